@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: phases test lint benchmark
+
+# Both planes of the paper's Fig. 1.
+phases: $(VENV)/.installed
+	mkdir -p out
+	$(BIN)/replijax sweep --r 1:11:500 --rho 1:8:500 --alpha 0.5 --plot out/r-rho.png --out out/r-rho.csv
+	$(BIN)/replijax sweep --r 1:11:500 --alpha 0:1:500 --rho 5 --plot out/r-alpha.png --out out/r-alpha.csv
+
+test: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/.installed-benchmark
+	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@ $(VENV)/.installed

@@ -1,0 +1,1 @@
+"""Analyses: each takes any population that it makes sense for."""

@@ -1,0 +1,154 @@
+"""Running the map from many (parameters, start) pairs: packing, rounds and the exact fallback."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from replijax import backend
+from replijax.analysis.convergence import Progress, settle
+from replijax.backend import Form, Kernel
+from replijax.populations import Replicator
+from replijax.populations.replicator_blocks import Advance, log_space_advance, polynomial_advance
+from replijax.status import Code
+
+POINTS_A_CALL = 4096
+TERMS_A_CALL = 10**10  # about a second, so that Ctrl-C is answered promptly
+FIRST_ROUND, ROUND_GROWTH = 256, 16
+
+Columns = dict[str, np.ndarray]
+Task = Callable[..., Any]
+
+
+def run_steps(advance: Advance, state: Array, steps: Any, average_last: Any) -> Progress:
+    """The task of exactly `steps` steps, which gives the mean of the last states."""
+
+    def accumulate(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        stride = advance(carry[0], jnp.where(i == 0, steps - average_last + 1, 1))
+        mean = carry[1] + (stride.after - carry[1]) / (i + 1).astype(state.dtype)
+        return stride.after, mean, jnp.abs(stride.after - stride.before).max(axis=0)
+
+    first = (state, jnp.zeros_like(state), jnp.zeros_like(state[0]))
+    _, mean, residual = lax.fori_loop(np.int32(0), average_last, accumulate, first)
+    code = jnp.where(jnp.isfinite(mean).all(axis=0), Code.COMPLETED.value, Code.INVALID.value)
+    return Progress(mean, code.astype(jnp.int32), jnp.full(code.shape, steps), residual)
+
+
+@Kernel
+def map_kernel(
+    population: Replicator,
+    columns: dict[str, Array],
+    states: Array,
+    blocks: Array,
+    settings: tuple[Any, ...],
+    *,
+    task: Task,
+    exact: bool,
+    form: Form,
+) -> Any:
+    """Run `task` on the first `blocks` blocks. The rest is padding, so one shape serves all."""
+
+    def solve(index: Any) -> Any:
+        block = population.unchecked(**{name: values[index] for name, values in columns.items()})
+        if exact:
+            return task(log_space_advance(block, states.dtype), states[index], *settings)
+        advance = polynomial_advance(block, states.dtype, form)
+        return form.single_kernel(functools.partial(task, advance))(states[index], *settings)
+
+    solve = jax.jit(solve)  # traced once, for its shapes and for the loop
+    blank = jax.tree.map(
+        lambda field: jnp.zeros((len(states), *field.shape), field.dtype),
+        jax.eval_shape(solve, blocks),
+    )
+
+    def store(index: Array, outputs: Any) -> Any:
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), outputs, solve(index))
+
+    return lax.fori_loop(np.int32(0), blocks, store, blank)
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Points of one population: row k of `columns` and `states` is the k-th."""
+
+    population: Replicator
+    columns: Columns
+    states: np.ndarray
+    cancelled: threading.Event = dataclasses.field(default_factory=threading.Event)
+
+    def select(self, rows: Any, states: np.ndarray | None = None) -> "Batch":
+        """Some of the points, optionally with their rows of other `states`."""
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        chosen = (self.states if states is None else states)[rows]
+        return dataclasses.replace(self, columns=columns, states=chosen)
+
+    def iterate(self, steps: int, average_last: int = 1) -> Progress:
+        """Take exactly `steps` steps."""
+        return self.run(run_steps, (np.int32(steps), np.int32(average_last)), steps)
+
+    def converge(self, tolerance: float, max_steps: int) -> Progress:
+        """Iterate to convergence, in rounds that pack the points still moving into new blocks."""
+        end, moving, batch, done = None, np.arange(len(self.states)), self, 0
+        while len(moving) and done < max_steps:
+            limit = min(max(FIRST_ROUND, done * ROUND_GROWTH), max_steps)
+            settings = (np.int32(done), np.int32(limit), self.states.dtype.type(tolerance))
+            latest = batch.run(settle, settings, limit - done)
+            end = latest if end is None else _overwrite(end, moving, latest)
+            moving = moving[latest.code == Code.MAX_STEPS]
+            batch, done = self.select(moving, end.state), limit
+        assert end is not None
+        return end
+
+    def run(self, task: Task, settings: tuple[Any, ...], steps: int) -> Any:
+        """Run `task` fast, and again in log space where the fast form would lose digits."""
+        outcome = self._run(task, settings, steps, exact=False)
+        failed = np.flatnonzero(outcome.code == Code.INVALID)
+        if len(failed):
+            _overwrite(outcome, failed, self.select(failed)._run(task, settings, steps, exact=True))
+        return outcome
+
+    def _run(self, task: Task, settings: tuple[Any, ...], steps: int, exact: bool) -> Any:
+        form, dtype = backend.current_form(), self.states.dtype
+        terms = self.population.mates().size
+        lanes = form.lanes(terms, dtype)
+        capacity = max(POINTS_A_CALL, lanes)
+        work = (steps + 1) * (terms + 100) * (30 if exact else 1)
+        width = min(max(TERMS_A_CALL // work // lanes, 1) * lanes, capacity)
+        population = self.population.on_host(dtype)
+        parts = []
+        for first in range(0, len(self.states), width):
+            if self.cancelled.is_set():
+                raise CancelledError
+            count = min(width, len(self.states) - first)
+            rows = first + np.minimum(np.arange(capacity), count - 1).reshape(-1, lanes)
+            columns = {
+                name: self.columns[name][rows].astype(dtype)
+                if name in self.columns
+                else np.full(rows.shape, population.value(name))
+                for name in population.scalar_names()
+            }
+            states, blocks = self.states[rows].swapaxes(1, 2), np.int32(-(-count // lanes))
+            with backend.precision(dtype):
+                outputs = map_kernel(
+                    population, columns, states, blocks, settings, task=task, exact=exact, form=form
+                )
+            parts.append(type(outputs)(*(_by_point(field)[:count] for field in outputs)))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+def _by_point(field: np.ndarray) -> np.ndarray:
+    """(block, ..., lane) to (point, ...)."""
+    return np.moveaxis(field, -1, 1).reshape(-1, *field.shape[1:-1])
+
+
+def _overwrite(outcome: Any, rows: np.ndarray, newer: Any) -> Any:
+    for field, values in zip(outcome, newer, strict=True):
+        field[rows] = values
+    return outcome

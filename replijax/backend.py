@@ -1,0 +1,131 @@
+"""What differs between CPU, GPU and TPU: precision, block width and compiler options."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from replijax import checks
+from replijax.errors import InputError
+
+# A float32 product defaults to bfloat16 on a TPU and to TF32 on a GPU.
+matmul = functools.partial(jnp.matmul, precision="highest")
+
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_CACHE_BYTES = 24 * 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """The shape that the kernels take on one kind of device. A static argument of each."""
+
+    on_cpu: bool
+
+    @classmethod
+    def for_platform(cls, platform: str) -> "Form":
+        """The form for "cpu", "gpu", "cuda" or "tpu"."""
+        return cls(on_cpu=platform == "cpu")
+
+    def lanes(self, table_entries: int, dtype: Any) -> int:
+        """How many points share a block, given the size of one point's fitness table."""
+        if self.on_cpu:
+            # Tables that fit the first cache run twice as fast, but a block fills a vector.
+            fitting = _CPU_CACHE_BYTES // (table_entries * np.dtype(dtype).itemsize)
+            lanes = min(max(fitting, 32 // np.dtype(dtype).itemsize), 32)
+        else:
+            lanes = min(max(2**26 // table_entries, 1), 16_384)
+        return 1 << (lanes.bit_length() - 1)
+
+    def single_kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Have the CPU compile `function`, loops and all, into one piece of machine code.
+
+        JAX 0.10 otherwise dispatches each operation of each iteration, which costs more than a
+        small loop body does; later releases need no hint. No sort or scatter may be inside, so
+        neither may a user's code or a `vmap`.
+        """
+        if not (self.on_cpu and jax.__version_info__ < (0, 11)):
+            return function
+
+        def call(*arguments: Any) -> Any:
+            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+            # XLA aborts on an argument that it has folded away, so hide which are constant.
+            inputs = lax.optimization_barrier((traced.consts, jax.tree.leaves(arguments)))
+            body = jax.jit(
+                lambda consts, leaves: jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves)
+            )
+            outputs = set_xla_metadata(body(*inputs), xla_cpu_small_call="true", inlineable="false")
+            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+        return call
+
+
+def current_platform() -> str:
+    """The platform on which this thread's next computation runs."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def current_form() -> Form:
+    """The form for this thread's device."""
+    return Form.for_platform(current_platform())
+
+
+def compiler_options(platform: str) -> dict[str, Any]:
+    """The tuning for one back end. CPU options must never reach another."""
+    return dict(_CPU_OPTIONS) if platform == "cpu" else {}
+
+
+class Kernel:
+    """A function that drivers run compiled, with the options of the device in use."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._jitted: dict[str, Any] = {}
+        functools.update_wrapper(self, function)
+
+    def for_platform(self, platform: str) -> Any:
+        """The jitted function. Its keyword-only arguments are static."""
+        if platform not in self._jitted:
+            static = inspect.getfullargspec(self._function).kwonlyargs
+            options = compiler_options(platform) or None
+            jitted = jax.jit(self._function, static_argnames=static, compiler_options=options)
+            self._jitted.setdefault(platform, jitted)
+        return self._jitted[platform]
+
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
+        """Run on this thread's device and return NumPy arrays."""
+        outputs = self.for_platform(current_platform())(*arguments, **static)
+        return jax.tree.map(np.asarray, outputs)
+
+
+def driver_dtype(requested: Any = None, platform: str | None = None) -> np.dtype:
+    """The dtype that a driver computes in: float64 wherever the device has it."""
+    has_float64 = (platform or current_platform()).lower() not in ("tpu", "metal")
+    if requested is None:
+        return np.dtype(np.float64 if has_float64 else np.float32)
+    name = getattr(requested, "__name__", str(requested))
+    name = checks.choice("dtype", "float64" if name == "float" else name, ("float32", "float64"))
+    if name == "float64" and not has_float64:
+        raise InputError("dtype float64 is not available on this device; use float32")
+    return np.dtype(name)
+
+
+@contextlib.contextmanager
+def precision(dtype: Any) -> Iterator[None]:
+    """Compute in `dtype`. This is thread-local, so each worker thread enters it too."""
+    with jax.enable_x64(np.dtype(dtype) == np.float64):
+        yield
+
+
+def as_float(values: Any) -> jax.Array:
+    """`values` as a JAX array that keeps a float dtype and otherwise takes the default one."""
+    array = jnp.asarray(values)
+    return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float)

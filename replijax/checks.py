@@ -1,0 +1,157 @@
+"""Checks of user input. Each returns the value in its canonical form or raises InputError."""
+
+import math
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+
+from replijax.errors import InputError, unknown_name
+
+MAX_STEPS = 2**31 - 2**16  # counters are int32 on every device
+SIMPLEX_SLACK = 1e-6  # admits frequencies that were rounded to float32
+MEMORY_SHARE = 0.5
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any part of `value` is a JAX tracer, whose numbers cannot be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def real_array(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> np.ndarray:
+    """Finite numbers from `low` to `high`, as a new float64 array."""
+    try:
+        given = np.asarray(value)
+        if value is None or given.dtype.kind not in "biufO":
+            raise TypeError
+        array = given.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be numeric, with rows of equal length, got {_brief(value)}"
+        ) from None
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(array))[0].tolist()
+        at = f" at index {where}" if where else ""
+        raise InputError(f"{name} must be finite, got {array[tuple(where)]}{at}")
+    outside = array[(array < low) | (array > high)]
+    if outside.size:
+        raise InputError(f"{name} must be {_range_in_words(low, high)}, got {outside[0]:.12g}")
+    return array
+
+
+def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """One finite number from `low` to `high`."""
+    array = real_array(name, value, low, high)
+    if array.ndim:
+        raise InputError(
+            f"{name} must be one number, got shape {array.shape}; use sweep for many values"
+        )
+    return float(array)
+
+
+def positive(name: str, value: Any) -> float:
+    """One finite number above zero."""
+    number = real(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be above 0, got {number:g}")
+    return number
+
+
+def whole(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
+    """One whole number from `low` to `high`; 1e4 counts, 2.5 and True do not."""
+    if is_traced(value):
+        raise InputError(f"{name} fixes array shapes, so it cannot be traced; loop over it")
+    number = value if isinstance(value, numbers.Integral) else real(name, value)
+    if isinstance(value, bool) or number != int(number):
+        raise InputError(f"{name} must be a whole number, got {value}")
+    if not low <= int(number) <= high:
+        raise InputError(f"{name} must be {_range_in_words(low, high)}, got {int(number)}")
+    return int(number)
+
+
+def step_count(name: str, value: Any, low: int = 0) -> int:
+    """A number of steps that fits the counters."""
+    return whole(name, value, low, MAX_STEPS)
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False. A string is refused, since "false" would count as true."""
+    if np.ndim(value) or isinstance(value, str) or value not in (0, 1):
+        raise InputError(f"{name} must be True or False, got {_brief(value)}")
+    return bool(value)
+
+
+def choice(kind: str, value: Any, options: Collection[str]) -> str:
+    """One of `options`, given in any letter case and with `-`, `_` or neither."""
+
+    def bare(name: str) -> str:
+        return "".join(letter for letter in name.lower() if letter not in "-_ ")
+
+    if isinstance(value, str) and value in options:
+        return str(value)
+    for option in options:
+        if isinstance(value, str) and bare(option) == bare(value):
+            return option
+    raise unknown_name(kind, value, options)
+
+
+def frequencies(start: Any, strategies: Sequence[str], name: str = "start") -> np.ndarray:
+    """A point of the simplex from a sequence, a strategy name, a mapping, or None (uniform)."""
+    if start is None:
+        return np.full(len(strategies), 1 / len(strategies))
+    if isinstance(start, str):
+        start = {start: 1.0}
+    if isinstance(start, Mapping):
+        shares = {choice("strategy", key, strategies): share for key, share in start.items()}
+        start = [shares.get(strategy, 0.0) for strategy in strategies]
+    state = real_array(name, start)
+    one_per_strategy(name, state.shape, strategies)
+    return on_simplex(name, state)
+
+
+def one_per_strategy(name: str, shape: tuple[int, ...], strategies: Sequence[str]) -> None:
+    """Refuse a state that is not one number for each strategy."""
+    if shape != (len(strategies),):
+        raise InputError(
+            f"{name} needs {len(strategies)} values, one for each of "
+            f"{', '.join(strategies)}; got shape {shape}"
+        )
+
+
+def on_simplex(name: str, rows: np.ndarray) -> np.ndarray:
+    """Rows of frequencies, with the rounding in their sums removed."""
+    totals = rows.sum(-1, keepdims=True)
+    off = (rows < 0).any(-1) | (np.abs(totals[..., 0] - 1) > SIMPLEX_SLACK)
+    if off.any():
+        row = rows[off][0]
+        raise InputError(
+            f"{name} must be non-negative and sum to 1, got {_brief(row.tolist())} "
+            f"(sum {row.sum():.9g})"
+        )
+    return rows / totals
+
+
+def fits_in_memory(what: str, size: float, remedy: str) -> None:
+    """Refuse `size` bytes if that is more than half of this machine's memory."""
+    limit = MEMORY_SHARE * psutil.virtual_memory().total
+    if size > limit:
+        raise InputError(
+            f"{what} would take {size / 1e9:,.1f} GB, past the limit of {limit / 1e9:,.1f} GB "
+            f"(half of this machine's memory); {remedy}"
+        )
+
+
+def _range_in_words(low: float, high: float) -> str:
+    if high == math.inf:
+        return f"at least {low:,.20g}"
+    if low == -math.inf:
+        return f"at most {high:,.20g}"
+    return f"between {low:,.20g} and {high:,.20g}"
+
+
+def _brief(value: Any) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 80 else text[:77] + "..."

@@ -1,0 +1,113 @@
+"""The options that choose a game and a population and set their parameters."""
+
+import argparse
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import replijax as rx
+from replijax import checks
+from replijax.cli.parser import Parser, numbers, truth
+from replijax.errors import InputError
+from replijax.parameters import Spec
+from replijax.populations.base import Population, parameter_directory
+
+GAMES: dict[str, type] = {
+    "punishing-institutions": rx.games.PunishingInstitutions,
+    "public-goods": rx.games.PublicGoods,
+}
+POPULATIONS: dict[str, type] = {"replicator": rx.Replicator}
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """What the command line asked for: a population, and the parameters given many values."""
+
+    population: Population
+    axes: dict[str, Any]
+
+    def without_axes(self) -> Population:
+        """The population, for a command that takes one value of each parameter."""
+        for name in self.axes:
+            raise InputError(
+                f"{option_for(name)} takes one value here; `replijax sweep` takes many"
+            )
+        return self.population
+
+
+def option_for(name: str) -> str:
+    """The option that sets a parameter."""
+    return "--" + name.replace("_", "-")
+
+
+def read_model(parser: Parser, arguments: Sequence[str]) -> tuple[Model, argparse.Namespace]:
+    """Add the chosen model's parameters to a command's options, and parse them all."""
+    chooser = Parser(prog=parser.prog, add_help=False)
+    _add_choices(chooser)
+    chosen = chooser.read(arguments, partly=True)
+    game = GAMES[checks.choice("game", chosen.game, GAMES)]
+    population = POPULATIONS[checks.choice("population", chosen.population, POPULATIONS)]
+    directory = parameter_directory(population, game)
+    group = parser.add_argument_group(
+        "model", "--game and --population decide which parameters there are; add them to --help."
+    )
+    _add_choices(group)
+    for name, (_, spec) in directory.items():
+        _add_parameter(group, name, spec)
+    options = parser.read(arguments)
+    given = getattr(options, "parameters", {})
+    first: dict[str, dict[str, Any]] = {"game": {}, "population": {}}
+    for name, (owner, spec) in directory.items():
+        if name in given:
+            first[owner][spec.name] = given[name][0]
+        elif spec.default is dataclasses.MISSING:
+            raise InputError(f"{name} has no default; give {option_for(name)}")
+    axes = {name: values for name, values in given.items() if len(values) > 1}
+    return Model(population(game(**first["game"]), **first["population"]), axes), options
+
+
+def add_start(group: Any) -> None:
+    """The option `--start`."""
+    group.add_argument(
+        "--start",
+        nargs="+",
+        metavar="X",
+        help="one frequency a strategy, or one strategy's name (default: uniform)",
+    )
+
+
+def start_from(words: Sequence[str] | None) -> Any:
+    """The value of `--start`, for a driver."""
+    if words is None or (len(words) == 1 and words[0][:1].isalpha()):
+        return words and words[0]
+    return numbers("--start", words)
+
+
+def _add_choices(group: Any) -> None:
+    for option, names in (("--game", GAMES), ("--population", POPULATIONS)):
+        help = f"{', '.join(names)} (default: %(default)s)"
+        group.add_argument(option, default=next(iter(names)), metavar="NAME", help=help)
+
+
+def _add_parameter(group: Any, name: str, spec: Spec) -> None:
+    option = option_for(name)
+
+    class Collect(argparse.Action):
+        # One dict for all parameters keeps the axes in the order in which they were typed.
+        def __call__(self, parser: Any, namespace: Any, words: Any, used: Any = None) -> None:
+            given = vars(namespace).setdefault("parameters", {})
+            if name in given:
+                raise InputError(f"{option} is given twice; put all its values after one {option}")
+            if spec.kind == "bool":
+                given[name] = [truth(option, word) for word in words] or [used == option]
+            else:
+                given[name] = words if spec.kind == "str" else numbers(option, words)
+
+    default = "" if spec.default is dataclasses.MISSING else f" (default: {spec.default})"
+    choices = f": {', '.join(spec.choices)}" if spec.choices else ""
+    help = (spec.doc + choices + default).replace("%", "%%")
+    if spec.kind == "bool":
+        group.add_argument(option, action=Collect, nargs="*", metavar="BOOL", help=help)
+        group.add_argument(f"--no-{option[2:]}", action=Collect, nargs=0, help=f"{option} false")
+    else:
+        group.add_argument(option, action=Collect, nargs="+", metavar="X", help=help)

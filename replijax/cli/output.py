@@ -1,0 +1,81 @@
+"""The files that a command writes: checked before the work, and written whole or not at all."""
+
+import argparse
+import time
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+import replijax as rx
+from replijax import files
+from replijax.errors import InputError
+
+MAX_PANELS = 12
+
+
+class Outputs:
+    """The paths that were asked for, by the name of their option."""
+
+    def __init__(self, options: argparse.Namespace, **suffixes: Collection[str]) -> None:
+        self._began = time.perf_counter()
+        self._written: list[Path] = []
+        self.paths = {
+            name: files.check_writable(getattr(options, name), allowed)
+            for name, allowed in suffixes.items()
+            if getattr(options, name) is not None
+        }
+        if len({path.resolve() for path in self.paths.values()}) < len(self.paths):
+            raise InputError("two outputs have the same path; give each its own")
+
+    def write(self, name: str, writer: Callable[[Path], Any]) -> None:
+        """Call `writer` with the path of an option, if it was given."""
+        if name in self.paths:
+            writer(self.paths[name])
+            self._written.append(self.paths[name])
+
+    def draw(self, name: str, plotter: Callable[[], Any]) -> None:
+        """Save the figure of the axes that `plotter` returns, if the option was given."""
+
+        def writer(path: Path) -> None:
+            import matplotlib.pyplot as plt
+
+            plt.switch_backend("agg")
+            rx.plot.save(plotter(), path)
+
+        self.write(name, writer)
+
+    def report(self) -> None:
+        """Print the time taken and the files written."""
+        print(f"time: {time.perf_counter() - self._began:.1f} s")
+        print(f"wrote: {', '.join(map(str, self._written)) or 'nothing (see --out and --plot)'}")
+
+
+def check_drawable(sizes: Collection[int], option: str, fewest: int, most: int) -> None:
+    """Refuse a plot of a grid with these axis lengths before the grid is computed."""
+    if not fewest <= len(sizes) <= most:
+        wanted = str(most) if fewest == most else f"{fewest} to {most}"
+        raise InputError(f"{option} draws {wanted} axes, but {len(sizes)} were given")
+    if len(sizes) == 3 and min(sizes) > MAX_PANELS:
+        raise InputError(
+            f"{option} draws a third axis as panels, at most {MAX_PANELS}, not {min(sizes)}; "
+            "shorten one axis"
+        )
+
+
+def draw_sweep(result: xr.Dataset) -> Any:
+    """Lines for one axis, a phase diagram for two, and one diagram a value of a third."""
+    from replijax.plot import style
+
+    dims = [dim for dim, size in result.status.sizes.items() if size > 1]
+    check_drawable([result.sizes[dim] for dim in dims], "--plot", 1, 3)
+    if len(dims) < 3:
+        return (rx.plot.trajectory if len(dims) == 1 else rx.plot.phase_diagram)(result)
+    shortest = min(reversed(dims), key=lambda dim: result.sizes[dim])
+    panels = style.panels(None, result.sizes[shortest], size=(4.0, 3.4), columns=3)
+    for i, (panel, value) in enumerate(zip(panels, result[shortest].values, strict=True)):
+        rx.plot.phase_diagram(result.isel({shortest: i}), ax=panel)
+        shown = f"{value:g}" if value.dtype.kind == "f" else value
+        panel.set_title(f"{style.label(shortest)} = {shown}")
+    return panels

@@ -1,0 +1,60 @@
+"""The ways to fill a group from a set of strategies."""
+
+import functools
+import math
+
+import numpy as np
+
+from replijax.errors import InputError
+
+MAX_TABLE_ENTRIES = 4_000_000
+
+
+def count(size: int, strategies: int) -> int:
+    """How many compositions a group of `size` has."""
+    return math.comb(size + strategies - 1, size)
+
+
+def check_table_size(group_size: int, strategies: int) -> None:
+    """Refuse a game whose table of one payoff a strategy and composition is too large."""
+    entries = count(group_size, strategies) * strategies
+    if entries > MAX_TABLE_ENTRIES:
+        raise InputError(
+            f"group_size {group_size} with {strategies} strategies needs a composition table of "
+            f"{entries:,} entries, past the limit of {MAX_TABLE_ENTRIES:,}; "
+            "use a smaller group or fewer strategies"
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def enumerate_all(size: int, strategies: int) -> np.ndarray:
+    """Every composition, one a row, in descending lexicographic order: (2,0), (1,1), (0,2)."""
+    rows = np.array([[size]])
+    for _ in range(strategies - 1):
+        # Split each row's last entry into (kept, passed on), in every possible way.
+        ways = rows[:, -1] + 1
+        rows = np.repeat(rows, ways, axis=0)
+        passed = np.arange(len(rows)) - np.repeat(np.cumsum(ways) - ways, ways)
+        rows = np.column_stack([rows[:, :-1], rows[:, -1] - passed, passed])
+    rows.setflags(write=False)
+    return rows
+
+
+def rank(counts: np.ndarray) -> np.ndarray:
+    """The row of `enumerate_all` that holds each composition on the last axis of `counts`."""
+    later = np.cumsum(counts[..., :0:-1], axis=-1)
+    offsets = rank_offsets(int(later.max(initial=0)), counts.shape[-1])
+    return offsets[np.arange(later.shape[-1]), later].sum(-1)
+
+
+def rank_offsets(size: int, strategies: int) -> np.ndarray:
+    """Entry (j, m): the rows to skip when the last j + 1 strategies hold m players in all."""
+    table = [[math.comb(m + j, j + 1) for m in range(size + 1)] for j in range(strategies - 1)]
+    return np.array(table, dtype=np.int64).reshape(strategies - 1, size + 1)
+
+
+def log_multinomial(counts: np.ndarray) -> np.ndarray:
+    """The logarithm of the number of seatings of each composition."""
+    sizes = counts.sum(-1)
+    log_factorial = np.array([math.lgamma(k + 1) for k in range(sizes.max() + 1)])
+    return log_factorial[sizes] - log_factorial[counts].sum(-1)

@@ -1,0 +1,149 @@
+"""Frozen dataclasses as pytrees: real parameters are leaves, the rest is static."""
+
+import dataclasses
+import functools
+import inspect
+import math
+import re
+from collections.abc import Iterable
+from typing import Any, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from replijax import checks
+from replijax.errors import InputError, unknown_name
+
+_STATIC_KINDS = ("int", "bool", "str", "tuple")
+
+
+def parameter(
+    default: Any = dataclasses.MISSING,
+    *,
+    low: float = -math.inf,
+    high: float = math.inf,
+    choices: tuple[str, ...] = (),
+    doc: str = "",
+) -> Any:
+    """A dataclass field with a range, which is enforced, and a line for `--help`."""
+    return dataclasses.field(
+        default=default, metadata={"low": low, "high": high, "choices": choices, "doc": doc}
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """What a field's annotation and `parameter` call say about it."""
+
+    name: str
+    kind: str  # "float", "array", or one of the static kinds
+    default: Any
+    low: float = -math.inf
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+    doc: str = ""
+
+    @property
+    def static(self) -> bool:
+        """Whether a new value needs a new compilation."""
+        return self.kind in _STATIC_KINDS
+
+    def check(self, value: Any) -> Any:
+        """The value in canonical form. Traced values pass unseen."""
+        if (value is None and self.default is None) or isinstance(value, Parametrized):
+            return value
+        if self.kind == "int":
+            return checks.whole(self.name, value, self.low, self.high)
+        if self.kind == "bool":
+            return checks.flag(self.name, value)
+        if self.kind == "str":
+            return checks.choice(self.name, value, self.choices) if self.choices else value
+        if self.kind == "tuple":
+            return tuple(value)
+        if checks.is_traced(value):
+            return jnp.asarray(value)
+        if self.kind == "float":
+            return checks.real(self.name, value, self.low, self.high)
+        array = checks.real_array(self.name, value, self.low, self.high)
+        array.setflags(write=False)
+        return array if array.ndim else float(array)
+
+
+@functools.cache
+def specs_of(cls: type) -> dict[str, Spec]:
+    """The fields of a game or population class, by name."""
+    specs = {}
+    for field in dataclasses.fields(cls):
+        # Annotations are strings under `from __future__ import annotations`.
+        text = field.type.__name__ if isinstance(field.type, type) else str(field.type)
+        kind = re.split(r"[\s\[|]", text.lower().removeprefix("typing."))[0]
+        if kind not in ("float", *_STATIC_KINDS):
+            kind = "float" if isinstance(field.default, int | float) else "array"
+        extras = {key: field.metadata[key] for key in ("low", "high", "choices", "doc")
+                  if key in field.metadata}  # fmt: skip
+        specs[field.name] = Spec(field.name, kind, field.default, **extras)
+    return specs
+
+
+class Parametrized:
+    """Base of games and populations. Subclasses are `@dataclass(frozen=True)`.
+
+    Fields annotated `int`, `bool`, `str` or `tuple` are static. All others are leaves, so they
+    can be traced, batched and differentiated, and a new value never recompiles.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+
+    def __new__(cls, *_: Any, **named: Any) -> Self:
+        """Explain the two mistakes that the dataclass machinery would report obscurely."""
+        undecorated = "__dataclass_fields__" not in vars(cls) and inspect.get_annotations(cls)
+        if undecorated or not dataclasses.is_dataclass(cls):
+            raise InputError(f"{cls.__name__} is no dataclass; put @dataclass(frozen=True) on it")
+        for name in named:
+            if name not in specs_of(cls):
+                raise unknown_name(f"{cls.__name__} parameter", name, specs_of(cls))
+        return cast(Self, super().__new__(cls))
+
+    def __post_init__(self) -> None:
+        for name, spec in specs_of(cast(type, type(self))).items():
+            object.__setattr__(self, name, spec.check(getattr(self, name)))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed."""
+        return dataclasses.replace(cast(Any, self), **changes)
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """A copy whose leaves are JAX arrays of `dtype`."""
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
+
+    def on_host(self, dtype: DTypeLike) -> Self:
+        """A copy whose leaves are NumPy arrays of `dtype`, ready for a compiled function."""
+        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), self)
+
+    def unchecked(self, **changes: Any) -> Self:
+        """Like `replace`, for values that are already checked and may be whole batches."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+
+def _names(cls: type, static: bool) -> list[str]:
+    return [name for name, spec in specs_of(cls).items() if spec.static == static]
+
+
+def _flatten(model: Parametrized) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    cls: type = type(model)
+    leaves = [(jax.tree_util.GetAttrKey(n), getattr(model, n)) for n in _names(cls, False)]
+    return leaves, tuple(getattr(model, name) for name in _names(cls, True))
+
+
+def _unflatten(cls: type, static: tuple[Any, ...], leaves: Iterable[Any]) -> Any:
+    # JAX rebuilds trees from tracers and placeholders, so this must bypass the checks.
+    model: Any = object.__new__(cls)
+    vars(model).update(zip(_names(cls, True), static, strict=True))
+    vars(model).update(zip(_names(cls, False), leaves, strict=True))
+    return model

@@ -1,0 +1,99 @@
+"""Maps over two parameters."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from scipy import ndimage
+
+from replijax.plot import style
+from replijax.status import RESULTS
+
+FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#7f7f7f"}
+UNCONVERGED_COLOR = "#ffd21f"
+SMALLEST_LABELLED_RADIUS = 0.04  # of the plot's side
+
+
+def phase_diagram(
+    result: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The phase of each cell of a sweep over two parameters. Unconverged cells stand out."""
+    result, x, y = style.reduced_to(result[["frequency", "phase", "status"]], 2, x, y)
+    phase, status = (result[name].transpose(y, x).values for name in ("phase", "status"))
+    done = np.isin(status, RESULTS)
+    palette = style.colors(result.strategy.values)
+    regions = {name: (done & (phase == name), color) for name, color in palette.items()}
+    failures = {word: (status == word, color) for word, color in FAILURE_COLORS.items()}
+    failures["not converged"] = (~done & ~np.isin(status, list(FAILURE_COLORS)), UNCONVERGED_COLOR)
+    ax = style.axes(ax)
+    paint_regions(ax, result[x], result[y], regions, failures)
+    return ax
+
+
+def paint_regions(
+    ax: Axes,
+    x: xr.DataArray,
+    y: xr.DataArray,
+    regions: dict[str, tuple[np.ndarray, Any]],
+    marks: dict[str, tuple[np.ndarray, Any]],
+) -> None:
+    """Fill each (mask, colour). A region is named in place if it has room, else in the legend."""
+    x_edges, y_edges = style.cell_edges(ax, "x", x), style.cell_edges(ax, "y", y)
+    layers = [*regions.values(), *marks.values()]
+    index = np.select([mask for mask, _ in layers], list(range(len(layers))), np.nan)
+    palette = ListedColormap([color for _, color in layers])
+    ax.pcolormesh(
+        x_edges, y_edges, index, cmap=palette, vmin=-0.5, vmax=len(layers) - 0.5, rasterized=True
+    )
+    legend = []
+    for name, (mask, color) in regions.items():
+        spots = _roomiest_spots(mask)
+        for row, column in spots:
+            centre = x_edges[column : column + 2].mean(), y_edges[row : row + 2].mean()
+            ax.text(*centre, name, color=style.ink_on(color), ha="center", va="center", size=14)
+        if mask.any() and not spots:
+            legend.append(Patch(color=color, label=name))
+    for name, (mask, color) in marks.items():
+        if mask.any():
+            legend.append(Patch(color=color, label=f"{name} ({mask.sum():,})"))
+        if mask.any() and max(mask.shape) > 150 and mask.mean() < 0.01:
+            rows, columns = np.nonzero(mask)  # one cell of a fine grid is too small to see
+            ax.scatter(x_edges[columns], y_edges[rows], s=5, color=color, linewidths=0)
+    if legend:
+        ax.legend(handles=legend, loc="upper right", fontsize="small", framealpha=0.9)
+
+
+def _roomiest_spots(mask: np.ndarray) -> list[tuple[int, int]]:
+    """The point farthest from the edge, in each patch that is wide enough for a label."""
+    spacing = [1 / side for side in mask.shape]
+    room = ndimage.distance_transform_edt(np.pad(mask, 1), spacing)[1:-1, 1:-1]
+    patches, _ = ndimage.label(mask)
+    spots = []
+    for patch in np.unique(patches[room >= SMALLEST_LABELLED_RADIUS + min(spacing) / 2]):
+        inside = np.where(patches == patch, room, 0)
+        best = np.argwhere(inside >= 0.98 * inside.max())
+        spots.append(tuple(best[np.abs(best - best.mean(axis=0)).sum(axis=1).argmin()]))
+    return spots
+
+
+def densities(
+    result: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Any = None
+) -> np.ndarray:
+    """One map of frequency for each strategy. `ax` holds one axes a strategy."""
+    frequency, x, y = style.reduced_to(result.frequency, 2, x, y)
+    panels = style.panels(ax, frequency.sizes["strategy"], size=(3.1, 2.8))
+    for panel, name in zip(panels, frequency.strategy.values, strict=True):
+        mesh = panel.pcolormesh(
+            style.cell_edges(panel, "x", frequency[x]),
+            style.cell_edges(panel, "y", frequency[y]),
+            frequency.sel(strategy=name).transpose(y, x).values,
+            vmin=0,
+            vmax=1,
+            rasterized=True,
+        )
+        panel.set_title(name)
+    panels[0].figure.colorbar(mesh, ax=list(panels), label="frequency", pad=0.015)
+    return panels

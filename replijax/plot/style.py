@@ -1,0 +1,121 @@
+"""Colours, labels and axes that all plots share."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+
+from replijax import files
+from replijax.errors import InputError, unknown_name
+
+PAPER_COLORS = {"PC": "#12408f", "C": "#9ecae8", "PD": "#96121b", "D": "#f7a8a0"}
+OTHER_COLORS = (
+    "#e69f00",
+    "#009e73",
+    "#7b5aa6",
+    "#0072b2",
+    "#d55e00",
+    "#cc79a7",
+    "#8c8c8c",
+    "#b8b800",
+)
+_SYMBOLS = {"r": "$r$", **{name: rf"$\{name}$" for name in ("rho", "alpha", "beta", "nu")}}
+
+
+def colors(strategies: Iterable[str]) -> dict[str, str]:
+    """A colour for each strategy: the paper's for PC, C, PD and D."""
+    others = itertools.cycle(OTHER_COLORS)
+    return {str(name): PAPER_COLORS.get(name) or next(others) for name in strategies}
+
+
+def ink_on(background: str) -> str:
+    """Black or white, whichever reads better."""
+    return "black" if np.dot(to_rgb(background), (0.3, 0.59, 0.11)) > 0.5 else "white"
+
+
+def label(name: Any) -> str:
+    """The axis label of a parameter."""
+    return _SYMBOLS.get(name, str(name))
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (5.0, 4.0)) -> Axes:
+    """`ax`, or the axes of a new figure."""
+    return ax if ax is not None else plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def panels(ax: Any, count: int, size: tuple[float, float], columns: int = 4) -> np.ndarray:
+    """`count` axes in a flat array: those given, or those of a new figure."""
+    if ax is not None:
+        given = np.ravel(ax)
+        if len(given) != count:
+            raise InputError(f"this plot needs {count} axes, got {len(given)}")
+        return given
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
+
+
+def reduced_to(
+    data: Any, count: int, *chosen: str | None, keep: str = "strategy"
+) -> tuple[Any, ...]:
+    """`data` sorted along exactly `count` dimensions beside `keep`, and their names."""
+    for name in filter(None, chosen):
+        if name not in data.dims:
+            raise unknown_name("axis", name, map(str, data.dims))
+    dims = [dim for dim in data.dims if dim != keep]
+    for dim in [dim for dim in dims if data.sizes[dim] == 1 and dim not in chosen]:
+        if len(dims) > count:
+            data = data.squeeze(dim)
+            dims.remove(dim)
+    if len(dims) != count:
+        remedy = (
+            f"pick one value, as in result.isel({dims[-1]}=0)" if dims[count:] else "add an axis"
+        )
+        raise InputError(f"this plot shows {count} axes, but the result has {dims}; {remedy}")
+    rest = iter(dim for dim in dims if dim not in chosen)
+    names = [name or next(rest) for name in (*chosen, *[None] * count)[:count]]
+    unsorted = [name for name in names if not data.indexes[name].is_monotonic_increasing]
+    return (data.sortby(unsorted) if unsorted else data, *names)
+
+
+def positions(ax: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
+    """Label the "x" or "y" axis for a coordinate and return where its values sit."""
+    values = coordinate.values
+    ax.set(**{f"{which}label": label(coordinate.name)})
+    if values.dtype.kind in "bUOT":
+        getattr(ax, f"set_{which}ticks")(range(len(values)), [str(value) for value in values])
+        return np.arange(len(values), dtype=float)
+    if _is_geometric(values):
+        ax.set(**{f"{which}scale": "log"})
+    return values.astype(float)
+
+
+def cell_edges(ax: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
+    """As `positions`, but the edges of the cells around the values."""
+    centres = positions(ax, which, coordinate)
+    logarithmic = _is_geometric(centres)
+    centres = np.log(centres) if logarithmic else centres
+    half = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
+    edges = np.concatenate([centres[:1] - half[0], centres[:-1] + half, centres[-1:] + half[-1]])
+    return np.exp(edges) if logarithmic else edges
+
+
+def _is_geometric(values: np.ndarray) -> bool:
+    if len(values) < 3 or values[0] <= 0 or values[-1] < 20 * values[0]:
+        return False
+    return bool(np.ptp(np.diff(np.log(values))) < 0.5 * np.diff(np.log(values)).mean())
+
+
+def save(ax: Any, path: files.StrPath, dpi: int = 200) -> None:
+    """Write the figure that holds `ax` (one axes or several) and close it."""
+    figure = np.ravel(ax)[0].get_figure(root=True)
+    path = files.check_writable(path, files.PICTURE_SUFFIXES)
+    with files.replacing(path) as draft:
+        figure.savefig(draft, dpi=dpi)
+    plt.close(figure)

@@ -1,0 +1,130 @@
+"""The base of every population: a game, and one namespace for the parameters of both."""
+
+import functools
+from typing import Any, Self, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from replijax.errors import InputError, unknown_name
+from replijax.games import Game
+from replijax.parameters import Parametrized, Spec, parameter, specs_of
+
+
+def mutation_rate(default: float = 1e-3) -> Any:
+    """The field `nu`."""
+    return parameter(default, low=0, high=1, doc="mutation probability")
+
+
+def selection_strength() -> Any:
+    """The field `beta`."""
+    return parameter(1.0, low=0, doc="selection strength")
+
+
+class Population(Parametrized):
+    """Turns any game into dynamics.
+
+    Its parameters and its game's go by their plain names. Where both have one of a name, they
+    are `population.name` and `game.name`.
+    """
+
+    game: Game
+    nu: float
+    beta: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.game, Game):
+            raise InputError(
+                f"game must be a Game, such as rx.games.PublicGoods(r=3); got {self.game!r}"
+            )
+        super().__post_init__()
+
+    @property
+    def strategies(self) -> tuple[str, ...]:
+        """The game's strategy names."""
+        return tuple(self.game.strategies)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The value of every parameter of the game and the population."""
+        return {name: self.value(name) for name in self._directory()}
+
+    def scalar_names(self) -> list[str]:
+        """The parameters that are one real number: those that can be batched and continued."""
+        directory = self._directory().items()
+        return [name for name, (_, spec) in directory if spec.kind == "float"]
+
+    def canonical_name(self, name: str) -> str:
+        """The name under which `parameters` lists a parameter: "r" for "game.r"."""
+        found = self._find(name)
+        return next(listed for listed, entry in self._directory().items() if entry == found)
+
+    def spec(self, name: str) -> Spec:
+        """The kind and range of a parameter."""
+        return self._find(name)[1]
+
+    def value(self, name: str) -> Any:
+        """The value of a parameter."""
+        owner, spec = self._find(name)
+        return getattr(self.game if owner == "game" else self, spec.name)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters of the game or the population changed."""
+        game = changes.pop("game", self.game)
+        of_game, own = self._split(changes)
+        return super().replace(game=game.replace(**of_game) if of_game else game, **own)
+
+    def unchecked(self, **changes: Any) -> Self:
+        """Like `replace`, for values that are already checked and may be whole batches."""
+        of_game, own = self._split(changes)
+        return super().unchecked(game=self.game.unchecked(**of_game), **own)
+
+    def mutation_matrix(self, dtype: Any) -> Array:
+        """Entry (i, j): the chance that a child of i plays j."""
+        cast = self.astype(dtype)
+        return jnp.asarray(cast.game.mutation_matrix(cast.nu), dtype)
+
+    def _split(self, changes: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        by_owner: dict[str, dict[str, Any]] = {"game": {}, "population": {}}
+        for name, value in changes.items():
+            owner, spec = self._find(name)
+            by_owner[owner][spec.name] = value
+        return by_owner["game"], by_owner["population"]
+
+    def _directory(self) -> dict[str, tuple[str, Spec]]:
+        return parameter_directory(cast(type, type(self)), cast(type, type(self.game)))
+
+    def _find(self, name: str) -> tuple[str, Spec]:
+        directory = self._directory()
+        for listed, (owner, spec) in directory.items():
+            if name in (listed, f"{owner}.{spec.name}"):
+                return owner, spec
+        if f"game.{name}" in directory:
+            raise InputError(
+                f"both the game and the population have a parameter {name!r}; "
+                f"write 'game.{name}' or 'population.{name}'"
+            )
+        raise unknown_name("parameter", name, directory)
+
+
+@functools.cache
+def parameter_directory(population: type, game: type) -> dict[str, tuple[str, Spec]]:
+    """Each parameter's owner ("game" or "population") and spec, by its unambiguous name."""
+    owners = {"game": specs_of(game), "population": specs_of(population)}
+    shared = owners["game"].keys() & owners["population"].keys()
+    return {
+        f"{owner}.{name}" if name in shared else name: (owner, spec)
+        for owner, specs in owners.items()
+        for name, spec in specs.items()
+        if name not in ("game", "strategies")
+    }
+
+
+def require(population: Any, kinds: type | tuple[type, ...], caller: str) -> None:
+    """Refuse a population that `caller` makes no sense for."""
+    if not isinstance(population, kinds):
+        names = [kind.__name__ for kind in (kinds if isinstance(kinds, tuple) else (kinds,))]
+        hint = "; wrap it, as in rx.Replicator(game)" if isinstance(population, Game) else ""
+        raise InputError(
+            f"{caller} takes a {' or '.join(names)}, not a {type(population).__name__}{hint}"
+        )

@@ -1,0 +1,20 @@
+"""The progress bar of the drivers."""
+
+from typing import Any
+
+from tqdm import tqdm
+
+QUIET_SECONDS = 1.0
+
+
+def progress_bar(total: int, unit: str, show: bool | None, done: int = 0) -> Any:
+    """A bar on standard error. With `show=None` it appears only once the work proves long."""
+    return tqdm(
+        total=total,
+        initial=done,
+        unit=unit,
+        unit_scale=total >= 1000,
+        disable=show is False,
+        delay=0 if show else QUIET_SECONDS,
+        leave=False,
+    )

@@ -1,0 +1,32 @@
+"""What a result records about the run that made it, as attributes that any file format holds."""
+
+import functools
+import importlib.metadata
+import json
+from typing import Any
+
+import numpy as np
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """The versions of the libraries that the numbers depend on."""
+    return {
+        name: importlib.metadata.version(name) for name in ("replijax", "jax", "jaxlib", "numpy")
+    }
+
+
+def describe(population: Any, **settings: Any) -> dict[str, str]:
+    """The attributes of a result: the model, every parameter, the settings and the versions."""
+    return {
+        "population": type(population).__name__,
+        "game": type(population.game).__name__,
+        "parameters": to_json(population.parameters),
+        "settings": to_json(settings),
+        "versions": to_json(versions()),
+    }
+
+
+def to_json(value: Any) -> str:
+    """JSON, with arrays as lists."""
+    return json.dumps(value, default=lambda item: np.asarray(item).tolist())

@@ -1,0 +1,74 @@
+"""How a computation ended: a small integer inside compiled code, a word outside."""
+
+import dataclasses
+import enum
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from replijax import checks
+from replijax.errors import ConvergenceWarning
+
+
+class Code(enum.IntEnum):
+    """The statuses. Results hold their lower-case names."""
+
+    PENDING = 0
+    CONVERGED = 1
+    COMPLETED = 2
+    MAX_STEPS = 3
+    UNSTABLE = 4
+    INVALID = 5
+
+
+WORDS = np.array([code.name.lower() for code in Code])
+RESULTS = ("converged", "completed")
+MESSAGES = {
+    "pending": "not computed yet",
+    "converged": "at a fixed point",
+    "completed": "ran for the steps that were asked for",
+    "max_steps": "still moving; raise max_steps",
+    "unstable": "resting on a fixed point that repels; move the start off it",
+    "invalid": "a payoff is not finite; check the game at these parameters",
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Status:
+    """Compares and prints as its word, as in `status == "converged"`, also under jit and vmap."""
+
+    code: jax.Array
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, Status):
+            return self.code == other.code
+        return self.code == Code[checks.choice("status", other, WORDS.tolist()).upper()].value
+
+    def __ne__(self, other: object) -> Any:
+        return ~(self == other)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(WORDS[np.asarray(self.code)], dtype)
+
+    def __str__(self) -> str:
+        return str(self.code if checks.is_traced(self.code) else np.asarray(self))
+
+    __repr__ = __str__
+
+    @property
+    def message(self) -> str:
+        """What one status means, and the remedy."""
+        return MESSAGES[str(self)]
+
+
+def warn_of_failures(counts: Mapping[str, int], unit: str) -> None:
+    """One warning that counts everything whose status is not a result."""
+    failed = {word: n for word, n in counts.items() if n and word not in RESULTS}
+    if failed:
+        causes = ", ".join(f"{n:,} {word} ({MESSAGES[word]})" for word, n in failed.items())
+        summary = f"{sum(failed.values()):,} of {sum(counts.values()):,} {unit} did not converge"
+        warnings.warn(f"{summary}: {causes}", ConvergenceWarning, stacklevel=3)

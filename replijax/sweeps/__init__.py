@@ -1,0 +1,1 @@
+"""Sweeps: grids of parameters, cut into chunks and spread over the hardware."""

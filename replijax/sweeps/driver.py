@@ -1,0 +1,65 @@
+"""`sweep`: the outcome in every cell of a grid of parameters."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from replijax import backend, checks
+from replijax.populations import Population
+from replijax.populations.base import require
+from replijax.progress import progress_bar
+from replijax.status import WORDS, warn_of_failures
+from replijax.sweeps.grid import Grid
+from replijax.sweeps.plan import Plan
+from replijax.sweeps.solvers import choose_solver
+from replijax.sweeps.threads import run_on_threads, thread_count
+
+
+def sweep(
+    population: Population,
+    grid: Mapping[str, Any],
+    *,
+    start: Any = None,
+    steps: int | None = None,
+    average_last: int | None = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    dtype: Any = None,
+    chunk_size: int | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Run `population` in every cell of `grid`, on all cores."""
+    require(population, Population, "sweep")
+    cells, dtype = Grid.of(population, grid), backend.driver_dtype(dtype)
+    solver = choose_solver(
+        cells,
+        dtype,
+        start=start,
+        steps=steps,
+        average_last=average_last,
+        tolerance=tolerance,
+        max_steps=max_steps,
+    )
+    if chunk_size is None:
+        chunk_size = solver.chunk_cells(cells)
+    plan = Plan(cells, solver, dtype, cells.chunk_shape(checks.whole("chunk_size", chunk_size, 1)))
+    layout = plan.variables()
+    size = sum(math.prod(shape) * kind.itemsize for _, shape, kind in layout.values())
+    checks.fits_in_memory(f"a grid of {cells.size:,} cells", size, "use fewer values")
+    arrays = {name: np.empty(shape, kind) for name, (_, shape, kind) in layout.items()}
+    tally = np.zeros(len(WORDS), np.int64)
+    finished = run_on_threads(plan.compute, range(plan.chunk_count), thread_count(threads))
+    with contextlib.closing(finished), progress_bar(cells.size, "cell", progress) as bar:
+        for chunk, outputs in finished:
+            for name, values in plan.in_words(outputs).items():
+                arrays[name][plan.region(chunk)] = values
+            tally += np.bincount(outputs["code"].ravel(), minlength=len(WORDS))
+            bar.update(outputs["code"].size)
+    warn_of_failures(dict(zip(WORDS.tolist(), tally.tolist(), strict=True)), "cells")
+    variables = {name: (layout[name].dims, values) for name, values in arrays.items()}
+    return xr.Dataset(variables, plan.coordinates(), plan.attributes())

@@ -1,0 +1,139 @@
+"""A grid of parameter values, and its rectangular chunks."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from replijax import checks
+from replijax.errors import InputError
+from replijax.populations import Population
+
+MAX_CELLS = 10**11
+MAX_STATIC_COMBINATIONS = 10_000
+REPLICATE = "replicate"
+RESERVED = ("strategy", "frequency", "phase", "status", "steps", "residual", REPLICATE)
+
+Region = tuple[slice, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The Cartesian product of some named axes, on top of a population's other parameters."""
+
+    population: Population
+    axes: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, population: Population, axes: Any, replicates: int | None = None) -> "Grid":
+        """Check every value of every axis. A single value sets its parameter and is no axis."""
+        if not isinstance(axes, Mapping):
+            raise InputError(
+                f"the grid must map names to values, as in {{'r': [1, 2, 3]}}; got {axes!r}"
+            )
+        single = {name: value for name, value in axes.items() if _is_single(value)}
+        population = population.replace(**single)
+        values = {name: _axis(population, name, axes[name]) for name in axes if name not in single}
+        if replicates is not None:
+            values[REPLICATE] = np.arange(checks.whole("replicates", replicates, 1, 10**7))
+        grid = cls(population, values)
+        if grid.size > MAX_CELLS:
+            raise InputError(
+                f"the grid has {grid.size:,} cells, past the limit of {MAX_CELLS:,}; "
+                "use fewer values"
+            )
+        grid.static_populations()
+        return grid
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
+        return tuple(len(values) for values in self.axes.values())
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return math.prod(self.shape)
+
+    def is_static(self, name: str) -> bool:
+        """Whether each value of this axis needs its own compilation."""
+        return name != REPLICATE and self.population.spec(name).static
+
+    def static_populations(self) -> list[Population]:
+        """One checked population for each combination of the static axes."""
+        static = {name: values for name, values in self.axes.items() if self.is_static(name)}
+        shape = [len(values) for values in static.values()]
+        if math.prod(shape) > MAX_STATIC_COMBINATIONS:
+            raise InputError(
+                f"{', '.join(static)} take {math.prod(shape):,} combinations, each compiled anew, "
+                f"past the limit of {MAX_STATIC_COMBINATIONS:,}; use fewer values"
+            )
+        return [
+            self.population.replace(
+                **{n: static[n][i].item() for n, i in zip(static, at, strict=True)}
+            )
+            for at in np.ndindex(*shape)
+        ]
+
+    def chunk_shape(self, cells: int) -> tuple[int, ...]:
+        """Chunks of at most `cells` cells, filled from the last axis, with one static value."""
+        lengths = []
+        for name, values in reversed(self.axes.items()):
+            pieces = len(values) if self.is_static(name) else -(-len(values) // cells)
+            lengths.append(-(-len(values) // pieces))
+            cells //= lengths[-1]
+        return tuple(reversed(lengths))
+
+    def cells(self, region: Region) -> "Cells":
+        """The cells of one chunk, in C order."""
+        ranges = [np.arange(part.start, part.stop) for part in region]
+        mesh = [index.ravel() for index in np.meshgrid(*ranges, indexing="ij")]
+        indices = dict(zip(self.axes, mesh, strict=True))
+        replicate = indices.pop(REPLICATE, 0)
+        count = math.prod(len(indices) for indices in ranges)
+        position, static, columns = np.zeros(count, np.int64), {}, {}
+        for name, index in indices.items():
+            position = position * len(self.axes[name]) + index
+            if self.is_static(name):
+                static[name] = self.axes[name][index[0]].item()
+            else:
+                columns[self.population.canonical_name(name)] = self.axes[name][index]
+        population = self.population.replace(**static)
+        return Cells(population, columns, position, np.broadcast_to(replicate, count))
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """Some cells that share their static parameters."""
+
+    population: Population
+    columns: dict[str, np.ndarray]
+    position: np.ndarray  # in the flattened grid, replicates apart
+    replicate: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+
+def _is_single(value: Any) -> bool:
+    return np.isscalar(value) or getattr(value, "ndim", None) == 0
+
+
+def _axis(population: Population, name: str, given: Any) -> np.ndarray:
+    spec = population.spec(name)
+    if name in RESERVED:
+        raise InputError(f"results have a variable {name!r} already; call the axis 'game.{name}'")
+    if spec.kind in ("array", "tuple"):
+        raise InputError(f"{name} is not a single value, so it cannot be an axis; loop over it")
+    if isinstance(given, range):
+        checks.fits_in_memory(f"the axis {name}", 8 * len(given), "use fewer values")
+    if spec.static and np.iterable(given):
+        values = np.array([spec.check(value) for value in given])
+    else:
+        values = checks.real_array(name, given, spec.low, spec.high)
+    if values.ndim != 1 or not values.size:
+        problem = "empty" if not values.size else f"of shape {values.shape}"
+        raise InputError(f"the axis {name} is {problem}; give a flat list of one or more values")
+    return values

@@ -1,0 +1,84 @@
+"""A sweep, fully decided: any thread or machine can compute any chunk from this alone."""
+
+import dataclasses
+import math
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from replijax import provenance
+from replijax.phases import leading
+from replijax.status import WORDS
+from replijax.sweeps.grid import Grid, Region
+from replijax.sweeps.solvers import Solver
+
+
+class Variable(NamedTuple):
+    """The layout of one output."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The grid, what to do in a cell, and how the cells are cut into numbered chunks."""
+
+    grid: Grid
+    solver: Solver
+    dtype: np.dtype
+    chunk_shape: tuple[int, ...]
+
+    @property
+    def strategies(self) -> np.ndarray:
+        """The strategy names."""
+        return np.array(self.grid.population.strategies)
+
+    @property
+    def chunks_by_axis(self) -> tuple[int, ...]:
+        """How many chunks lie along each axis."""
+        return tuple(-(-n // k) for n, k in zip(self.grid.shape, self.chunk_shape, strict=True))
+
+    @property
+    def chunk_count(self) -> int:
+        """How many chunks there are."""
+        return math.prod(self.chunks_by_axis)
+
+    def region(self, chunk: int) -> Region:
+        """The part of the grid that a chunk covers."""
+        corner = np.unravel_index(chunk, self.chunks_by_axis) if self.chunk_shape else ()
+        sides = zip(corner, self.chunk_shape, self.grid.shape, strict=True)
+        return tuple(slice(int(i) * k, min(int(i + 1) * k, n)) for i, k, n in sides)
+
+    def variables(self) -> dict[str, Variable]:
+        """The outputs, by name."""
+        dims, shape = tuple(self.grid.axes), self.grid.shape
+        per_cell = {"phase": self.strategies.dtype, "status": WORDS.dtype}
+        per_cell |= self.solver.extras(self.dtype)
+        return {
+            "frequency": Variable((*dims, "strategy"), (*shape, len(self.strategies)), self.dtype),
+            **{name: Variable(dims, shape, np.dtype(kind)) for name, kind in per_cell.items()},
+        }
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The labels of every dimension."""
+        return {**self.grid.axes, "strategy": self.strategies}
+
+    def attributes(self) -> dict[str, Any]:
+        """What is needed to run this sweep again."""
+        return provenance.describe(self.grid.population, **vars(self.solver), dtype=self.dtype.name)
+
+    def compute(self, chunk: int, cancelled: threading.Event) -> dict[str, np.ndarray]:
+        """The numeric outputs of one chunk, in the shape of its region."""
+        region = self.region(chunk)
+        shape = tuple(part.stop - part.start for part in region)
+        rows = self.solver.solve(self.grid.cells(region), self.dtype, cancelled)
+        return {name: values.reshape(shape + values.shape[1:]) for name, values in rows.items()}
+
+    def in_words(self, outputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The variables of a chunk, with `phase` and `status` spelt out."""
+        numbers = {name: values for name, values in outputs.items() if name != "code"}
+        phase = leading(outputs["frequency"], self.strategies)
+        return {**numbers, "phase": phase, "status": WORDS[outputs["code"]]}

@@ -1,0 +1,104 @@
+"""What a sweep does in each cell, for each kind of population."""
+
+import dataclasses
+import threading
+from typing import Any, Protocol
+
+import numpy as np
+
+from replijax import checks, compositions
+from replijax.analysis.batches import Batch
+from replijax.analysis.convergence import checked_limits
+from replijax.errors import InputError
+from replijax.populations import Population, Replicator
+from replijax.sweeps.grid import Cells, Grid
+
+
+class Solver(Protocol):
+    """A frozen dataclass of settings that computes cells."""
+
+    def extras(self, dtype: np.dtype) -> dict[str, Any]:
+        """The dtypes of its numeric outputs beside `frequency` and `code`."""
+
+    def chunk_cells(self, grid: Grid) -> int:
+        """How many cells take about a second."""
+
+    def solve(
+        self, cells: Cells, dtype: np.dtype, cancelled: threading.Event
+    ) -> dict[str, np.ndarray]:
+        """`frequency`, `code` and the extras, one row a cell."""
+
+
+@dataclasses.dataclass(frozen=True)
+class MapSolver:
+    """Iterates the map for `steps` steps, or to convergence if that is None."""
+
+    start: np.ndarray
+    steps: int | None
+    average_last: int | None = None
+    tolerance: float | None = None
+    max_steps: int | None = None
+
+    def extras(self, dtype: np.dtype) -> dict[str, Any]:
+        """The steps taken and the size of the last one."""
+        return {"steps": np.int32, "residual": dtype}
+
+    def chunk_cells(self, grid: Grid) -> int:
+        """Large enough to hide the cost of a call, and to share a small grid among threads."""
+        terms = max(_table_entries(population) for population in grid.static_populations())
+        cells = 5 * 10**9 // ((terms + 100) * max(self.steps or 0, 100))
+        return int(np.clip(min(cells, max(grid.size // 16, 256)), 8, 65_536))
+
+    def solve(
+        self, cells: Cells, dtype: np.dtype, cancelled: threading.Event
+    ) -> dict[str, np.ndarray]:
+        """Run the tuned kernel."""
+        assert isinstance(cells.population, Replicator)
+        starts = np.tile(self.start.astype(dtype), (len(cells), 1))
+        batch = Batch(cells.population, cells.columns, starts, cancelled)
+        if self.steps is None:
+            assert self.tolerance is not None and self.max_steps is not None
+            end = batch.converge(self.tolerance, self.max_steps)
+        else:
+            end = batch.iterate(self.steps, self.average_last or 1)
+        return {
+            "frequency": end.state,
+            "code": end.code,
+            "steps": end.steps,
+            "residual": end.residual,
+        }
+
+
+def _table_entries(population: Population) -> int:
+    n = len(population.strategies)
+    return n * compositions.count(population.game.group_size - 1, n)
+
+
+def choose_solver(
+    grid: Grid,
+    dtype: np.dtype,
+    *,
+    start: Any,
+    steps: int | None,
+    average_last: int | None,
+    tolerance: float | None,
+    max_steps: int | None,
+) -> Solver:
+    """Check the settings of a sweep against each other and against its population."""
+    if steps is None and average_last is not None:
+        raise InputError("average_last needs a fixed number of steps; give steps too")
+    if steps is not None:
+        steps = checks.step_count("steps", steps)
+        if tolerance is not None or max_steps is not None:
+            raise InputError(
+                f"steps={steps} runs exactly that many steps; leave it out to use tolerance "
+                "or max_steps"
+            )
+    if average_last is not None:
+        average_last = checks.step_count("average_last", average_last, low=1)
+        if steps is not None and average_last > steps:
+            raise InputError(f"average_last ({average_last}) is above steps ({steps}); lower it")
+    start = checks.frequencies(start, grid.population.strategies)
+    if steps is not None:
+        return MapSolver(start, steps, average_last)
+    return MapSolver(start, None, None, *checked_limits(tolerance, max_steps, dtype))
