@@ -52,6 +52,7 @@ def cold_sweep(side, other, group_size=9):
 
 
 def main():
+    weak = MIXED.replace(beta=0.001)
     r, rho = np.random.default_rng(0).uniform([1, 1], [11, 8], (1024, 2)).T
     with jax.enable_x64(True):
         np.testing.assert_allclose(
@@ -63,6 +64,10 @@ def main():
                     lambda: rx.sweep(MIXED, plane(256), steps=STEPS, progress=False),
                     256**2 * STEPS,
                 ),
+                "  under weak selection, where no step can be skipped": (
+                    lambda: rx.sweep(weak, plane(256), steps=STEPS, progress=False),
+                    256**2 * STEPS,
+                ),
                 "plain vmap and scan": (lambda: plain_jax(r, rho), len(r) * STEPS),
                 "batched NumPy": (lambda: oracle.iterate(STEPS, r=r, rho=rho), len(r) * STEPS),
                 "EGTtools": (lambda: egttools_steps(50), 50),
@@ -71,8 +76,9 @@ def main():
         )
     for name, rate in rates.items():
         report(name, rate / 1e6, "M steps/s")
-    ours, plain, numpy, egt = rates.values()
+    ours, unskipped, plain, numpy, egt = rates.values()
     report("sweep / plain vmap and scan", ours / plain, "times", at_least=150)
+    report("  where no step can be skipped", unskipped / plain, "times")
     report("sweep / batched NumPy", ours / numpy, "times")
     report("sweep / EGTtools", ours / egt, "times")
 

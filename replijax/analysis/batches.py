@@ -22,6 +22,7 @@ from replijax.status import Code
 POINTS_A_CALL = 4096
 TERMS_A_CALL = 10**10  # about a second, so that Ctrl-C is answered promptly
 FIRST_ROUND, ROUND_GROWTH = 256, 16
+LAP = 12  # rounding leaves a settled state in a cycle of 1, 2, 3, 4 or 6 steps
 
 Columns = dict[str, np.ndarray]
 Task = Callable[..., Any]
@@ -30,13 +31,21 @@ Task = Callable[..., Any]
 def run_steps(advance: Advance, state: Array, steps: Any, average_last: Any) -> Progress:
     """The task of exactly `steps` steps, which gives the mean of the last states."""
 
-    def accumulate(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        stride = advance(carry[0], jnp.where(i == 0, steps - average_last + 1, 1))
-        mean = carry[1] + (stride.after - carry[1]) / (i + 1).astype(state.dtype)
-        return stride.after, mean, jnp.abs(stride.after - stride.before).max(axis=0)
+    def stride(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        state, mean, _, lead_in, averaged = carry
+        averaging = lead_in == 0
+        length = jnp.where(averaging, jnp.minimum(steps, 1), (lead_in - 1) % LAP + 1)
+        before, after = advance(state, length)
+        # A lap that ends on its first state to the bit repeats for ever, so the rest is known.
+        repeats = (length == LAP) & ((after == state) | jnp.isnan(after)).all()
+        lead_in = jnp.where(averaging | repeats, 0, lead_in - length)
+        averaged += averaging
+        mean = jnp.where(averaging, mean + (after - mean) / averaged.astype(mean.dtype), mean)
+        return after, mean, jnp.abs(after - before).max(axis=0), lead_in, averaged
 
-    first = (state, jnp.zeros_like(state), jnp.zeros_like(state[0]))
-    _, mean, residual = lax.fori_loop(np.int32(0), average_last, accumulate, first)
+    zeros = jnp.zeros_like(state)
+    first: Any = (state, zeros, zeros[0], jnp.maximum(steps - average_last, 0), jnp.int32(0))
+    _, mean, residual, *_ = lax.while_loop(lambda carry: carry[-1] < average_last, stride, first)
     code = jnp.where(jnp.isfinite(mean).all(axis=0), Code.COMPLETED.value, Code.INVALID.value)
     return Progress(mean, code.astype(jnp.int32), jnp.full(code.shape, steps), residual)
 

@@ -7,6 +7,7 @@ Nothing here jumps ahead, so the attractor is always the one that plain iteratio
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -57,13 +58,18 @@ def settle(advance: Advance, state: Array, done: Any, limit: Any, tolerance: Any
 
     def burst(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
         progress, done = carry
-        length = jnp.minimum(jnp.clip(done // 4, SHORTEST_BURST, LONGEST_BURST), limit - done)
+        length = jnp.minimum(jnp.clip(done // 8, SHORTEST_BURST, LONGEST_BURST), limit - done)
         stride = advance(progress.state, length)
         residual = jnp.abs(stride.after - stride.before).max(axis=0)
         moving = progress.code == Code.MAX_STEPS.value
         slow = moving & (residual <= tolerance)
         unjudged = (stride.after, progress.code)
-        judged = lax.cond(slow.any(), lambda: _judge(advance, stride, tolerance), lambda: unjudged)
+
+        # Given a constant 1, XLA would drop the loop and recompute the fitness for each reader.
+        def step(state: Array) -> Array:
+            return advance(state, jnp.minimum(length, 1)).after
+
+        judged = lax.cond(slow.any(), lambda: _judge(step, stride, tolerance), lambda: unjudged)
         state, code = (
             jnp.where(_spread(slow, a), a, b) for a, b in zip(judged, unjudged, strict=True)
         )
@@ -82,7 +88,9 @@ def _spread(by_lane: Array, like: Array) -> Array:
     return jnp.broadcast_to(by_lane, like.shape)
 
 
-def _judge(advance: Advance, stride: Stride, tolerance: Any) -> tuple[Array, Array]:
+def _judge(
+    one_step: Callable[[Array], Array], stride: Stride, tolerance: Any
+) -> tuple[Array, Array]:
     """The state and the verdict of lanes whose last step was small."""
     n = len(stride.after)
     precision = jnp.finfo(stride.after.dtype)
@@ -93,7 +101,7 @@ def _judge(advance: Advance, stride: Stride, tolerance: Any) -> tuple[Array, Arr
 
     def column(strategy: Array) -> Array:
         nudged = stride.before * (1 + nudge * (jnp.arange(n) == strategy)[:, None])
-        return (advance(nudged.astype(per_unit.dtype), 1).after - stride.after) * per_unit / nudge
+        return (one_step(nudged.astype(per_unit.dtype)) - stride.after) * per_unit / nudge
 
     step = (stride.after - stride.before) * per_unit
     step = jnp.where(jnp.abs(step) <= 4 * precision.eps, 0, step)  # rounding is not motion

@@ -61,7 +61,7 @@ def polynomial_advance(block: Replicator, dtype: Any, form: Form) -> Advance:
         before, offspring = lax.fori_loop(0, steps, generation, (state, state))
         return Stride(before, jnp.where(steps > 0, mutate(offspring), state))
 
-    return advance
+    return jax.jit(advance)  # traced once, however often a task calls it
 
 
 def _fitness_table(block: Replicator, dtype: Any) -> Array:
