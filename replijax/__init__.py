@@ -10,7 +10,8 @@ from replijax.errors import ConvergenceWarning, InputError
 from replijax.files import save
 from replijax.games import Game
 from replijax.parameters import parameter
-from replijax.populations import Replicator
+from replijax.phases import label_phases
+from replijax.populations import Lattice, Replicator, WrightFisher
 from replijax.sweeps.driver import sweep
 
 __version__ = provenance.versions()["replijax"]
@@ -19,9 +20,12 @@ __all__ = [
     "ConvergenceWarning",
     "Game",
     "InputError",
+    "Lattice",
     "Replicator",
+    "WrightFisher",
     "fixed_point",
     "games",
+    "label_phases",
     "parameter",
     "save",
     "simulate",

@@ -28,6 +28,7 @@ class Form:
     """The shape that the kernels take on one kind of device. A static argument of each."""
 
     on_cpu: bool
+    in_driver: bool = True  # False in a pure `step`, which a user may transform in any way
 
     @classmethod
     def for_platform(cls, platform: str) -> "Form":
@@ -51,7 +52,7 @@ class Form:
         small loop body does; later releases need no hint. No sort or scatter may be inside, so
         neither may a user's code or a `vmap`.
         """
-        if not (self.on_cpu and jax.__version_info__ < (0, 11)):
+        if not (self.on_cpu and self.in_driver and jax.__version_info__ < (0, 11)):
             return function
 
         def call(*arguments: Any) -> Any:

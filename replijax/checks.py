@@ -77,6 +77,11 @@ def step_count(name: str, value: Any, low: int = 0) -> int:
     return whole(name, value, low, MAX_STEPS)
 
 
+def seed(value: Any) -> int:
+    """A seed; None is 0."""
+    return 0 if value is None else whole("seed", value, 0, 2**63 - 1)
+
+
 def flag(name: str, value: Any) -> bool:
     """True or False. A string is refused, since "false" would count as true."""
     if np.ndim(value) or isinstance(value, str) or value not in (0, 1):

@@ -73,3 +73,46 @@ def precise_step(state, group_size=9, nu=1e-3, beta=1.0, **game):
         for i, payoff in enumerate(payoffs(mates, **game)):
             offspring[i] += state[i] * chance * mpmath.exp(beta * payoff)
     return np.array([float(part / sum(offspring)) for part in offspring]) @ mutation(nu)
+
+
+MOORE = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)]
+NEIGHBOURS = {"moore": MOORE, "von_neumann": [(i, j) for i, j in MOORE if i * j == 0]}
+
+
+def around(site, side, neighborhood):
+    return [((site[0] + i) % side, (site[1] + j) % side) for i, j in NEIGHBOURS[neighborhood]]
+
+
+def lattice_payoffs(sites, neighborhood, **game):
+    total = np.zeros(sites.shape)
+    for site in np.ndindex(sites.shape):
+        for centre in around(site, len(sites), neighborhood):
+            others = [sites[it] for it in around(centre, len(sites), neighborhood) if it != site]
+            total[site] += payoffs(np.bincount(others, minlength=4), **game)[sites[site]]
+    return total
+
+
+def lattice_child_chances(sites, neighborhood, nu, beta, **game):
+    """Entry (row, column, j): the chance that this site plays j next."""
+    earned = lattice_payoffs(sites, neighborhood, **game)
+    chances = np.zeros((*sites.shape, 4))
+    for site in np.ndindex(sites.shape):
+        parents = tuple(np.transpose(around(site, len(sites), neighborhood)))
+        weights = np.exp(beta * (earned[parents] - earned[parents].max()))
+        chances[site] = weights / weights.sum() @ mutation(nu)[sites[parents]]
+    return chances
+
+
+def wright_fisher_law(counts, group_size, nu, **game):
+    """The chance of each next state, from every distinct order of the individuals."""
+    size, people = sum(counts), np.repeat(range(4), counts).tolist()
+    outcomes, ways = groups(size)
+    orders, law = set(itertools.permutations(people)), 0
+    for order in orders:
+        weights = np.zeros(4)
+        for first in range(0, size - group_size + 1, group_size):
+            group = np.bincount(order[first : first + group_size], minlength=4)
+            for i in np.flatnonzero(group):
+                weights[i] += group[i] * np.exp(payoffs(group - np.eye(4)[i], **game)[i])
+        law += ways * ((weights / weights.sum() @ mutation(nu)) ** outcomes).prod(axis=1)
+    return outcomes, law / len(orders)

@@ -137,12 +137,7 @@ class Batch:
                 raise CancelledError
             count = min(width, len(self.states) - first)
             rows = first + np.minimum(np.arange(capacity), count - 1).reshape(-1, lanes)
-            columns = {
-                name: self.columns[name][rows].astype(dtype)
-                if name in self.columns
-                else np.full(rows.shape, population.value(name))
-                for name in population.scalar_names()
-            }
+            columns = population.scalar_columns(self.columns, rows, dtype)
             states, blocks = self.states[rows].swapaxes(1, 2), np.int32(-(-count // lanes))
             with backend.precision(dtype):
                 outputs = map_kernel(

@@ -1,61 +1,163 @@
 """Trajectories of one population."""
 
+import json
+from collections.abc import Sized
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax
 
-from replijax import backend, checks, provenance
-from replijax.backend import Kernel
+from replijax import backend, checks, provenance, threefry
+from replijax.backend import Form, Kernel
 from replijax.errors import InputError
-from replijax.populations import Population, Replicator
+from replijax.populations import Lattice, Population, Replicator
 from replijax.populations.base import require
-from replijax.populations.replicator_blocks import repeated
+from replijax.populations.stochastic import StochasticPopulation
 from replijax.progress import progress_bar
 
-RECORDS_A_CALL = 1024
+RECORDS_A_CALL = 256
+NANOSECONDS_A_CALL = 5 * 10**8
 
 
 @Kernel
-def record_kernel(population: Replicator, state: Array, gaps: Array) -> tuple[Array, Array]:
-    """Advance by each gap in turn and record the frequencies."""
-    advance = repeated(population.stepper(state.dtype))
-    return lax.scan(lambda state, gap: (advance(state, gap).after,) * 2, state, gaps)
+def record_kernel(
+    population: Population, key: Array, state: Array, times: Array, *, form: Form
+) -> tuple[Array, Array]:
+    """Go from each time to the next, and record the frequencies there."""
+    dtype = jnp.result_type(float)
+    step = population.timed_stepper(key, dtype, form)
+
+    def leg(state: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
+        state = lax.fori_loop(*span, step, state)
+        blank = jnp.zeros(len(population.strategies), dtype)
+        # Empty legs pad the last call; counting a lattice for each would cost more than a step.
+        return state, lax.cond(span[0] < span[1], population.frequencies, lambda _: blank, state)
+
+    return lax.scan(leg, state, (times[:-1], times[1:]))
+
+
+@Kernel
+def start_kernel(population: Population, key: Array, start: Any) -> tuple[Array, Array]:
+    """The first state and its frequencies."""
+    state = population.first_state(key, start)
+    return state, population.frequencies(state)
 
 
 def simulate(
-    population: Replicator,
+    population: Population,
     steps: int,
     *,
+    seed: int | None = None,
     start: Any = None,
     record_every: int = 1,
+    snapshots: Any = None,
     dtype: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Run `steps` steps from `start` and return `frequency(time, strategy)`."""
-    require(population, Population, "simulate")
+    """Run `steps` steps and return `frequency(time, strategy)` and `final_state`.
+
+    Args:
+        population: Any population with dynamics.
+        steps: How many steps to take.
+        seed: Fixes the random numbers. By default 0, or that of the run being continued.
+        start: Frequencies, a strategy's name, a state (counts or an array of sites), or an
+            earlier result, which is continued as if it had never stopped. By default uniform.
+        record_every: Steps between records. The first and last states are always recorded.
+        snapshots: Times at which to keep a lattice's sites, as `snapshot(snapshot_time, y, x)`.
+        dtype: "float64" (the default where the device has it) or "float32".
+        progress: Show a progress bar; by default only on long runs.
+    """
+    require(population, (Replicator, StochasticPopulation), "simulate")
     steps = checks.step_count("steps", steps)
     record_every = checks.step_count("record_every", record_every, low=1)
     dtype = backend.driver_dtype(dtype)
-    state = checks.frequencies(start, population.strategies).astype(dtype)
-    size = (steps // record_every + 2) * 8 * (len(state) + 1)
+    began = 0
+    if isinstance(start, xr.Dataset):
+        start, began, seed = _end_of(start, population, seed)
+    else:
+        start = population.checked_start(start)
+    seed, end = checks.seed(seed), checks.step_count("the last time", began + steps)
+    moments = _snapshot_times(population, snapshots, began, end)
+    size = (steps // record_every + 2) * 8 * (2 * len(population.strategies) + 4)
     checks.fits_in_memory("the recording", size, "raise record_every")
-    times = np.append(np.arange(0, steps, record_every), steps)
-    frequency = np.empty((len(times), len(state)), dtype)
-    frequency[0] = state
+    times = np.append(np.arange(began, end, record_every), end)
+
     with backend.precision(dtype), progress_bar(steps, "step", progress) as bar:
-        for first in range(1, len(times), RECORDS_A_CALL):
-            gaps = np.diff(times[first - 1 : first + RECORDS_A_CALL]).astype(np.int32)
-            padded = np.pad(gaps, (0, RECORDS_A_CALL - len(gaps)))
-            state, records = record_kernel(population.on_host(dtype), state, padded)
-            frequency[first : first + len(gaps)] = records[: len(gaps)]
-            bar.update(int(gaps.sum()))
-    if not np.isfinite(frequency).all():
-        raise InputError(f"{population.game} has a payoff that is not finite; check the game")
-    settings = {"steps": steps, "start": frequency[0], "record_every": record_every}
-    return xr.Dataset(
-        {"frequency": (("time", "strategy"), frequency)},
+        key = threefry.run_keys(seed, np.zeros(1), np.zeros(1))[0]
+        frequency, pictures, state = _record(
+            population.on_host(dtype), key, start, times, moments, bar
+        )
+
+    sites = ("y", "x") if state.ndim == 2 else ("strategy",)
+    settings = {"steps": steps, "seed": seed, "start": start, "record_every": record_every}
+    result = xr.Dataset(
+        {
+            "frequency": (("time", "strategy"), frequency),
+            "final_state": (sites, state.copy(), {"time": end}),
+        },
         {"time": times, "strategy": list(population.strategies)},
         provenance.describe(population, **settings, dtype=dtype.name),
     )
+    if len(moments):
+        result["snapshot"] = xr.DataArray(
+            pictures, {"snapshot_time": moments}, ("snapshot_time", *sites)
+        )
+    return result
+
+
+def _record(
+    population: Population,
+    key: np.ndarray,
+    start: Any,
+    times: np.ndarray,
+    moments: np.ndarray,
+    bar: Any,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The frequencies at `times`, the states at `moments`, and the last state."""
+    state, first = start_kernel(population, key, start)
+    frequency = np.empty((len(times), len(first)), first.dtype)
+    pictures = np.empty((len(moments), *state.shape), state.dtype)
+    frequency[0], now, recorded, pictured = first, int(times[0]), 1, 0
+    while True:
+        if pictured < len(moments) and moments[pictured] == now:
+            pictures[pictured] = state
+            pictured += 1
+        if now == times[-1]:
+            return frequency, pictures, state
+        due = times[recorded : recorded + RECORDS_A_CALL]
+        pause = now + max(NANOSECONDS_A_CALL // population.step_cost, 1)
+        pause = int(min(pause, due[-1], *moments[pictured : pictured + 1]))
+        due = due[due <= pause]
+        legs = np.full(RECORDS_A_CALL + 1, pause, np.int32)
+        legs[0], legs[1 : len(due) + 1] = now, due
+        state, records = record_kernel(population, key, state, legs, form=backend.current_form())
+        if np.isnan(records).any():
+            raise InputError(
+                f"{type(population.game).__name__} gave a payoff that is not finite by step "
+                f"{pause}; check the game at these parameters"
+            )
+        frequency[recorded : recorded + len(due)] = records[: len(due)]
+        bar.update(pause - now)
+        now, recorded = pause, recorded + len(due)
+
+
+def _end_of(earlier: xr.Dataset, population: Population, seed: int | None) -> tuple[Any, int, int]:
+    """The state, time and seed with which an earlier run goes on."""
+    if "final_state" not in earlier:
+        raise InputError("this Dataset has no final_state to go on from; pass one from simulate")
+    state = population.checked_state(earlier.final_state.values)
+    seed = json.loads(earlier.attrs["settings"])["seed"] if seed is None else seed
+    return state, int(earlier.final_state.attrs["time"]), seed
+
+
+def _snapshot_times(population: Population, given: Any, began: int, end: int) -> np.ndarray:
+    if given is None:
+        return np.zeros(0, int)
+    if not isinstance(population, Lattice):
+        raise InputError(f"snapshots show a Lattice, not a {type(population).__name__}")
+    count = len(given) if isinstance(given, Sized) else 1
+    checks.fits_in_memory(f"{count:,} snapshots", count * population.individuals, "take fewer")
+    moments = checks.real_array("a snapshot time", given, began, end).ravel()
+    return np.unique([checks.whole("a snapshot time", moment) for moment in moments]).astype(int)

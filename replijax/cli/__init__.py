@@ -1,5 +1,6 @@
 """The `replijax` command."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -7,16 +8,17 @@ from typing import Any
 
 import replijax
 from replijax import checks
-from replijax.cli import sweep
+from replijax.cli import simulate, sweep
 from replijax.cli.parser import Parser
 from replijax.errors import InputError
 
-COMMANDS = {"sweep": sweep}
+COMMANDS = {"sweep": sweep, "simulate": simulate}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 2 for bad input, 1 for a system failure, 130 for Ctrl-C."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    os.environ.setdefault("MPLBACKEND", "agg")  # pictures go to files, never to a window
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", replijax.ConvergenceWarning)

@@ -7,7 +7,7 @@ from typing import Any
 
 import replijax as rx
 from replijax import checks
-from replijax.cli.parser import Parser, numbers, truth
+from replijax.cli.parser import Parser, numbers, option_for, truth
 from replijax.errors import InputError
 from replijax.parameters import Spec
 from replijax.populations.base import Population, parameter_directory
@@ -16,7 +16,11 @@ GAMES: dict[str, type] = {
     "punishing-institutions": rx.games.PunishingInstitutions,
     "public-goods": rx.games.PublicGoods,
 }
-POPULATIONS: dict[str, type] = {"replicator": rx.Replicator}
+POPULATIONS: dict[str, type] = {
+    "replicator": rx.Replicator,
+    "wright-fisher": rx.WrightFisher,
+    "lattice": rx.Lattice,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,11 +37,6 @@ class Model:
                 f"{option_for(name)} takes one value here; `replijax sweep` takes many"
             )
         return self.population
-
-
-def option_for(name: str) -> str:
-    """The option that sets a parameter."""
-    return "--" + name.replace("_", "-")
 
 
 def read_model(parser: Parser, arguments: Sequence[str]) -> tuple[Model, argparse.Namespace]:
@@ -63,7 +62,10 @@ def read_model(parser: Parser, arguments: Sequence[str]) -> tuple[Model, argpars
         elif spec.default is dataclasses.MISSING:
             raise InputError(f"{name} has no default; give {option_for(name)}")
     axes = {name: values for name, values in given.items() if len(values) > 1}
-    return Model(population(game(**first["game"]), **first["population"]), axes), options
+    built = population(game(**first["game"]), **first["population"])
+    for name in filter(built.ignores, given):
+        raise InputError(f"{option_for(name)} has no effect: {built.ignores(name)}")
+    return Model(built, axes), options
 
 
 def add_start(group: Any) -> None:

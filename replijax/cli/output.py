@@ -11,6 +11,7 @@ import xarray as xr
 import replijax as rx
 from replijax import files
 from replijax.errors import InputError
+from replijax.phases import pool_replicates
 
 MAX_PANELS = 12
 
@@ -39,9 +40,6 @@ class Outputs:
         """Save the figure of the axes that `plotter` returns, if the option was given."""
 
         def writer(path: Path) -> None:
-            import matplotlib.pyplot as plt
-
-            plt.switch_backend("agg")
             rx.plot.save(plotter(), path)
 
         self.write(name, writer)
@@ -68,6 +66,7 @@ def draw_sweep(result: xr.Dataset) -> Any:
     """Lines for one axis, a phase diagram for two, and one diagram a value of a third."""
     from replijax.plot import style
 
+    result = pool_replicates(result)
     dims = [dim for dim, size in result.status.sizes.items() if size > 1]
     check_drawable([result.sizes[dim] for dim in dims], "--plot", 1, 3)
     if len(dims) < 3:
@@ -76,6 +75,5 @@ def draw_sweep(result: xr.Dataset) -> Any:
     panels = style.panels(None, result.sizes[shortest], size=(4.0, 3.4), columns=3)
     for i, (panel, value) in enumerate(zip(panels, result[shortest].values, strict=True)):
         rx.plot.phase_diagram(result.isel({shortest: i}), ax=panel)
-        shown = f"{value:g}" if value.dtype.kind == "f" else value
-        panel.set_title(f"{style.label(shortest)} = {shown}")
+        panel.set_title(style.setting(shortest, value))
     return panels

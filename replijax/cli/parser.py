@@ -27,6 +27,18 @@ class Parser(argparse.ArgumentParser):
         """One line in place of the usage text."""
         raise InputError(f"{message} (see {self.prog} --help)")
 
+    def add_numbers(self, group: Any, **helps: str) -> None:
+        """Options that take one number each."""
+        for name, help in helps.items():
+            group.add_argument(option_for(name), action=Number, metavar="N", help=help)
+
+    def add_output_group(self, **helps: str) -> None:
+        """Options that name a file to write, and `--quiet`."""
+        group = self.add_argument_group("output")
+        for name, help in helps.items():
+            group.add_argument(option_for(name), metavar="FILE", help=help)
+        group.add_argument("--quiet", action="store_true", help="no progress bar")
+
     def read(self, arguments: Sequence[str], partly: bool = False) -> argparse.Namespace:
         """Parse the arguments; with `partly`, only those that this parser knows."""
         known = [name for name in self._option_string_actions if name.startswith("--")]
@@ -40,6 +52,11 @@ class Parser(argparse.ArgumentParser):
                 name = alike[0] if alike else name
             spelt.append(name + equals + value)
         return self.parse_known_args(spelt)[0] if partly else self.parse_args(spelt)
+
+
+def option_for(name: str) -> str:
+    """The option that sets a parameter or argument."""
+    return "--" + name.replace("_", "-")
 
 
 def number(option: str, text: str) -> float:

@@ -6,6 +6,8 @@ included). Each parameter with several values is an axis.
 examples:
   replijax sweep --r 1:11:500 --rho 1:8:500 --alpha 0.5 --plot phases.png --out phases.csv
   replijax sweep --r 1:11:200 --alpha 0:1:200 --rho 3 5 --no-wasteful --plot panels.pdf
+  replijax sweep --population lattice --side 64 --r 1:7:20 --rho 1:7:20 --steps 500 \\
+      --average-last 100 --survival C=0.05 --plot lattice.png
 """
 
 from collections.abc import Sequence
@@ -15,13 +17,17 @@ import xarray as xr
 import replijax as rx
 from replijax.cli.model import add_start, read_model, start_from
 from replijax.cli.output import Outputs, check_drawable, draw_sweep
-from replijax.cli.parser import Number, Parser
+from replijax.cli.parser import Parser, number
+from replijax.errors import InputError
 from replijax.files import DATA_SUFFIXES, PICTURE_SUFFIXES
+from replijax.phases import checked_survival
 from replijax.status import RESULTS
 
 NUMBERS = {
     "steps": "run exactly this many steps (default: to convergence)",
     "average_last": "report the mean of this many last steps",
+    "replicates": "independent runs a cell, for a stochastic population",
+    "seed": "fixes the random numbers (default: 0)",
     "tolerance": "distance from the fixed point that counts as converged (default: 1e-10)",
     "max_steps": "give up on a cell after this many steps (default: 1000000)",
     "chunk_size": "cells in one piece of work (default: about a second's worth)",
@@ -33,14 +39,19 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     """Parse, check, compute, write and summarise."""
     running = parser.add_argument_group("running")
     add_start(running)
-    for name, help in NUMBERS.items():
-        running.add_argument("--" + name.replace("_", "-"), action=Number, metavar="N", help=help)
+    parser.add_numbers(running, **NUMBERS)
     running.add_argument("--dtype", help="float64 (the default) or float32")
-    writing = parser.add_argument_group("output")
-    writing.add_argument("--out", metavar="FILE", help="the data, as .csv")
-    writing.add_argument("--plot", metavar="FILE", help="the phase diagram, as .png, .pdf or .svg")
-    writing.add_argument("--densities", metavar="FILE", help="one frequency map a strategy")
-    writing.add_argument("--quiet", action="store_true", help="no progress bar")
+    running.add_argument(
+        "--survival",
+        nargs="+",
+        metavar="NAME=SHARE",
+        help="call a cell NAME wherever NAME is above SHARE, even as a minority (as in C=0.05)",
+    )
+    parser.add_output_group(
+        out=f"the data, as {' or '.join(DATA_SUFFIXES)}",
+        plot="the phase diagram, as .png, .pdf or .svg",
+        densities="one frequency map a strategy",
+    )
     model, options = read_model(parser, arguments)
 
     outputs = Outputs(options, out=DATA_SUFFIXES, plot=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
@@ -49,6 +60,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         check_drawable(sizes, "--plot", 1, 3)
     if options.densities:
         check_drawable(sizes, "--densities", 2, 2)
+    survival = checked_survival(_thresholds(options.survival or []), model.population.strategies)
     result = rx.sweep(
         model.population,
         model.axes,
@@ -57,11 +69,22 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         progress=False if options.quiet else None,
         **{name: getattr(options, name) for name in NUMBERS},
     )
+    if survival:
+        result = rx.label_phases(result, survival)
     outputs.write("out", lambda path: rx.save(result, path))
     outputs.draw("plot", lambda: draw_sweep(result))
     outputs.draw("densities", lambda: rx.plot.densities(result))
     summarise(result)
     outputs.report()
+
+
+def _thresholds(words: Sequence[str]) -> dict[str, float]:
+    for word in words:
+        if "=" not in word:
+            raise InputError(f"--survival takes NAME=SHARE, as in C=0.05; got {word!r}")
+    return {
+        name: number("--survival", share) for name, share in (word.split("=", 1) for word in words)
+    }
 
 
 def summarise(result: xr.Dataset) -> None:

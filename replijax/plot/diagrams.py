@@ -9,6 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from scipy import ndimage
 
+from replijax.phases import pool_replicates
 from replijax.plot import style
 from replijax.status import RESULTS
 
@@ -21,7 +22,7 @@ def phase_diagram(
     result: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """The phase of each cell of a sweep over two parameters. Unconverged cells stand out."""
-    result, x, y = style.reduced_to(result[["frequency", "phase", "status"]], 2, x, y)
+    result, x, y = style.reduced_to(pool_replicates(result), 2, x, y)
     phase, status = (result[name].transpose(y, x).values for name in ("phase", "status"))
     done = np.isin(status, RESULTS)
     palette = style.colors(result.strategy.values)
@@ -83,7 +84,7 @@ def densities(
     result: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Any = None
 ) -> np.ndarray:
     """One map of frequency for each strategy. `ax` holds one axes a strategy."""
-    frequency, x, y = style.reduced_to(result.frequency, 2, x, y)
+    frequency, x, y = style.reduced_to(pool_replicates(result).frequency, 2, x, y)
     panels = style.panels(ax, frequency.sizes["strategy"], size=(3.1, 2.8))
     for panel, name in zip(panels, frequency.strategy.values, strict=True):
         mesh = panel.pcolormesh(

@@ -4,12 +4,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from replijax import checks
+from replijax.errors import InputError
+from replijax.phases import pool_replicates
 from replijax.plot import style
 from replijax.status import RESULTS
 
 
 def trajectory(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Each strategy's frequency against time, or against the one axis of a sweep."""
+    result = pool_replicates(result)
     frequency, along = style.reduced_to(result.frequency, 1)
     ax = style.axes(ax, (5.5, 3.5))
     places = style.positions(ax, "x", frequency[along])
@@ -22,4 +26,43 @@ def trajectory(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
             ax.plot(places[failed], np.zeros(failed.sum()), "kx", label="not converged")
     ax.set(ylabel="frequency", ylim=(-0.03, 1.03))
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=1.2)
+    return ax
+
+
+def distribution(
+    result: xr.Dataset,
+    strategy: str | None = None,
+    *,
+    discard: int = 0,
+    bins: int = 40,
+    ax: Axes | None = None,
+) -> Axes:
+    """How frequencies are distributed over replicates, or over time after `discard` steps.
+
+    Without `strategy`, each strategy gets a curve. With it, each value of a swept axis does.
+    """
+    over = next((dim for dim in ("replicate", "time") if dim in result.dims), None)
+    if over is None:
+        raise InputError("a distribution needs a simulation, or a sweep with replicates")
+    frequency = (
+        result.frequency.sel(time=slice(discard, None)) if over == "time" else result.frequency
+    )
+    if not frequency.size:
+        raise InputError(f"discard={discard} leaves no record; lower it")
+    if strategy is not None:
+        strategy = checks.choice("strategy", strategy, result.strategy.values.tolist())
+        frequency = frequency.sel(strategy=[strategy])
+    frequency, curves = style.reduced_to(frequency.transpose(..., "strategy"), 1, keep=over)
+    ax, edges = style.axes(ax, (4.5, 3.2)), np.linspace(0, 1, checks.whole("bins", bins, 1) + 1)
+    palette = style.colors(map(str, frequency[curves].values))
+    for index, (name, color) in enumerate(palette.items()):
+        sample = frequency.isel({curves: index}).values
+        shares = np.histogram(sample.clip(0, 1), edges)[0] / sample.size
+        label = (
+            name if curves == "strategy" else style.setting(curves, frequency[curves].values[index])
+        )
+        ax.stairs(shares, edges, color=color, linewidth=1.8, label=label)
+    ax.set(xlabel=f"frequency of {strategy}" if strategy else "frequency", xlim=(-0.02, 1.02))
+    ax.set(ylabel="share of runs" if over == "replicate" else "share of time")
+    ax.legend(frameon=False)
     return ax

@@ -43,6 +43,11 @@ def label(name: Any) -> str:
     return _SYMBOLS.get(name, str(name))
 
 
+def setting(name: Any, value: Any) -> str:
+    """A parameter with its value, for a title or a legend."""
+    return f"{label(name)} = {value:g}" if isinstance(value, float) else f"{label(name)} = {value}"
+
+
 def axes(ax: Axes | None, size: tuple[float, float] = (5.0, 4.0)) -> Axes:
     """`ax`, or the axes of a new figure."""
     return ax if ax is not None else plt.subplots(figsize=size, layout="constrained")[1]
@@ -80,7 +85,11 @@ def reduced_to(
         raise InputError(f"this plot shows {count} axes, but the result has {dims}; {remedy}")
     rest = iter(dim for dim in dims if dim not in chosen)
     names = [name or next(rest) for name in (*chosen, *[None] * count)[:count]]
-    unsorted = [name for name in names if not data.indexes[name].is_monotonic_increasing]
+    unsorted = [
+        name
+        for name in names
+        if data[name].dtype.kind in "if" and not data.indexes[name].is_monotonic_increasing
+    ]
     return (data.sortby(unsorted) if unsorted else data, *names)
 
 

@@ -1,14 +1,20 @@
 """The base of every population: a game, and one namespace for the parameters of both."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Self, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from replijax import checks
+from replijax.backend import Form
 from replijax.errors import InputError, unknown_name
 from replijax.games import Game
 from replijax.parameters import Parametrized, Spec, parameter, specs_of
+
+Stepper = Callable[[Array, Array], Array]
 
 
 def mutation_rate(default: float = 1e-3) -> Any:
@@ -79,10 +85,56 @@ class Population(Parametrized):
         of_game, own = self._split(changes)
         return super().unchecked(game=self.game.unchecked(**of_game), **own)
 
+    def scalar_columns(
+        self, columns: dict[str, np.ndarray], rows: np.ndarray, dtype: Any
+    ) -> dict[str, np.ndarray]:
+        """Every scalar parameter at `rows`: from `columns`, or else this population's own.
+
+        Kernels get all of them, so that sweeping another parameter does not recompile.
+        """
+        return {
+            name: columns[name][rows].astype(dtype)
+            if name in columns
+            else np.full(rows.shape, self.value(name), dtype)
+            for name in self.scalar_names()
+        }
+
+    def ignores(self, name: str) -> str | None:
+        """Why a parameter of the game has no effect in this population, if it has none."""
+        return None
+
     def mutation_matrix(self, dtype: Any) -> Array:
         """Entry (i, j): the chance that a child of i plays j."""
         cast = self.astype(dtype)
         return jnp.asarray(cast.game.mutation_matrix(cast.nu), dtype)
+
+    # What `simulate` asks of a population with dynamics.
+
+    @property
+    def step_cost(self) -> int:
+        """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
+        raise NotImplementedError
+
+    def checked_start(self, start: Any) -> np.ndarray | None:
+        """A user's start, in the form that `first_state` takes."""
+        return checks.frequencies(start, self.strategies)
+
+    def checked_state(self, state: Any) -> np.ndarray:
+        """A state from an earlier run, unchanged to the bit."""
+        checks.frequencies(state, self.strategies)
+        return np.asarray(state, float)
+
+    def first_state(self, key: Array, start: Any) -> Array:
+        """The state at time 0 of the run with this key."""
+        return jnp.asarray(start, float)
+
+    def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
+        """`step(time, state)` of the run with this key."""
+        raise NotImplementedError
+
+    def frequencies(self, state: Array) -> Array:
+        """The share of each strategy in a state."""
+        return state
 
     def _split(self, changes: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         by_owner: dict[str, dict[str, Any]] = {"game": {}, "population": {}}

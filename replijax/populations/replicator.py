@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from replijax import checks, compositions
-from replijax.backend import as_float, matmul
+from replijax.backend import Form, as_float, matmul
 from replijax.games.base import Game, payoff_table
-from replijax.populations.base import Population, mutation_rate, selection_strength
+from replijax.populations.base import Population, Stepper, mutation_rate, selection_strength
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,16 @@ class Replicator(Population):
             return matmul(offspring / offspring.sum(), mutation)
 
         return step
+
+    def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
+        """The map depends on neither key nor time."""
+        step = self.stepper(dtype)
+        return lambda time, state: step(state)
+
+    @property
+    def step_cost(self) -> int:
+        """One `exp` for each entry of the table."""
+        return 1000 + 5 * self.mates().size
 
     def mates(self) -> np.ndarray:
         """Every composition of one player's group mates."""

@@ -26,6 +26,8 @@ def sweep(
     start: Any = None,
     steps: int | None = None,
     average_last: int | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
     tolerance: float | None = None,
     max_steps: int | None = None,
     dtype: Any = None,
@@ -35,7 +37,7 @@ def sweep(
 ) -> xr.Dataset:
     """Run `population` in every cell of `grid`, on all cores."""
     require(population, Population, "sweep")
-    cells, dtype = Grid.of(population, grid), backend.driver_dtype(dtype)
+    cells, dtype = Grid.of(population, grid, replicates), backend.driver_dtype(dtype)
     solver = choose_solver(
         cells,
         dtype,
@@ -44,6 +46,7 @@ def sweep(
         average_last=average_last,
         tolerance=tolerance,
         max_steps=max_steps,
+        seed=seed,
     )
     if chunk_size is None:
         chunk_size = solver.chunk_cells(cells)

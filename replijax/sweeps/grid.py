@@ -125,6 +125,8 @@ def _axis(population: Population, name: str, given: Any) -> np.ndarray:
     spec = population.spec(name)
     if name in RESERVED:
         raise InputError(f"results have a variable {name!r} already; call the axis 'game.{name}'")
+    if population.ignores(spec.name):
+        raise InputError(f"{name} cannot be an axis: {population.ignores(spec.name)}")
     if spec.kind in ("array", "tuple"):
         raise InputError(f"{name} is not a single value, so it cannot be an axis; loop over it")
     if isinstance(given, range):

@@ -6,12 +6,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from replijax import checks, compositions
+from replijax import checks, compositions, threefry
 from replijax.analysis.batches import Batch
 from replijax.analysis.convergence import checked_limits
+from replijax.analysis.runs import mean_frequencies
 from replijax.errors import InputError
 from replijax.populations import Population, Replicator
-from replijax.sweeps.grid import Cells, Grid
+from replijax.populations.stochastic import StochasticPopulation
+from replijax.status import Code
+from replijax.sweeps.grid import REPLICATE, Cells, Grid
 
 
 class Solver(Protocol):
@@ -69,6 +72,39 @@ class MapSolver:
         }
 
 
+@dataclasses.dataclass(frozen=True)
+class RunSolver:
+    """Runs a stochastic population. A cell's random numbers depend on its place alone."""
+
+    start: np.ndarray | None
+    steps: int
+    average_last: int | None
+    seed: int
+
+    def extras(self, dtype: np.dtype) -> dict[str, Any]:
+        """None."""
+        return {}
+
+    def chunk_cells(self, grid: Grid) -> int:
+        """About a second's worth."""
+        cost = max(population.step_cost for population in grid.static_populations())
+        return max(min(10**9 // (cost * (self.steps + 1)), grid.size // 16), 1)
+
+    def solve(
+        self, cells: Cells, dtype: np.dtype, cancelled: threading.Event
+    ) -> dict[str, np.ndarray]:
+        """Average the last states of each run."""
+        population = cells.population
+        assert isinstance(population, StochasticPopulation)
+        keys = threefry.run_keys(self.seed, cells.position, cells.replicate)
+        start, window = population.checked_start(self.start), self.average_last or 1
+        frequency = mean_frequencies(
+            population, cells.columns, keys, start, self.steps, window, dtype, cancelled
+        )
+        code = np.where(np.isnan(frequency[:, 0]), Code.INVALID, Code.COMPLETED)
+        return {"frequency": frequency, "code": code}
+
+
 def _table_entries(population: Population) -> int:
     n = len(population.strategies)
     return n * compositions.count(population.game.group_size - 1, n)
@@ -83,6 +119,7 @@ def choose_solver(
     average_last: int | None,
     tolerance: float | None,
     max_steps: int | None,
+    seed: int | None,
 ) -> Solver:
     """Check the settings of a sweep against each other and against its population."""
     if steps is None and average_last is not None:
@@ -98,7 +135,18 @@ def choose_solver(
         average_last = checks.step_count("average_last", average_last, low=1)
         if steps is not None and average_last > steps:
             raise InputError(f"average_last ({average_last}) is above steps ({steps}); lower it")
-    start = checks.frequencies(start, grid.population.strategies)
+    population, seed = grid.population, checks.seed(seed)
+    if isinstance(population, StochasticPopulation):
+        if steps is None:
+            raise InputError(f"a {type(population).__name__} never converges; give steps")
+        starts = [each.checked_start(start) for each in grid.static_populations()]
+        # Frequencies round to other counts at each size, so those are kept as given.
+        shared = all(np.array_equal(other, starts[0]) for other in starts)  # type: ignore[arg-type]
+        start = starts[0] if shared else checks.frequencies(start, population.strategies)
+        return RunSolver(start, steps, average_last, seed)
+    if REPLICATE in grid.axes:
+        raise InputError(f"a {type(population).__name__} is deterministic; leave out replicates")
+    start = checks.frequencies(start, population.strategies)
     if steps is not None:
         return MapSolver(start, steps, average_last)
     return MapSolver(start, None, None, *checked_limits(tolerance, max_steps, dtype))

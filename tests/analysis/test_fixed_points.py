@@ -44,7 +44,7 @@ def test_the_implicit_gradient_matches_differences_of_plain_iteration():
     actual = slopes(mixed(**model))
     for name, value in model.items():
         expected = central_difference(
-            lambda v, n=name: oracle.iterate(1500, **model | {n: v}), value
+            lambda v, n=name: oracle.iterate(800, **model | {n: v}), value
         )
         np.testing.assert_allclose(actual.value(name), expected, rtol=1e-5, atol=1e-8)
 

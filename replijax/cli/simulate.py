@@ -1,0 +1,81 @@
+"""Run one population and draw or save its trajectory.
+
+examples:
+  replijax simulate --r 4 --rho 3.5 --steps 50 --plot trajectory.png
+  replijax simulate --population wright-fisher --size 10000 --r 9 --rho 2 --steps 5000 --out run.csv
+  replijax simulate --population lattice --r 4 --rho 3.47 --steps 2000 --animation run.gif
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+import replijax as rx
+from replijax import checks
+from replijax.cli.model import add_start, read_model, start_from
+from replijax.cli.output import Outputs
+from replijax.cli.parser import Parser, numbers
+from replijax.errors import InputError
+from replijax.files import DATA_SUFFIXES, PICTURE_SUFFIXES
+
+FRAMES, MAX_PICTURES = 101, 48
+
+
+def run(parser: Parser, arguments: Sequence[str]) -> None:
+    """Parse, check, compute, write and summarise."""
+    running = parser.add_argument_group("running")
+    add_start(running)
+    parser.add_numbers(
+        running,
+        steps="how many steps (default: 1000)",
+        seed="fixes the random numbers (default: 0)",
+        record_every="steps between recorded frequencies (default: 1)",
+    )
+    parser.set_defaults(steps=1000, record_every=1)
+    running.add_argument("--dtype", help="float64 (the default) or float32")
+    running.add_argument("--snapshots", nargs="+", metavar="T", help="times to keep the lattice at")
+    parser.add_output_group(
+        out=f"the data, as {' or '.join(DATA_SUFFIXES)}",
+        plot="frequencies against time, as .png, .pdf or .svg",
+        snapshot_plot="the lattice at the times of --snapshots, or else at the end",
+        animation="the lattice in motion, as .gif or .mp4",
+    )
+    model, options = read_model(parser, arguments)
+    population, steps = model.without_axes(), checks.step_count("steps", options.steps)
+
+    outputs = Outputs(
+        options,
+        out=DATA_SUFFIXES,
+        plot=PICTURE_SUFFIXES,
+        snapshot_plot=PICTURE_SUFFIXES,
+        animation=(".gif", ".mp4"),
+    )
+    chosen = numbers("--snapshots", options.snapshots) if options.snapshots else np.array([steps])
+    kept = chosen if options.snapshots or options.snapshot_plot else None
+    if options.snapshot_plot and len(chosen) > MAX_PICTURES:
+        raise InputError(
+            f"--snapshot-plot draws at most {MAX_PICTURES} snapshots, not {len(chosen)}"
+        )
+    if options.animation:
+        rx.plot.lattices.check_animation_path(options.animation)
+        kept = np.union1d(
+            chosen, np.linspace(0, checks.step_count("steps", steps, 1), FRAMES).round()
+        )
+    result = rx.simulate(
+        population,
+        steps,
+        seed=options.seed,
+        start=start_from(options.start),
+        record_every=options.record_every,
+        snapshots=kept,
+        dtype=options.dtype,
+        progress=False if options.quiet else None,
+    )
+    outputs.write("out", lambda path: rx.save(result, path))
+    outputs.draw("plot", lambda: rx.plot.trajectory(result))
+    outputs.draw("snapshot_plot", lambda: rx.plot.snapshots(result, np.unique(chosen)))
+    outputs.write("animation", lambda path: rx.plot.animate(result, path))
+    last = zip(population.strategies, result.frequency.values[-1], strict=True)
+    print(f"{result.game}, {result.population}: {steps:,} steps")
+    print("final frequencies: " + ", ".join(f"{name} {share:.4f}" for name, share in last))
+    outputs.report()

@@ -1,0 +1,116 @@
+"""Pictures and animations of a lattice."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib import animation
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.image import AxesImage
+from matplotlib.patches import Patch
+
+from replijax import checks, files
+from replijax.errors import InputError
+from replijax.plot import style
+
+
+def snapshots(
+    result: xr.Dataset, times: Any = None, *, ax: Any = None, legend: bool = True
+) -> np.ndarray:
+    """A lattice run's snapshots (all, or those at `times`), or else its final state."""
+    frames = _frames(result)
+    if times is not None:
+        missing = np.setdiff1d(times, frames.snapshot_time)
+        if len(missing):
+            raise InputError(f"there is no snapshot at time {missing[0]}; ask simulate for it")
+        frames = frames.sel(snapshot_time=np.atleast_1d(times))
+    if len(frames) > 48:
+        raise InputError(f"{len(frames)} snapshots are too many to draw; pick some with times=")
+    panels = style.panels(ax, len(frames), size=(2.8, 3.1))
+    for panel, frame in zip(panels, frames, strict=True):
+        _show(panel, frame, result)
+    if legend:
+        _add_legend(panels[0], result)
+    return panels
+
+
+class Animation(animation.FuncAnimation):
+    """A Matplotlib animation that plays inline in a notebook."""
+
+    def _repr_html_(self) -> str:
+        return self.to_jshtml()
+
+    def __del__(self) -> None:
+        """Matplotlib warns of an animation that was never shown; here that is no mistake."""
+
+
+def check_animation_path(path: files.StrPath) -> Path:
+    """Refuse now an animation that could not be written later."""
+    path = files.check_writable(path, (".gif", ".mp4"))
+    if path.suffix.lower() == ".mp4" and not animation.writers.is_available("ffmpeg"):
+        raise InputError(f"cannot write {path}: MP4 needs ffmpeg; install it, or write a .gif")
+    return path
+
+
+def animate(
+    result: xr.Dataset, path: files.StrPath | None = None, *, fps: float = 12, title: str = ""
+) -> Animation:
+    """Animate a run's snapshots; with `path`, also write them as .gif or .mp4."""
+    frames, fps = _frames(result), checks.positive("fps", fps)
+    if len(frames) < 2:
+        raise InputError("an animation needs snapshots; pass snapshots=range(...) to simulate")
+    figure, ax = plt.subplots(figsize=(4.0, 4.6), layout="constrained")
+    image = _show(ax, frames[0], result)
+    _add_legend(ax, result)
+    if title:
+        figure.suptitle(title, fontsize="medium")
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # laying out each frame is slow, and makes the picture jump
+    plt.close(figure)
+
+    def draw(index: int) -> list[AxesImage]:
+        image.set_data(frames.values[index])
+        ax.set_title(f"t = {frames.snapshot_time.values[index]:,}")
+        return [image]
+
+    movie = Animation(figure, draw, frames=len(frames), interval=1000 / fps)
+    if path is not None:
+        path = check_animation_path(path)
+        writer = "pillow" if path.suffix.lower() == ".gif" else "ffmpeg"
+        with files.replacing(path) as draft:
+            movie.save(draft, writer=writer, dpi=100)
+    return movie
+
+
+def _frames(result: xr.Dataset) -> xr.DataArray:
+    if "snapshot" in result:
+        return result.snapshot
+    if "final_state" not in result or result.final_state.ndim != 2:
+        raise InputError("this result has no lattice in it; pass one from simulate(Lattice(...))")
+    return result.final_state.expand_dims(snapshot_time=result.time.values[-1:])
+
+
+def _show(ax: Axes, frame: xr.DataArray, result: xr.Dataset) -> AxesImage:
+    palette = ListedColormap(list(style.colors(result.strategy.values).values()))
+    ax.set(title=f"t = {int(frame.snapshot_time):,}", xticks=[], yticks=[])
+    limits: dict[str, Any] = {"vmin": -0.5, "vmax": palette.N - 0.5}
+    return ax.imshow(frame.values, cmap=palette, interpolation="nearest", **limits)
+
+
+def _add_legend(ax: Axes, result: xr.Dataset) -> None:
+    keys = [
+        Patch(color=color, label=name)
+        for name, color in style.colors(result.strategy.values).items()
+    ]
+    outside: Any = "outside lower center" if ax.figure.get_layout_engine() else "lower center"
+    ax.figure.legend(
+        handles=keys,
+        loc=outside,
+        ncols=min(len(keys), 6),
+        frameon=False,
+        columnspacing=1,
+        handlelength=1.2,
+    )

@@ -1,0 +1,129 @@
+"""Individuals on a periodic square lattice, updated all at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from replijax import checks, threefry
+from replijax.backend import Form, matmul
+from replijax.errors import InputError
+from replijax.games.base import Game
+from replijax.parameters import parameter
+from replijax.populations.base import Stepper, mutation_rate, selection_strength
+from replijax.populations.stencils import HALO, NEIGHBORHOODS, Stencil
+from replijax.populations.stochastic import StochasticPopulation
+
+MAX_SIDE = 20_000
+MAX_STRATEGIES = 127  # a site is one signed byte
+
+
+@dataclass(frozen=True)
+class Lattice(StochasticPopulation):
+    """Each site plays in the group around itself and in those around its neighbours.
+
+    Its payoff is the sum over these groups. Then every site copies itself or a neighbour, in
+    proportion to `exp(beta * payoff)`, and mutates. The state holds each site's strategy number.
+    """
+
+    game: Game
+    side: int = parameter(200, low=3, high=MAX_SIDE, doc="sites along one side")
+    neighborhood: str = parameter("moore", choices=tuple(NEIGHBORHOODS), doc="a site's group")
+    nu: float = mutation_rate()
+    beta: float = selection_strength()
+    precision: str = parameter("float32", choices=("float32", "float64"), doc="dtype of payoffs")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.whole("the number of strategies", len(self.strategies), 2, MAX_STRATEGIES)
+        self.game.check_group_size(len(NEIGHBORHOODS[self.neighborhood]))
+
+    @property
+    def individuals(self) -> int:
+        """The number of sites."""
+        return self.side**2
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """Rows by columns."""
+        return (self.side, self.side)
+
+    @property
+    def step_cost(self) -> int:
+        """A few nanoseconds a site."""
+        return 10_000 + 5 * self.individuals
+
+    def ignores(self, name: str) -> str | None:
+        """The neighbourhood is the group, whatever the game's `group_size`."""
+        return "on a lattice the neighborhood is the group" if name == "group_size" else None
+
+    def payoffs(self, state: ArrayLike) -> Array:
+        """What each site earns in all its groups together. Pure JAX."""
+        sites = jnp.asarray(state if checks.is_traced(state) else self.checked_state(state))
+        stencil = self._stencil(Form(on_cpu=False))
+        flat = stencil.payoffs(jnp.pad(sites, HALO, mode="wrap").ravel())
+        # One ring of the halo is left, and the flat array starts at its corner.
+        return stencil.to_rows(stencil.shifted(flat), self.side)
+
+    def checked_state(self, state: Any) -> np.ndarray:
+        """A square array of strategy numbers or names."""
+        try:
+            sites = np.asarray(state)
+        except ValueError:
+            raise InputError("the rows of the start array differ in length") from None
+        if sites.shape != self.state_shape:
+            raise InputError(
+                f"the array of sites has shape {sites.shape}, but side {self.side} needs "
+                f"{self.state_shape}"
+            )
+        named = sites.dtype.kind in "UT" or isinstance(sites.flat[0], str)
+        labels = self.strategies if named else range(len(self.strategies))
+        numbers = np.full(sites.shape, -1, np.int8)
+        for number, label in enumerate(labels):
+            numbers[sites == label] = number
+        if (numbers < 0).any():
+            known = ", ".join(f"{i} or {name!r}" for i, name in enumerate(self.strategies))
+            raise InputError(
+                f"unknown strategy {sites[numbers < 0][:1].tolist()[0]!r} at site "
+                f"{tuple(np.argwhere(numbers < 0)[0].tolist())}; use {known}"
+            )
+        return numbers
+
+    def checked_start(self, start: Any) -> np.ndarray | None:
+        """An array of sites, or frequencies with which each site is drawn independently."""
+        if start is None:
+            return None
+        nested = isinstance(start, list | tuple) and any(np.ndim(row) for row in start[:1])
+        if nested or getattr(start, "ndim", 0) > 1:
+            return self.checked_state(start)
+        return checks.frequencies(start, self.strategies)
+
+    def draw_state(self, key: Array, frequencies: Array) -> Array:
+        """Independent sites."""
+        edges = jnp.cumsum(frequencies)
+        darts = threefry.uniform(key, self.individuals, frequencies.dtype) * edges[-1]
+        sites = sum(((darts > edge).astype(jnp.int8) for edge in edges[:-1]), jnp.int8(0))
+        return sites.reshape(self.state_shape)
+
+    def counts(self, state: Array) -> Array:
+        """The number of sites of each strategy."""
+        numbers = range(len(self.strategies))
+        # As a product, the column sums run several times faster than as a reduction.
+        ones = jnp.ones(self.side, jnp.float32)
+        columns = [matmul(ones, (state == number).astype(jnp.float32)) for number in numbers]
+        return jnp.stack(columns).astype(jnp.int32).sum(axis=1, dtype=jnp.int32)
+
+    def stepper(self, dtype: Any, form: Form) -> Stepper:
+        """The staged stencils. Payoffs are in the lattice's own `precision`."""
+        return self._stencil(form).step
+
+    def _stencil(self, form: Form) -> Stencil:
+        if jnp.result_type(float) == np.float32 and self.precision == "float64":
+            raise InputError("precision float64 needs 64-bit mode; run it under jax.enable_x64()")
+        cast = self.astype(self.precision)
+        offsets = NEIGHBORHOODS[self.neighborhood]
+        mutation = self.mutation_matrix(self.precision)
+        return Stencil(cast.game, jnp.asarray(cast.beta), mutation, self.side, offsets, form)
