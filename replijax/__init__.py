@@ -4,7 +4,16 @@ import importlib
 from types import ModuleType
 
 from replijax import games, provenance
+from replijax.analysis.basins import basins
+from replijax.analysis.boundaries import phase_boundaries
+from replijax.analysis.continuation import continuation
+from replijax.analysis.equilibria import equilibria
+from replijax.analysis.fitting import fit
 from replijax.analysis.fixed_points import fixed_point
+from replijax.analysis.folds import continue_fold
+from replijax.analysis.hysteresis import hysteresis
+from replijax.analysis.optimization import optimize
+from replijax.analysis.sensitivities import sensitivity
 from replijax.analysis.simulation import simulate
 from replijax.errors import ConvergenceWarning, InputError
 from replijax.files import save
@@ -23,11 +32,20 @@ __all__ = [
     "Lattice",
     "Replicator",
     "WrightFisher",
+    "basins",
+    "continuation",
+    "continue_fold",
+    "equilibria",
+    "fit",
     "fixed_point",
     "games",
+    "hysteresis",
     "label_phases",
+    "optimize",
     "parameter",
+    "phase_boundaries",
     "save",
+    "sensitivity",
     "simulate",
     "sweep",
 ]

@@ -126,6 +126,13 @@ def precision(dtype: Any) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def exact_arithmetic() -> Iterator[None]:
+    """Compute in float64 on the CPU: for small, sequential work that needs every digit."""
+    with jax.default_device(jax.local_devices(backend="cpu")[0]), precision(np.float64):
+        yield
+
+
 def as_float(values: Any) -> jax.Array:
     """`values` as a JAX array that keeps a float dtype and otherwise takes the default one."""
     array = jnp.asarray(values)

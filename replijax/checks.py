@@ -126,10 +126,10 @@ def one_per_strategy(name: str, shape: tuple[int, ...], strategies: Sequence[str
         )
 
 
-def on_simplex(name: str, rows: np.ndarray) -> np.ndarray:
+def on_simplex(name: str, rows: np.ndarray, slack: float = SIMPLEX_SLACK) -> np.ndarray:
     """Rows of frequencies, with the rounding in their sums removed."""
     totals = rows.sum(-1, keepdims=True)
-    off = (rows < 0).any(-1) | (np.abs(totals[..., 0] - 1) > SIMPLEX_SLACK)
+    off = (rows < 0).any(-1) | (np.abs(totals[..., 0] - 1) > slack)
     if off.any():
         row = rows[off][0]
         raise InputError(

@@ -1,19 +1,19 @@
 """Writing results, so that a failure never damages a file that exists."""
 
 import contextlib
+import math
 import os
 import secrets
 import shutil
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from replijax.errors import InputError
 
-DATA_SUFFIXES = (".csv",)
+FILE_SUFFIXES = (".csv",)
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 ROWS_A_WRITE = 100_000
 
@@ -57,23 +57,36 @@ def _draft_beside(path: Path) -> Path:
 
 def save(result: xr.Dataset, path: StrPath) -> None:
     """Write a result as CSV: one row a cell or time, one column a strategy."""
-    path = check_writable(path, DATA_SUFFIXES)
+    path = check_writable(path, FILE_SUFFIXES)
     with replacing(path) as draft:
         _write_csv(result, draft)
 
 
 def _write_csv(result: xr.Dataset, path: Path) -> None:
-    dims = [dim for dim in result.frequency.dims if dim != "strategy"]
-    columns = [name for name, values in result.items() if list(values.dims) == dims]
-    rows = result.frequency.size // result.sizes["strategy"]
+    main = next((name for name in ("frequency", "state") if name in result), next(iter(result)))
+    dims = [dim for dim in result[main].dims if dim != "strategy"]
+    columns = [name for name, it in result.items() if set(it.dims) <= set(dims) and name != main]
+    header = [
+        *dims,
+        *(result.strategy.values if "strategy" in result[main].dims else [main]),
+        *columns,
+    ]
+    rows = math.prod(result.sizes[dim] for dim in dims)
     length = result.sizes[dims[0]] if dims else 1
-    stride = max(ROWS_A_WRITE * length // rows, 1)
+    stride = max(ROWS_A_WRITE * length // max(rows, 1), 1)
     with path.open("w", newline="", encoding="utf-8") as file:
-        for first in range(0, length, stride):
+        for first in range(0, max(length, 1), stride):
             part = result.isel({dim: slice(first, first + stride) for dim in dims[:1]})
-            mesh = np.meshgrid(*(part[dim].values for dim in dims), indexing="ij")
-            shares = part.frequency.transpose("strategy", ...).values
-            values = [*mesh, *shares, *(part[name].values for name in columns)]
-            table = pd.DataFrame(dict(enumerate(np.ravel(column) for column in values)))
-            header = [*map(str, dims), *result.strategy.values, *map(str, columns)]
-            table.to_csv(file, header=header if first == 0 else False, index=False)
+            sizes = {dim: part.sizes[dim] for dim in dims}
+            shares = (
+                part[main].transpose(..., *dims).values.reshape(-1, math.prod(sizes.values()) or 1)
+            )
+            others = [
+                part[name].variable.set_dims(sizes).values.ravel() for name in [*dims, *columns]
+            ]
+            table = pd.DataFrame(
+                dict(enumerate([*others[: len(dims)], *shares, *others[len(dims) :]]))
+            )
+            table.reindex(columns=range(len(header))).to_csv(
+                file, header=header if first == 0 else False, index=False
+            )

@@ -70,6 +70,25 @@ class Spec:
         array.setflags(write=False)
         return array if array.ndim else float(array)
 
+    def check_axis(self, given: Any) -> np.ndarray:
+        """One or more values, as a flat array."""
+        if self.kind in ("array", "tuple"):
+            raise InputError(
+                f"{self.name} is not a single value, so it cannot be an axis; loop over it"
+            )
+        if isinstance(given, range):
+            checks.fits_in_memory(f"the axis {self.name}", 8 * len(given), "use fewer values")
+        if self.static and np.iterable(given):
+            values = np.array([self.check(value) for value in given])
+        else:
+            values = checks.real_array(self.name, given, self.low, self.high)
+        if values.ndim != 1 or not values.size:
+            problem = "empty" if not values.size else f"of shape {values.shape}"
+            raise InputError(
+                f"the axis {self.name} is {problem}; give a flat list of one or more values"
+            )
+        return values
+
 
 @functools.cache
 def specs_of(cls: type) -> dict[str, Spec]:

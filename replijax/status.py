@@ -22,10 +22,15 @@ class Code(enum.IntEnum):
     MAX_STEPS = 3
     UNSTABLE = 4
     INVALID = 5
+    CYCLE = 6
+    QUASIPERIODIC = 7
+    HETEROCLINIC = 8
 
 
 WORDS = np.array([code.name.lower() for code in Code])
-RESULTS = ("converged", "completed")
+ATTRACTORS = (Code.CONVERGED, Code.CYCLE, Code.QUASIPERIODIC)
+OSCILLATIONS = ("cycle", "quasiperiodic")
+RESULTS = ("converged", "completed", *OSCILLATIONS)
 MESSAGES = {
     "pending": "not computed yet",
     "converged": "at a fixed point",
@@ -33,6 +38,10 @@ MESSAGES = {
     "max_steps": "still moving; raise max_steps",
     "unstable": "resting on a fixed point that repels; move the start off it",
     "invalid": "a payoff is not finite; check the game at these parameters",
+    "cycle": "on a periodic orbit",
+    "quasiperiodic": "on an orbit that recurs without repeating",
+    "heteroclinic": "a strategy fell below the smallest float but would grow back, as on a "
+    "heteroclinic cycle; add mutation",
 }
 
 
@@ -63,6 +72,12 @@ class Status:
     def message(self) -> str:
         """What one status means, and the remedy."""
         return MESSAGES[str(self)]
+
+
+def tally(codes: np.ndarray) -> dict[str, int]:
+    """How often each status occurs."""
+    counts = np.bincount(codes.ravel(), minlength=len(WORDS))
+    return dict(zip(WORDS.tolist(), counts.tolist(), strict=True))
 
 
 def warn_of_failures(counts: Mapping[str, int], unit: str) -> None:

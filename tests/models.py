@@ -47,3 +47,25 @@ class Rooted(rx.Game):
 
     def payoffs(self, counts):
         return [jnp.sqrt(self.a), 0.0]
+
+
+@dataclass(frozen=True)
+class RockPaperScissors(rx.Game):
+    win: float = 1.0
+    loss: float = 1.0
+    group_size: int = 2
+    strategies = ("R", "P", "S")
+
+    def payoffs(self, counts):
+        return self.win * jnp.roll(counts, 1) - self.loss * jnp.roll(counts, -1)
+
+
+def matrix_map(payoffs, **parameters):
+    return rx.Replicator(rx.games.Matrix(payoffs), **parameters)
+
+
+def plain_matrix_step(payoffs, nu, state):
+    """The map of a two-player game, in NumPy."""
+    offspring = state * (np.exp(payoffs) @ state)
+    share = offspring / offspring.sum()
+    return (1 - nu) * share + nu * (1 - share) / (len(state) - 1)

@@ -1,4 +1,4 @@
-"""Running the map from many (parameters, start) pairs: packing, rounds and the exact fallback."""
+"""Running the map from many (parameters, start) pairs: packing, and the exact fallback."""
 
 import dataclasses
 import functools
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax import backend
-from replijax.analysis.convergence import Progress, settle
+from replijax.analysis.convergence import Progress
 from replijax.backend import Form, Kernel
 from replijax.populations import Replicator
 from replijax.populations.replicator_blocks import Advance, log_space_advance, polynomial_advance
@@ -21,7 +21,6 @@ from replijax.status import Code
 
 POINTS_A_CALL = 4096
 TERMS_A_CALL = 10**10  # about a second, so that Ctrl-C is answered promptly
-FIRST_ROUND, ROUND_GROWTH = 256, 16
 LAP = 12  # rounding leaves a settled state in a cycle of 1, 2, 3, 4 or 6 steps
 
 Columns = dict[str, np.ndarray]
@@ -102,25 +101,12 @@ class Batch:
         """Take exactly `steps` steps."""
         return self.run(run_steps, (np.int32(steps), np.int32(average_last)), steps)
 
-    def converge(self, tolerance: float, max_steps: int) -> Progress:
-        """Iterate to convergence, in rounds that pack the points still moving into new blocks."""
-        end, moving, batch, done = None, np.arange(len(self.states)), self, 0
-        while len(moving) and done < max_steps:
-            limit = min(max(FIRST_ROUND, done * ROUND_GROWTH), max_steps)
-            settings = (np.int32(done), np.int32(limit), self.states.dtype.type(tolerance))
-            latest = batch.run(settle, settings, limit - done)
-            end = latest if end is None else _overwrite(end, moving, latest)
-            moving = moving[latest.code == Code.MAX_STEPS]
-            batch, done = self.select(moving, end.state), limit
-        assert end is not None
-        return end
-
     def run(self, task: Task, settings: tuple[Any, ...], steps: int) -> Any:
         """Run `task` fast, and again in log space where the fast form would lose digits."""
         outcome = self._run(task, settings, steps, exact=False)
         failed = np.flatnonzero(outcome.code == Code.INVALID)
         if len(failed):
-            _overwrite(outcome, failed, self.select(failed)._run(task, settings, steps, exact=True))
+            overwrite(outcome, failed, self.select(failed)._run(task, settings, steps, exact=True))
         return outcome
 
     def _run(self, task: Task, settings: tuple[Any, ...], steps: int, exact: bool) -> Any:
@@ -152,7 +138,7 @@ def _by_point(field: np.ndarray) -> np.ndarray:
     return np.moveaxis(field, -1, 1).reshape(-1, *field.shape[1:-1])
 
 
-def _overwrite(outcome: Any, rows: np.ndarray, newer: Any) -> Any:
+def overwrite(outcome: Any, rows: Any, newer: Any) -> None:
+    """Put newer values into some rows of each field."""
     for field, values in zip(outcome, newer, strict=True):
         field[rows] = values
-    return outcome

@@ -138,3 +138,13 @@ def _extrapolate(columns: Array, step: Array, doublings: int) -> tuple[Array, Ar
     first: tuple[Any, ...] = (jnp.int32(0), columns, step, jnp.zeros(step.shape[1], bool))
     *_, total, repels = lax.while_loop(matters, double, first)
     return total, repels
+
+
+def revive(state: Any, lost: Any) -> Any:
+    """`state` with a trace of each strategy that was `lost` to underflow."""
+    return state + lost * state.dtype.type(np.finfo(state.dtype).tiny ** (1 / 3))
+
+
+def revived_grow(before: Any, after: Any, lost: Any) -> Any:
+    """Whether a revived strategy grows, in which case exact arithmetic would not have rested."""
+    return (lost & (after > before * (1 + math.sqrt(np.finfo(before.dtype).eps)))).any(axis=-1)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from replijax import checks
-from replijax.analysis.convergence import Progress, checked_limits, settle
+from replijax.analysis.convergence import Progress, checked_limits, revive, revived_grow, settle
 from replijax.backend import as_float, matmul
 from replijax.populations import Replicator
 from replijax.populations.base import require
@@ -61,9 +61,13 @@ def traceable_start(start: Any, strategies: tuple[str, ...]) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _iterate(population: Replicator, start: Array, tolerance: float, limit: int) -> Progress:
-    step = jax.vmap(population.stepper(start.dtype), in_axes=1, out_axes=1)
-    end = settle(repeated(step), start[:, None], 0, limit, tolerance)
-    return jax.tree.map(lambda field: field[..., 0], end)
+    step = population.stepper(start.dtype)
+    end = settle(repeated(jax.vmap(step, 1, 1)), start[:, None], 0, limit, tolerance)
+    end = jax.tree.map(lambda field: field[..., 0], end)
+    lost = (end.state == 0) & (start > 0) & (end.code == Code.CONVERGED.value)
+    revived = revive(end.state, lost)
+    escapes = revived_grow(revived, step(revived), lost)
+    return end._replace(code=jnp.where(escapes, Code.HETEROCLINIC.value, end.code))
 
 
 @_iterate.defjvp

@@ -10,7 +10,7 @@ from replijax import checks
 from replijax.cli.parser import Parser, numbers, option_for, truth
 from replijax.errors import InputError
 from replijax.parameters import Spec
-from replijax.populations.base import Population, parameter_directory
+from replijax.populations.base import parameter_directory
 
 GAMES: dict[str, type] = {
     "punishing-institutions": rx.games.PunishingInstitutions,
@@ -27,10 +27,10 @@ POPULATIONS: dict[str, type] = {
 class Model:
     """What the command line asked for: a population, and the parameters given many values."""
 
-    population: Population
+    population: Any
     axes: dict[str, Any]
 
-    def without_axes(self) -> Population:
+    def without_axes(self) -> Any:
         """The population, for a command that takes one value of each parameter."""
         for name in self.axes:
             raise InputError(
@@ -39,7 +39,9 @@ class Model:
         return self.population
 
 
-def read_model(parser: Parser, arguments: Sequence[str]) -> tuple[Model, argparse.Namespace]:
+def read_model(
+    parser: Parser, arguments: Sequence[str], spans: bool = False
+) -> tuple[Model, argparse.Namespace]:
     """Add the chosen model's parameters to a command's options, and parse them all."""
     chooser = Parser(prog=parser.prog, add_help=False)
     _add_choices(chooser)
@@ -52,7 +54,7 @@ def read_model(parser: Parser, arguments: Sequence[str]) -> tuple[Model, argpars
     )
     _add_choices(group)
     for name, (_, spec) in directory.items():
-        _add_parameter(group, name, spec)
+        _add_parameter(group, name, spec, spans)
     options = parser.read(arguments)
     given = getattr(options, "parameters", {})
     first: dict[str, dict[str, Any]] = {"game": {}, "population": {}}
@@ -91,7 +93,7 @@ def _add_choices(group: Any) -> None:
         group.add_argument(option, default=next(iter(names)), metavar="NAME", help=help)
 
 
-def _add_parameter(group: Any, name: str, spec: Spec) -> None:
+def _add_parameter(group: Any, name: str, spec: Spec, spans: bool) -> None:
     option = option_for(name)
 
     class Collect(argparse.Action):
@@ -103,7 +105,7 @@ def _add_parameter(group: Any, name: str, spec: Spec) -> None:
             if spec.kind == "bool":
                 given[name] = [truth(option, word) for word in words] or [used == option]
             else:
-                given[name] = words if spec.kind == "str" else numbers(option, words)
+                given[name] = words if spec.kind == "str" else numbers(option, words, spans)
 
     default = "" if spec.default is dataclasses.MISSING else f" (default: {spec.default})"
     choices = f": {', '.join(spec.choices)}" if spec.choices else ""

@@ -50,6 +50,11 @@ class Outputs:
         print(f"wrote: {', '.join(map(str, self._written)) or 'nothing (see --out and --plot)'}")
 
 
+def state_in_words(strategies: Any, state: Any) -> str:
+    """Frequencies on one line."""
+    return ", ".join(f"{name} {share:.4f}" for name, share in zip(strategies, state, strict=True))
+
+
 def check_drawable(sizes: Collection[int], option: str, fewest: int, most: int) -> None:
     """Refuse a plot of a grid with these axis lengths before the grid is computed."""
     if not fewest <= len(sizes) <= most:

@@ -37,7 +37,9 @@ class Parser(argparse.ArgumentParser):
         group = self.add_argument_group("output")
         for name, help in helps.items():
             group.add_argument(option_for(name), metavar="FILE", help=help)
-        group.add_argument("--quiet", action="store_true", help="no progress bar")
+        group.add_argument(
+            "--quiet", dest="progress", action="store_false", default=None, help="no progress bar"
+        )
 
     def read(self, arguments: Sequence[str], partly: bool = False) -> argparse.Namespace:
         """Parse the arguments; with `partly`, only those that this parser knows."""
@@ -83,15 +85,15 @@ def truth(option: str, text: str) -> bool:
     return _TRUTH[text.lower()]
 
 
-def numbers(option: str, words: Sequence[str]) -> np.ndarray:
-    """Numbers and `start:stop:count` ranges (both ends included), joined."""
+def numbers(option: str, words: Sequence[str], spans: bool = False) -> np.ndarray:
+    """Numbers and `start:stop:count` ranges, joined. With `spans`, `start:stop` is two numbers."""
     parts = []
     for word in " ".join(words).split():
         fields = [number(option, field) for field in word.split(":")]
         if len(fields) == 3:
             count = checks.whole(f"the count in {option} {word}", fields[2], 1, MAX_AXIS_LENGTH)
             parts.append(np.linspace(fields[0], fields[1], count))
-        elif len(fields) == 1:
+        elif len(fields) == 1 or (spans and len(fields) == 2):
             parts.append(np.array(fields, float))
         else:
             raise InputError(f"{option} {word} is no range; write start:stop:count, as in 1:11:500")

@@ -13,10 +13,10 @@ import numpy as np
 import replijax as rx
 from replijax import checks
 from replijax.cli.model import add_start, read_model, start_from
-from replijax.cli.output import Outputs
+from replijax.cli.output import Outputs, state_in_words
 from replijax.cli.parser import Parser, numbers
 from replijax.errors import InputError
-from replijax.files import DATA_SUFFIXES, PICTURE_SUFFIXES
+from replijax.files import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 FRAMES, MAX_PICTURES = 101, 48
 
@@ -35,7 +35,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     running.add_argument("--dtype", help="float64 (the default) or float32")
     running.add_argument("--snapshots", nargs="+", metavar="T", help="times to keep the lattice at")
     parser.add_output_group(
-        out=f"the data, as {' or '.join(DATA_SUFFIXES)}",
+        out=f"the data, as {' or '.join(FILE_SUFFIXES)}",
         plot="frequencies against time, as .png, .pdf or .svg",
         snapshot_plot="the lattice at the times of --snapshots, or else at the end",
         animation="the lattice in motion, as .gif or .mp4",
@@ -45,7 +45,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
 
     outputs = Outputs(
         options,
-        out=DATA_SUFFIXES,
+        out=FILE_SUFFIXES,
         plot=PICTURE_SUFFIXES,
         snapshot_plot=PICTURE_SUFFIXES,
         animation=(".gif", ".mp4"),
@@ -69,13 +69,14 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         record_every=options.record_every,
         snapshots=kept,
         dtype=options.dtype,
-        progress=False if options.quiet else None,
+        progress=options.progress,
     )
     outputs.write("out", lambda path: rx.save(result, path))
     outputs.draw("plot", lambda: rx.plot.trajectory(result))
     outputs.draw("snapshot_plot", lambda: rx.plot.snapshots(result, np.unique(chosen)))
     outputs.write("animation", lambda path: rx.plot.animate(result, path))
-    last = zip(population.strategies, result.frequency.values[-1], strict=True)
     print(f"{result.game}, {result.population}: {steps:,} steps")
-    print("final frequencies: " + ", ".join(f"{name} {share:.4f}" for name, share in last))
+    print(
+        "final frequencies: " + state_in_words(population.strategies, result.frequency.values[-1])
+    )
     outputs.report()

@@ -19,9 +19,9 @@ from replijax.cli.model import add_start, read_model, start_from
 from replijax.cli.output import Outputs, check_drawable, draw_sweep
 from replijax.cli.parser import Parser, number
 from replijax.errors import InputError
-from replijax.files import DATA_SUFFIXES, PICTURE_SUFFIXES
+from replijax.files import FILE_SUFFIXES, PICTURE_SUFFIXES
 from replijax.phases import checked_survival
-from replijax.status import RESULTS
+from replijax.status import OSCILLATIONS, RESULTS
 
 NUMBERS = {
     "steps": "run exactly this many steps (default: to convergence)",
@@ -48,13 +48,13 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         help="call a cell NAME wherever NAME is above SHARE, even as a minority (as in C=0.05)",
     )
     parser.add_output_group(
-        out=f"the data, as {' or '.join(DATA_SUFFIXES)}",
+        out=f"the data, as {' or '.join(FILE_SUFFIXES)}",
         plot="the phase diagram, as .png, .pdf or .svg",
         densities="one frequency map a strategy",
     )
     model, options = read_model(parser, arguments)
 
-    outputs = Outputs(options, out=DATA_SUFFIXES, plot=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
+    outputs = Outputs(options, out=FILE_SUFFIXES, plot=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
     sizes = [len(values) for values in model.axes.values()]
     if options.plot:
         check_drawable(sizes, "--plot", 1, 3)
@@ -66,7 +66,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         model.axes,
         start=start_from(options.start),
         dtype=options.dtype,
-        progress=False if options.quiet else None,
+        progress=options.progress,
         **{name: getattr(options, name) for name in NUMBERS},
     )
     if survival:
@@ -96,4 +96,6 @@ def summarise(result: xr.Dataset) -> None:
         name: float((done & (result.phase == name)).mean()) for name in result.strategy.values
     }
     print("phases: " + ", ".join(f"{name} {share:.1%}" for name, share in shares.items()))
+    if oscillating := int(result.status.isin(OSCILLATIONS).sum()):
+        print(f"oscillating cells, counted by their time average: {oscillating:,}")
     print(f"unconverged cells: {cells - int(done.sum()):,}")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from replijax import checks, compositions
 from replijax.errors import InputError
@@ -107,12 +108,13 @@ def _with_forward_derivatives(function: Any) -> Any:
     """
     guarded = jax.custom_jvp(function)
 
-    @guarded.defjvp
-    def _(primals: tuple[Game], tangents: tuple[Game]) -> tuple[Array, Array]:
+    def derivative(primals: tuple[Game], tangents: tuple[Game]) -> tuple[Array, Array]:
         leaves, structure = jax.tree.flatten(primals[0])
         value = guarded(primals[0])
         change = jnp.zeros_like(value)
         for i, (leaf, tangent) in enumerate(zip(leaves, jax.tree.leaves(tangents), strict=True)):
+            if isinstance(tangent, SymbolicZero):
+                continue
 
             def along(leaf: Array, i: int = i) -> Array:
                 return function(
@@ -125,4 +127,5 @@ def _with_forward_derivatives(function: Any) -> Any:
                 change += jax.jvp(along, (leaf,), (jnp.ones_like(leaf),))[1] * tangent
         return value, change
 
+    guarded.defjvp(derivative, symbolic_zeros=True)
     return guarded

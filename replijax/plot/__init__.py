@@ -1,5 +1,7 @@
 """Plots. Each takes a result and an optional `ax=`, and returns its Matplotlib axes."""
 
+from replijax.plot.attractors import basin_fractions, basin_map, multistability
+from replijax.plot.bifurcations import bifurcation_diagram, boundaries, fold_curve, hysteresis
 from replijax.plot.diagrams import densities, phase_diagram
 from replijax.plot.lattices import animate, snapshots
 from replijax.plot.series import distribution, trajectory
@@ -7,8 +9,15 @@ from replijax.plot.style import save
 
 __all__ = [
     "animate",
+    "basin_fractions",
+    "basin_map",
+    "bifurcation_diagram",
+    "boundaries",
     "densities",
     "distribution",
+    "fold_curve",
+    "hysteresis",
+    "multistability",
     "phase_diagram",
     "save",
     "snapshots",

@@ -11,10 +11,10 @@ from scipy import ndimage
 
 from replijax.phases import pool_replicates
 from replijax.plot import style
-from replijax.status import RESULTS
+from replijax.status import OSCILLATIONS, RESULTS
 
 FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#7f7f7f"}
-UNCONVERGED_COLOR = "#ffd21f"
+UNCONVERGED_COLOR, OSCILLATING_COLOR = "#ffd21f", "#3d3d3d"
 SMALLEST_LABELLED_RADIUS = 0.04  # of the plot's side
 
 
@@ -26,7 +26,9 @@ def phase_diagram(
     phase, status = (result[name].transpose(y, x).values for name in ("phase", "status"))
     done = np.isin(status, RESULTS)
     palette = style.colors(result.strategy.values)
-    regions = {name: (done & (phase == name), color) for name, color in palette.items()}
+    moving = np.isin(status, OSCILLATIONS)
+    regions = {name: (done & ~moving & (phase == name), color) for name, color in palette.items()}
+    regions["oscillating"] = (moving, OSCILLATING_COLOR)
     failures = {word: (status == word, color) for word, color in FAILURE_COLORS.items()}
     failures["not converged"] = (~done & ~np.isin(status, list(FAILURE_COLORS)), UNCONVERGED_COLOR)
     ax = style.axes(ax)

@@ -25,7 +25,7 @@ def trajectory(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         if failed.any():
             ax.plot(places[failed], np.zeros(failed.sum()), "kx", label="not converged")
     ax.set(ylabel="frequency", ylim=(-0.03, 1.03))
-    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=1.2)
+    style.side_legend(ax)
     return ax
 
 

@@ -53,6 +53,13 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.0, 4.0)) -> Axes:
     return ax if ax is not None else plt.subplots(figsize=size, layout="constrained")[1]
 
 
+def side_legend(ax: Axes, handles: Any = None) -> None:
+    """A legend beside the plot, where it hides nothing."""
+    ax.legend(
+        handles=handles, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=1.5
+    )
+
+
 def panels(ax: Any, count: int, size: tuple[float, float], columns: int = 4) -> np.ndarray:
     """`count` axes in a flat array: those given, or those of a new figure."""
     if ax is not None:

@@ -23,6 +23,9 @@ class Replicator(Population):
     nu: float = mutation_rate()
     beta: float = selection_strength()
 
+    neutral_eigenvalue = 1
+    oscillation_onset = "neimark_sacker"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         compositions.check_table_size(self.game.group_size, len(self.strategies))
@@ -45,6 +48,15 @@ class Replicator(Population):
             return matmul(offspring / offspring.sum(), mutation)
 
         return step
+
+    def drifter(self, dtype: Any) -> Callable[[Array], Array]:
+        """The change in one step, which is zero at a fixed point."""
+        step = self.stepper(dtype)
+        return lambda state: step(state) - state
+
+    def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """Above zero for each eigenvalue whose direction repels."""
+        return np.abs(eigenvalues) - 1
 
     def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
         """The map depends on neither key nor time."""

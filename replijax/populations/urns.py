@@ -1,8 +1,8 @@
 """Exact multinomial and multivariate hypergeometric draws, each from one uniform a colour.
 
-Both invert the distribution, as a rule outwards from its mode, using only the ratios of neighbouring
-probabilities. That needs no factorial, stays accurate in float32, and has no special case for an
-empty colour. The time grows as the standard deviation.
+Both invert the distribution using only the ratios of neighbouring probabilities. That needs no
+factorial, stays accurate in float32, and has no special case for an empty colour. The time grows
+as the standard deviation.
 """
 
 from collections.abc import Callable

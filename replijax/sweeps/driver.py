@@ -1,5 +1,6 @@
 """`sweep`: the outcome in every cell of a grid of parameters."""
 
+import collections
 import contextlib
 import math
 from collections.abc import Mapping
@@ -9,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from replijax import backend, checks
+from replijax.grid import Chunks, Grid
 from replijax.populations import Population
 from replijax.populations.base import require
 from replijax.progress import progress_bar
-from replijax.status import WORDS, warn_of_failures
-from replijax.sweeps.grid import Grid
+from replijax.status import tally, warn_of_failures
 from replijax.sweeps.plan import Plan
 from replijax.sweeps.solvers import choose_solver
-from replijax.sweeps.threads import run_on_threads, thread_count
+from replijax.threads import run_on_threads, thread_count
 
 
 def sweep(
@@ -50,19 +51,19 @@ def sweep(
     )
     if chunk_size is None:
         chunk_size = solver.chunk_cells(cells)
-    plan = Plan(cells, solver, dtype, cells.chunk_shape(checks.whole("chunk_size", chunk_size, 1)))
+    plan = Plan(cells, solver, dtype, Chunks.of(cells, checks.whole("chunk_size", chunk_size, 1)))
     layout = plan.variables()
     size = sum(math.prod(shape) * kind.itemsize for _, shape, kind in layout.values())
     checks.fits_in_memory(f"a grid of {cells.size:,} cells", size, "use fewer values")
     arrays = {name: np.empty(shape, kind) for name, (_, shape, kind) in layout.items()}
-    tally = np.zeros(len(WORDS), np.int64)
-    finished = run_on_threads(plan.compute, range(plan.chunk_count), thread_count(threads))
+    statuses = collections.Counter[str]()
+    finished = run_on_threads(plan.compute, range(len(plan.chunks)), thread_count(threads))
     with contextlib.closing(finished), progress_bar(cells.size, "cell", progress) as bar:
         for chunk, outputs in finished:
             for name, values in plan.in_words(outputs).items():
-                arrays[name][plan.region(chunk)] = values
-            tally += np.bincount(outputs["code"].ravel(), minlength=len(WORDS))
+                arrays[name][plan.chunks.region(chunk)] = values
+            statuses.update(tally(outputs["code"]))
             bar.update(outputs["code"].size)
-    warn_of_failures(dict(zip(WORDS.tolist(), tally.tolist(), strict=True)), "cells")
+    warn_of_failures(statuses, "cells")
     variables = {name: (layout[name].dims, values) for name, values in arrays.items()}
     return xr.Dataset(variables, plan.coordinates(), plan.attributes())

@@ -1,16 +1,15 @@
 """A sweep, fully decided: any thread or machine can compute any chunk from this alone."""
 
 import dataclasses
-import math
 import threading
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from replijax import provenance
+from replijax.grid import Chunks, Grid
 from replijax.phases import leading
 from replijax.status import WORDS
-from replijax.sweeps.grid import Grid, Region
 from replijax.sweeps.solvers import Solver
 
 
@@ -29,28 +28,12 @@ class Plan:
     grid: Grid
     solver: Solver
     dtype: np.dtype
-    chunk_shape: tuple[int, ...]
+    chunks: Chunks
 
     @property
     def strategies(self) -> np.ndarray:
         """The strategy names."""
         return np.array(self.grid.population.strategies)
-
-    @property
-    def chunks_by_axis(self) -> tuple[int, ...]:
-        """How many chunks lie along each axis."""
-        return tuple(-(-n // k) for n, k in zip(self.grid.shape, self.chunk_shape, strict=True))
-
-    @property
-    def chunk_count(self) -> int:
-        """How many chunks there are."""
-        return math.prod(self.chunks_by_axis)
-
-    def region(self, chunk: int) -> Region:
-        """The part of the grid that a chunk covers."""
-        corner = np.unravel_index(chunk, self.chunks_by_axis) if self.chunk_shape else ()
-        sides = zip(corner, self.chunk_shape, self.grid.shape, strict=True)
-        return tuple(slice(int(i) * k, min(int(i + 1) * k, n)) for i, k, n in sides)
 
     def variables(self) -> dict[str, Variable]:
         """The outputs, by name."""
@@ -72,7 +55,7 @@ class Plan:
 
     def compute(self, chunk: int, cancelled: threading.Event) -> dict[str, np.ndarray]:
         """The numeric outputs of one chunk, in the shape of its region."""
-        region = self.region(chunk)
+        region = self.chunks.region(chunk)
         shape = tuple(part.stop - part.start for part in region)
         rows = self.solver.solve(self.grid.cells(region), self.dtype, cancelled)
         return {name: values.reshape(shape + values.shape[1:]) for name, values in rows.items()}

@@ -9,12 +9,13 @@ import numpy as np
 from replijax import checks, compositions, threefry
 from replijax.analysis.batches import Batch
 from replijax.analysis.convergence import checked_limits
+from replijax.analysis.fates import find_fates
 from replijax.analysis.runs import mean_frequencies
 from replijax.errors import InputError
+from replijax.grid import REPLICATE, Cells, Grid
 from replijax.populations import Population, Replicator
 from replijax.populations.stochastic import StochasticPopulation
 from replijax.status import Code
-from replijax.sweeps.grid import REPLICATE, Cells, Grid
 
 
 class Solver(Protocol):
@@ -43,8 +44,10 @@ class MapSolver:
     max_steps: int | None = None
 
     def extras(self, dtype: np.dtype) -> dict[str, Any]:
-        """The steps taken and the size of the last one."""
-        return {"steps": np.int32, "residual": dtype}
+        """The steps taken, the size of the last one, and in the long run the period."""
+        return {"steps": np.int32, "residual": dtype} | (
+            {"period": np.int32} if self.steps is None else {}
+        )
 
     def chunk_cells(self, grid: Grid) -> int:
         """Large enough to hide the cost of a call, and to share a small grid among threads."""
@@ -59,17 +62,13 @@ class MapSolver:
         assert isinstance(cells.population, Replicator)
         starts = np.tile(self.start.astype(dtype), (len(cells), 1))
         batch = Batch(cells.population, cells.columns, starts, cancelled)
+        end: Any
         if self.steps is None:
-            assert self.tolerance is not None and self.max_steps is not None
-            end = batch.converge(self.tolerance, self.max_steps)
+            end = find_fates(batch, *checked_limits(self.tolerance, self.max_steps, dtype))
         else:
             end = batch.iterate(self.steps, self.average_last or 1)
-        return {
-            "frequency": end.state,
-            "code": end.code,
-            "steps": end.steps,
-            "residual": end.residual,
-        }
+        extras = {name: getattr(end, name) for name in self.extras(dtype)}
+        return {"frequency": end[0], "code": end.code, **extras}
 
 
 @dataclasses.dataclass(frozen=True)

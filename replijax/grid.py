@@ -14,7 +14,7 @@ from replijax.populations import Population
 MAX_CELLS = 10**11
 MAX_STATIC_COMBINATIONS = 10_000
 REPLICATE = "replicate"
-RESERVED = ("strategy", "frequency", "phase", "status", "steps", "residual", REPLICATE)
+RESERVED = ("strategy", "frequency", "phase", "status", "steps", "residual", "period", REPLICATE)
 
 Region = tuple[slice, ...]
 
@@ -77,15 +77,6 @@ class Grid:
             for at in np.ndindex(*shape)
         ]
 
-    def chunk_shape(self, cells: int) -> tuple[int, ...]:
-        """Chunks of at most `cells` cells, filled from the last axis, with one static value."""
-        lengths = []
-        for name, values in reversed(self.axes.items()):
-            pieces = len(values) if self.is_static(name) else -(-len(values) // cells)
-            lengths.append(-(-len(values) // pieces))
-            cells //= lengths[-1]
-        return tuple(reversed(lengths))
-
     def cells(self, region: Region) -> "Cells":
         """The cells of one chunk, in C order."""
         ranges = [np.arange(part.start, part.stop) for part in region]
@@ -117,6 +108,38 @@ class Cells:
         return len(self.position)
 
 
+@dataclasses.dataclass(frozen=True)
+class Chunks:
+    """A grid of shape `whole`, cut into numbered blocks of shape `shape`."""
+
+    whole: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, grid: Grid, cells: int) -> "Chunks":
+        """Chunks of at most `cells` cells, filled from the last axis, with one static value."""
+        lengths = []
+        for name, values in reversed(grid.axes.items()):
+            pieces = len(values) if grid.is_static(name) else -(-len(values) // cells)
+            lengths.append(-(-len(values) // pieces))
+            cells //= lengths[-1]
+        return cls(grid.shape, tuple(reversed(lengths)))
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """How many chunks lie along each axis."""
+        return tuple(-(-n // k) for n, k in zip(self.whole, self.shape, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def region(self, chunk: int) -> Region:
+        """The part of the grid that a chunk covers."""
+        corner = np.unravel_index(chunk, self.counts) if self.shape else ()
+        sides = zip(corner, self.shape, self.whole, strict=True)
+        return tuple(slice(int(i) * k, min(int(i + 1) * k, n)) for i, k, n in sides)
+
+
 def _is_single(value: Any) -> bool:
     return np.isscalar(value) or getattr(value, "ndim", None) == 0
 
@@ -127,15 +150,4 @@ def _axis(population: Population, name: str, given: Any) -> np.ndarray:
         raise InputError(f"results have a variable {name!r} already; call the axis 'game.{name}'")
     if population.ignores(spec.name):
         raise InputError(f"{name} cannot be an axis: {population.ignores(spec.name)}")
-    if spec.kind in ("array", "tuple"):
-        raise InputError(f"{name} is not a single value, so it cannot be an axis; loop over it")
-    if isinstance(given, range):
-        checks.fits_in_memory(f"the axis {name}", 8 * len(given), "use fewer values")
-    if spec.static and np.iterable(given):
-        values = np.array([spec.check(value) for value in given])
-    else:
-        values = checks.real_array(name, given, spec.low, spec.high)
-    if values.ndim != 1 or not values.size:
-        problem = "empty" if not values.size else f"of shape {values.shape}"
-        raise InputError(f"the axis {name} is {problem}; give a flat list of one or more values")
-    return values
+    return spec.check_axis(given)

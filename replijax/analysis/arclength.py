@@ -1,0 +1,176 @@
+"""Pseudo-arclength continuation of the solutions of m equations in m + 1 unknowns.
+
+The steps shrink as a monitored quantity nears zero, so two sign changes close together are not
+stepped over, and each one ends up inside a step short enough to interpolate in.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from replijax.backend import Kernel
+
+NEWTON_STEPS, RESIDUAL, ACCURACY = 8, 1e-15, 1e-10
+SHORTEST_STEP, EVENT_STEP = 1e-9, 1e-4
+STRAIGHT = 0.99  # the least cosine between successive tangents
+NOISE = 1e-11  # a monitor or a bound is not crossed by less
+
+
+class Point(NamedTuple):
+    """A corrected point, its unit tangent, the equations' Jacobian and whether Newton converged."""
+
+    at: Any
+    tangent: Any
+    jacobian: Any
+    found: Any
+
+
+Corrector = Callable[[np.ndarray, np.ndarray], Point]
+
+
+def correct(equations: Callable[[Array], Array], guess: Array, direction: Array) -> Array:
+    """Newton's method in the plane through `guess` at right angles to `direction`. Pure JAX.
+
+    The Point comes packed into one array, since each output of a call costs as much as a step.
+    """
+    with_jacobian = jax.jacfwd(lambda at: (equations(at),) * 2, has_aux=True)
+    along = jnp.zeros_like(guess).at[-1].set(1)
+
+    def improve(carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        point, count = carry
+        jacobian, value = with_jacobian(point.at)
+        sides = jnp.stack([jnp.append(-value, 0), along], axis=1)
+        move, tangent = jnp.linalg.solve(jnp.vstack([jacobian, direction]), sides).T
+        # At a branch point the matrix is singular, and only the residual can tell.
+        move = jnp.where(jnp.abs(value).max() <= RESIDUAL, 0, move)
+        tangent = jnp.where(
+            jnp.isfinite(tangent).all(), tangent / jnp.linalg.norm(tangent), direction
+        )
+        return Point(point.at + move, tangent, jacobian, jnp.abs(move).max() < ACCURACY), count + 1
+
+    first = Point(guess, direction, jnp.zeros((len(guess) - 1, len(guess))), jnp.array(False))
+    end = lax.while_loop(
+        lambda carry: ~carry[0].found & (carry[1] < NEWTON_STEPS), improve, (first, jnp.int32(0))
+    )[0]
+    return jnp.vstack([end.at, end.tangent, jnp.full_like(guess, end.found), end.jacobian])
+
+
+def corrector(kernel: Kernel, population: Any, scales: np.ndarray, **static: Any) -> Corrector:
+    """The host's side of a kernel that calls `correct` on rows (guess, direction, scales)."""
+    compiled = kernel.for_platform("cpu")
+    population = jax.device_put(population.on_host(np.float64))
+
+    def run(guess: np.ndarray, direction: np.ndarray) -> Point:
+        data = np.zeros((3, len(guess)))
+        data[0], data[1], data[2, : len(scales)] = guess, direction, scales
+        rows = np.asarray(compiled(population, data, **static))
+        return Point(rows[0], rows[1], rows[3:], bool(rows[2, 0]))
+
+    return run
+
+
+@dataclasses.dataclass(frozen=True)
+class Path:
+    """A curve to follow, inside the box from `low` to `high`."""
+
+    correct: Corrector
+    monitor: Callable[[Point], np.ndarray]
+    low: np.ndarray
+    high: np.ndarray
+    max_step: float
+    max_points: int
+
+    def follow(self, first: Point) -> tuple[list[Point], list[np.ndarray], int | str]:
+        """The points, their monitors, and why it ended: a word, or the bounded unknown's index."""
+        points, monitors = [first], [self.monitor(first)]
+        step = min(EVENT_STEP, self.max_step)
+        while len(points) < self.max_points:
+            last = points[-1]
+            guess = last.at + step * last.tangent
+            point = self.correct(guess, last.tangent)
+            fine = step <= EVENT_STEP
+            close = np.abs(point.at - guess).max() < 0.2 * step + ACCURACY
+            good = point.found and close and point.tangent @ last.tangent > STRAIGHT
+            outside = (point.at < self.low - NOISE) | (point.at > self.high + NOISE)
+            if good and outside.any():
+                bound, point = self._land(last, point, outside, fine)
+                if point is last:
+                    return points, monitors, bound
+                good = point.found
+            watched = self.monitor(point) if good else monitors[-1]
+            if not good or (not fine and sign_changes(monitors[-1], watched).any()):
+                step /= 2
+                if step < SHORTEST_STEP:
+                    return points, monitors, "stalled"
+                continue
+            points.append(point)
+            monitors.append(watched)
+            if outside.any():
+                return points, monitors, bound
+            if len(points) > 10 and _passes(first, last, point):
+                return [*points[:-1], first], [*monitors[:-1], monitors[0]], "closed"
+            step = min(2 * step, self.max_step, max(_room(*monitors[-2:]) * step, EVENT_STEP))
+        return points, monitors, "max_points"
+
+    def locate(self, a: Point, b: Point, function: Callable[[Point], float]) -> Point:
+        """The zero of `function` between two close points, by the secant method."""
+        best = interpolate(a, b, function)
+        for _ in range(2):
+            point = self.correct(best.at, best.tangent)
+            if not point.found or np.abs(point.at - best.at).max() > EVENT_STEP**1.5:
+                break
+            a, b = (point, b) if function(point) * function(a) > 0 else (a, point)
+            best = interpolate(a, b, function)
+        return best
+
+    def _land(
+        self, last: Point, beyond: Point, outside: np.ndarray, fine: bool
+    ) -> tuple[int, Point]:
+        """The first bound that a step crosses, and the point on it."""
+        edge = np.clip(beyond.at, self.low, self.high)
+        shares = np.where(outside, edge - last.at, np.inf) / np.where(
+            outside, beyond.at - last.at, 1
+        )
+        bound = int(shares.argmin())
+        if abs(edge[bound] - last.at[bound]) <= NOISE:
+            return bound, last
+        guess = _between(last, beyond, shares[bound])
+        point = self.correct(guess.at, np.eye(len(edge))[bound] * np.sign(guess.tangent[bound]))
+        if point.found and point.tangent @ last.tangent > STRAIGHT:
+            return bound, point
+        return bound, guess._replace(found=fine)  # a branch point sits on the bound
+
+
+def interpolate(a: Point, b: Point, function: Callable[[Point], float]) -> Point:
+    """Where `function` would be zero if all were linear between two points."""
+    drop = function(a) - function(b)
+    return _between(a, b, function(a) / drop if drop else 0.5)
+
+
+def sign_changes(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Which monitors have crossed zero. One that stays at zero never does."""
+    return (before > NOISE) != (after > NOISE)
+
+
+def _room(before: np.ndarray, after: np.ndarray) -> float:
+    """How many steps like the last fit safely before a monitor could reach zero."""
+    approach = np.abs(before) - np.abs(after)
+    nearing = approach > NOISE
+    return float(np.min(0.9 * np.abs(after[nearing]) / approach[nearing], initial=np.inf))
+
+
+def _between(a: Point, b: Point, share: float) -> Point:
+    share = min(max(share, 0), 1)
+    at, tangent, jacobian = (x + share * (y - x) for x, y in zip(a[:3], b[:3], strict=True))
+    return Point(at, tangent, jacobian, True)
+
+
+def _passes(first: Point, a: Point, b: Point) -> bool:
+    length = np.linalg.norm(b.at - a.at)
+    detour = np.linalg.norm(a.at - first.at) + np.linalg.norm(b.at - first.at)
+    return bool(detour < 1.01 * length and first.tangent @ b.tangent > 0.9)

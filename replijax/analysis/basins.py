@@ -1,0 +1,161 @@
+"""The attractors of a population, and the share of starts that each one draws."""
+
+import collections
+import contextlib
+import threading
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from replijax import backend, checks, provenance
+from replijax.analysis import attractors
+from replijax.analysis.batches import Batch
+from replijax.analysis.convergence import checked_limits
+from replijax.analysis.fates import find_fates, find_fates_on_threads
+from replijax.errors import ConvergenceWarning, InputError
+from replijax.grid import Chunks, Grid
+from replijax.populations import Replicator
+from replijax.populations.base import require
+from replijax.progress import progress_bar
+from replijax.status import RESULTS, WORDS, tally, warn_of_failures
+from replijax.threads import run_on_threads, thread_count
+
+STARTS_A_CHUNK = 32_768
+MAX_STARTS = 10**7
+
+
+def basins(
+    population: Replicator,
+    grid: Mapping[str, Any] | None = None,
+    *,
+    starts: Any = 1024,
+    seed: int = 0,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    link_distance: float = 0.3,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Run many starts to their attractors, at one set of parameters or in each cell of `grid`.
+
+    Args:
+        population: A deterministic population.
+        grid: Axes of parameters, as for `sweep`. Every cell gets the same starts.
+        starts: How many to draw uniformly on the simplex, or an array with one start a row.
+        seed: Fixes the drawn starts.
+        tolerance: As for `sweep`.
+        max_steps: As for `sweep`.
+        link_distance: The most that a frequency of one attractor changes between adjacent cells.
+        threads: Worker threads; by default one a core.
+        progress: Show a progress bar; by default only on long runs.
+
+    Returns:
+        By attractor: `fraction`, its `standard_error`, `state` (the time average, if it moves),
+        `kind` ("fixed_point", "cycle" or "quasiperiodic") and `period`. By cell: the number of
+        `attractors` and the `unresolved` share of starts. Without a grid, also each `start` and
+        its `destination`.
+    """
+    require(population, Replicator, "basins")
+    cells, dtype = Grid.of(population, {} if grid is None else grid), backend.driver_dtype()
+    points = _starts(starts, population.strategies, checks.seed(seed)).astype(dtype)
+    limits, reach = (
+        checked_limits(tolerance, max_steps, dtype),
+        checks.positive("link_distance", link_distance),
+    )
+    checks.fits_in_memory(f"basins of {cells.size:,} cells", 3000 * cells.size, "use fewer values")
+    threads, radius = thread_count(threads), max(1e-4, 1000 * limits[0])
+    chunks = Chunks.of(cells, max(min(STARTS_A_CHUNK // len(points), cells.size // 8), 1))
+
+    def work(chunk: int, cancelled: threading.Event) -> Any:
+        part = cells.cells(chunks.region(chunk))
+        # One start in neighbouring cells takes about as long, so those share a block.
+        columns = {name: np.tile(values, len(points)) for name, values in part.columns.items()}
+        assert isinstance(part.population, Replicator)
+        batch = Batch(part.population, columns, np.repeat(points, len(part), axis=0), cancelled)
+        fates = (
+            find_fates_on_threads(batch, *limits, threads)
+            if cells.size == 1
+            else find_fates(batch, *limits)
+        )
+        found, destination = attractors.group(fates, len(part), radius)
+        return (
+            found._replace(cell=part.position[found.cell]),
+            destination,
+            tally(fates.code),
+            int(fates.steps.sum()),
+        )
+
+    parts, total_steps, statuses = [], 0, collections.Counter[str]()
+    finished = run_on_threads(work, range(len(chunks)), threads)
+    with contextlib.closing(finished), progress_bar(cells.size, "cell", progress) as bar:
+        for _, (found, destination, counts, steps) in finished:
+            total_steps += steps
+            parts.append(found)
+            statuses.update(counts)
+            bar.update(len(destination))
+    found = attractors.concatenate(parts)
+    warn_of_failures(statuses, "starts")
+    if found.members.sum() < sum(statuses[word] for word in RESULTS):
+        message = (
+            f"a cell has over {attractors.MAX_ATTRACTORS} attractors, most likely a continuum; "
+            "the rest count as unresolved. Add mutation, or look with equilibria"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    labels, names = attractors.match(found, list(cells.axes.values()), population.strategies, reach)
+    result = _dataset(cells, found, labels, names, len(points))
+    if not cells.axes:
+        result["start"] = (("sample", "strategy"), points)
+        result["destination"] = (
+            "sample",
+            np.array([*names, ""])[np.append(labels, -1)[destination[0]]],
+        )
+    settings = {"starts": starts, "seed": seed, "tolerance": limits[0], "max_steps": limits[1]}
+    return result.assign_attrs(
+        provenance.describe(cells.population, **settings, link_distance=reach), steps=total_steps
+    )
+
+
+def _starts(starts: Any, strategies: tuple[str, ...], seed: int) -> np.ndarray:
+    if np.isscalar(starts):
+        count = checks.whole("starts", starts, 1, MAX_STARTS)
+        return np.random.default_rng(seed).dirichlet(np.ones(len(strategies)), count)
+    given = checks.real_array("starts", starts)
+    if given.ndim != 2 or not len(given):
+        raise InputError(f"starts must be a count, or one start a row; got shape {given.shape}")
+    checks.one_per_strategy("each start", given.shape[1:], strategies)
+    return checks.on_simplex("each start", given)
+
+
+def _dataset(
+    grid: Grid, found: attractors.Found, labels: np.ndarray, names: list[str], starts: int
+) -> xr.Dataset:
+    size = grid.size * len(names) * (100 + found.state[:1].nbytes)
+    checks.fits_in_memory(f"{len(names):,} attractors", size, "raise link_distance")
+    dims = (*grid.axes, "attractor")
+
+    def spread_out(values: np.ndarray, absent: Any) -> np.ndarray:
+        table = np.full((grid.size, len(names), *values.shape[1:]), absent, values.dtype)
+        table[found.cell, labels] = values
+        return table.reshape(*grid.shape, *table.shape[1:])
+
+    members = spread_out(found.members, 0)
+    fraction, kinds = members / starts, np.where(WORDS == "converged", "fixed_point", WORDS)
+    return xr.Dataset(
+        {
+            "fraction": (dims, fraction),
+            "standard_error": (dims, np.sqrt(fraction * (1 - fraction) / starts)),
+            "state": ((*dims, "strategy"), spread_out(found.state, np.nan)),
+            "kind": (dims, spread_out(kinds[found.code], "")),
+            "period": (dims, spread_out(found.period, 0)),
+            "attractors": (dims[:-1], (members > 0).sum(axis=-1)),
+            "unresolved": (dims[:-1], 1 - members.sum(axis=-1) / starts),
+        },
+        {
+            **grid.axes,
+            "attractor": np.array(names, str),
+            "strategy": list(grid.population.strategies),
+        },
+    )

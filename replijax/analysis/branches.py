@@ -1,0 +1,156 @@
+"""What a continuation returns, and the steps that all continuations share."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from replijax import checks, provenance
+from replijax.analysis import linear
+from replijax.analysis.arclength import Path, Point
+from replijax.errors import ConvergenceWarning, InputError
+from replijax.populations import Replicator
+
+EARLY_ENDS = {
+    "stalled": "Newton's method failed even at the shortest step; the branch may end or be "
+    "singular there",
+    "max_points": "it reached max_points; raise that",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bifurcation:
+    """A special point: "fold", "flip", "neimark_sacker", "hopf", "branch_point" or "cusp"."""
+
+    kind: str
+    parameters: dict[str, float]
+    state: np.ndarray
+    along: str  # the parameter whose continuation found it
+    tangent: np.ndarray = dataclasses.field(repr=False)  # of that branch: state, then `along`
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Branch:
+    """A curve of fixed points. Row k of each array is its k-th point.
+
+    `stopped` says why it ends: "range" (it left the parameter's range), "simplex" (it left the
+    simplex), "closed" (it is a loop), "stalled" or "max_points".
+    """
+
+    population: Replicator
+    parameters: dict[str, np.ndarray]
+    states: np.ndarray
+    eigenvalues: np.ndarray
+    stability: np.ndarray
+    bifurcations: list[Bifurcation]
+    stopped: str
+
+    def __repr__(self) -> str:
+        kinds = [point.kind for point in self.bifurcations]
+        return (
+            f"Branch({len(self.states)} points in {' and '.join(self.parameters)}, "
+            f"bifurcations={kinds}, stopped={self.stopped!r})"
+        )
+
+    def to_dataset(self) -> xr.Dataset:
+        """The points as a Dataset, which `rx.save` can write. `bifurcation` names special ones."""
+        kinds = np.full(len(self.states), "", "U14")
+        for special in self.bifurcations:
+            away = [np.abs(self.states - special.state).sum(axis=1)]
+            away += [
+                np.abs(values - special.parameters[n]) for n, values in self.parameters.items()
+            ]
+            kinds[np.sum(away, axis=0).argmin()] = special.kind
+        columns = {**self.parameters, "stability": self.stability, "bifurcation": kinds}
+        return xr.Dataset(
+            {"state": (("point", "strategy"), self.states)}
+            | {name: ("point", values) for name, values in columns.items()},
+            {"point": np.arange(len(kinds)), "strategy": list(self.population.strategies)},
+            provenance.describe(self.population, stopped=self.stopped),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Scaling:
+    """The continued parameters. They are the last unknowns, each divided by its scale."""
+
+    names: tuple[str, ...]
+    scales: np.ndarray
+
+    def values(self, at: Any) -> dict[str, Any]:
+        """The parameters at a point."""
+        scaled = at[-len(self.names) :] * self.scales
+        return dict(zip(self.names, scaled, strict=True))
+
+
+def real_parameter(population: Replicator, name: str) -> str:
+    """The canonical name of a parameter that can vary continuously."""
+    if population.spec(name).kind != "float":
+        raise InputError(
+            f"{name} is static or not a single number, so it cannot vary continuously; "
+            f"use sweep, or one of {', '.join(population.scalar_names())}"
+        )
+    return population.canonical_name(name)
+
+
+def checked_span(population: Replicator, name: str, span: Any) -> tuple[float, float]:
+    """Two different ends that the parameter can take."""
+    spec = population.spec(real_parameter(population, name))
+    ends = checks.real_array(f"the range of {name}", span, spec.low, spec.high)
+    if ends.shape != (2,) or ends[0] == ends[1]:
+        raise InputError(f"the range of {name} needs two different ends, got {ends.tolist()}")
+    return float(ends[0]), float(ends[1])
+
+
+def trace_branch(
+    population: Replicator,
+    path: Path,
+    scaling: Scaling,
+    firsts: list[Point],
+    special_points: Callable[[Point, Point, np.ndarray, np.ndarray], list[tuple[str, Point]]],
+) -> Branch:
+    """Follow `path` from one point, or both ways from two, and describe all that it meets."""
+    n = len(population.strategies)
+    marked: list[tuple[str, Point]] = []
+    ends = []
+    for first in firsts:
+        marked.reverse()
+        points, monitors, end = path.follow(first)
+        marked.append(("", first))
+        for i, point in enumerate(points[1:]):
+            marked += [*special_points(points[i], point, *monitors[i : i + 2]), ("", point)]
+        ends.append(end if isinstance(end, str) else "simplex" if end < n else "range")
+        if end in EARLY_ENDS:
+            where = ", ".join(f"{k} = {v:.9g}" for k, v in scaling.values(points[-1].at).items())
+            message = f"the continuation stopped at {where}: {EARLY_ENDS[str(end)]}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if end == "closed":
+            break
+
+    def parameters_at(point: Point) -> dict[str, float]:
+        # Rounding in the scaling must not push a value past its limit.
+        limits = {name: population.spec(name) for name in scaling.names}
+        values = scaling.values(point.at).items()
+        return {name: float(min(max(v, limits[name].low), limits[name].high)) for name, v in values}
+
+    def describe(kind: str, point: Point) -> Bifurcation:
+        parameters = linear.scalar_values(population) | parameters_at(point)
+        tangent = np.append(point.tangent[:n], scaling.values(point.tangent)[scaling.names[0]])
+        return Bifurcation(kind, parameters, np.maximum(point.at[:n], 0), scaling.names[0], tangent)
+
+    values = np.array(
+        [linear.eigenvalues(population, point.jacobian[:n, :n]) for _, point in marked]
+    )
+    along = [parameters_at(point) for _, point in marked]
+    return Branch(
+        population,
+        parameters={name: np.array([row[name] for row in along]) for name in scaling.names},
+        states=np.array([point.at[:n] for _, point in marked]).clip(0),
+        eigenvalues=values,
+        stability=np.array([linear.stability(population, row) for row in values]),
+        bifurcations=[describe(kind, point) for kind, point in marked if kind],
+        stopped=max(ends, key=["range", "closed", "simplex", *EARLY_ENDS].index),
+    )

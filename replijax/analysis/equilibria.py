@@ -1,0 +1,154 @@
+"""All the fixed points that Newton's method finds from starts on every face of the simplex."""
+
+import dataclasses
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
+
+from replijax import checks, compositions
+from replijax.analysis import linear
+from replijax.errors import InputError
+from replijax.populations import Replicator
+from replijax.populations.base import require
+
+MAX_STRATEGIES, MAX_STARTS = 12, 20_000
+NEWTON_STEPS, LONGEST_MOVE = 80, 0.2
+RESIDUAL = 1e-13
+SAME, SAME_IF_SINGULAR = 1e-7, 1e-4  # a multiple root is found to fewer digits
+PROBE, NEIGHBOURS = 0.01, 0.1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A fixed point, or with `degenerate` a continuum of them, of which `points` is a sample."""
+
+    state: np.ndarray
+    eigenvalues: np.ndarray
+    stability: str
+    degenerate: bool
+    points: np.ndarray = dataclasses.field(repr=False)
+    parameters: dict[str, float] = dataclasses.field(repr=False)
+
+
+def equilibria(population: Replicator, *, starts: int = 1000, seed: int = 0) -> list[Equilibrium]:
+    """The stable and unstable fixed points, the stable ones first.
+
+    The search is not a proof: it can miss a point whose Newton basin holds none of the `starts`,
+    as happens under very strong selection. Raise `starts` to check.
+    """
+    require(population, Replicator, "equilibria")
+    n = checks.whole("the number of strategies", len(population.strategies), 2, MAX_STRATEGIES)
+    guesses = _guesses(n, checks.whole("starts", starts, 1, MAX_STARTS), checks.seed(seed))
+    if not np.isfinite(linear.linearize(population, guesses[:1])[0]).all():
+        raise InputError(f"{population.game} has a payoff that is not finite; check the game")
+    roots, found = newton(population, guesses)
+    if not found.any():
+        raise InputError("Newton's method found no fixed point; raise starts or lower beta")
+    roots = _distinct(roots[found], SAME)
+    singular, on_continuum = _examine(population, roots)
+    isolated = [*roots[~singular], *_distinct(roots[singular & ~on_continuum], SAME_IF_SINGULAR)]
+    groups = [root[None] for root in isolated] + _continua(population, roots[on_continuum])
+    results = [
+        _describe(population, points, degenerate=i >= len(isolated))
+        for i, points in enumerate(groups)
+    ]
+    order = ("stable", "saddle", "source", "nonhyperbolic")
+    return sorted(results, key=lambda it: (order.index(it.stability), *(-it.state.round(9))))
+
+
+def newton(population: Replicator, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Damped Newton steps that stay on the simplex. Gives the end points, and which are roots."""
+    states, found = guesses.copy(), np.zeros(len(guesses), bool)
+    active = np.arange(len(states))
+    for _ in range(NEWTON_STEPS):
+        drift, jacobian = linear.linearize(population, states[active])
+        sound = np.isfinite(jacobian).all(axis=(1, 2))
+        active, drift, jacobian = active[sound], drift[sound], jacobian[sound]
+        inverse = np.linalg.pinv(linear.within_simplex(jacobian), rcond=1e-13)
+        move = _with_last(-np.einsum("pij,pj->pi", inverse, drift[:, :-1]))
+        length = np.abs(move).max(axis=1)
+        scale = np.maximum(np.abs(jacobian).max(axis=(1, 2)), 1).clip(max=1e3)
+        found[active] = np.abs(drift).max(axis=1) < RESIDUAL * scale
+        # At rounding level a step along a singular direction would be noise divided by zero.
+        move[np.abs(drift).max(axis=1) < 1e-15] = 0
+        moved = states[active] + move * (LONGEST_MOVE / np.maximum(length, LONGEST_MOVE))[:, None]
+        moved[(moved < 1e-14) & ((moved < 0) | (states[active] == 0))] = 0
+        moved /= moved.sum(axis=1, keepdims=True)
+        changing = np.abs(moved - states[active]).max(axis=1) > np.where(found[active], 1e-11, 0)
+        states[active] = moved
+        active = active[changing]
+        if not len(active):
+            break
+    return states, found
+
+
+def _with_last(moves: np.ndarray) -> np.ndarray:
+    return np.column_stack([moves, -moves.sum(axis=1)])
+
+
+def _guesses(n: int, count: int, seed: int) -> np.ndarray:
+    """The centre of every face, a regular grid, and random points that favour the boundary."""
+    faces = (np.arange(1, 2**n)[:, None] >> np.arange(n)) & 1
+    resolution = max(
+        k for k in range(1, count + 1) if k == 1 or compositions.count(k, n) <= count / 2
+    )
+    random = np.random.default_rng(seed)
+    supports = np.where(np.arange(count // 2)[:, None] % 2, random.choice(faces, count // 2), 1)
+    scattered = supports * random.gamma(0.6, size=supports.shape)
+    weights = np.concatenate([faces, compositions.enumerate_all(resolution, n), scattered])
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _distinct(points: np.ndarray, radius: float) -> np.ndarray:
+    """The first point of each cluster."""
+    kept, left = [], np.arange(len(points))
+    while len(left):
+        kept.append(left[0])
+        left = left[np.abs(points[left] - points[left[0]]).max(axis=1) > radius]
+    return points[kept]
+
+
+def _examine(population: Replicator, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which roots are singular, and which of those have more roots along a null direction."""
+    _, sizes, directions = np.linalg.svd(
+        linear.within_simplex(linear.linearize(population, roots)[1])
+    )
+    singular, on_continuum = sizes[:, -1] < linear.HYPERBOLIC, np.zeros(len(roots), bool)
+    rows = np.flatnonzero(singular)
+    if len(rows):
+        null = _with_last(directions[rows, -1])
+        inwards = roots[rows].mean(axis=0) - roots[rows]
+        for move in (null, -null, inwards / np.abs(inwards).max(axis=1, keepdims=True).clip(1e-3)):
+            probes = np.maximum(roots[rows] + PROBE * move, 0)
+            ends, found = newton(population, probes / probes.sum(axis=1, keepdims=True))
+            distance = np.abs(ends - roots[rows]).max(axis=1)
+            on_continuum[rows] |= found & (distance > PROBE / 10) & (distance < 3 * PROBE)
+    return singular, on_continuum
+
+
+def _continua(population: Replicator, points: np.ndarray) -> list[np.ndarray]:
+    """Group the points that lie close together, or whose midpoint is a root too."""
+    if not len(points):
+        return []
+    points = _distinct(points, PROBE)
+    distance = cdist(points, points, "chebyshev")
+    linked = distance < NEIGHBOURS
+    count, group = connected_components(linked)
+    _, heads = np.unique(group, return_index=True)
+    if count > 1:
+        nearest = np.where(group[heads, None] == group, np.inf, distance[heads]).argsort(axis=1)[
+            :, :8
+        ]
+        a, b = np.repeat(heads, nearest.shape[1]), nearest.ravel()
+        drift = linear.linearize(population, 0.382 * points[a] + 0.618 * points[b])[0]
+        linked[a, b] |= np.abs(drift).max(axis=1) < 100 * RESIDUAL
+        count, group = connected_components(linked, directed=False)
+    return [points[group == label] for label in range(count)]
+
+
+def _describe(population: Replicator, points: np.ndarray, degenerate: bool) -> Equilibrium:
+    state = points[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
+    values = linear.eigenvalues(population, linear.linearize(population, state[None])[1][0])
+    stability, parameters = linear.stability(population, values), linear.scalar_values(population)
+    return Equilibrium(state, values, stability, degenerate, points, parameters)

@@ -1,0 +1,107 @@
+"""Where many starts end up in the long run: at rest, on a cycle, or undecided."""
+
+import dataclasses
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from replijax import backend, checks
+from replijax.analysis import linear
+from replijax.analysis.batches import Batch, overwrite
+from replijax.analysis.convergence import Progress, checked_limits, revive, revived_grow, settle
+from replijax.analysis.orbits import observe
+from replijax.errors import InputError
+from replijax.populations import Replicator
+from replijax.status import MESSAGES, WORDS, Code
+from replijax.threads import run_on_threads
+
+FIRST_ROUND, ROUND_GROWTH = 256, 8
+WINDING = 50  # an orbit is watched once its path is this many times longer than its net move
+
+
+class Fates(NamedTuple):
+    """One row a start. `frequency` is the last state, or the time average of an oscillation."""
+
+    frequency: np.ndarray
+    last: np.ndarray
+    code: np.ndarray
+    steps: np.ndarray
+    residual: np.ndarray
+    period: np.ndarray  # 1 at a fixed point, 0 if there is none
+    spread: np.ndarray
+
+
+def find_fates(batch: Batch, tolerance: float, max_steps: int) -> Fates:
+    """Iterate in rounds, each of which packs the points still moving into new blocks."""
+    count, dtype = len(batch.states), batch.states.dtype
+    code, steps, period = (np.zeros(count, np.int32) for _ in range(3))
+    end = Progress(batch.states.copy(), code, steps, np.zeros(count, dtype))
+    moving, done, spread = np.arange(count), 0, np.zeros(count, dtype)
+    averages = []
+    while len(moving) and done < max_steps:
+        limit = min(max(FIRST_ROUND, done * ROUND_GROWTH), max_steps)
+        part = batch.select(moving, end.state) if done else batch
+        latest = part.run(
+            settle, (np.int32(done), np.int32(limit), dtype.type(tolerance)), limit - done
+        )
+        overwrite(end, moving if done else slice(None), latest)
+        undecided = np.flatnonzero(latest.code == Code.MAX_STEPS)
+        net_move = np.abs(latest.state[undecided] - part.states[undecided]).max(axis=1)
+        winding = moving[
+            undecided[latest.residual[undecided] * (limit - done) > WINDING * net_move]
+        ]
+        if len(winding) and (done or limit == max_steps):
+            orbit = batch.select(winding, end.state).run(
+                observe, (np.int32(max(limit // 2, 1)),), limit
+            )
+            found = orbit.code != Code.MAX_STEPS
+            rows = winding[found]
+            code[rows], period[rows], spread[rows] = (it[found] for it in orbit[1:])
+            averages.append((rows, orbit.mean[found]))
+        moving, done = moving[code[moving] == Code.MAX_STEPS], limit
+    _flag_false_extinctions(batch, end)
+    period[code == Code.CONVERGED] = 1
+    frequency = end.state.copy() if averages else end.state
+    for rows, mean in averages:
+        frequency[rows] = mean
+    return Fates(frequency, *end, period, spread)
+
+
+def find_fates_on_threads(batch: Batch, tolerance: float, max_steps: int, threads: int) -> Fates:
+    """The same, with the points shared among threads."""
+    count = len(batch.states)
+    shares = np.array_split(np.arange(count), min(count, 4 * threads))
+
+    def work(share: int, cancelled: threading.Event) -> Fates:
+        part = dataclasses.replace(batch.select(shares[share]), cancelled=cancelled)
+        return find_fates(part, tolerance, max_steps)
+
+    parts = dict(run_on_threads(work, range(len(shares)), threads))
+    return Fates(*map(np.concatenate, zip(*(parts[i] for i in range(len(shares))), strict=True)))
+
+
+def resting_state(population: Replicator, start: Any) -> np.ndarray:
+    """The fixed point that `start` leads to, or already is. Anything else is refused."""
+    state = checks.frequencies(start, population.strategies)[None]
+    if np.abs(linear.linearize(population, state)[0]).max() < 1e-11:
+        return state[0]
+    with backend.exact_arithmetic():
+        fate = find_fates(Batch(population, {}, state), *checked_limits(None, None, state.dtype))
+    if fate.code[0] not in (Code.CONVERGED, Code.UNSTABLE):
+        raise InputError(
+            f"this start leads to no fixed point ({MESSAGES[WORDS[fate.code[0]]]}); "
+            "start from one of rx.equilibria(population) instead"
+        )
+    return fate.last[0]
+
+
+def _flag_false_extinctions(batch: Batch, end: Progress) -> None:
+    if end.state.all():
+        return
+    lost = (end.state == 0) & (batch.states > 0)
+    rows = np.flatnonzero(lost.any(axis=1) & (end.code == Code.CONVERGED))
+    if len(rows):
+        revived = batch.select(rows, revive(end.state, lost))
+        grow = revived_grow(revived.states, revived.iterate(1).state, lost[rows])
+        end.code[rows[grow]] = Code.HETEROCLINIC

@@ -1,0 +1,94 @@
+"""Estimating parameters from observed frequencies."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array, lax
+
+from replijax import checks
+from replijax.analysis.optimization import Free, Optimum, minimize
+from replijax.errors import InputError
+from replijax.populations import Replicator
+from replijax.populations.base import require
+
+MAX_GAP = 10_000
+FLOOR = 1e-30  # keeps the loss finite where the model rules out what was seen
+
+
+def fit(
+    population: Replicator,
+    data: Any,
+    parameters: Free,
+    *,
+    iterations: int = 500,
+    optimizer: Any = None,
+) -> Optimum:
+    """Tune `parameters` so that each record predicts the next.
+
+    The loss is the mean Kullback-Leibler divergence of the prediction from the record, which is
+    the likelihood of multinomial offspring. Only transients identify most parameters: a series
+    that sits at a fixed point says little.
+
+    Args:
+        population: The model, holding the first guesses and the parameters that stay fixed.
+        data: A result of `simulate`; a DataFrame with a column a strategy (and `time`, if rows
+            are not one step apart); an array `(time, strategy)`; or a list of these.
+        parameters: The names to fit, or a mapping from names to `(low, high)`.
+        iterations: The most updates.
+        optimizer: Any Optax optimizer; by default L-BFGS.
+    """
+    require(population, Replicator, "fit")
+    several = (
+        isinstance(data, list | tuple)
+        and len(data)
+        and (isinstance(data[0], xr.Dataset) or np.ndim(data[0]) == 2)
+    )
+    pairs = [
+        _transitions(series, population.strategies) for series in (data if several else [data])
+    ]
+    before, after, gaps = map(np.concatenate, zip(*pairs, strict=True))
+    size = 8 * len(gaps) * (10 * population.mates().size + int(gaps.max()) * before.shape[1])
+    checks.fits_in_memory(f"a fit to {len(gaps):,} records", size, "fit a part of the data")
+
+    def loss(tuned: Replicator) -> Array:
+        step = jax.checkpoint(jax.vmap(tuned.stepper(np.float64)))
+
+        def advance(states: Array, done: Array) -> tuple[Array, None]:
+            return jnp.where((done < gaps)[:, None], step(states), states), None
+
+        predicted = lax.scan(advance, jnp.asarray(before), jnp.arange(gaps.max()))[0]
+        return (after * jnp.log((after + FLOOR) / (predicted + FLOOR))).sum(axis=1).mean()
+
+    return minimize(population, loss, parameters, iterations, optimizer)
+
+
+def _transitions(
+    series: Any, strategies: tuple[str, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The records before and after each interval, and its number of steps."""
+    if isinstance(series, xr.Dataset):
+        series = series.frequency
+    if isinstance(series, xr.DataArray) and set(series.dims) == {"time", "strategy"}:
+        series = series.transpose("time", "strategy").to_pandas()
+    times = None
+    if isinstance(series, pd.DataFrame):
+        series = series.reset_index() if series.index.name == "time" else series
+        for name in strategies:
+            if name not in series:
+                raise InputError(f"the data has no column {name!r}; it has {list(series)}")
+        times, series = series.get("time"), series[list(strategies)]
+    records = checks.real_array("the data", series)
+    if records.ndim != 2 or len(records) < 2:
+        raise InputError(
+            f"the data needs two or more rows of frequencies, got shape {records.shape}"
+        )
+    checks.one_per_strategy("each record", records.shape[1:], strategies)
+    # Published frequencies are rounded, so their sums are allowed to be a little off.
+    records = checks.on_simplex("each record", records, slack=0.02)
+    gaps = np.ones(len(records) - 1) if times is None else np.diff(checks.real_array("time", times))
+    steps = [checks.whole("the gap between two times", gap, 1, MAX_GAP) for gap in gaps]
+    return records[:-1], records[1:], np.array(steps)

@@ -1,0 +1,96 @@
+"""A fold followed in two parameters, and the cusps on its way."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from replijax import backend, checks
+from replijax.analysis import arclength
+from replijax.analysis.arclength import Path, Point
+from replijax.analysis.branches import (
+    Bifurcation,
+    Branch,
+    Scaling,
+    checked_span,
+    real_parameter,
+    trace_branch,
+)
+from replijax.analysis.continuation import at_rest
+from replijax.backend import Kernel
+from replijax.errors import InputError
+from replijax.populations import Replicator
+from replijax.populations.base import require
+
+
+@Kernel
+def fold_kernel(population: Replicator, data: Array, *, names: tuple[str, ...]) -> Array:
+    """Correct a guess of (state, unit null vector, two parameters)."""
+
+    def equations(at: Array) -> Array:
+        moved = population.unchecked(**dict(zip(names, at[-2:] * data[2, :2], strict=True)))
+        state, null = jnp.split(at[:-2], 2)
+        rest, slope = jax.jvp(lambda state: at_rest(moved, state), (state,), (null,))
+        return jnp.concatenate([rest, slope, (null**2).sum(keepdims=True) - 1])
+
+    return arclength.correct(equations, data[0], data[1])
+
+
+def require_fold(point: object, caller: str) -> None:
+    """Refuse anything but a fold."""
+    if not isinstance(point, Bifurcation) or point.kind != "fold":
+        kind = getattr(point, "kind", type(point).__name__)
+        raise InputError(f"{caller} takes a fold from branch.bifurcations, not a {kind}")
+
+
+def continue_fold(
+    population: Replicator,
+    fold: Bifurcation,
+    parameter: str,
+    span: tuple[float, float],
+    *,
+    max_step: float = 0.05,
+    max_points: int = 2000,
+) -> Branch:
+    """Follow `fold` both ways as a second `parameter` moves within `span`.
+
+    The parameter in which the fold was found moves with it. At a cusp the curve turns back along
+    the other fold of the pair.
+    """
+    require(population, Replicator, "continue_fold")
+    require_fold(fold, "continue_fold")
+    names = (fold.along, real_parameter(population, parameter))
+    if names[0] == names[1]:
+        raise InputError(f"the fold was found along {parameter}; follow it in another parameter")
+    low, high = sorted(checked_span(population, parameter, span))
+    population = population.replace(**fold.parameters)
+    values = np.array([population.value(name) for name in names])
+    checks.real(f"{parameter} at the fold", values[1], low, high)
+    scaling = Scaling(names, np.array([abs(values[0]) or 1, high - low]))
+    free, n = population.spec(names[0]), len(fold.state)
+
+    with backend.exact_arithmetic():
+        path = Path(
+            arclength.corrector(fold_kernel, population, scaling.scales, names=names),
+            lambda point: point.tangent[-2:],
+            np.concatenate([np.zeros(n), np.full(n, -np.inf), [free.low, low] / scaling.scales]),
+            np.concatenate([np.full(2 * n, np.inf), [free.high, high] / scaling.scales]),
+            checks.positive("max_step", max_step),
+            checks.whole("max_points", max_points, 2, 10**6),
+        )
+        null = fold.tangent[:-1] / np.linalg.norm(fold.tangent[:-1])
+        at = np.concatenate([fold.state, null, values / scaling.scales])
+        first = path.correct(at, np.eye(len(at))[-1])
+        if not first.found or np.abs(first.at - at).max() > 1e-3:
+            raise InputError("this point is no fold of this population; pass the one it came from")
+
+        def cusps(
+            a: Point, b: Point, before: np.ndarray, after: np.ndarray
+        ) -> list[tuple[str, Point]]:
+            # Only at a cusp does the curve reverse in both parameters at once.
+            if before @ after >= 0:
+                return []
+            return [("cusp", path.locate(a, b, lambda point: point.tangent[-2:] @ before))]
+
+        firsts = [first._replace(tangent=-first.tangent), first]
+        return trace_branch(population, path, scaling, firsts, cusps)

@@ -1,0 +1,187 @@
+"""Tuning parameters by gradient descent, inside their ranges."""
+
+import dataclasses
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from replijax import backend, checks
+from replijax.analysis.branches import checked_span, real_parameter
+from replijax.analysis.fixed_points import fixed_point
+from replijax.errors import ConvergenceWarning, InputError
+from replijax.populations import Replicator
+from replijax.populations.base import require
+
+Free = str | Sequence[str] | Mapping[str, tuple[float, float] | None]
+
+MARGIN = 1e-3  # a start on a limit moves this far inside, where it still has a gradient
+PATIENCE = 5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Optimum:
+    """The best point met. `status` is "converged", "max_steps" or "invalid"."""
+
+    parameters: dict[str, float]
+    value: float
+    status: str
+    population: Replicator = dataclasses.field(repr=False)
+    history: np.ndarray = dataclasses.field(repr=False)
+
+
+def optimize(
+    population: Replicator,
+    objective: Callable[..., Any],
+    parameters: Free,
+    *,
+    start: Any = None,
+    steps: int | None = None,
+    maximize: bool = False,
+    iterations: int = 200,
+    optimizer: Any = None,
+) -> Optimum:
+    """Minimise (or maximise) an objective of the outcome, from the population's own values.
+
+    The search is local. The gradient of a fixed point does not see a jump between basins; to move
+    a basin's boundary, take the outcome after a few `steps`, while the race is still open.
+
+    Args:
+        population: A deterministic population.
+        objective: `objective(state)` or `objective(state, population)`, in JAX.
+        parameters: The names to tune, or a mapping from names to `(low, high)`.
+        start: Where the dynamics start; by default uniform.
+        steps: The outcome is the state after this many steps; by default the fixed point.
+        maximize: Climb instead of descending.
+        iterations: The most updates.
+        optimizer: Any Optax optimizer; by default L-BFGS.
+    """
+    require(population, Replicator, "optimize")
+    start = checks.frequencies(start, population.strategies)
+    steps = None if steps is None else checks.whole("steps", steps, 1, 10**6)
+    arguments = inspect.signature(objective).parameters.values()
+    arity = sum(it.default is it.empty and it.kind <= it.POSITIONAL_OR_KEYWORD for it in arguments)
+    sign = -1 if checks.flag("maximize", maximize) else 1
+
+    def loss(tuned: Replicator) -> Array:
+        if steps is None:
+            state = fixed_point(tuned, start).state
+        else:
+            step = tuned.stepper(start.dtype)
+            state = lax.scan(lambda state, _: (step(state), None), start, length=steps)[0]
+        value = jnp.asarray(objective(*(state, tuned)[: max(arity, 1)]))
+        if value.ndim:
+            raise InputError(f"the objective must return one number, not shape {value.shape}")
+        return sign * value
+
+    best = minimize(population, loss, parameters, iterations, optimizer)
+    return dataclasses.replace(best, value=sign * best.value, history=sign * best.history)
+
+
+def minimize(
+    population: Replicator,
+    loss: Callable[[Replicator], Array],
+    parameters: Free,
+    iterations: int,
+    optimizer: Any,
+) -> Optimum:
+    """Descend `loss` in unbounded coordinates that map onto the parameters' ranges."""
+    import optax  # slow to import, and needed nowhere else
+
+    ranges = _ranges(population, parameters)
+    iterations = checks.whole("iterations", iterations, 1)
+    optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
+
+    def values(free: Array) -> dict[str, Array]:
+        return {
+            name: _bounded(x, *ends) for x, (name, ends) in zip(free, ranges.items(), strict=True)
+        }
+
+    @jax.jit
+    def cost(free: Array) -> Array:
+        return loss(population.unchecked(**values(free)))
+
+    @jax.jit
+    def update(free: Array, memory: Any, unit: Array) -> tuple[Array, Any, Array, Array]:
+        # The loss is measured in its first slope, so that its scale does not matter.
+        value, slope = jax.value_and_grad(cost)(free)
+        steepness = jnp.abs(slope).max()
+        unit = jnp.where(unit > 0, unit, steepness)
+        extras = {"value": value / unit, "grad": slope / unit, "value_fn": lambda x: cost(x) / unit}
+        change, memory = optimizer.update(slope / unit, memory, free, **extras)
+        return free + change, memory, value, steepness
+
+    with backend.exact_arithmetic():
+        free = jnp.array(
+            [_unbounded(name, population.value(name), *ranges[name]) for name in ranges]
+        )
+        # Without weak types the first update has the signature of all the others.
+        memory = jax.tree.map(np.asarray, optimizer.init(free))
+        visited, history, status, unit = [], [], "max_steps", np.float64(0)
+        for _ in range(iterations):
+            following, memory, value, steepness = update(free, memory, unit)
+            unit = unit or np.float64(steepness)
+            if not np.isfinite([value, steepness]).all():
+                status = "invalid"
+                break
+            visited.append(free)
+            history.append(float(value))
+            recent = history[-PATIENCE:]
+            if steepness <= 1e-9 * unit or (
+                len(history) > PATIENCE and np.ptp(recent) <= 1e-15 + 1e-12 * abs(value)
+            ):
+                status = "converged"
+                break
+            free = following
+        if not visited:
+            raise InputError(
+                "the objective or its gradient is not finite at the first values; check that the "
+                "start reaches a fixed point there"
+            )
+        best = {name: float(x) for name, x in values(visited[np.argmin(history)]).items()}
+    if status != "converged":
+        cause = (
+            "raise iterations" if status == "max_steps" else "the objective stopped being finite"
+        )
+        warnings.warn(
+            f"no optimum reached, so the best point is kept: {cause}", ConvergenceWarning, 3
+        )
+    return Optimum(best, min(history), status, population.replace(**best), np.array(history))
+
+
+def _ranges(population: Replicator, parameters: Free) -> dict[str, tuple[float, float]]:
+    names = [parameters] if isinstance(parameters, str) else parameters
+    given = parameters if isinstance(parameters, Mapping) else dict.fromkeys(names)
+    if not given:
+        raise InputError("parameters is empty; name at least one to tune")
+    ranges = {}
+    for name, span in given.items():
+        spec = population.spec(name)
+        ends = (spec.low, spec.high) if span is None else checked_span(population, name, span)
+        ranges[real_parameter(population, name)] = (min(ends), max(ends))
+    return ranges
+
+
+def _bounded(free: Array, low: float, high: float) -> Array:
+    if math.isfinite(high - low):
+        return jnp.minimum(low + (high - low) * jax.nn.sigmoid(free), high)
+    if math.isfinite(low):
+        return low + jnp.exp(free)
+    return high - jnp.exp(free) if math.isfinite(high) else free
+
+
+def _unbounded(name: str, value: float, low: float, high: float) -> float:
+    checks.real(f"the first value of {name}", value, low, high)
+    above, below = (
+        value - low or MARGIN * min(high - low, 1),
+        high - value or MARGIN * min(high - low, 1),
+    )
+    if math.isfinite(high - low):
+        return math.log(above / below)
+    return math.log(min(above, below)) if math.isfinite(min(above, below)) else value

@@ -1,0 +1,44 @@
+"""The base of the games whose payoffs are given as numbers."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from replijax import checks
+from replijax.errors import InputError
+from replijax.games.base import Game
+
+
+class TabulatedGame(Game):
+    """A game with one row of numbers a strategy, defined at its own group size only."""
+
+    def check_group_size(self, size: int) -> None:
+        """Refuse any size but `group_size`."""
+        if size != self.group_size:
+            raise InputError(
+                f"this {type(self).__name__} is defined for groups of {self.group_size} only, but "
+                f"here groups have {size} players; give one with group_size={size}"
+            )
+
+    def _store(self, field: str, payoffs: Any, strategies: Any, group_size: int) -> None:
+        """Check and set the fields. The argument is called `payoffs`, like the method."""
+        numbers = (
+            jnp.asarray(payoffs)
+            if checks.is_traced(payoffs)
+            else checks.real_array("payoffs", payoffs)
+        )
+        if numbers.ndim != 2:
+            raise InputError(f"payoffs needs one row a strategy, got shape {numbers.shape}")
+        if strategies is None:
+            labels = list(payoffs.index) if hasattr(payoffs, "columns") else [None]
+            named = all(isinstance(label, str) for label in labels)
+            strategies = labels if named else [f"s{i}" for i in range(len(numbers))]
+        if isinstance(strategies, str) or len(strategies) != len(numbers):
+            raise InputError(
+                f"payoffs has {len(numbers)} rows, so strategies must list as many names; "
+                f"got {strategies!r}"
+            )
+        vars(self).update(
+            {field: numbers, "strategies": tuple(map(str, strategies))}, group_size=group_size
+        )
+        self.__post_init__()
