@@ -16,11 +16,11 @@ from replijax.analysis.optimization import optimize
 from replijax.analysis.sensitivities import sensitivity
 from replijax.analysis.simulation import simulate
 from replijax.errors import ConvergenceWarning, InputError
-from replijax.files import save
 from replijax.games import Game
 from replijax.parameters import parameter
 from replijax.phases import label_phases
 from replijax.populations import Lattice, Replicator, WrightFisher
+from replijax.storage.files import load, save
 from replijax.sweeps.driver import sweep
 
 __version__ = provenance.versions()["replijax"]
@@ -41,6 +41,7 @@ __all__ = [
     "games",
     "hysteresis",
     "label_phases",
+    "load",
     "optimize",
     "parameter",
     "phase_boundaries",

@@ -21,6 +21,7 @@ matmul = functools.partial(jnp.matmul, precision="highest")
 
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _CPU_CACHE_BYTES = 24 * 1024
+WIDEST_BLOCK = 16_384
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Form:
             fitting = _CPU_CACHE_BYTES // (table_entries * np.dtype(dtype).itemsize)
             lanes = min(max(fitting, 32 // np.dtype(dtype).itemsize), 32)
         else:
-            lanes = min(max(2**26 // table_entries, 1), 16_384)
+            lanes = min(max(2**26 // table_entries, 1), WIDEST_BLOCK)
         return 1 << (lanes.bit_length() - 1)
 
     def single_kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -133,11 +133,14 @@ class Chunks:
     def __len__(self) -> int:
         return math.prod(self.counts)
 
+    def corner(self, chunk: int) -> tuple[int, ...]:
+        """A chunk's index along each axis."""
+        return tuple(map(int, np.unravel_index(chunk, self.counts))) if self.shape else ()
+
     def region(self, chunk: int) -> Region:
         """The part of the grid that a chunk covers."""
-        corner = np.unravel_index(chunk, self.counts) if self.shape else ()
-        sides = zip(corner, self.shape, self.whole, strict=True)
-        return tuple(slice(int(i) * k, min(int(i + 1) * k, n)) for i, k, n in sides)
+        sides = zip(self.corner(chunk), self.shape, self.whole, strict=True)
+        return tuple(slice(i * k, min((i + 1) * k, n)) for i, k, n in sides)
 
 
 def _is_single(value: Any) -> bool:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+FORMAT, FORMAT_VERSION = "replijax_format", 1
+
 
 @functools.cache
 def versions() -> dict[str, str]:
@@ -16,9 +18,10 @@ def versions() -> dict[str, str]:
     }
 
 
-def describe(population: Any, **settings: Any) -> dict[str, str]:
+def describe(population: Any, **settings: Any) -> dict[str, Any]:
     """The attributes of a result: the model, every parameter, the settings and the versions."""
     return {
+        FORMAT: FORMAT_VERSION,
         "population": type(population).__name__,
         "game": type(population.game).__name__,
         "parameters": to_json(population.parameters),

@@ -1,13 +1,15 @@
-"""Running chunks on this machine's cores."""
+"""Running chunks on this machine's cores and devices."""
 
 import itertools
 import os
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from replijax import checks
+import jax
+
+from replijax import backend, checks
 
 Outcome = TypeVar("Outcome")
 
@@ -16,7 +18,34 @@ def thread_count(requested: int | None) -> int:
     """The given count, or the cores that this process may use."""
     if requested is not None:
         return checks.whole("threads", requested, low=1, high=4096)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if backend.current_platform() != "cpu":
+        return 2 * len(local_devices())  # one prepares while the other computes
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    return max(cores, len(local_devices()))
+
+
+def local_devices() -> list[Any]:
+    """All of this process's devices, unless `jax.default_device` has chosen one."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+class DeviceRota:
+    """Gives each thread that asks a device of its own, going round when they run out."""
+
+    def __init__(self) -> None:
+        self._devices, self._mine = itertools.cycle(local_devices()), threading.local()
+
+    def run(self, work: Callable[..., Outcome], *arguments: Any) -> Outcome:
+        """Call `work` on this thread's device."""
+        if not hasattr(self._mine, "device"):
+            self._mine.device = next(self._devices)
+        with jax.default_device(self._mine.device):
+            return work(*arguments)
 
 
 def run_on_threads(
@@ -26,13 +55,13 @@ def run_on_threads(
 
     Only a few chunks are in flight at once, so memory does not grow with their number.
     """
-    cancelled, waiting = threading.Event(), iter(chunks)
+    cancelled, waiting, rota = threading.Event(), iter(chunks), DeviceRota()
     with ThreadPoolExecutor(threads, thread_name_prefix="replijax") as pool:
         try:
             running: dict[Future[Outcome], int] = {}
             while True:
                 for chunk in itertools.islice(waiting, 2 * threads - len(running)):
-                    running[pool.submit(work, chunk, cancelled)] = chunk
+                    running[pool.submit(rota.run, work, chunk, cancelled)] = chunk
                 if not running:
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:

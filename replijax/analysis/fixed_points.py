@@ -78,9 +78,10 @@ def _implicit_derivative(
     end = _iterate(population, start, tolerance, limit)
     push = jax.jvp(lambda moved: moved.step(end.state), (population,), (tangents[0],))[1]
     restoring = jnp.eye(len(start), dtype=start.dtype) - jax.jacfwd(population.step)(end.state)
-    # On a continuum of fixed points the matrix is singular; take the shortest move then.
-    singular = ~jnp.isfinite(jnp.linalg.inv(jax.lax.stop_gradient(restoring))).all()
-    inverse = jax.lax.cond(singular, jnp.linalg.pinv, jnp.linalg.inv, restoring)
+    # Along a continuum of fixed points nothing restores, and a push of zero must still give zero.
+    inverse = jnp.linalg.inv(restoring)
+    ridge = jnp.finfo(start.dtype).eps ** 0.5 * jnp.eye(len(start), dtype=start.dtype)
+    inverse = jnp.linalg.inv(restoring + jnp.where(jnp.isfinite(inverse).all(), 0, ridge))
     at_rest = (end.code == Code.CONVERGED.value) | (end.code == Code.UNSTABLE.value)
     change = matmul(inverse, push) * jnp.where(at_rest, 1, jnp.nan)
     no_change = np.zeros((), jax.dtypes.float0)

@@ -60,6 +60,12 @@ def runs_kernel(
     return lax.fori_loop(np.int32(0), count, in_turn, (states, jnp.tile(zeros, (len(keys), 1))))
 
 
+def runs_a_call(step_cost: int, form: Form) -> int:
+    """Enough runs to hide the cost of a call, or to fill an accelerator."""
+    work, most = (10**6, 64) if form.on_cpu else (10**8, 4096)
+    return min(max(work // step_cost, 1), most)
+
+
 def mean_frequencies(
     population: StochasticPopulation,
     columns: dict[str, np.ndarray],
@@ -73,9 +79,15 @@ def mean_frequencies(
     """Each run's frequencies, averaged over its last states. Row k has the k-th key."""
     form = backend.current_form()
     # Neither size depends on the chunk, so the order of the sums, and every bit, is fixed.
-    work = (10**6 if form.on_cpu else 10**8) // population.step_cost
-    width = int(np.clip(work, 1, 64 if form.on_cpu else 4096))
-    stretch = int(np.clip(NANOSECONDS_A_CALL // (population.step_cost * width), 1, 4096))
+    width = runs_a_call(population.step_cost, form)
+    stretch = int(
+        np.clip(
+            NANOSECONDS_A_CALL
+            // (population.step_cost * runs_a_call(population.step_cost, Form(on_cpu=True))),
+            1,
+            4096,
+        )
+    )
     population = population.on_host(dtype)
     totals = np.zeros((len(keys), len(population.strategies)))
     with backend.precision(dtype):

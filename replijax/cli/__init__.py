@@ -8,11 +8,18 @@ from typing import Any
 
 import replijax
 from replijax import checks
-from replijax.cli import basins, bifurcate, simulate, sweep
+from replijax.cli import basins, bifurcate, info, plot, simulate, sweep
 from replijax.cli.parser import Parser
 from replijax.errors import InputError
 
-COMMANDS = {"sweep": sweep, "simulate": simulate, "basins": basins, "bifurcate": bifurcate}
+COMMANDS = {
+    "sweep": sweep,
+    "simulate": simulate,
+    "basins": basins,
+    "bifurcate": bifurcate,
+    "plot": plot,
+    "info": info,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -17,7 +17,7 @@ import replijax as rx
 from replijax.cli.model import read_model
 from replijax.cli.output import Outputs, check_drawable, state_in_words
 from replijax.cli.parser import Parser
-from replijax.files import FILE_SUFFIXES, PICTURE_SUFFIXES
+from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 NUMBERS = {
     "starts": "random starts a cell (default: 1024)",

@@ -15,7 +15,7 @@ from replijax.cli.model import add_start, read_model, start_from
 from replijax.cli.output import Outputs, state_in_words
 from replijax.cli.parser import Parser, numbers
 from replijax.errors import InputError
-from replijax.files import FILE_SUFFIXES, PICTURE_SUFFIXES
+from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 
 def run(parser: Parser, arguments: Sequence[str]) -> None:

@@ -6,12 +6,9 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
 import replijax as rx
-from replijax import files
 from replijax.errors import InputError
-from replijax.phases import pool_replicates
+from replijax.storage import paths
 
 MAX_PANELS = 12
 
@@ -23,7 +20,7 @@ class Outputs:
         self._began = time.perf_counter()
         self._written: list[Path] = []
         self.paths = {
-            name: files.check_writable(getattr(options, name), allowed)
+            name: paths.check_writable(getattr(options, name), allowed)
             for name, allowed in suffixes.items()
             if getattr(options, name) is not None
         }
@@ -65,20 +62,3 @@ def check_drawable(sizes: Collection[int], option: str, fewest: int, most: int) 
             f"{option} draws a third axis as panels, at most {MAX_PANELS}, not {min(sizes)}; "
             "shorten one axis"
         )
-
-
-def draw_sweep(result: xr.Dataset) -> Any:
-    """Lines for one axis, a phase diagram for two, and one diagram a value of a third."""
-    from replijax.plot import style
-
-    result = pool_replicates(result)
-    dims = [dim for dim, size in result.status.sizes.items() if size > 1]
-    check_drawable([result.sizes[dim] for dim in dims], "--plot", 1, 3)
-    if len(dims) < 3:
-        return (rx.plot.trajectory if len(dims) == 1 else rx.plot.phase_diagram)(result)
-    shortest = min(reversed(dims), key=lambda dim: result.sizes[dim])
-    panels = style.panels(None, result.sizes[shortest], size=(4.0, 3.4), columns=3)
-    for i, (panel, value) in enumerate(zip(panels, result[shortest].values, strict=True)):
-        rx.plot.phase_diagram(result.isel({shortest: i}), ax=panel)
-        panel.set_title(style.setting(shortest, value))
-    return panels

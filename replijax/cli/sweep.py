@@ -10,19 +10,26 @@ examples:
       --average-last 100 --survival C=0.05 --plot lattice.png
 """
 
-from collections.abc import Sequence
-
-import xarray as xr
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import replijax as rx
 from replijax.cli.model import add_start, read_model, start_from
-from replijax.cli.output import Outputs, check_drawable, draw_sweep
-from replijax.cli.parser import Parser, number
+from replijax.cli.output import Outputs, check_drawable
+from replijax.cli.parser import Parser
+from replijax.cli.results import (
+    add_survival,
+    draw_sweep,
+    relabelled,
+    summarise,
+    survival_from,
+    thinned,
+)
 from replijax.errors import InputError
-from replijax.files import FILE_SUFFIXES, PICTURE_SUFFIXES
-from replijax.phases import checked_survival
-from replijax.status import OSCILLATIONS, RESULTS
+from replijax.storage.paths import DATA_SUFFIXES, FILE_SUFFIXES, PICTURE_SUFFIXES, is_store
 
+CONNECT_SECONDS = 10
 NUMBERS = {
     "steps": "run exactly this many steps (default: to convergence)",
     "average_last": "report the mean of this many last steps",
@@ -41,61 +48,58 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     add_start(running)
     parser.add_numbers(running, **NUMBERS)
     running.add_argument("--dtype", help="float64 (the default) or float32")
-    running.add_argument(
-        "--survival",
-        nargs="+",
-        metavar="NAME=SHARE",
-        help="call a cell NAME wherever NAME is above SHARE, even as a minority (as in C=0.05)",
-    )
+    running.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    add_survival(running)
     parser.add_output_group(
-        out=f"the data, as {' or '.join(FILE_SUFFIXES)}",
+        out=f"the data, as {' or '.join(FILE_SUFFIXES)}; or a .zarr store, which resumes",
         plot="the phase diagram, as .png, .pdf or .svg",
         densities="one frequency map a strategy",
     )
     model, options = read_model(parser, arguments)
 
-    outputs = Outputs(options, out=FILE_SUFFIXES, plot=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
+    outputs = Outputs(options, out=DATA_SUFFIXES, plot=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
     sizes = [len(values) for values in model.axes.values()]
     if options.plot:
         check_drawable(sizes, "--plot", 1, 3)
     if options.densities:
         check_drawable(sizes, "--densities", 2, 2)
-    survival = checked_survival(_thresholds(options.survival or []), model.population.strategies)
-    result = rx.sweep(
-        model.population,
-        model.axes,
-        start=start_from(options.start),
-        dtype=options.dtype,
-        progress=options.progress,
-        **{name: getattr(options, name) for name in NUMBERS},
+    survival = survival_from(options.survival, model.population.strategies)
+    out = outputs.paths.get("out")
+    store = out if out and is_store(out) else None
+    with _connected(options.scheduler) as client:
+        result = rx.sweep(
+            model.population,
+            model.axes,
+            start=start_from(options.start),
+            dtype=options.dtype,
+            store=store,
+            client=client,
+            progress=options.progress,
+            **{name: getattr(options, name) for name in NUMBERS},
+        )
+    outputs.write(
+        "out", lambda path: None if store else rx.save(relabelled(result, survival), path)
     )
-    if survival:
-        result = rx.label_phases(result, survival)
-    outputs.write("out", lambda path: rx.save(result, path))
-    outputs.draw("plot", lambda: draw_sweep(result))
-    outputs.draw("densities", lambda: rx.plot.densities(result))
-    summarise(result)
+    outputs.draw("plot", lambda: draw_sweep(relabelled(thinned(result), survival)))
+    outputs.draw("densities", lambda: rx.plot.densities(thinned(result)))
+    summarise(result, survival)
     outputs.report()
 
 
-def _thresholds(words: Sequence[str]) -> dict[str, float]:
-    for word in words:
-        if "=" not in word:
-            raise InputError(f"--survival takes NAME=SHARE, as in C=0.05; got {word!r}")
-    return {
-        name: number("--survival", share) for name, share in (word.split("=", 1) for word in words)
-    }
-
-
-def summarise(result: xr.Dataset) -> None:
-    """Print the grid, the share of each phase and the count of unconverged cells."""
-    cells, done = result.status.size, result.status.isin(RESULTS)
-    axes = " x ".join(f"{size} {dim}" for dim, size in result.status.sizes.items())
-    print(f"{result.game}, {result.population}: {cells:,} cells" + (f" ({axes})" if axes else ""))
-    shares = {
-        name: float((done & (result.phase == name)).mean()) for name in result.strategy.values
-    }
-    print("phases: " + ", ".join(f"{name} {share:.1%}" for name, share in shares.items()))
-    if oscillating := int(result.status.isin(OSCILLATIONS).sum()):
-        print(f"oscillating cells, counted by their time average: {oscillating:,}")
-    print(f"unconverged cells: {cells - int(done.sum()):,}")
+@contextlib.contextmanager
+def _connected(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask; install the extra: pip install '.[dask]'"
+        ) from None
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address}; check the address") from error
+    with client:
+        yield client

@@ -12,9 +12,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
-from replijax import checks, files
+from replijax import checks
 from replijax.errors import InputError
 from replijax.plot import style
+from replijax.storage import paths
 
 
 def snapshots(
@@ -47,16 +48,16 @@ class Animation(animation.FuncAnimation):
         """Matplotlib warns of an animation that was never shown; here that is no mistake."""
 
 
-def check_animation_path(path: files.StrPath) -> Path:
+def check_animation_path(path: paths.StrPath) -> Path:
     """Refuse now an animation that could not be written later."""
-    path = files.check_writable(path, (".gif", ".mp4"))
+    path = paths.check_writable(path, (".gif", ".mp4"))
     if path.suffix.lower() == ".mp4" and not animation.writers.is_available("ffmpeg"):
         raise InputError(f"cannot write {path}: MP4 needs ffmpeg; install it, or write a .gif")
     return path
 
 
 def animate(
-    result: xr.Dataset, path: files.StrPath | None = None, *, fps: float = 12, title: str = ""
+    result: xr.Dataset, path: paths.StrPath | None = None, *, fps: float = 12, title: str = ""
 ) -> Animation:
     """Animate a run's snapshots; with `path`, also write them as .gif or .mp4."""
     frames, fps = _frames(result), checks.positive("fps", fps)
@@ -80,7 +81,7 @@ def animate(
     if path is not None:
         path = check_animation_path(path)
         writer = "pillow" if path.suffix.lower() == ".gif" else "ffmpeg"
-        with files.replacing(path) as draft:
+        with paths.replacing(path) as draft:
             movie.save(draft, writer=writer, dpi=100)
     return movie
 

@@ -10,8 +10,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
-from replijax import files
 from replijax.errors import InputError, unknown_name
+from replijax.storage import paths
 
 PAPER_COLORS = {"PC": "#12408f", "C": "#9ecae8", "PD": "#96121b", "D": "#f7a8a0"}
 OTHER_COLORS = (
@@ -128,10 +128,10 @@ def _is_geometric(values: np.ndarray) -> bool:
     return bool(np.ptp(np.diff(np.log(values))) < 0.5 * np.diff(np.log(values)).mean())
 
 
-def save(ax: Any, path: files.StrPath, dpi: int = 200) -> None:
+def save(ax: Any, path: paths.StrPath, dpi: int = 200) -> None:
     """Write the figure that holds `ax` (one axes or several) and close it."""
     figure = np.ravel(ax)[0].get_figure(root=True)
-    path = files.check_writable(path, files.PICTURE_SUFFIXES)
-    with files.replacing(path) as draft:
+    path = paths.check_writable(path, paths.PICTURE_SUFFIXES)
+    with paths.replacing(path) as draft:
         figure.savefig(draft, dpi=dpi)
     plt.close(figure)

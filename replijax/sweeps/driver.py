@@ -15,9 +15,14 @@ from replijax.populations import Population
 from replijax.populations.base import require
 from replijax.progress import progress_bar
 from replijax.status import tally, warn_of_failures
+from replijax.storage.paths import StrPath
+from replijax.sweeps.cluster import check_client, run_on_cluster
 from replijax.sweeps.plan import Plan
 from replijax.sweeps.solvers import choose_solver
+from replijax.sweeps.store import Store
 from replijax.threads import run_on_threads, thread_count
+
+MAX_CHUNK_SIZE = 4_000_000
 
 
 def sweep(
@@ -32,12 +37,38 @@ def sweep(
     tolerance: float | None = None,
     max_steps: int | None = None,
     dtype: Any = None,
+    store: StrPath | None = None,
+    client: Any = None,
     chunk_size: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Run `population` in every cell of `grid`, on all cores."""
+    """Run `population` in every cell of `grid`, on all local cores and devices.
+
+    Args:
+        population: Holds the parameters that are not swept.
+        grid: The values of each axis, by the name of a parameter of the game or population.
+        start: As for `simulate`; the same in every cell.
+        steps: Run exactly this many steps. By default, run to convergence.
+        average_last: With `steps`, report the mean of this many last states.
+        replicates: Independent runs a cell of a stochastic population, as one more dimension.
+        seed: With a cell's place in the grid, fixes its random numbers. By default 0.
+        tolerance: The distance from a fixed point that counts as converged. By default 1e-10,
+            or 1e-5 in float32.
+        max_steps: When to give up on convergence. By default a million.
+        dtype: "float64" (the default where the device has it) or "float32".
+        store: A `.zarr` path that chunks go to as they finish. The same call again resumes.
+        client: A `dask.distributed.Client`, whose workers then compute the chunks.
+        chunk_size: The most cells in one piece of work. It does not change the result.
+        threads: Local worker threads; by default one a core.
+        progress: Show a progress bar; by default only on long runs.
+
+    Returns:
+        `frequency(axes..., strategy)`, `phase` and `status`; for a deterministic population
+        also `steps` and `residual`, and `period` when run to convergence.
+    """
     require(population, Population, "sweep")
+    check_client(client)
     cells, dtype = Grid.of(population, grid, replicates), backend.driver_dtype(dtype)
     solver = choose_solver(
         cells,
@@ -49,21 +80,47 @@ def sweep(
         max_steps=max_steps,
         seed=seed,
     )
-    if chunk_size is None:
-        chunk_size = solver.chunk_cells(cells)
-    plan = Plan(cells, solver, dtype, Chunks.of(cells, checks.whole("chunk_size", chunk_size, 1)))
-    layout = plan.variables()
-    size = sum(math.prod(shape) * kind.itemsize for _, shape, kind in layout.values())
-    checks.fits_in_memory(f"a grid of {cells.size:,} cells", size, "use fewer values")
-    arrays = {name: np.empty(shape, kind) for name, (_, shape, kind) in layout.items()}
+    chunk_size = solver.chunk_cells(cells) if chunk_size is None else chunk_size
+    chunk_size = min(checks.whole("chunk_size", chunk_size, 1), MAX_CHUNK_SIZE)
+    plan, threads = Plan(cells, solver, dtype, Chunks.of(cells, chunk_size)), thread_count(threads)
     statuses = collections.Counter[str]()
-    finished = run_on_threads(plan.compute, range(len(plan.chunks)), thread_count(threads))
-    with contextlib.closing(finished), progress_bar(cells.size, "cell", progress) as bar:
+    with contextlib.ExitStack() as stack:
+        sink = _Memory(plan) if store is None else stack.enter_context(Store.open(store, plan))
+        if client is None:
+            finished = run_on_threads(sink.plan.compute, sink.pending, threads)
+        else:
+            finished = run_on_cluster(sink.plan, sink.pending, client)
+        stack.enter_context(contextlib.closing(finished))
+        bar = stack.enter_context(progress_bar(cells.size, "cell", progress, sink.cells_done))
         for chunk, outputs in finished:
-            for name, values in plan.in_words(outputs).items():
-                arrays[name][plan.chunks.region(chunk)] = values
+            sink.write(chunk, plan.in_words(outputs))
             statuses.update(tally(outputs["code"]))
             bar.update(outputs["code"].size)
+    statuses.update(sink.earlier_statuses())
     warn_of_failures(statuses, "cells")
-    variables = {name: (layout[name].dims, values) for name, values in arrays.items()}
-    return xr.Dataset(variables, plan.coordinates(), plan.attributes())
+    return sink.result()
+
+
+class _Memory:
+    """Collects the chunks in arrays. `Store` does the same on disk."""
+
+    cells_done = 0
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.pending, layout = plan, range(len(plan.chunks)), plan.variables()
+        size = sum(math.prod(shape) * kind.itemsize for _, shape, kind in layout.values())
+        remedy = "use fewer values, or stream it to a .zarr store"
+        checks.fits_in_memory(f"a grid of {plan.grid.size:,} cells", size, remedy)
+        self._variables = {
+            name: (it.dims, np.empty(it.shape, it.dtype)) for name, it in layout.items()
+        }
+
+    def write(self, chunk: int, values: dict[str, np.ndarray]) -> None:
+        for name, (_, array) in self._variables.items():
+            array[self.plan.chunks.region(chunk)] = values[name]
+
+    def earlier_statuses(self) -> dict[str, int]:
+        return {}
+
+    def result(self) -> xr.Dataset:
+        return xr.Dataset(self._variables, self.plan.coordinates(), self.plan.attributes())

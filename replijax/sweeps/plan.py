@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from replijax import provenance
-from replijax.grid import Chunks, Grid
+from replijax.grid import REPLICATE, Chunks, Grid
 from replijax.phases import leading
 from replijax.status import WORDS
 from replijax.sweeps.solvers import Solver
@@ -51,7 +51,14 @@ class Plan:
 
     def attributes(self) -> dict[str, Any]:
         """What is needed to run this sweep again."""
-        return provenance.describe(self.grid.population, **vars(self.solver), dtype=self.dtype.name)
+        described = provenance.describe(
+            self.grid.population, **vars(self.solver), dtype=self.dtype.name
+        )
+        # What the population held for a swept parameter had no effect, so it is left out.
+        population = self.grid.population
+        swept = [population.canonical_name(name) for name in self.grid.axes if name != REPLICATE]
+        fixed = {name: value for name, value in population.parameters.items() if name not in swept}
+        return described | {"parameters": provenance.to_json(fixed), "dtype": self.dtype.name}
 
     def compute(self, chunk: int, cancelled: threading.Event) -> dict[str, np.ndarray]:
         """The numeric outputs of one chunk, in the shape of its region."""

@@ -6,11 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from replijax import checks, compositions, threefry
+from replijax import backend, checks, compositions, threefry
 from replijax.analysis.batches import Batch
 from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates
-from replijax.analysis.runs import mean_frequencies
+from replijax.analysis.runs import mean_frequencies, runs_a_call
 from replijax.errors import InputError
 from replijax.grid import REPLICATE, Cells, Grid
 from replijax.populations import Population, Replicator
@@ -53,6 +53,8 @@ class MapSolver:
         """Large enough to hide the cost of a call, and to share a small grid among threads."""
         terms = max(_table_entries(population) for population in grid.static_populations())
         cells = 5 * 10**9 // ((terms + 100) * max(self.steps or 0, 100))
+        if not backend.current_form().on_cpu:
+            return max(16 * cells, 1)
         return int(np.clip(min(cells, max(grid.size // 16, 256)), 8, 65_536))
 
     def solve(
@@ -87,6 +89,8 @@ class RunSolver:
     def chunk_cells(self, grid: Grid) -> int:
         """About a second's worth."""
         cost = max(population.step_cost for population in grid.static_populations())
+        if not backend.current_form().on_cpu:
+            return runs_a_call(cost, backend.current_form())
         return max(min(10**9 // (cost * (self.steps + 1)), grid.size // 16), 1)
 
     def solve(

@@ -1,0 +1,44 @@
+"""Draw a saved or unfinished result.
+
+examples:
+  replijax plot run.zarr
+  replijax plot lattice.nc --survival C=0.05 --out phases.pdf --densities densities.png
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import replijax as rx
+from replijax.cli.output import Outputs
+from replijax.cli.parser import Parser
+from replijax.cli.results import add_survival, draw_sweep, relabelled, survival_from, thinned
+from replijax.errors import InputError
+from replijax.storage.paths import PICTURE_SUFFIXES
+
+
+def run(parser: Parser, arguments: Sequence[str]) -> None:
+    """Pick the plot that suits the result."""
+    parser.add_argument("result", help="a .zarr store or a .nc file")
+    parser.add_argument("--out", "--plot", metavar="FILE", help="the picture (default: RESULT.png)")
+    parser.add_argument("--densities", metavar="FILE", help="one frequency map a strategy")
+    add_survival(parser)
+    options = parser.read(arguments)
+    result = rx.load(options.result)
+    if not options.out and not options.densities:
+        options.out = Path(options.result).with_suffix(".png")
+    outputs = Outputs(options, out=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
+    if "phase" in result:
+        survival = survival_from(options.survival, result.strategy.values.tolist())
+        result = relabelled(thinned(result), survival)
+        outputs.draw("out", lambda: draw_sweep(result))
+        outputs.draw("densities", lambda: rx.plot.densities(result))
+    elif options.densities or options.survival:
+        raise InputError(f"--densities and --survival need a sweep, and {options.result} is none")
+    elif "time" in result.dims:
+        outputs.draw("out", lambda: rx.plot.trajectory(result))
+    elif "attractors" in result:
+        plot = rx.plot.multistability if result.attractors.ndim > 1 else rx.plot.basin_fractions
+        outputs.draw("out", lambda: plot(result))
+    else:
+        raise InputError(f"{options.result} is no sweep, simulation or basins; draw it in Python")
+    outputs.report()

@@ -1,0 +1,106 @@
+"""Summaries and pictures of a sweep, which may be far larger than memory."""
+
+import collections
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import replijax as rx
+from replijax.cli.output import check_drawable
+from replijax.cli.parser import number
+from replijax.errors import InputError
+from replijax.phases import checked_survival, pool_replicates
+from replijax.status import OSCILLATIONS, RESULTS
+from replijax.storage.files import with_fixed_width_words
+
+CELLS_A_READ = 1_000_000
+MAX_PIXELS = 1500
+
+
+def add_survival(group: Any) -> None:
+    """The option `--survival`."""
+    group.add_argument(
+        "--survival",
+        nargs="+",
+        metavar="NAME=SHARE",
+        help="call a cell NAME wherever NAME is above SHARE, even as a minority (as in C=0.05)",
+    )
+
+
+def survival_from(words: Sequence[str] | None, strategies: Sequence[str]) -> dict[str, float]:
+    """The value of `--survival`, checked."""
+    thresholds = {}
+    for word in words or []:
+        name, equals, share = word.partition("=")
+        if not equals:
+            raise InputError(f"--survival takes NAME=SHARE, as in C=0.05; got {word!r}")
+        thresholds[name] = number("--survival", share)
+    return checked_survival(thresholds, strategies)
+
+
+def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:
+    """The result, labelled by survival if that was asked for."""
+    return rx.label_phases(result, survival) if survival else result
+
+
+def thinned(result: xr.Dataset) -> xr.Dataset:
+    """No more cells along an axis than a picture has pixels."""
+    strides = {
+        dim: -(-size // MAX_PIXELS)
+        for dim, size in result.status.sizes.items()
+        if dim != "replicate"
+    }
+    kept = result[["frequency", "phase", "status"]].isel(
+        {dim: slice(None, None, k) for dim, k in strides.items()}
+    )
+    return with_fixed_width_words(kept.load())
+
+
+def summarise(result: xr.Dataset, survival: dict[str, float] | None = None) -> None:
+    """Print the grid, the share of each phase and the count of unconverged cells."""
+    phases, statuses = collections.Counter[str](), collections.Counter[str]()
+    for part in _slabs(result):
+        status = pd.Series(np.ravel(part.status.values).astype(object))
+        phase = pd.Series(np.ravel(relabelled(part, survival or {}).phase.values).astype(object))
+        statuses.update(status.value_counts().to_dict())
+        phases.update(phase[status.isin(RESULTS)].value_counts().to_dict())
+    cells = result.status.size
+    axes = " x ".join(f"{size} {dim}" for dim, size in result.status.sizes.items())
+    print(f"{result.game}, {result.population}: {cells:,} cells" + (f" ({axes})" if axes else ""))
+    print("phases: " + ", ".join(f"{it} {phases[it] / cells:.1%}" for it in result.strategy.values))
+    if oscillating := sum(statuses[word] for word in OSCILLATIONS):
+        print(f"oscillating cells, counted by their time average: {oscillating:,}")
+    if pending := statuses["pending"]:
+        print(f"pending cells: {pending:,} ({pending / cells:.1%}); the same sweep again resumes")
+    print(f"unconverged cells: {cells - pending - phases.total():,}")
+
+
+def _slabs(result: xr.Dataset) -> Iterator[xr.Dataset]:
+    """The result in pieces along its first axis."""
+    if not result.status.dims:
+        yield result
+        return
+    dim, length = next(iter(result.status.sizes.items()))
+    rows = max(CELLS_A_READ * length // result.status.size, 1)
+    for first in range(0, length, rows):
+        yield result.isel({dim: slice(first, first + rows)})
+
+
+def draw_sweep(result: xr.Dataset) -> Any:
+    """Lines for one axis, a phase diagram for two, and one diagram a value of a third."""
+    from replijax.plot import style
+
+    result = pool_replicates(result)
+    dims = [dim for dim, size in result.status.sizes.items() if size > 1]
+    check_drawable([result.sizes[dim] for dim in dims], "--plot", 1, 3)
+    if len(dims) < 3:
+        return (rx.plot.trajectory if len(dims) == 1 else rx.plot.phase_diagram)(result)
+    shortest = min(reversed(dims), key=lambda dim: result.sizes[dim])
+    panels = style.panels(None, result.sizes[shortest], size=(4.0, 3.4), columns=3)
+    for i, (panel, value) in enumerate(zip(panels, result[shortest].values, strict=True)):
+        rx.plot.phase_diagram(result.isel({shortest: i}), ax=panel)
+        panel.set_title(style.setting(shortest, value))
+    return panels

@@ -1,0 +1,60 @@
+"""Checking and writing paths, so that a failure never damages a file that exists."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from replijax.errors import InputError
+
+FILE_SUFFIXES = (".csv", ".nc")
+STORE_SUFFIX = ".zarr"
+DATA_SUFFIXES = (*FILE_SUFFIXES, STORE_SUFFIX)
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+
+StrPath = str | os.PathLike[str]
+
+
+def is_store(path: Path) -> bool:
+    """Whether the name is that of a Zarr store."""
+    return path.suffix.lower() == STORE_SUFFIX
+
+
+def check_writable(path: StrPath, suffixes: Collection[str]) -> Path:
+    """Refuse now a path that could not be written later."""
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
+    try:
+        if not path.parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no folder {path.parent}; create it")
+        if path.exists() and path.is_dir() != is_store(path):
+            kind = "a folder" if path.is_dir() else "a file, not a store"
+            raise InputError(f"cannot write {path}: it is {kind}; pick another name")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise InputError(f"cannot write {path}: it is read-only; pick another name")
+        draft = _draft_beside(path)
+        draft.touch(exist_ok=False)
+        draft.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; pick another place") from None
+    return path
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write to, which takes the place of `path` only if all goes well."""
+    draft = _draft_beside(path)
+    try:
+        yield draft
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path.resolve())
+    finally:
+        shutil.rmtree(draft) if draft.is_dir() else draft.unlink(missing_ok=True)
+
+
+def _draft_beside(path: Path) -> Path:
+    return path.resolve().with_name(f".draft-{secrets.token_hex(6)}{path.suffix.lower()}")

@@ -1,0 +1,175 @@
+"""The Zarr store that a sweep streams into. docs/storage.md describes the format."""
+
+import collections
+import contextlib
+import dataclasses
+import json
+import math
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import portalocker
+import xarray as xr
+
+from replijax import provenance
+from replijax.errors import InputError
+from replijax.grid import Chunks
+from replijax.storage import files, paths
+from replijax.sweeps import identity
+from replijax.sweeps.plan import Plan
+
+MAX_CHUNKS = 10**7
+LOCK = Path("status", "writer.lock")  # inside an array, where Zarr ignores it
+FILL = {"frequency": np.nan, "residual": np.nan, "phase": "", "status": "pending"}
+
+
+class Store:
+    """An open store, which this process alone may write. `plan` has the store's own chunks."""
+
+    def __init__(self, path: Path, plan: Plan) -> None:
+        import zarr  # slow to import, and most sweeps need no store
+
+        with zarr.config.set({"array.write_empty_chunks": True}):
+            self._arrays = {
+                name: zarr.open_array(path / name, mode="r+") for name in plan.variables()
+            }
+        self.path = path
+        self.plan = dataclasses.replace(
+            plan, chunks=Chunks(plan.grid.shape, self._arrays["status"].chunks)
+        )
+        for leftover in list(path.rglob("*.partial")):
+            leftover.unlink()
+        self._done: list[int] = []
+        self.pending: list[int] = []
+        for chunk in range(len(self.plan.chunks)):
+            (self._done if self._is_written(chunk) else self.pending).append(chunk)
+        regions = map(self.plan.chunks.region, self._done)
+        self.cells_done = sum(math.prod(it.stop - it.start for it in region) for region in regions)
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, path: paths.StrPath, plan: Plan) -> Iterator["Store"]:
+        """Create the store, or check that it holds this very sweep. A refusal touches nothing."""
+        path = paths.check_writable(path, [paths.STORE_SUFFIX])
+        if not path.exists() or not any(path.iterdir()):
+            _create(path, plan)
+        else:
+            _check_same_sweep(path, plan)
+        # The system releases this lock when its holder dies, so a killed writer blocks nobody.
+        with (path / LOCK).open("ab") as lock:
+            try:
+                portalocker.lock(lock, portalocker.LOCK_EX | portalocker.LOCK_NB)
+            except portalocker.AlreadyLocked:
+                raise InputError(
+                    f"another sweep is writing {path}; wait for it, or stop it"
+                ) from None
+            except portalocker.LockException as error:
+                raise InputError(
+                    f"the file system of {path} has no locks; put the store elsewhere"
+                ) from error
+            yield cls(path, plan)
+
+    def write(self, chunk: int, values: dict[str, np.ndarray]) -> None:
+        """Write one chunk. Its status goes last, so it reads as pending until it is whole."""
+
+        def write_all() -> None:
+            for name in sorted(values, key=lambda name: name == "status"):
+                self._arrays[name][self.plan.chunks.region(chunk)] = values[name]
+
+        try:
+            # On its own thread, the write ends before Ctrl-C can release the lock.
+            with ThreadPoolExecutor(1) as writer:
+                writer.submit(write_all).result()
+        except OSError as error:
+            advice = f"finished chunks are safe in {self.path}, so make room and run this again"
+            raise OSError(error.errno, f"{error.strerror}; {advice}") from error
+
+    def earlier_statuses(self) -> collections.Counter[str]:
+        """The statuses of the cells that earlier runs computed."""
+        counts = collections.Counter[str]()
+        for chunk in self._done:
+            words = np.ravel(self._arrays["status"][self.plan.chunks.region(chunk)]).astype(object)
+            counts.update(pd.Series(words).value_counts().to_dict())
+        return counts
+
+    def result(self) -> xr.Dataset:
+        """The store as a Dataset."""
+        return files.load(self.path)
+
+    def _is_written(self, chunk: int) -> bool:
+        # Every chunk is written, even one that equals the fill value. A power cut can leave an
+        # empty file, which does not count.
+        corner = self.plan.chunks.corner(chunk)
+        for name, array in self._arrays.items():
+            index = (*corner, 0) if name == "frequency" else corner
+            file = self.path / name / array.metadata.encode_chunk_key(index)
+            if not file.exists() or not file.stat().st_size:
+                return False
+        return True
+
+
+def _create(path: Path, plan: Plan) -> None:
+    """Build the empty store beside its place and move it in, so it is never seen half made."""
+    import zarr
+    from zarr.codecs import BloscCodec
+
+    if len(plan.chunks) > MAX_CHUNKS:
+        raise InputError(
+            f"this sweep has {len(plan.chunks):,} chunks, past a store's limit of {MAX_CHUNKS:,}; "
+            "raise chunk_size"
+        )
+    attributes = plan.attributes() | {"game_sample": provenance.to_json(identity.game_sample(plan))}
+    packing = BloscCodec(cname="lz4", shuffle="shuffle")
+    try:
+        with paths.replacing(path) as draft, files.quiet_zarr():
+            group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
+            for name, values in plan.coordinates().items():
+                kind = _stored(values.dtype)
+                array = group.create_array(
+                    name, shape=values.shape, dtype=kind, dimension_names=[name]
+                )
+                array[:] = values
+            for name, (dims, shape, dtype) in plan.variables().items():
+                group.create_array(
+                    name,
+                    shape=shape,
+                    chunks=(*plan.chunks.shape, *shape[len(plan.chunks.shape) :]),
+                    dtype=_stored(dtype),
+                    fill_value=FILL.get(name, 0),
+                    compressors=packing,
+                    dimension_names=dims,
+                    chunk_key_encoding={"name": "default", "separator": "."},
+                )
+            (draft / LOCK).touch()
+            zarr.consolidate_metadata(draft)
+    except OSError:
+        if not (path / LOCK).exists():
+            raise
+        _check_same_sweep(path, plan)  # another process made it first
+
+
+def _stored(dtype: np.dtype) -> Any:
+    """Zarr's standard has strings of variable width only."""
+    return str if dtype.kind == "U" else dtype
+
+
+def _check_same_sweep(path: Path, plan: Plan) -> None:
+    with files.open_lazily(path) as stored:
+        if "game_sample" not in stored.attrs or not (path / LOCK).exists():
+            raise InputError(f"{path} is a saved copy, not a sweep's own store; pick another name")
+        if found := identity.differences(stored, plan):
+            raise InputError(
+                f"{path} holds another sweep: {'; '.join(found)}. "
+                "Repeat the first call to resume it, or pick another name"
+            )
+        if json.loads(stored.attrs["versions"]) != provenance.versions():
+            warnings.warn(
+                f"{path} was begun with {stored.attrs['versions']}; cells computed now may differ "
+                "from what those versions would give, by rounding",
+                stacklevel=5,
+            )

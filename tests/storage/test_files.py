@@ -1,0 +1,44 @@
+import pandas as pd
+import pytest
+import xarray as xr
+
+import replijax as rx
+from tests.models import mixed
+
+RESULTS = {
+    "sweep": lambda: rx.sweep(mixed(), {"r": [2, 7], "wasteful": [True]}),
+    "run": lambda: rx.simulate(rx.Lattice(mixed().game, 9), 3, snapshots=[1]),
+    "basins": lambda: rx.basins(mixed(), starts=9),
+}
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
+@pytest.mark.parametrize("kind", RESULTS)
+def test_a_saved_result_opens_whole(tmp_path, kind, suffix):
+    result = RESULTS[kind]()
+    rx.save(result, tmp_path / f"a{suffix}")
+    xr.testing.assert_identical(rx.load(tmp_path / f"a{suffix}"), result)
+
+
+def test_csv_keeps_every_digit_across_several_writes(tmp_path, monkeypatch):
+    monkeypatch.setattr(rx.storage.files, "ROWS_A_WRITE", 4)
+    result = rx.sweep(mixed(), {"r": [2, 4, 7, 8, 10], "rho": [1, 5]})
+    rx.save(result, tmp_path / "a.csv")
+    table = pd.read_csv(tmp_path / "a.csv", index_col=["r", "rho"], converters={"PD": float})
+    assert table.PD.to_xarray().equals(result.frequency.sel(strategy="PD", drop=True))
+
+
+def test_a_store_is_never_overwritten(tmp_path):
+    result = RESULTS["sweep"]()
+    rx.save(result, tmp_path / "a.zarr")
+    with pytest.raises(rx.InputError, match="never overwritten"):
+        rx.save(result, tmp_path / "a.zarr")
+
+
+def test_what_is_not_ours_is_refused(tmp_path):
+    xr.Dataset({"a": 1}).to_netcdf(tmp_path / "foreign.nc")
+    xr.Dataset({"a": 1}, attrs={"replijax_format": 1}).to_zarr(tmp_path / "old.zarr", zarr_format=2)
+    (tmp_path / "text.nc").write_text("r,PC")
+    for path in tmp_path.iterdir():
+        with pytest.raises(rx.InputError, match="not a replijax result"):
+            rx.load(path)
