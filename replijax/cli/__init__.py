@@ -8,7 +8,7 @@ from typing import Any
 
 import replijax
 from replijax import checks
-from replijax.cli import basins, bifurcate, info, plot, simulate, sweep
+from replijax.cli import basins, bifurcate, info, plot, reproduce, simulate, sweep
 from replijax.cli.parser import Parser
 from replijax.errors import InputError
 
@@ -19,6 +19,7 @@ COMMANDS = {
     "bifurcate": bifurcate,
     "plot": plot,
     "info": info,
+    "reproduce": reproduce,
 }
 
 

@@ -37,6 +37,10 @@ class Parser(argparse.ArgumentParser):
         group = self.add_argument_group("output")
         for name, help in helps.items():
             group.add_argument(option_for(name), metavar="FILE", help=help)
+        self.add_quiet(group)
+
+    def add_quiet(self, group: Any) -> None:
+        """`--quiet`, which sets `progress`."""
         group.add_argument(
             "--quiet", dest="progress", action="store_false", default=None, help="no progress bar"
         )

@@ -5,7 +5,7 @@ from replijax.plot.bifurcations import bifurcation_diagram, boundaries, fold_cur
 from replijax.plot.diagrams import densities, phase_diagram
 from replijax.plot.lattices import animate, snapshots
 from replijax.plot.series import distribution, trajectory
-from replijax.plot.style import save
+from replijax.plot.style import colors, save
 
 __all__ = [
     "animate",
@@ -13,6 +13,7 @@ __all__ = [
     "basin_map",
     "bifurcation_diagram",
     "boundaries",
+    "colors",
     "densities",
     "distribution",
     "fold_curve",

@@ -1,5 +1,6 @@
 """Pictures and animations of a lattice."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -57,15 +58,29 @@ def check_animation_path(path: paths.StrPath) -> Path:
 
 
 def animate(
-    result: xr.Dataset, path: paths.StrPath | None = None, *, fps: float = 12, title: str = ""
+    result: xr.Dataset | Mapping[str, xr.Dataset],
+    path: paths.StrPath | None = None,
+    *,
+    fps: float = 12,
+    title: str = "",
 ) -> Animation:
-    """Animate a run's snapshots; with `path`, also write them as .gif or .mp4."""
-    frames, fps = _frames(result), checks.positive("fps", fps)
-    if len(frames) < 2:
+    """Animate a run's snapshots; with `path`, also write them as .gif or .mp4.
+
+    A mapping from titles to runs with the same snapshot times plays them side by side.
+    """
+    runs = {"": result} if isinstance(result, xr.Dataset) else result
+    reels, fps = [_frames(run) for run in runs.values()], checks.positive("fps", fps)
+    times = reels[0].snapshot_time.values
+    if len(times) < 2:
         raise InputError("an animation needs snapshots; pass snapshots=range(...) to simulate")
-    figure, ax = plt.subplots(figsize=(4.0, 4.6), layout="constrained")
-    image = _show(ax, frames[0], result)
-    _add_legend(ax, result)
+    if not all(np.array_equal(reel.snapshot_time, times) for reel in reels):
+        raise InputError("runs that play side by side need the same snapshot times")
+    panels = style.panels(None, len(runs), size=(4.0, 5.0))
+    figure, images = panels[0].figure, []
+    for ax, reel, (name, run) in zip(panels, reels, runs.items(), strict=True):
+        images.append(_show(ax, reel[0], run))
+        ax.set_xlabel(name)
+    _add_legend(panels[0], run)
     if title:
         figure.suptitle(title, fontsize="medium")
     figure.draw_without_rendering()
@@ -73,11 +88,12 @@ def animate(
     plt.close(figure)
 
     def draw(index: int) -> list[AxesImage]:
-        image.set_data(frames.values[index])
-        ax.set_title(f"t = {frames.snapshot_time.values[index]:,}")
-        return [image]
+        for ax, image, reel in zip(panels, images, reels, strict=True):
+            image.set_data(reel.values[index])
+            ax.set_title(f"t = {times[index]:,}")
+        return images
 
-    movie = Animation(figure, draw, frames=len(frames), interval=1000 / fps)
+    movie = Animation(figure, draw, frames=len(times), interval=1000 / fps)
     if path is not None:
         path = check_animation_path(path)
         writer = "pillow" if path.suffix.lower() == ".gif" else "ffmpeg"

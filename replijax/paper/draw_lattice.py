@@ -1,0 +1,114 @@
+"""The figures and videos of the lattice. Each figure takes results and returns axes."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import replijax as rx
+from replijax.paper import layout
+from replijax.paper.experiments import SURVIVAL
+from replijax.paper.runs import Results
+
+SHOWN_FRAMES = (0.1, 0.4, 1.0)
+
+
+def phase_planes(results: Results) -> np.ndarray:
+    """One phase diagram for each result."""
+    axes = layout.panels(1, len(results), 5.2, 4.4)
+    for ax, result in zip(axes.flat, results.values(), strict=True):
+        rx.plot.phase_diagram(rx.label_phases(result, SURVIVAL), ax=ax)
+        ax.set_title(f"{layout.held_fixed(result)}; C where $m_\\mathrm{{C}}$ > {SURVIVAL['C']}")
+    return axes
+
+
+def c_d_transition(results: Results) -> np.ndarray:
+    """C and D against r, at each value of rho."""
+    axes = layout.panels(2, 2, 4.8, 3.1)
+    styles = {
+        "dense": {"marker": ".", "color": "grey", "lw": 0.8},
+        "large": {"marker": "o", "ls": "", "mec": "black", "ms": 8},
+    }
+    for row, rho in zip(axes, results["large"].rho.values, strict=True):
+        for ax, (name, color) in zip(row, rx.plot.colors("CD").items(), strict=True):
+            for kind, style in styles.items():
+                result = results[kind]
+                label = (
+                    f"{layout.values(result, 'side')}, {layout.setting(result, 'steps'):,} steps"
+                )
+                ax.plot(
+                    result.r,
+                    result.frequency.sel(rho=rho, strategy=name),
+                    label=label,
+                    **{"color": color} | style,
+                )
+            ax.set(xlabel="$r$", title=rf"$\rho$ = {rho:g}")
+            ax.legend(fontsize="small", loc="upper left" if name == "C" else "lower left")
+            layout.density(ax, name)
+    return axes
+
+
+def _endings(columns: int, shown: list[tuple[str, xr.Dataset, str]]) -> np.ndarray:
+    axes = layout.panels(2, columns, 4.2, 3.1)
+    for ax, (transition, result, name) in zip(axes.flat, shown, strict=False):
+        rx.plot.distribution(result, name, bins=10, ax=ax)
+        ax.patches[1].set_linestyle("--")
+        ax.get_legend().set_loc("upper center")
+        fixed = layout.values(result, "r" if "rho" in result.dims else "rho")
+        ax.set(title=f"{transition}, {fixed}", ylim=(0, 1.05))
+    for ax in axes.flat[len(shown) :]:
+        ax.remove()
+    return axes
+
+
+def transitions_to_pc(results: Results) -> np.ndarray:
+    """The distributions of final densities at the C-PC and D-PC transitions."""
+    shown = {"C-PC": ("PC", "C", "D"), "D-PC": ("PC", "D")}
+    return _endings(3, [(it, results[it], name) for it, names in shown.items() for name in names])
+
+
+def pooled_transitions(results: Results) -> Results:
+    """The results by transition: the two D-PD runs differ in length, so they come apart."""
+    parts = [result for label, result in results.items() if label.startswith("D-PD ")]
+    others = {label: result for label, result in results.items() if not label.startswith("D-PD ")}
+    return {"D-PD": xr.concat(parts, "rho"), **others}
+
+
+def transitions_from_pd(results: Results) -> np.ndarray:
+    """The same at the D-PD and PD-PC transitions."""
+    results, shown = pooled_transitions(results), {"D-PD": ("PD", "D"), "PD-PC": ("PC", "PD")}
+    return _endings(2, [(it, results[it], name) for it, names in shown.items() for name in names])
+
+
+def _scene_title(label: str, result: xr.Dataset) -> str:
+    which = "9/8 of the quoted $r$" if "9/8" in label else "as quoted"
+    return f"{layout.values(result, 'r', 'rho')}\n({which})"
+
+
+def staircases(results: Results) -> np.ndarray:
+    """The densities against time."""
+    axes = layout.panels(1, len(results), 4.6, 3.6)
+    for ax, (label, result) in zip(axes.flat, results.items(), strict=True):
+        rx.plot.trajectory(result, ax=ax).set_title(_scene_title(label, result), size="medium")
+        if ax is not axes[0, -1]:
+            ax.get_legend().remove()
+    return axes
+
+
+def scenes(results: Results) -> np.ndarray:
+    """For each run, three snapshots and the densities against time."""
+    axes = layout.panels(len(results), 4, 3.2, 3.1)
+    for row, (label, result) in zip(axes, results.items(), strict=True):
+        times = result.snapshot_time.values
+        shown = [times[round(share * (len(times) - 1))] for share in SHOWN_FRAMES]
+        rx.plot.snapshots(result, shown, ax=row[:3], legend=False)
+        row[0].set_ylabel(_scene_title(label, result))
+        rx.plot.trajectory(result, ax=row[3]).set_xscale("symlog", linthresh=10)
+        row[3].set_xlim(0, times[-1])
+    return axes
+
+
+def video(results: Results, path: Path, note: str) -> None:
+    """The runs side by side."""
+    titled = {_scene_title(label, result): result for label, result in results.items()}
+    rx.plot.animate(titled, path, fps=8, title=note)

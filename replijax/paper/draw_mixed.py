@@ -1,0 +1,106 @@
+"""The figures of the well-mixed population. Each takes results and returns axes."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.lines import Line2D
+
+import replijax as rx
+from replijax.paper import layout
+from replijax.paper.runs import Results
+
+BURN_IN = 1000
+LINE, CIRCLE = "#d40000", "#0030e0"
+RHO_COLORS = ("#009e73", "#e69f00", "#7b5aa6")
+
+
+def phase_planes(results: Results) -> np.ndarray:
+    """The map's phases and lines, with the transitions that a finite population shows."""
+    axes = layout.panels(1, 2, 5.2, 4.4)
+    circles: dict[str, Any] = {"marker": "o", "ms": 4.5, "mfc": "none", "mec": CIRCLE, "ls": ""}
+    for ax, second in zip(axes.flat, ("rho", "alpha"), strict=True):
+        rx.plot.phase_diagram(results[f"map {second}"], ax=ax)
+        ax.collections[0].set_alpha(0.3)
+        for name in ax.texts:
+            name.set_color("black")
+        rx.plot.boundaries(results[f"lines {second}"], ax=ax, color=LINE)
+        ax.plot(*_transitions(results[f"finite {second}"]), **circles)
+        ax.set_title(layout.held_fixed(results[f"map {second}"]))
+    simulation = f"simulation, {layout.values(results['finite rho'], 'size')}"
+    keys = [
+        Line2D([], [], color=LINE, label="replicator map"),
+        Line2D([], [], label=simulation, **circles),
+    ]
+    axes[0, 0].legend(handles=keys, loc="upper right", fontsize="small")
+    return axes
+
+
+def _transitions(result: xr.Dataset) -> np.ndarray:
+    """The midpoints between adjacent cells of different phase."""
+    phase = result.phase.values
+    mesh = np.stack(np.meshgrid(*(result[dim] for dim in result.phase.dims), indexing="ij"))
+    across = (mesh[:, 1:] + mesh[:, :-1])[:, phase[1:] != phase[:-1]]
+    along = (mesh[:, :, 1:] + mesh[:, :, :-1])[:, phase[:, 1:] != phase[:, :-1]]
+    return np.hstack([across, along]) / 2
+
+
+def density_rows(results: Results) -> np.ndarray:
+    """One row of density maps for each result."""
+    axes = layout.panels(len(results), 4, 3.2, 3.0)
+    for row, result in zip(axes, results.values(), strict=True):
+        rx.plot.densities(result, ax=row)
+        kind = {"Replicator": "map", "WrightFisher": "simulation", "Lattice": "lattice"}[
+            result.population
+        ]
+        for ax in row:
+            ax.set_title(f"{ax.get_title()}, {kind}", size="medium")
+    return axes
+
+
+def c_d_transition(results: Results) -> np.ndarray:
+    """Equilibria from two starts over the exact branches, and a finite population's series."""
+    axes, finite = layout.panels(2, 2, 5.2, 3.4), results["finite"]
+    for (top, bottom), name in zip(axes.T, "CD", strict=True):
+        for rho, color in zip(results["from C"].rho.values, RHO_COLORS, strict=True):
+            branch = results[f"branch {rho:g}"]
+            top.plot(
+                branch.r,
+                branch.state.sel(strategy=name),
+                color=color,
+                lw=1,
+                label=rf"$\rho$ = {rho:g}",
+            )
+            for start, marker in (("C", "o"), ("D", "*")):
+                ends = results[f"from {start}"].frequency.sel(rho=rho, strategy=name)
+                top.plot(
+                    ends.r,
+                    ends,
+                    marker,
+                    color=color,
+                    mfc="none",
+                    ms=7 if start == "C" else 4.5,
+                    mew=0.8,
+                )
+        for start, marker in (("C", "o"), ("D", "*")):
+            top.plot([], [], marker, color="grey", mfc="none", label=f"from all {start}")
+        layout.density(top, name)
+        top.set(xlabel="$r$", ylim=(0.25, 0.75), xticks=np.linspace(8.98, 8.984, 5))
+        top.ticklabel_format(useOffset=False)
+        top.legend(fontsize="small", loc="lower right" if name == "C" else "upper right")
+        color = rx.plot.colors([name])[name]
+        bottom.plot(finite.time, finite.frequency.sel(strategy=name), color=color, lw=0.7)
+        bottom.set(xlabel="time", title=layout.values(finite, "size", "r", "rho"))
+        layout.density(bottom, name)
+    return axes
+
+
+def finite_size(results: Results) -> np.ndarray:
+    """The distribution of C over time, at two values of rho and two sizes."""
+    axes = layout.panels(2, 2, 4.8, 3.1)
+    for ax, result in zip(axes.flat, results.values(), strict=True):
+        rx.plot.distribution(result, "C", discard=BURN_IN, ax=ax)
+        ax.patches[0].set(fill=True, edgecolor="black", linewidth=0.6)
+        ax.get_legend().remove()
+        ax.set_title(layout.values(result, "size", "rho", "r"), size="medium")
+    return axes
