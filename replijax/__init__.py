@@ -6,9 +6,11 @@ from types import ModuleType
 from replijax import games, provenance
 from replijax.analysis.basins import basins
 from replijax.analysis.boundaries import phase_boundaries
+from replijax.analysis.chains import selection_gradient, stationary_distribution
 from replijax.analysis.continuation import continuation
 from replijax.analysis.equilibria import equilibria
 from replijax.analysis.fitting import fit
+from replijax.analysis.fixation import fixation_probabilities, rare_mutation_distribution
 from replijax.analysis.fixed_points import fixed_point
 from replijax.analysis.folds import continue_fold
 from replijax.analysis.hysteresis import hysteresis
@@ -19,17 +21,27 @@ from replijax.errors import ConvergenceWarning, InputError
 from replijax.games import Game
 from replijax.parameters import parameter
 from replijax.phases import label_phases
-from replijax.populations import Lattice, Replicator, WrightFisher
+from replijax.populations import (
+    ContinuousReplicator,
+    Lattice,
+    Moran,
+    PairwiseComparison,
+    Replicator,
+    WrightFisher,
+)
 from replijax.storage.files import load, save
 from replijax.sweeps.driver import sweep
 
 __version__ = provenance.versions()["replijax"]
 
 __all__ = [
+    "ContinuousReplicator",
     "ConvergenceWarning",
     "Game",
     "InputError",
     "Lattice",
+    "Moran",
+    "PairwiseComparison",
     "Replicator",
     "WrightFisher",
     "basins",
@@ -37,6 +49,7 @@ __all__ = [
     "continue_fold",
     "equilibria",
     "fit",
+    "fixation_probabilities",
     "fixed_point",
     "games",
     "hysteresis",
@@ -45,9 +58,12 @@ __all__ = [
     "optimize",
     "parameter",
     "phase_boundaries",
+    "rare_mutation_distribution",
     "save",
+    "selection_gradient",
     "sensitivity",
     "simulate",
+    "stationary_distribution",
     "sweep",
 ]
 

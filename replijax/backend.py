@@ -134,6 +134,12 @@ def exact_arithmetic() -> Iterator[None]:
         yield
 
 
+def padded_rows(count: int, width: int) -> Iterator[np.ndarray]:
+    """The row numbers of each call of a kernel. The last row repeats, so one shape serves all."""
+    for first in range(0, count, width):
+        yield np.minimum(first + np.arange(width), count - 1)
+
+
 def as_float(values: Any) -> jax.Array:
     """`values` as a JAX array that keeps a float dtype and otherwise takes the default one."""
     array = jnp.asarray(values)

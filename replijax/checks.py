@@ -117,6 +117,21 @@ def frequencies(start: Any, strategies: Sequence[str], name: str = "start") -> n
     return on_simplex(name, state)
 
 
+def has_rows(value: Any) -> bool:
+    """Whether `value` is a table rather than a flat list, even a ragged one."""
+    nested = isinstance(value, list | tuple) and any(np.ndim(row) for row in value[:1])
+    return nested or getattr(value, "ndim", 0) > 1
+
+
+def frequency_rows(starts: Any, strategies: Sequence[str]) -> np.ndarray:
+    """Points of the simplex, one a row."""
+    given = real_array("starts", starts)
+    if given.ndim != 2 or not len(given):
+        raise InputError(f"starts needs one start a row, got shape {given.shape}")
+    one_per_strategy("each start", given.shape[1:], strategies)
+    return on_simplex("each start", given)
+
+
 def one_per_strategy(name: str, shape: tuple[int, ...], strategies: Sequence[str]) -> None:
     """Refuse a state that is not one number for each strategy."""
     if shape != (len(strategies),):

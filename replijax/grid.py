@@ -14,7 +14,19 @@ from replijax.populations import Population
 MAX_CELLS = 10**11
 MAX_STATIC_COMBINATIONS = 10_000
 REPLICATE = "replicate"
-RESERVED = ("strategy", "frequency", "phase", "status", "steps", "residual", "period", REPLICATE)
+RESERVED = (
+    "strategy",
+    "frequency",
+    "phase",
+    "status",
+    "steps",
+    "residual",
+    "period",
+    "fixation",
+    "resident",
+    "invader",
+    REPLICATE,
+)
 
 Region = tuple[slice, ...]
 
@@ -151,6 +163,6 @@ def _axis(population: Population, name: str, given: Any) -> np.ndarray:
     spec = population.spec(name)
     if name in RESERVED:
         raise InputError(f"results have a variable {name!r} already; call the axis 'game.{name}'")
-    if population.ignores(spec.name):
-        raise InputError(f"{name} cannot be an axis: {population.ignores(spec.name)}")
+    if population.ignores(name):
+        raise InputError(f"{name} cannot be an axis: {population.ignores(name)}")
     return spec.check_axis(given)

@@ -106,6 +106,13 @@ def specs_of(cls: type) -> dict[str, Spec]:
     return specs
 
 
+def check_dataclass(cls: type) -> None:
+    """Refuse a class that declares parameters but lacks the decorator."""
+    undecorated = "__dataclass_fields__" not in vars(cls) and inspect.get_annotations(cls)
+    if undecorated or not dataclasses.is_dataclass(cls):
+        raise InputError(f"{cls.__name__} is no dataclass; put @dataclass(frozen=True) on it")
+
+
 class Parametrized:
     """Base of games and populations. Subclasses are `@dataclass(frozen=True)`.
 
@@ -119,13 +126,11 @@ class Parametrized:
 
     def __new__(cls, *_: Any, **named: Any) -> Self:
         """Explain the two mistakes that the dataclass machinery would report obscurely."""
-        undecorated = "__dataclass_fields__" not in vars(cls) and inspect.get_annotations(cls)
-        if undecorated or not dataclasses.is_dataclass(cls):
-            raise InputError(f"{cls.__name__} is no dataclass; put @dataclass(frozen=True) on it")
-        for name in named:
-            if name not in specs_of(cls):
-                raise unknown_name(f"{cls.__name__} parameter", name, specs_of(cls))
-        return cast(Self, super().__new__(cls))
+        check_dataclass(cls)
+        known = inspect.signature(cls.__init__).parameters
+        for name in (name for name in named if name not in known):
+            raise unknown_name(f"{cls.__name__} parameter", name, list(known)[1:])
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for name, spec in specs_of(cast(type, type(self))).items():

@@ -25,6 +25,7 @@ class Code(enum.IntEnum):
     CYCLE = 6
     QUASIPERIODIC = 7
     HETEROCLINIC = 8
+    REDUCIBLE = 9
 
 
 WORDS = np.array([code.name.lower() for code in Code])
@@ -37,7 +38,10 @@ MESSAGES = {
     "completed": "ran for the steps that were asked for",
     "max_steps": "still moving; raise max_steps",
     "unstable": "resting on a fixed point that repels; move the start off it",
-    "invalid": "a payoff is not finite; check the game at these parameters",
+    "invalid": "a payoff is not finite, or a fitness is negative; check the game at these "
+    "parameters",
+    "reducible": "the chain is reducible, since some state cannot be reached from another; let "
+    "mutation connect all the strategies",
     "cycle": "on a periodic orbit",
     "quasiperiodic": "on an orbit that recurs without repeating",
     "heteroclinic": "a strategy fell below the smallest float but would grow back, as on a "

@@ -1,5 +1,6 @@
 """Models that several test files use."""
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -69,3 +70,8 @@ def plain_matrix_step(payoffs, nu, state):
     offspring = state * (np.exp(payoffs) @ state)
     share = offspring / offspring.sum()
     return (1 - nu) * share + nu * (1 - share) / (len(state) - 1)
+
+
+def random_table(strategies, group_size):
+    columns = math.comb(group_size + strategies - 1, group_size)
+    return np.random.default_rng(columns).uniform(0, 1, (strategies, columns))

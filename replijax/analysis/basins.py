@@ -15,10 +15,10 @@ from replijax.analysis import attractors
 from replijax.analysis.batches import Batch
 from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates, find_fates_on_threads
-from replijax.errors import ConvergenceWarning, InputError
+from replijax.errors import ConvergenceWarning
 from replijax.grid import Chunks, Grid
-from replijax.populations import Replicator
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 from replijax.progress import progress_bar
 from replijax.status import RESULTS, WORDS, tally, warn_of_failures
 from replijax.threads import run_on_threads, thread_count
@@ -28,7 +28,7 @@ MAX_STARTS = 10**7
 
 
 def basins(
-    population: Replicator,
+    population: InfinitePopulation,
     grid: Mapping[str, Any] | None = None,
     *,
     starts: Any = 1024,
@@ -58,7 +58,7 @@ def basins(
         `attractors` and the `unresolved` share of starts. Without a grid, also each `start` and
         its `destination`.
     """
-    require(population, Replicator, "basins")
+    require(population, InfinitePopulation, "basins")
     cells, dtype = Grid.of(population, {} if grid is None else grid), backend.driver_dtype()
     points = _starts(starts, population.strategies, checks.seed(seed)).astype(dtype)
     limits, reach = (
@@ -73,7 +73,7 @@ def basins(
         part = cells.cells(chunks.region(chunk))
         # One start in neighbouring cells takes about as long, so those share a block.
         columns = {name: np.tile(values, len(points)) for name, values in part.columns.items()}
-        assert isinstance(part.population, Replicator)
+        assert isinstance(part.population, InfinitePopulation)
         batch = Batch(part.population, columns, np.repeat(points, len(part), axis=0), cancelled)
         fates = (
             find_fates_on_threads(batch, *limits, threads)
@@ -122,11 +122,7 @@ def _starts(starts: Any, strategies: tuple[str, ...], seed: int) -> np.ndarray:
     if np.isscalar(starts):
         count = checks.whole("starts", starts, 1, MAX_STARTS)
         return np.random.default_rng(seed).dirichlet(np.ones(len(strategies)), count)
-    given = checks.real_array("starts", starts)
-    if given.ndim != 2 or not len(given):
-        raise InputError(f"starts must be a count, or one start a row; got shape {given.shape}")
-    checks.one_per_strategy("each start", given.shape[1:], strategies)
-    return checks.on_simplex("each start", given)
+    return checks.frequency_rows(starts, strategies)
 
 
 def _dataset(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -16,7 +17,8 @@ from replijax import backend
 from replijax.analysis.convergence import Progress
 from replijax.backend import Form, Kernel
 from replijax.populations import Replicator
-from replijax.populations.replicator_blocks import Advance, log_space_advance, polynomial_advance
+from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.replicator_blocks import Advance, general_advance, polynomial_advance
 from replijax.status import Code
 
 POINTS_A_CALL = 4096
@@ -51,7 +53,7 @@ def run_steps(advance: Advance, state: Array, steps: Any, average_last: Any) -> 
 
 @Kernel
 def map_kernel(
-    population: Replicator,
+    population: InfinitePopulation,
     columns: dict[str, Array],
     states: Array,
     blocks: Array,
@@ -66,7 +68,12 @@ def map_kernel(
     def solve(index: Any) -> Any:
         block = population.unchecked(**{name: values[index] for name, values in columns.items()})
         if exact:
-            return task(log_space_advance(block, states.dtype), states[index], *settings)
+            # Counted steps need the true dynamics; the long run needs only their attractors.
+            step_of = operator.methodcaller(
+                "stepper" if task is run_steps else "relaxer", states.dtype
+            )
+            return task(general_advance(block, step_of), states[index], *settings)
+        assert isinstance(block, Replicator)
         advance = polynomial_advance(block, states.dtype, form)
         return form.single_kernel(functools.partial(task, advance))(states[index], *settings)
 
@@ -86,7 +93,7 @@ def map_kernel(
 class Batch:
     """Points of one population: row k of `columns` and `states` is the k-th."""
 
-    population: Replicator
+    population: InfinitePopulation
     columns: Columns
     states: np.ndarray
     cancelled: threading.Event = dataclasses.field(default_factory=threading.Event)
@@ -103,6 +110,8 @@ class Batch:
 
     def run(self, task: Task, settings: tuple[Any, ...], steps: int) -> Any:
         """Run `task` fast, and again in log space where the fast form would lose digits."""
+        if not isinstance(self.population, Replicator):
+            return self._run(task, settings, steps, exact=True)
         outcome = self._run(task, settings, steps, exact=False)
         failed = np.flatnonzero(outcome.code == Code.INVALID)
         if len(failed):

@@ -19,8 +19,8 @@ from replijax.analysis.branches import checked_span, real_parameter
 from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates_on_threads
 from replijax.errors import InputError
-from replijax.populations import Replicator
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 from replijax.status import Code, tally, warn_of_failures
 from replijax.threads import thread_count
 
@@ -52,7 +52,7 @@ class _Phases:
 
 
 def phase_boundaries(
-    population: Replicator,
+    population: InfinitePopulation,
     ranges: Mapping[str, tuple[float, float]],
     *,
     tolerance: float = 1e-3,
@@ -65,7 +65,7 @@ def phase_boundaries(
     A phase that touches no point of the first grid, of `resolution` cells a side, is missed.
     Returns the two parameters along `point`, with `curve` (a number) and `between` ("PD-D").
     """
-    require(population, Replicator, "phase_boundaries")
+    require(population, InfinitePopulation, "phase_boundaries")
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise InputError(f"give two ranges, as in {{'r': (1, 11), 'rho': (1, 8)}}; got {ranges!r}")
     names = [real_parameter(population, name) for name in ranges]

@@ -12,7 +12,7 @@ from replijax import checks, provenance
 from replijax.analysis import linear
 from replijax.analysis.arclength import Path, Point
 from replijax.errors import ConvergenceWarning, InputError
-from replijax.populations import Replicator
+from replijax.populations.infinite import InfinitePopulation
 
 EARLY_ENDS = {
     "stalled": "Newton's method failed even at the shortest step; the branch may end or be "
@@ -40,7 +40,7 @@ class Branch:
     simplex), "closed" (it is a loop), "stalled" or "max_points".
     """
 
-    population: Replicator
+    population: InfinitePopulation
     parameters: dict[str, np.ndarray]
     states: np.ndarray
     eigenvalues: np.ndarray
@@ -86,17 +86,19 @@ class Scaling:
         return dict(zip(self.names, scaled, strict=True))
 
 
-def real_parameter(population: Replicator, name: str) -> str:
+def real_parameter(population: InfinitePopulation, name: str) -> str:
     """The canonical name of a parameter that can vary continuously."""
     if population.spec(name).kind != "float":
         raise InputError(
             f"{name} is static or not a single number, so it cannot vary continuously; "
             f"use sweep, or one of {', '.join(population.scalar_names())}"
         )
+    if population.ignores(name):
+        raise InputError(f"{name} has no effect: {population.ignores(name)}")
     return population.canonical_name(name)
 
 
-def checked_span(population: Replicator, name: str, span: Any) -> tuple[float, float]:
+def checked_span(population: InfinitePopulation, name: str, span: Any) -> tuple[float, float]:
     """Two different ends that the parameter can take."""
     spec = population.spec(real_parameter(population, name))
     ends = checks.real_array(f"the range of {name}", span, spec.low, spec.high)
@@ -106,7 +108,7 @@ def checked_span(population: Replicator, name: str, span: Any) -> tuple[float, f
 
 
 def trace_branch(
-    population: Replicator,
+    population: InfinitePopulation,
     path: Path,
     scaling: Scaling,
     firsts: list[Point],

@@ -21,17 +21,17 @@ from replijax.analysis.equilibria import Equilibrium
 from replijax.analysis.fates import resting_state
 from replijax.backend import Kernel
 from replijax.errors import InputError
-from replijax.populations import Replicator
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 
 
-def at_rest(population: Replicator, state: Array) -> Array:
+def at_rest(population: InfinitePopulation, state: Array) -> Array:
     """The equations of a fixed point. The sum replaces the last, which the others imply."""
     return population.drifter(state.dtype)(state).at[-1].set(state.sum() - 1)
 
 
 @Kernel
-def correction_kernel(population: Replicator, data: Array, *, name: str) -> Array:
+def correction_kernel(population: InfinitePopulation, data: Array, *, name: str) -> Array:
     """Correct a guess. `data` is the guess, the direction and the parameter's scale."""
 
     def equations(at: Array) -> Array:
@@ -41,7 +41,7 @@ def correction_kernel(population: Replicator, data: Array, *, name: str) -> Arra
 
 
 def continuation(
-    population: Replicator,
+    population: InfinitePopulation,
     parameter: str,
     span: tuple[float, float],
     start: Any = None,
@@ -61,7 +61,7 @@ def continuation(
         max_step: The longest step, in frequencies and in lengths of `span`.
         max_points: The most points in each direction.
     """
-    require(population, Replicator, "continuation")
+    require(population, InfinitePopulation, "continuation")
     name, (begin, end) = (
         real_parameter(population, parameter),
         checked_span(population, parameter, span),
@@ -98,7 +98,7 @@ def continuation(
 
 
 def _first_points(
-    population: Replicator, path: Path, scaling: Scaling, start: Any, heading: float
+    population: InfinitePopulation, path: Path, scaling: Scaling, start: Any, heading: float
 ) -> list[Point]:
     name, scale = scaling.names[0], scaling.scales[0]
     given = isinstance(start, Equilibrium | Bifurcation)
@@ -136,7 +136,12 @@ def _crossing_points(path: Path, at: np.ndarray, old: np.ndarray) -> list[Point]
 
 
 def _special_points(
-    population: Replicator, path: Path, a: Point, b: Point, before: np.ndarray, after: np.ndarray
+    population: InfinitePopulation,
+    path: Path,
+    a: Point,
+    b: Point,
+    before: np.ndarray,
+    after: np.ndarray,
 ) -> list[tuple[str, Point]]:
     """The bifurcations within one step. The monitors are the growth rates, then the heading."""
     n = len(population.strategies)

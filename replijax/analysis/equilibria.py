@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 from replijax import checks, compositions
 from replijax.analysis import linear
 from replijax.errors import InputError
-from replijax.populations import Replicator
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 
 MAX_STRATEGIES, MAX_STARTS = 12, 20_000
 NEWTON_STEPS, LONGEST_MOVE = 80, 0.2
@@ -31,13 +31,15 @@ class Equilibrium:
     parameters: dict[str, float] = dataclasses.field(repr=False)
 
 
-def equilibria(population: Replicator, *, starts: int = 1000, seed: int = 0) -> list[Equilibrium]:
+def equilibria(
+    population: InfinitePopulation, *, starts: int = 1000, seed: int = 0
+) -> list[Equilibrium]:
     """The stable and unstable fixed points, the stable ones first.
 
     The search is not a proof: it can miss a point whose Newton basin holds none of the `starts`,
     as happens under very strong selection. Raise `starts` to check.
     """
-    require(population, Replicator, "equilibria")
+    require(population, InfinitePopulation, "equilibria")
     n = checks.whole("the number of strategies", len(population.strategies), 2, MAX_STRATEGIES)
     guesses = _guesses(n, checks.whole("starts", starts, 1, MAX_STARTS), checks.seed(seed))
     if not np.isfinite(linear.linearize(population, guesses[:1])[0]).all():
@@ -57,7 +59,7 @@ def equilibria(population: Replicator, *, starts: int = 1000, seed: int = 0) -> 
     return sorted(results, key=lambda it: (order.index(it.stability), *(-it.state.round(9))))
 
 
-def newton(population: Replicator, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def newton(population: InfinitePopulation, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Damped Newton steps that stay on the simplex. Gives the end points, and which are roots."""
     states, found = guesses.copy(), np.zeros(len(guesses), bool)
     active = np.arange(len(states))
@@ -109,7 +111,7 @@ def _distinct(points: np.ndarray, radius: float) -> np.ndarray:
     return points[kept]
 
 
-def _examine(population: Replicator, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _examine(population: InfinitePopulation, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which roots are singular, and which of those have more roots along a null direction."""
     _, sizes, directions = np.linalg.svd(
         linear.within_simplex(linear.linearize(population, roots)[1])
@@ -127,7 +129,7 @@ def _examine(population: Replicator, roots: np.ndarray) -> tuple[np.ndarray, np.
     return singular, on_continuum
 
 
-def _continua(population: Replicator, points: np.ndarray) -> list[np.ndarray]:
+def _continua(population: InfinitePopulation, points: np.ndarray) -> list[np.ndarray]:
     """Group the points that lie close together, or whose midpoint is a root too."""
     if not len(points):
         return []
@@ -147,7 +149,7 @@ def _continua(population: Replicator, points: np.ndarray) -> list[np.ndarray]:
     return [points[group == label] for label in range(count)]
 
 
-def _describe(population: Replicator, points: np.ndarray, degenerate: bool) -> Equilibrium:
+def _describe(population: InfinitePopulation, points: np.ndarray, degenerate: bool) -> Equilibrium:
     state = points[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
     values = linear.eigenvalues(population, linear.linearize(population, state[None])[1][0])
     stability, parameters = linear.stability(population, values), linear.scalar_values(population)

@@ -12,7 +12,8 @@ from replijax.analysis.batches import Batch, overwrite
 from replijax.analysis.convergence import Progress, checked_limits, revive, revived_grow, settle
 from replijax.analysis.orbits import observe
 from replijax.errors import InputError
-from replijax.populations import Replicator
+from replijax.populations import ContinuousReplicator
+from replijax.populations.infinite import InfinitePopulation
 from replijax.status import MESSAGES, WORDS, Code
 from replijax.threads import run_on_threads
 
@@ -61,6 +62,9 @@ def find_fates(batch: Batch, tolerance: float, max_steps: int) -> Fates:
             averages.append((rows, orbit.mean[found]))
         moving, done = moving[code[moving] == Code.MAX_STEPS], limit
     _flag_false_extinctions(batch, end)
+    if isinstance(batch.population, ContinuousReplicator):
+        # Sampled at a fixed step, a closed orbit does not repeat, and its period is no count.
+        code[code == Code.QUASIPERIODIC], period[:] = Code.CYCLE, 0
     period[code == Code.CONVERGED] = 1
     frequency = end.state.copy() if averages else end.state
     for rows, mean in averages:
@@ -81,7 +85,7 @@ def find_fates_on_threads(batch: Batch, tolerance: float, max_steps: int, thread
     return Fates(*map(np.concatenate, zip(*(parts[i] for i in range(len(shares))), strict=True)))
 
 
-def resting_state(population: Replicator, start: Any) -> np.ndarray:
+def resting_state(population: InfinitePopulation, start: Any) -> np.ndarray:
     """The fixed point that `start` leads to, or already is. Anything else is refused."""
     state = checks.frequencies(start, population.strategies)[None]
     if np.abs(linear.linearize(population, state)[0]).max() < 1e-11:

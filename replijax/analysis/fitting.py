@@ -12,15 +12,15 @@ from jax import Array, lax
 from replijax import checks
 from replijax.analysis.optimization import Free, Optimum, minimize
 from replijax.errors import InputError
-from replijax.populations import Replicator
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 
 MAX_GAP = 10_000
 FLOOR = 1e-30  # keeps the loss finite where the model rules out what was seen
 
 
 def fit(
-    population: Replicator,
+    population: InfinitePopulation,
     data: Any,
     parameters: Free,
     *,
@@ -41,20 +41,18 @@ def fit(
         iterations: The most updates.
         optimizer: Any Optax optimizer; by default L-BFGS.
     """
-    require(population, Replicator, "fit")
+    require(population, InfinitePopulation, "fit")
     several = (
         isinstance(data, list | tuple)
         and len(data)
         and (isinstance(data[0], xr.Dataset) or np.ndim(data[0]) == 2)
     )
-    pairs = [
-        _transitions(series, population.strategies) for series in (data if several else [data])
-    ]
+    pairs = [_transitions(series, population) for series in (data if several else [data])]
     before, after, gaps = map(np.concatenate, zip(*pairs, strict=True))
     size = 8 * len(gaps) * (10 * population.mates().size + int(gaps.max()) * before.shape[1])
     checks.fits_in_memory(f"a fit to {len(gaps):,} records", size, "fit a part of the data")
 
-    def loss(tuned: Replicator) -> Array:
+    def loss(tuned: InfinitePopulation) -> Array:
         step = jax.checkpoint(jax.vmap(tuned.stepper(np.float64)))
 
         def advance(states: Array, done: Array) -> tuple[Array, None]:
@@ -67,9 +65,10 @@ def fit(
 
 
 def _transitions(
-    series: Any, strategies: tuple[str, ...]
+    series: Any, population: InfinitePopulation
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The records before and after each interval, and its number of steps."""
+    strategies, tick = population.strategies, population.clock(np.ones(1))
     if isinstance(series, xr.Dataset):
         series = series.frequency
     if isinstance(series, xr.DataArray) and set(series.dims) == {"time", "strategy"}:
@@ -89,6 +88,10 @@ def _transitions(
     checks.one_per_strategy("each record", records.shape[1:], strategies)
     # Published frequencies are rounded, so their sums are allowed to be a little off.
     records = checks.on_simplex("each record", records, slack=0.02)
-    gaps = np.ones(len(records) - 1) if times is None else np.diff(checks.real_array("time", times))
-    steps = [checks.whole("the gap between two times", gap, 1, MAX_GAP) for gap in gaps]
+    gaps = (
+        np.ones(len(records) - 1)
+        if times is None
+        else (np.diff(checks.real_array("time", times)) / tick).round(6)
+    )
+    steps = [checks.whole("the steps between two times", gap, 1, MAX_GAP) for gap in gaps]
     return records[:-1], records[1:], np.array(steps)

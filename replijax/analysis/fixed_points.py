@@ -11,8 +11,8 @@ from jax import Array
 from replijax import checks
 from replijax.analysis.convergence import Progress, checked_limits, revive, revived_grow, settle
 from replijax.backend import as_float, matmul
-from replijax.populations import Replicator
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 from replijax.populations.replicator_blocks import repeated
 from replijax.status import Code, Status, warn_of_failures
 
@@ -27,7 +27,7 @@ class FixedPoint(NamedTuple):
 
 
 def fixed_point(
-    population: Replicator,
+    population: InfinitePopulation,
     start: Any = None,
     *,
     tolerance: float | None = None,
@@ -39,7 +39,7 @@ def fixed_point(
     the fixed point itself, so it does not see a jump to another basin. It is NaN where the
     iteration did not converge; under `jit` no warning can say so, so look at `status`.
     """
-    require(population, Replicator, "fixed_point")
+    require(population, InfinitePopulation, "fixed_point")
     state = traceable_start(start, population.strategies)
     tolerance, limit = checked_limits(tolerance, max_steps, state.dtype)
     end = _solve(population.astype(state.dtype), state, tolerance, limit)
@@ -60,8 +60,10 @@ def traceable_start(start: Any, strategies: tuple[str, ...]) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _iterate(population: Replicator, start: Array, tolerance: float, limit: int) -> Progress:
-    step = population.stepper(start.dtype)
+def _iterate(
+    population: InfinitePopulation, start: Array, tolerance: float, limit: int
+) -> Progress:
+    step = population.relaxer(start.dtype)
     end = settle(repeated(jax.vmap(step, 1, 1)), start[:, None], 0, limit, tolerance)
     end = jax.tree.map(lambda field: field[..., 0], end)
     lost = (end.state == 0) & (start > 0) & (end.code == Code.CONVERGED.value)
@@ -76,8 +78,11 @@ def _implicit_derivative(
 ) -> tuple[Progress, Progress]:
     population, start = primals
     end = _iterate(population, start, tolerance, limit)
-    push = jax.jvp(lambda moved: moved.step(end.state), (population,), (tangents[0],))[1]
-    restoring = jnp.eye(len(start), dtype=start.dtype) - jax.jacfwd(population.step)(end.state)
+    push = jax.jvp(
+        lambda moved: moved.drifter(start.dtype)(end.state), (population,), (tangents[0],)
+    )[1]
+    # The first term acts only off the simplex, where a flow has no restoring force of its own.
+    restoring = end.state[:, None] - jax.jacfwd(population.drifter(start.dtype))(end.state)
     # Along a continuum of fixed points nothing restores, and a push of zero must still give zero.
     inverse = jnp.linalg.inv(restoring)
     ridge = jnp.finfo(start.dtype).eps ** 0.5 * jnp.eye(len(start), dtype=start.dtype)

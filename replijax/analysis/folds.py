@@ -19,12 +19,12 @@ from replijax.analysis.branches import (
 from replijax.analysis.continuation import at_rest
 from replijax.backend import Kernel
 from replijax.errors import InputError
-from replijax.populations import Replicator
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 
 
 @Kernel
-def fold_kernel(population: Replicator, data: Array, *, names: tuple[str, ...]) -> Array:
+def fold_kernel(population: InfinitePopulation, data: Array, *, names: tuple[str, ...]) -> Array:
     """Correct a guess of (state, unit null vector, two parameters)."""
 
     def equations(at: Array) -> Array:
@@ -44,7 +44,7 @@ def require_fold(point: object, caller: str) -> None:
 
 
 def continue_fold(
-    population: Replicator,
+    population: InfinitePopulation,
     fold: Bifurcation,
     parameter: str,
     span: tuple[float, float],
@@ -57,7 +57,7 @@ def continue_fold(
     The parameter in which the fold was found moves with it. At a cusp the curve turns back along
     the other fold of the pair.
     """
-    require(population, Replicator, "continue_fold")
+    require(population, InfinitePopulation, "continue_fold")
     require_fold(fold, "continue_fold")
     names = (fold.along, real_parameter(population, parameter))
     if names[0] == names[1]:

@@ -11,14 +11,14 @@ from replijax.analysis.branches import real_parameter
 from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates
 from replijax.phases import leading
-from replijax.populations import Replicator
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 from replijax.progress import progress_bar
 from replijax.status import WORDS, Code, tally, warn_of_failures
 
 
 def hysteresis(
-    population: Replicator,
+    population: InfinitePopulation,
     parameter: str,
     values: Any,
     start: Any = None,
@@ -31,7 +31,7 @@ def hysteresis(
 
     Returns `frequency(direction, parameter, strategy)`, `phase` and `status`.
     """
-    require(population, Replicator, "hysteresis")
+    require(population, InfinitePopulation, "hysteresis")
     name, dtype = real_parameter(population, parameter), backend.driver_dtype()
     values = np.sort(population.spec(name).check_axis(values))
     limits = checked_limits(tolerance, max_steps, dtype)

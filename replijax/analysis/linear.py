@@ -8,7 +8,7 @@ from jax import Array
 
 from replijax import backend
 from replijax.backend import Kernel
-from replijax.populations import Replicator
+from replijax.populations.infinite import InfinitePopulation
 
 HYPERBOLIC = 1e-7  # a growth rate closer to zero than this decides nothing
 
@@ -18,14 +18,14 @@ def within_simplex(jacobian: np.ndarray) -> np.ndarray:
     return jacobian[..., :-1, :-1] - jacobian[..., :-1, -1:]
 
 
-def eigenvalues(population: Replicator, drift_jacobian: np.ndarray) -> np.ndarray:
+def eigenvalues(population: InfinitePopulation, drift_jacobian: np.ndarray) -> np.ndarray:
     """The eigenvalues of the dynamics within the simplex, the fastest-growing first."""
     values = np.linalg.eigvals(within_simplex(drift_jacobian)).astype(complex)
     values += population.neutral_eigenvalue
     return values[np.argsort(-population.growth_rates(values), kind="stable")]
 
 
-def stability(population: Replicator, values: np.ndarray) -> str:
+def stability(population: InfinitePopulation, values: np.ndarray) -> str:
     """One of "stable", "saddle", "source" and "nonhyperbolic"."""
     growth = population.growth_rates(values)
     if (np.abs(growth) < HYPERBOLIC).any():
@@ -34,25 +34,24 @@ def stability(population: Replicator, values: np.ndarray) -> str:
 
 
 @Kernel
-def drift_kernel(population: Replicator, states: Array) -> tuple[Array, Array]:
+def drift_kernel(population: InfinitePopulation, states: Array) -> tuple[Array, Array]:
     """The drift at each state, and its Jacobian."""
     drift = population.drifter(states.dtype)
     with_jacobian = jax.jacfwd(lambda state: (drift(state),) * 2, has_aux=True)
     return jax.vmap(with_jacobian)(states)[::-1]
 
 
-def linearize(population: Replicator, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def linearize(population: InfinitePopulation, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The drift at each row of `states`, and its Jacobian, in float64."""
     width = int(np.clip(10**5 // population.mates().size, 1, 64))
     population, parts = population.on_host(np.float64), []
     with backend.exact_arithmetic():
-        for first in range(0, len(states), width):
-            rows = np.minimum(first + np.arange(width), len(states) - 1)
+        for rows in backend.padded_rows(len(states), width):
             parts.append(drift_kernel(population, states[rows]))
     drift, jacobian = (np.concatenate(pieces)[: len(states)] for pieces in zip(*parts, strict=True))
     return drift, jacobian
 
 
-def scalar_values(population: Replicator) -> dict[str, Any]:
+def scalar_values(population: InfinitePopulation) -> dict[str, Any]:
     """Every real parameter, by name."""
     return {name: population.value(name) for name in population.scalar_names()}

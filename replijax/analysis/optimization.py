@@ -16,8 +16,8 @@ from replijax import backend, checks
 from replijax.analysis.branches import checked_span, real_parameter
 from replijax.analysis.fixed_points import fixed_point
 from replijax.errors import ConvergenceWarning, InputError
-from replijax.populations import Replicator
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 
 Free = str | Sequence[str] | Mapping[str, tuple[float, float] | None]
 
@@ -32,12 +32,12 @@ class Optimum:
     parameters: dict[str, float]
     value: float
     status: str
-    population: Replicator = dataclasses.field(repr=False)
+    population: InfinitePopulation = dataclasses.field(repr=False)
     history: np.ndarray = dataclasses.field(repr=False)
 
 
 def optimize(
-    population: Replicator,
+    population: InfinitePopulation,
     objective: Callable[..., Any],
     parameters: Free,
     *,
@@ -62,14 +62,14 @@ def optimize(
         iterations: The most updates.
         optimizer: Any Optax optimizer; by default L-BFGS.
     """
-    require(population, Replicator, "optimize")
+    require(population, InfinitePopulation, "optimize")
     start = checks.frequencies(start, population.strategies)
     steps = None if steps is None else checks.whole("steps", steps, 1, 10**6)
     arguments = inspect.signature(objective).parameters.values()
     arity = sum(it.default is it.empty and it.kind <= it.POSITIONAL_OR_KEYWORD for it in arguments)
     sign = -1 if checks.flag("maximize", maximize) else 1
 
-    def loss(tuned: Replicator) -> Array:
+    def loss(tuned: InfinitePopulation) -> Array:
         if steps is None:
             state = fixed_point(tuned, start).state
         else:
@@ -85,8 +85,8 @@ def optimize(
 
 
 def minimize(
-    population: Replicator,
-    loss: Callable[[Replicator], Array],
+    population: InfinitePopulation,
+    loss: Callable[[InfinitePopulation], Array],
     parameters: Free,
     iterations: int,
     optimizer: Any,
@@ -155,7 +155,7 @@ def minimize(
     return Optimum(best, min(history), status, population.replace(**best), np.array(history))
 
 
-def _ranges(population: Replicator, parameters: Free) -> dict[str, tuple[float, float]]:
+def _ranges(population: InfinitePopulation, parameters: Free) -> dict[str, tuple[float, float]]:
     names = [parameters] if isinstance(parameters, str) else parameters
     given = parameters if isinstance(parameters, Mapping) else dict.fromkeys(names)
     if not given:

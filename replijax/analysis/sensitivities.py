@@ -16,12 +16,14 @@ from replijax.analysis.fates import resting_state
 from replijax.analysis.folds import require_fold
 from replijax.backend import Kernel
 from replijax.errors import InputError
-from replijax.populations import Replicator
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 
 
 @Kernel
-def slopes_kernel(population: Replicator, state: Array, values: Array) -> tuple[Array, Array]:
+def slopes_kernel(
+    population: InfinitePopulation, state: Array, values: Array
+) -> tuple[Array, Array]:
     """The Jacobians of the fixed-point equations, in the state and in the real parameters."""
 
     def equations(state: Array, values: Array) -> Array:
@@ -31,14 +33,14 @@ def slopes_kernel(population: Replicator, state: Array, values: Array) -> tuple[
     return jax.jacfwd(equations, argnums=(0, 1))(state, values)
 
 
-def sensitivity(population: Replicator, start: Any = None) -> xr.DataArray:
+def sensitivity(population: InfinitePopulation, start: Any = None) -> xr.DataArray:
     """Exact derivatives with respect to every real parameter.
 
     For a start, or one of `equilibria`: those of the fixed point, as `(parameter, strategy)`.
     For a fold: those of its position in the parameter along which it was found, as `(parameter)`.
     They are local, and do not see a jump to another basin.
     """
-    require(population, Replicator, "sensitivity")
+    require(population, InfinitePopulation, "sensitivity")
     if isinstance(start, Equilibrium | Bifurcation):
         population, state = population.replace(**start.parameters), start.state
     else:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sized
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -12,10 +13,12 @@ from jax import Array, lax
 from replijax import backend, checks, provenance, threefry
 from replijax.backend import Form, Kernel
 from replijax.errors import InputError
-from replijax.populations import Lattice, Population, Replicator
+from replijax.populations import ContinuousReplicator, Lattice, Population
 from replijax.populations.base import require
+from replijax.populations.infinite import InfinitePopulation
 from replijax.populations.stochastic import StochasticPopulation
 from replijax.progress import progress_bar
+from replijax.status import MESSAGES
 
 RECORDS_A_CALL = 256
 NANOSECONDS_A_CALL = 5 * 10**8
@@ -28,10 +31,12 @@ def record_kernel(
     """Go from each time to the next, and record the frequencies there."""
     dtype = jnp.result_type(float)
     step = population.timed_stepper(key, dtype, form)
+    if isinstance(population, InfinitePopulation) and state.ndim == 2:
+        step = jax.vmap(step, (None, 0))
 
     def leg(state: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
         state = lax.fori_loop(*span, step, state)
-        blank = jnp.zeros(len(population.strategies), dtype)
+        blank = jnp.zeros(jax.eval_shape(population.frequencies, state).shape, dtype)
         # Empty legs pad the last call; counting a lattice for each would cost more than a step.
         return state, lax.cond(span[0] < span[1], population.frequencies, lambda _: blank, state)
 
@@ -64,23 +69,31 @@ def simulate(
         seed: Fixes the random numbers. By default 0, or that of the run being continued.
         start: Frequencies, a strategy's name, a state (counts or an array of sites), or an
             earlier result, which is continued as if it had never stopped. By default uniform.
+            A deterministic population also takes one start a row, which adds a dimension `start`.
         record_every: Steps between records. The first and last states are always recorded.
         snapshots: Times at which to keep a lattice's sites, as `snapshot(snapshot_time, y, x)`.
         dtype: "float64" (the default where the device has it) or "float32".
         progress: Show a progress bar; by default only on long runs.
     """
-    require(population, (Replicator, StochasticPopulation), "simulate")
+    require(population, (InfinitePopulation, StochasticPopulation), "simulate")
     steps = checks.step_count("steps", steps)
     record_every = checks.step_count("record_every", record_every, low=1)
     dtype = backend.driver_dtype(dtype)
     began = 0
     if isinstance(start, xr.Dataset):
         start, began, seed = _end_of(start, population, seed)
+    elif isinstance(population, InfinitePopulation) and checks.has_rows(start):
+        start = checks.frequency_rows(start, population.strategies)
     else:
         start = population.checked_start(start)
     seed, end = checks.seed(seed), checks.step_count("the last time", began + steps)
     moments = _snapshot_times(population, snapshots, began, end)
-    size = (steps // record_every + 2) * 8 * (2 * len(population.strategies) + 4)
+    many = isinstance(population, InfinitePopulation) and np.ndim(start) == 2
+    size = (
+        (steps // record_every + 2)
+        * 8
+        * (2 * max(len(population.strategies), np.size(start) if many else 0) + 4)
+    )
     checks.fits_in_memory("the recording", size, "raise record_every")
     times = np.append(np.arange(began, end, record_every), end)
 
@@ -90,14 +103,15 @@ def simulate(
             population.on_host(dtype), key, start, times, moments, bar
         )
 
-    sites = ("y", "x") if state.ndim == 2 else ("strategy",)
+    shares = ("start", "strategy") if many else ("strategy",)
+    sites = ("y", "x") if isinstance(population, Lattice) else shares
     settings = {"steps": steps, "seed": seed, "start": start, "record_every": record_every}
     result = xr.Dataset(
         {
-            "frequency": (("time", "strategy"), frequency),
+            "frequency": (("time", *shares), frequency),
             "final_state": (sites, state.copy(), {"time": end}),
         },
-        {"time": times, "strategy": list(population.strategies)},
+        {"time": population.clock(times), "strategy": list(population.strategies)},
         provenance.describe(population, **settings, dtype=dtype.name),
     )
     if len(moments):
@@ -117,7 +131,7 @@ def _record(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The frequencies at `times`, the states at `moments`, and the last state."""
     state, first = start_kernel(population, key, start)
-    frequency = np.empty((len(times), len(first)), first.dtype)
+    frequency = np.empty((len(times), *first.shape), first.dtype)
     pictures = np.empty((len(moments), *state.shape), state.dtype)
     frequency[0], now, recorded, pictured = first, int(times[0]), 1, 0
     while True:
@@ -127,17 +141,17 @@ def _record(
         if now == times[-1]:
             return frequency, pictures, state
         due = times[recorded : recorded + RECORDS_A_CALL]
-        pause = now + max(NANOSECONDS_A_CALL // population.step_cost, 1)
+        pause = now + max(
+            NANOSECONDS_A_CALL // (population.step_cost * (first.size // first.shape[-1])), 1
+        )
         pause = int(min(pause, due[-1], *moments[pictured : pictured + 1]))
         due = due[due <= pause]
         legs = np.full(RECORDS_A_CALL + 1, pause, np.int32)
         legs[0], legs[1 : len(due) + 1] = now, due
         state, records = record_kernel(population, key, state, legs, form=backend.current_form())
         if np.isnan(records).any():
-            raise InputError(
-                f"{type(population.game).__name__} gave a payoff that is not finite by step "
-                f"{pause}; check the game at these parameters"
-            )
+            stiff = ", or lower dt" if isinstance(population, ContinuousReplicator) else ""
+            raise InputError(f"the run failed by step {pause}: {MESSAGES['invalid']}{stiff}")
         frequency[recorded : recorded + len(due)] = records[: len(due)]
         bar.update(pause - now)
         now, recorded = pause, recorded + len(due)

@@ -8,7 +8,7 @@ from typing import Any
 
 import replijax
 from replijax import checks
-from replijax.cli import basins, bifurcate, info, plot, reproduce, simulate, sweep
+from replijax.cli import basins, bifurcate, games, info, plot, reproduce, simulate, sweep
 from replijax.cli.parser import Parser
 from replijax.errors import InputError
 
@@ -20,6 +20,7 @@ COMMANDS = {
     "plot": plot,
     "info": info,
     "reproduce": reproduce,
+    "games": games,
 }
 
 

@@ -7,19 +7,19 @@ from typing import Any
 
 import replijax as rx
 from replijax import checks
+from replijax.cli.games import GAMES, find_game
 from replijax.cli.parser import Parser, numbers, option_for, truth
 from replijax.errors import InputError
 from replijax.parameters import Spec
 from replijax.populations.base import parameter_directory
 
-GAMES: dict[str, type] = {
-    "punishing-institutions": rx.games.PunishingInstitutions,
-    "public-goods": rx.games.PublicGoods,
-}
 POPULATIONS: dict[str, type] = {
     "replicator": rx.Replicator,
     "wright-fisher": rx.WrightFisher,
     "lattice": rx.Lattice,
+    "continuous-replicator": rx.ContinuousReplicator,
+    "pairwise-comparison": rx.PairwiseComparison,
+    "moran": rx.Moran,
 }
 
 
@@ -46,7 +46,7 @@ def read_model(
     chooser = Parser(prog=parser.prog, add_help=False)
     _add_choices(chooser)
     chosen = chooser.read(arguments, partly=True)
-    game = GAMES[checks.choice("game", chosen.game, GAMES)]
+    game = find_game(chosen.game)
     population = POPULATIONS[checks.choice("population", chosen.population, POPULATIONS)]
     directory = parameter_directory(population, game)
     group = parser.add_argument_group(
@@ -54,7 +54,9 @@ def read_model(
     )
     _add_choices(group)
     for name, (_, spec) in directory.items():
-        _add_parameter(group, name, spec, spans)
+        # A game's parameter may share its name with one of the command's own options.
+        taken = parser.has_option(option_for(name))
+        _add_parameter(group, option_for(f"game.{name}" if taken else name), name, spec, spans)
     options = parser.read(arguments)
     given = getattr(options, "parameters", {})
     first: dict[str, dict[str, Any]] = {"game": {}, "population": {}}
@@ -88,14 +90,19 @@ def start_from(words: Sequence[str] | None) -> Any:
 
 
 def _add_choices(group: Any) -> None:
-    for option, names in (("--game", GAMES), ("--population", POPULATIONS)):
-        help = f"{', '.join(names)} (default: %(default)s)"
+    for option, names, other in (
+        ("--game", GAMES, ", or file.py:Class"),
+        ("--population", POPULATIONS, ""),
+    ):
+        help = f"{', '.join(names)}{other} (default: %(default)s)"
         group.add_argument(option, default=next(iter(names)), metavar="NAME", help=help)
 
 
-def _add_parameter(group: Any, name: str, spec: Spec, spans: bool) -> None:
-    option = option_for(name)
+def _rows(option: str, words: Sequence[str]) -> list[Any]:
+    return [numbers(option, [row]) for row in " ".join(words).split(";")]
 
+
+def _add_parameter(group: Any, option: str, name: str, spec: Spec, spans: bool) -> None:
     class Collect(argparse.Action):
         # One dict for all parameters keeps the axes in the order in which they were typed.
         def __call__(self, parser: Any, namespace: Any, words: Any, used: Any = None) -> None:
@@ -104,14 +111,27 @@ def _add_parameter(group: Any, name: str, spec: Spec, spans: bool) -> None:
                 raise InputError(f"{option} is given twice; put all its values after one {option}")
             if spec.kind == "bool":
                 given[name] = [truth(option, word) for word in words] or [used == option]
+            elif spec.kind == "array":
+                given[name] = [_rows(option, words)]
             else:
                 given[name] = words if spec.kind == "str" else numbers(option, words, spans)
 
     default = "" if spec.default is dataclasses.MISSING else f" (default: {spec.default})"
     choices = f": {', '.join(spec.choices)}" if spec.choices else ""
+    choices += ', as in "1 0; 0 1"' if spec.kind == "array" else ""
     help = (spec.doc + choices + default).replace("%", "%%")
     if spec.kind == "bool":
-        group.add_argument(option, action=Collect, nargs="*", metavar="BOOL", help=help)
-        group.add_argument(f"--no-{option[2:]}", action=Collect, nargs=0, help=f"{option} false")
+        group.add_argument(
+            option, action=Collect, dest=argparse.SUPPRESS, nargs="*", metavar="BOOL", help=help
+        )
+        group.add_argument(
+            f"--no-{option[2:]}",
+            action=Collect,
+            dest=argparse.SUPPRESS,
+            nargs=0,
+            help=f"{option} false",
+        )
     else:
-        group.add_argument(option, action=Collect, nargs="+", metavar="X", help=help)
+        group.add_argument(
+            option, action=Collect, dest=argparse.SUPPRESS, nargs="+", metavar="X", help=help
+        )

@@ -27,6 +27,10 @@ class Parser(argparse.ArgumentParser):
         """One line in place of the usage text."""
         raise InputError(f"{message} (see {self.prog} --help)")
 
+    def has_option(self, option: str) -> bool:
+        """Whether the option exists already."""
+        return option in self._option_string_actions
+
     def add_numbers(self, group: Any, **helps: str) -> None:
         """Options that take one number each."""
         for name, help in helps.items():

@@ -2,7 +2,19 @@
 
 from replijax.games.base import Game
 from replijax.games.matrix import Matrix
+from replijax.games.optional import OptionalPublicGoods, PeerPunishment
 from replijax.games.public_goods import PublicGoods
 from replijax.games.punishing import PunishingInstitutions
+from replijax.games.stag_hunt import StagHunt
+from replijax.games.table import Table
 
-__all__ = ["Game", "Matrix", "PublicGoods", "PunishingInstitutions"]
+__all__ = [
+    "Game",
+    "Matrix",
+    "OptionalPublicGoods",
+    "PeerPunishment",
+    "PublicGoods",
+    "PunishingInstitutions",
+    "StagHunt",
+    "Table",
+]

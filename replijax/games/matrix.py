@@ -15,14 +15,14 @@ from replijax.parameters import parameter
 
 @dataclass(frozen=True, init=False, eq=False)
 class Matrix(TabulatedGame):
-    """Entry (i, j) is what a player of i earns against a player of j.
+    """A two-player game: entry (i, j) is what a player of i earns against a player of j.
 
     With a `group_size` above 2, as a lattice needs, each player meets everyone else in its group
     and earns the mean. A pandas table names the strategies by its rows.
     """
 
-    matrix: Any
-    strategies: tuple[str, ...]
+    matrix: Any = parameter(doc="one row and one column a strategy")
+    strategies: tuple[str, ...]  # type: ignore[misc]
     group_size: int = parameter(2, low=2, doc="players in a group, who all meet in pairs")
 
     def __init__(

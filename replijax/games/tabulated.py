@@ -29,6 +29,7 @@ class TabulatedGame(Game):
         )
         if numbers.ndim != 2:
             raise InputError(f"payoffs needs one row a strategy, got shape {numbers.shape}")
+        group_size = checks.whole("group_size", group_size, low=2)
         if strategies is None:
             labels = list(payoffs.index) if hasattr(payoffs, "columns") else [None]
             named = all(isinstance(label, str) for label in labels)

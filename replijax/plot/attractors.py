@@ -14,7 +14,7 @@ from replijax import checks, compositions
 from replijax.analysis.basins import basins
 from replijax.plot import style, triangle
 from replijax.plot.diagrams import UNCONVERGED_COLOR, paint_regions
-from replijax.populations import Replicator
+from replijax.populations.infinite import InfinitePopulation
 
 
 def basin_fractions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -58,7 +58,11 @@ def multistability(
 
 
 def basin_map(
-    population: Replicator, corners: Any = None, *, resolution: int = 150, ax: Axes | None = None
+    population: InfinitePopulation,
+    corners: Any = None,
+    *,
+    resolution: int = 150,
+    ax: Axes | None = None,
 ) -> Axes:
     """Colour each start in a triangular slice of the simplex by the attractor that it reaches.
 

@@ -13,7 +13,7 @@ from replijax.phases import pool_replicates
 from replijax.plot import style
 from replijax.status import OSCILLATIONS, RESULTS
 
-FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#7f7f7f"}
+FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#7f7f7f", "reducible": "#b5a27a"}
 UNCONVERGED_COLOR, OSCILLATING_COLOR = "#ffd21f", "#3d3d3d"
 SMALLEST_LABELLED_RADIUS = 0.04  # of the plot's side
 

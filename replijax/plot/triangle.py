@@ -12,6 +12,12 @@ from replijax.errors import InputError
 CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
 
 
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """The weights of the corners for points of the plane, one a row."""
+    weights = np.linalg.solve(CORNERS[1:].T, points.T).T
+    return np.column_stack([1 - weights.sum(axis=1), weights])
+
+
 def corner_states(corners: Any, strategies: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Three states, one a row, from strategy names or frequencies, and a label for each."""
     corners = strategies[:3] if corners is None else corners

@@ -1,14 +1,15 @@
 """The base of every population: a game, and one namespace for the parameters of both."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax import checks
+from replijax import checks, compositions
 from replijax.backend import Form
 from replijax.errors import InputError, unknown_name
 from replijax.games import Game
@@ -27,6 +28,11 @@ def selection_strength() -> Any:
     return parameter(1.0, low=0, doc="selection strength")
 
 
+def own_mutation() -> Any:
+    """The field `mutation`."""
+    return parameter(None, low=0, high=1, doc="mutation matrix, a row a parent, in place of nu")
+
+
 class Population(Parametrized):
     """Turns any game into dynamics.
 
@@ -37,6 +43,7 @@ class Population(Parametrized):
     game: Game
     nu: float
     beta: float
+    mutation: Any
 
     def __post_init__(self) -> None:
         if not isinstance(self.game, Game):
@@ -44,6 +51,12 @@ class Population(Parametrized):
                 f"game must be a Game, such as rx.games.PublicGoods(r=3); got {self.game!r}"
             )
         super().__post_init__()
+        if self.mutation is not None:
+            _check_mutation("mutation", self.mutation, self.strategies)
+        elif not type(self.game).mutation_matrix.__module__.startswith("replijax."):
+            _check_mutation(
+                "the game's mutation_matrix", self.game.mutation_matrix(self.nu), self.strategies
+            )
 
     @property
     def strategies(self) -> tuple[str, ...]:
@@ -53,7 +66,8 @@ class Population(Parametrized):
     @property
     def parameters(self) -> dict[str, Any]:
         """The value of every parameter of the game and the population."""
-        return {name: self.value(name) for name in self._directory()}
+        values = {name: self.value(name) for name in self._directory()}
+        return {name: value for name, value in values.items() if value is not None}
 
     def scalar_names(self) -> list[str]:
         """The parameters that are one real number: those that can be batched and continued."""
@@ -100,13 +114,20 @@ class Population(Parametrized):
         }
 
     def ignores(self, name: str) -> str | None:
-        """Why a parameter of the game has no effect in this population, if it has none."""
+        """Why a parameter has no effect in this population, if it has none."""
+        if name in ("nu", "population.nu") and self.mutation is not None:
+            return "the mutation matrix takes its place"
         return None
 
     def mutation_matrix(self, dtype: Any) -> Array:
         """Entry (i, j): the chance that a child of i plays j."""
         cast = self.astype(dtype)
-        return jnp.asarray(cast.game.mutation_matrix(cast.nu), dtype)
+        matrix = cast.game.mutation_matrix(cast.nu) if self.mutation is None else cast.mutation
+        return jnp.asarray(matrix, dtype)
+
+    def mates(self) -> np.ndarray:
+        """Every composition of one player's mates in a well-mixed group."""
+        return compositions.enumerate_all(self.game.group_size - 1, len(self.strategies))
 
     # What `simulate` asks of a population with dynamics.
 
@@ -121,7 +142,7 @@ class Population(Parametrized):
 
     def checked_state(self, state: Any) -> np.ndarray:
         """A state from an earlier run, unchanged to the bit."""
-        checks.frequencies(state, self.strategies)
+        checks.frequency_rows(np.atleast_2d(state), self.strategies)
         return np.asarray(state, float)
 
     def first_state(self, key: Array, start: Any) -> Array:
@@ -131,6 +152,10 @@ class Population(Parametrized):
     def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
         """`step(time, state)` of the run with this key."""
         raise NotImplementedError
+
+    def clock(self, steps: np.ndarray) -> np.ndarray:
+        """The time after these numbers of steps."""
+        return steps
 
     def frequencies(self, state: Array) -> Array:
         """The share of each strategy in a state."""
@@ -159,6 +184,15 @@ class Population(Parametrized):
         raise unknown_name("parameter", name, directory)
 
 
+def _check_mutation(name: str, matrix: Any, strategies: tuple[str, ...]) -> None:
+    n = len(strategies)
+    if not checks.is_traced(matrix):
+        matrix = checks.real_array(name, matrix)
+        if matrix.shape != (n, n):
+            raise InputError(f"{name} must have shape {(n, n)}, got {matrix.shape}")
+        checks.on_simplex(f"each row of {name}", matrix)
+
+
 @functools.cache
 def parameter_directory(population: type, game: type) -> dict[str, tuple[str, Spec]]:
     """Each parameter's owner ("game" or "population") and spec, by its unambiguous name."""
@@ -175,8 +209,14 @@ def parameter_directory(population: type, game: type) -> dict[str, tuple[str, Sp
 def require(population: Any, kinds: type | tuple[type, ...], caller: str) -> None:
     """Refuse a population that `caller` makes no sense for."""
     if not isinstance(population, kinds):
-        names = [kind.__name__ for kind in (kinds if isinstance(kinds, tuple) else (kinds,))]
+        classes = _concrete(kinds if isinstance(kinds, tuple) else (kinds,))
+        names = sorted(it.__name__ for it in classes if it.__module__.startswith("replijax."))
         hint = "; wrap it, as in rx.Replicator(game)" if isinstance(population, Game) else ""
         raise InputError(
             f"{caller} takes a {' or '.join(names)}, not a {type(population).__name__}{hint}"
         )
+
+
+def _concrete(kinds: Iterable[type]) -> Iterator[type]:
+    for kind in kinds:
+        yield from [kind] if dataclasses.is_dataclass(kind) else _concrete(kind.__subclasses__())

@@ -13,7 +13,7 @@ from replijax.backend import Form, matmul
 from replijax.errors import InputError
 from replijax.games.base import Game
 from replijax.parameters import parameter
-from replijax.populations.base import Stepper, mutation_rate, selection_strength
+from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
 from replijax.populations.stencils import HALO, NEIGHBORHOODS, Stencil
 from replijax.populations.stochastic import StochasticPopulation
 
@@ -35,6 +35,7 @@ class Lattice(StochasticPopulation):
     nu: float = mutation_rate()
     beta: float = selection_strength()
     precision: str = parameter("float32", choices=("float32", "float64"), doc="dtype of payoffs")
+    mutation: Any = own_mutation()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,7 +59,11 @@ class Lattice(StochasticPopulation):
 
     def ignores(self, name: str) -> str | None:
         """The neighbourhood is the group, whatever the game's `group_size`."""
-        return "on a lattice the neighborhood is the group" if name == "group_size" else None
+        return (
+            "on a lattice the neighborhood is the group"
+            if name == "group_size"
+            else super().ignores(name)
+        )
 
     def payoffs(self, state: ArrayLike) -> Array:
         """What each site earns in all its groups together. Pure JAX."""
@@ -96,8 +101,7 @@ class Lattice(StochasticPopulation):
         """An array of sites, or frequencies with which each site is drawn independently."""
         if start is None:
             return None
-        nested = isinstance(start, list | tuple) and any(np.ndim(row) for row in start[:1])
-        if nested or getattr(start, "ndim", 0) > 1:
+        if checks.has_rows(start):
             return self.checked_state(start)
         return checks.frequencies(start, self.strategies)
 

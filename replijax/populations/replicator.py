@@ -1,46 +1,33 @@
 """The replicator-mutation map of an infinite, well-mixed population."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from replijax import checks, compositions
-from replijax.backend import Form, as_float, matmul
+from replijax import compositions
+from replijax.backend import matmul
 from replijax.games.base import Game, payoff_table
-from replijax.populations.base import Population, Stepper, mutation_rate, selection_strength
+from replijax.populations.base import mutation_rate, own_mutation, selection_strength
+from replijax.populations.infinite import InfinitePopulation, Map, monomials
 
 
 @dataclass(frozen=True)
-class Replicator(Population):
+class Replicator(InfinitePopulation):
     """Selection on the exact expected fitness `E[exp(beta * payoff)]`, then mutation."""
 
     game: Game
     nu: float = mutation_rate()
     beta: float = selection_strength()
+    mutation: Any = own_mutation()
 
     neutral_eigenvalue = 1
     oscillation_onset = "neimark_sacker"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        compositions.check_table_size(self.game.group_size, len(self.strategies))
-
-    def step(self, frequencies: ArrayLike) -> Array:
-        """The next generation's frequencies, in the dtype of these. Pure JAX."""
-        if not checks.is_traced(frequencies):
-            # The sum is free, so that finite differences may step off the simplex.
-            checks.real_array("frequencies", frequencies)
-        state = as_float(frequencies)
-        checks.one_per_strategy("frequencies", state.shape, self.strategies)
-        return self.stepper(state.dtype)(state)
-
-    def stepper(self, dtype: Any) -> Callable[[Array], Array]:
-        """`step` with its table built once, for use in a loop."""
+    def stepper(self, dtype: Any) -> Map:
+        """One generation, in log space."""
         log_table, mutation = self.log_fitness_table(dtype), self.mutation_matrix(dtype)
 
         def step(state: Array) -> Array:
@@ -49,28 +36,14 @@ class Replicator(Population):
 
         return step
 
-    def drifter(self, dtype: Any) -> Callable[[Array], Array]:
-        """The change in one step, which is zero at a fixed point."""
+    def drifter(self, dtype: Any) -> Map:
+        """The change in one step."""
         step = self.stepper(dtype)
         return lambda state: step(state) - state
 
     def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """Above zero for each eigenvalue whose direction repels."""
+        """How far each eigenvalue lies outside the unit circle."""
         return np.abs(eigenvalues) - 1
-
-    def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
-        """The map depends on neither key nor time."""
-        step = self.stepper(dtype)
-        return lambda time, state: step(state)
-
-    @property
-    def step_cost(self) -> int:
-        """One `exp` for each entry of the table."""
-        return 1000 + 5 * self.mates().size
-
-    def mates(self) -> np.ndarray:
-        """Every composition of one player's group mates."""
-        return compositions.enumerate_all(self.game.group_size - 1, len(self.strategies))
 
     def log_fitness_table(self, dtype: Any) -> Array:
         """Entry (i, k): the log coefficient of `prod(x ** mates[k])` in the fitness of i."""
@@ -79,23 +52,6 @@ class Replicator(Population):
         relative = payoffs - lax.stop_gradient(payoffs[0, 0])
         seatings = jnp.asarray(compositions.log_multinomial(self.mates()), dtype)
         return seatings[None] + jnp.asarray(self.beta, dtype) * relative
-
-
-def power_table(state: Array, degree: int) -> Array:
-    """Entry (i, k): `state[i] ** k` up to `degree`, with a finite derivative at zero."""
-    powers = jnp.stack([jnp.ones_like(state), state], axis=1)
-    while powers.shape[1] <= degree:
-        powers = jnp.concatenate([powers, powers * (powers[:, -1] * state)[:, None]], axis=1)
-    return powers
-
-
-def monomials(state: Array, exponents: np.ndarray) -> Array:
-    """`prod(state ** row)` for each row of `exponents`. `state` may have lanes."""
-    powers = power_table(state, int(exponents.max()))
-    product = powers[0][exponents[:, 0]]
-    for strategy in range(1, len(state)):
-        product *= powers[strategy][exponents[:, strategy]]
-    return product
 
 
 def _offspring(log_table: Array, mates: np.ndarray, state: Array) -> Array:

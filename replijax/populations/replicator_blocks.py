@@ -16,7 +16,8 @@ from jax import Array, lax
 from replijax import compositions
 from replijax.backend import Form
 from replijax.games.base import focal_payoff, tabulate
-from replijax.populations.replicator import Replicator, monomials, power_table
+from replijax.populations.infinite import InfinitePopulation, Map, monomials, power_table
+from replijax.populations.replicator import Replicator
 
 MAX_UNROLLED_TERMS = 300  # past this, Horner's rule takes too long to compile
 
@@ -31,7 +32,7 @@ class Stride(NamedTuple):
 Advance = Callable[[Array, Any], Stride]
 
 
-def lane_axes(population: Replicator) -> Any:
+def lane_axes(population: InfinitePopulation) -> Any:
     """The vmap axes of a block, in which every scalar parameter has one value a lane."""
     scalars = dict.fromkeys(population.scalar_names(), 0)
     return jax.tree.map(lambda _: None, population).unchecked(**scalars)
@@ -77,17 +78,17 @@ def _fitness_table(block: Replicator, dtype: Any) -> Array:
     return jnp.where(table < float(jnp.finfo(dtype).max) ** (1 / 4), table, jnp.nan)
 
 
-def log_space_advance(block: Replicator, dtype: Any) -> Advance:
-    """The same through `Replicator.step`: slower, and exact at any selection strength."""
+def general_advance(block: InfinitePopulation, step_of: Callable[[Any], Map]) -> Advance:
+    """The same from any population's own step: slower, and exact at any selection strength."""
 
-    def one_lane(population: Replicator, state: Array, steps: Any) -> Stride:
-        return repeated(population.stepper(dtype))(state, steps)
+    def one_lane(population: InfinitePopulation, state: Array, steps: Any) -> Stride:
+        return repeated(step_of(population))(state, steps)
 
     lanes = jax.vmap(one_lane, (lane_axes(block), 1, None), out_axes=1)
     return lambda state, steps: lanes(block, state, steps)
 
 
-def repeated(step: Callable[[Array], Array]) -> Advance:
+def repeated(step: Map) -> Advance:
     """`advance(state, steps)` from a single step."""
 
     def advance(state: Array, steps: Any) -> Stride:

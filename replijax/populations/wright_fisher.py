@@ -8,20 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax import checks, compositions, threefry
+from replijax import compositions, threefry
 from replijax.backend import Form, matmul
 from replijax.errors import InputError
 from replijax.games.base import Game, payoff_table
-from replijax.parameters import parameter
 from replijax.populations import urns
-from replijax.populations.base import Stepper, mutation_rate, selection_strength
-from replijax.populations.stochastic import FAILED, StochasticPopulation
-
-MAX_SIZE = 10**9
+from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
+from replijax.populations.finite import FinitePopulation, population_size
+from replijax.populations.stochastic import FAILED
 
 
 @dataclass(frozen=True)
-class WrightFisher(StochasticPopulation):
+class WrightFisher(FinitePopulation):
     """`size` individuals split at random into groups, then reproduce as `exp(beta * payoff)`.
 
     The state is the number of players of each strategy. Those left over when `size` is no
@@ -29,13 +27,13 @@ class WrightFisher(StochasticPopulation):
     """
 
     game: Game
-    size: int = parameter(10_000, low=2, high=MAX_SIZE, doc="number of individuals")
+    size: int = population_size(10_000)
     nu: float = mutation_rate()
     beta: float = selection_strength()
+    mutation: Any = own_mutation()
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_groups_fit(self.size, self.game)
         # Half-filled groups count too, as if empty seats were one more strategy.
         partial = compositions.count(self.game.group_size, len(self.strategies) + 1)
         if partial > compositions.MAX_TABLE_ENTRIES:
@@ -45,56 +43,15 @@ class WrightFisher(StochasticPopulation):
             )
 
     @property
-    def individuals(self) -> int:
-        """`size`."""
-        return self.size
-
-    @property
-    def state_shape(self) -> tuple[int, ...]:
-        """One count a strategy."""
-        return (len(self.strategies),)
-
-    @property
     def step_cost(self) -> int:
         """Each partly filled composition costs a few draws."""
         draws = _seating_tree(self.game.group_size, len(self.strategies)).size
         return 2000 + int(20 * draws + 5 * np.sqrt(draws * self.size))
 
-    def checked_state(self, state: Any) -> np.ndarray:
-        """Whole, non-negative counts that sum to `size`."""
-        counts = checks.real_array("the state", state, low=0)
-        checks.one_per_strategy("the state", counts.shape, self.strategies)
-        if (counts % 1).any() or counts.sum() != self.size:
-            raise InputError(
-                f"counts must be whole numbers that sum to size ({self.size}), got "
-                f"{counts.tolist()}; a start may also be frequencies that sum to 1"
-            )
-        return counts.astype(np.int32)
-
-    def checked_start(self, start: Any) -> np.ndarray | None:
-        """Counts as they are, and frequencies rounded to the nearest counts."""
-        if start is None:
-            return None
-        if not isinstance(start, str | dict) and checks.real_array("start", start).sum() > 1.5:
-            return self.checked_state(start)
-        exact = checks.frequencies(start, self.strategies) * self.size
-        counts = np.floor(exact).astype(np.int32)
-        counts[np.argsort(counts - exact, kind="stable")[: self.size - counts.sum()]] += 1
-        return counts
-
-    def draw_state(self, key: Array, frequencies: Array) -> Array:
-        """Multinomial counts."""
-        uniforms = threefry.uniform(key, len(frequencies) - 1, frequencies.dtype)
-        return urns.multinomial(uniforms, self.size, frequencies)
-
-    def counts(self, state: Array) -> Array:
-        """The state itself."""
-        return state
-
     def stepper(self, dtype: Any, form: Form) -> Stepper:
         """Draw the number of groups of each composition, then the offspring."""
         n, group_size = len(self.strategies), self.game.group_size
-        tree, mates = _seating_tree(group_size, n), compositions.enumerate_all(group_size - 1, n)
+        tree, mates = _seating_tree(group_size, n), self.mates()
         payoffs, mutation = payoff_table(self.game, dtype), self.mutation_matrix(dtype)
         beta = jnp.asarray(self.beta, dtype)
         empty = np.zeros(tree.max() + 1, np.int32)
@@ -117,15 +74,6 @@ class WrightFisher(StochasticPopulation):
             return jnp.where((weights.sum() > 0) & ~failed, offspring, FAILED)
 
         return step
-
-
-def check_groups_fit(size: int, game: Game) -> None:
-    """Refuse a finite population that cannot form one group, or whose table is too large."""
-    if size < game.group_size:
-        raise InputError(
-            f"size {size} is below the group size {game.group_size}; raise size or lower group_size"
-        )
-    compositions.check_table_size(game.group_size, len(game.strategies))
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,6 +1,7 @@
 """Saving and opening whole results."""
 
 import contextlib
+import itertools
 import math
 import warnings
 from collections.abc import Iterator
@@ -117,7 +118,16 @@ def quiet_zarr() -> Iterator[None]:
 
 
 def _write_csv(result: xr.Dataset, path: Path) -> None:
-    main = next((name for name in ("frequency", "state") if name in result), next(iter(result)))
+    main = next(
+        (it for it in ("counts", "frequency", "state") if it in result.data_vars),
+        next(iter(result)),
+    )
+    for name, variable in list(result.items()):
+        inner = [dim for dim in variable.dims if dim in ("strategy", "resident", "invader")]
+        if name in ("fixation", "gradient"):  # one column for each strategy, or pair of them
+            for labels in itertools.product(*(result[dim].values for dim in inner)):
+                column = variable.sel(dict(zip(inner, labels, strict=True)), drop=True)
+                result = result.assign({"_".join([str(name), *labels]): column})
     dims = [dim for dim in result[main].dims if dim != "strategy"]
     columns = [name for name, it in result.items() if set(it.dims) <= set(dims) and name != main]
     header = [

@@ -49,7 +49,8 @@ def sweep(
         population: Holds the parameters that are not swept.
         grid: The values of each axis, by the name of a parameter of the game or population.
         start: As for `simulate`; the same in every cell.
-        steps: Run exactly this many steps. By default, run to convergence.
+        steps: Run exactly this many steps. By default, run to convergence; for `Moran` and
+            `PairwiseComparison`, take the rare-mutation limit and add `fixation`.
         average_last: With `steps`, report the mean of this many last states.
         replicates: Independent runs a cell of a stochastic population, as one more dimension.
         seed: With a cell's place in the grid, fixes its random numbers. By default 0.

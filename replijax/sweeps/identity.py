@@ -63,7 +63,8 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
             found += _axis_changes(name, stored[name].values.tolist(), values.tolist())
     for group in ("parameters", "settings"):
         old, new = json.loads(stored.attrs[group]), json.loads(ours[group])
-        found += _changes({k: v for k, v in old.items() if k in new}, new)
+        names = [name for name in old | new if name not in {*plan.grid.axes, *stored.dims}]
+        found += _changes(*({name: it.get(name) for name in names} for it in (old, new)))
     if not found:
         old, new = json.loads(stored.attrs["game_sample"]), game_sample(plan)
         if len(old) != len(new) or not np.allclose(old, new, rtol=1e-11, atol=1e-13):

@@ -12,6 +12,8 @@ from replijax.phases import leading
 from replijax.status import WORDS
 from replijax.sweeps.solvers import Solver
 
+BY_STRATEGY = {"frequency": ("strategy",), "fixation": ("resident", "invader")}
+
 
 class Variable(NamedTuple):
     """The layout of one output."""
@@ -38,16 +40,18 @@ class Plan:
     def variables(self) -> dict[str, Variable]:
         """The outputs, by name."""
         dims, shape = tuple(self.grid.axes), self.grid.shape
-        per_cell = {"phase": self.strategies.dtype, "status": WORDS.dtype}
-        per_cell |= self.solver.extras(self.dtype)
-        return {
-            "frequency": Variable((*dims, "strategy"), (*shape, len(self.strategies)), self.dtype),
-            **{name: Variable(dims, shape, np.dtype(kind)) for name, kind in per_cell.items()},
-        }
+        kinds = {"frequency": self.dtype, "phase": self.strategies.dtype, "status": WORDS.dtype}
+        layout = {}
+        for name, kind in (kinds | self.solver.extras(self.dtype)).items():
+            inner = BY_STRATEGY.get(name, ())
+            sizes = (len(self.strategies),) * len(inner)
+            layout[name] = Variable(dims + inner, shape + sizes, np.dtype(kind))
+        return layout
 
     def coordinates(self) -> dict[str, np.ndarray]:
         """The labels of every dimension."""
-        return {**self.grid.axes, "strategy": self.strategies}
+        inner = [dim for name in self.variables() for dim in BY_STRATEGY.get(name, ())]
+        return self.grid.axes | dict.fromkeys(inner, self.strategies)
 
     def attributes(self) -> dict[str, Any]:
         """What is needed to run this sweep again."""

@@ -2,18 +2,20 @@
 
 import dataclasses
 import threading
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
-from replijax import backend, checks, compositions, threefry
+from replijax import backend, checks, threefry
+from replijax.analysis import fixation
 from replijax.analysis.batches import Batch
 from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates
 from replijax.analysis.runs import mean_frequencies, runs_a_call
 from replijax.errors import InputError
 from replijax.grid import REPLICATE, Cells, Grid
-from replijax.populations import Population, Replicator
+from replijax.populations.birth_death import BirthDeath
+from replijax.populations.infinite import InfinitePopulation
 from replijax.populations.stochastic import StochasticPopulation
 from replijax.status import Code
 
@@ -51,7 +53,7 @@ class MapSolver:
 
     def chunk_cells(self, grid: Grid) -> int:
         """Large enough to hide the cost of a call, and to share a small grid among threads."""
-        terms = max(_table_entries(population) for population in grid.static_populations())
+        terms = max(population.mates().size for population in grid.static_populations())
         cells = 5 * 10**9 // ((terms + 100) * max(self.steps or 0, 100))
         if not backend.current_form().on_cpu:
             return max(16 * cells, 1)
@@ -61,7 +63,7 @@ class MapSolver:
         self, cells: Cells, dtype: np.dtype, cancelled: threading.Event
     ) -> dict[str, np.ndarray]:
         """Run the tuned kernel."""
-        assert isinstance(cells.population, Replicator)
+        assert isinstance(cells.population, InfinitePopulation)
         starts = np.tile(self.start.astype(dtype), (len(cells), 1))
         batch = Batch(cells.population, cells.columns, starts, cancelled)
         end: Any
@@ -108,9 +110,31 @@ class RunSolver:
         return {"frequency": frequency, "code": code}
 
 
-def _table_entries(population: Population) -> int:
-    n = len(population.strategies)
-    return n * compositions.count(population.game.group_size - 1, n)
+@dataclasses.dataclass(frozen=True)
+class LimitSolver:
+    """The rare-mutation limit of a birth-death population, with its fixation probabilities."""
+
+    def extras(self, dtype: np.dtype) -> dict[str, Any]:
+        """The fixation probabilities."""
+        return {"fixation": dtype}
+
+    def chunk_cells(self, grid: Grid) -> int:
+        """A fraction of a second's worth."""
+        cost = max(fixation.entries(cast(BirthDeath, it)) for it in grid.static_populations())
+        return max(min(10**7 // cost, max(grid.size // 8, 256)), 1)
+
+    def solve(
+        self, cells: Cells, dtype: np.dtype, cancelled: threading.Event
+    ) -> dict[str, np.ndarray]:
+        """Solve each cell's chain of pure states."""
+        limit = fixation.limits(
+            cast(BirthDeath, cells.population), cells.columns, len(cells), dtype
+        )
+        return {
+            "frequency": limit.frequency,
+            "code": limit.code,
+            "fixation": np.exp(limit.log_fixation),
+        }
 
 
 def choose_solver(
@@ -139,6 +163,14 @@ def choose_solver(
         if steps is not None and average_last > steps:
             raise InputError(f"average_last ({average_last}) is above steps ({steps}); lower it")
     population, seed = grid.population, checks.seed(seed)
+    if isinstance(population, BirthDeath) and steps is None:
+        unused = {"start": start, "tolerance": tolerance, "max_steps": max_steps}
+        unused |= {"replicates": grid.axes.get(REPLICATE), "an axis nu": grid.axes.get("nu")}
+        for name in (name for name, value in unused.items() if value is not None):
+            raise InputError(
+                f"{name} has no effect in the rare-mutation limit; give steps to simulate"
+            )
+        return LimitSolver()
     if isinstance(population, StochasticPopulation):
         if steps is None:
             raise InputError(f"a {type(population).__name__} never converges; give steps")

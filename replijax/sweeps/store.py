@@ -106,7 +106,7 @@ class Store:
         # empty file, which does not count.
         corner = self.plan.chunks.corner(chunk)
         for name, array in self._arrays.items():
-            index = (*corner, 0) if name == "frequency" else corner
+            index = corner + (0,) * (array.ndim - len(corner))
             file = self.path / name / array.metadata.encode_chunk_key(index)
             if not file.exists() or not file.stat().st_size:
                 return False

@@ -1,0 +1,66 @@
+"""List the built-in games.
+
+Any command takes one of them, or your own, as --game NAME or --game my_game.py:MyGame.
+"""
+
+import dataclasses
+import importlib.util
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import replijax as rx
+from replijax import checks
+from replijax.cli.parser import Parser, option_for
+from replijax.errors import InputError, unknown_name
+from replijax.parameters import check_dataclass, specs_of
+
+GAMES: dict[str, type] = {
+    "punishing-institutions": rx.games.PunishingInstitutions,
+    "public-goods": rx.games.PublicGoods,
+    "optional-public-goods": rx.games.OptionalPublicGoods,
+    "peer-punishment": rx.games.PeerPunishment,
+    "stag-hunt": rx.games.StagHunt,
+    "matrix": rx.games.Matrix,
+    "table": rx.games.Table,
+}
+
+
+def run(parser: Parser, arguments: Sequence[str]) -> None:
+    """Print each game with its strategies and options."""
+    parser.read(arguments)
+    for name, game in GAMES.items():
+        strategies = ", ".join(getattr(game, "strategies", ["one a row"]))
+        options = [
+            f"{option_for(it.name)} {'...' if it.default is dataclasses.MISSING else it.default}"
+            for it in specs_of(game).values()
+            if it.name != "strategies"
+        ]
+        print(f"{name}: {str(game.__doc__).splitlines()[0]}")
+        print(f"  strategies: {strategies}\n  options: {' '.join(options)}")
+
+
+def find_game(name: str) -> type:
+    """A built-in game's class, or the one that `file.py:Class` names, which runs that file."""
+    file, colon, class_name = name.rpartition(":")
+    if not colon and not name.endswith(".py"):
+        return GAMES[checks.choice("game", name, GAMES)]
+    path = Path(file).expanduser()
+    spec = importlib.util.spec_from_file_location(f"replijax_game_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise InputError(f"--game {name} names no game; write an existing file.py:ClassName")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.resolve().parent))  # for the file's own imports
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise InputError(f"{path} failed to run: {type(error).__name__}: {error}") from error
+    found = {
+        key: it
+        for key, it in vars(module).items()
+        if isinstance(it, type) and issubclass(it, rx.Game)
+    }
+    if class_name not in found:
+        raise unknown_name(f"game in {path}", class_name, found)
+    check_dataclass(found[class_name])
+    return found[class_name]

@@ -1,0 +1,68 @@
+"""Group games given by a table, in the layout of EGTtools."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from replijax import checks, compositions
+from replijax.errors import InputError
+from replijax.games.base import Payoffs
+from replijax.games.matrix import Matrix
+from replijax.games.tabulated import TabulatedGame
+from replijax.parameters import parameter
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Table(TabulatedGame):
+    """One row a strategy and one column a group composition, the player itself included.
+
+    The columns are in descending lexicographic order: (3,0,0), (2,1,0), (2,0,1), (1,2,0) ...
+    """
+
+    table: Any = parameter(doc="one row a strategy, one column a composition")
+    strategies: tuple[str, ...]  # type: ignore[misc]
+    group_size: int = parameter(low=2, doc="players in a group")
+
+    def __init__(
+        self,
+        payoffs: Any = None,
+        group_size: Any = None,
+        strategies: Any = None,
+        *,
+        table: Any = None,
+    ) -> None:
+        if hasattr(payoffs, "payoffs"):
+            raise InputError("for an EGTtools game object, use Table.from_egttools(game)")
+        self._store("table", table if payoffs is None else payoffs, strategies, group_size)
+        n, columns = self.table.shape
+        if columns != compositions.count(self.group_size, n):
+            raise InputError(
+                f"{n} strategies in groups of {self.group_size} have "
+                f"{compositions.count(self.group_size, n):,} compositions, so payoffs needs that "
+                f"many columns; got shape {(n, columns)}"
+            )
+
+    @classmethod
+    def from_egttools(cls, game: Any, strategies: Any = None) -> "Table":
+        """Copy the payoffs out of an EGTtools game object, which is not needed afterwards."""
+        if not callable(getattr(game, "payoffs", None)) or isinstance(game, Matrix | Table):
+            raise InputError(f"from_egttools takes an EGTtools game, not a {type(game).__name__}")
+        payoffs = checks.real_array("payoffs", game.payoffs())
+        n = len(payoffs)
+        if payoffs.shape == (n, n):  # its two-player games hold a matrix instead
+            pairs = compositions.enumerate_all(2, n)
+            return cls(
+                np.where(pairs.T, payoffs @ pairs.T - payoffs.diagonal()[:, None], 0), 2, strategies
+            )
+        size = game.group_size
+        return cls(payoffs, size() if callable(size) else size, strategies)
+
+    def payoffs(self, counts: Array) -> Payoffs:
+        """The column of this composition."""
+        n = len(self.strategies)
+        offsets = jnp.asarray(compositions.rank_offsets(self.group_size, n), jnp.int32)
+        later = jnp.cumsum(counts[:0:-1]).astype(jnp.int32)
+        return jnp.asarray(self.table)[:, offsets[np.arange(n - 1), later].sum()]

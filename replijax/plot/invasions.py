@@ -1,0 +1,52 @@
+"""Who invades whom in a finite population."""
+
+import itertools
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle, FancyArrowPatch
+
+from replijax.analysis.fixation import fixation_probabilities, rare_mutation_distribution
+from replijax.plot import style
+from replijax.populations.birth_death import BirthDeath
+
+NEUTRAL = 1e-6
+
+
+def invasion_diagram(population: BirthDeath, *, ax: Axes | None = None) -> Axes:
+    """Each strategy with its share of time under rare mutation, and the invasions between them.
+
+    An arrow leads to an invader that fixes more often than a neutral one, and says how many times
+    more. A dashed line joins two that are neutral.
+    """
+    advantage = fixation_probabilities(population).values * population.size
+    shares, n = rare_mutation_distribution(population).values, len(population.strategies)
+    angles = np.pi / 2 + np.pi / n - 2 * np.pi * np.arange(n) / n
+    places, radius = np.column_stack([np.cos(angles), np.sin(angles)]), min(0.24, 1.8 / n)
+    ax = style.axes(ax, (4.6, 4.6))
+    for place, share, (name, color) in zip(
+        places, shares, style.colors(population.strategies).items(), strict=True
+    ):
+        ax.add_patch(Circle(place, radius, color=color))
+        ax.annotate(
+            f"{name}\n{share:.1%}", place, ha="center", va="center", color=style.ink_on(color)
+        )
+    for resident, invader in itertools.permutations(range(n), 2):
+        way = places[invader] - places[resident]
+        way /= np.linalg.norm(way)
+        mutual = min(advantage[resident, invader], advantage[invader, resident]) > 1 + NEUTRAL
+        aside = 0.07 * mutual * way[::-1] * [1, -1]
+        tail, head = places[resident] + radius * way + aside, places[invader] - radius * way + aside
+        if advantage[resident, invader] > 1 + NEUTRAL:
+            ax.add_patch(
+                FancyArrowPatch(tail, head, arrowstyle="-|>", mutation_scale=16, color="black")
+            )
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
+            times = f"{advantage[resident, invader]:.3g}"
+            ax.annotate(times, tail + 0.3 * (head - tail), ha="center", va="center", bbox=box)
+        elif resident < invader and abs(advantage[resident, invader] - 1) <= NEUTRAL:
+            ax.plot(*np.column_stack([tail, head]), "--", color="grey")
+    ax.set_aspect("equal")
+    ax.autoscale_view()
+    ax.set_axis_off()
+    return ax

@@ -1,0 +1,134 @@
+"""The replicator(-mutator) equation of an infinite, well-mixed population."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from replijax import checks, compositions
+from replijax.games.base import Game, payoff_table
+from replijax.parameters import parameter
+from replijax.populations.base import mutation_rate, own_mutation, selection_strength
+from replijax.populations.infinite import InfinitePopulation, Map, monomials
+
+MAX_SOLVER_STEPS = 4096  # within one `dt`
+
+
+@dataclass(frozen=True)
+class ContinuousReplicator(InfinitePopulation):
+    """`dx_i/dt = x_i (f_i - mean f) + sum_j x_j M_ji - x_i`, with `f = beta * E[payoff]`.
+
+    With `mutate_at_birth` it is `sum_j x_j f_j M_ji - x_i mean f` instead, which needs payoffs
+    that are not negative. A step integrates over the time `dt`, with Diffrax.
+    """
+
+    game: Game
+    nu: float = mutation_rate(0.0)
+    beta: float = selection_strength()
+    dt: float = parameter(1.0, low=0, doc="the time that one step covers")
+    rtol: float = parameter(1e-9, low=1e-14, high=0.1, doc="relative tolerance of the integrator")
+    mutate_at_birth: bool = parameter(False, doc="whether mutants arise in proportion to fitness")
+    mutation: Any = own_mutation()
+
+    neutral_eigenvalue = 0
+    oscillation_onset = "hopf"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not checks.is_traced(self.dt):
+            checks.positive("dt", self.dt)
+
+    def field(self, frequencies: Any) -> Array:
+        """The right-hand side of the equation. Pure JAX."""
+        state = self.as_state(frequencies)
+        return self.drifter(state.dtype)(state)
+
+    def drifter(self, dtype: Any) -> Map:
+        """The field with its table built once."""
+        mates, mutation = self.mates(), self.mutation_matrix(dtype)
+        fitness = self._fitness_table(dtype)
+        if self.mutate_at_birth:
+            fitness = jnp.where(fitness >= 0, fitness, jnp.nan)
+        else:
+            fitness -= fitness[0, 0]  # an offset cancels, and would only cost digits
+        table = fitness * jnp.asarray(np.exp(compositions.log_multinomial(mates)), dtype)[None]
+        leaving = jnp.where(np.eye(len(table), dtype=bool), 0, mutation)
+
+        def field(state: Array) -> Array:
+            births = state * (table * monomials(state, mates)[None]).sum(axis=1)
+            parents = births if self.mutate_at_birth else state
+            mutants = (parents[:, None] * leaving).sum(axis=0) - parents * leaving.sum(axis=1)
+            return births - state * births.sum() / state.sum() + mutants
+
+        return field
+
+    def stepper(self, dtype: Any) -> Map:
+        """Adaptive Tsit5 over `dt`. The result is NaN if the solver gives up."""
+        import diffrax  # slow to import, and no other population needs it
+
+        field, limits = self.drifter(dtype), jnp.finfo(dtype)
+        span = jnp.asarray(self.dt, dtype)
+        # The error is relative, because a rare strategy may later decide the outcome.
+        rtol = jnp.maximum(jnp.asarray(self.rtol, dtype), 20 * limits.eps)
+        solve = functools.partial(
+            diffrax.diffeqsolve,
+            diffrax.ODETerm(lambda time, state, _: span * field(state)),
+            diffrax.Tsit5(),
+            *np.array([0, 1, 1], dtype),
+            stepsize_controller=diffrax.PIDController(rtol, math.sqrt(limits.tiny)),
+            max_steps=MAX_SOLVER_STEPS,
+            throw=False,
+        )
+
+        def step(state: Array) -> Array:
+            solution = solve(state)
+            return jnp.where(diffrax.is_okay(solution.result), _normalised(solution.ys[0]), jnp.nan)
+
+        return step
+
+    def relaxer(self, dtype: Any) -> Map:
+        """One Tsit5 step of a fixed length, short against the fastest rate that the game allows.
+
+        An adaptive solver never quite comes to rest, and is not smooth in its start.
+        """
+        import diffrax
+
+        field, fitness = self.drifter(dtype), self._fitness_table(dtype)
+        mutating = (1 - jnp.diagonal(self.mutation_matrix(dtype))).max()
+        mutating *= fitness.max() if self.mutate_at_birth else 1
+        fastest = jnp.ptp(fitness) * math.sqrt(self.game.group_size) + 2 * mutating
+        span = jnp.where(fastest > 0, 0.5 / fastest, 1)
+        term, solver = diffrax.ODETerm(lambda time, state, _: span * field(state)), diffrax.Tsit5()
+        begin, end = np.array([0, 1], dtype)
+
+        def relax(state: Array) -> Array:
+            state /= state.sum()
+            memory = solver.init(term, begin, end, state, None)
+            return _normalised(solver.step(term, begin, end, state, None, memory, False)[0])
+
+        return relax
+
+    def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """The real parts."""
+        return eigenvalues.real
+
+    def clock(self, steps: np.ndarray) -> np.ndarray:
+        """Each step takes `dt`."""
+        return steps * self.dt
+
+    @property
+    def step_cost(self) -> int:
+        """Some dozens of evaluations of the field."""
+        return 30 * super().step_cost
+
+    def _fitness_table(self, dtype: Any) -> Array:
+        return jnp.asarray(self.beta, dtype) * payoff_table(self.game, dtype)
+
+
+def _normalised(state: Array) -> Array:
+    state = jnp.where(state < 0, 0, state)
+    return state / state.sum()

@@ -1,0 +1,75 @@
+"""What the finite, well-mixed populations have in common."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from replijax import checks, compositions, threefry
+from replijax.errors import InputError
+from replijax.parameters import parameter
+from replijax.populations import urns
+from replijax.populations.stochastic import StochasticPopulation
+
+MAX_SIZE = 10**9
+
+
+def population_size(default: int) -> Any:
+    """The field `size`."""
+    return parameter(default, low=2, high=MAX_SIZE, doc="number of individuals")
+
+
+class FinitePopulation(StochasticPopulation):
+    """A population whose state is the number of players of each strategy."""
+
+    size: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.size < self.game.group_size:
+            raise InputError(
+                f"size {self.size} is below the group size {self.game.group_size}; "
+                "raise size or lower group_size"
+            )
+        compositions.check_table_size(self.game.group_size, len(self.strategies))
+
+    @property
+    def individuals(self) -> int:
+        """`size`."""
+        return self.size
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """One count a strategy."""
+        return (len(self.strategies),)
+
+    def checked_state(self, state: Any) -> np.ndarray:
+        """Whole, non-negative counts that sum to `size`."""
+        counts = checks.real_array("the state", state, low=0)
+        checks.one_per_strategy("the state", counts.shape, self.strategies)
+        if (counts % 1).any() or counts.sum() != self.size:
+            raise InputError(
+                f"counts must be whole numbers that sum to size ({self.size}), got "
+                f"{counts.tolist()}; a start may also be frequencies that sum to 1"
+            )
+        return counts.astype(np.int32)
+
+    def checked_start(self, start: Any) -> np.ndarray | None:
+        """Counts as they are, and frequencies rounded to the nearest counts."""
+        if start is None:
+            return None
+        if not isinstance(start, str | dict) and checks.real_array("start", start).sum() > 1.5:
+            return self.checked_state(start)
+        exact = checks.frequencies(start, self.strategies) * self.size
+        counts = np.floor(exact).astype(np.int32)
+        counts[np.argsort(counts - exact, kind="stable")[: self.size - counts.sum()]] += 1
+        return counts
+
+    def draw_state(self, key: Array, frequencies: Array) -> Array:
+        """Multinomial counts."""
+        uniforms = threefry.uniform(key, len(frequencies) - 1, frequencies.dtype)
+        return urns.multinomial(uniforms, self.size, frequencies)
+
+    def counts(self, state: Array) -> Array:
+        """The state itself."""
+        return state

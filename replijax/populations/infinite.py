@@ -1,0 +1,83 @@
+"""What the deterministic, well-mixed populations have in common."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from replijax import checks, compositions
+from replijax.backend import Form, as_float
+from replijax.populations.base import Population, Stepper
+
+Map = Callable[[Array], Array]
+
+
+class InfinitePopulation(Population):
+    """A population whose state is its frequencies."""
+
+    neutral_eigenvalue: ClassVar[int]  # of a direction in which nothing moves
+    oscillation_onset: ClassVar[str]  # the bifurcation at which a complex pair turns unstable
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        compositions.check_table_size(self.game.group_size, len(self.strategies))
+
+    def step(self, frequencies: ArrayLike) -> Array:
+        """The frequencies one step later, in the dtype of these. Pure JAX."""
+        state = self.as_state(frequencies)
+        return self.stepper(state.dtype)(state)
+
+    def as_state(self, frequencies: ArrayLike) -> Array:
+        """Frequencies as a JAX array, checked as far as tracing allows."""
+        if not checks.is_traced(frequencies):
+            # The sum is free, so that finite differences may step off the simplex.
+            checks.real_array("frequencies", frequencies)
+        state = as_float(frequencies)
+        checks.one_per_strategy("frequencies", state.shape, self.strategies)
+        return state
+
+    def stepper(self, dtype: Any) -> Map:
+        """`step` with its table built once, for use in a loop."""
+        raise NotImplementedError
+
+    def relaxer(self, dtype: Any) -> Map:
+        """A smooth map that has the attractors and basins of the dynamics."""
+        return self.stepper(dtype)
+
+    def drifter(self, dtype: Any) -> Map:
+        """The rate of change, which is zero at a fixed point."""
+        raise NotImplementedError
+
+    def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """Above zero for each eigenvalue whose direction repels."""
+        raise NotImplementedError
+
+    def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
+        """A step depends on neither key nor time."""
+        step = self.stepper(dtype)
+        return lambda time, state: step(state)
+
+    @property
+    def step_cost(self) -> int:
+        """A few nanoseconds for each entry of the table."""
+        return 1000 + 5 * self.mates().size
+
+
+def power_table(state: Array, degree: int) -> Array:
+    """Entry (i, k): `state[i] ** k` up to `degree`, with a finite derivative at zero."""
+    powers = jnp.stack([jnp.ones_like(state), state], axis=1)
+    while powers.shape[1] <= degree:
+        powers = jnp.concatenate([powers, powers * (powers[:, -1] * state)[:, None]], axis=1)
+    return powers
+
+
+def monomials(state: Array, exponents: np.ndarray) -> Array:
+    """`prod(state ** row)` for each row of `exponents`. `state` may have lanes."""
+    powers = power_table(state, int(exponents.max()))
+    product = powers[0][exponents[:, 0]]
+    for strategy in range(1, len(state)):
+        product *= powers[strategy][exponents[:, strategy]]
+    return product

@@ -1,0 +1,43 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+MY_GAME = """
+from dataclasses import dataclass
+import replijax as rx
+
+@dataclass(frozen=True)
+class Race(rx.Game):
+    lead: float = 1.0
+    seed: float = 0.0
+    group_size: int = 2
+    strategies = ("hare", "tortoise")
+
+    def payoffs(self, counts):
+        return [self.lead, self.seed]
+"""
+
+
+def test_a_users_file_gives_its_parameters_as_options(run, refused):
+    Path("my_game.py").write_text(MY_GAME)
+    assert run("sweep --game my_game.py:Race --lead 1 3 --game.seed 2 --out a.csv")[0] == 0
+    assert pd.read_csv("a.csv").phase.tolist() == ["tortoise", "hare"]
+    assert "Did you mean 'Race'" in refused("sweep --game my_game.py:Rase")
+    assert "names no game" in refused("sweep --game other.py:Race")
+    Path("broken.py").write_text("import missing_module")
+    assert "No module named 'missing_module'" in refused("sweep --game broken.py:Race")
+
+
+def test_the_built_in_games_are_listed(run):
+    assert "stag-hunt: A public good" in run("games")[1]
+
+
+def test_a_matrix_in_the_rare_mutation_limit(run):
+    assert (
+        run("sweep --game matrix --matrix '3 0; 0 2' --population moran --beta 0 1 --out a.csv")[0]
+        == 0
+    )
+    table = pd.read_csv("a.csv")
+    assert table.s0.tolist() == pytest.approx([0.5, 1])
+    assert table.fixation_s0_s1[0] == pytest.approx(0.01)
