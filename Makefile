@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: phases test lint benchmark
+.PHONY: phases test lint benchmark notebooks check-notebooks
 
 # Both planes of the paper's Fig. 1.
 phases: $(VENV)/.installed
@@ -20,6 +20,13 @@ lint: $(VENV)/.installed-test
 
 benchmark: $(VENV)/.installed-benchmark
 	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+
+notebooks: $(VENV)/.installed-notebooks
+	$(BIN)/jupyter lab notebooks
+
+# Runs every notebook and leaves the files as they are. INPLACE=--inplace stores the new outputs.
+check-notebooks: $(VENV)/.installed-execute-notebooks
+	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/jupyter execute --timeout=300 $(INPLACE)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

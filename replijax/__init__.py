@@ -2,6 +2,7 @@
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from replijax import games, provenance
 from replijax.analysis.basins import basins
@@ -31,6 +32,9 @@ from replijax.populations import (
 )
 from replijax.storage.files import load, save
 from replijax.sweeps.driver import sweep
+
+if TYPE_CHECKING:
+    from replijax import plot as plot
 
 __version__ = provenance.versions()["replijax"]
 

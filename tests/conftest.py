@@ -1,12 +1,27 @@
+import os
+import shlex
+import tempfile
+
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
 
+from replijax.cli import main
+
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """Compiling is most of the time, so workers and subprocesses share a cache for this run."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 
 @pytest.fixture
@@ -21,3 +36,32 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command line in an empty folder; gives (exit code, output, errors)."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        try:
+            code = main(shlex.split(line))
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def refused(run, tmp_path):
+    """Runs a command line that must fail in one line and write nothing; gives that line."""
+
+    def refused(line):
+        before = sorted(tmp_path.iterdir())
+        code, output, errors = run(line)
+        assert (code, output, errors.count("\n")) == (2, "", 1)
+        assert sorted(tmp_path.iterdir()) == before
+        return errors
+
+    return refused

@@ -1,9 +1,12 @@
+import ast
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+import replijax as rx
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,3 +35,49 @@ def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monk
     promised = re.findall(r"^ *print\(.*\)  # (.*)$", examples(page), re.MULTILINE)
     assert promised
     assert capsys.readouterr().out.splitlines() == promised
+
+
+LAYERS = [
+    "errors threefry progress",
+    "checks compositions",
+    "backend parameters provenance status",
+    "phases threads",
+    "games",
+    "populations",
+    "grid",
+    "analysis",
+    "storage",
+    "sweeps",
+    "plot",
+    "paper",
+    "cli",
+]
+
+
+def imported_parts(source):
+    for node in ast.walk(ast.parse(source.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("replijax"):
+            yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
+
+
+def test_imports_run_one_way_and_the_paper_uses_the_public_api():
+    level = {part: i for i, layer in enumerate(LAYERS) for part in layer.split()}
+    for source in (ROOT / "replijax").rglob("*.py"):
+        own = source.relative_to(ROOT).parts[1].removesuffix(".py")
+        others = set(imported_parts(source)) - {own}
+        if not own.startswith("__"):
+            assert all(level[other] < level[own] for other in others), source
+        assert own != "paper" or not others, source
+
+
+def test_the_api_page_names_every_export():
+    page = (ROOT / "docs" / "api.md").read_text()
+    for name in [*rx.__all__, *rx.games.__all__, *rx.plot.__all__]:
+        assert re.search(rf"[`.]{name}\b", page), name
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_a_notebook_holds_its_pictures_and_no_path(path):
+    text = path.read_text()
+    assert '"image/png"' in text
+    assert not re.search(r"/(home|Users|root|tmp|work)/|site-packages", text)

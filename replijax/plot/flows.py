@@ -4,8 +4,9 @@ import itertools
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
 
@@ -21,6 +22,7 @@ from replijax.populations.birth_death import BirthDeath
 from replijax.populations.infinite import InfinitePopulation
 
 FILLS = {"stable": "black", "saddle": "darkgrey", "source": "white", "nonhyperbolic": "gold"}
+SPEED_COLORS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.58, 256)))
 PIXELS = 70
 NEAR_A_FACE = 0.02
 
@@ -112,7 +114,7 @@ def _draw_faces(population: Any, faces: list[tuple[int, ...]], panels: list[Axes
         u, v = (np.ma.array(part.reshape(PIXELS, PIXELS), mask=outside) for part in arrow.T)
         speed = np.linalg.norm(arrow, axis=1).reshape(PIXELS, PIXELS)
         shading = ax.pcolormesh(
-            x, y, speed, cmap="YlGnBu", norm=scale, shading="gouraud", rasterized=True
+            x, y, speed, cmap=SPEED_COLORS, norm=scale, shading="gouraud", rasterized=True
         )
         lines = ax.streamplot(
             x, y, u, v, color="#333", linewidth=0.6, density=1.1, arrowsize=0.8

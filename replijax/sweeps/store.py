@@ -25,7 +25,13 @@ from replijax.sweeps.plan import Plan
 
 MAX_CHUNKS = 10**7
 LOCK = Path("status", "writer.lock")  # inside an array, where Zarr ignores it
-FILL = {"frequency": np.nan, "residual": np.nan, "phase": "", "status": "pending"}
+FILL = {
+    "frequency": np.nan,
+    "fixation": np.nan,
+    "residual": np.nan,
+    "phase": "",
+    "status": "pending",
+}
 
 
 class Store:

@@ -97,7 +97,9 @@ def test_a_metastable_chain_keeps_its_digits_and_meets_the_rare_mutation_limit()
 
 
 def test_the_limit_follows_the_games_own_mutation_structure():
-    population = rx.Moran(rx.games.PunishingInstitutions(r=2, rho=1.5, alpha=0.2, group_size=3), 8, nu=1e-10)
+    population = rx.Moran(
+        rx.games.PunishingInstitutions(r=2, rho=1.5, alpha=0.2, group_size=3), 8, nu=1e-10
+    )
     limit = rx.rare_mutation_distribution(population)
     np.testing.assert_allclose(rx.stationary_distribution(population).frequency, limit, rtol=1e-6)
     even = rx.rare_mutation_distribution(population.replace(mutation=np.full((4, 4), 0.25)))

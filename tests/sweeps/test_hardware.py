@@ -120,8 +120,15 @@ def test_the_accelerator_form_is_right_and_every_kernel_lowers(accelerator_form,
     for population in stochastic:
         rx.simulate(population, 2, **single)
 
+    rx.sweep(rx.Moran(game, size=20), {"r": r}, **single)
+    rx.simulate(rx.Moran(game, size=20), 2, **single)
+    flow = rx.ContinuousReplicator(rx.games.PublicGoods(group_size=2))
+    assert rx.sweep(flow, {"r": [1, 3]}, **single).phase.values.tolist() == ["D", "C"]
+    rx.simulate(flow, 2, **single)
+
     assert {name for name, *_ in calls} == {
         "map_kernel",
+        "limit_kernel",
         "record_kernel",
         "start_kernel",
         "runs_kernel",
