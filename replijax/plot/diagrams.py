@@ -15,7 +15,7 @@ from replijax.status import OSCILLATIONS, RESULTS
 
 FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#7f7f7f", "reducible": "#b5a27a"}
 UNCONVERGED_COLOR, OSCILLATING_COLOR = "#ffd21f", "#3d3d3d"
-SMALLEST_LABELLED_RADIUS = 0.04  # of the plot's side
+ROOM_FOR_A_LETTER = 0.013  # the radius that a label needs, as a share of the plot's side
 
 
 def phase_diagram(
@@ -53,7 +53,7 @@ def paint_regions(
     )
     legend = []
     for name, (mask, color) in regions.items():
-        spots = _roomiest_spots(mask)
+        spots = _roomiest_spots(mask, ROOM_FOR_A_LETTER * max(len(name), 3))
         for row, column in spots:
             centre = x_edges[column : column + 2].mean(), y_edges[row : row + 2].mean()
             ax.text(*centre, name, color=style.ink_on(color), ha="center", va="center", size=14)
@@ -69,13 +69,13 @@ def paint_regions(
         ax.legend(handles=legend, loc="upper right", fontsize="small", framealpha=0.9)
 
 
-def _roomiest_spots(mask: np.ndarray) -> list[tuple[int, int]]:
+def _roomiest_spots(mask: np.ndarray, radius: float) -> list[tuple[int, int]]:
     """The point farthest from the edge, in each patch that is wide enough for a label."""
     spacing = [1 / side for side in mask.shape]
     room = ndimage.distance_transform_edt(np.pad(mask, 1), spacing)[1:-1, 1:-1]
     patches, _ = ndimage.label(mask)
     spots = []
-    for patch in np.unique(patches[room >= SMALLEST_LABELLED_RADIUS + min(spacing) / 2]):
+    for patch in np.unique(patches[room >= radius + min(spacing) / 2]):
         inside = np.where(patches == patch, room, 0)
         best = np.argwhere(inside >= 0.98 * inside.max())
         spots.append(tuple(best[np.abs(best - best.mean(axis=0)).sum(axis=1).argmin()]))
