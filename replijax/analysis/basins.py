@@ -20,7 +20,7 @@ from replijax.grid import Chunks, Grid
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 from replijax.progress import progress_bar
-from replijax.status import RESULTS, WORDS, tally, warn_of_failures
+from replijax.status import WORDS, tally, warn_of_failures
 from replijax.threads import run_on_threads, thread_count
 
 STARTS_A_CHUNK = 32_768
@@ -65,8 +65,12 @@ def basins(
         checked_limits(tolerance, max_steps, dtype),
         checks.positive("link_distance", link_distance),
     )
+    checks.real("tolerance, which must tell attractors apart,", limits[0], high=1e-3)
     checks.fits_in_memory(f"basins of {cells.size:,} cells", 3000 * cells.size, "use fewer values")
-    threads, radius = thread_count(threads), max(1e-4, 1000 * limits[0])
+    threads, radius = (
+        thread_count(threads),
+        max(1e-4 if dtype == np.float64 else 1e-2, 4 * limits[0]),
+    )
     chunks = Chunks.of(cells, max(min(STARTS_A_CHUNK // len(points), cells.size // 8), 1))
 
     def work(chunk: int, cancelled: threading.Event) -> Any:
@@ -98,10 +102,13 @@ def basins(
             bar.update(len(destination))
     found = attractors.concatenate(parts)
     warn_of_failures(statuses, "starts")
-    if found.members.sum() < sum(statuses[word] for word in RESULTS):
+    most = np.bincount(found.cell).max(initial=0)
+    if most >= attractors.MAX_ATTRACTORS or (
+        most > 2 ** len(points[0]) + 8 and most > len(points) / 2
+    ):
         message = (
-            f"a cell has over {attractors.MAX_ATTRACTORS} attractors, most likely a continuum; "
-            "the rest count as unresolved. Add mutation, or look with equilibria"
+            f"a cell has {most} attractors or more, most likely a continuum; any past "
+            f"{attractors.MAX_ATTRACTORS} count as unresolved. Add mutation, or use equilibria"
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     labels, names = attractors.match(found, list(cells.axes.values()), population.strategies, reach)

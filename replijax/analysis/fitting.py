@@ -35,8 +35,8 @@ def fit(
 
     Args:
         population: The model, holding the first guesses and the parameters that stay fixed.
-        data: A result of `simulate`; a DataFrame with a column a strategy (and `time`, if rows
-            are not one step apart); an array `(time, strategy)`; or a list of these.
+        data: A result of `simulate`; a DataFrame with a column a strategy and the time as
+            a column `time` or as its index; an array `(time, strategy)`; or a list of these.
         parameters: The names to fit, or a mapping from names to `(low, high)`.
         iterations: The most updates.
         optimizer: Any Optax optimizer; by default L-BFGS.
@@ -75,11 +75,10 @@ def _transitions(
         series = series.transpose("time", "strategy").to_pandas()
     times = None
     if isinstance(series, pd.DataFrame):
-        series = series.reset_index() if series.index.name == "time" else series
         for name in strategies:
             if name not in series:
                 raise InputError(f"the data has no column {name!r}; it has {list(series)}")
-        times, series = series.get("time"), series[list(strategies)]
+        times, series = _times(series, strategies), series[list(strategies)]
     records = checks.real_array("the data", series)
     if records.ndim != 2 or len(records) < 2:
         raise InputError(
@@ -95,3 +94,16 @@ def _transitions(
     )
     steps = [checks.whole("the steps between two times", gap, 1, MAX_GAP) for gap in gaps]
     return records[:-1], records[1:], np.array(steps)
+
+
+def _times(table: pd.DataFrame, strategies: tuple[str, ...]) -> Any:
+    """The column `time`, or else the index. A column that only looks like time is refused."""
+    others = [name for name in table if name not in strategies]
+    for name in others:
+        if str(name).lower() == "time":
+            return table[name]
+    for name in others:
+        gaps = np.diff(table[name]) if table[name].dtype.kind in "iuf" else np.zeros(1)
+        if (gaps > 0).all() and (gaps != 1).any():
+            raise InputError(f"the column {name!r} may be the time; call it 'time', or drop it")
+    return table.index if table.index.dtype.kind in "iuf" else None

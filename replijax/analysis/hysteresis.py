@@ -16,6 +16,8 @@ from replijax.populations.infinite import InfinitePopulation
 from replijax.progress import progress_bar
 from replijax.status import WORDS, Code, tally, warn_of_failures
 
+TRACE = 1e-12
+
 
 def hysteresis(
     population: InfinitePopulation,
@@ -43,7 +45,9 @@ def hysteresis(
             for i in order:
                 fate = find_fates(Batch(population, {name: values[i : i + 1]}, state), *limits)
                 frequency[way, i], codes[way, i] = fate.frequency[0], fate.code[0]
-                state = state if fate.code[0] == Code.INVALID else fate.last
+                if fate.code[0] != Code.INVALID:
+                    # Without mutation a loser ends at exactly 0, and could never come back.
+                    state = np.maximum(fate.last, TRACE * (start > 0), dtype=dtype)
                 bar.update()
     warn_of_failures(tally(codes), "points")
     dims, strategies = ("direction", name), np.array(population.strategies)

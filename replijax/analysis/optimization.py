@@ -18,16 +18,23 @@ from replijax.analysis.fixed_points import fixed_point
 from replijax.errors import ConvergenceWarning, InputError
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
+from replijax.progress import progress_bar
 
 Free = str | Sequence[str] | Mapping[str, tuple[float, float] | None]
 
 MARGIN = 1e-3  # a start on a limit moves this far inside, where it still has a gradient
-PATIENCE = 5
+PATIENCE = 3  # updates without a gain
+LINE_SEARCH_STEPS = 12
+CAUSES = {
+    "stalled": "the objective jumps here, as at the edge of a basin; optimise with steps= instead",
+    "max_steps": "raise iterations",
+    "invalid": "the objective stopped being finite",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Optimum:
-    """The best point met. `status` is "converged", "max_steps" or "invalid"."""
+    """The best point met. `status` is "converged", "stalled", "max_steps" or "invalid"."""
 
     parameters: dict[str, float]
     value: float
@@ -96,7 +103,12 @@ def minimize(
 
     ranges = _ranges(population, parameters)
     iterations = checks.whole("iterations", iterations, 1)
-    optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
+    # L-BFGS only ever descends, so a pause is its end. Others may climb for a while.
+    patience = PATIENCE if optimizer is None else 20 * PATIENCE
+    if optimizer is None:
+        search = optax.scale_by_zoom_linesearch(LINE_SEARCH_STEPS, initial_guess_strategy="one")
+        optimizer = optax.lbfgs(linesearch=search)
+    optimizer = optax.with_extra_args_support(optimizer)
 
     def values(free: Array) -> dict[str, Array]:
         return {
@@ -117,7 +129,7 @@ def minimize(
         change, memory = optimizer.update(slope / unit, memory, free, **extras)
         return free + change, memory, value, steepness
 
-    with backend.exact_arithmetic():
+    with backend.exact_arithmetic(), progress_bar(iterations, "update", None) as bar:
         free = jnp.array(
             [_unbounded(name, population.value(name), *ranges[name]) for name in ranges]
         )
@@ -130,28 +142,24 @@ def minimize(
             if not np.isfinite([value, steepness]).all():
                 status = "invalid"
                 break
-            visited.append(free)
+            visited.append((free, steepness))
             history.append(float(value))
-            recent = history[-PATIENCE:]
-            if steepness <= 1e-9 * unit or (
-                len(history) > PATIENCE and np.ptp(recent) <= 1e-15 + 1e-12 * abs(value)
-            ):
-                status = "converged"
+            earlier = min(history[:-patience], default=np.inf)
+            if steepness <= 1e-9 * unit or min(history) >= earlier - 1e-12 * abs(history[-1]):
+                level = visited[np.argmin(history)][1] <= max(1e-3 * unit, 1e-6)
+                status = "converged" if level else "stalled"
                 break
+            bar.update()
             free = following
         if not visited:
             raise InputError(
                 "the objective or its gradient is not finite at the first values; check that the "
                 "start reaches a fixed point there"
             )
-        best = {name: float(x) for name, x in values(visited[np.argmin(history)]).items()}
+        best = {name: float(x) for name, x in values(visited[np.argmin(history)][0]).items()}
     if status != "converged":
-        cause = (
-            "raise iterations" if status == "max_steps" else "the objective stopped being finite"
-        )
-        warnings.warn(
-            f"no optimum reached, so the best point is kept: {cause}", ConvergenceWarning, 3
-        )
+        message = f"no optimum reached, so the best point is kept: {CAUSES[status]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return Optimum(best, min(history), status, population.replace(**best), np.array(history))
 
 

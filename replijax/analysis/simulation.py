@@ -79,9 +79,11 @@ def simulate(
     steps = checks.step_count("steps", steps)
     record_every = checks.step_count("record_every", record_every, low=1)
     dtype = backend.driver_dtype(dtype)
-    began = 0
+    began, lag = 0, 0
     if isinstance(start, xr.Dataset):
-        start, began, seed = _end_of(start, population, seed)
+        earlier = start
+        start, began, seed = _end_of(earlier, population, seed)
+        lag = earlier.time.values[-1] - population.clock(np.array(began))  # if dt has changed
     elif isinstance(population, InfinitePopulation) and checks.has_rows(start):
         start = checks.frequency_rows(start, population.strategies)
     else:
@@ -89,11 +91,8 @@ def simulate(
     seed, end = checks.seed(seed), checks.step_count("the last time", began + steps)
     moments = _snapshot_times(population, snapshots, began, end)
     many = isinstance(population, InfinitePopulation) and np.ndim(start) == 2
-    size = (
-        (steps // record_every + 2)
-        * 8
-        * (2 * max(len(population.strategies), np.size(start) if many else 0) + 4)
-    )
+    numbers = max(len(population.strategies), np.size(start) if many else 0)
+    size = (steps // record_every + 2) * 8 * (2 * numbers + 4)
     checks.fits_in_memory("the recording", size, "raise record_every")
     times = np.append(np.arange(began, end, record_every), end)
 
@@ -111,7 +110,7 @@ def simulate(
             "frequency": (("time", *shares), frequency),
             "final_state": (sites, state.copy(), {"time": end}),
         },
-        {"time": population.clock(times), "strategy": list(population.strategies)},
+        {"time": population.clock(times) + lag, "strategy": list(population.strategies)},
         provenance.describe(population, **settings, dtype=dtype.name),
     )
     if len(moments):
@@ -134,6 +133,8 @@ def _record(
     frequency = np.empty((len(times), *first.shape), first.dtype)
     pictures = np.empty((len(moments), *state.shape), state.dtype)
     frequency[0], now, recorded, pictured = first, int(times[0]), 1, 0
+    runs = first.size // len(population.strategies)
+    stretch = max(NANOSECONDS_A_CALL // (population.step_cost * runs), 1)
     while True:
         if pictured < len(moments) and moments[pictured] == now:
             pictures[pictured] = state
@@ -141,10 +142,7 @@ def _record(
         if now == times[-1]:
             return frequency, pictures, state
         due = times[recorded : recorded + RECORDS_A_CALL]
-        pause = now + max(
-            NANOSECONDS_A_CALL // (population.step_cost * (first.size // first.shape[-1])), 1
-        )
-        pause = int(min(pause, due[-1], *moments[pictured : pictured + 1]))
+        pause = int(min(now + stretch, due[-1], *moments[pictured : pictured + 1]))
         due = due[due <= pause]
         legs = np.full(RECORDS_A_CALL + 1, pause, np.int32)
         legs[0], legs[1 : len(due) + 1] = now, due
@@ -161,6 +159,9 @@ def _end_of(earlier: xr.Dataset, population: Population, seed: int | None) -> tu
     """The state, time and seed with which an earlier run goes on."""
     if "final_state" not in earlier:
         raise InputError("this Dataset has no final_state to go on from; pass one from simulate")
+    names = tuple(earlier.strategy.values.tolist())
+    if names != population.strategies:
+        raise InputError(f"the earlier run has strategies {names}, not {population.strategies}")
     state = population.checked_state(earlier.final_state.values)
     seed = json.loads(earlier.attrs["settings"])["seed"] if seed is None else seed
     return state, int(earlier.final_state.attrs["time"]), seed

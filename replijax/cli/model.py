@@ -29,6 +29,7 @@ class Model:
 
     population: Any
     axes: dict[str, Any]
+    given: tuple[str, ...]
 
     def without_axes(self) -> Any:
         """The population, for a command that takes one value of each parameter."""
@@ -69,7 +70,7 @@ def read_model(
     built = population(game(**first["game"]), **first["population"])
     for name in filter(built.ignores, given):
         raise InputError(f"{option_for(name)} has no effect: {built.ignores(name)}")
-    return Model(built, axes), options
+    return Model(built, axes, tuple(given)), options
 
 
 def add_start(group: Any) -> None:

@@ -69,7 +69,11 @@ def summarise(result: xr.Dataset, survival: dict[str, float] | None = None) -> N
         phases.update(phase[status.isin(RESULTS)].value_counts().to_dict())
     cells = result.status.size
     axes = " x ".join(f"{size} {dim}" for dim, size in result.status.sizes.items())
-    print(f"{result.game}, {result.population}: {cells:,} cells" + (f" ({axes})" if axes else ""))
+    limit = " in the rare-mutation limit" if "fixation" in result else ""
+    print(
+        f"{result.game}, {result.population}{limit}: {cells:,} cells"
+        + (f" ({axes})" if axes else "")
+    )
     print("phases: " + ", ".join(f"{it} {phases[it] / cells:.1%}" for it in result.strategy.values))
     if oscillating := sum(statuses[word] for word in OSCILLATIONS):
         print(f"oscillating cells, counted by their time average: {oscillating:,}")

@@ -27,11 +27,12 @@ from replijax.cli.results import (
     thinned,
 )
 from replijax.errors import InputError
+from replijax.populations.birth_death import BirthDeath
 from replijax.storage.paths import DATA_SUFFIXES, FILE_SUFFIXES, PICTURE_SUFFIXES, is_store
 
 CONNECT_SECONDS = 10
 NUMBERS = {
-    "steps": "run exactly this many steps (default: to convergence)",
+    "steps": "run exactly this many steps (default: to convergence, or the rare-mutation limit)",
     "average_last": "report the mean of this many last steps",
     "replicates": "independent runs a cell, for a stochastic population",
     "seed": "fixes the random numbers (default: 0)",
@@ -63,6 +64,8 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         check_drawable(sizes, "--plot", 1, 3)
     if options.densities:
         check_drawable(sizes, "--densities", 2, 2)
+    if isinstance(model.population, BirthDeath) and options.steps is None and "nu" in model.given:
+        raise InputError("--nu has no effect in the rare-mutation limit; give --steps to simulate")
     survival = survival_from(options.survival, model.population.strategies)
     out = outputs.paths.get("out")
     store = out if out and is_store(out) else None

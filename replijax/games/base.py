@@ -67,7 +67,18 @@ class Game(Parametrized):
 
 def checked_payoffs(game: Game, counts: Array) -> list[Array]:
     """`game.payoffs` as one scalar a strategy, in the dtype of `counts`."""
-    payoffs = game.payoffs(counts)
+    try:
+        payoffs = game.payoffs(counts)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{type(game).__name__}.payoffs needs the value of a traced number; write jnp.where "
+            "for if, min and max, and jax.numpy for math and numpy"
+        ) from error
+    except (AttributeError, NameError, TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        problem = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        raise InputError(f"{type(game).__name__}.payoffs failed with {problem}") from error
     try:
         scalars = [jnp.asarray(payoff, counts.dtype) for payoff in payoffs]
     except (TypeError, ValueError):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from replijax.errors import InputError
 from replijax.games.base import Game, Payoffs
 from replijax.parameters import parameter
 
@@ -26,3 +27,8 @@ class StagHunt(Game):
             counts[0] >= self.threshold, self.F * self.c * counts[0] / counts.sum(), 0
         )
         return [share - self.c, share]
+
+    def check_group_size(self, size: int) -> None:
+        """Refuse groups in which no hunt could succeed."""
+        if size < self.threshold:
+            raise InputError(f"groups of {size} never reach threshold {self.threshold}; lower it")

@@ -51,6 +51,7 @@ class Population(Parametrized):
                 f"game must be a Game, such as rx.games.PublicGoods(r=3); got {self.game!r}"
             )
         super().__post_init__()
+        self.game.check_group_size(self.players)
         if self.mutation is not None:
             _check_mutation("mutation", self.mutation, self.strategies)
         elif not type(self.game).mutation_matrix.__module__.startswith("replijax."):
@@ -62,6 +63,11 @@ class Population(Parametrized):
     def strategies(self) -> tuple[str, ...]:
         """The game's strategy names."""
         return tuple(self.game.strategies)
+
+    @property
+    def players(self) -> int:
+        """The size of the groups that this population forms."""
+        return self.game.group_size
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -126,8 +132,8 @@ class Population(Parametrized):
         return jnp.asarray(matrix, dtype)
 
     def mates(self) -> np.ndarray:
-        """Every composition of one player's mates in a well-mixed group."""
-        return compositions.enumerate_all(self.game.group_size - 1, len(self.strategies))
+        """Every composition of one player's group mates."""
+        return compositions.enumerate_all(self.players - 1, len(self.strategies))
 
     # What `simulate` asks of a population with dynamics.
 

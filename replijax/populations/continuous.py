@@ -78,7 +78,7 @@ class ContinuousReplicator(InfinitePopulation):
             diffrax.diffeqsolve,
             diffrax.ODETerm(lambda time, state, _: span * field(state)),
             diffrax.Tsit5(),
-            *np.array([0, 1, 1], dtype),
+            *(0.0, 1.0, 1.0),  # as plain floats, these are checked without a host callback
             stepsize_controller=diffrax.PIDController(rtol, math.sqrt(limits.tiny)),
             max_steps=MAX_SOLVER_STEPS,
             throw=False,
@@ -86,7 +86,8 @@ class ContinuousReplicator(InfinitePopulation):
 
         def step(state: Array) -> Array:
             solution = solve(state)
-            return jnp.where(diffrax.is_okay(solution.result), _normalised(solution.ys[0]), jnp.nan)
+            end = _normalised(solution.ys[0]).astype(dtype)
+            return jnp.where(diffrax.is_okay(solution.result), end, jnp.nan)
 
         return step
 

@@ -40,7 +40,11 @@ class Lattice(StochasticPopulation):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.whole("the number of strategies", len(self.strategies), 2, MAX_STRATEGIES)
-        self.game.check_group_size(len(NEIGHBORHOODS[self.neighborhood]))
+
+    @property
+    def players(self) -> int:
+        """The neighbourhood is the group."""
+        return len(NEIGHBORHOODS[self.neighborhood])
 
     @property
     def individuals(self) -> int:

@@ -20,11 +20,13 @@ ROWS_A_WRITE = 100_000
 LOADED_CELLS = 4_000_000
 
 
-def save(result: xr.Dataset, path: paths.StrPath) -> None:
+def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
     """Write a result as tidy CSV, netCDF (.nc) or a new Zarr store, whole or not at all.
 
     CSV has one row a cell and one column a strategy. It leaves out the attributes and lattices.
     """
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=result.name or "value", promote_attrs=True)
     if not isinstance(result, xr.Dataset):
         raise InputError(f"save takes a Dataset, not a {type(result).__name__}; use .to_dataset()")
     path = check_new(path)
@@ -124,12 +126,13 @@ def _write_csv(result: xr.Dataset, path: Path) -> None:
     )
     for name, variable in list(result.items()):
         inner = [dim for dim in variable.dims if dim in ("strategy", "resident", "invader")]
-        if name in ("fixation", "gradient"):  # one column for each strategy, or pair of them
+        if name in ("fixation", "gradient") and name != main:  # a column a strategy, or pair
             for labels in itertools.product(*(result[dim].values for dim in inner)):
                 column = variable.sel(dict(zip(inner, labels, strict=True)), drop=True)
                 result = result.assign({"_".join([str(name), *labels]): column})
     dims = [dim for dim in result[main].dims if dim != "strategy"]
     columns = [name for name, it in result.items() if set(it.dims) <= set(dims) and name != main]
+    columns += [name for name, it in result.coords.items() if not it.dims]
     header = [
         *dims,
         *(result.strategy.values if "strategy" in result[main].dims else [main]),

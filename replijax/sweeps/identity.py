@@ -10,40 +10,51 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from replijax import backend
+from replijax import backend, compositions
 from replijax.backend import Kernel
 from replijax.games.base import focal_payoff
 from replijax.populations import Population
 from replijax.sweeps.plan import Plan
 
-SAMPLED_GROUPS = 64
+CHECKSUMS = 4
+SAMPLED_GROUPS = 2000
 
 
 @Kernel
-def _sample_kernel(population: Population, focal: Array, mates: Array) -> Array:
-    payoffs = jax.vmap(focal_payoff, (None, 0, 0))(population.game, focal, mates)
+def _payoffs_kernel(population: Population, mates: Array) -> Array:
+    focal = jnp.arange(len(population.strategies), dtype=jnp.int32)
+    over_mates = jax.vmap(focal_payoff, (None, None, 0))
+    payoffs = jax.vmap(over_mates, (None, 0, None))(population.game, focal, mates)
     return jnp.append(payoffs, population.mutation_matrix(mates.dtype))
 
 
-def game_sample(plan: Plan) -> list[float]:
-    """Some payoffs and the mutation matrix, in the first and the last cell.
+def game_checksums(plan: Plan) -> list[float]:
+    """Weighted means of all the payoffs and mutations, in the first, middle and last cell.
 
     They tell an edited game from the one that a store began with, though both have one name.
+    Unlike a hash, they can be compared across machines that round differently.
     """
-    sample: list[float] = []
-    for corner in ([0] * len(plan.grid.shape), [size - 1 for size in plan.grid.shape]):
+    sums: list[float] = []
+    for share in (0, 0.5, 1):
+        corner = [int(share * (size - 1)) for size in plan.grid.shape]
         cell = plan.grid.cells(tuple(slice(i, i + 1) for i in corner))
         population = cell.population.replace(**{name: it[0] for name, it in cell.columns.items()})
-        n, seats = len(population.strategies), population.game.group_size - 1
-        # A formula, since the streams of NumPy's generators may change between releases.
-        group, seat = np.ogrid[:SAMPLED_GROUPS, :seats]
-        mates = np.eye(n)[(group // n + seat * seat * (group // n**2) % 11) % n].sum(axis=1)
         with backend.exact_arithmetic():
-            focal = (group[:, 0] % n).astype(np.int32)
-            sample += np.nan_to_num(
-                _sample_kernel(population.on_host(float), focal, mates)
-            ).tolist()
-    return sample
+            numbers = _payoffs_kernel(population.on_host(float), _groups(population))
+        # arcsinh keeps one huge payoff from hiding a change in the others.
+        numbers = np.arcsinh(np.nan_to_num(numbers))
+        for wave in range(1, CHECKSUMS + 1):
+            sums.append(float(np.mean(numbers * np.cos(wave * np.arange(len(numbers))))))
+    return sums
+
+
+def _groups(population: Population) -> np.ndarray:
+    """Every composition of mates, or a spread of them for a lattice with very many strategies."""
+    n, seats = len(population.strategies), population.players - 1
+    if compositions.count(seats, n) * n <= compositions.MAX_TABLE_ENTRIES:
+        return population.mates().astype(float)
+    turns = np.arange(SAMPLED_GROUPS)[:, None] * 2 ** (np.arange(1, seats + 1) / (seats + 1)) % 1
+    return np.eye(n)[(turns * n).astype(int)].sum(axis=1)
 
 
 def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
@@ -66,8 +77,8 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
         names = [name for name in old | new if name not in {*plan.grid.axes, *stored.dims}]
         found += _changes(*({name: it.get(name) for name in names} for it in (old, new)))
     if not found:
-        old, new = json.loads(stored.attrs["game_sample"]), game_sample(plan)
-        if len(old) != len(new) or not np.allclose(old, new, rtol=1e-11, atol=1e-13):
+        old, new = json.loads(stored.attrs["game_checksums"]), game_checksums(plan)
+        if len(old) != len(new) or not np.allclose(old, new, rtol=0, atol=1e-13):
             found.append(f"the payoffs or mutations of {ours['game']} have been edited")
     return found
 

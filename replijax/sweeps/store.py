@@ -129,7 +129,9 @@ def _create(path: Path, plan: Plan) -> None:
             f"this sweep has {len(plan.chunks):,} chunks, past a store's limit of {MAX_CHUNKS:,}; "
             "raise chunk_size"
         )
-    attributes = plan.attributes() | {"game_sample": provenance.to_json(identity.game_sample(plan))}
+    attributes = plan.attributes() | {
+        "game_checksums": provenance.to_json(identity.game_checksums(plan))
+    }
     packing = BloscCodec(cname="lz4", shuffle="shuffle")
     try:
         with paths.replacing(path) as draft, files.quiet_zarr():
@@ -166,7 +168,7 @@ def _stored(dtype: np.dtype) -> Any:
 
 def _check_same_sweep(path: Path, plan: Plan) -> None:
     with files.open_lazily(path) as stored:
-        if "game_sample" not in stored.attrs or not (path / LOCK).exists():
+        if "game_checksums" not in stored.attrs or not (path / LOCK).exists():
             raise InputError(f"{path} is a saved copy, not a sweep's own store; pick another name")
         if found := identity.differences(stored, plan):
             raise InputError(

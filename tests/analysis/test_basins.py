@@ -87,6 +87,8 @@ def test_unresolved_starts_and_continua_are_counted():
         assert rx.basins(mixed(), starts=8, max_steps=1).unresolved == 1
     with pytest.warns(rx.ConvergenceWarning, match="continuum"):
         assert rx.basins(matrix_map(np.zeros((3, 3)), nu=0), starts=128).unresolved == 0.5
+    with pytest.warns(rx.ConvergenceWarning, match="continuum"):
+        rx.basins(matrix_map(np.zeros((3, 3)), nu=0), starts=30)
 
 
 def test_phase_boundaries_meet_their_tolerance_cheaply():
@@ -112,3 +114,10 @@ def test_phase_boundaries_meet_their_tolerance_cheaply():
 def test_bad_starts_are_refused(starts, message):
     with pytest.raises(rx.InputError, match=message):
         rx.basins(mixed(), starts=starts)
+
+
+def test_a_loose_tolerance_keeps_the_attractors_apart():
+    loose = rx.basins(mixed(), starts=64, tolerance=1e-3)
+    np.testing.assert_array_equal(loose.fraction, rx.basins(mixed(), starts=64).fraction)
+    with pytest.raises(rx.InputError, match="tell attractors apart"):
+        rx.basins(mixed(), tolerance=0.1)

@@ -232,3 +232,8 @@ def test_hysteresis_differs_exactly_between_the_folds():
 def test_bad_input_is_refused(attempt, message):
     with pytest.raises(rx.InputError, match=message):
         attempt()
+
+
+def test_hysteresis_without_mutation_lets_a_loser_come_back():
+    scan = rx.hysteresis(mixed(nu=0, rho=1), "r", [5, 12])
+    assert scan.phase.values.tolist() == [["D", "C"], ["D", "C"]]

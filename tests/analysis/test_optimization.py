@@ -68,3 +68,21 @@ def test_any_optimizer_stays_in_range_and_an_early_end_is_said():
 def test_bad_input_is_refused(data, parameters, message):
     with pytest.raises(rx.InputError, match=message):
         rx.fit(mixed(), data, parameters)
+
+
+def test_the_time_of_a_table_is_never_guessed():
+    records = [oracle.iterate(t, r=7, rho=2, group_size=2) for t in (0, 3)]
+    table = pd.DataFrame(records, pd.Index([0, 3], name="generation"), ["PC", "C", "PD", "D"])
+    model = mixed(rho=2, group_size=2)
+    assert rx.fit(model, table, "r").parameters["r"] == pytest.approx(7, abs=1e-3)
+    with pytest.raises(rx.InputError, match="'generation' may be the time"):
+        rx.fit(model, table.reset_index(), "r")
+
+
+def test_a_jump_in_the_objective_ends_the_search_and_is_said():
+    def cliff(_, tuned):
+        return -tuned.game.b * (tuned.game.b < 4)
+
+    with pytest.warns(rx.ConvergenceWarning, match="edge of a basin"):
+        best = rx.optimize(rx.Replicator(Snowdrift()), cliff, "b", steps=1)
+    assert (best.status, best.parameters["b"]) == ("stalled", pytest.approx(4, abs=0.01))

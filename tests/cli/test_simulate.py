@@ -38,6 +38,7 @@ def test_a_stochastic_sweep_with_replicates_and_survival(run):
         ("simulate --animation a.gif", "snapshots show a Lattice"),
         ("simulate --population lattice --group-size 5", "has no effect"),
         ("simulate --population wright-fisher --size 5", "below the group size"),
+        ("sweep --population moran --nu 0.2", "no effect in the rare-mutation limit"),
         ("sweep --population lattice --r 1 2", "give steps"),
     ],
 )

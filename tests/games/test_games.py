@@ -77,6 +77,15 @@ def test_mistakes_in_a_users_game_are_named():
         def payoffs(self, counts):
             return [1.0]
 
+    @dataclasses.dataclass(frozen=True)
+    class Branching(Snowdrift):
+        def payoffs(self, counts):
+            return [self.b if counts[0] > 0 else 0, 0]
+
+    with pytest.raises(rx.InputError, match=r"write jnp\.where"):
+        rx.simulate(rx.Replicator(Branching()), 1)
+    with pytest.raises(rx.InputError, match="groups of 5 never reach threshold 10"):
+        rx.Replicator(rx.games.StagHunt(group_size=5))
     with pytest.raises(rx.InputError, match="@dataclass"):
         Undecorated()
     with pytest.raises(rx.InputError, match="one number for each of shovel, wait"):

@@ -93,3 +93,11 @@ def test_a_rare_strategy_keeps_its_digits():
 def test_a_negative_birth_rate_is_refused():
     with pytest.raises(rx.InputError, match="fitness is negative"):
         rx.simulate(rx.ContinuousReplicator(RockPaperScissors(), mutate_at_birth=True), 1)
+
+
+def test_a_run_goes_on_from_its_own_time_and_strategies():
+    flow = rx.ContinuousReplicator(rx.games.PublicGoods())
+    first = rx.simulate(flow, 5)
+    assert rx.simulate(flow.replace(dt=0.25), 2, start=first).time.values.tolist() == [5, 5.25, 5.5]
+    with pytest.raises(rx.InputError, match="the earlier run has strategies"):
+        rx.simulate(flow.replace(game=rx.games.Matrix(np.eye(2))), 1, start=first)

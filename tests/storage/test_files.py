@@ -42,3 +42,12 @@ def test_what_is_not_ours_is_refused(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(rx.InputError, match="not a replijax result"):
             rx.load(path)
+
+
+def test_a_data_array_and_a_selected_coordinate_are_kept(tmp_path):
+    result = RESULTS["sweep"]()
+    rx.save(result.sel(r=7), tmp_path / "a.csv")
+    assert pd.read_csv(tmp_path / "a.csv").r.tolist() == [7]
+    fixation = rx.fixation_probabilities(rx.Moran(rx.games.PublicGoods()))
+    rx.save(fixation, tmp_path / "a.nc")
+    xr.testing.assert_equal(rx.load(tmp_path / "a.nc").fixation, fixation)

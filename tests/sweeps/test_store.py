@@ -115,13 +115,13 @@ def test_another_seed_and_an_edited_game_are_refused(store):
         @dataclass(frozen=True)
         class Mine(Snowdrift):
             def payoffs(self, counts):
-                return super().payoffs(counts) + bonus * counts
+                return super().payoffs(counts) + bonus * (counts[0] == 7)
 
         return rx.Lattice(Mine(), side=3)
 
     rx.sweep(lattice(0), {}, steps=1, seed=1, store=store)
     assert_refused_untouched(store, "seed is 1 there and 2 here", lattice(0), {}, steps=1, seed=2)
-    assert_refused_untouched(store, "of Mine have been edited", lattice(0.1), {}, steps=1, seed=1)
+    assert_refused_untouched(store, "of Mine have been edited", lattice(1e-6), {}, steps=1, seed=1)
 
 
 def test_a_foreign_folder_and_a_newer_format_are_refused(store):
