@@ -13,8 +13,6 @@ from replijax.paper.experiments import SCENES, SURVIVAL, Experiments, Runs
 from replijax.paper.runs import Results
 from replijax.paper.verdicts import FAILS, HOLDS, OPEN, Claim, Finding, beyond, together, whether
 
-WINDOW = 50  # steps over which the speed of growth is measured
-
 
 def _labelled(result: xr.Dataset) -> xr.Dataset:
     return rx.label_phases(result, SURVIVAL)
@@ -137,7 +135,7 @@ def continuous_onset(results: Results) -> Finding:
 
 def burst_share(share: np.ndarray) -> float:
     """The part of a strategy's rise that falls in the fastest fifth of its time. NaN if none."""
-    coarse = share[WINDOW::WINDOW]
+    coarse = share[1:]  # the first record is the random start
     rise = coarse.max() - coarse[0]
     gains = np.sort(np.diff(coarse[: np.argmax(coarse >= coarse[0] + 0.98 * rise) + 1]))
     return (
@@ -148,16 +146,22 @@ def burst_share(share: np.ndarray) -> float:
 
 
 def staircase(results: Results) -> Finding:
-    """Whether growth comes in bursts, in each run in which the described strategy does grow."""
-    shares = {
-        label: burst_share(run.frequency.sel(strategy=SCENES[label.split("|")[0]].winner).values)
-        for label, run in results.items()
-    }
-    verdicts = [beyond(share - 0.5, 0.1) for share in shares.values() if not np.isnan(share)]
-    words = {label: "no rise" if np.isnan(it) else f"{it:.0%}" for label, it in shares.items()}
-    return together(verdicts or [OPEN]), "; ".join(
-        f"{label.replace('|', ', ')}: {it}" for label, it in words.items()
-    )
+    """Whether growth comes in bursts, over the seeds in which the described strategy does grow."""
+    verdicts, measured = [], []
+    for name in dict.fromkeys(label.split("|")[0] for label in results):
+        winner, runs = (
+            SCENES[name].winner,
+            [it for key, it in results.items() if key.startswith(name)],
+        )
+        shares = np.array([burst_share(run.frequency.sel(strategy=winner).values) for run in runs])
+        rising = shares[~np.isnan(shares)]
+        median = float(np.median(rising)) if len(rising) else np.nan
+        verdicts.append(beyond(median - 0.5, 0.1))
+        measured.append(
+            f"{winner} rises in {len(rising)} of {len(runs)} seeds"
+            + (f", median {median:.0%}" if len(rising) else "")
+        )
+    return together(verdicts), "; ".join(measured)
 
 
 def _both_variants(experiments: Experiments) -> Runs:
@@ -246,8 +250,9 @@ CLAIMS = [
     ),
     Claim(
         "Beside these transitions, growth is a staircase.",
-        "Over 60% of the rise falls in the fastest fifth of the time; steady growth gives 20%.",
-        lambda it: it.scenes("PC staircase", "D staircase"),
+        "Over 60% of the rise falls in the fastest fifth of the time; steady growth gives 20%. "
+        "PC is run at 9/8 of the quoted r.",
+        Experiments.staircases,
         staircase,
     ),
     Claim(

@@ -100,7 +100,9 @@ def finite_size(results: Results) -> np.ndarray:
     axes = layout.panels(2, 2, 4.8, 3.1)
     for ax, result in zip(axes.flat, results.values(), strict=True):
         rx.plot.distribution(result, "C", discard=BURN_IN, ax=ax)
-        ax.patches[0].set(fill=True, edgecolor="black", linewidth=0.6)
+        ax.patches[0].set(
+            fill=True, facecolor=rx.plot.colors("C")["C"], edgecolor="black", linewidth=0.6
+        )
         ax.get_legend().remove()
         ax.set_title(layout.values(result, "size", "rho", "r"), size="medium")
     return axes

@@ -44,7 +44,7 @@ SCENES = {
     "D-PC, higher rho": Scene(2.1, 3.8, 1500, "PC", "PC takes over", needs_higher_r=True),
     "PD-PC": Scene(1.9, 5, 2000, "PC", "PC slowly takes over", needs_higher_r=True),
     "D-PD": Scene(1.2, 4, 1500, "D", "D takes over from PD"),
-    "PC staircase": Scene(1.72, 5, 25_000, "PC", "PC takes over in steps", True, 100, 5e-3),
+    "PC staircase": Scene(1.72, 5, 60_000, "PC", "PC takes over in steps", True, 100, 5e-3),
     "D staircase": Scene(1.2, 4.65, 50_000, "D", "D takes over in steps", False, 100, 5e-3),
 }
 
@@ -253,6 +253,18 @@ class Experiments:
                 moved = lattice.replace(r=scene.r * factor)
                 runs[f"{name}|{label}"] = _run(
                     "simulate", moved, steps=scene.steps, snapshots=times
+                )
+        return runs
+
+    def staircases(self) -> Runs:
+        """Several seeds of the two staircase runs, at the r where each behaves as described."""
+        runs: Runs = {}
+        for name in ("PC staircase", "D staircase"):
+            scene, lattice = SCENES[name], self._scene_lattice(SCENES[name])
+            lattice = lattice.replace(r=scene.r * (NINE_EIGHTHS if scene.needs_higher_r else 1))
+            for seed in range(self._pick(8, 2)):
+                runs[f"{name}|{seed}"] = _run(
+                    "simulate", lattice, steps=scene.steps, seed=seed, record_every=50
                 )
         return runs
 

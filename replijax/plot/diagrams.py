@@ -15,7 +15,7 @@ from replijax.status import OSCILLATIONS, RESULTS
 
 FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#7f7f7f", "reducible": "#b5a27a"}
 UNCONVERGED_COLOR, OSCILLATING_COLOR = "#ffd21f", "#3d3d3d"
-ROOM_FOR_A_LETTER = 0.013  # the radius that a label needs, as a share of the plot's side
+ROOM_FOR_A_LETTER = 1e-3  # the radius needed for each point of font size, in sides of the plot
 
 
 def phase_diagram(
@@ -53,10 +53,12 @@ def paint_regions(
     )
     legend = []
     for name, (mask, color) in regions.items():
-        spots = _roomiest_spots(mask, ROOM_FOR_A_LETTER * max(len(name), 3))
+        for size in (14, 9):
+            if spots := _roomiest_spots(mask, ROOM_FOR_A_LETTER * size * max(len(name), 2.5)):
+                break
         for row, column in spots:
             centre = x_edges[column : column + 2].mean(), y_edges[row : row + 2].mean()
-            ax.text(*centre, name, color=style.ink_on(color), ha="center", va="center", size=14)
+            ax.text(*centre, name, color=style.ink_on(color), ha="center", va="center", size=size)
         if mask.any() and not spots:
             legend.append(Patch(color=color, label=name))
     for name, (mask, color) in marks.items():

@@ -127,7 +127,7 @@ def test_the_verdict_on_a_described_run_follows_the_seeds(wins, verdict):
 
 
 def test_a_staircase_is_told_from_a_ramp():
-    time = np.arange(10_000)
+    time = np.arange(0, 10_000, 50)
     assert claims_lattice.burst_share(time / 10_000) == pytest.approx(0.2, abs=0.01)
     assert claims_lattice.burst_share(time // 1000 / 10) == 1
 
