@@ -36,11 +36,11 @@ def four_phases(results: Results) -> Finding:
 
 
 def onset_below(limit: float, results: Results) -> Finding:
-    """Whether C survives from an r below `limit`."""
-    onset, error = _onset(results["with"])
-    return beyond(
-        limit - onset, error
-    ), f"C survives from r = {onset:.2f} ± {error:.2f} at rho = 1.4"
+    """Whether C survives at some r up to `limit`."""
+    (onset, error), phase = _onset(results["with"]), _labelled(results["with"]).phase
+    share = float(((phase == "C") & (phase.r <= limit)).any("r").mean())
+    measured = f"{share:.0%} of seeds; the onset is r = {onset:.2f} ± {error:.2f} at rho = 1.4"
+    return beyond(share - 0.5, 0.25), measured
 
 
 def punishers_help(results: Results) -> Finding:
@@ -204,13 +204,13 @@ CLAIMS = [
     ),
     Claim(
         "The D-C transition moves to a lower r.",
-        "C survives from an r below g = 9.",
+        "In three quarters of the seeds, C survives at some r up to g = 9.",
         Experiments.onset_of_cooperation,
         functools.partial(onset_below, GROUP_SIZE),
     ),
     Claim(
         "It lies below r = 3.",
-        "C survives from an r below 3.",
+        "The same, up to r = 3.",
         Experiments.onset_of_cooperation,
         functools.partial(onset_below, 3),
     ),

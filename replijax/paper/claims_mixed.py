@@ -112,9 +112,9 @@ def discontinuity(results: Results) -> Finding:
 def _dip(run: xr.Dataset) -> tuple[float, int]:
     """The middle of C's distribution over its lower side peak, and how often C crosses over."""
     share = run.frequency.sel(strategy="C", time=slice(BURN_IN, None)).values
-    bands = np.convolve(np.histogram(share, 20, (0, 1))[0], np.ones(4), "valid")
+    bands = np.convolve(np.histogram(share, 20, (0, 1))[0], np.ones(2), "valid")
     sides = np.sign(share - 0.5)[np.abs(share - 0.5) > 0.15]
-    return bands[8] / max(min(bands[:5].max(), bands[12:].max()), 1), int(
+    return bands[9] / max(min(bands[:8].max(), bands[11:].max()), 1), int(
         np.count_nonzero(np.diff(sides))
     )
 
@@ -211,7 +211,8 @@ CLAIMS = [
     ),
     Claim(
         "C is bimodal in small populations, but in large ones only at large rho.",
-        "Time spent near C = 1/2, over that at the lower side peak: under 0.85 is bimodal, over "
+        "Time with C from 0.45 to 0.55, over that in as wide a band at the lower side peak: "
+        "under 0.85 is bimodal, over "
         "1.15 unimodal, given 6 crossings.",
         Experiments.finite_size,
         finite_size_bimodality,

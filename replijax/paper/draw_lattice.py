@@ -43,7 +43,10 @@ def c_d_transition(results: Results) -> np.ndarray:
                     **{"color": color} | style,
                 )
             ax.set(xlabel="$r$", title=rf"$\rho$ = {rho:g}")
-            ax.legend(fontsize="small", loc="upper left" if name == "C" else "lower left")
+            punished = results["dense"].r[results["dense"].phase.sel(rho=rho) == "PC"]
+            if punished.size:
+                ax.axvspan(punished.min(), punished.max(), color="#dde4f2", label="PC takes over")
+            ax.legend(fontsize="small", loc="upper right")
             layout.density(ax, name)
     return axes
 

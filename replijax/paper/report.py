@@ -15,7 +15,8 @@ The claims of M. Salahshour's ["The evolution of punishing institutions"](https:
 tested against its equations. `replijax reproduce claims --scale {scale}` writes this page and
 computes each verdict from its measurement.{warning}
 
-{tally}. On the lattice, C counts as surviving above a density of {survival}.
+{tally}.
+On the lattice, C counts as surviving above a density of {survival}.
 
 ## Well-mixed population
 
@@ -77,8 +78,8 @@ def write(archive: Archive, scale: str) -> tuple[str, str]:
             ["r, rho", "Described", "Steps", "At the quoted r", "At 9/8 of it"], scenes
         ),
     }
-    tally = f"Of {counts.total()} claims, {counts[HOLDS]} hold, "
-    tally += f"{counts[FAILS]} do not and {counts[OPEN]} are inconclusive"
+    shares = ", ".join(f"{it} ({counts[it]})" for it in (HOLDS, FAILS, OPEN))
+    tally = f"Verdicts on {counts.total()} claims: {shares}"
     warning = (
         ""
         if scale == "paper"
