@@ -19,7 +19,11 @@ from replijax.errors import InputError
 # A float32 product defaults to bfloat16 on a TPU and to TF32 on a GPU.
 matmul = functools.partial(jnp.matmul, precision="highest")
 
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Drivers fill the cores themselves. Left on, this makes the last bit depend on their number.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _CPU_CACHE_BYTES = 24 * 1024
 WIDEST_BLOCK = 16_384
 
