@@ -11,9 +11,9 @@ from replijax import compositions
 from tests import oracle
 
 GROUPS = compositions.enumerate_all(9, 4)
-# EGTtools spreads mutation evenly, so this does too.
+# EGTtools spreads mutation evenly, and is right only under weak selection, so this follows it.
 IMITATION = rx.PairwiseComparison(
-    rx.games.PunishingInstitutions(), 100, beta=0.05, mutation=np.full((4, 4), 0.25)
+    rx.games.PunishingInstitutions(), 100, beta=0.01, mutation=np.full((4, 4), 0.25)
 )
 GRID = {"r": np.linspace(1, 11, 100), "rho": np.linspace(1, 8, 100)}
 
@@ -23,7 +23,7 @@ def egttools_limit(r, rho):
     table = np.array([oracle.payoffs(mates[i], r, rho)[i] for i in range(4)])
     game = egttools.games.MatrixNPlayerGameHolder(4, 9, table)
     chain = egttools.analytical.PairwiseComparison(100, game)
-    transitions, _ = chain.calculate_transition_and_fixation_matrix_sml(0.05)
+    transitions, _ = chain.calculate_transition_and_fixation_matrix_sml(0.01)
     return egttools.utils.calculate_stationary_distribution(transitions.T)
 
 
