@@ -80,20 +80,13 @@ def mean_frequencies(
     form = backend.current_form()
     # Neither size depends on the chunk, so the order of the sums, and every bit, is fixed.
     width = runs_a_call(population.step_cost, form)
-    stretch = int(
-        np.clip(
-            NANOSECONDS_A_CALL
-            // (population.step_cost * runs_a_call(population.step_cost, Form(on_cpu=True))),
-            1,
-            4096,
-        )
-    )
+    cpu_width = runs_a_call(population.step_cost, Form(on_cpu=True))
+    stretch = int(np.clip(NANOSECONDS_A_CALL // (population.step_cost * cpu_width), 1, 4096))
     population = population.on_host(dtype)
     totals = np.zeros((len(keys), len(population.strategies)))
     with backend.precision(dtype):
-        for first in range(0, len(keys), width):
-            count = min(width, len(keys) - first)
-            rows = first + np.minimum(np.arange(width), count - 1)
+        for rows in backend.padded_rows(len(keys), width):
+            count = rows[-1] - rows[0] + 1
             values = population.scalar_columns(columns, rows, dtype)
             states = first_states_kernel(population, keys[rows], start)
             for now in range(0, steps + 1, stretch):
@@ -103,5 +96,5 @@ def mean_frequencies(
                     [count, now, min(now + stretch, steps + 1), steps + 1 - average_last], np.int32
                 )
                 states, sums = runs_kernel(population, values, keys[rows], states, span, form=form)
-                totals[first : first + count] += sums[:count]
+                totals[rows[:count]] += sums[:count]
     return (totals / average_last).astype(dtype)
