@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,6 +25,10 @@ _CPU_OPTIONS = {
     # Drivers fill the cores themselves. Left on, this makes the last bit depend on their number.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_OLD_XLA = jax.__version_info__ < (0, 11)
+if _OLD_XLA:
+    # The older emitters, which later releases drop, compile a third faster to the same speed.
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _CPU_CACHE_BYTES = 24 * 1024
 WIDEST_BLOCK = 16_384
 
@@ -57,7 +62,7 @@ class Form:
         small loop body does; later releases need no hint. No sort or scatter may be inside, so
         neither may a user's code or a `vmap`.
         """
-        if not (self.on_cpu and self.in_driver and jax.__version_info__ < (0, 11)):
+        if not (self.on_cpu and self.in_driver and _OLD_XLA):
             return function
 
         def call(*arguments: Any) -> Any:
@@ -138,10 +143,18 @@ def exact_arithmetic() -> Iterator[None]:
         yield
 
 
-def padded_rows(count: int, width: int) -> Iterator[np.ndarray]:
-    """The row numbers of each call of a kernel. The last row repeats, so one shape serves all."""
+def padded_rows(count: int, width: int, length: int | None = None) -> Iterator[np.ndarray]:
+    """The row numbers of each call of a kernel, `width` at a time.
+
+    The last one repeats up to `length` (by default `width`), so one shape serves all calls.
+    """
     for first in range(0, count, width):
-        yield np.minimum(first + np.arange(width), count - 1)
+        yield np.minimum(first + np.arange(length or width), min(first + width, count) - 1)
+
+
+def unrolled_sum(terms: Any) -> jax.Array:
+    """The sum of a few arrays, or along a short first axis. Unlike a reduction, it fuses."""
+    return functools.reduce(operator.add, terms)
 
 
 def as_float(values: Any) -> jax.Array:

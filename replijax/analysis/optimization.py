@@ -1,6 +1,7 @@
 """Tuning parameters by gradient descent, inside their ranges."""
 
 import dataclasses
+import functools
 import inspect
 import math
 import warnings
@@ -119,7 +120,7 @@ def minimize(
     def cost(free: Array) -> Array:
         return loss(population.unchecked(**values(free)))
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options=backend.compiler_options("cpu"))
     def update(free: Array, memory: Any, unit: Array) -> tuple[Array, Any, Array, Array]:
         # The loss is measured in its first slope, so that its scale does not matter.
         value, slope = jax.value_and_grad(cost)(free)

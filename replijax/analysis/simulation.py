@@ -20,7 +20,7 @@ from replijax.populations.stochastic import StochasticPopulation
 from replijax.progress import progress_bar
 from replijax.status import MESSAGES
 
-RECORDS_A_CALL = 256
+RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
 NANOSECONDS_A_CALL = 5 * 10**8
 
 
@@ -31,8 +31,6 @@ def record_kernel(
     """Go from each time to the next, and record the frequencies there."""
     dtype = jnp.result_type(float)
     step = population.timed_stepper(key, dtype, form)
-    if isinstance(population, InfinitePopulation) and state.ndim == 2:
-        step = jax.vmap(step, (None, 0))
 
     def leg(state: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
         state = lax.fori_loop(*span, step, state)
@@ -135,16 +133,17 @@ def _record(
     frequency[0], now, recorded, pictured = first, int(times[0]), 1, 0
     runs = first.size // len(population.strategies)
     stretch = max(NANOSECONDS_A_CALL // (population.step_cost * runs), 1)
+    records_a_call = int(np.clip(NUMBERS_A_CALL // first.size, 1, RECORDS_A_CALL))
     while True:
         if pictured < len(moments) and moments[pictured] == now:
             pictures[pictured] = state
             pictured += 1
         if now == times[-1]:
             return frequency, pictures, state
-        due = times[recorded : recorded + RECORDS_A_CALL]
+        due = times[recorded : recorded + records_a_call]
         pause = int(min(now + stretch, due[-1], *moments[pictured : pictured + 1]))
         due = due[due <= pause]
-        legs = np.full(RECORDS_A_CALL + 1, pause, np.int32)
+        legs = np.full(records_a_call + 1, pause, np.int32)
         legs[0], legs[1 : len(due) + 1] = now, due
         state, records = record_kernel(population, key, state, legs, form=backend.current_form())
         if np.isnan(records).any():

@@ -5,15 +5,19 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from replijax import checks, compositions
+from replijax.backend import Form, unrolled_sum
 from replijax.games.base import Game, payoff_table
 from replijax.parameters import parameter
-from replijax.populations.base import mutation_rate, own_mutation, selection_strength
-from replijax.populations.infinite import InfinitePopulation, Map, monomials
+from replijax.populations import polynomials
+from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
+from replijax.populations.infinite import InfinitePopulation, Map
+from replijax.populations.polynomials import Polynomial
 
 MAX_SOLVER_STEPS = 4096  # within one `dt`
 
@@ -49,47 +53,22 @@ class ContinuousReplicator(InfinitePopulation):
 
     def drifter(self, dtype: Any) -> Map:
         """The field with its table built once."""
-        mates, mutation = self.mates(), self.mutation_matrix(dtype)
-        fitness = self._fitness_table(dtype)
-        if self.mutate_at_birth:
-            fitness = jnp.where(fitness >= 0, fitness, jnp.nan)
-        else:
-            fitness -= fitness[0, 0]  # an offset cancels, and would only cost digits
-        table = fitness * jnp.asarray(np.exp(compositions.log_multinomial(mates)), dtype)[None]
-        leaving = jnp.where(np.eye(len(table), dtype=bool), 0, mutation)
-
-        def field(state: Array) -> Array:
-            births = state * (table * monomials(state, mates)[None]).sum(axis=1)
-            parents = births if self.mutate_at_birth else state
-            mutants = (parents[:, None] * leaving).sum(axis=0) - parents * leaving.sum(axis=1)
-            return births - state * births.sum() / state.sum() + mutants
-
-        return field
+        field = self._field_in_lanes(dtype, polynomials.all_terms_at_once)
+        return lambda state: field(state[:, None])[:, 0]
 
     def stepper(self, dtype: Any) -> Map:
         """Adaptive Tsit5 over `dt`. The result is NaN if the solver gives up."""
-        import diffrax  # slow to import, and no other population needs it
+        integrate = self._integrator(dtype, polynomials.all_terms_at_once)
+        return lambda state: integrate(state[:, None])[:, 0]
 
-        field, limits = self.drifter(dtype), jnp.finfo(dtype)
-        span = jnp.asarray(self.dt, dtype)
-        # The error is relative, because a rare strategy may later decide the outcome.
-        rtol = jnp.maximum(jnp.asarray(self.rtol, dtype), 20 * limits.eps)
-        solve = functools.partial(
-            diffrax.diffeqsolve,
-            diffrax.ODETerm(lambda time, state, _: span * field(state)),
-            diffrax.Tsit5(),
-            *(0.0, 1.0, 1.0),  # as plain floats, these are checked without a host callback
-            stepsize_controller=diffrax.PIDController(rtol, math.sqrt(limits.tiny)),
-            max_steps=MAX_SOLVER_STEPS,
-            throw=False,
-        )
+    def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
+        """Many starts are one system, whose steps are short enough for each of them."""
+        import diffrax
 
-        def step(state: Array) -> Array:
-            solution = solve(state)
-            end = _normalised(solution.ys[0]).astype(dtype)
-            return jnp.where(diffrax.is_okay(solution.result), end, jnp.nan)
-
-        return step
+        # A driver takes no gradient, and keeping the means for one would cost a third more.
+        polynomial = polynomials.fastest(self.mates(), form)
+        integrate = self._integrator(dtype, polynomial, adjoint=diffrax.ForwardMode())
+        return lambda time, state: integrate(jnp.atleast_2d(state).T).T.reshape(state.shape)
 
     def relaxer(self, dtype: Any) -> Map:
         """One Tsit5 step of a fixed length, short against the fastest rate that the game allows.
@@ -126,10 +105,63 @@ class ContinuousReplicator(InfinitePopulation):
         """Some dozens of evaluations of the field."""
         return 30 * super().step_cost
 
+    def _field_in_lanes(self, dtype: Any, polynomial: Polynomial) -> Map:
+        """The field at states of shape (strategy, lane)."""
+        mates, mutation = self.mates(), self.mutation_matrix(dtype)
+        fitness = self._fitness_table(dtype)
+        if self.mutate_at_birth:
+            fitness = jnp.where(fitness >= 0, fitness, jnp.nan)
+        else:
+            fitness -= fitness[0, 0]  # an offset cancels, and would only cost digits
+        table = fitness * jnp.asarray(np.exp(compositions.log_multinomial(mates)), dtype)[None]
+        leaving = jnp.where(np.eye(len(table), dtype=bool), 0, mutation)
+        transfers = (leaving - jnp.diag(leaving.sum(axis=1)))[..., None]
+
+        def field(state: Array) -> Array:
+            births = state * polynomial(table[..., None], mates, state)
+            parents = births if self.mutate_at_birth else state
+            mutants = unrolled_sum(transfers * parents[:, None])
+            return births - state * (unrolled_sum(births) / unrolled_sum(state))[None] + mutants
+
+        return jax.jit(field)  # traced once, however often a solver calls it
+
+    def _integrator(self, dtype: Any, polynomial: Polynomial, **options: Any) -> Map:
+        """The states of shape (strategy, lane) after `dt`."""
+        import diffrax  # slow to import, and no other population needs it
+
+        field, limits = self._field_in_lanes(dtype, polynomial), jnp.finfo(dtype)
+        span = jnp.asarray(self.dt, dtype)
+        # The error is relative, because a rare strategy may later decide the outcome.
+        rtol = jnp.maximum(jnp.asarray(self.rtol, dtype), 20 * limits.eps)
+        solve = functools.partial(
+            diffrax.diffeqsolve,
+            diffrax.ODETerm(lambda time, state, _: span * field(state)),
+            diffrax.Tsit5(),
+            *(0.0, 1.0, 1.0),  # as plain floats, these are checked without a host callback
+            stepsize_controller=diffrax.PIDController(
+                rtol, math.sqrt(limits.tiny), norm=_worst_lane
+            ),
+            max_steps=MAX_SOLVER_STEPS,
+            throw=False,
+            **options,
+        )
+
+        def integrate(state: Array) -> Array:
+            solution = solve(state)
+            end = _normalised(solution.ys[0]).astype(dtype)
+            return jnp.where(diffrax.is_okay(solution.result), end, jnp.nan)
+
+        return integrate
+
     def _fitness_table(self, dtype: Any) -> Array:
         return jnp.asarray(self.beta, dtype) * payoff_table(self.game, dtype)
 
 
+def _worst_lane(errors: Array) -> Array:
+    """The largest root mean square of any lane. Step sizes carry no derivative."""
+    return jnp.sqrt(unrolled_sum(lax.stop_gradient(errors) ** 2).max() / len(errors))
+
+
 def _normalised(state: Array) -> Array:
     state = jnp.where(state < 0, 0, state)
-    return state / state.sum()
+    return state / state.sum(axis=0, keepdims=True)

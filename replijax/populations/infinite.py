@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -56,28 +56,11 @@ class InfinitePopulation(Population):
         raise NotImplementedError
 
     def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
-        """A step depends on neither key nor time."""
+        """A step depends on neither key nor time. The state may hold one start a row."""
         step = self.stepper(dtype)
-        return lambda time, state: step(state)
+        return lambda time, state: (step if state.ndim == 1 else jax.vmap(step))(state)
 
     @property
     def step_cost(self) -> int:
         """A few nanoseconds for each entry of the table."""
         return 1000 + 5 * self.mates().size
-
-
-def power_table(state: Array, degree: int) -> Array:
-    """Entry (i, k): `state[i] ** k` up to `degree`, with a finite derivative at zero."""
-    powers = jnp.stack([jnp.ones_like(state), state], axis=1)
-    while powers.shape[1] <= degree:
-        powers = jnp.concatenate([powers, powers * (powers[:, -1] * state)[:, None]], axis=1)
-    return powers
-
-
-def monomials(state: Array, exponents: np.ndarray) -> Array:
-    """`prod(state ** row)` for each row of `exponents`. `state` may have lanes."""
-    powers = power_table(state, int(exponents.max()))
-    product = powers[0][exponents[:, 0]]
-    for strategy in range(1, len(state)):
-        product *= powers[strategy][exponents[:, strategy]]
-    return product

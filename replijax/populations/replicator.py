@@ -11,7 +11,8 @@ from replijax import compositions
 from replijax.backend import matmul
 from replijax.games.base import Game, payoff_table
 from replijax.populations.base import mutation_rate, own_mutation, selection_strength
-from replijax.populations.infinite import InfinitePopulation, Map, monomials
+from replijax.populations.infinite import InfinitePopulation, Map
+from replijax.populations.polynomials import monomials
 
 
 @dataclass(frozen=True)

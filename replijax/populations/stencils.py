@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax import threefry
-from replijax.backend import Form
+from replijax.backend import Form, unrolled_sum
 from replijax.games.base import Game, checked_payoffs
 from replijax.populations.stochastic import FAILED
 
@@ -89,7 +89,7 @@ class Stencil:
         def pack(word: int) -> Array:
             # A shift past the word's end gives 0, which leaves out the other words' strategies.
             places = (flat.astype(jnp.int32) - word * COUNTS_A_WORD).astype(jnp.uint32)
-            return _total(self.around(np.uint32(1) << (places * BITS_A_COUNT)))
+            return unrolled_sum(self.around(np.uint32(1) << (places * BITS_A_COUNT)))
 
         def in_each_group() -> list[Array]:
             # One broadcast shift, because newer JAX would copy a stack of the counts.
@@ -101,7 +101,7 @@ class Stencil:
 
         def own_total() -> Array:
             own = self.shifted(self.shifted(flat))
-            totals = [_total(self.around(payoff)) for payoff in by_strategy]
+            totals = [unrolled_sum(self.around(payoff)) for payoff in by_strategy]
             return jnp.where(own == FAILED, jnp.nan, _select(own, totals) * scale)
 
         words = self._stage(lambda: [pack(word) for word in range(-(-n // COUNTS_A_WORD))])
@@ -165,10 +165,6 @@ class Stencil:
             compute,
             lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), blank),
         )
-
-
-def _total(terms: Sequence[Array]) -> Array:
-    return sum(terms[1:], terms[0])
 
 
 def _highest(terms: Sequence[Array]) -> Array:

@@ -37,6 +37,17 @@ def test_two_player_trajectories_are_nashpys(mutating):
         np.testing.assert_allclose(run.frequency[:, i], expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("group_size", [5, 26], ids=["unrolled", "looped"])
+def test_each_of_many_starts_keeps_the_tolerance(group_size):
+    table = 5 * random_table(3, group_size)
+    # The resting starts must not dilute the error of the one that moves.
+    starts = np.vstack([[0.5, 0.3, 0.2], np.tile([1.0, 0, 0], (999, 1))])
+    flow = rx.ContinuousReplicator(rx.games.Table(table, group_size), rtol=1e-7)
+    many, alone = rx.simulate(flow, 3, start=starts), rx.sweep(flow, {}, steps=3, start=starts[0])
+    np.testing.assert_allclose(many.final_state[0], alone.frequency, atol=1e-12)
+    assert (many.final_state[1:] == starts[1:]).all()
+
+
 def test_a_sweep_for_a_fixed_time_is_the_logistic_curve():
     r = np.array([2.0, 9.0, 12.0])
     swept = rx.sweep(rx.ContinuousReplicator(rx.games.PublicGoods(), dt=0.5), {"r": r}, steps=8)
