@@ -26,7 +26,7 @@ def dask_rates():
     from distributed import Client, LocalCluster
 
     def cluster(workers):
-        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         return LocalCluster(n_workers=workers, **options)
 
     def pin(core):

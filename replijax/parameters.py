@@ -155,6 +155,7 @@ class Parametrized:
         return copy
 
 
+@functools.cache
 def _names(cls: type, static: bool) -> list[str]:
     return [name for name, spec in specs_of(cls).items() if spec.static == static]
 

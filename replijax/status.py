@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -82,6 +82,11 @@ def tally(codes: np.ndarray) -> dict[str, int]:
     """How often each status occurs."""
     counts = np.bincount(codes.ravel(), minlength=len(WORDS))
     return dict(zip(WORDS.tolist(), counts.tolist(), strict=True))
+
+
+def count_words(words: Any, known: Iterable[str] = WORDS) -> dict[str, int]:
+    """How often each of the `known` words occurs in an array; by default, each status."""
+    return {str(word): int(np.count_nonzero(words == word)) for word in known}
 
 
 def warn_of_failures(counts: Mapping[str, int], unit: str) -> None:

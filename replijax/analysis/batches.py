@@ -60,18 +60,18 @@ def map_kernel(
     settings: tuple[Any, ...],
     *,
     task: Task,
-    exact: bool,
+    method: str | None,
     form: Form,
 ) -> Any:
-    """Run `task` on the first `blocks` blocks. The rest is padding, so one shape serves all."""
+    """Run `task` on the first `blocks` blocks. The rest is padding, so one shape serves all.
+
+    `method` names the population's map to iterate; None is the tuned form of the replicator map.
+    """
 
     def solve(index: Any) -> Any:
         block = population.unchecked(**{name: values[index] for name, values in columns.items()})
-        if exact:
-            # Counted steps need the true dynamics; the long run needs only their attractors.
-            step_of = operator.methodcaller(
-                "stepper" if task is run_steps else "relaxer", states.dtype
-            )
+        if method is not None:
+            step_of = operator.methodcaller(method, states.dtype)
             return task(general_advance(block, step_of), states[index], *settings)
         assert isinstance(block, Replicator)
         advance = polynomial_advance(block, states.dtype, form)
@@ -105,39 +105,41 @@ class Batch:
         return dataclasses.replace(self, columns=columns, states=chosen)
 
     def iterate(self, steps: int, average_last: int = 1) -> Progress:
-        """Take exactly `steps` steps."""
-        return self.run(run_steps, (np.int32(steps), np.int32(average_last)), steps)
+        """Take exactly `steps` steps of the true dynamics."""
+        return self.run(run_steps, (np.int32(steps), np.int32(average_last)), steps, "stepper")
 
-    def run(self, task: Task, settings: tuple[Any, ...], steps: int) -> Any:
-        """Run `task` fast, and again in log space where the fast form would lose digits."""
+    def run(
+        self, task: Task, settings: tuple[Any, ...], steps: int, method: str = "relaxer"
+    ) -> Any:
+        """Run `task` on the map that `method` makes; the long run needs only the `relaxer`.
+
+        The replicator map runs fast, and again in log space where that would lose digits.
+        """
         if not isinstance(self.population, Replicator):
-            return self._run(task, settings, steps, exact=True)
-        outcome = self._run(task, settings, steps, exact=False)
+            return self._run(task, settings, steps, method)
+        outcome = self._run(task, settings, steps, None)
         failed = np.flatnonzero(outcome.code == Code.INVALID)
         if len(failed):
-            overwrite(outcome, failed, self.select(failed)._run(task, settings, steps, exact=True))
+            overwrite(outcome, failed, self.select(failed)._run(task, settings, steps, method))
         return outcome
 
-    def _run(self, task: Task, settings: tuple[Any, ...], steps: int, exact: bool) -> Any:
+    def _run(self, task: Task, settings: tuple[Any, ...], steps: int, method: str | None) -> Any:
         form, dtype = backend.current_form(), self.states.dtype
         terms = self.population.mates().size
         lanes = form.lanes(terms, dtype)
         capacity = max(POINTS_A_CALL, lanes)
-        work = (steps + 1) * (terms + 100) * (30 if exact else 1)
+        work = (steps + 1) * (terms + 100) * (30 if method else 1)
         width = min(max(TERMS_A_CALL // work // lanes, 1) * lanes, capacity)
-        population = self.population.on_host(dtype)
-        parts = []
-        for first in range(0, len(self.states), width):
+        population, parts = self.population.on_host(dtype), []
+        kernel = functools.partial(map_kernel, task=task, method=method, form=form)
+        for rows in backend.padded_rows(len(self.states), width, capacity):
             if self.cancelled.is_set():
                 raise CancelledError
-            count = min(width, len(self.states) - first)
-            rows = first + np.minimum(np.arange(capacity), count - 1).reshape(-1, lanes)
+            count, rows = rows[-1] - rows[0] + 1, rows.reshape(-1, lanes)
             columns = population.scalar_columns(self.columns, rows, dtype)
             states, blocks = self.states[rows].swapaxes(1, 2), np.int32(-(-count // lanes))
             with backend.precision(dtype):
-                outputs = map_kernel(
-                    population, columns, states, blocks, settings, task=task, exact=exact, form=form
-                )
+                outputs = kernel(population, columns, states, blocks, settings)
             parts.append(type(outputs)(*(_by_point(field)[:count] for field in outputs)))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 

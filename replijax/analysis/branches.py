@@ -132,9 +132,10 @@ def trace_branch(
         if end == "closed":
             break
 
+    limits = {name: population.spec(name) for name in scaling.names}
+
     def parameters_at(point: Point) -> dict[str, float]:
         # Rounding in the scaling must not push a value past its limit.
-        limits = {name: population.spec(name) for name in scaling.names}
         values = scaling.values(point.at).items()
         return {name: float(min(max(v, limits[name].low), limits[name].high)) for name, v in values}
 
@@ -143,9 +144,7 @@ def trace_branch(
         tangent = np.append(point.tangent[:n], scaling.values(point.tangent)[scaling.names[0]])
         return Bifurcation(kind, parameters, np.maximum(point.at[:n], 0), scaling.names[0], tangent)
 
-    values = np.array(
-        [linear.eigenvalues(population, point.jacobian[:n, :n]) for _, point in marked]
-    )
+    values = linear.eigenvalues(population, np.array([it.jacobian[:n, :n] for _, it in marked]))
     along = [parameters_at(point) for _, point in marked]
     return Branch(
         population,

@@ -19,10 +19,14 @@ def within_simplex(jacobian: np.ndarray) -> np.ndarray:
 
 
 def eigenvalues(population: InfinitePopulation, drift_jacobian: np.ndarray) -> np.ndarray:
-    """The eigenvalues of the dynamics within the simplex, the fastest-growing first."""
+    """The eigenvalues of the dynamics within the simplex, the fastest-growing first.
+
+    A stack of Jacobians gives one row each.
+    """
     values = np.linalg.eigvals(within_simplex(drift_jacobian)).astype(complex)
     values += population.neutral_eigenvalue
-    return values[np.argsort(-population.growth_rates(values), kind="stable")]
+    order = np.argsort(-population.growth_rates(values), kind="stable")
+    return np.take_along_axis(values, order, axis=-1)
 
 
 def stability(population: InfinitePopulation, values: np.ndarray) -> str:

@@ -11,7 +11,7 @@ from replijax.cli.games import GAMES, find_game
 from replijax.cli.parser import Parser, numbers, option_for, truth
 from replijax.errors import InputError
 from replijax.parameters import Spec
-from replijax.populations.base import parameter_directory
+from replijax.populations.namespace import parameter_directory
 
 POPULATIONS: dict[str, type] = {
     "replicator": rx.Replicator,

@@ -11,7 +11,7 @@ from pathlib import Path
 import replijax as rx
 from replijax.cli.output import Outputs
 from replijax.cli.parser import Parser
-from replijax.cli.results import add_survival, draw_sweep, relabelled, survival_from, thinned
+from replijax.cli.results import add_survival, draw_sweep, survival_from
 from replijax.errors import InputError
 from replijax.storage.paths import PICTURE_SUFFIXES
 
@@ -29,9 +29,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     outputs = Outputs(options, out=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
     if "phase" in result:
         survival = survival_from(options.survival, result.strategy.values.tolist())
-        result = relabelled(thinned(result), survival)
-        outputs.draw("out", lambda: draw_sweep(result))
-        outputs.draw("densities", lambda: rx.plot.densities(result))
+        draw_sweep(outputs, "out", result, survival)
     elif options.densities or options.survival:
         raise InputError(f"--densities and --survival need a sweep, and {options.result} is none")
     elif "time" in result.dims:

@@ -5,15 +5,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 import replijax as rx
-from replijax.cli.output import check_drawable
+from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import number
 from replijax.errors import InputError
 from replijax.phases import checked_survival, pool_replicates
-from replijax.status import OSCILLATIONS, RESULTS
+from replijax.status import OSCILLATIONS, RESULTS, count_words
 from replijax.storage.files import with_fixed_width_words
 
 CELLS_A_READ = 1_000_000
@@ -46,7 +45,7 @@ def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:
     return rx.label_phases(result, survival) if survival else result
 
 
-def thinned(result: xr.Dataset) -> xr.Dataset:
+def _thinned(result: xr.Dataset) -> xr.Dataset:
     """No more cells along an axis than a picture has pixels."""
     strides = {
         dim: -(-size // MAX_PIXELS)
@@ -63,10 +62,10 @@ def summarise(result: xr.Dataset, survival: dict[str, float] | None = None) -> N
     """Print the grid, the share of each phase and the count of unconverged cells."""
     phases, statuses = collections.Counter[str](), collections.Counter[str]()
     for part in _slabs(result):
-        status = pd.Series(np.ravel(part.status.values).astype(object))
-        phase = pd.Series(np.ravel(relabelled(part, survival or {}).phase.values).astype(object))
-        statuses.update(status.value_counts().to_dict())
-        phases.update(phase[status.isin(RESULTS)].value_counts().to_dict())
+        status, phase = part.status.values, relabelled(part, survival or {}).phase.values
+        statuses.update(count_words(status))
+        solved = np.any([status == word for word in RESULTS], axis=0)
+        phases.update(count_words(phase[solved], result.strategy.values.tolist()))
     cells = result.status.size
     axes = " x ".join(f"{size} {dim}" for dim, size in result.status.sizes.items())
     limit = " in the rare-mutation limit" if "fixation" in result else ""
@@ -93,7 +92,17 @@ def _slabs(result: xr.Dataset) -> Iterator[xr.Dataset]:
         yield result.isel({dim: slice(first, first + rows)})
 
 
-def draw_sweep(result: xr.Dataset) -> Any:
+def draw_sweep(
+    outputs: Outputs, option: str, result: xr.Dataset, survival: dict[str, float]
+) -> None:
+    """Write the phases to the path of `option`, and the densities, if they were asked for."""
+    if {option, "densities"} & outputs.paths.keys():
+        shown = relabelled(_thinned(result), survival)
+        outputs.draw(option, lambda: _phases(shown))
+        outputs.draw("densities", lambda: rx.plot.densities(shown))
+
+
+def _phases(result: xr.Dataset) -> Any:
     """Lines for one axis, a phase diagram for two, and one diagram a value of a third."""
     from replijax.plot import style
 

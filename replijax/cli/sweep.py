@@ -24,7 +24,6 @@ from replijax.cli.results import (
     relabelled,
     summarise,
     survival_from,
-    thinned,
 )
 from replijax.errors import InputError
 from replijax.populations.birth_death import BirthDeath
@@ -83,8 +82,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     outputs.write(
         "out", lambda path: None if store else rx.save(relabelled(result, survival), path)
     )
-    outputs.draw("plot", lambda: draw_sweep(relabelled(thinned(result), survival)))
-    outputs.draw("densities", lambda: rx.plot.densities(thinned(result)))
+    draw_sweep(outputs, "plot", result, survival)
     summarise(result, survival)
     outputs.report()
 

@@ -57,7 +57,9 @@ class MapSolver:
         cells = 5 * 10**9 // ((terms + 100) * max(self.steps or 0, 100))
         if not backend.current_form().on_cpu:
             return max(16 * cells, 1)
-        return int(np.clip(min(cells, max(grid.size // 16, 256)), 8, 65_536))
+        # Slow cells lie together, so a large grid is cut finer, lest one thread finish alone.
+        share = max(min(grid.size // 16, 16_384), grid.size // 64, 256)
+        return int(np.clip(min(cells, share), 8, 65_536))
 
     def solve(
         self, cells: Cells, dtype: np.dtype, cancelled: threading.Event

@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import portalocker
 import xarray as xr
 
 from replijax import provenance
 from replijax.errors import InputError
 from replijax.grid import Chunks
+from replijax.status import count_words
 from replijax.storage import files, paths
 from replijax.sweeps import identity
 from replijax.sweeps.plan import Plan
@@ -99,8 +99,7 @@ class Store:
         """The statuses of the cells that earlier runs computed."""
         counts = collections.Counter[str]()
         for chunk in self._done:
-            words = np.ravel(self._arrays["status"][self.plan.chunks.region(chunk)]).astype(object)
-            counts.update(pd.Series(words).value_counts().to_dict())
+            counts.update(count_words(self._arrays["status"][self.plan.chunks.region(chunk)]))
         return counts
 
     def result(self) -> xr.Dataset:

@@ -1,0 +1,104 @@
+"""One namespace for the parameters of a population and of its game."""
+
+import functools
+from typing import Any, Self, cast
+
+import numpy as np
+
+from replijax.errors import InputError, unknown_name
+from replijax.games import Game
+from replijax.parameters import Parametrized, Spec, specs_of
+
+
+class SharedParameters(Parametrized):
+    """Its own parameters and its game's go by their plain names.
+
+    Where both have one of a name, they are `population.name` and `game.name`.
+    """
+
+    game: Game
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The value of every parameter of the game and the population."""
+        values = {name: self.value(name) for name in self._directory()}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def scalar_names(self) -> list[str]:
+        """The parameters that are one real number: those that can be batched and continued."""
+        directory = self._directory().items()
+        return [name for name, (_, spec) in directory if spec.kind == "float"]
+
+    def canonical_name(self, name: str) -> str:
+        """The name under which `parameters` lists a parameter: "r" for "game.r"."""
+        found = self._find(name)
+        return next(listed for listed, entry in self._directory().items() if entry == found)
+
+    def spec(self, name: str) -> Spec:
+        """The kind and range of a parameter."""
+        return self._find(name)[1]
+
+    def value(self, name: str) -> Any:
+        """The value of a parameter."""
+        owner, spec = self._find(name)
+        return getattr(self.game if owner == "game" else self, spec.name)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters of the game or the population changed."""
+        game = changes.pop("game", self.game)
+        of_game, own = self._split(changes)
+        return super().replace(game=game.replace(**of_game) if of_game else game, **own)
+
+    def unchecked(self, **changes: Any) -> Self:
+        """Like `replace`, for values that are already checked and may be whole batches."""
+        of_game, own = self._split(changes)
+        return super().unchecked(game=self.game.unchecked(**of_game), **own)
+
+    def scalar_columns(
+        self, columns: dict[str, np.ndarray], rows: np.ndarray, dtype: Any
+    ) -> dict[str, np.ndarray]:
+        """Every scalar parameter at `rows`: from `columns`, or else this population's own.
+
+        Kernels get all of them, so that sweeping another parameter does not recompile.
+        """
+        return {
+            name: columns[name][rows].astype(dtype)
+            if name in columns
+            else np.full(rows.shape, self.value(name), dtype)
+            for name in self.scalar_names()
+        }
+
+    def _split(self, changes: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        by_owner: dict[str, dict[str, Any]] = {"game": {}, "population": {}}
+        for name, value in changes.items():
+            owner, spec = self._find(name)
+            by_owner[owner][spec.name] = value
+        return by_owner["game"], by_owner["population"]
+
+    def _directory(self) -> dict[str, tuple[str, Spec]]:
+        return parameter_directory(cast(type, type(self)), cast(type, type(self.game)))
+
+    def _find(self, name: str) -> tuple[str, Spec]:
+        directory = self._directory()
+        for listed, (owner, spec) in directory.items():
+            if name in (listed, f"{owner}.{spec.name}"):
+                return owner, spec
+        if f"game.{name}" in directory:
+            raise InputError(
+                f"both the game and the population have a parameter {name!r}; "
+                f"write 'game.{name}' or 'population.{name}'"
+            )
+        raise unknown_name("parameter", name, directory)
+
+
+@functools.cache
+def parameter_directory(population: type, game: type) -> dict[str, tuple[str, Spec]]:
+    """Each parameter's owner ("game" or "population") and spec, by its unambiguous name."""
+    owners = {"game": specs_of(game), "population": specs_of(population)}
+    shared = owners["game"].keys() & owners["population"].keys()
+    return {
+        f"{owner}.{name}" if name in shared else name: (owner, spec)
+        for owner, specs in owners.items()
+        for name, spec in specs.items()
+        if name not in ("game", "strategies")
+    }
