@@ -61,16 +61,12 @@ def basins(
     require(population, InfinitePopulation, "basins")
     cells, dtype = Grid.of(population, {} if grid is None else grid), backend.driver_dtype()
     points = _starts(starts, population.strategies, checks.seed(seed)).astype(dtype)
-    limits, reach = (
-        checked_limits(tolerance, max_steps, dtype),
-        checks.positive("link_distance", link_distance),
-    )
+    limits = checked_limits(tolerance, max_steps, dtype)
+    reach = checks.positive("link_distance", link_distance)
     checks.real("tolerance, which must tell attractors apart,", limits[0], high=1e-3)
     checks.fits_in_memory(f"basins of {cells.size:,} cells", 3000 * cells.size, "use fewer values")
-    threads, radius = (
-        thread_count(threads),
-        max(1e-4 if dtype == np.float64 else 1e-2, 4 * limits[0]),
-    )
+    threads = thread_count(threads)
+    radius = max(1e-4 if dtype == np.float64 else 1e-2, 4 * limits[0])
     chunks = Chunks.of(cells, max(min(STARTS_A_CHUNK // len(points), cells.size // 8), 1))
 
     def work(chunk: int, cancelled: threading.Event) -> Any:

@@ -74,10 +74,8 @@ def phase_boundaries(
     resolution = checks.whole("resolution", resolution, 1, 400)
     size = 2 ** max(math.ceil(math.log2(4 * (high - low).max() / tolerance / resolution)), 0)
     side, dtype = size * resolution, backend.driver_dtype()
-    start, limits = (
-        checks.frequencies(start, population.strategies),
-        checked_limits(None, max_steps, dtype),
-    )
+    start = checks.frequencies(start, population.strategies)
+    limits = checked_limits(None, max_steps, dtype)
     statuses: collections.Counter[str] = collections.Counter()
 
     def values(nodes: np.ndarray) -> dict[str, np.ndarray]:

@@ -90,10 +90,8 @@ def _all_states(population: BirthDeath) -> np.ndarray:
 
 
 def _transitions(population: BirthDeath, counts: np.ndarray, mutating: bool) -> np.ndarray:
-    width, hosted = (
-        int(np.clip(10**6 // population.mates().size, 1, 1024)),
-        population.on_host(float),
-    )
+    width = int(np.clip(10**6 // population.mates().size, 1, 1024))
+    hosted = population.on_host(float)
     with backend.exact_arithmetic():
         parts = [
             transitions_kernel(hosted, counts[rows].astype(float), mutating=mutating)

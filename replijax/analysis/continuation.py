@@ -62,10 +62,8 @@ def continuation(
         max_points: The most points in each direction.
     """
     require(population, InfinitePopulation, "continuation")
-    name, (begin, end) = (
-        real_parameter(population, parameter),
-        checked_span(population, parameter, span),
-    )
+    name = real_parameter(population, parameter)
+    (begin, end) = checked_span(population, parameter, span)
     scaling, n = Scaling((name,), np.array([abs(end - begin)])), len(population.strategies)
     if isinstance(start, Equilibrium | Bifurcation):
         population = population.replace(**start.parameters)

@@ -122,14 +122,10 @@ def fixation_probabilities(population: BirthDeath, *, log: bool = False) -> Any:
     if checks.is_traced(population):
         logs = log_fixation(population, jnp.result_type(float))
         return logs if log else jnp.exp(logs)
-    logs, names = (
-        _one_limit(population, [Code.INVALID]).log_fixation[0],
-        list(population.strategies),
-    )
-    coordinates, attributes = (
-        {"resident": names, "invader": names},
-        provenance.describe(population, log=log),
-    )
+    logs = _one_limit(population, [Code.INVALID]).log_fixation[0]
+    names = list(population.strategies)
+    coordinates = {"resident": names, "invader": names}
+    attributes = provenance.describe(population, log=log)
     return xr.DataArray(
         logs if log else np.exp(logs), coordinates, name="fixation", attrs=attributes
     )

@@ -187,10 +187,8 @@ def _bounded(free: Array, low: float, high: float) -> Array:
 
 def _unbounded(name: str, value: float, low: float, high: float) -> float:
     checks.real(f"the first value of {name}", value, low, high)
-    above, below = (
-        value - low or MARGIN * min(high - low, 1),
-        high - value or MARGIN * min(high - low, 1),
-    )
+    above = value - low or MARGIN * min(high - low, 1)
+    below = high - value or MARGIN * min(high - low, 1)
     if math.isfinite(high - low):
         return math.log(above / below)
     return math.log(min(above, below)) if math.isfinite(min(above, below)) else value

@@ -51,10 +51,8 @@ def sensitivity(population: InfinitePopulation, start: Any = None) -> xr.DataArr
             population.on_host(np.float64), state, np.array(list(values.values()))
         )
     left, sizes, _ = np.linalg.svd(by_state)
-    coordinates, attributes = (
-        {"parameter": list(values)},
-        provenance.describe(population, state=state),
-    )
+    coordinates = {"parameter": list(values)}
+    attributes = provenance.describe(population, state=state)
     if isinstance(start, Bifurcation):
         require_fold(start, "sensitivity")
         push = xr.DataArray(left[:, -1] @ by_parameter, coordinates)

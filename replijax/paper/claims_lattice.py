@@ -149,10 +149,8 @@ def staircase(results: Results) -> Finding:
     """Whether growth comes in bursts, over the seeds in which the described strategy does grow."""
     verdicts, measured = [], []
     for name in dict.fromkeys(label.split("|")[0] for label in results):
-        winner, runs = (
-            SCENES[name].winner,
-            [it for key, it in results.items() if key.startswith(name)],
-        )
+        winner = SCENES[name].winner
+        runs = [it for key, it in results.items() if key.startswith(name)]
         shares = np.array([burst_share(run.frequency.sel(strategy=winner).values) for run in runs])
         rising = shares[~np.isnan(shares)]
         median = float(np.median(rising)) if len(rising) else np.nan

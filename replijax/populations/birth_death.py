@@ -33,11 +33,9 @@ class BirthDeath(FinitePopulation):
 
     def transition_function(self, dtype: Any, mutating: bool = True) -> Any:
         """`transitions` as a function of the counts alone, with a zero diagonal."""
-        table, mates, identity = (
-            payoff_table(self.game, dtype),
-            self.mates(),
-            np.eye(len(self.strategies)),
-        )
+        table = payoff_table(self.game, dtype)
+        mates = self.mates()
+        identity = np.eye(len(self.strategies))
         mutation = self.mutation_matrix(dtype) if mutating else jnp.asarray(identity, dtype)
 
         def chances(counts: Array) -> Array:

@@ -117,10 +117,8 @@ def _seat_everyone(groups: Array, tree: Array, uniforms: Array, counts: Array) -
         groups, standing, _, left, _ = lax.while_loop(
             lambda it: (it[3] > 0) & (it[2] < last), seat_strategy, first
         )
-        groups, standing = (
-            add(groups, entry(tree, composition, last), left),
-            add(standing, last, -left),
-        )
+        groups = add(groups, entry(tree, composition, last), left)
+        standing = add(standing, last, -left)
         # Reading the next count after the writes, not before, saves XLA a copy of `groups`.
         return groups, standing, entry(groups, composition + 1), total - seats
 

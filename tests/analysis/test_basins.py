@@ -50,11 +50,9 @@ def test_a_cycle_is_reported_with_its_period_and_average():
 
 
 def test_a_quasi_periodic_orbit_is_never_a_fixed_point():
-    payoffs, state, total = (
-        np.array([[0, -2, 1], [1.3, 0, -2], [-2, 0.8, 0]]),
-        np.array([0.5, 0.3, 0.2]),
-        0,
-    )
+    payoffs = np.array([[0, -2, 1], [1.3, 0, -2], [-2, 0.8, 0]])
+    state = np.array([0.5, 0.3, 0.2])
+    total = 0
     for time in range(22_000):
         state = plain_matrix_step(payoffs, 0.02, state)
         total += state * (time >= 2000) / 20_000

@@ -11,10 +11,8 @@ from tests.models import RockPaperScissors, central_difference, random_table
 
 @pytest.mark.parametrize(("strategies", "group_size"), [(2, 9), (3, 2), (4, 5), (5, 3)])
 def test_the_field_is_egttools(x64, strategies, group_size):
-    table, state = (
-        random_table(strategies, group_size),
-        np.random.default_rng(1).dirichlet([1] * strategies),
-    )
+    table = random_table(strategies, group_size)
+    state = np.random.default_rng(1).dirichlet([1] * strategies)
     flow = rx.ContinuousReplicator(rx.games.Table(table, group_size))
     expected = egttools.analytical.replicator_equation_n_player(state, table, group_size)
     np.testing.assert_allclose(jax.jit(flow.field)(state), expected, atol=1e-13)

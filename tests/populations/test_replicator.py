@@ -51,10 +51,8 @@ def test_step_keeps_the_dtype_of_its_input_and_maps_over_parameters(x64):
 
 @pytest.mark.parametrize("offset", [1000, -1000])
 def test_an_offset_in_all_payoffs_changes_nothing(x64, offset):
-    population, expected = (
-        rx.Replicator(Shifted(offset=offset)),
-        oracle.iterate(1, START, r=4, rho=5),
-    )
+    population = rx.Replicator(Shifted(offset=offset))
+    expected = oracle.iterate(1, START, r=4, rho=5)
     np.testing.assert_allclose(step(population, np.array(START)), expected, atol=1e-12)
     swept = rx.sweep(population, {}, steps=1, start=START)
     np.testing.assert_allclose(swept.frequency, expected, atol=1e-12)

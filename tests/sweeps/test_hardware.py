@@ -97,11 +97,9 @@ def test_the_accelerator_form_is_right_and_every_kernel_lowers(accelerator_form,
         calls[kernel.__name__, type(arguments[0]), *static.values()] = kernel, arguments, static
         return run(kernel, *arguments, **static)
 
-    game, r, single = (
-        rx.games.PunishingInstitutions(group_size=4),
-        np.linspace(1, 6, 5),
-        {"dtype": "float32"},
-    )
+    game = rx.games.PunishingInstitutions(group_size=4)
+    r = np.linspace(1, 6, 5)
+    single = {"dtype": "float32"}
     exact = rx.sweep(rx.Replicator(game), {"r": r}, steps=3).frequency
     np.testing.assert_allclose(exact, oracle.iterate(3, r=r, rho=5, group_size=4), atol=1e-12)
     monkeypatch.setattr(Kernel, "__call__", recording)
