@@ -12,6 +12,7 @@ from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import number
 from replijax.errors import InputError
 from replijax.phases import checked_survival, pool_replicates
+from replijax.progress import progress_bar
 from replijax.status import OSCILLATIONS, RESULTS, count_words
 from replijax.storage.files import with_fixed_width_words
 
@@ -58,14 +59,18 @@ def _thinned(result: xr.Dataset) -> xr.Dataset:
     return with_fixed_width_words(kept.load())
 
 
-def summarise(result: xr.Dataset, survival: dict[str, float] | None = None) -> None:
+def summarise(
+    result: xr.Dataset, survival: dict[str, float] | None = None, progress: bool | None = None
+) -> None:
     """Print the grid, the share of each phase and the count of unconverged cells."""
     phases, statuses = collections.Counter[str](), collections.Counter[str]()
-    for part in _slabs(result):
-        status, phase = part.status.values, relabelled(part, survival or {}).phase.values
+    for part in _slabs(result, progress):
+        status = part.status.values
         statuses.update(count_words(status))
         solved = np.any([status == word for word in RESULTS], axis=0)
-        phases.update(count_words(phase[solved], result.strategy.values.tolist()))
+        if solved.any():
+            phase = relabelled(part, survival or {}).phase.values
+            phases.update(count_words(phase[solved], result.strategy.values.tolist()))
     cells = result.status.size
     axes = " x ".join(f"{size} {dim}" for dim, size in result.status.sizes.items())
     limit = " in the rare-mutation limit" if "fixation" in result else ""
@@ -81,25 +86,35 @@ def summarise(result: xr.Dataset, survival: dict[str, float] | None = None) -> N
     print(f"unconverged cells: {cells - pending - phases.total():,}")
 
 
-def _slabs(result: xr.Dataset) -> Iterator[xr.Dataset]:
+def _slabs(result: xr.Dataset, progress: bool | None) -> Iterator[xr.Dataset]:
     """The result in pieces along its first axis."""
     if not result.status.dims:
         yield result
         return
     dim, length = next(iter(result.status.sizes.items()))
     rows = max(CELLS_A_READ * length // result.status.size, 1)
-    for first in range(0, length, rows):
-        yield result.isel({dim: slice(first, first + rows)})
+    with progress_bar(length, "row", progress) as bar:
+        for first in range(0, length, rows):
+            yield result.isel({dim: slice(first, first + rows)})
+            bar.update(rows)
 
 
 def draw_sweep(
     outputs: Outputs, option: str, result: xr.Dataset, survival: dict[str, float]
 ) -> None:
     """Write the phases to the path of `option`, and the densities, if they were asked for."""
-    if {option, "densities"} & outputs.paths.keys():
-        shown = relabelled(_thinned(result), survival)
-        outputs.draw(option, lambda: _phases(shown))
-        outputs.draw("densities", lambda: rx.plot.densities(shown))
+    if not {option, "densities"} & outputs.paths.keys():
+        return
+    shown = relabelled(_thinned(result), survival)
+
+    def titled(axes: Any) -> Any:
+        if shown.status.size < result.status.size:
+            sample = f"{shown.status.size:,} of {result.status.size:,} cells, evenly sampled"
+            np.ravel(axes)[0].figure.suptitle(sample, size="medium")
+        return axes
+
+    outputs.draw(option, lambda: titled(_phases(shown)))
+    outputs.draw("densities", lambda: titled(rx.plot.densities(shown)))
 
 
 def _phases(result: xr.Dataset) -> Any:

@@ -31,7 +31,8 @@ def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
         raise InputError(f"save takes a Dataset, not a {type(result).__name__}; use .to_dataset()")
     path = check_new(path)
     if path.suffix.lower() != ".csv":
-        checks.fits_in_memory("this result", result.nbytes, "select a part, or keep its store")
+        remedy = "select a part, or keep its store"
+        checks.fits_in_memory("writing this result", 2 * result.nbytes, remedy)
     with paths.replacing(path) as draft, quiet_zarr():
         if path.suffix.lower() == ".csv":
             _write_csv(result, draft)
@@ -44,7 +45,9 @@ def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
             }
             plain.assign(words).to_zarr(draft, zarr_format=3, consolidated=True)
         else:
-            with_fixed_width_words(result).drop_encoding().to_netcdf(draft, engine="h5netcdf")
+            # HDF5 crashes the process after a write of its own has failed, as on a full disk.
+            plain = with_fixed_width_words(result).drop_encoding()
+            draft.write_bytes(plain.to_netcdf(engine="h5netcdf"))
 
 
 def check_new(path: paths.StrPath) -> Path:

@@ -1,6 +1,7 @@
 """Checking and writing paths, so that a failure never damages a file that exists."""
 
 import contextlib
+import errno
 import os
 import secrets
 import shutil
@@ -13,6 +14,7 @@ FILE_SUFFIXES = (".csv", ".nc")
 STORE_SUFFIX = ".zarr"
 DATA_SUFFIXES = (*FILE_SUFFIXES, STORE_SUFFIX)
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 StrPath = str | os.PathLike[str]
 
@@ -52,6 +54,11 @@ def replacing(path: Path) -> Iterator[Path]:
         if path.exists():
             shutil.copymode(path, draft)
         draft.replace(path.resolve())
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        reason = os.strerror(error.errno)
+        raise OSError(error.errno, f"{reason}; make room for {path}, or write elsewhere") from error
     finally:
         shutil.rmtree(draft) if draft.is_dir() else draft.unlink(missing_ok=True)
 

@@ -36,3 +36,9 @@ def test_bad_input_gets_one_line(run, refused):
     assert "there is no missing.zarr" in refused("info missing.zarr")
     run("sweep --r 2 6 --out a.zarr")
     assert "nu is 0.001 there and 0.1 here" in refused("sweep --r 2 6 --nu 0.1 --out a.zarr")
+
+
+def test_a_picture_of_a_sample_of_the_cells_says_so(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("replijax.cli.results.MAX_PIXELS", 3)
+    assert run("sweep --r 2:7:6 --rho 1:5:3 --plot a.svg")[0] == 0
+    assert "9 of 18 cells, evenly sampled" in (tmp_path / "a.svg").read_text()

@@ -1,3 +1,7 @@
+import re
+import subprocess
+import sys
+
 import pandas as pd
 import pytest
 import xarray as xr
@@ -51,3 +55,20 @@ def test_a_data_array_and_a_selected_coordinate_are_kept(tmp_path):
     fixation = rx.fixation_probabilities(rx.Moran(rx.games.PublicGoods()))
     rx.save(fixation, tmp_path / "a.nc")
     xr.testing.assert_equal(rx.load(tmp_path / "a.nc").fixation, fixation)
+
+
+def test_a_write_without_room_says_so_and_keeps_the_old_file(tmp_path):
+    program = """
+import resource, numpy as np, xarray as xr, replijax as rx
+result = xr.Dataset({"frequency": ("r", np.random.default_rng(0).random(10_000))})
+resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))
+for name in "a.nc", "a.csv", "a.zarr":
+    try:
+        rx.save(result, name)
+    except OSError as error:
+        print(error)
+"""
+    (tmp_path / "a.nc").write_text("precious")
+    said = subprocess.check_output([sys.executable, "-B", "-c", program], text=True, cwd=tmp_path)
+    assert re.findall(r"make room for (\S+),", said) == ["a.nc", "a.csv", "a.zarr"]
+    assert [it.read_text() for it in tmp_path.iterdir()] == ["precious"]

@@ -83,17 +83,25 @@ def stop_midway(name, store, how, delay):
     return process.returncode, errors
 
 
+def kill_while_creating(name, store):
+    with writer(name, store) as process:
+        while not any(store.parent.glob(".draft-*/zarr.json")) and not store.exists():
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.001)
+
+
 def assert_same_bits(first, second):
     xr.testing.assert_equal(first, second)
     assert first.frequency.values.tobytes() == second.frequency.values.tobytes()
 
 
-def resume_and_compare(name, store, **options):
+def resume_and_compare(name, store):
     _, arguments, settings = SWEEPS[name]
+    settings = settings | {"progress": False}
     kept = finished_chunks(store)
     assert (rx.load(store).status == "pending").any()
     assert_same_bits(
-        rx.sweep(*arguments, **settings, store=store, **options), rx.sweep(*arguments, **settings)
+        rx.sweep(*arguments, **settings, store=store), rx.sweep(*arguments, **settings)
     )
     assert kept.items() <= finished_chunks(store).items()
 
@@ -110,5 +118,7 @@ def survive_kills(name, store, kills):
 if __name__ == "__main__":
     for population in SWEEPS:
         with tempfile.TemporaryDirectory() as folder:
-            survive_kills(population, Path(folder, "run.zarr"), int(sys.argv[1]))
+            store = Path(folder, "run.zarr")
+            kill_while_creating(population, store)
+            survive_kills(population, store, int(sys.argv[1]))
         print(f"{population}: the same bits after {sys.argv[1]} kills")
