@@ -41,13 +41,13 @@ class Figure:
         if scale == "paper":
             return ""
         less = reductions(self.runs(Experiments(scale)), self.runs(Experiments("paper")))
-        return f"Quick scale: {less or 'nothing reduced'}"
+        return f"Quick scale ({less or 'nothing reduced'})"
 
     def render(self, archive: Archive, scale: str, folder: Path) -> Path:
         """Draw from finished data; nothing is computed here."""
         results, path = archive.load(self.runs(Experiments(scale))), folder / self.file_name
         if self.draw is None:
-            draw_lattice.video(results, path, f"{self.title}. {self.note(scale)}".rstrip(". "))
+            draw_lattice.video(results, path, f"{self.title}\n{self.note(scale)}".rstrip())
             return path
         axes = self.draw(results)
         figure = axes[0, 0].figure

@@ -56,7 +56,7 @@ def _endings(columns: int, shown: list[tuple[str, xr.Dataset, str]]) -> np.ndarr
     for ax, (transition, result, name) in zip(axes.flat, shown, strict=False):
         rx.plot.distribution(result, name, bins=10, ax=ax)
         ax.patches[1].set_linestyle("--")
-        ax.get_legend().set_loc("upper center")
+        ax.legend(loc="upper center", frameon=False)
         fixed = layout.values(result, "r" if "rho" in result.dims else "rho")
         ax.set(title=f"{transition}, {fixed}", ylim=(0, 1.05))
     for ax in axes.flat[len(shown) :]:

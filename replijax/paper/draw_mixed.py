@@ -54,7 +54,7 @@ def density_rows(results: Results) -> np.ndarray:
             result.population
         ]
         for ax in row:
-            ax.set_title(f"{ax.get_title()}, {kind}", size="medium")
+            ax.set_title(f"{ax.get_title()}, {kind}, {layout.held_fixed(result)}", size="medium")
     return axes
 
 

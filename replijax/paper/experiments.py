@@ -178,7 +178,7 @@ class Experiments:
     def lattice_c_d(self) -> Runs:
         """The C-D transition on the large lattice (rho chosen), and densely on a smaller one."""
         steps, rho = self._pick(50_000, 2500), [1.0, 2.0]
-        large = {"rho": rho, "r": [3.0, 3.1, 3.15, 3.25]}
+        large = {"rho": rho, "r": [3.05, 3.085, 3.09, 3.1, 3.125, 3.2]}
         dense = {"rho": rho, "r": np.linspace(2.9, 3.4, 21)}
         return {
             "large": _run(

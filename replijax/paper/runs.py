@@ -109,9 +109,9 @@ class Archive:
 def reductions(runs: Mapping[str, Run], full: Mapping[str, Run]) -> str:
     """What these runs have less of than the same ones at the paper's scale, in words."""
     changes = {
-        f"{name} {value:,} for {full[label].effort[name]:,}": None
+        f"{name}: {value:,} instead of {full[label].effort[name]:,}"
         for label, run in runs.items()
         for name, value in run.effort.items()
         if value != full[label].effort[name]
     }
-    return ", ".join(sorted(changes))
+    return "; ".join(sorted(changes))

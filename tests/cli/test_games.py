@@ -41,3 +41,12 @@ def test_a_matrix_in_the_rare_mutation_limit(run):
     table = pd.read_csv("a.csv")
     assert table.s0.tolist() == pytest.approx([0.5, 1])
     assert table.fixation_s0_s1[0] == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_game_file_as_windows_saves_it_and_after_an_edit(run, refused, encoding):
+    for lead, phase in (("3.0", "hare"), ("1.0", "tortoise")):
+        Path("RACE.PY").write_text(MY_GAME.replace("1.0", lead), encoding, newline="\r\n")
+        assert f"{phase} 100.0%" in run("sweep --game RACE.PY:Race --game.seed 2")[1]
+    Path("empty.py").touch()
+    assert "defines no game" in refused("sweep --game empty.py:Race")

@@ -40,7 +40,7 @@ def test_a_figure_is_computed_once_and_only_its_own_data_is_drawn(run, refused, 
     assert run("reproduce fig3")[0] == run("reproduce fig3 --draw-only")[0] == 0
     assert "no finished data for this scale" in refused("reproduce fig3 --scale paper --draw-only")
     assert "fig1, fig2, fig3, s1" in refused("reproduce fig9")
-    assert catalogue.FIGURES["fig3"].note("quick") == "Quick scale: side 100 for 300"
+    assert catalogue.FIGURES["fig3"].note("quick") == "Quick scale (side: 100 instead of 300)"
 
 
 def test_any_change_of_a_run_changes_its_name():
