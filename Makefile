@@ -21,8 +21,9 @@ lint: $(VENV)/.installed-test
 benchmark: $(VENV)/.installed-benchmark
 	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
 
+# LAB passes options on, such as --no-browser, or --allow-root in a container.
 notebooks: $(VENV)/.installed-notebooks
-	$(BIN)/jupyter lab notebooks
+	$(BIN)/jupyter lab $(LAB) notebooks
 
 # Runs every notebook and leaves the files as they are. INPLACE=--inplace stores the new outputs.
 check-notebooks: $(VENV)/.installed-execute-notebooks

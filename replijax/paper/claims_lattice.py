@@ -1,6 +1,8 @@
 """The paper's claims about the lattice."""
 
 import functools
+import itertools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import xarray as xr
@@ -169,17 +171,34 @@ def _both_variants(experiments: Experiments) -> Runs:
     }
 
 
-def d_c_transition_lost(results: Results) -> Finding:
-    """Whether D ever gives way directly to C as r grows."""
+def _without_waste(experiments: Experiments) -> Runs:
+    return {
+        "lattice": experiments.non_wasteful_lattice()["rho"],
+        "map": experiments.mixed_planes(wasteful=False)["map rho"],
+    }
+
+
+def structure_helps(results: Results) -> Finding:
+    """The threshold of punishment against the map's, averaged over r."""
+    lattice = punishment_threshold(_labelled(results["lattice"]))
+    ours = float(lattice.mean())
+    theirs = float(punishment_threshold(results["map"]).interp(r=lattice.r).mean())
+    error = _step(results["lattice"].rho) / 2
+    return beyond(theirs - ours, error), f"rho = {ours:.2f} ± {error:.2f} against {theirs:.2f}"
+
+
+def d_c_transition_lost(at: Callable[[Iterable[bool]], bool], results: Results) -> Finding:
+    """Whether D never gives way directly to C as r grows, at `all` or `any` rho that has both."""
     phases = _labelled(results["onset"]).phase
     orders = {
-        rho: row[np.append(True, row[1:] != row[:-1])]
+        rho: [phase for phase, _ in itertools.groupby(row)]
         for rho, row in zip(phases.rho.values, phases.values, strict=True)
     }
-    direct = any(((order[:-1] == "D") & (order[1:] == "C")).any() for order in orders.values())
-    return whether(not direct), "; ".join(
-        f"rho = {rho:g}: {' → '.join(order)}" for rho, order in orders.items()
-    )
+    lost = [
+        ("D", "C") not in itertools.pairwise(it) for it in orders.values() if {"D", "C"} <= {*it}
+    ]
+    measured = "; ".join(f"rho = {rho:g}: {' → '.join(order)}" for rho, order in orders.items())
+    return whether(at(lost)) if lost else OPEN, measured
 
 
 def as_described(name: str, endings: xr.Dataset) -> list[Finding]:
@@ -268,9 +287,19 @@ CLAIMS = [
         lambda results: claims_mixed.punishment_without_alpha(_labelled(results["alpha"])),
     ),
     Claim(
-        "In the non-wasteful model the D-C transition is lost.",
-        "D never gives way directly to C as r grows, at small rho.",
-        Experiments.non_wasteful_onset,
-        d_c_transition_lost,
+        "Without waste, structure helps punishment.",
+        "Averaged over r, punishers need a lower rho than in the map.",
+        _without_waste,
+        structure_helps,
+    ),
+    *(
+        Claim(
+            f"Without waste, the D-C transition is lost at {which} small rho.",
+            "As r grows, D never gives way directly to C, though both occur. The paper does not "
+            "say how small, so both readings are tested.",
+            Experiments.non_wasteful_onset,
+            functools.partial(d_c_transition_lost, at),
+        )
+        for which, at in (("some", any), ("every", all))
     ),
 ]

@@ -1,5 +1,7 @@
 """The paper's claims about the well-mixed population."""
 
+import functools
+
 import numpy as np
 import xarray as xr
 
@@ -17,10 +19,6 @@ def punishment_threshold(plane: xr.Dataset) -> xr.DataArray:
     punishing = plane.phase.isin(["PC", "PD"])
     first = plane.rho.where(punishing).min("rho")
     return first - float(plane.rho[1] - plane.rho[0]) / 2
-
-
-def _line(curves: xr.Dataset, between: str) -> xr.Dataset:
-    return curves.isel(point=curves.between.values == between)
 
 
 def four_phases(results: Results) -> Finding:
@@ -62,13 +60,16 @@ def optimal_alpha(results: Results) -> Finding:
     )
 
 
-def line_falls(results: Results) -> Finding:
-    """Whether r falls along the PD-PC line."""
-    line = _line(results["lines rho"], "PC-PD").sortby("rho")
-    r = np.interp(np.linspace(float(line.rho[0]), float(line.rho[-1]), 20), line.rho, line.r)
-    return whether(
-        (np.diff(r) < 0).all()
-    ), f"r = {r[0]:.2f} at rho = {line.rho[0]:.2f}, {r[-1]:.2f} at rho = {line.rho[-1]:.2f}"
+def line_moves(along: str, sign: int, results: Results) -> Finding:
+    """Whether r moves in the direction `sign` all along the longest PD-PC line."""
+    curves = results[f"lines {along}"]
+    longest = np.bincount(curves.curve[curves.between == "PC-PD"]).argmax()
+    line = curves.isel(point=curves.curve.values == longest).sortby(along)
+    ends = line[along].values[[0, -1]]
+    r = np.interp(np.linspace(ends[0], ends[1], 20), line[along], line.r)
+    return whether((sign * np.diff(r) > 0).all()), (
+        f"r = {r[0]:.2f} at {along} = {ends[0]:.2f}, {r[-1]:.2f} at {along} = {ends[1]:.2f}"
+    )
 
 
 def multistable(results: Results) -> Finding:
@@ -183,7 +184,7 @@ CLAIMS = [
         "The PD-PC line moves to lower r as rho grows.",
         "r falls all along the traced line.",
         Experiments.mixed_planes,
-        line_falls,
+        functools.partial(line_moves, "rho", -1),
     ),
     Claim(
         "For r < g, each of PC, PD and D is stable everywhere.",
@@ -228,6 +229,18 @@ CLAIMS = [
         "Punishers lead at most values of r there.",
         lambda it: it.mixed_planes(wasteful=False),
         lambda results: punishment_without_alpha(results["map alpha"]),
+    ),
+    Claim(
+        "Without waste, PC needs a higher r as alpha grows.",
+        "r rises all along the longest traced PD-PC line.",
+        lambda it: it.mixed_planes(wasteful=False),
+        functools.partial(line_moves, "alpha", 1),
+    ),
+    Claim(
+        "Without waste too, each of PC, PD and D is stable everywhere for r < g.",
+        "Each pure start stays in its phase, for rho from 1 to 8.",
+        lambda it: it.vertex_starts(wasteful=False),
+        multistable,
     ),
 ]
 DISAGREEMENT = Claim(

@@ -98,10 +98,11 @@ class Experiments:
         finite = self.mixed_planes()[f"finite {second}"]
         return {"map": Run("sweep", mixed(), finite.arguments), "finite": finite}
 
-    def vertex_starts(self) -> Runs:
+    def vertex_starts(self, wasteful: bool = True) -> Runs:
         """Where the map goes from each pure strategy."""
         grid = {"r": np.linspace(1.25, 10.75, 20), "rho": np.linspace(1, 8, 15)}
-        return {name: _run("sweep", mixed(), grid=grid, start=name) for name in ("PC", "PD", "D")}
+        model = mixed(wasteful=wasteful)
+        return {name: _run("sweep", model, grid=grid, start=name) for name in ("PC", "PD", "D")}
 
     def pd_branch(self) -> Runs:
         """The PD fixed point, from r = g on."""

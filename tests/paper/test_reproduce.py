@@ -136,3 +136,20 @@ def test_a_staircase_is_told_from_a_ramp():
 def test_the_verdict_on_bimodality_follows_the_data(shape, verdict):
     series = sweep_of(np.random.default_rng(0).beta(shape, shape, 5000), "C", time=range(5000))
     assert claims_mixed.finite_size_bimodality({"2 10000": series})[0] == verdict
+
+
+@pytest.mark.parametrize(
+    ("rows", "verdicts"),
+    [
+        (["D D C", "D PC C"], [HOLDS, FAILS]),
+        (["D PC C", "PC PC PC"], [HOLDS, HOLDS]),
+        (["D D C", "PC PC PC"], [FAILS, FAILS]),
+        (["D D D", "PC PC PC"], [OPEN, OPEN]),
+    ],
+)
+def test_the_verdicts_on_the_lost_transition_follow_the_data(rows, verdicts):
+    names = ["PC", "C", "D"]
+    shares = np.array([row.split() for row in rows])[..., None] == names
+    axes = {"rho": [0.5, 1], "r": [2, 3, 4], "strategy": names}
+    results = {"onset": xr.Dataset({"frequency": xr.DataArray(1.0 * shares, axes)})}
+    assert [claims_lattice.d_c_transition_lost(at, results)[0] for at in (any, all)] == verdicts
