@@ -96,7 +96,7 @@ def _judge(
     precision = jnp.finfo(stride.after.dtype)
     nudge = math.sqrt(precision.eps)
     # Relative units give rare strategies their full weight, and leave extinct ones out.
-    alive = (stride.before > float(precision.tiny) / nudge) & (stride.after > 0)
+    alive = ~underflowed(stride.before) & (stride.after > 0)
     per_unit = jnp.where(alive, 1 / stride.before, 0)
 
     def column(strategy: Array) -> Array:
@@ -138,6 +138,12 @@ def _extrapolate(columns: Array, step: Array, doublings: int) -> tuple[Array, Ar
     first: tuple[Any, ...] = (jnp.int32(0), columns, step, jnp.zeros(step.shape[1], bool))
     *_, total, repels = lax.while_loop(matters, double, first)
     return total, repels
+
+
+def underflowed(state: Any) -> Any:
+    """Which frequencies are too small to move: a flow's step is lost before they reach zero."""
+    precision = np.finfo(state.dtype)
+    return state <= float(precision.tiny) / math.sqrt(precision.eps)
 
 
 def revive(state: Any, lost: Any) -> Any:

@@ -9,7 +9,14 @@ import numpy as np
 from replijax import backend, checks
 from replijax.analysis import linear
 from replijax.analysis.batches import Batch, overwrite
-from replijax.analysis.convergence import Progress, checked_limits, revive, revived_grow, settle
+from replijax.analysis.convergence import (
+    Progress,
+    checked_limits,
+    revive,
+    revived_grow,
+    settle,
+    underflowed,
+)
 from replijax.analysis.orbits import observe
 from replijax.errors import InputError
 from replijax.populations import ContinuousReplicator
@@ -101,9 +108,9 @@ def resting_state(population: InfinitePopulation, start: Any) -> np.ndarray:
 
 
 def _flag_false_extinctions(batch: Batch, end: Progress) -> None:
-    if end.state.all():
+    lost = underflowed(end.state) & (batch.states > 0)
+    if not lost.any():
         return
-    lost = (end.state == 0) & (batch.states > 0)
     rows = np.flatnonzero(lost.any(axis=1) & (end.code == Code.CONVERGED))
     if len(rows):
         revived = batch.select(rows, revive(end.state, lost))

@@ -9,7 +9,14 @@ import numpy as np
 from jax import Array
 
 from replijax import checks
-from replijax.analysis.convergence import Progress, checked_limits, revive, revived_grow, settle
+from replijax.analysis.convergence import (
+    Progress,
+    checked_limits,
+    revive,
+    revived_grow,
+    settle,
+    underflowed,
+)
 from replijax.backend import as_float, matmul
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
@@ -66,7 +73,7 @@ def _iterate(
     step = population.relaxer(start.dtype)
     end = settle(repeated(jax.vmap(step, 1, 1)), start[:, None], 0, limit, tolerance)
     end = jax.tree.map(lambda field: field[..., 0], end)
-    lost = (end.state == 0) & (start > 0) & (end.code == Code.CONVERGED.value)
+    lost = underflowed(end.state) & (start > 0) & (end.code == Code.CONVERGED.value)
     revived = revive(end.state, lost)
     escapes = revived_grow(revived, step(revived), lost)
     return end._replace(code=jnp.where(escapes, Code.HETEROCLINIC.value, end.code))

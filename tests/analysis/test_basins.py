@@ -72,8 +72,9 @@ def test_a_slow_spiral_inwards_is_no_oscillation():
     assert swept.status.values.tolist() == ["quasiperiodic", "converged"]
 
 
-def test_a_heteroclinic_cycle_does_not_pass_for_the_vertex_where_it_underflows(x64):
-    population, start = rx.Replicator(RockPaperScissors(loss=2), nu=0), [0.5, 0.3, 0.2]
+@pytest.mark.parametrize("kind", [rx.Replicator, rx.ContinuousReplicator])
+def test_a_heteroclinic_cycle_does_not_pass_for_the_vertex_where_it_underflows(x64, kind):
+    population, start = kind(RockPaperScissors(loss=2), nu=0), [0.5, 0.3, 0.2]
     with pytest.warns(rx.ConvergenceWarning, match="add mutation"):
         assert rx.sweep(population, {}, start=start).status == "heteroclinic"
     with pytest.warns(rx.ConvergenceWarning, match="add mutation"):
