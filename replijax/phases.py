@@ -1,5 +1,6 @@
 """Naming the phase of a cell from its frequencies."""
 
+import functools
 import json
 from collections.abc import Mapping, Sequence
 
@@ -11,9 +12,20 @@ from replijax.errors import InputError
 from replijax.status import RESULTS
 
 
+def leader(frequency: np.ndarray) -> np.ndarray:
+    """The index of the most frequent strategy along the last axis.
+
+    A lead that is within the error of convergence is a tie, which goes to the first strategy.
+    """
+    tie = 1e-9 if frequency.dtype == np.float64 else 1e-4
+    # Column by column, since NumPy is slow to reduce a short last axis.
+    least = functools.reduce(np.maximum, np.moveaxis(frequency, -1, 0)) - tie
+    return (frequency >= least[..., None]).argmax(axis=-1)
+
+
 def leading(frequency: np.ndarray, strategies: np.ndarray) -> np.ndarray:
-    """The most frequent strategy along the last axis, or "" where there is no result."""
-    return np.where(np.isnan(frequency[..., 0]), "", strategies[frequency.argmax(axis=-1)])
+    """The name of the `leader`, or "" where there is no result."""
+    return np.where(np.isnan(frequency[..., 0]), "", strategies[leader(frequency)])
 
 
 def checked_survival(survival: Mapping[str, float], strategies: Sequence[str]) -> dict[str, float]:

@@ -19,6 +19,7 @@ from replijax.analysis.branches import checked_span, real_parameter
 from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates_on_threads
 from replijax.errors import InputError
+from replijax.phases import leader
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 from replijax.status import Code, tally, warn_of_failures
@@ -85,7 +86,7 @@ def phase_boundaries(
         batch = Batch(population, values(nodes), np.tile(start.astype(dtype), (len(nodes), 1)))
         fates = find_fates_on_threads(batch, *limits, thread_count(None))
         statuses.update(tally(fates.code))
-        return np.where(fates.code == Code.INVALID, -1, fates.frequency.argmax(axis=1))
+        return np.where(fates.code == Code.INVALID, -1, leader(fates.frequency))
 
     phases = _Phases(compute)
     corners = [(x, y) for x in range(0, side, size) for y in range(0, side, size)]

@@ -7,7 +7,7 @@ from scipy import stats
 
 import replijax as rx
 from tests.fit import ACCEPT, REJECT, p_value
-from tests.models import central_difference, random_table
+from tests.models import RockPaperScissors, central_difference, random_table
 
 COORDINATION = rx.games.Matrix([[3, 0], [0, 2]])
 
@@ -130,6 +130,11 @@ def test_a_simulation_samples_the_stationary_distribution():
         p_value(observed, runs * rx.stationary_distribution(population).probability.values) > ACCEPT
     )
     assert p_value(observed, runs * stats.binom.pmf(range(7), 6, 0.5)) < REJECT
+
+
+def test_a_tie_goes_to_the_first_strategy_whatever_the_rounding():
+    grid = {"beta": [0.01, 0.1], "win": np.linspace(1, 3, 9)}
+    assert (rx.sweep(rx.Moran(RockPaperScissors(), 20), grid).phase == "R").all()
 
 
 def test_a_reducible_chain_is_named():
