@@ -79,10 +79,17 @@ def _population(model: Any, strategies: int, plot: str) -> Any:
 
 
 def _motion(population: Any, states: np.ndarray) -> np.ndarray:
-    if isinstance(population, BirthDeath):
-        counts = np.diff(np.rint(np.cumsum(states, axis=1) * population.size), prepend=0)
-        return selection_gradient(population, counts).gradient.values
-    return linear.linearize(population, states)[0]
+    if not isinstance(population, BirthDeath):
+        return linear.linearize(population, states)[0]
+    # Rounding the running totals after each possible shift interpolates between whole counts.
+    totals = (np.cumsum(states, axis=1) * population.size).round(6)
+    cuts = np.sort(1 - totals % 1, axis=1)
+    shares = np.diff(cuts, prepend=0)
+    shifts = np.where(shares > 1e-9, cuts - shares / 2, 0)
+    corners = np.diff(np.floor(totals[:, None] + shifts[..., None]), prepend=0)
+    counts, place = np.unique(corners.reshape(-1, states.shape[1]), axis=0, return_inverse=True)
+    gradient = selection_gradient(population, counts).gradient.values[place.reshape(shares.shape)]
+    return (shares[..., None] * gradient).sum(axis=1)
 
 
 def _sign_changes(x: np.ndarray, rate: np.ndarray) -> list[tuple[float, str]]:

@@ -8,6 +8,7 @@ from matplotlib.patches import Circle, FancyArrowPatch
 
 from replijax.analysis.fixation import fixation_probabilities, rare_mutation_distribution
 from replijax.plot import style
+from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
 
 NEUTRAL = 1e-6
@@ -19,6 +20,7 @@ def invasion_diagram(population: BirthDeath, *, ax: Axes | None = None) -> Axes:
     An arrow leads to an invader that fixes more often than a neutral one, and says how many times
     more. A dashed line joins two that are neutral.
     """
+    require(population, BirthDeath, "invasion_diagram")
     advantage = fixation_probabilities(population).values * population.size
     shares, n = rare_mutation_distribution(population).values, len(population.strategies)
     angles = np.pi / 2 + np.pi / n - 2 * np.pi * np.arange(n) / n
@@ -46,6 +48,7 @@ def invasion_diagram(population: BirthDeath, *, ax: Axes | None = None) -> Axes:
             ax.annotate(times, tail + 0.3 * (head - tail), ha="center", va="center", bbox=box)
         elif resident < invader and abs(advantage[resident, invader] - 1) <= NEUTRAL:
             ax.plot(*np.column_stack([tail, head]), "--", color="grey")
+    ax.set_title("arrows: fixation probability over the neutral one", y=-0.05, size="small")
     ax.set_aspect("equal")
     ax.autoscale_view()
     ax.set_axis_off()

@@ -1,5 +1,7 @@
 """Frequencies along time or along one parameter."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -12,14 +14,20 @@ from replijax.status import RESULTS
 
 
 def trajectory(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Each strategy's frequency against time, or against the one axis of a sweep."""
+    """Each strategy's frequency against time, or against the one axis of a sweep.
+
+    A run from many starts gives a thin line for each.
+    """
     result = pool_replicates(result)
-    frequency, along = style.reduced_to(result.frequency, 1)
+    many = {"time", "start"} <= set(result.dims)
+    frequency, along, *_ = style.reduced_to(result.frequency, 1 + many, "time" if many else None)
+    look: dict[str, Any] = {"lw": 0.6, "alpha": 0.6} if many else {}
     ax = style.axes(ax, (5.5, 3.5))
     places = style.positions(ax, "x", frequency[along])
     marker = "o" if along != "time" and len(places) <= 40 else None
     for name, color in style.colors(frequency.strategy.values).items():
-        ax.plot(places, frequency.sel(strategy=name), color=color, label=name, marker=marker, ms=3)
+        shares = frequency.sel(strategy=name).transpose(along, ...)
+        ax.plot(places, shares, color=color, marker=marker, ms=3, **look)[0].set_label(name)
     if "status" in result:
         failed = ~np.isin(style.reduced_to(result.status, 1)[0], RESULTS)
         if failed.any():

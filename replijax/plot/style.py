@@ -95,7 +95,9 @@ def reduced_to(
     unsorted = [
         name
         for name in names
-        if data[name].dtype.kind in "if" and not data.indexes[name].is_monotonic_increasing
+        if name in data.indexes
+        and data[name].dtype.kind in "if"
+        and not data.indexes[name].is_monotonic_increasing
     ]
     return (data.sortby(unsorted) if unsorted else data, *names)
 

@@ -42,3 +42,10 @@ def test_an_invasion_diagram_points_at_the_invader():
 def test_the_wrong_number_of_strategies_names_the_right_plot():
     with pytest.raises(rx.InputError, match="tetrahedron for 4"):
         rx.plot.simplex(rx.games.PunishingInstitutions())
+
+
+def test_the_shading_of_a_small_population_keeps_the_games_symmetry():
+    ax = rx.plot.simplex(rx.Moran(rx.games.Matrix(np.eye(3)), 8))
+    speed = ax.collections[0].get_array()
+    np.testing.assert_allclose(speed, speed[:, ::-1], atol=1e-6)
+    assert len(np.unique(speed.round(6))) > 1000

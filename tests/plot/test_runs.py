@@ -43,3 +43,10 @@ def test_distributions_over_time_and_replicates(run):
     swept = rx.sweep(LATTICE, {"r": [2, 6], "rho": [2]}, steps=5, replicates=6)
     legend = rx.plot.distribution(swept, "C").get_legend()
     assert [text.get_text() for text in legend.texts] == ["$r$ = 2", "$r$ = 6"]
+
+
+def test_a_run_from_many_starts_has_a_line_for_each():
+    run = rx.simulate(rx.Replicator(LATTICE.game), 3, start=np.eye(4)[:2])
+    ax = rx.plot.trajectory(run)
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), run.frequency[:, 1, 0])
+    assert [it.get_text() for it in ax.get_legend().texts] == ["PC", "C", "PD", "D"]
