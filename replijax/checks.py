@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 import psutil
+import xarray as xr
 
 from replijax.errors import InputError, unknown_name
 
@@ -29,9 +31,8 @@ def real_array(name: str, value: Any, low: float = -math.inf, high: float = math
             raise TypeError
         array = given.astype(np.float64)
     except (TypeError, ValueError):
-        raise InputError(
-            f"{name} must be numeric, with rows of equal length, got {_brief(value)}"
-        ) from None
+        rows = ", with rows of equal length" if has_rows(value) else ""
+        raise InputError(f"{name} must be numeric{rows}, got {_brief(value)}") from None
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(array))[0].tolist()
         at = f" at index {where}" if where else ""
@@ -103,6 +104,19 @@ def choice(kind: str, value: Any, options: Collection[str]) -> str:
     raise unknown_name(kind, value, options)
 
 
+def in_order(value: Any, strategies: Sequence[str]) -> Any:
+    """A pandas or xarray object that names strategies, with those last and in their order."""
+    if isinstance(value, xr.DataArray) and "strategy" in value.indexes and value.ndim <= 2:
+        value = value.transpose(..., "strategy").to_pandas()
+    labels = value.axes[-1].tolist() if isinstance(value, pd.Series | pd.DataFrame) else []
+    if not any(isinstance(label, str) for label in labels):
+        return value
+    names = [choice("strategy", label, strategies) for label in labels]
+    if sorted(names) != sorted(strategies):
+        raise InputError(f"the labels {labels} must name each of {', '.join(strategies)} once")
+    return value.to_numpy()[..., [names.index(name) for name in strategies]]
+
+
 def frequencies(start: Any, strategies: Sequence[str], name: str = "start") -> np.ndarray:
     """A point of the simplex from a sequence, a strategy name, a mapping, or None (uniform)."""
     if start is None:
@@ -112,20 +126,20 @@ def frequencies(start: Any, strategies: Sequence[str], name: str = "start") -> n
     if isinstance(start, Mapping):
         shares = {choice("strategy", key, strategies): share for key, share in start.items()}
         start = [shares.get(strategy, 0.0) for strategy in strategies]
-    state = real_array(name, start)
+    state = real_array(name, in_order(start, strategies))
     one_per_strategy(name, state.shape, strategies)
     return on_simplex(name, state)
 
 
 def has_rows(value: Any) -> bool:
     """Whether `value` is a table rather than a flat list, even a ragged one."""
-    nested = isinstance(value, list | tuple) and any(np.ndim(row) for row in value[:1])
+    nested = isinstance(value, list | tuple) and any(_is_row(row) for row in value)
     return nested or getattr(value, "ndim", 0) > 1
 
 
 def frequency_rows(starts: Any, strategies: Sequence[str]) -> np.ndarray:
     """Points of the simplex, one a row."""
-    given = real_array("starts", starts)
+    given = real_array("starts", in_order(starts, strategies))
     if given.ndim != 2 or not len(given):
         raise InputError(f"starts needs one start a row, got shape {given.shape}")
     one_per_strategy("each start", given.shape[1:], strategies)
@@ -162,6 +176,10 @@ def fits_in_memory(what: str, size: float, remedy: str) -> None:
             f"{what} would take {size / 1e9:,.1f} GB, past the limit of {limit / 1e9:,.1f} GB "
             f"(half of this machine's memory); {remedy}"
         )
+
+
+def _is_row(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
 def _range_in_words(low: float, high: float) -> str:

@@ -55,6 +55,11 @@ class Spec:
         if (value is None and self.default is None) or isinstance(value, Parametrized):
             return value
         if self.kind == "int":
+            if self.low == -math.inf and isinstance(value, float) and not value.is_integer():
+                raise InputError(
+                    f"{self.name} must be a whole number, got {value}; to allow any, "
+                    f"declare it as `{self.name}: float`"
+                )
             return checks.whole(self.name, value, self.low, self.high)
         if self.kind == "bool":
             return checks.flag(self.name, value)
@@ -113,6 +118,15 @@ def check_dataclass(cls: type) -> None:
         raise InputError(f"{cls.__name__} is no dataclass; put @dataclass(frozen=True) on it")
 
 
+def refuse_unannotated(cls: type, name: str) -> None:
+    """Explain why a class attribute such as `b = 3.0` is not a parameter."""
+    if isinstance(getattr(cls, str(name), None), int | float):
+        raise InputError(
+            f"{name} is a constant of {cls.__name__}; to make it a parameter, declare it as "
+            f"`{name}: float = {getattr(cls, name)}`"
+        )
+
+
 class Parametrized:
     """Base of games and populations. Subclasses are `@dataclass(frozen=True)`.
 
@@ -129,6 +143,7 @@ class Parametrized:
         check_dataclass(cls)
         known = inspect.signature(cls.__init__).parameters
         for name in (name for name in named if name not in known):
+            refuse_unannotated(cls, name)
             raise unknown_name(f"{cls.__name__} parameter", name, list(known)[1:])
         return super().__new__(cls)
 
@@ -146,6 +161,11 @@ class Parametrized:
 
     def on_host(self, dtype: DTypeLike) -> Self:
         """A copy whose leaves are NumPy arrays of `dtype`, ready for a compiled function."""
+        if checks.is_traced(self):
+            raise InputError(
+                "this analysis cannot run under jit, vmap or grad; step, fixed_point, "
+                "fixation_probabilities and rare_mutation_distribution can"
+            )
         return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), self)
 
     def unchecked(self, **changes: Any) -> Self:

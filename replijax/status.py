@@ -39,7 +39,7 @@ MESSAGES = {
     "max_steps": "still moving; raise max_steps",
     "unstable": "resting on a fixed point that repels; move the start off it",
     "invalid": "a payoff is not finite, or a fitness is negative; check the game at these "
-    "parameters",
+    "parameters, and for a linear fitness lower beta",
     "reducible": "the chain is reducible, since some state cannot be reached from another; let "
     "mutation connect all the strategies",
     "cycle": "on a periodic orbit",

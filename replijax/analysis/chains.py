@@ -70,7 +70,9 @@ def selection_gradient(population: BirthDeath, counts: Any = None) -> xr.Dataset
     if counts is None:
         counts = _all_states(population)
     else:
-        rows = np.atleast_2d(checks.real_array("counts", counts))
+        rows = np.atleast_2d(
+            checks.real_array("counts", checks.in_order(counts, population.strategies))
+        )
         counts = np.array([population.checked_state(row) for row in rows])
     moves = _transitions(population, counts, mutating=False)
     gradient = moves.sum(axis=1) - moves.sum(axis=2)

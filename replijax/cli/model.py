@@ -10,7 +10,7 @@ from replijax import checks
 from replijax.cli.games import GAMES, find_game
 from replijax.cli.parser import Parser, numbers, option_for, truth
 from replijax.errors import InputError
-from replijax.parameters import Spec
+from replijax.parameters import Spec, specs_of
 from replijax.populations.namespace import parameter_directory
 
 POPULATIONS: dict[str, type] = {
@@ -58,6 +58,8 @@ def read_model(
         # A game's parameter may share its name with one of the command's own options.
         taken = parser.has_option(option_for(name))
         _add_parameter(group, option_for(f"game.{name}" if taken else name), name, spec, spans)
+    if "strategies" in specs_of(game):
+        group.add_argument("--strategies", nargs="+", metavar="NAME", help="one name a strategy")
     options = parser.read(arguments)
     given = getattr(options, "parameters", {})
     first: dict[str, dict[str, Any]] = {"game": {}, "population": {}}
@@ -66,6 +68,8 @@ def read_model(
             first[owner][spec.name] = given[name][0]
         elif spec.default is dataclasses.MISSING:
             raise InputError(f"{name} has no default; give {option_for(name)}")
+    if getattr(options, "strategies", None):
+        first["game"]["strategies"] = options.strategies
     axes = {name: values for name, values in given.items() if len(values) > 1}
     built = population(game(**first["game"]), **first["population"])
     for name in filter(built.ignores, given):

@@ -1,5 +1,8 @@
 """The base of every game, and the payoff tables that populations build from it."""
 
+import contextlib
+import sys
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -68,17 +71,22 @@ class Game(Parametrized):
 def checked_payoffs(game: Game, counts: Array) -> list[Array]:
     """`game.payoffs` as one scalar a strategy, in the dtype of `counts`."""
     try:
-        payoffs = game.payoffs(counts)
+        with _index_checks():
+            payoffs = game.payoffs(counts)
     except jax.errors.JAXTypeError as error:
         raise InputError(
             f"{type(game).__name__}.payoffs needs the value of a traced number; write jnp.where "
             "for if, min and max, and jax.numpy for math and numpy"
         ) from error
-    except (AttributeError, NameError, TypeError, ValueError) as error:
+    except (AttributeError, LookupError, NameError, TypeError, ValueError) as error:
         if isinstance(error, InputError):
             raise
         problem = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        raise InputError(f"{type(game).__name__}.payoffs failed with {problem}") from error
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f" at line {it.lineno}" for it in frames if it.name == "payoffs"]
+        raise InputError(
+            f"{type(game).__name__}.payoffs failed{''.join(lines[:1])} with {problem}"
+        ) from error
     try:
         scalars = [jnp.asarray(payoff, counts.dtype) for payoff in payoffs]
     except (TypeError, ValueError):
@@ -86,9 +94,23 @@ def checked_payoffs(game: Game, counts: Array) -> list[Array]:
     if len(scalars) != len(game.strategies) or any(payoff.ndim for payoff in scalars):
         raise InputError(
             f"{type(game).__name__}.payoffs must return one number for each of "
-            f"{', '.join(game.strategies)}; it returned shape {jax.tree.map(jnp.shape, payoffs)}"
+            f"{', '.join(game.strategies)}; it returned {_in_words(payoffs)}"
         )
     return scalars
+
+
+def _index_checks() -> Any:
+    """Make `counts[n]` an error. By default JAX reads the last entry instead."""
+    # The option is public, but only this private object sets it for one thread.
+    option = getattr(sys.modules.get("jax._src.config"), "check_static_indices", None)
+    return contextlib.nullcontext() if option is None else option(True)
+
+
+def _in_words(payoffs: Any) -> str:
+    if payoffs is None:
+        return "nothing"
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(payoffs)]
+    return f"shapes {shapes}" if any(shapes) else f"{len(shapes)}"
 
 
 def focal_payoff(game: Game, focal: Array, mates: Array) -> Array:

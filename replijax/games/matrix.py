@@ -5,11 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from replijax.errors import InputError
 from replijax.games.base import Payoffs
-from replijax.games.tabulated import TabulatedGame
+from replijax.games.tabulated import TabulatedGame, names_on
 from replijax.parameters import parameter
 
 
@@ -18,7 +19,7 @@ class Matrix(TabulatedGame):
     """A two-player game: entry (i, j) is what a player of i earns against a player of j.
 
     With a `group_size` above 2, as a lattice needs, each player meets everyone else in its group
-    and earns the mean. A pandas table names the strategies by its rows.
+    and earns the mean. A pandas table names the strategies by its labels.
     """
 
     matrix: Any = parameter(doc="one row and one column a strategy")
@@ -34,12 +35,11 @@ class Matrix(TabulatedGame):
         matrix: Any = None,
     ) -> None:
         payoffs = matrix if payoffs is None else payoffs
-        if (
-            hasattr(payoffs, "columns")
-            and set(payoffs.columns) == set(payoffs.index)
-            and payoffs.index.is_unique
-        ):
-            payoffs = payoffs[payoffs.index]
+        if isinstance(payoffs, pd.DataFrame) and payoffs.shape[0] == payoffs.shape[1]:
+            if set(payoffs.columns) == set(payoffs.index) and payoffs.index.is_unique:
+                payoffs = payoffs[payoffs.index]
+            elif not names_on(payoffs.index):
+                payoffs = payoffs.set_axis(payoffs.columns)
         self._store("matrix", payoffs, strategies, group_size)
         if self.matrix.shape[0] != self.matrix.shape[1]:
             raise InputError(f"a payoff matrix must be square, got shape {np.shape(self.matrix)}")

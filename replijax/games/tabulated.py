@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import pandas as pd
 
 from replijax import checks
 from replijax.errors import InputError
@@ -29,11 +30,21 @@ class TabulatedGame(Game):
         )
         if numbers.ndim != 2:
             raise InputError(f"payoffs needs one row a strategy, got shape {numbers.shape}")
+        if group_size is None:
+            raise InputError("give group_size too, the number of players in a group")
         group_size = checks.whole("group_size", group_size, low=2)
+        labels = names_on(getattr(payoffs, "index", None))
         if strategies is None:
-            labels = list(payoffs.index) if hasattr(payoffs, "columns") else [None]
-            named = all(isinstance(label, str) for label in labels)
-            strategies = labels if named else [f"s{i}" for i in range(len(numbers))]
+            strategies = labels or [f"s{i}" for i in range(len(numbers))]
+        elif any(
+            label in strategies
+            for label, it in zip(labels, strategies, strict=False)
+            if label != it
+        ):
+            raise InputError(
+                f"the table's rows are {labels}, which strategies={list(strategies)} would "
+                "mislabel; reorder the table, or leave out strategies"
+            )
         if isinstance(strategies, str) or len(strategies) != len(numbers):
             raise InputError(
                 f"payoffs has {len(numbers)} rows, so strategies must list as many names; "
@@ -43,3 +54,9 @@ class TabulatedGame(Game):
             {field: numbers, "strategies": tuple(map(str, strategies))}, group_size=group_size
         )
         self.__post_init__()
+
+
+def names_on(axis: Any) -> list[str]:
+    """The labels of a pandas axis, if they are names."""
+    named = isinstance(axis, pd.Index) and all(isinstance(label, str) for label in axis)
+    return list(axis) if named else []

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from replijax import checks, compositions
@@ -45,6 +46,12 @@ class Population(SharedParameters):
             raise InputError(
                 f"game must be a Game, such as rx.games.PublicGoods(r=3); got {self.game!r}"
             )
+        if isinstance(self.mutation, pd.DataFrame):
+            by_child = checks.in_order(self.mutation, self.strategies)
+            by_parent = checks.in_order(
+                pd.DataFrame(by_child, self.mutation.index).T, self.strategies
+            )
+            object.__setattr__(self, "mutation", by_parent.T)
         super().__post_init__()
         self.game.check_group_size(self.players)
         if self.mutation is not None:

@@ -1,5 +1,7 @@
 """What the finite, well-mixed populations have in common."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -45,12 +47,12 @@ class FinitePopulation(StochasticPopulation):
 
     def checked_state(self, state: Any) -> np.ndarray:
         """Whole, non-negative counts that sum to `size`."""
-        counts = checks.real_array("the state", state, low=0)
+        counts = checks.real_array("the state", checks.in_order(state, self.strategies), low=0)
         checks.one_per_strategy("the state", counts.shape, self.strategies)
         if (counts % 1).any() or counts.sum() != self.size:
             raise InputError(
                 f"counts must be whole numbers that sum to size ({self.size}), got "
-                f"{counts.tolist()}; a start may also be frequencies that sum to 1"
+                f"{counts.tolist()}"
             )
         return counts.astype(np.int32)
 
@@ -58,11 +60,17 @@ class FinitePopulation(StochasticPopulation):
         """Counts as they are, and frequencies rounded to the nearest counts."""
         if start is None:
             return None
-        if not isinstance(start, str | dict) and checks.real_array("start", start).sum() > 1.5:
+        if not isinstance(start, str | Mapping) and checks.real_array("start", start).sum() > 1.5:
             return self.checked_state(start)
         exact = checks.frequencies(start, self.strategies) * self.size
         counts = np.floor(exact).astype(np.int32)
         counts[np.argsort(counts - exact, kind="stable")[: self.size - counts.sum()]] += 1
+        for lost in np.flatnonzero((exact > 1e-9) & (counts == 0)):
+            warnings.warn(
+                f"the start's share of {self.strategies[lost]} rounds to none of {self.size:,} "
+                "individuals; give counts, or raise size",
+                stacklevel=3,
+            )
         return counts
 
     def draw_state(self, key: Array, frequencies: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from replijax.errors import InputError, unknown_name
 from replijax.games import Game
-from replijax.parameters import Parametrized, Spec, specs_of
+from replijax.parameters import Parametrized, Spec, refuse_unannotated, specs_of
 
 
 class SharedParameters(Parametrized):
@@ -88,6 +88,7 @@ class SharedParameters(Parametrized):
                 f"both the game and the population have a parameter {name!r}; "
                 f"write 'game.{name}' or 'population.{name}'"
             )
+        refuse_unannotated(type(self.game), name)
         raise unknown_name("parameter", name, directory)
 
 

@@ -24,6 +24,7 @@ class StochasticPopulation(Population):
     def step(self, key: Array, state: ArrayLike) -> Array:
         """The next generation. Pure JAX; `key` is a `jax.random` key."""
         if not checks.is_traced(state):
+            state = checks.in_order(state, self.strategies)
             self.checked_state(state)
         state = jnp.asarray(state)
         if state.shape != self.state_shape or not jnp.issubdtype(state.dtype, jnp.integer):

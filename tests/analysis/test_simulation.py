@@ -40,6 +40,8 @@ def test_starts():
     np.testing.assert_allclose(drawn, [0.1, 0, 0.6, 0.3], atol=0.01)
     rounded = rx.simulate(FINITE, 0, start={"C": 1 / 3, "D": 2 / 3}).final_state
     assert rounded.values.tolist() == [0, 333, 0, 667]
+    with pytest.warns(UserWarning, match="share of C rounds to none"):
+        rx.simulate(FINITE, 0, start={"C": 1e-4, "D": 1 - 1e-4})
 
 
 @each_stochastic

@@ -34,13 +34,11 @@ def test_the_built_in_games_are_listed(run):
 
 
 def test_a_matrix_in_the_rare_mutation_limit(run):
-    assert (
-        run("sweep --game matrix --matrix '3 0; 0 2' --population moran --beta 0 1 --out a.csv")[0]
-        == 0
-    )
+    game = "--game matrix --matrix '3 0; 0 2' --strategies a b"
+    assert run(f"sweep {game} --population moran --beta 0 1 --out a.csv")[0] == 0
     table = pd.read_csv("a.csv")
-    assert table.s0.tolist() == pytest.approx([0.5, 1])
-    assert table.fixation_s0_s1[0] == pytest.approx(0.01)
+    assert table.a.tolist() == pytest.approx([0.5, 1])
+    assert table.fixation_a_b[0] == pytest.approx(0.01)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -82,13 +82,31 @@ def test_mistakes_in_a_users_game_are_named():
         def payoffs(self, counts):
             return [self.b if counts[0] > 0 else 0, 0]
 
+    @dataclasses.dataclass(frozen=True)
+    class FromOne(Snowdrift):
+        hunters: int = 2
+        prize = 3.0
+
+        def payoffs(self, counts):
+            return [counts[1], counts[2]]
+
+    with pytest.raises(rx.InputError, match=r"at line \d+ with IndexError"):
+        rx.simulate(rx.Replicator(FromOne()), 1)
+    with pytest.raises(rx.InputError, match=r"`prize: float = 3\.0`"):
+        rx.sweep(rx.Replicator(FromOne()), {"prize": [1, 2]})
+    with pytest.raises(rx.InputError, match="`hunters: float`"):
+        rx.sweep(rx.Replicator(FromOne()), {"hunters": [1, 1.5]})
+    with pytest.raises(rx.InputError, match="Did you mean 'size'"):
+        rx.Moran(Snowdrift(), N=20)
+    with pytest.raises(rx.InputError, match="cannot run under jit, vmap or grad"):
+        jax.grad(lambda b: rx.simulate(rx.Replicator(Snowdrift(b=b)), 1))(3.0)
     with pytest.raises(rx.InputError, match=r"write jnp\.where"):
         rx.simulate(rx.Replicator(Branching()), 1)
     with pytest.raises(rx.InputError, match="groups of 5 never reach threshold 10"):
         rx.Replicator(rx.games.StagHunt(group_size=5))
     with pytest.raises(rx.InputError, match="@dataclass"):
         Undecorated()
-    with pytest.raises(rx.InputError, match="one number for each of shovel, wait"):
+    with pytest.raises(rx.InputError, match="one number for each of shovel, wait; it returned 1"):
         rx.sweep(rx.Replicator(Short()), {"b": [1, 2]})
     with pytest.raises(rx.InputError, match="Did you mean 'rho'"):
         rx.games.PunishingInstitutions(roh=2)

@@ -28,6 +28,26 @@ def test_every_way_to_give_payoffs_is_the_same_game(game):
     np.testing.assert_allclose(swept.frequency, plain_matrix_step(np.array(NUMBERS), 0.1, START))
 
 
+def test_a_tables_names_may_be_on_its_columns_alone():
+    game = Matrix(pd.DataFrame({"C": [3, 5], "D": [0, 1]}))
+    assert (game.strategies, game.matrix.tolist()) == (("C", "D"), NUMBERS)
+
+
+def test_labelled_states_and_mutations_are_read_by_name():
+    game, backwards = Matrix(NUMBERS, ["C", "D"]), pd.Series({"D": 0.4, "C": 0.6})
+    population, finite = rx.Replicator(game), rx.Moran(game, 10)
+    for start in (backwards, backwards.rename_axis("strategy").to_xarray(), backwards.to_frame().T):
+        assert rx.simulate(population, 0, start=start).final_state.values.flat[0] == 0.6
+    np.testing.assert_allclose(population.step(backwards), population.step(START), rtol=1e-6)
+    for start in (backwards, 10 * backwards):
+        assert finite.checked_start(start).tolist() == [6, 4]
+    assert rx.selection_gradient(finite, 10 * backwards).counts.values.tolist() == [[6, 4]]
+    mutation = pd.DataFrame([[0.9, 0.1], [0.3, 0.7]], ["D", "C"], ["D", "C"])
+    assert rx.Replicator(game, mutation=mutation).mutation.tolist() == [[0.7, 0.3], [0.1, 0.9]]
+    with pytest.raises(rx.InputError, match="unknown strategy 'E'"):
+        rx.simulate(population, 0, start=pd.Series({"E": 0.4, "C": 0.6}))
+
+
 def test_a_table_of_the_papers_game_runs_on_the_lattice(x64):
     groups = sorted(oracle.groups(5)[0].tolist(), reverse=True)
     table = [
@@ -66,6 +86,8 @@ def test_a_users_mutation_matrix_takes_the_place_of_nu():
         (lambda: Matrix([[1, np.nan], [3, 4]]), r"got nan at index \[0, 1\]"),
         (lambda: Matrix(NUMBERS, ["A", "A"]), "'A' is repeated"),
         (lambda: Matrix(NUMBERS, ["A"]), "as many names"),
+        (lambda: Matrix(pd.DataFrame(NUMBERS, ["C", "D"]), ["D", "C"]), "would mislabel"),
+        (lambda: Table(np.zeros((2, 3))), "give group_size"),
         (lambda: Table(np.zeros((3, 9)), 3), "have 10 compositions"),
         (lambda: rx.Lattice(Matrix(NUMBERS)), "group_size=9"),
         (lambda: rx.Replicator(Matrix(NUMBERS), mutation=np.eye(3)), r"shape \(2, 2\)"),
