@@ -26,6 +26,7 @@ class Code(enum.IntEnum):
     QUASIPERIODIC = 7
     HETEROCLINIC = 8
     REDUCIBLE = 9
+    STALLED = 10
 
 
 WORDS = np.array([code.name.lower() for code in Code])
@@ -42,6 +43,8 @@ MESSAGES = {
     "parameters, and for a linear fitness lower beta",
     "reducible": "the chain is reducible, since some state cannot be reached from another; let "
     "mutation connect all the strategies",
+    "stalled": "stopped by rounding, since some payoffs dwarf those that matter here; use float64, "
+    "or smaller extremes",
     "cycle": "on a periodic orbit",
     "quasiperiodic": "on an orbit that recurs without repeating",
     "heteroclinic": "a strategy fell below the smallest float but would grow back, as on a "

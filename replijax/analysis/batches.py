@@ -104,9 +104,9 @@ class Batch:
         chosen = (self.states if states is None else states)[rows]
         return dataclasses.replace(self, columns=columns, states=chosen)
 
-    def iterate(self, steps: int, average_last: int = 1) -> Progress:
-        """Take exactly `steps` steps of the true dynamics."""
-        return self.run(run_steps, (np.int32(steps), np.int32(average_last)), steps, "stepper")
+    def iterate(self, steps: int, average_last: int = 1, method: str = "stepper") -> Progress:
+        """Take exactly `steps` steps, by default of the true dynamics."""
+        return self.run(run_steps, (np.int32(steps), np.int32(average_last)), steps, method)
 
     def run(
         self, task: Task, settings: tuple[Any, ...], steps: int, method: str = "relaxer"

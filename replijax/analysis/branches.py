@@ -150,7 +150,7 @@ def trace_branch(
         population,
         parameters={name: np.array([row[name] for row in along]) for name in scaling.names},
         states=np.array([point.at[:n] for _, point in marked]).clip(0),
-        eigenvalues=values,
+        eigenvalues=values * linear.rate_unit(population),
         stability=np.array([linear.stability(population, row) for row in values]),
         bifurcations=[describe(kind, point) for kind, point in marked if kind],
         stopped=max(ends, key=["range", "closed", "simplex", *EARLY_ENDS].index),

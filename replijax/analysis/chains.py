@@ -41,12 +41,12 @@ def stationary_distribution(population: BirthDeath) -> xr.Dataset:
             f"{MAX_CUT:,}; use a smaller size, or rare_mutation_distribution"
         )
     moves = _transitions(population, counts, mutating=True)
-    state, old, new = np.nonzero(moves)
-    change = np.eye(counts.shape[1], dtype=int)
-    targets = compositions.rank(counts[state] - change[old] + change[new])
-    rates = sparse.csr_array((moves[state, old, new], (state, targets)), shape=(len(counts),) * 2)
-    if connected_components(rates, connection="strong")[0] > 1:
-        raise InputError(MESSAGES["reducible"])
+    rates = _rate_matrix(moves, counts)
+    if _is_reducible(rates):
+        neutral = population.replace(**{"population.beta": 0})
+        if _is_reducible(_rate_matrix(_transitions(neutral, counts, mutating=True), counts)):
+            raise InputError(MESSAGES["reducible"])
+        raise InputError("a move of this chain is less likely than float64 can hold; lower beta")
     probability = (
         _along_a_line(moves) if counts.shape[1] == 2 else dissection.stationary(rates, counts)
     )
@@ -103,6 +103,17 @@ def _transitions(population: BirthDeath, counts: np.ndarray, mutating: bool) -> 
     if not np.isfinite(moves).all():
         raise InputError(MESSAGES["invalid"])
     return moves
+
+
+def _rate_matrix(moves: np.ndarray, counts: np.ndarray) -> sparse.csr_array:
+    state, old, new = np.nonzero(moves)
+    change = np.eye(counts.shape[1], dtype=int)
+    targets = compositions.rank(counts[state] - change[old] + change[new])
+    return sparse.csr_array((moves[state, old, new], (state, targets)), shape=(len(counts),) * 2)
+
+
+def _is_reducible(rates: sparse.csr_array) -> bool:
+    return connected_components(rates, connection="strong")[0] > 1
 
 
 def _along_a_line(moves: np.ndarray) -> np.ndarray:

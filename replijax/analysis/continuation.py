@@ -25,9 +25,13 @@ from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 
 
-def at_rest(population: InfinitePopulation, state: Array) -> Array:
-    """The equations of a fixed point. The sum replaces the last, which the others imply."""
-    return population.drifter(state.dtype)(state).at[-1].set(state.sum() - 1)
+def at_rest(population: InfinitePopulation, changes: dict[str, Any], state: Array) -> Array:
+    """The equations of a fixed point at changed parameters, in the unchanged `rate_unit`.
+
+    The sum replaces the last equation, which the others imply.
+    """
+    drift = population.unchecked(**changes).drifter(state.dtype)(state)
+    return (drift / population.fastest_rate(state.dtype)).at[-1].set(state.sum() - 1)
 
 
 @Kernel
@@ -35,7 +39,7 @@ def correction_kernel(population: InfinitePopulation, data: Array, *, name: str)
     """Correct a guess. `data` is the guess, the direction and the parameter's scale."""
 
     def equations(at: Array) -> Array:
-        return at_rest(population.unchecked(**{name: at[-1] * data[2, 0]}), at[:-1])
+        return at_rest(population, {name: at[-1] * data[2, 0]}, at[:-1])
 
     return arclength.correct(equations, data[0], data[1])
 

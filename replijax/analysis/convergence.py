@@ -140,6 +140,12 @@ def _extrapolate(columns: Array, step: Array, doublings: int) -> tuple[Array, Ar
     return total, repels
 
 
+def stalled(unrest: Callable[[Any], Any], state: Any, tolerance: float) -> Any:
+    """Whether a flow that seems at rest has only been stopped by rounding."""
+    survivors = state * (state > tolerance)
+    return unrest(survivors / survivors.sum(-1, keepdims=True)).max(-1) > 3 * math.sqrt(tolerance)
+
+
 def underflowed(state: Any) -> Any:
     """Which frequencies are too small to move: a flow's step is lost before they reach zero."""
     precision = np.finfo(state.dtype)

@@ -15,6 +15,7 @@ from replijax.analysis.convergence import (
     revive,
     revived_grow,
     settle,
+    stalled,
     underflowed,
 )
 from replijax.analysis.orbits import observe
@@ -70,6 +71,7 @@ def find_fates(batch: Batch, tolerance: float, max_steps: int) -> Fates:
         moving, done = moving[code[moving] == Code.MAX_STEPS], limit
     _flag_false_extinctions(batch, end)
     if isinstance(batch.population, ContinuousReplicator):
+        _flag_stalls(batch, end, tolerance)
         # Sampled at a fixed step, a closed orbit does not repeat, and its period is no count.
         code[code == Code.QUASIPERIODIC], period[:] = Code.CYCLE, 0
     period[code == Code.CONVERGED] = 1
@@ -95,7 +97,7 @@ def find_fates_on_threads(batch: Batch, tolerance: float, max_steps: int, thread
 def resting_state(population: InfinitePopulation, start: Any) -> np.ndarray:
     """The fixed point that `start` leads to, or already is. Anything else is refused."""
     state = checks.frequencies(start, population.strategies)[None]
-    if np.abs(linear.linearize(population, state)[0]).max() < 1e-11:
+    if np.abs(linear.linearize(population, state, relative=True)[0]).max() < 1e-11:
         return state[0]
     with backend.exact_arithmetic():
         fate = find_fates(Batch(population, {}, state), *checked_limits(None, None, state.dtype))
@@ -116,3 +118,14 @@ def _flag_false_extinctions(batch: Batch, end: Progress) -> None:
         revived = batch.select(rows, revive(end.state, lost))
         grow = revived_grow(revived.states, revived.iterate(1).state, lost[rows])
         end.code[rows[grow]] = Code.HETEROCLINIC
+
+
+def _flag_stalls(batch: Batch, end: Progress, tolerance: float) -> None:
+    rows = np.flatnonzero(end.code == Code.CONVERGED)
+
+    def unrest(states: np.ndarray) -> np.ndarray:
+        resting = dataclasses.replace(batch.select(rows), states=states)
+        return resting.iterate(1, method="unrest").state
+
+    if len(rows):
+        end.code[rows[stalled(unrest, end.state[rows], tolerance)]] = Code.STALLED

@@ -15,9 +15,11 @@ from replijax.analysis.convergence import (
     revive,
     revived_grow,
     settle,
+    stalled,
     underflowed,
 )
 from replijax.backend import as_float, matmul
+from replijax.populations import ContinuousReplicator
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 from replijax.populations.replicator_blocks import repeated
@@ -73,6 +75,10 @@ def _iterate(
     step = population.relaxer(start.dtype)
     end = settle(repeated(jax.vmap(step, 1, 1)), start[:, None], 0, limit, tolerance)
     end = jax.tree.map(lambda field: field[..., 0], end)
+    if isinstance(population, ContinuousReplicator):
+        stuck = stalled(population.unrest(start.dtype), end.state, tolerance)
+        stuck &= end.code == Code.CONVERGED.value
+        end = end._replace(code=jnp.where(stuck, Code.STALLED.value, end.code))
     lost = underflowed(end.state) & (start > 0) & (end.code == Code.CONVERGED.value)
     revived = revive(end.state, lost)
     escapes = revived_grow(revived, step(revived), lost)

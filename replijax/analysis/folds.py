@@ -28,9 +28,9 @@ def fold_kernel(population: InfinitePopulation, data: Array, *, names: tuple[str
     """Correct a guess of (state, unit null vector, two parameters)."""
 
     def equations(at: Array) -> Array:
-        moved = population.unchecked(**dict(zip(names, at[-2:] * data[2, :2], strict=True)))
+        changes = dict(zip(names, at[-2:] * data[2, :2], strict=True))
         state, null = jnp.split(at[:-2], 2)
-        rest, slope = jax.jvp(lambda state: at_rest(moved, state), (state,), (null,))
+        rest, slope = jax.jvp(lambda state: at_rest(population, changes, state), (state,), (null,))
         return jnp.concatenate([rest, slope, (null**2).sum(keepdims=True) - 1])
 
     return arclength.correct(equations, data[0], data[1])

@@ -10,7 +10,7 @@ from replijax import backend
 from replijax.backend import Kernel
 from replijax.populations.infinite import InfinitePopulation
 
-HYPERBOLIC = 1e-7  # a growth rate closer to zero than this decides nothing
+HYPERBOLIC = 1e-7  # a relative growth rate closer to zero than this decides nothing
 
 
 def within_simplex(jacobian: np.ndarray) -> np.ndarray:
@@ -30,7 +30,7 @@ def eigenvalues(population: InfinitePopulation, drift_jacobian: np.ndarray) -> n
 
 
 def stability(population: InfinitePopulation, values: np.ndarray) -> str:
-    """One of "stable", "saddle", "source" and "nonhyperbolic"."""
+    """One of "stable", "saddle", "source" and "nonhyperbolic", from relative eigenvalues."""
     growth = population.growth_rates(values)
     if (np.abs(growth) < HYPERBOLIC).any():
         return "nonhyperbolic"
@@ -38,22 +38,33 @@ def stability(population: InfinitePopulation, values: np.ndarray) -> str:
 
 
 @Kernel
-def drift_kernel(population: InfinitePopulation, states: Array) -> tuple[Array, Array]:
-    """The drift at each state, and its Jacobian."""
+def drift_kernel(population: InfinitePopulation, states: Array) -> tuple[Array, Array, Array]:
+    """The drift at each state, its Jacobian, and the population's fastest rate."""
     drift = population.drifter(states.dtype)
-    with_jacobian = jax.jacfwd(lambda state: (drift(state),) * 2, has_aux=True)
-    return jax.vmap(with_jacobian)(states)[::-1]
+    jacobian, value = jax.vmap(jax.jacfwd(lambda it: (drift(it),) * 2, has_aux=True))(states)
+    return value, jacobian, population.fastest_rate(states.dtype)
 
 
-def linearize(population: InfinitePopulation, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The drift at each row of `states`, and its Jacobian, in float64."""
+def linearize(
+    population: InfinitePopulation, states: np.ndarray, relative: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The drift at each row of `states`, and its Jacobian; if `relative`, over the `rate_unit`."""
+    drifts, jacobians, units = zip(*_in_calls(population, states), strict=True)
+    drift, jacobian = (np.concatenate(it)[: len(states)] for it in (drifts, jacobians))
+    return (drift / units[0], jacobian / units[0]) if relative else (drift, jacobian)
+
+
+def rate_unit(population: InfinitePopulation) -> float:
+    """The scale of a drift. A flow's follows the unit of payoff, which must change no verdict."""
+    return float(_in_calls(population, np.eye(len(population.strategies))[:1])[0][2])
+
+
+def _in_calls(population: InfinitePopulation, states: np.ndarray) -> list[Any]:
     width = int(np.clip(10**5 // population.mates().size, 1, 64))
-    population, parts = population.on_host(np.float64), []
+    population = population.on_host(np.float64)
     with backend.exact_arithmetic():
-        for rows in backend.padded_rows(len(states), width):
-            parts.append(drift_kernel(population, states[rows]))
-    drift, jacobian = (np.concatenate(pieces)[: len(states)] for pieces in zip(*parts, strict=True))
-    return drift, jacobian
+        calls = backend.padded_rows(len(states), width)
+        return [drift_kernel(population, states[rows]) for rows in calls]
 
 
 def scalar_values(population: InfinitePopulation) -> dict[str, Any]:

@@ -28,7 +28,7 @@ def slopes_kernel(
 
     def equations(state: Array, values: Array) -> Array:
         changes = dict(zip(population.scalar_names(), values, strict=True))
-        return at_rest(population.unchecked(**changes), state)
+        return at_rest(population, changes, state)
 
     return jax.jacfwd(equations, argnums=(0, 1))(state, values)
 

@@ -147,8 +147,10 @@ def _record(
         legs[0], legs[1 : len(due) + 1] = now, due
         state, records = record_kernel(population, key, state, legs, form=backend.current_form())
         if np.isnan(records).any():
-            stiff = ", or lower dt" if isinstance(population, ContinuousReplicator) else ""
-            raise InputError(f"the run failed by step {pause}: {MESSAGES['invalid']}{stiff}")
+            cause = MESSAGES["invalid"]
+            if isinstance(population, ContinuousReplicator):
+                cause = f"dt may be too long for payoffs this large, so lower it. Otherwise {cause}"
+            raise InputError(f"the run failed by step {pause}: {cause}")
         frequency[recorded : recorded + len(due)] = records[: len(due)]
         bar.update(pause - now)
         now, recorded = pause, recorded + len(due)

@@ -77,11 +77,7 @@ class ContinuousReplicator(InfinitePopulation):
         """
         import diffrax
 
-        field, fitness = self.drifter(dtype), self._fitness_table(dtype)
-        mutating = (1 - jnp.diagonal(self.mutation_matrix(dtype))).max()
-        mutating *= fitness.max() if self.mutate_at_birth else 1
-        fastest = jnp.ptp(fitness) * math.sqrt(self.game.group_size) + 2 * mutating
-        span = jnp.where(fastest > 0, 0.5 / fastest, 1)
+        field, span = self.drifter(dtype), 0.5 / self.fastest_rate(dtype)
         term, solver = diffrax.ODETerm(lambda time, state, _: span * field(state)), diffrax.Tsit5()
         begin, end = np.array([0, 1], dtype)
 
@@ -91,6 +87,31 @@ class ContinuousReplicator(InfinitePopulation):
             return _normalised(solver.step(term, begin, end, state, None, memory, False)[0])
 
         return relax
+
+    def fastest_rate(self, dtype: Any) -> Array:
+        """Set by the widest gap between two payoffs, and by mutation; 1 if nothing moves."""
+        selection = jnp.ptp(self._fitness_table(dtype)) * math.sqrt(self.game.group_size)
+        fastest = selection + 2 * self._mutation_rate(dtype)
+        return jnp.where(fastest > 0, fastest, 1)
+
+    def unrest(self, dtype: Any) -> Map:
+        """The field, from 0 to 1, against the gaps in payoff among the strategies present.
+
+        A huge payoff that nobody earns makes the relaxer's steps so short that rounding can stop
+        them anywhere, and this tells such a place from a rest point.
+        """
+        field, mates, fitness = self.drifter(dtype), self.mates(), self._fitness_table(dtype)
+
+        def unrest(state: Array) -> Array:
+            present = state > 0
+            earned = present[:, None] & ((mates == 0) | present[None]).all(axis=1)[None]
+            high = jnp.max(fitness, where=earned, initial=-jnp.inf)
+            low = jnp.min(fitness, where=earned, initial=jnp.inf)
+            rounding = 16 * jnp.finfo(dtype).eps * (abs(high) + abs(low) + abs(fitness[0, 0]))
+            motion = jnp.abs(field(state)) - rounding - 2 * self._mutation_rate(dtype)
+            return jnp.where(motion > 0, motion / (motion + high - low), 0)
+
+        return unrest
 
     def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The real parts."""
@@ -152,6 +173,10 @@ class ContinuousReplicator(InfinitePopulation):
             return jnp.where(diffrax.is_okay(solution.result), end, jnp.nan)
 
         return integrate
+
+    def _mutation_rate(self, dtype: Any) -> Array:
+        births = self._fitness_table(dtype).max() if self.mutate_at_birth else 1
+        return births * (1 - jnp.diagonal(self.mutation_matrix(dtype))).max()
 
     def _fitness_table(self, dtype: Any) -> Array:
         return jnp.asarray(self.beta, dtype) * payoff_table(self.game, dtype)

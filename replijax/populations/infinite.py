@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -51,6 +52,10 @@ class InfinitePopulation(Population):
     def drifter(self, dtype: Any) -> Map:
         """The rate of change, which is zero at a fixed point."""
         raise NotImplementedError
+
+    def fastest_rate(self, dtype: Any) -> Array:
+        """The scale of the drift, against which a rate counts as small."""
+        return jnp.ones((), dtype)
 
     def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
         """Above zero for each eigenvalue whose direction repels."""

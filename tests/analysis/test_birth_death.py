@@ -150,6 +150,8 @@ def test_a_reducible_chain_is_named():
 def test_bad_input_is_refused():
     with pytest.raises(rx.InputError, match="432,295,143 states"):
         rx.stationary_distribution(rx.Moran(rx.games.Matrix(np.eye(6)), 136))
+    with pytest.raises(rx.InputError, match="less likely than float64 can hold"):
+        rx.stationary_distribution(rx.Moran(COORDINATION, 10, 1000, mutation=[[0, 1], [1, 0]]))
     with pytest.raises(rx.InputError, match="fitness is negative"):
         rx.fixation_probabilities(rx.Moran(COORDINATION, 10, beta=2, fitness="linear"))
     with pytest.raises(rx.InputError, match="no effect in the rare-mutation limit"):

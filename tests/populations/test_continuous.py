@@ -110,3 +110,29 @@ def test_a_run_goes_on_from_its_own_time_and_strategies():
     assert rx.simulate(flow.replace(dt=0.25), 2, start=first).time.values.tolist() == [5, 5.25, 5.5]
     with pytest.raises(rx.InputError, match="the earlier run has strategies"):
         rx.simulate(flow.replace(game=rx.games.Matrix(np.eye(2))), 1, start=first)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_the_unit_of_payoff_changes_no_equilibrium_or_fold(unit):
+    flow = rx.ContinuousReplicator(rx.games.StagHunt(c=unit))
+    found = sorted(rx.equilibria(flow), key=lambda it: it.state[0])
+    assert [it.stability for it in found] == ["stable", "source", "stable", "source"]
+    assert [it.state[0] for it in found] == pytest.approx([0, 0.401490, 0.616876, 1], abs=1e-6)
+    assert found[0].eigenvalues[0].real == pytest.approx(-unit, rel=1e-9, abs=0)
+    [fold] = rx.continuation(flow, "F", (12, 5), [0.7, 0.3]).bifurcations
+    assert (fold.kind, fold.parameters["F"]) == ("fold", pytest.approx(8.841848, abs=1e-6))
+
+
+def test_a_huge_penalty_does_not_pass_a_stall_off_as_rest():
+    def flow(penalty):
+        return rx.ContinuousReplicator(rx.games.Matrix([[-1, 4, 0], [0, 2, 0], [-penalty] * 3]))
+
+    start = [0.1, 0.8, 0.1]
+    with pytest.warns(rx.ConvergenceWarning, match="stopped by rounding"):
+        assert rx.fixed_point(flow(1e6), start).status == "stalled"
+    with pytest.warns(rx.ConvergenceWarning, match="stopped by rounding"):
+        assert rx.sweep(flow(1e16), {}, start=start).status == "stalled"
+    neutral_edge = rx.ContinuousReplicator(rx.games.Matrix([[1, 1, 0], [1, 1, 2], [0, 0, 0]]))
+    assert (rx.sweep(neutral_edge, {"nu": [0, 0.1]}, start=start).status == "converged").all()
+    settled = rx.sweep(flow(100), {}, start=start)
+    np.testing.assert_allclose(settled.frequency, [2 / 3, 1 / 3, 0], atol=1e-9)
