@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import replijax as rx
 from replijax.cli.parser import Parser
-from replijax.cli.results import summarise
+from replijax.cli.results import SHOWN, summarise
 from replijax.provenance import FORMAT
 
 
@@ -18,7 +18,10 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     """Print the model, the axes, the settings and how far the run has come."""
     parser.add_argument("result", help="a .zarr store or a .nc file")
     result = rx.load(parser.read(arguments).result)
-    if "phase" in result:
+    result = result.assign_attrs(
+        {"game": "some game", "population": "some population"} | result.attrs
+    )
+    if set(SHOWN) <= result.keys():
         summarise(result)
     else:
         print(f"{result.game}, {result.population}: {', '.join(map(str, result))}")
@@ -30,7 +33,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
             else [values[0], "...", values[-1], f"({len(values):,} values)"]
         )
         print(f"{name}: {' '.join(map(str, shown))}")
-    for group in ("parameters", "settings", "versions"):
+    for group in (it for it in ("parameters", "settings", "versions") if it in result.attrs):
         entries = json.loads(result.attrs[group]).items()
         words = (f"{k}={textwrap.shorten(str(v), 70)}" for k, v in entries if v is not None)
         print(f"{group}: {', '.join(words)}")

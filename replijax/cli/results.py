@@ -14,10 +14,11 @@ from replijax.errors import InputError
 from replijax.phases import checked_survival, pool_replicates
 from replijax.progress import progress_bar
 from replijax.status import OSCILLATIONS, RESULTS, count_words
-from replijax.storage.files import with_fixed_width_words
+from replijax.storage.files import read, with_fixed_width_words
 
 CELLS_A_READ = 1_000_000
 MAX_PIXELS = 1500
+SHOWN = ["frequency", "phase", "status"]
 
 
 def add_survival(group: Any) -> None:
@@ -53,10 +54,8 @@ def _thinned(result: xr.Dataset) -> xr.Dataset:
         for dim, size in result.status.sizes.items()
         if dim != "replicate"
     }
-    kept = result[["frequency", "phase", "status"]].isel(
-        {dim: slice(None, None, k) for dim, k in strides.items()}
-    )
-    return with_fixed_width_words(kept.load())
+    kept = result[SHOWN].isel({dim: slice(None, None, k) for dim, k in strides.items()})
+    return with_fixed_width_words(read(kept))
 
 
 def summarise(
@@ -65,12 +64,10 @@ def summarise(
     """Print the grid, the share of each phase and the count of unconverged cells."""
     phases, statuses = collections.Counter[str](), collections.Counter[str]()
     for part in _slabs(result, progress):
-        status = part.status.values
+        status, phase = part.status.values, relabelled(part, survival or {}).phase.values
         statuses.update(count_words(status))
         solved = np.any([status == word for word in RESULTS], axis=0)
-        if solved.any():
-            phase = relabelled(part, survival or {}).phase.values
-            phases.update(count_words(phase[solved], result.strategy.values.tolist()))
+        phases.update(count_words(phase[solved], result.strategy.values.tolist()))
     cells = result.status.size
     axes = " x ".join(f"{size} {dim}" for dim, size in result.status.sizes.items())
     limit = " in the rare-mutation limit" if "fixation" in result else ""
@@ -95,7 +92,7 @@ def _slabs(result: xr.Dataset, progress: bool | None) -> Iterator[xr.Dataset]:
     rows = max(CELLS_A_READ * length // result.status.size, 1)
     with progress_bar(length, "row", progress) as bar:
         for first in range(0, length, rows):
-            yield result.isel({dim: slice(first, first + rows)})
+            yield read(result[SHOWN].isel({dim: slice(first, first + rows)}))
             bar.update(rows)
 
 

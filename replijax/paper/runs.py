@@ -64,7 +64,7 @@ class Archive:
 
     def compute(self, run: Run) -> None:
         """Make sure that the result is there."""
-        if self._receipt(run).exists() and self._path(run).exists():
+        if self._finished(run) is not None:
             return
         began = time.process_time()
         if run.driver == "sweep":
@@ -79,6 +79,8 @@ class Archive:
             rx.save(
                 drivers[run.driver](run.population, **run.arguments, **options), self._path(run)
             )
+        if self._receipt(run).exists():
+            return  # a repair, which says nothing of how long the run takes
         draft = self._receipt(run).with_suffix(".draft")
         draft.write_text(
             json.dumps({"run": run.description, "seconds": time.process_time() - began})
@@ -87,17 +89,29 @@ class Archive:
 
     def load(self, runs: Mapping[str, Run]) -> Results:
         """The finished results of exactly these runs."""
-        for run in runs.values():
-            if not self._receipt(run).exists():
+        results = {}
+        for label, run in runs.items():
+            if (result := self._finished(run)) is None:
                 raise rx.InputError(
                     f"{self.folder} has no finished data for this scale and these parameters; "
                     "compute it first, without --draw-only"
                 )
-        return {label: rx.load(self._path(run)) for label, run in runs.items()}
+            results[label] = result
+        return results
 
     def cpu_seconds(self, runs: Mapping[str, Run]) -> float:
         """The processor time of the calls that finished these runs."""
         return sum(json.loads(self._receipt(run).read_text())["seconds"] for run in runs.values())
+
+    def _finished(self, run: Run) -> xr.Dataset | None:
+        """The result, unless a part of it is missing or damaged."""
+        if not self._receipt(run).exists():
+            return None
+        try:
+            result = rx.load(self._path(run))
+        except rx.InputError:
+            return None
+        return None if "status" in result and (result.status == "pending").any() else result
 
     def _path(self, run: Run) -> Path:
         return self.folder / f"{run.name}.{'zarr' if run.driver == 'sweep' else 'nc'}"

@@ -1,23 +1,21 @@
 """Saving and opening whole results."""
 
 import contextlib
-import itertools
-import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-import pandas as pd
 import xarray as xr
 
 from replijax import checks
 from replijax.errors import InputError
 from replijax.provenance import FORMAT, FORMAT_VERSION
-from replijax.status import WORDS
+from replijax.status import RESULTS, WORDS, count_words
 from replijax.storage import paths
+from replijax.storage.tables import write_csv
 
-ROWS_A_WRITE = 100_000
 LOADED_CELLS = 4_000_000
+DECODING_ERRORS = (RuntimeError, ValueError)
 
 
 def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
@@ -30,12 +28,15 @@ def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
     if not isinstance(result, xr.Dataset):
         raise InputError(f"save takes a Dataset, not a {type(result).__name__}; use .to_dataset()")
     path = check_new(path)
+    # Arithmetic may have dropped the attributes, and the file must still open.
+    result = result.assign_attrs({FORMAT: FORMAT_VERSION} | result.attrs)
+    result.attrs.pop("game_checksums", None)  # only a sweep's own store can be resumed
     if path.suffix.lower() != ".csv":
         remedy = "select a part, or keep its store"
         checks.fits_in_memory("writing this result", 2 * result.nbytes, remedy)
     with paths.replacing(path) as draft, quiet_zarr():
         if path.suffix.lower() == ".csv":
-            _write_csv(result, draft)
+            write_csv(result, draft)
         elif paths.is_store(path):
             plain = result.drop_encoding()
             words = {
@@ -68,7 +69,22 @@ def load(path: paths.StrPath) -> xr.Dataset:
     if largest > LOADED_CELLS * result.sizes.get("strategy", 1):
         return result
     with result:
-        return with_fixed_width_words(result.load())
+        return with_fixed_width_words(read(result))
+
+
+def read(part: xr.Dataset) -> xr.Dataset:
+    """A result, or a part of one, in memory. Damage is refused, never passed on as numbers."""
+    source = part.encoding.get("source", "this result")
+    damaged = InputError(f"{source} is damaged; run its sweep again, which redoes the bad chunks")
+    try:
+        part = part.compute()
+    except DECODING_ERRORS as error:
+        raise damaged from error
+    if {"status", "frequency"} <= part.keys() and "game_checksums" in part.attrs:
+        missing = part.frequency.isel(strategy=0).isnull().values  # as a deleted chunk reads
+        if any(count_words(part.status.values[missing], RESULTS).values()):
+            raise damaged
+    return part
 
 
 def open_lazily(path: paths.StrPath) -> xr.Dataset:
@@ -89,6 +105,7 @@ def open_lazily(path: paths.StrPath) -> xr.Dataset:
             f"{path} is not a replijax result, or is damaged; check the name"
         ) from error
     _check_format(result.attrs, path)
+    result.encoding["source"] = str(path)
     return result
 
 
@@ -120,43 +137,3 @@ def quiet_zarr() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         yield
-
-
-def _write_csv(result: xr.Dataset, path: Path) -> None:
-    main = next(
-        (it for it in ("counts", "frequency", "state") if it in result.data_vars),
-        next(iter(result)),
-    )
-    for name, variable in list(result.items()):
-        inner = [dim for dim in variable.dims if dim in ("strategy", "resident", "invader")]
-        if name in ("fixation", "gradient") and name != main:  # a column a strategy, or pair
-            for labels in itertools.product(*(result[dim].values for dim in inner)):
-                column = variable.sel(dict(zip(inner, labels, strict=True)), drop=True)
-                result = result.assign({"_".join([str(name), *labels]): column})
-    dims = [dim for dim in result[main].dims if dim != "strategy"]
-    columns = [name for name, it in result.items() if set(it.dims) <= set(dims) and name != main]
-    columns += [name for name, it in result.coords.items() if not it.dims]
-    header = [
-        *dims,
-        *(result.strategy.values if "strategy" in result[main].dims else [main]),
-        *columns,
-    ]
-    rows = math.prod(result.sizes[dim] for dim in dims)
-    length = result.sizes[dims[0]] if dims else 1
-    stride = max(ROWS_A_WRITE * length // max(rows, 1), 1)
-    with path.open("w", newline="", encoding="utf-8") as file:
-        for first in range(0, max(length, 1), stride):
-            part = result.isel({dim: slice(first, first + stride) for dim in dims[:1]})
-            sizes = {dim: part.sizes[dim] for dim in dims}
-            shares = (
-                part[main].transpose(..., *dims).values.reshape(-1, math.prod(sizes.values()) or 1)
-            )
-            others = [
-                part[name].variable.set_dims(sizes).values.ravel() for name in [*dims, *columns]
-            ]
-            table = pd.DataFrame(
-                dict(enumerate([*others[: len(dims)], *shares, *others[len(dims) :]]))
-            )
-            table.reindex(columns=range(len(header))).to_csv(
-                file, header=header if first == 0 else False, index=False
-            )

@@ -84,20 +84,23 @@ def sweep(
     chunk_size = solver.chunk_cells(cells) if chunk_size is None else chunk_size
     chunk_size = min(checks.whole("chunk_size", chunk_size, 1), MAX_CHUNK_SIZE)
     plan, threads = Plan(cells, solver, dtype, Chunks.of(cells, chunk_size)), thread_count(threads)
-    statuses = collections.Counter[str]()
     with contextlib.ExitStack() as stack:
-        sink = _Memory(plan) if store is None else stack.enter_context(Store.open(store, plan))
+        sink = (
+            _Memory(plan)
+            if store is None
+            else stack.enter_context(Store.open(store, plan, progress))
+        )
+        statuses = collections.Counter(sink.earlier_statuses)
         if client is None:
             finished = run_on_threads(sink.plan.compute, sink.pending, threads)
         else:
             finished = run_on_cluster(sink.plan, sink.pending, client)
         stack.enter_context(contextlib.closing(finished))
-        bar = stack.enter_context(progress_bar(cells.size, "cell", progress, sink.cells_done))
+        bar = stack.enter_context(progress_bar(cells.size, "cell", progress, statuses.total()))
         for chunk, outputs in finished:
             sink.write(chunk, plan.in_words(outputs))
             statuses.update(tally(outputs["code"]))
             bar.update(outputs["code"].size)
-    statuses.update(sink.earlier_statuses())
     warn_of_failures(statuses, "cells")
     return sink.result()
 
@@ -105,10 +108,9 @@ def sweep(
 class _Memory:
     """Collects the chunks in arrays. `Store` does the same on disk."""
 
-    cells_done = 0
-
     def __init__(self, plan: Plan) -> None:
         self.plan, self.pending, layout = plan, range(len(plan.chunks)), plan.variables()
+        self.earlier_statuses = collections.Counter[str]()
         size = sum(math.prod(shape) * kind.itemsize for _, shape, kind in layout.values())
         remedy = "use fewer values, or stream it to a .zarr store"
         checks.fits_in_memory(f"a grid of {plan.grid.size:,} cells", size, remedy)
@@ -119,9 +121,6 @@ class _Memory:
     def write(self, chunk: int, values: dict[str, np.ndarray]) -> None:
         for name, (_, array) in self._variables.items():
             array[self.plan.chunks.region(chunk)] = values[name]
-
-    def earlier_statuses(self) -> dict[str, int]:
-        return {}
 
     def result(self) -> xr.Dataset:
         return xr.Dataset(self._variables, self.plan.coordinates(), self.plan.attributes())

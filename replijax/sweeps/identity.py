@@ -17,6 +17,7 @@ from replijax.populations import Population
 from replijax.sweeps.plan import Plan
 
 CHECKSUMS = 4
+SCATTERED_CELLS = 8
 SAMPLED_GROUPS = 2000
 
 
@@ -29,14 +30,13 @@ def _payoffs_kernel(population: Population, mates: Array) -> Array:
 
 
 def game_checksums(plan: Plan) -> list[float]:
-    """Weighted means of all the payoffs and mutations, in the first, middle and last cell.
+    """Weighted means of all the payoffs and mutations, in a sample of the cells.
 
     They tell an edited game from the one that a store began with, though both have one name.
     Unlike a hash, they can be compared across machines that round differently.
     """
     sums: list[float] = []
-    for share in (0, 0.5, 1):
-        corner = [int(share * (size - 1)) for size in plan.grid.shape]
+    for corner in _sampled_cells(plan.grid.shape):
         cell = plan.grid.cells(tuple(slice(i, i + 1) for i in corner))
         population = cell.population.replace(**{name: it[0] for name, it in cell.columns.items()})
         with backend.exact_arithmetic():
@@ -46,6 +46,14 @@ def game_checksums(plan: Plan) -> list[float]:
         for wave in range(1, CHECKSUMS + 1):
             sums.append(float(np.mean(numbers * np.cos(wave * np.arange(len(numbers))))))
     return sums
+
+
+def _sampled_cells(shape: tuple[int, ...]) -> list[list[int]]:
+    """The first, middle and last cell, then some off the diagonal, where `b - c` is not zero."""
+    diagonal = [[int(share * (size - 1)) for size in shape] for share in (0, 0.5, 1)]
+    strides = 2 ** (np.arange(1, len(shape) + 1) / (len(shape) + 1))
+    scattered = np.arange(1, SCATTERED_CELLS + 1)[:, None] * strides % 1 * shape
+    return diagonal + scattered.astype(int).tolist()
 
 
 def _groups(population: Population) -> np.ndarray:
@@ -78,7 +86,7 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
         found += _changes(*({name: it.get(name) for name in names} for it in (old, new)))
     if not found:
         old, new = json.loads(stored.attrs["game_checksums"]), game_checksums(plan)
-        if len(old) != len(new) or not np.allclose(old, new, rtol=0, atol=1e-13):
+        if len(old) > len(new) or not np.allclose(old, new[: len(old)], rtol=0, atol=1e-13):
             found.append(f"the payoffs or mutations of {ours['game']} have been edited")
     return found
 

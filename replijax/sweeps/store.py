@@ -4,7 +4,6 @@ import collections
 import contextlib
 import dataclasses
 import json
-import math
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +17,7 @@ import xarray as xr
 from replijax import provenance
 from replijax.errors import InputError
 from replijax.grid import Chunks
+from replijax.progress import progress_bar
 from replijax.status import count_words
 from replijax.storage import files, paths
 from replijax.sweeps import identity
@@ -37,7 +37,7 @@ FILL = {
 class Store:
     """An open store, which this process alone may write. `plan` has the store's own chunks."""
 
-    def __init__(self, path: Path, plan: Plan) -> None:
+    def __init__(self, path: Path, plan: Plan, progress: bool | None) -> None:
         import zarr  # slow to import, and most sweeps need no store
 
         with zarr.config.set({"array.write_empty_chunks": True}):
@@ -50,16 +50,19 @@ class Store:
         )
         for leftover in list(path.rglob("*.partial")):
             leftover.unlink()
-        self._done: list[int] = []
         self.pending: list[int] = []
-        for chunk in range(len(self.plan.chunks)):
-            (self._done if self._is_written(chunk) else self.pending).append(chunk)
-        regions = map(self.plan.chunks.region, self._done)
-        self.cells_done = sum(math.prod(it.stop - it.start for it in region) for region in regions)
+        self.earlier_statuses = collections.Counter[str]()
+        with progress_bar(len(self.plan.chunks), "stored chunk", progress) as bar:
+            for chunk in range(len(self.plan.chunks)):
+                if (statuses := self._statuses_if_whole(chunk)) is None:
+                    self.pending.append(chunk)
+                else:
+                    self.earlier_statuses.update(count_words(statuses))
+                bar.update()
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, path: paths.StrPath, plan: Plan) -> Iterator["Store"]:
+    def open(cls, path: paths.StrPath, plan: Plan, progress: bool | None) -> Iterator["Store"]:
         """Create the store, or check that it holds this very sweep. A refusal touches nothing."""
         path = paths.check_writable(path, [paths.STORE_SUFFIX])
         if not path.exists() or not any(path.iterdir()):
@@ -78,7 +81,7 @@ class Store:
                 raise InputError(
                     f"the file system of {path} has no locks; put the store elsewhere"
                 ) from error
-            yield cls(path, plan)
+            yield cls(path, plan, progress)
 
     def write(self, chunk: int, values: dict[str, np.ndarray]) -> None:
         """Write one chunk. Its status goes last, so it reads as pending until it is whole."""
@@ -95,33 +98,29 @@ class Store:
             advice = f"finished chunks are safe in {self.path}, so make room and run this again"
             raise OSError(error.errno, f"{error.strerror}; {advice}") from error
 
-    def earlier_statuses(self) -> collections.Counter[str]:
-        """The statuses of the cells that earlier runs computed."""
-        counts = collections.Counter[str]()
-        for chunk in self._done:
-            counts.update(count_words(self._arrays["status"][self.plan.chunks.region(chunk)]))
-        return counts
-
     def result(self) -> xr.Dataset:
         """The store as a Dataset."""
         return files.load(self.path)
 
-    def _is_written(self, chunk: int) -> bool:
-        # Every chunk is written, even one that equals the fill value. A power cut can leave an
-        # empty file, which does not count.
-        corner = self.plan.chunks.corner(chunk)
+    def _statuses_if_whole(self, chunk: int) -> np.ndarray | None:
+        """None unless every file of the chunk is there and reads; a power cut can cut one short."""
+        corner, region = self.plan.chunks.corner(chunk), self.plan.chunks.region(chunk)
         for name, array in self._arrays.items():
-            index = corner + (0,) * (array.ndim - len(corner))
-            file = self.path / name / array.metadata.encode_chunk_key(index)
-            if not file.exists() or not file.stat().st_size:
-                return False
-        return True
+            key = array.metadata.encode_chunk_key(corner + (0,) * (array.ndim - len(corner)))
+            # Every chunk is written, even one that equals the fill value.
+            if not (self.path / name / key).exists():
+                return None
+        try:
+            values = {name: array[region] for name, array in self._arrays.items()}
+        except files.DECODING_ERRORS:
+            return None
+        return np.asarray(values["status"])
 
 
 def _create(path: Path, plan: Plan) -> None:
     """Build the empty store beside its place and move it in, so it is never seen half made."""
     import zarr
-    from zarr.codecs import BloscCodec
+    from zarr.codecs import BloscCodec, Crc32cCodec
 
     if len(plan.chunks) > MAX_CHUNKS:
         raise InputError(
@@ -131,7 +130,8 @@ def _create(path: Path, plan: Plan) -> None:
     attributes = plan.attributes() | {
         "game_checksums": provenance.to_json(identity.game_checksums(plan))
     }
-    packing = BloscCodec(cname="lz4", shuffle="shuffle")
+    # Without a checksum, Blosc can read past the end of a file that was cut short.
+    packing = [BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()]
     try:
         with paths.replacing(path) as draft, files.quiet_zarr():
             group = zarr.create_group(draft, zarr_format=3, attributes=attributes)

@@ -43,6 +43,23 @@ def test_a_figure_is_computed_once_and_only_its_own_data_is_drawn(run, refused, 
     assert catalogue.FIGURES["fig3"].note("quick") == "Quick scale (side: 100 instead of 300)"
 
 
+def test_damaged_or_partial_data_is_never_drawn_and_is_repaired(tmp_path):
+    model, archive = rx.Replicator(rx.games.PunishingInstitutions()), Archive(tmp_path)
+    runs = {
+        "sweep": Run("sweep", model, {"grid": {"r": [2, 6]}, "chunk_size": 1}),
+        "run": Run("simulate", model, {"steps": 3}),
+    }
+    for (label, run), pattern in zip(runs.items(), ["*/status/c.0", "*.nc"], strict=True):
+        archive.compute(run)
+        whole = archive.load({label: run})[label]
+        [file] = tmp_path.glob(pattern)
+        file.unlink() if label == "sweep" else file.write_bytes(file.read_bytes()[:500])
+        with pytest.raises(rx.InputError, match="no finished data"):
+            archive.load({label: run})
+        archive.compute(run)
+        xr.testing.assert_identical(archive.load({label: run})[label], whole)
+
+
 def test_any_change_of_a_run_changes_its_name():
     first = PAPER.lattice_planes()["rho"]
     others = [

@@ -25,7 +25,7 @@ def test_a_saved_result_opens_whole(tmp_path, kind, suffix):
 
 
 def test_csv_keeps_every_digit_across_several_writes(tmp_path, monkeypatch):
-    monkeypatch.setattr(rx.storage.files, "ROWS_A_WRITE", 4)
+    monkeypatch.setattr(rx.storage.tables, "ROWS_A_WRITE", 4)
     result = rx.sweep(mixed(), {"r": [2, 4, 7, 8, 10], "rho": [1, 5]})
     rx.save(result, tmp_path / "a.csv")
     table = pd.read_csv(tmp_path / "a.csv", index_col=["r", "rho"], converters={"PD": float})
@@ -72,3 +72,12 @@ for name in "a.nc", "a.csv", "a.zarr":
     said = subprocess.check_output([sys.executable, "-B", "-c", program], text=True, cwd=tmp_path)
     assert re.findall(r"make room for (\S+),", said) == ["a.nc", "a.csv", "a.zarr"]
     assert [it.read_text() for it in tmp_path.iterdir()] == ["precious"]
+
+
+def test_a_bare_array_opens_again_and_its_csv_columns_are_distinct(run, tmp_path):
+    array = xr.DataArray([[0.3, 0.7]], {"beta": [1.0], "strategy": ["alpha", "beta"]})
+    for name in ("a.nc", "a.csv"):
+        rx.save(array.rename("frequency"), name)
+    assert rx.load("a.nc").frequency.equals(array)
+    assert run("info a.nc")[0] == 0
+    assert (tmp_path / "a.csv").read_text().startswith("beta,alpha,frequency_beta\n")

@@ -83,9 +83,13 @@ def test_a_second_writer_is_refused(store):
         assert_refused_untouched(store, "another sweep is writing", *crashes.SWEEPS["map"][1])
 
 
-def test_a_chunk_emptied_by_a_power_cut_is_computed_again(store):
+@pytest.mark.parametrize("kept", [0, 40, None], ids=["emptied", "cut short", "deleted"])
+def test_a_damaged_chunk_is_never_read_and_is_computed_again(store, kept):
     first = rx.sweep(mixed(), GRID, store=store, chunk_size=2)
-    (store / "frequency" / "c.1.0.0").write_bytes(b"")
+    file = store / "frequency" / "c.1.0.0"
+    file.unlink() if kept is None else os.truncate(file, kept)
+    with pytest.raises(rx.InputError, match=r"run\.zarr is damaged; run its sweep again"):
+        rx.load(store)
     crashes.assert_same_bits(rx.sweep(mixed(), GRID, store=store), first)
 
 
@@ -122,6 +126,20 @@ def test_another_seed_and_an_edited_game_are_refused(store):
     rx.sweep(lattice(0), {}, steps=1, seed=1, store=store)
     assert_refused_untouched(store, "seed is 1 there and 2 here", lattice(0), {}, steps=1, seed=2)
     assert_refused_untouched(store, "of Mine have been edited", lattice(1e-6), {}, steps=1, seed=1)
+
+
+def test_an_edit_that_vanishes_on_the_grids_diagonal_is_refused(store):
+    def population(weight):
+        @dataclass(frozen=True)
+        class Mine(Snowdrift):
+            def payoffs(self, counts):
+                return [weight * (self.b - self.c), 0]
+
+        return rx.Replicator(Mine())
+
+    grid = {"b": [1, 2, 3], "c": [1, 2, 3]}
+    rx.sweep(population(0), grid, steps=1, store=store)
+    assert_refused_untouched(store, "have been edited", population(1), grid, steps=1)
 
 
 def test_a_foreign_folder_and_a_newer_format_are_refused(store):
