@@ -74,12 +74,14 @@ def line_moves(along: str, sign: int, results: Results) -> Finding:
 
 def multistable(results: Results) -> Finding:
     """Whether each of three phases keeps a population that starts in it."""
-    kept = xr.concat([it.phase == name for name, it in results.items()], "start").all("start")
-    kept = kept.sel(r=slice(None, GROUP_SIZE))
-    measured = f"all three persist in {int(kept.sum())} of {kept.size} cells"
-    if not kept.all():
-        measured += f"; the others have rho up to {kept.rho.where(~kept).max():g}"
-    return whether(kept.all()), measured
+    kept = {name: (it.phase == name).sel(r=slice(None, GROUP_SIZE)) for name, it in results.items()}
+    shared = xr.concat(list(kept.values()), "start").all("start")
+    measured = [f"all three persist in {int(shared.sum())} of {shared.size} cells"]
+    for name, it in kept.items():
+        if not it.all():
+            lost = it.rho.where(~it)
+            measured.append(f"{name} is invaded at rho from {lost.min():g} to {lost.max():g}")
+    return whether(shared.all()), "; ".join(measured)
 
 
 def _special(branch: xr.Dataset, kind: str) -> xr.Dataset:
