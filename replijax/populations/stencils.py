@@ -28,7 +28,7 @@ NEIGHBORHOODS: dict[str, tuple[Offset, ...]] = {
     "von_neumann": ((-1, 0), (0, -1), (0, 0), (0, 1), (1, 0)),
 }
 HALO = 3
-STRIP_SITES, MIN_STRIP_ROWS = 9_000, 16  # a strip's stages stay in the CPU's second cache
+STRIP_SITES, MIN_STRIP_ROWS = 14_000, 16  # a strip's stages stay in the CPU's second cache
 BITS_A_COUNT, COUNTS_A_WORD = 4, 8
 MAX_SELECTED = 8  # for more strategies, a gather beats a chain of selects
 
@@ -73,7 +73,7 @@ class Stencil:
 
         def strip(top: Array) -> Array:
             window = functools.partial(lax.dynamic_slice_in_dim, padded, top, rows + 2 * HALO)
-            flat = self._stage(lambda: window().ravel().astype(jnp.int32))
+            flat = self._stage(lambda: window().ravel().astype(jnp.int8))
             first_site = top.astype(jnp.uint32) * np.uint32(self.width)
             log2_weight = self.payoffs(flat, scale=self.beta * math.log2(math.e))
             children = self._reproduce(log2_weight, flat, key, first_site, thresholds)
@@ -86,27 +86,34 @@ class Stencil:
         """`scale` times each site's payoff in all its groups. Two rings smaller than `flat`."""
         n, dtype = len(self.mutation), self.beta.dtype
 
+        bits = np.uint16 if n * BITS_A_COUNT <= 16 else np.uint32  # twice as many fit a vector
+
         def pack(word: int) -> Array:
             # A shift past the word's end gives 0, which leaves out the other words' strategies.
-            places = (flat.astype(jnp.int32) - word * COUNTS_A_WORD).astype(jnp.uint32)
-            return unrolled_sum(self.around(np.uint32(1) << (places * BITS_A_COUNT)))
+            places = (flat.astype(jnp.int16) - word * COUNTS_A_WORD).astype(bits)
+            return unrolled_sum(self.around(bits(1) << (places * BITS_A_COUNT)))
 
         def in_each_group() -> list[Array]:
             # One broadcast shift, because newer JAX would copy a stack of the counts.
             places = np.arange(n, dtype=np.uint32)[:, None]
-            word = _select(places // COUNTS_A_WORD, [word[None] for word in words])
+            word = _select(places // COUNTS_A_WORD, [it[None].astype(jnp.uint32) for it in words])
             counts = (word >> (places % COUNTS_A_WORD * BITS_A_COUNT)) & (2**BITS_A_COUNT - 1)
             payoffs = functools.partial(checked_payoffs, self.game)
             return jax.vmap(payoffs, in_axes=1)(counts.astype(jnp.int32).astype(dtype))
 
         def own_total() -> Array:
-            own = self.shifted(self.shifted(flat))
-            totals = [unrolled_sum(self.around(payoff)) for payoff in by_strategy]
-            return jnp.where(own == FAILED, jnp.nan, _select(own, totals) * scale)
+            own = self._inner(flat)
+            groups = zip(*map(self.around, by_strategy), strict=True)
+            total = unrolled_sum([_select(own, payoffs) for payoffs in groups])
+            return jnp.where(own == FAILED, jnp.nan, total * scale)
 
         words = self._stage(lambda: [pack(word) for word in range(-(-n // COUNTS_A_WORD))])
         by_strategy = self._stage(in_each_group)
         return self._stage(own_total)
+
+    def _inner(self, flat: Array) -> Array:
+        """The strategies of the sites that have a payoff, as wide as the payoffs that they pick."""
+        return self.shifted(self.shifted(flat)).astype(jnp.int32)
 
     def _reproduce(
         self, log2_weight: Array, flat: Array, key: Array, first_site: Array, thresholds: Array
@@ -131,7 +138,7 @@ class Stencil:
             counter = first_site + lax.iota(jnp.uint32, top.size)
             pick, luck = threefry.threefry(key, counter, np.uint32(0))
             dart = threefry.to_unit(pick) * running[-1]
-            parent, *others = self.around(self.shifted(self.shifted(flat)))
+            parent, *others = self.around(self._inner(flat))
             for passed, candidate in zip(running, others, strict=False):
                 parent = jnp.where(dart >= passed, candidate, parent)
             return jnp.where(
