@@ -11,7 +11,7 @@ phases: $(VENV)/.installed
 	$(BIN)/replijax sweep --r 1:11:500 --alpha 0:1:500 --rho 5 --plot out/r-alpha.png --out out/r-alpha.csv
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(TESTS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
