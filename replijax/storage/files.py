@@ -1,6 +1,7 @@
 """Saving and opening whole results."""
 
 import contextlib
+import io
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -47,8 +48,9 @@ def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
             plain.assign(words).to_zarr(draft, zarr_format=3, consolidated=True)
         else:
             # HDF5 crashes the process after a write of its own has failed, as on a full disk.
-            plain = with_fixed_width_words(result).drop_encoding()
-            draft.write_bytes(plain.to_netcdf(engine="h5netcdf"))
+            image = io.BytesIO()
+            with_fixed_width_words(result).drop_encoding().to_netcdf(image, engine="h5netcdf")
+            draft.write_bytes(image.getvalue())
 
 
 def check_new(path: paths.StrPath) -> Path:

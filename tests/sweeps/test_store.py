@@ -15,7 +15,7 @@ from tests.models import Rooted, Snowdrift, mixed
 from tests.sweeps import crashes
 
 GRID = {"r": [2.0, 6.0, 10.0], "rho": [2.0, 5.0]}
-SAMPLE = Path(__file__).parent.parent / "data" / "format-1.zarr"
+SAMPLES = Path(__file__).parent.parent / "data"
 
 
 @pytest.fixture
@@ -46,15 +46,16 @@ def test_a_store_holds_what_memory_does_and_opens_in_plain_xarray(store, grid):
     assert expected.attrs.items() <= plain.attrs.items()
 
 
-def test_the_stored_sample_of_format_1_opens_whole_and_resumes(store):
-    sample = rx.load(SAMPLE)
+@pytest.mark.parametrize("name", ["format-1.zarr", "format-1-crc32c.zarr"])
+def test_the_stored_sample_of_format_1_opens_whole_and_resumes(store, name):
+    sample = rx.load(SAMPLES / name)
     assert sample.status.values.tolist() == [["converged"] * 2, ["pending"] * 2, ["converged"] * 2]
     assert sample.phase.values.tolist() == [["D", "PD"], ["", ""], ["C", "PC"]]
     assert sample.frequency[1].isnull().all()
     np.testing.assert_allclose(sample.frequency[0, 1], oracle.iterate(99, r=2, rho=5), atol=1e-12)
     assert json.loads(sample.parameters)["alpha"] == 0.5
-    xr.testing.assert_equal(rx.load(SAMPLE.with_suffix(".nc")), sample)
-    shutil.copytree(SAMPLE, store)
+    xr.testing.assert_equal(rx.load(SAMPLES / "format-1.nc"), sample)
+    shutil.copytree(SAMPLES / name, store)
     with pytest.warns(UserWarning, match="was begun with"):
         resumed = rx.sweep(mixed(), GRID, store=store)
     assert resumed.phase[1].values.tolist() == ["D", "PC"]
