@@ -65,8 +65,8 @@ class ContinuousReplicator(InfinitePopulation):
         """Many starts are one system, whose steps are short enough for each of them."""
         import diffrax
 
-        # A driver takes no gradient, and keeping the means for one would cost a third more.
         polynomial = polynomials.fastest(self.mates(), form)
+        # A driver takes no gradient, and Diffrax's checkpoints for one would slow it.
         integrate = self._integrator(dtype, polynomial, adjoint=diffrax.ForwardMode())
         return lambda time, state: integrate(jnp.atleast_2d(state).T).T.reshape(state.shape)
 

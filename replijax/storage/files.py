@@ -79,6 +79,9 @@ def read(part: xr.Dataset) -> xr.Dataset:
     source = part.encoding.get("source", "this result")
     damaged = InputError(f"{source} is damaged; run its sweep again, which redoes the bad chunks")
     try:
+        if "status" in part:
+            # A live sweep writes it last, so it is read first, and never runs ahead of the rest.
+            part = part.assign(status=part.status.compute())
         part = part.compute()
     except DECODING_ERRORS as error:
         raise damaged from error

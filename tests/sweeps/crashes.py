@@ -65,7 +65,7 @@ def writer(name, store, prelude=""):
 def wait_for_progress(process, store):
     before, deadline = len(finished_chunks(store)), time.monotonic() + 120
     while len(finished_chunks(store)) <= before:
-        assert process.poll() is None, process.stderr.read()
+        assert process.poll() is None, process.stderr.read() or "the sweep ended too soon"
         assert time.monotonic() < deadline
         time.sleep(0.005)
 
@@ -107,10 +107,11 @@ def resume_and_compare(name, store):
 
 
 def survive_kills(name, store, kills):
+    # A delay spans a chunk's writes, yet is short enough to leave chunks for the last kill.
     moments = random.Random(0)
     for _ in range(kills):
         assert (
-            stop_midway(name, store, signal.SIGKILL, moments.uniform(0, 0.08))[0] == -signal.SIGKILL
+            stop_midway(name, store, signal.SIGKILL, moments.uniform(0, 0.02))[0] == -signal.SIGKILL
         )
     resume_and_compare(name, store)
 

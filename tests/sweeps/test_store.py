@@ -76,12 +76,16 @@ def test_ctrl_c_and_a_failed_write_lose_nothing(store, name):
     crashes.resume_and_compare(name, store)
 
 
-def test_a_second_writer_is_refused(store):
+def test_a_live_store_refuses_a_second_writer_and_can_be_read(store):
     with crashes.writer("map", store) as process:
         crashes.wait_for_progress(process, store)
         process.send_signal(signal.SIGSTOP)
         os.waitpid(process.pid, os.WUNTRACED)
         assert_refused_untouched(store, "another sweep is writing", *crashes.SWEEPS["map"][1])
+        process.send_signal(signal.SIGCONT)
+        for _ in range(3):
+            live = rx.load(store)
+            assert (live.phase.values[live.status.values == "converged"] != "").all()
 
 
 @pytest.mark.parametrize("kept", [0, 40, None], ids=["emptied", "cut short", "deleted"])
