@@ -5,7 +5,9 @@ import pytest
 from distributed import LocalCluster
 
 import replijax as rx
-from tests.sweeps.test_store import SAMPLE
+from tests.sweeps.test_store import SAMPLES
+
+SAMPLE = SAMPLES / "format-1.zarr"
 
 
 def test_an_unfinished_store_is_described_and_drawn(run):
