@@ -67,7 +67,7 @@ def continuation(
     """
     require(population, InfinitePopulation, "continuation")
     name = real_parameter(population, parameter)
-    (begin, end) = checked_span(population, parameter, span)
+    begin, end = checked_span(population, parameter, span)
     scaling, n = Scaling((name,), np.array([abs(end - begin)])), len(population.strategies)
     if isinstance(start, Equilibrium | Bifurcation):
         population = population.replace(**start.parameters)

@@ -51,8 +51,9 @@ def equilibria(
     singular, on_continuum = _examine(population, roots)
     isolated = [*roots[~singular], *_distinct(roots[singular & ~on_continuum], SAME_IF_SINGULAR)]
     groups = [root[None] for root in isolated] + _continua(population, roots[on_continuum])
+    unit = linear.rate_unit(population)
     results = [
-        _describe(population, points, degenerate=i >= len(isolated))
+        _describe(population, points, unit, degenerate=i >= len(isolated))
         for i, points in enumerate(groups)
     ]
     order = ("stable", "saddle", "source", "nonhyperbolic")
@@ -64,7 +65,7 @@ def newton(population: InfinitePopulation, guesses: np.ndarray) -> tuple[np.ndar
     states, found = guesses.copy(), np.zeros(len(guesses), bool)
     active = np.arange(len(states))
     for _ in range(NEWTON_STEPS):
-        drift, jacobian = linear.linearize(population, states[active], relative=True)
+        drift, jacobian = linear.linearize(population, states[active])
         sound = np.isfinite(jacobian).all(axis=(1, 2))
         active, drift, jacobian = active[sound], drift[sound], jacobian[sound]
         inverse = np.linalg.pinv(linear.within_simplex(jacobian), rcond=1e-13)
@@ -114,7 +115,7 @@ def _distinct(points: np.ndarray, radius: float) -> np.ndarray:
 def _examine(population: InfinitePopulation, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which roots are singular, and which of those have more roots along a null direction."""
     _, sizes, directions = np.linalg.svd(
-        linear.within_simplex(linear.linearize(population, roots, relative=True)[1])
+        linear.within_simplex(linear.linearize(population, roots)[1])
     )
     singular, on_continuum = sizes[:, -1] < linear.HYPERBOLIC, np.zeros(len(roots), bool)
     rows = np.flatnonzero(singular)
@@ -143,18 +144,17 @@ def _continua(population: InfinitePopulation, points: np.ndarray) -> list[np.nda
             :, :8
         ]
         a, b = np.repeat(heads, nearest.shape[1]), nearest.ravel()
-        drift = linear.linearize(population, 0.382 * points[a] + 0.618 * points[b], relative=True)[
-            0
-        ]
+        drift = linear.linearize(population, 0.382 * points[a] + 0.618 * points[b])[0]
         linked[a, b] |= np.abs(drift).max(axis=1) < 100 * RESIDUAL
         count, group = connected_components(linked, directed=False)
     return [points[group == label] for label in range(count)]
 
 
-def _describe(population: InfinitePopulation, points: np.ndarray, degenerate: bool) -> Equilibrium:
+def _describe(
+    population: InfinitePopulation, points: np.ndarray, unit: float, degenerate: bool
+) -> Equilibrium:
     state = points[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
-    jacobian = linear.linearize(population, state[None], relative=True)[1][0]
+    jacobian = linear.linearize(population, state[None])[1][0]
     relative = linear.eigenvalues(population, jacobian)
-    values = relative * linear.rate_unit(population)
     stability, parameters = linear.stability(population, relative), linear.scalar_values(population)
-    return Equilibrium(state, values, stability, degenerate, points, parameters)
+    return Equilibrium(state, relative * unit, stability, degenerate, points, parameters)

@@ -97,7 +97,7 @@ def find_fates_on_threads(batch: Batch, tolerance: float, max_steps: int, thread
 def resting_state(population: InfinitePopulation, start: Any) -> np.ndarray:
     """The fixed point that `start` leads to, or already is. Anything else is refused."""
     state = checks.frequencies(start, population.strategies)[None]
-    if np.abs(linear.linearize(population, state, relative=True)[0]).max() < 1e-11:
+    if np.abs(linear.linearize(population, state)[0]).max() < 1e-11:
         return state[0]
     with backend.exact_arithmetic():
         fate = find_fates(Batch(population, {}, state), *checked_limits(None, None, state.dtype))

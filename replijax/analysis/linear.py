@@ -45,13 +45,11 @@ def drift_kernel(population: InfinitePopulation, states: Array) -> tuple[Array, 
     return value, jacobian, population.fastest_rate(states.dtype)
 
 
-def linearize(
-    population: InfinitePopulation, states: np.ndarray, relative: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """The drift at each row of `states`, and its Jacobian; if `relative`, over the `rate_unit`."""
+def linearize(population: InfinitePopulation, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The drift at each row of `states`, and its Jacobian, in float64 and in the `rate_unit`."""
     drifts, jacobians, units = zip(*_in_calls(population, states), strict=True)
-    drift, jacobian = (np.concatenate(it)[: len(states)] for it in (drifts, jacobians))
-    return (drift / units[0], jacobian / units[0]) if relative else (drift, jacobian)
+    drift, jacobian = (np.concatenate(it)[: len(states)] / units[0] for it in (drifts, jacobians))
+    return drift, jacobian
 
 
 def rate_unit(population: InfinitePopulation) -> float:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import replijax as rx
 from replijax.cli.parser import Parser
-from replijax.cli.results import SHOWN, summarise
+from replijax.cli.results import is_sweep, summarise
 from replijax.provenance import FORMAT
 
 
@@ -21,7 +21,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     result = result.assign_attrs(
         {"game": "some game", "population": "some population"} | result.attrs
     )
-    if set(SHOWN) <= result.keys():
+    if is_sweep(result):
         summarise(result)
     else:
         print(f"{result.game}, {result.population}: {', '.join(map(str, result))}")

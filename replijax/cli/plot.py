@@ -11,7 +11,7 @@ from pathlib import Path
 import replijax as rx
 from replijax.cli.output import Outputs
 from replijax.cli.parser import Parser
-from replijax.cli.results import SHOWN, add_survival, draw_sweep, survival_from
+from replijax.cli.results import add_survival, draw_sweep, is_sweep, survival_from
 from replijax.errors import InputError
 from replijax.storage.paths import PICTURE_SUFFIXES
 
@@ -27,7 +27,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     if not options.out and not options.densities:
         options.out = Path(options.result).with_suffix(".png")
     outputs = Outputs(options, out=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
-    if set(SHOWN) <= result.keys():
+    if is_sweep(result):
         survival = survival_from(options.survival, result.strategy.values.tolist())
         draw_sweep(outputs, "out", result, survival)
     elif options.densities or options.survival:

@@ -42,6 +42,11 @@ def survival_from(words: Sequence[str] | None, strategies: Sequence[str]) -> dic
     return checked_survival(thresholds, strategies)
 
 
+def is_sweep(result: xr.Dataset) -> bool:
+    """Whether a result has all that a summary or a phase diagram needs."""
+    return set(SHOWN) <= result.keys()
+
+
 def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:
     """The result, labelled by survival if that was asked for."""
     return rx.label_phases(result, survival) if survival else result
@@ -66,7 +71,7 @@ def summarise(
     for part in _slabs(result, progress):
         status, phase = part.status.values, relabelled(part, survival or {}).phase.values
         statuses.update(count_words(status))
-        solved = np.any([status == word for word in RESULTS], axis=0)
+        solved = np.isin(status, RESULTS)
         phases.update(count_words(phase[solved], result.strategy.values.tolist()))
     cells = result.status.size
     axes = " x ".join(f"{size} {dim}" for dim, size in result.status.sizes.items())

@@ -80,7 +80,7 @@ def _population(model: Any, strategies: int, plot: str) -> Any:
 
 def _motion(population: Any, states: np.ndarray) -> np.ndarray:
     if not isinstance(population, BirthDeath):
-        return linear.linearize(population, states)[0]
+        return linear.linearize(population, states)[0] * linear.rate_unit(population)
     # Rounding the running totals after each possible shift interpolates between whole counts.
     totals = (np.cumsum(states, axis=1) * population.size).round(6)
     cuts = np.sort(1 - totals % 1, axis=1)

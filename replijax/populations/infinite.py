@@ -34,8 +34,8 @@ class InfinitePopulation(Population):
     def as_state(self, frequencies: ArrayLike) -> Array:
         """Frequencies as a JAX array, checked as far as tracing allows."""
         if not checks.is_traced(frequencies):
-            # The sum is free, so that finite differences may step off the simplex.
             frequencies = checks.in_order(frequencies, self.strategies)
+            # The sum is free, so that finite differences may step off the simplex.
             checks.real_array("frequencies", frequencies)
         state = as_float(frequencies)
         checks.one_per_strategy("frequencies", state.shape, self.strategies)

@@ -6,12 +6,13 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from replijax import checks
 from replijax.errors import InputError
 from replijax.provenance import FORMAT, FORMAT_VERSION
-from replijax.status import RESULTS, WORDS, count_words
+from replijax.status import RESULTS, WORDS
 from replijax.storage import paths
 from replijax.storage.tables import write_csv
 
@@ -87,7 +88,7 @@ def read(part: xr.Dataset) -> xr.Dataset:
         raise damaged from error
     if {"status", "frequency"} <= part.keys() and "game_checksums" in part.attrs:
         missing = part.frequency.isel(strategy=0).isnull().values  # as a deleted chunk reads
-        if any(count_words(part.status.values[missing], RESULTS).values()):
+        if np.isin(part.status.values[missing], RESULTS).any():
             raise damaged
     return part
 

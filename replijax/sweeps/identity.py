@@ -51,8 +51,7 @@ def game_checksums(plan: Plan) -> list[float]:
 def _sampled_cells(shape: tuple[int, ...]) -> list[list[int]]:
     """The first, middle and last cell, then some off the diagonal, where `b - c` is not zero."""
     diagonal = [[int(share * (size - 1)) for size in shape] for share in (0, 0.5, 1)]
-    strides = 2 ** (np.arange(1, len(shape) + 1) / (len(shape) + 1))
-    scattered = np.arange(1, SCATTERED_CELLS + 1)[:, None] * strides % 1 * shape
+    scattered = _spread(np.arange(1, SCATTERED_CELLS + 1), len(shape)) * shape
     return diagonal + scattered.astype(int).tolist()
 
 
@@ -61,8 +60,13 @@ def _groups(population: Population) -> np.ndarray:
     n, seats = len(population.strategies), population.players - 1
     if compositions.count(seats, n) * n <= compositions.MAX_TABLE_ENTRIES:
         return population.mates().astype(float)
-    turns = np.arange(SAMPLED_GROUPS)[:, None] * 2 ** (np.arange(1, seats + 1) / (seats + 1)) % 1
+    turns = _spread(np.arange(SAMPLED_GROUPS), seats)
     return np.eye(n)[(turns * n).astype(int)].sum(axis=1)
+
+
+def _spread(numbers: np.ndarray, dimensions: int) -> np.ndarray:
+    """A point of the unit cube for each number, by a formula that no library release changes."""
+    return numbers[:, None] * 2 ** (np.arange(1, dimensions + 1) / (dimensions + 1)) % 1
 
 
 def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
