@@ -67,8 +67,8 @@ def test_a_failed_write_leaves_the_old_file(run, monkeypatch):
     Path("a.csv").write_text("precious")
     monkeypatch.setattr(pd.DataFrame, "to_csv", fail)
     code, _, errors = run("sweep --r 1 2 --out a.csv --quiet")
-    assert (code, errors.count("\n")) == (1, 1)
-    assert "No space left on device; make room for a.csv" in errors
+    message = "[Errno 28] No space left on device; make room for a.csv, or write elsewhere"
+    assert (code, errors) == (1, f"replijax: error: {message}\n")
     assert [path.read_text() for path in Path().iterdir()] == ["precious"]
 
 
