@@ -7,7 +7,7 @@ from harness import report
 from scipy.integrate import odeint
 
 import replijax as rx
-from replijax import compositions
+from replijax._core import compositions
 from tests import oracle
 
 GROUPS = compositions.enumerate_all(9, 4)

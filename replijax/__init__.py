@@ -4,7 +4,10 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from replijax import games, provenance
+from replijax import games
+from replijax._core import provenance
+from replijax._core.errors import ConvergenceWarning, InputError
+from replijax._core.parameters import parameter
 from replijax.analysis.basins import basins
 from replijax.analysis.boundaries import phase_boundaries
 from replijax.analysis.chains import selection_gradient, stationary_distribution
@@ -18,9 +21,7 @@ from replijax.analysis.hysteresis import hysteresis
 from replijax.analysis.optimization import optimize
 from replijax.analysis.sensitivities import sensitivity
 from replijax.analysis.simulation import simulate
-from replijax.errors import ConvergenceWarning, InputError
 from replijax.games import Game
-from replijax.parameters import parameter
 from replijax.phases import label_phases
 from replijax.populations import (
     ContinuousReplicator,

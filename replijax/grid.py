@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from replijax import checks
-from replijax.errors import InputError
+from replijax._core import checks
+from replijax._core.errors import InputError
 from replijax.populations import Population
 
 MAX_CELLS = 10**11

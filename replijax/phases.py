@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from replijax import checks
-from replijax.errors import InputError
-from replijax.status import RESULTS
+from replijax._core import checks
+from replijax._core.errors import InputError
+from replijax._core.status import RESULTS
 
 
 def leader(frequency: np.ndarray) -> np.ndarray:

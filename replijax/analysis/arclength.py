@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax.backend import Kernel
+from replijax._core.backend import Kernel
 
 NEWTON_STEPS, RESIDUAL, ACCURACY = 8, 1e-15, 1e-10
 SHORTEST_STEP, EVENT_STEP = 1e-9, 1e-4

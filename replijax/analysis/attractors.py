@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from replijax._core.status import ATTRACTORS
 from replijax.analysis.fates import Fates
-from replijax.status import ATTRACTORS
 
 MAX_ATTRACTORS = 64  # in one cell; more than this is a continuum
 

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from replijax import backend, checks, provenance
+from replijax._core import backend, checks, provenance
+from replijax._core.errors import ConvergenceWarning
+from replijax._core.progress import progress_bar
+from replijax._core.status import WORDS, tally, warn_of_failures
+from replijax._core.threads import run_on_threads, thread_count
 from replijax.analysis import attractors
 from replijax.analysis.batches import Batch
 from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates, find_fates_on_threads
-from replijax.errors import ConvergenceWarning
 from replijax.grid import Chunks, Grid
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
-from replijax.progress import progress_bar
-from replijax.status import WORDS, tally, warn_of_failures
-from replijax.threads import run_on_threads, thread_count
 
 STARTS_A_CHUNK = 32_768
 MAX_STARTS = 10**7

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from replijax import checks, provenance
+from replijax._core import checks, provenance
+from replijax._core.errors import ConvergenceWarning, InputError
 from replijax.analysis import linear
 from replijax.analysis.arclength import Path, Point
-from replijax.errors import ConvergenceWarning, InputError
 from replijax.populations.infinite import InfinitePopulation
 
 EARLY_ENDS = {

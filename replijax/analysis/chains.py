@@ -9,13 +9,13 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from replijax import backend, checks, compositions, provenance
+from replijax._core import backend, checks, compositions, provenance
+from replijax._core.backend import Kernel
+from replijax._core.errors import InputError
+from replijax._core.status import MESSAGES
 from replijax.analysis import dissection
-from replijax.backend import Kernel
-from replijax.errors import InputError
 from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
-from replijax.status import MESSAGES
 
 MAX_STATES = 1_000_000
 MAX_CUT = 6000  # the dense blocks, a few times this wide, set the memory

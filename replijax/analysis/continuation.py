@@ -6,7 +6,9 @@ import numpy as np
 from jax import Array
 from scipy.linalg import null_space
 
-from replijax import backend, checks
+from replijax._core import backend, checks
+from replijax._core.backend import Kernel
+from replijax._core.errors import InputError
 from replijax.analysis import arclength, linear
 from replijax.analysis.arclength import EVENT_STEP, Path, Point, sign_changes
 from replijax.analysis.branches import (
@@ -19,8 +21,6 @@ from replijax.analysis.branches import (
 )
 from replijax.analysis.equilibria import Equilibrium
 from replijax.analysis.fates import resting_state
-from replijax.backend import Kernel
-from replijax.errors import InputError
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax import checks
-from replijax.errors import InputError
+from replijax._core import checks
+from replijax._core.errors import InputError
+from replijax._core.status import Code
 from replijax.populations.replicator_blocks import Advance, Stride
-from replijax.status import Code
 
 DEFAULT_MAX_STEPS = 1_000_000
 SHORTEST_BURST, LONGEST_BURST = 8, 2048  # steps between two looks at the residual

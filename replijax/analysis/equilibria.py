@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from replijax import checks, compositions
+from replijax._core import checks, compositions
+from replijax._core.errors import InputError
 from replijax.analysis import linear
-from replijax.errors import InputError
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from replijax import backend, checks
+from replijax._core import backend, checks
+from replijax._core.errors import InputError
+from replijax._core.status import MESSAGES, WORDS, Code
+from replijax._core.threads import run_on_threads
 from replijax.analysis import linear
 from replijax.analysis.batches import Batch, overwrite
 from replijax.analysis.convergence import (
@@ -19,11 +22,8 @@ from replijax.analysis.convergence import (
     underflowed,
 )
 from replijax.analysis.orbits import observe
-from replijax.errors import InputError
 from replijax.populations import ContinuousReplicator
 from replijax.populations.infinite import InfinitePopulation
-from replijax.status import MESSAGES, WORDS, Code
-from replijax.threads import run_on_threads
 
 FIRST_ROUND, ROUND_GROWTH = 256, 8
 WINDING = 50  # an orbit is watched once its path is this many times longer than its net move

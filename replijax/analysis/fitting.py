@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
-from replijax import checks
+from replijax._core import checks
+from replijax._core.errors import InputError
 from replijax.analysis.optimization import Free, Optimum, minimize
-from replijax.errors import InputError
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 

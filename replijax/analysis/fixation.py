@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from replijax import backend, checks, compositions, provenance
-from replijax.backend import Kernel, matmul
-from replijax.errors import InputError
+from replijax._core import backend, checks, compositions, provenance
+from replijax._core.backend import Kernel, matmul
+from replijax._core.errors import InputError
+from replijax._core.status import MESSAGES, WORDS, Code
 from replijax.games.base import payoff_table
 from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath, group_chances
-from replijax.status import MESSAGES, WORDS, Code
 
 MAX_ENTRIES = 50_000_000
 NEVER = -1e30  # the log rate of an impossible move; finite, so that derivatives stay finite

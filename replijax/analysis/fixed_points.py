@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax import checks
+from replijax._core import checks
+from replijax._core.backend import as_float, matmul
+from replijax._core.status import Code, Status, warn_of_failures
 from replijax.analysis.convergence import (
     Progress,
     checked_limits,
@@ -18,12 +20,10 @@ from replijax.analysis.convergence import (
     stalled,
     underflowed,
 )
-from replijax.backend import as_float, matmul
 from replijax.populations import ContinuousReplicator
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 from replijax.populations.replicator_blocks import repeated
-from replijax.status import Code, Status, warn_of_failures
 
 
 class FixedPoint(NamedTuple):

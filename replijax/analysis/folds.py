@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax import backend, checks
+from replijax._core import backend, checks
+from replijax._core.backend import Kernel
+from replijax._core.errors import InputError
 from replijax.analysis import arclength
 from replijax.analysis.arclength import Path, Point
 from replijax.analysis.branches import (
@@ -17,8 +19,6 @@ from replijax.analysis.branches import (
     trace_branch,
 )
 from replijax.analysis.continuation import at_rest
-from replijax.backend import Kernel
-from replijax.errors import InputError
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from replijax import backend, checks, provenance
+from replijax._core import backend, checks, provenance
+from replijax._core.progress import progress_bar
+from replijax._core.status import WORDS, Code, tally, warn_of_failures
 from replijax.analysis.batches import Batch
 from replijax.analysis.branches import real_parameter
 from replijax.analysis.convergence import checked_limits
@@ -13,8 +15,6 @@ from replijax.analysis.fates import find_fates
 from replijax.phases import leading
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
-from replijax.progress import progress_bar
-from replijax.status import WORDS, Code, tally, warn_of_failures
 
 TRACE = 1e-12
 

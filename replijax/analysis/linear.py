@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from replijax import backend
-from replijax.backend import Kernel
+from replijax._core import backend
+from replijax._core.backend import Kernel
 from replijax.populations.infinite import InfinitePopulation
 
 HYPERBOLIC = 1e-7  # a relative growth rate closer to zero than this decides nothing

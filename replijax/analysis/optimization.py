@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax import backend, checks
+from replijax._core import backend, checks
+from replijax._core.errors import ConvergenceWarning, InputError
+from replijax._core.progress import progress_bar
 from replijax.analysis.branches import checked_span, real_parameter
 from replijax.analysis.fixed_points import fixed_point
-from replijax.errors import ConvergenceWarning, InputError
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
-from replijax.progress import progress_bar
 
 Free = str | Sequence[str] | Mapping[str, tuple[float, float] | None]
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from replijax._core.status import Code
 from replijax.populations.replicator_blocks import Advance
-from replijax.status import Code
 
 
 class Orbit(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax import backend
-from replijax.backend import Form, Kernel
+from replijax._core import backend
+from replijax._core.backend import Form, Kernel
 from replijax.populations.stochastic import StochasticPopulation
 
 NANOSECONDS_A_CALL = 10**9  # so that Ctrl-C is answered promptly

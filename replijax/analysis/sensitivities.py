@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from replijax import backend, provenance
+from replijax._core import backend, provenance
+from replijax._core.backend import Kernel
+from replijax._core.errors import InputError
 from replijax.analysis import linear
 from replijax.analysis.branches import Bifurcation
 from replijax.analysis.continuation import at_rest
 from replijax.analysis.equilibria import Equilibrium
 from replijax.analysis.fates import resting_state
 from replijax.analysis.folds import require_fold
-from replijax.backend import Kernel
-from replijax.errors import InputError
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 

@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax
 
-from replijax import backend, checks, provenance, threefry
-from replijax.backend import Form, Kernel
-from replijax.errors import InputError
+from replijax._core import backend, checks, provenance, threefry
+from replijax._core.backend import Form, Kernel
+from replijax._core.errors import InputError
+from replijax._core.progress import progress_bar
+from replijax._core.status import MESSAGES
 from replijax.populations import ContinuousReplicator, Lattice, Population
 from replijax.populations.base import require
 from replijax.populations.infinite import InfinitePopulation
 from replijax.populations.stochastic import StochasticPopulation
-from replijax.progress import progress_bar
-from replijax.status import MESSAGES
 
 RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
 NANOSECONDS_A_CALL = 5 * 10**8

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import replijax
-from replijax import checks
+from replijax._core import checks
+from replijax._core.errors import InputError
 from replijax.cli import basins, bifurcate, games, info, plot, reproduce, simulate, sweep
 from replijax.cli.parser import Parser
-from replijax.errors import InputError
 
 COMMANDS = {
     "sweep": sweep,

@@ -10,11 +10,11 @@ examples:
 from collections.abc import Sequence
 
 import replijax as rx
+from replijax._core.errors import InputError
 from replijax.analysis.branches import Branch, checked_span
 from replijax.cli.model import add_start, read_model, start_from
 from replijax.cli.output import Outputs, state_in_words
 from replijax.cli.parser import Parser, numbers
-from replijax.errors import InputError
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 

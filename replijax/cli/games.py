@@ -11,10 +11,10 @@ from pathlib import Path
 from types import ModuleType
 
 import replijax as rx
-from replijax import checks
+from replijax._core import checks
+from replijax._core.errors import InputError, unknown_name
+from replijax._core.parameters import check_dataclass, specs_of
 from replijax.cli.parser import Parser, option_for
-from replijax.errors import InputError, unknown_name
-from replijax.parameters import check_dataclass, specs_of
 
 GAMES: dict[str, type] = {
     "punishing-institutions": rx.games.PunishingInstitutions,

@@ -9,9 +9,9 @@ import textwrap
 from collections.abc import Sequence
 
 import replijax as rx
+from replijax._core.provenance import FORMAT
 from replijax.cli.parser import Parser
 from replijax.cli.results import is_sweep, summarise
-from replijax.provenance import FORMAT
 
 
 def run(parser: Parser, arguments: Sequence[str]) -> None:

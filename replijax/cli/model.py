@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import replijax as rx
-from replijax import checks
+from replijax._core import checks
+from replijax._core.errors import InputError
+from replijax._core.parameters import Spec, specs_of
 from replijax.cli.games import GAMES, find_game
 from replijax.cli.parser import Parser, numbers, option_for, truth
-from replijax.errors import InputError
-from replijax.parameters import Spec, specs_of
 from replijax.populations.namespace import parameter_directory
 
 POPULATIONS: dict[str, type] = {

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import replijax as rx
-from replijax.errors import InputError
+from replijax._core.errors import InputError
 from replijax.storage import paths
 
 MAX_PANELS = 12

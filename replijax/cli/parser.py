@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from replijax import checks
-from replijax.errors import InputError, unknown_name
+from replijax._core import checks
+from replijax._core.errors import InputError, unknown_name
 
 MAX_AXIS_LENGTH = 10**8
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import replijax as rx
+from replijax._core.errors import InputError
 from replijax.cli.output import Outputs
 from replijax.cli.parser import Parser
 from replijax.cli.results import add_survival, draw_sweep, is_sweep, survival_from
-from replijax.errors import InputError
 from replijax.storage.paths import PICTURE_SUFFIXES
 
 

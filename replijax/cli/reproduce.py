@@ -14,9 +14,9 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from replijax import checks
+from replijax._core import checks
+from replijax._core.errors import InputError
 from replijax.cli.parser import Parser
-from replijax.errors import InputError
 from replijax.storage import paths
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 import replijax as rx
+from replijax._core.errors import InputError
+from replijax._core.progress import progress_bar
+from replijax._core.status import OSCILLATIONS, RESULTS, count_words
 from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import number
-from replijax.errors import InputError
 from replijax.phases import checked_survival, pool_replicates
-from replijax.progress import progress_bar
-from replijax.status import OSCILLATIONS, RESULTS, count_words
 from replijax.storage.files import read, with_fixed_width_words
 
 CELLS_A_READ = 1_000_000

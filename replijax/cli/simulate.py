@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 
 import replijax as rx
-from replijax import checks
+from replijax._core import checks
+from replijax._core.errors import InputError
 from replijax.cli.model import add_start, read_model, start_from
 from replijax.cli.output import Outputs, state_in_words
 from replijax.cli.parser import Parser, numbers
-from replijax.errors import InputError
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 FRAMES, MAX_PICTURES = 101, 48

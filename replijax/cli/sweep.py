@@ -15,6 +15,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import replijax as rx
+from replijax._core.errors import InputError
 from replijax.cli.model import add_start, read_model, start_from
 from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import Parser
@@ -25,7 +26,6 @@ from replijax.cli.results import (
     summarise,
     survival_from,
 )
-from replijax.errors import InputError
 from replijax.populations.birth_death import BirthDeath
 from replijax.storage.paths import DATA_SUFFIXES, FILE_SUFFIXES, PICTURE_SUFFIXES, is_store
 

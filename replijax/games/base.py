@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from replijax import checks, compositions
-from replijax.errors import InputError
-from replijax.parameters import Parametrized
+from replijax._core import checks, compositions
+from replijax._core.errors import InputError
+from replijax._core.parameters import Parametrized
 
 Payoffs = Array | Sequence[Array | float]
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from replijax.errors import InputError
+from replijax._core.errors import InputError
+from replijax._core.parameters import parameter
 from replijax.games.base import Payoffs
 from replijax.games.tabulated import TabulatedGame, names_on
-from replijax.parameters import parameter
 
 
 @dataclass(frozen=True, init=False, eq=False)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from replijax._core.parameters import parameter
 from replijax.games.base import Game, Payoffs
-from replijax.parameters import parameter
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from jax import Array
 
+from replijax._core.parameters import parameter
 from replijax.games.base import Game, Payoffs
-from replijax.parameters import parameter
 
 
 @dataclass(frozen=True)

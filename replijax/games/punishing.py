@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from replijax._core.parameters import parameter
 from replijax.games.base import Game, Payoffs
-from replijax.parameters import parameter
 
 
 @dataclass(frozen=True)

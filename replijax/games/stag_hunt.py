@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from replijax.errors import InputError
+from replijax._core.errors import InputError
+from replijax._core.parameters import parameter
 from replijax.games.base import Game, Payoffs
-from replijax.parameters import parameter
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax import checks, compositions
-from replijax.errors import InputError
+from replijax._core import checks, compositions
+from replijax._core.errors import InputError
+from replijax._core.parameters import parameter
 from replijax.games.base import Payoffs
 from replijax.games.matrix import Matrix
 from replijax.games.tabulated import TabulatedGame
-from replijax.parameters import parameter
 
 
 @dataclass(frozen=True, init=False, eq=False)

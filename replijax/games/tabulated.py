@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import pandas as pd
 
-from replijax import checks
-from replijax.errors import InputError
+from replijax._core import checks
+from replijax._core.errors import InputError
 from replijax.games.base import Game
 
 

@@ -10,7 +10,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
-from replijax import checks, compositions
+from replijax._core import checks, compositions
 from replijax.analysis.basins import basins
 from replijax.plot import style, triangle
 from replijax.plot.diagrams import UNCONVERGED_COLOR, paint_regions

@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from replijax import checks
+from replijax._core import checks
+from replijax._core.errors import InputError
 from replijax.analysis.branches import Bifurcation, Branch
-from replijax.errors import InputError
 from replijax.plot import style
 
 MARKERS = {

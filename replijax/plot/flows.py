@@ -10,10 +10,10 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
 
+from replijax._core.errors import InputError
 from replijax.analysis import linear
 from replijax.analysis.chains import selection_gradient
 from replijax.analysis.equilibria import Equilibrium, equilibria
-from replijax.errors import InputError
 from replijax.games import Game
 from replijax.plot import style, triangle
 from replijax.populations import ContinuousReplicator

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from replijax import checks
-from replijax.errors import InputError
+from replijax._core import checks
+from replijax._core.errors import InputError
+from replijax._core.status import RESULTS
 from replijax.phases import pool_replicates
 from replijax.plot import style
-from replijax.status import RESULTS
 
 
 def trajectory(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
-from replijax.errors import InputError, unknown_name
+from replijax._core.errors import InputError, unknown_name
 from replijax.storage import paths
 
 PAPER_COLORS = {"PC": "#12408f", "C": "#9ecae8", "PD": "#96121b", "D": "#f7a8a0"}

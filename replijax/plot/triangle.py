@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from replijax import checks
-from replijax.errors import InputError
+from replijax._core import checks
+from replijax._core.errors import InputError
 
 CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from replijax import checks, compositions
-from replijax.backend import Form
-from replijax.errors import InputError
+from replijax._core import checks, compositions
+from replijax._core.backend import Form
+from replijax._core.errors import InputError
+from replijax._core.parameters import parameter
 from replijax.games import Game
-from replijax.parameters import parameter
 from replijax.populations.namespace import SharedParameters
 
 Stepper = Callable[[Array, Array], Array]

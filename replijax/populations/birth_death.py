@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax import compositions, threefry
-from replijax.backend import Form, matmul
+from replijax._core import compositions, threefry
+from replijax._core.backend import Form, matmul
+from replijax._core.parameters import parameter
 from replijax.games.base import Game, payoff_table
-from replijax.parameters import parameter
 from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
 from replijax.populations.finite import FinitePopulation, population_size
 from replijax.populations.stochastic import FAILED

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax import checks, compositions
-from replijax.backend import Form, unrolled_sum
+from replijax._core import checks, compositions
+from replijax._core.backend import Form, unrolled_sum
+from replijax._core.parameters import parameter
 from replijax.games.base import Game, payoff_table
-from replijax.parameters import parameter
 from replijax.populations import polynomials
 from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
 from replijax.populations.infinite import InfinitePopulation, Map

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from replijax import checks, compositions, threefry
-from replijax.errors import InputError
-from replijax.parameters import parameter
+from replijax._core import checks, compositions, threefry
+from replijax._core.errors import InputError
+from replijax._core.parameters import parameter
 from replijax.populations import urns
 from replijax.populations.stochastic import StochasticPopulation
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from replijax import checks, compositions
-from replijax.backend import Form, as_float
+from replijax._core import checks, compositions
+from replijax._core.backend import Form, as_float
 from replijax.populations.base import Population, Stepper
 
 Map = Callable[[Array], Array]

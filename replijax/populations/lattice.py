@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from replijax import checks, threefry
-from replijax.backend import Form, matmul
-from replijax.errors import InputError
+from replijax._core import checks, threefry
+from replijax._core.backend import Form, matmul
+from replijax._core.errors import InputError
+from replijax._core.parameters import parameter
 from replijax.games.base import Game
-from replijax.parameters import parameter
 from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
 from replijax.populations.stencils import HALO, NEIGHBORHOODS, Stencil
 from replijax.populations.stochastic import StochasticPopulation

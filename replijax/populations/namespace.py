@@ -5,9 +5,9 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from replijax.errors import InputError, unknown_name
+from replijax._core.errors import InputError, unknown_name
+from replijax._core.parameters import Parametrized, Spec, refuse_unannotated, specs_of
 from replijax.games import Game
-from replijax.parameters import Parametrized, Spec, refuse_unannotated, specs_of
 
 
 class SharedParameters(Parametrized):

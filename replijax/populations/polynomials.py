@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax.backend import Form, unrolled_sum
+from replijax._core.backend import Form, unrolled_sum
 
 MAX_UNROLLED_TERMS = 300  # past this, Horner's rule takes too long to compile
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax import compositions
-from replijax.backend import matmul
+from replijax._core import compositions
+from replijax._core.backend import matmul
 from replijax.games.base import Game, payoff_table
 from replijax.populations.base import mutation_rate, own_mutation, selection_strength
 from replijax.populations.infinite import InfinitePopulation, Map

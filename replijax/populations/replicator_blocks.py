@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from replijax import compositions
-from replijax.backend import Form, unrolled_sum
+from replijax._core import compositions
+from replijax._core.backend import Form, unrolled_sum
 from replijax.games.base import focal_payoff, tabulate
 from replijax.populations import polynomials
 from replijax.populations.infinite import InfinitePopulation, Map

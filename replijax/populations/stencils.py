@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax import threefry
-from replijax.backend import Form, unrolled_sum
+from replijax._core import threefry
+from replijax._core.backend import Form, unrolled_sum
 from replijax.games.base import Game, checked_payoffs
 from replijax.populations.stochastic import FAILED
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from replijax import backend, checks, threefry
-from replijax.backend import Form
-from replijax.errors import InputError
+from replijax._core import backend, checks, threefry
+from replijax._core.backend import Form
+from replijax._core.errors import InputError
 from replijax.populations.base import Population, Stepper
 
 FAILED = -1  # fills a state once a payoff is not finite, since integers have no NaN

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax import compositions, threefry
-from replijax.backend import Form, matmul
-from replijax.errors import InputError
+from replijax._core import compositions, threefry
+from replijax._core.backend import Form, matmul
+from replijax._core.errors import InputError
 from replijax.games.base import Game, payoff_table
 from replijax.populations import urns
 from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength

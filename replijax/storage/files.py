@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from replijax import checks
-from replijax.errors import InputError
-from replijax.provenance import FORMAT, FORMAT_VERSION
-from replijax.status import RESULTS, WORDS
+from replijax._core import checks
+from replijax._core.errors import InputError
+from replijax._core.provenance import FORMAT, FORMAT_VERSION
+from replijax._core.status import RESULTS, WORDS
 from replijax.storage import paths
 from replijax.storage.tables import write_csv
 

@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from replijax.errors import InputError
+from replijax._core.errors import InputError
 
 FILE_SUFFIXES = (".csv", ".nc")
 STORE_SUFFIX = ".zarr"

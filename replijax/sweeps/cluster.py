@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from replijax import backend, provenance
-from replijax.errors import InputError
+from replijax._core import backend, provenance
+from replijax._core.errors import InputError
+from replijax._core.threads import DeviceRota
 from replijax.sweeps.plan import Plan
-from replijax.threads import DeviceRota
 
 MIN_IN_FLIGHT = 16
 

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from replijax import backend, checks
+from replijax._core import backend, checks
+from replijax._core.progress import progress_bar
+from replijax._core.status import tally, warn_of_failures
+from replijax._core.threads import run_on_threads, thread_count
 from replijax.grid import Chunks, Grid
 from replijax.populations import Population
 from replijax.populations.base import require
-from replijax.progress import progress_bar
-from replijax.status import tally, warn_of_failures
 from replijax.storage.paths import StrPath
 from replijax.sweeps.cluster import check_client, run_on_cluster
 from replijax.sweeps.plan import Plan
 from replijax.sweeps.solvers import choose_solver
 from replijax.sweeps.store import Store
-from replijax.threads import run_on_threads, thread_count
 
 MAX_CHUNK_SIZE = 4_000_000
 

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from replijax import backend, compositions
-from replijax.backend import Kernel
+from replijax._core import backend, compositions
+from replijax._core.backend import Kernel
 from replijax.games.base import focal_payoff
 from replijax.populations import Population
 from replijax.sweeps.plan import Plan

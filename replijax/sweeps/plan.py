@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from replijax import provenance
+from replijax._core import provenance
+from replijax._core.status import WORDS
 from replijax.grid import REPLICATE, Chunks, Grid
 from replijax.phases import leading
-from replijax.status import WORDS
 from replijax.sweeps.solvers import Solver
 
 BY_STRATEGY = {"frequency": ("strategy",), "fixation": ("resident", "invader")}

@@ -6,18 +6,18 @@ from typing import Any, Protocol, cast
 
 import numpy as np
 
-from replijax import backend, checks, threefry
+from replijax._core import backend, checks, threefry
+from replijax._core.errors import InputError
+from replijax._core.status import Code
 from replijax.analysis import fixation
 from replijax.analysis.batches import Batch
 from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates
 from replijax.analysis.runs import mean_frequencies, runs_a_call
-from replijax.errors import InputError
 from replijax.grid import REPLICATE, Cells, Grid
 from replijax.populations.birth_death import BirthDeath
 from replijax.populations.infinite import InfinitePopulation
 from replijax.populations.stochastic import StochasticPopulation
-from replijax.status import Code
 
 
 class Solver(Protocol):

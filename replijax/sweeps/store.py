@@ -14,11 +14,11 @@ import numpy as np
 import portalocker
 import xarray as xr
 
-from replijax import provenance
-from replijax.errors import InputError
+from replijax._core import provenance
+from replijax._core.errors import InputError
+from replijax._core.progress import progress_bar
+from replijax._core.status import count_words
 from replijax.grid import Chunks
-from replijax.progress import progress_bar
-from replijax.status import count_words
 from replijax.storage import files, paths
 from replijax.sweeps import identity
 from replijax.sweeps.plan import Plan

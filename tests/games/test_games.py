@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import replijax as rx
-from replijax import compositions
+from replijax._core import compositions
 from tests import oracle
 from tests.models import Snowdrift, mixed
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import replijax as rx
-from replijax import threefry
+from replijax._core import threefry
 from replijax.populations import urns
 from tests import oracle
 from tests.fit import ACCEPT, REJECT, p_value

@@ -13,8 +13,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import replijax as rx
-from replijax import backend
-from replijax.backend import Form, Kernel
+from replijax._core import backend
+from replijax._core.backend import Form, Kernel
 from tests import oracle
 from tests.models import Snowdrift, matrix_map, mixed
 from tests.sweeps import crashes

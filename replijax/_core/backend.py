@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from replijax import checks
-from replijax.errors import InputError
+from replijax._core import checks
+from replijax._core.errors import InputError
 
 # A float32 product defaults to bfloat16 on a TPU and to TF32 on a GPU.
 matmul = functools.partial(jnp.matmul, precision="highest")

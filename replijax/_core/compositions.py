@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from replijax.errors import InputError
+from replijax._core.errors import InputError
 
 MAX_TABLE_ENTRIES = 4_000_000
 

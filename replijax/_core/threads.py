@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from replijax import backend, checks
+from replijax._core import backend, checks
 
 Outcome = TypeVar("Outcome")
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from replijax import checks
-from replijax.errors import InputError, unknown_name
+from replijax._core import checks
+from replijax._core.errors import InputError, unknown_name
 
 _STATIC_KINDS = ("int", "bool", "str", "tuple")
 

@@ -11,7 +11,7 @@ import pandas as pd
 import psutil
 import xarray as xr
 
-from replijax.errors import InputError, unknown_name
+from replijax._core.errors import InputError, unknown_name
 
 MAX_STEPS = 2**31 - 2**16  # counters are int32 on every device
 SIMPLEX_SLACK = 1e-6  # admits frequencies that were rounded to float32

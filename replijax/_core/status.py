@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from replijax import checks
-from replijax.errors import ConvergenceWarning
+from replijax._core import checks
+from replijax._core.errors import ConvergenceWarning
 
 
 class Code(enum.IntEnum):

@@ -1,0 +1,1 @@
+"""What everything else stands on: errors, checks, parameters, statuses and the back end."""
