@@ -21,7 +21,7 @@ from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates, find_fates_on_threads
 from replijax.grid import Chunks, Grid
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 STARTS_A_CHUNK = 32_768
 MAX_STARTS = 10**7

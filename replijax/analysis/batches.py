@@ -18,8 +18,12 @@ from replijax._core.backend import Form, Kernel
 from replijax._core.status import Code
 from replijax.analysis.convergence import Progress
 from replijax.populations import Replicator
-from replijax.populations.infinite import InfinitePopulation
-from replijax.populations.replicator_blocks import Advance, general_advance, polynomial_advance
+from replijax.populations._kernels.replicator_blocks import (
+    Advance,
+    general_advance,
+    polynomial_advance,
+)
+from replijax.populations.deterministic import InfinitePopulation
 
 POINTS_A_CALL = 4096
 TERMS_A_CALL = 10**10  # about a second, so that Ctrl-C is answered promptly

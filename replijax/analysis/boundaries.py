@@ -23,7 +23,7 @@ from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates_on_threads
 from replijax.phases import leader
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 MAX_CELLS = 200_000
 SLACK = 2  # lattice spacings from a chord to its probes; the tolerance is at least 4

@@ -12,7 +12,7 @@ from replijax._core import checks, provenance
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax.analysis import linear
 from replijax.analysis.arclength import Path, Point
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 EARLY_ENDS = {
     "stalled": "Newton's method failed even at the shortest step; the branch may end or be "

@@ -22,7 +22,7 @@ from replijax.analysis.branches import (
 from replijax.analysis.equilibria import Equilibrium
 from replijax.analysis.fates import resting_state
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 
 def at_rest(population: InfinitePopulation, changes: dict[str, Any], state: Array) -> Array:

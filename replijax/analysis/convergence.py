@@ -17,7 +17,7 @@ from jax import Array, lax
 from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.status import Code
-from replijax.populations.replicator_blocks import Advance, Stride
+from replijax.populations._kernels.replicator_blocks import Advance, Stride
 
 DEFAULT_MAX_STEPS = 1_000_000
 SHORTEST_BURST, LONGEST_BURST = 8, 2048  # steps between two looks at the residual

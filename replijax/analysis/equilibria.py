@@ -10,7 +10,7 @@ from replijax._core import checks, compositions
 from replijax._core.errors import InputError
 from replijax.analysis import linear
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 MAX_STRATEGIES, MAX_STARTS = 12, 20_000
 NEWTON_STEPS, LONGEST_MOVE = 80, 0.2

@@ -23,7 +23,7 @@ from replijax.analysis.convergence import (
 )
 from replijax.analysis.orbits import observe
 from replijax.populations import ContinuousReplicator
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 FIRST_ROUND, ROUND_GROWTH = 256, 8
 WINDING = 50  # an orbit is watched once its path is this many times longer than its net move

@@ -13,7 +13,7 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax.analysis.optimization import Free, Optimum, minimize
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 MAX_GAP = 10_000
 FLOOR = 1e-30  # keeps the loss finite where the model rules out what was seen

@@ -21,9 +21,9 @@ from replijax.analysis.convergence import (
     underflowed,
 )
 from replijax.populations import ContinuousReplicator
+from replijax.populations._kernels.replicator_blocks import repeated
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
-from replijax.populations.replicator_blocks import repeated
+from replijax.populations.deterministic import InfinitePopulation
 
 
 class FixedPoint(NamedTuple):

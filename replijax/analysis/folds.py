@@ -20,7 +20,7 @@ from replijax.analysis.branches import (
 )
 from replijax.analysis.continuation import at_rest
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 
 @Kernel

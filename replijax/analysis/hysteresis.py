@@ -14,7 +14,7 @@ from replijax.analysis.convergence import checked_limits
 from replijax.analysis.fates import find_fates
 from replijax.phases import leading
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 TRACE = 1e-12
 

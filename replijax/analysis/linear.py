@@ -8,7 +8,7 @@ from jax import Array
 
 from replijax._core import backend
 from replijax._core.backend import Kernel
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 HYPERBOLIC = 1e-7  # a relative growth rate closer to zero than this decides nothing
 

@@ -19,7 +19,7 @@ from replijax._core.progress import progress_bar
 from replijax.analysis.branches import checked_span, real_parameter
 from replijax.analysis.fixed_points import fixed_point
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 Free = str | Sequence[str] | Mapping[str, tuple[float, float] | None]
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core.status import Code
-from replijax.populations.replicator_blocks import Advance
+from replijax.populations._kernels.replicator_blocks import Advance
 
 
 class Orbit(NamedTuple):

@@ -17,7 +17,7 @@ from replijax.analysis.equilibria import Equilibrium
 from replijax.analysis.fates import resting_state
 from replijax.analysis.folds import require_fold
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 
 @Kernel

@@ -17,7 +17,7 @@ from replijax._core.progress import progress_bar
 from replijax._core.status import MESSAGES
 from replijax.populations import ContinuousReplicator, Lattice, Population
 from replijax.populations.base import require
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 from replijax.populations.stochastic import StochasticPopulation
 
 RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16

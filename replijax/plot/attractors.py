@@ -14,7 +14,7 @@ from replijax._core import checks, compositions
 from replijax.analysis.basins import basins
 from replijax.plot import style, triangle
 from replijax.plot.diagrams import UNCONVERGED_COLOR, paint_regions
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 
 def basin_fractions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:

@@ -19,7 +19,7 @@ from replijax.plot import style, triangle
 from replijax.populations import ContinuousReplicator
 from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 
 FILLS = {"stable": "black", "saddle": "darkgrey", "source": "white", "nonhyperbolic": "gold"}
 SPEED_COLORS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.58, 256)))

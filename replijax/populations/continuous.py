@@ -14,10 +14,10 @@ from replijax._core import checks, compositions
 from replijax._core.backend import Form, unrolled_sum
 from replijax._core.parameters import parameter
 from replijax.games.base import Game, payoff_table
-from replijax.populations import polynomials
+from replijax.populations._kernels import polynomials
+from replijax.populations._kernels.polynomials import Polynomial
 from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
-from replijax.populations.infinite import InfinitePopulation, Map
-from replijax.populations.polynomials import Polynomial
+from replijax.populations.deterministic import InfinitePopulation, Map
 
 MAX_SOLVER_STEPS = 4096  # within one `dt`
 

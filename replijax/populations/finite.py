@@ -10,7 +10,7 @@ from jax import Array
 from replijax._core import checks, compositions, threefry
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
-from replijax.populations import urns
+from replijax.populations._kernels import urns
 from replijax.populations.stochastic import StochasticPopulation
 
 MAX_SIZE = 10**9

@@ -13,8 +13,8 @@ from replijax._core.backend import Form, matmul
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import Game
+from replijax.populations._kernels.stencils import HALO, NEIGHBORHOODS, Stencil
 from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
-from replijax.populations.stencils import HALO, NEIGHBORHOODS, Stencil
 from replijax.populations.stochastic import StochasticPopulation
 
 MAX_SIDE = 20_000

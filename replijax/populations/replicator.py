@@ -10,9 +10,9 @@ from jax import Array, lax
 from replijax._core import compositions
 from replijax._core.backend import matmul
 from replijax.games.base import Game, payoff_table
+from replijax.populations._kernels.polynomials import monomials
 from replijax.populations.base import mutation_rate, own_mutation, selection_strength
-from replijax.populations.infinite import InfinitePopulation, Map
-from replijax.populations.polynomials import monomials
+from replijax.populations.deterministic import InfinitePopulation, Map
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from replijax._core import compositions, threefry
 from replijax._core.backend import Form, matmul
 from replijax._core.errors import InputError
 from replijax.games.base import Game, payoff_table
-from replijax.populations import urns
+from replijax.populations._kernels import urns
 from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
 from replijax.populations.finite import FinitePopulation, population_size
 from replijax.populations.stochastic import FAILED

@@ -16,7 +16,7 @@ from replijax.analysis.fates import find_fates
 from replijax.analysis.runs import mean_frequencies, runs_a_call
 from replijax.grid import REPLICATE, Cells, Grid
 from replijax.populations.birth_death import BirthDeath
-from replijax.populations.infinite import InfinitePopulation
+from replijax.populations.deterministic import InfinitePopulation
 from replijax.populations.stochastic import StochasticPopulation
 
 

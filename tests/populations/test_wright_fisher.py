@@ -7,7 +7,7 @@ from scipy import stats
 
 import replijax as rx
 from replijax._core import threefry
-from replijax.populations import urns
+from replijax.populations._kernels import urns
 from tests import oracle
 from tests.fit import ACCEPT, REJECT, p_value
 from tests.models import Rooted, Snowdrift

@@ -14,8 +14,8 @@ from jax import Array, lax
 from replijax._core import compositions
 from replijax._core.backend import Form, unrolled_sum
 from replijax.games.base import focal_payoff, tabulate
-from replijax.populations import polynomials
-from replijax.populations.infinite import InfinitePopulation, Map
+from replijax.populations._kernels import polynomials
+from replijax.populations.deterministic import InfinitePopulation, Map
 from replijax.populations.replicator import Replicator
 
 
