@@ -20,9 +20,7 @@ from replijax.analysis.folds import continue_fold
 from replijax.analysis.hysteresis import hysteresis
 from replijax.analysis.optimization import optimize
 from replijax.analysis.sensitivities import sensitivity
-from replijax.analysis.simulation import simulate
 from replijax.games import Game
-from replijax.phases import label_phases
 from replijax.populations import (
     ContinuousReplicator,
     Lattice,
@@ -31,8 +29,10 @@ from replijax.populations import (
     Replicator,
     WrightFisher,
 )
+from replijax.run.phases import label_phases
+from replijax.run.simulate import simulate
+from replijax.run.sweep import sweep
 from replijax.storage.files import load, save
-from replijax.sweeps.driver import sweep
 
 if TYPE_CHECKING:
     from replijax import plot as plot

@@ -15,13 +15,13 @@ from replijax._core.errors import ConvergenceWarning
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, tally, warn_of_failures
 from replijax._core.threads import run_on_threads, thread_count
+from replijax._solvers.convergence import checked_limits
 from replijax.analysis import attractors
-from replijax.analysis.batches import Batch
-from replijax.analysis.convergence import checked_limits
-from replijax.analysis.fates import find_fates, find_fates_on_threads
-from replijax.grid import Chunks, Grid
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
+from replijax.run.batches import Batch
+from replijax.run.fates import find_fates, find_fates_on_threads
+from replijax.run.grid import Chunks, Grid
 
 STARTS_A_CHUNK = 32_768
 MAX_STARTS = 10**7

@@ -17,13 +17,13 @@ from replijax._core import backend, checks, provenance
 from replijax._core.errors import InputError
 from replijax._core.status import Code, tally, warn_of_failures
 from replijax._core.threads import thread_count
-from replijax.analysis.batches import Batch
+from replijax._solvers.convergence import checked_limits
 from replijax.analysis.branches import checked_span, real_parameter
-from replijax.analysis.convergence import checked_limits
-from replijax.analysis.fates import find_fates_on_threads
-from replijax.phases import leader
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
+from replijax.run.batches import Batch
+from replijax.run.fates import find_fates_on_threads
+from replijax.run.phases import leader
 
 MAX_CELLS = 200_000
 SLACK = 2  # lattice spacings from a chord to its probes; the tolerance is at least 4

@@ -10,8 +10,8 @@ import xarray as xr
 
 from replijax._core import checks, provenance
 from replijax._core.errors import ConvergenceWarning, InputError
+from replijax._solvers.arclength import Path, Point
 from replijax.analysis import linear
-from replijax.analysis.arclength import Path, Point
 from replijax.populations.deterministic import InfinitePopulation
 
 EARLY_ENDS = {

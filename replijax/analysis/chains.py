@@ -13,7 +13,7 @@ from replijax._core import backend, checks, compositions, provenance
 from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
-from replijax.analysis import dissection
+from replijax._solvers import dissection
 from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
 

@@ -9,8 +9,9 @@ from scipy.linalg import null_space
 from replijax._core import backend, checks
 from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
-from replijax.analysis import arclength, linear
-from replijax.analysis.arclength import EVENT_STEP, Path, Point, sign_changes
+from replijax._solvers import arclength
+from replijax._solvers.arclength import EVENT_STEP, Path, Point, sign_changes
+from replijax.analysis import linear
 from replijax.analysis.branches import (
     Bifurcation,
     Branch,
@@ -20,9 +21,9 @@ from replijax.analysis.branches import (
     trace_branch,
 )
 from replijax.analysis.equilibria import Equilibrium
-from replijax.analysis.fates import resting_state
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
+from replijax.run.fates import resting_state
 
 
 def at_rest(population: InfinitePopulation, changes: dict[str, Any], state: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from replijax._core import checks
 from replijax._core.backend import as_float, matmul
 from replijax._core.status import Code, Status, warn_of_failures
-from replijax.analysis.convergence import (
+from replijax._solvers.convergence import (
     Progress,
     checked_limits,
     revive,

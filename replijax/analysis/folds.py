@@ -8,8 +8,8 @@ from jax import Array
 from replijax._core import backend, checks
 from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
-from replijax.analysis import arclength
-from replijax.analysis.arclength import Path, Point
+from replijax._solvers import arclength
+from replijax._solvers.arclength import Path, Point
 from replijax.analysis.branches import (
     Bifurcation,
     Branch,

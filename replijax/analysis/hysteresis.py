@@ -8,13 +8,13 @@ import xarray as xr
 from replijax._core import backend, checks, provenance
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, Code, tally, warn_of_failures
-from replijax.analysis.batches import Batch
+from replijax._solvers.convergence import checked_limits
 from replijax.analysis.branches import real_parameter
-from replijax.analysis.convergence import checked_limits
-from replijax.analysis.fates import find_fates
-from replijax.phases import leading
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
+from replijax.run.batches import Batch
+from replijax.run.fates import find_fates
+from replijax.run.phases import leading
 
 TRACE = 1e-12
 

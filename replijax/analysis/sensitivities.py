@@ -14,10 +14,10 @@ from replijax.analysis import linear
 from replijax.analysis.branches import Bifurcation
 from replijax.analysis.continuation import at_rest
 from replijax.analysis.equilibria import Equilibrium
-from replijax.analysis.fates import resting_state
 from replijax.analysis.folds import require_fold
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
+from replijax.run.fates import resting_state
 
 
 @Kernel

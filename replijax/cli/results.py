@@ -13,7 +13,7 @@ from replijax._core.progress import progress_bar
 from replijax._core.status import OSCILLATIONS, RESULTS, count_words
 from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import number
-from replijax.phases import checked_survival, pool_replicates
+from replijax.run.phases import checked_survival, pool_replicates
 from replijax.storage.files import read, with_fixed_width_words
 
 CELLS_A_READ = 1_000_000

@@ -10,8 +10,8 @@ from matplotlib.patches import Patch
 from scipy import ndimage
 
 from replijax._core.status import OSCILLATIONS, RESULTS
-from replijax.phases import pool_replicates
 from replijax.plot import style
+from replijax.run.phases import pool_replicates
 
 FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#7f7f7f", "reducible": "#b5a27a"}
 UNCONVERGED_COLOR, OSCILLATING_COLOR = "#ffd21f", "#3d3d3d"

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.status import RESULTS
-from replijax.phases import pool_replicates
 from replijax.plot import style
+from replijax.run.phases import pool_replicates
 
 
 def trajectory(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:

@@ -25,7 +25,7 @@ def test_four_devices_are_all_used_and_give_the_same_bits(tmp_path):
 import jax
 jax.config.update("jax_num_cpu_devices", 4)
 import replijax as rx
-from replijax.sweeps.plan import Plan
+from replijax.run.plan import Plan
 from tests.sweeps.crashes import SWEEPS
 used, compute = set(), Plan.compute
 Plan.compute = lambda *it: used.add(jax.numpy.zeros(1).device) or compute(*it)

@@ -10,9 +10,7 @@ from replijax._core import backend, checks
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES, WORDS, Code
 from replijax._core.threads import run_on_threads
-from replijax.analysis import linear
-from replijax.analysis.batches import Batch, overwrite
-from replijax.analysis.convergence import (
+from replijax._solvers.convergence import (
     Progress,
     checked_limits,
     revive,
@@ -21,9 +19,11 @@ from replijax.analysis.convergence import (
     stalled,
     underflowed,
 )
-from replijax.analysis.orbits import observe
+from replijax._solvers.orbits import observe
+from replijax.analysis import linear
 from replijax.populations import ContinuousReplicator
 from replijax.populations.deterministic import InfinitePopulation
+from replijax.run.batches import Batch, overwrite
 
 FIRST_ROUND, ROUND_GROWTH = 256, 8
 WINDING = 50  # an orbit is watched once its path is this many times longer than its net move

@@ -14,7 +14,7 @@ from replijax._core import backend, compositions
 from replijax._core.backend import Kernel
 from replijax.games.base import focal_payoff
 from replijax.populations import Population
-from replijax.sweeps.plan import Plan
+from replijax.run.plan import Plan
 
 CHECKSUMS = 4
 SCATTERED_CELLS = 8

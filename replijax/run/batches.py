@@ -16,7 +16,7 @@ from jax import Array, lax
 from replijax._core import backend
 from replijax._core.backend import Form, Kernel
 from replijax._core.status import Code
-from replijax.analysis.convergence import Progress
+from replijax._solvers.convergence import Progress
 from replijax.populations import Replicator
 from replijax.populations._kernels.replicator_blocks import (
     Advance,

@@ -13,14 +13,14 @@ from replijax._core import backend, checks
 from replijax._core.progress import progress_bar
 from replijax._core.status import tally, warn_of_failures
 from replijax._core.threads import run_on_threads, thread_count
-from replijax.grid import Chunks, Grid
 from replijax.populations import Population
 from replijax.populations.base import require
+from replijax.run.cluster import check_client, run_on_cluster
+from replijax.run.grid import Chunks, Grid
+from replijax.run.jobs import choose_solver
+from replijax.run.plan import Plan
+from replijax.run.store import Store
 from replijax.storage.paths import StrPath
-from replijax.sweeps.cluster import check_client, run_on_cluster
-from replijax.sweeps.plan import Plan
-from replijax.sweeps.solvers import choose_solver
-from replijax.sweeps.store import Store
 
 MAX_CHUNK_SIZE = 4_000_000
 

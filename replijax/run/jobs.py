@@ -9,15 +9,15 @@ import numpy as np
 from replijax._core import backend, checks, threefry
 from replijax._core.errors import InputError
 from replijax._core.status import Code
+from replijax._solvers.convergence import checked_limits
 from replijax.analysis import fixation
-from replijax.analysis.batches import Batch
-from replijax.analysis.convergence import checked_limits
-from replijax.analysis.fates import find_fates
-from replijax.analysis.runs import mean_frequencies, runs_a_call
-from replijax.grid import REPLICATE, Cells, Grid
 from replijax.populations.birth_death import BirthDeath
 from replijax.populations.deterministic import InfinitePopulation
 from replijax.populations.stochastic import StochasticPopulation
+from replijax.run.batches import Batch
+from replijax.run.fates import find_fates
+from replijax.run.grid import REPLICATE, Cells, Grid
+from replijax.run.runs import mean_frequencies, runs_a_call
 
 
 class Solver(Protocol):

@@ -8,9 +8,9 @@ import numpy as np
 
 from replijax._core import provenance
 from replijax._core.status import WORDS
-from replijax.grid import REPLICATE, Chunks, Grid
-from replijax.phases import leading
-from replijax.sweeps.solvers import Solver
+from replijax.run.grid import REPLICATE, Chunks, Grid
+from replijax.run.jobs import Solver
+from replijax.run.phases import leading
 
 BY_STRATEGY = {"frequency": ("strategy",), "fixation": ("resident", "invader")}
 

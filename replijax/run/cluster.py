@@ -13,7 +13,7 @@ import numpy as np
 from replijax._core import backend, provenance
 from replijax._core.errors import InputError
 from replijax._core.threads import DeviceRota
-from replijax.sweeps.plan import Plan
+from replijax.run.plan import Plan
 
 MIN_IN_FLIGHT = 16
 

@@ -18,10 +18,10 @@ from replijax._core import provenance
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import count_words
-from replijax.grid import Chunks
+from replijax.run import identity
+from replijax.run.grid import Chunks
+from replijax.run.plan import Plan
 from replijax.storage import files, paths
-from replijax.sweeps import identity
-from replijax.sweeps.plan import Plan
 
 MAX_CHUNKS = 10**7
 LOCK = Path("status", "writer.lock")  # inside an array, where Zarr ignores it

@@ -1,0 +1,1 @@
+"""`simulate`, `sweep` and all that they share on the way from a parameter to a kernel."""

@@ -1,1 +1,0 @@
-"""Sweeps: grids of parameters, cut into chunks and spread over the hardware."""
