@@ -8,18 +8,21 @@ from replijax import games
 from replijax._core import provenance
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.parameters import parameter
-from replijax.analysis.basins import basins
-from replijax.analysis.boundaries import phase_boundaries
-from replijax.analysis.chains import selection_gradient, stationary_distribution
-from replijax.analysis.continuation import continuation
-from replijax.analysis.equilibria import equilibria
-from replijax.analysis.fitting import fit
-from replijax.analysis.fixation import fixation_probabilities, rare_mutation_distribution
-from replijax.analysis.fixed_points import fixed_point
-from replijax.analysis.folds import continue_fold
-from replijax.analysis.hysteresis import hysteresis
-from replijax.analysis.optimization import optimize
-from replijax.analysis.sensitivities import sensitivity
+from replijax.analysis.bifurcation.continuation import continuation
+from replijax.analysis.bifurcation.continue_fold import continue_fold
+from replijax.analysis.deterministic.basins import basins
+from replijax.analysis.deterministic.equilibria import equilibria
+from replijax.analysis.deterministic.fixed_point import fixed_point
+from replijax.analysis.deterministic.hysteresis import hysteresis
+from replijax.analysis.deterministic.phase_boundaries import phase_boundaries
+from replijax.analysis.inference.fit import fit
+from replijax.analysis.inference.optimize import optimize
+from replijax.analysis.inference.sensitivity import sensitivity
+from replijax.analysis.stochastic._chain import selection_gradient, stationary_distribution
+from replijax.analysis.stochastic.fixation_probabilities import (
+    fixation_probabilities,
+    rare_mutation_distribution,
+)
 from replijax.games import Game
 from replijax.populations import (
     ContinuousReplicator,

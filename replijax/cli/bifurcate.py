@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import replijax as rx
 from replijax._core.errors import InputError
-from replijax.analysis.branches import Branch, checked_span
+from replijax.analysis.bifurcation._branches import Branch, checked_span
 from replijax.cli.model import add_start, read_model, start_from
 from replijax.cli.output import Outputs, state_in_words
 from replijax.cli.parser import Parser, numbers

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
 from replijax._core import checks, compositions
-from replijax.analysis.basins import basins
+from replijax.analysis.deterministic.basins import basins
 from replijax.plot import style, triangle
 from replijax.plot.diagrams import UNCONVERGED_COLOR, paint_regions
 from replijax.populations.deterministic import InfinitePopulation

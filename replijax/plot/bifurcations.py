@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from replijax._core import checks
 from replijax._core.errors import InputError
-from replijax.analysis.branches import Bifurcation, Branch
+from replijax.analysis.bifurcation._branches import Bifurcation, Branch
 from replijax.plot import style
 
 MARKERS = {

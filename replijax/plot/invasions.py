@@ -6,7 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from replijax.analysis.fixation import fixation_probabilities, rare_mutation_distribution
+from replijax.analysis.stochastic.fixation_probabilities import (
+    fixation_probabilities,
+    rare_mutation_distribution,
+)
 from replijax.plot import style
 from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath

@@ -20,7 +20,7 @@ from replijax._solvers.convergence import (
     underflowed,
 )
 from replijax._solvers.orbits import observe
-from replijax.analysis import linear
+from replijax.analysis.deterministic import _linear as linear
 from replijax.populations import ContinuousReplicator
 from replijax.populations.deterministic import InfinitePopulation
 from replijax.run.batches import Batch, overwrite

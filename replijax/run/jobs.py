@@ -10,7 +10,7 @@ from replijax._core import backend, checks, threefry
 from replijax._core.errors import InputError
 from replijax._core.status import Code
 from replijax._solvers.convergence import checked_limits
-from replijax.analysis import fixation
+from replijax.analysis.stochastic import fixation_probabilities as fixation
 from replijax.populations.birth_death import BirthDeath
 from replijax.populations.deterministic import InfinitePopulation
 from replijax.populations.stochastic import StochasticPopulation

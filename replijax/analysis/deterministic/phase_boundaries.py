@@ -18,7 +18,7 @@ from replijax._core.errors import InputError
 from replijax._core.status import Code, tally, warn_of_failures
 from replijax._core.threads import thread_count
 from replijax._solvers.convergence import checked_limits
-from replijax.analysis.branches import checked_span, real_parameter
+from replijax.analysis.bifurcation._branches import checked_span, real_parameter
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
 from replijax.run.batches import Batch

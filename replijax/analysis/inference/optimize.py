@@ -16,8 +16,8 @@ from jax import Array, lax
 from replijax._core import backend, checks
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.progress import progress_bar
-from replijax.analysis.branches import checked_span, real_parameter
-from replijax.analysis.fixed_points import fixed_point
+from replijax.analysis.bifurcation._branches import checked_span, real_parameter
+from replijax.analysis.deterministic.fixed_point import fixed_point
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
 

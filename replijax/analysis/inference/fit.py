@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from replijax._core import checks
 from replijax._core.errors import InputError
-from replijax.analysis.optimization import Free, Optimum, minimize
+from replijax.analysis.inference.optimize import Free, Optimum, minimize
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
 

@@ -10,7 +10,7 @@ from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers import arclength
 from replijax._solvers.arclength import Path, Point
-from replijax.analysis.branches import (
+from replijax.analysis.bifurcation._branches import (
     Bifurcation,
     Branch,
     Scaling,
@@ -18,7 +18,7 @@ from replijax.analysis.branches import (
     real_parameter,
     trace_branch,
 )
-from replijax.analysis.continuation import at_rest
+from replijax.analysis.bifurcation.continuation import at_rest
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from replijax._core import checks, compositions
 from replijax._core.errors import InputError
-from replijax.analysis import linear
+from replijax.analysis.deterministic import _linear as linear
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
 

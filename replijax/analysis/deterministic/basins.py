@@ -16,7 +16,7 @@ from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, tally, warn_of_failures
 from replijax._core.threads import run_on_threads, thread_count
 from replijax._solvers.convergence import checked_limits
-from replijax.analysis import attractors
+from replijax.analysis.deterministic import _attractors as attractors
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
 from replijax.run.batches import Batch

@@ -11,7 +11,7 @@ import xarray as xr
 from replijax._core import checks, provenance
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers.arclength import Path, Point
-from replijax.analysis import linear
+from replijax.analysis.deterministic import _linear as linear
 from replijax.populations.deterministic import InfinitePopulation
 
 EARLY_ENDS = {

@@ -11,8 +11,7 @@ from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers import arclength
 from replijax._solvers.arclength import EVENT_STEP, Path, Point, sign_changes
-from replijax.analysis import linear
-from replijax.analysis.branches import (
+from replijax.analysis.bifurcation._branches import (
     Bifurcation,
     Branch,
     Scaling,
@@ -20,7 +19,8 @@ from replijax.analysis.branches import (
     real_parameter,
     trace_branch,
 )
-from replijax.analysis.equilibria import Equilibrium
+from replijax.analysis.deterministic import _linear as linear
+from replijax.analysis.deterministic.equilibria import Equilibrium
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
 from replijax.run.fates import resting_state

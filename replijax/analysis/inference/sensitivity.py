@@ -10,11 +10,11 @@ from jax import Array
 from replijax._core import backend, provenance
 from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
-from replijax.analysis import linear
-from replijax.analysis.branches import Bifurcation
-from replijax.analysis.continuation import at_rest
-from replijax.analysis.equilibria import Equilibrium
-from replijax.analysis.folds import require_fold
+from replijax.analysis.bifurcation._branches import Bifurcation
+from replijax.analysis.bifurcation.continuation import at_rest
+from replijax.analysis.bifurcation.continue_fold import require_fold
+from replijax.analysis.deterministic import _linear as linear
+from replijax.analysis.deterministic.equilibria import Equilibrium
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
 from replijax.run.fates import resting_state

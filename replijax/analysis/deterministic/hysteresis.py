@@ -9,7 +9,7 @@ from replijax._core import backend, checks, provenance
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, Code, tally, warn_of_failures
 from replijax._solvers.convergence import checked_limits
-from replijax.analysis.branches import real_parameter
+from replijax.analysis.bifurcation._branches import real_parameter
 from replijax.populations.base import require
 from replijax.populations.deterministic import InfinitePopulation
 from replijax.run.batches import Batch

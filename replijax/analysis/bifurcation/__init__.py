@@ -1,0 +1,1 @@
+"""How fixed points move, appear and lose stability as parameters change."""

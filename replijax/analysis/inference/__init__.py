@@ -1,0 +1,1 @@
+"""Derivatives in the parameters, and the searches that use them."""
