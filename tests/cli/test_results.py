@@ -5,7 +5,7 @@ import pytest
 from distributed import LocalCluster
 
 import replijax as rx
-from tests.sweeps.test_store import SAMPLES
+from tests.run.test_store import SAMPLES
 
 SAMPLE = SAMPLES / "format-1.zarr"
 

@@ -17,7 +17,7 @@ from replijax._core import backend
 from replijax._core.backend import Form, Kernel
 from tests import oracle
 from tests.models import Snowdrift, matrix_map, mixed
-from tests.sweeps import crashes
+from tests.run import crashes
 
 
 def test_four_devices_are_all_used_and_give_the_same_bits(tmp_path):
@@ -26,7 +26,7 @@ import jax
 jax.config.update("jax_num_cpu_devices", 4)
 import replijax as rx
 from replijax.run.plan import Plan
-from tests.sweeps.crashes import SWEEPS
+from tests.run.crashes import SWEEPS
 used, compute = set(), Plan.compute
 Plan.compute = lambda *it: used.add(jax.numpy.zeros(1).device) or compute(*it)
 for name, (_, arguments, settings) in SWEEPS.items():

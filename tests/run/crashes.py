@@ -1,6 +1,6 @@
 """Real sweeps in real processes, stopped in every way that a job can be.
 
-`python -m tests.sweeps.crashes 20` runs the long form: 20 kills for each population.
+`python -m tests.run.crashes 20` runs the long form: 20 kills for each population.
 """
 
 import contextlib

@@ -12,7 +12,7 @@ import xarray as xr
 import replijax as rx
 from tests import oracle
 from tests.models import Rooted, Snowdrift, mixed
-from tests.sweeps import crashes
+from tests.run import crashes
 
 GRID = {"r": [2.0, 6.0, 10.0], "rho": [2.0, 5.0]}
 SAMPLES = Path(__file__).parent.parent / "data"
