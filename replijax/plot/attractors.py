@@ -14,7 +14,7 @@ from replijax._core import checks, compositions
 from replijax.analysis.deterministic.basins import basins
 from replijax.plot import style, triangle
 from replijax.plot.diagrams import UNCONVERGED_COLOR, paint_regions
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 
 
 def basin_fractions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -58,7 +58,7 @@ def multistability(
 
 
 def basin_map(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     corners: Any = None,
     *,
     resolution: int = 150,

@@ -19,7 +19,7 @@ from replijax.plot import style, triangle
 from replijax.populations import ContinuousReplicator
 from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 
 FILLS = {"stable": "black", "saddle": "darkgrey", "source": "white", "nonhyperbolic": "gold"}
 SPEED_COLORS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.58, 256)))
@@ -69,7 +69,7 @@ def gradient_of_selection(model: Any, *, ax: Axes | None = None) -> Axes:
 
 def _population(model: Any, strategies: int, plot: str) -> Any:
     population = ContinuousReplicator(model) if isinstance(model, Game) else model
-    require(population, (InfinitePopulation, BirthDeath), plot)
+    require(population, (DeterministicPopulation, BirthDeath), plot)
     if len(population.strategies) != strategies:
         raise InputError(
             f"{plot} draws {strategies} strategies, not {len(population.strategies)}; use "

@@ -17,13 +17,13 @@ from replijax.games.base import Game, payoff_table
 from replijax.populations._kernels import polynomials
 from replijax.populations._kernels.polynomials import Polynomial
 from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
-from replijax.populations.deterministic import InfinitePopulation, Map
+from replijax.populations.deterministic import DeterministicPopulation, Map
 
 MAX_SOLVER_STEPS = 4096  # within one `dt`
 
 
 @dataclass(frozen=True)
-class ContinuousReplicator(InfinitePopulation):
+class ContinuousReplicator(DeterministicPopulation):
     """`dx_i/dt = x_i (f_i - mean f) + sum_j x_j M_ji - x_i`, with `f = beta * E[payoff]`.
 
     With `mutate_at_birth` it is `sum_j x_j f_j M_ji - x_i mean f` instead, which needs payoffs

@@ -16,7 +16,7 @@ from replijax.populations.base import Population, Stepper
 Map = Callable[[Array], Array]
 
 
-class InfinitePopulation(Population):
+class DeterministicPopulation(Population):
     """A population whose state is its frequencies."""
 
     neutral_eigenvalue: ClassVar[int]  # of a direction in which nothing moves

@@ -12,11 +12,11 @@ from replijax._core.backend import matmul
 from replijax.games.base import Game, payoff_table
 from replijax.populations._kernels.polynomials import monomials
 from replijax.populations.base import mutation_rate, own_mutation, selection_strength
-from replijax.populations.deterministic import InfinitePopulation, Map
+from replijax.populations.deterministic import DeterministicPopulation, Map
 
 
 @dataclass(frozen=True)
-class Replicator(InfinitePopulation):
+class Replicator(DeterministicPopulation):
     """Selection on the exact expected fitness `E[exp(beta * payoff)]`, then mutation."""
 
     game: Game

@@ -23,7 +23,7 @@ from replijax.populations._kernels.replicator_blocks import (
     general_advance,
     polynomial_advance,
 )
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 
 POINTS_A_CALL = 4096
 TERMS_A_CALL = 10**10  # about a second, so that Ctrl-C is answered promptly
@@ -57,7 +57,7 @@ def run_steps(advance: Advance, state: Array, steps: Any, average_last: Any) -> 
 
 @Kernel
 def map_kernel(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     columns: dict[str, Array],
     states: Array,
     blocks: Array,
@@ -97,7 +97,7 @@ def map_kernel(
 class Batch:
     """Points of one population: row k of `columns` and `states` is the k-th."""
 
-    population: InfinitePopulation
+    population: DeterministicPopulation
     columns: Columns
     states: np.ndarray
     cancelled: threading.Event = dataclasses.field(default_factory=threading.Event)

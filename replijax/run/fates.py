@@ -22,7 +22,7 @@ from replijax._solvers.convergence import (
 from replijax._solvers.orbits import observe
 from replijax.analysis.deterministic import _linear as linear
 from replijax.populations import ContinuousReplicator
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch, overwrite
 
 FIRST_ROUND, ROUND_GROWTH = 256, 8
@@ -94,7 +94,7 @@ def find_fates_on_threads(batch: Batch, tolerance: float, max_steps: int, thread
     return Fates(*map(np.concatenate, zip(*(parts[i] for i in range(len(shares))), strict=True)))
 
 
-def resting_state(population: InfinitePopulation, start: Any) -> np.ndarray:
+def resting_state(population: DeterministicPopulation, start: Any) -> np.ndarray:
     """The fixed point that `start` leads to, or already is. Anything else is refused."""
     state = checks.frequencies(start, population.strategies)[None]
     if np.abs(linear.linearize(population, state)[0]).max() < 1e-11:

@@ -12,7 +12,7 @@ from replijax._core.status import Code
 from replijax._solvers.convergence import checked_limits
 from replijax.analysis.stochastic import fixation_probabilities as fixation
 from replijax.populations.birth_death import BirthDeath
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations.stochastic import StochasticPopulation
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates
@@ -65,7 +65,7 @@ class MapSolver:
         self, cells: Cells, dtype: np.dtype, cancelled: threading.Event
     ) -> dict[str, np.ndarray]:
         """Run the tuned kernel."""
-        assert isinstance(cells.population, InfinitePopulation)
+        assert isinstance(cells.population, DeterministicPopulation)
         starts = np.tile(self.start.astype(dtype), (len(cells), 1))
         batch = Batch(cells.population, cells.columns, starts, cancelled)
         end: Any

@@ -17,7 +17,7 @@ from replijax._core.progress import progress_bar
 from replijax._core.status import MESSAGES
 from replijax.populations import ContinuousReplicator, Lattice, Population
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations.stochastic import StochasticPopulation
 
 RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
@@ -73,7 +73,7 @@ def simulate(
         dtype: "float64" (the default where the device has it) or "float32".
         progress: Show a progress bar; by default only on long runs.
     """
-    require(population, (InfinitePopulation, StochasticPopulation), "simulate")
+    require(population, (DeterministicPopulation, StochasticPopulation), "simulate")
     steps = checks.step_count("steps", steps)
     record_every = checks.step_count("record_every", record_every, low=1)
     dtype = backend.driver_dtype(dtype)
@@ -82,13 +82,13 @@ def simulate(
         earlier = start
         start, began, seed = _end_of(earlier, population, seed)
         lag = earlier.time.values[-1] - population.clock(np.array(began))  # if dt has changed
-    elif isinstance(population, InfinitePopulation) and checks.has_rows(start):
+    elif isinstance(population, DeterministicPopulation) and checks.has_rows(start):
         start = checks.frequency_rows(start, population.strategies)
     else:
         start = population.checked_start(start)
     seed, end = checks.seed(seed), checks.step_count("the last time", began + steps)
     moments = _snapshot_times(population, snapshots, began, end)
-    many = isinstance(population, InfinitePopulation) and np.ndim(start) == 2
+    many = isinstance(population, DeterministicPopulation) and np.ndim(start) == 2
     numbers = max(len(population.strategies), np.size(start) if many else 0)
     size = (steps // record_every + 2) * 8 * (2 * numbers + 4)
     checks.fits_in_memory("the recording", size, "raise record_every")

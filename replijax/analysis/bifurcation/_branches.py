@@ -12,7 +12,7 @@ from replijax._core import checks, provenance
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers.arclength import Path, Point
 from replijax.analysis.deterministic import _linear as linear
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 
 EARLY_ENDS = {
     "stalled": "Newton's method failed even at the shortest step; the branch may end or be "
@@ -40,7 +40,7 @@ class Branch:
     simplex), "closed" (it is a loop), "stalled" or "max_points".
     """
 
-    population: InfinitePopulation
+    population: DeterministicPopulation
     parameters: dict[str, np.ndarray]
     states: np.ndarray
     eigenvalues: np.ndarray
@@ -86,7 +86,7 @@ class Scaling:
         return dict(zip(self.names, scaled, strict=True))
 
 
-def real_parameter(population: InfinitePopulation, name: str) -> str:
+def real_parameter(population: DeterministicPopulation, name: str) -> str:
     """The canonical name of a parameter that can vary continuously."""
     if population.spec(name).kind != "float":
         raise InputError(
@@ -98,7 +98,7 @@ def real_parameter(population: InfinitePopulation, name: str) -> str:
     return population.canonical_name(name)
 
 
-def checked_span(population: InfinitePopulation, name: str, span: Any) -> tuple[float, float]:
+def checked_span(population: DeterministicPopulation, name: str, span: Any) -> tuple[float, float]:
     """Two different ends that the parameter can take."""
     spec = population.spec(real_parameter(population, name))
     ends = checks.real_array(f"the range of {name}", span, spec.low, spec.high)
@@ -108,7 +108,7 @@ def checked_span(population: InfinitePopulation, name: str, span: Any) -> tuple[
 
 
 def trace_branch(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     path: Path,
     scaling: Scaling,
     firsts: list[Point],

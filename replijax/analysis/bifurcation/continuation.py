@@ -22,11 +22,11 @@ from replijax.analysis.bifurcation._branches import (
 from replijax.analysis.deterministic import _linear as linear
 from replijax.analysis.deterministic.equilibria import Equilibrium
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.fates import resting_state
 
 
-def at_rest(population: InfinitePopulation, changes: dict[str, Any], state: Array) -> Array:
+def at_rest(population: DeterministicPopulation, changes: dict[str, Any], state: Array) -> Array:
     """The equations of a fixed point at changed parameters, in the unchanged `rate_unit`.
 
     The sum replaces the last equation, which the others imply.
@@ -36,7 +36,7 @@ def at_rest(population: InfinitePopulation, changes: dict[str, Any], state: Arra
 
 
 @Kernel
-def correction_kernel(population: InfinitePopulation, data: Array, *, name: str) -> Array:
+def correction_kernel(population: DeterministicPopulation, data: Array, *, name: str) -> Array:
     """Correct a guess. `data` is the guess, the direction and the parameter's scale."""
 
     def equations(at: Array) -> Array:
@@ -46,7 +46,7 @@ def correction_kernel(population: InfinitePopulation, data: Array, *, name: str)
 
 
 def continuation(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     parameter: str,
     span: tuple[float, float],
     start: Any = None,
@@ -66,7 +66,7 @@ def continuation(
         max_step: The longest step, in frequencies and in lengths of `span`.
         max_points: The most points in each direction.
     """
-    require(population, InfinitePopulation, "continuation")
+    require(population, DeterministicPopulation, "continuation")
     name = real_parameter(population, parameter)
     begin, end = checked_span(population, parameter, span)
     scaling, n = Scaling((name,), np.array([abs(end - begin)])), len(population.strategies)
@@ -101,7 +101,7 @@ def continuation(
 
 
 def _first_points(
-    population: InfinitePopulation, path: Path, scaling: Scaling, start: Any, heading: float
+    population: DeterministicPopulation, path: Path, scaling: Scaling, start: Any, heading: float
 ) -> list[Point]:
     name, scale = scaling.names[0], scaling.scales[0]
     given = isinstance(start, Equilibrium | Bifurcation)
@@ -139,7 +139,7 @@ def _crossing_points(path: Path, at: np.ndarray, old: np.ndarray) -> list[Point]
 
 
 def _special_points(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     path: Path,
     a: Point,
     b: Point,

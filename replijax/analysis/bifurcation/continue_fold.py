@@ -20,11 +20,13 @@ from replijax.analysis.bifurcation._branches import (
 )
 from replijax.analysis.bifurcation.continuation import at_rest
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 
 
 @Kernel
-def fold_kernel(population: InfinitePopulation, data: Array, *, names: tuple[str, ...]) -> Array:
+def fold_kernel(
+    population: DeterministicPopulation, data: Array, *, names: tuple[str, ...]
+) -> Array:
     """Correct a guess of (state, unit null vector, two parameters)."""
 
     def equations(at: Array) -> Array:
@@ -44,7 +46,7 @@ def require_fold(point: object, caller: str) -> None:
 
 
 def continue_fold(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     fold: Bifurcation,
     parameter: str,
     span: tuple[float, float],
@@ -57,7 +59,7 @@ def continue_fold(
     The parameter in which the fold was found moves with it. At a cusp the curve turns back along
     the other fold of the pair.
     """
-    require(population, InfinitePopulation, "continue_fold")
+    require(population, DeterministicPopulation, "continue_fold")
     require_fold(fold, "continue_fold")
     names = (fold.along, real_parameter(population, parameter))
     if names[0] == names[1]:

@@ -8,7 +8,7 @@ from jax import Array
 
 from replijax._core import backend
 from replijax._core.backend import Kernel
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 
 HYPERBOLIC = 1e-7  # a relative growth rate closer to zero than this decides nothing
 
@@ -18,7 +18,7 @@ def within_simplex(jacobian: np.ndarray) -> np.ndarray:
     return jacobian[..., :-1, :-1] - jacobian[..., :-1, -1:]
 
 
-def eigenvalues(population: InfinitePopulation, drift_jacobian: np.ndarray) -> np.ndarray:
+def eigenvalues(population: DeterministicPopulation, drift_jacobian: np.ndarray) -> np.ndarray:
     """The eigenvalues of the dynamics within the simplex, the fastest-growing first.
 
     A stack of Jacobians gives one row each.
@@ -29,7 +29,7 @@ def eigenvalues(population: InfinitePopulation, drift_jacobian: np.ndarray) -> n
     return np.take_along_axis(values, order, axis=-1)
 
 
-def stability(population: InfinitePopulation, values: np.ndarray) -> str:
+def stability(population: DeterministicPopulation, values: np.ndarray) -> str:
     """One of "stable", "saddle", "source" and "nonhyperbolic", from relative eigenvalues."""
     growth = population.growth_rates(values)
     if (np.abs(growth) < HYPERBOLIC).any():
@@ -38,26 +38,28 @@ def stability(population: InfinitePopulation, values: np.ndarray) -> str:
 
 
 @Kernel
-def drift_kernel(population: InfinitePopulation, states: Array) -> tuple[Array, Array, Array]:
+def drift_kernel(population: DeterministicPopulation, states: Array) -> tuple[Array, Array, Array]:
     """The drift at each state, its Jacobian, and the population's fastest rate."""
     drift = population.drifter(states.dtype)
     jacobian, value = jax.vmap(jax.jacfwd(lambda it: (drift(it),) * 2, has_aux=True))(states)
     return value, jacobian, population.fastest_rate(states.dtype)
 
 
-def linearize(population: InfinitePopulation, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def linearize(
+    population: DeterministicPopulation, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The drift at each row of `states`, and its Jacobian, in float64 and in the `rate_unit`."""
     drifts, jacobians, units = zip(*_in_calls(population, states), strict=True)
     drift, jacobian = (np.concatenate(it)[: len(states)] / units[0] for it in (drifts, jacobians))
     return drift, jacobian
 
 
-def rate_unit(population: InfinitePopulation) -> float:
+def rate_unit(population: DeterministicPopulation) -> float:
     """The scale of a drift. A flow's follows the unit of payoff, which must change no verdict."""
     return float(_in_calls(population, np.eye(len(population.strategies))[:1])[0][2])
 
 
-def _in_calls(population: InfinitePopulation, states: np.ndarray) -> list[Any]:
+def _in_calls(population: DeterministicPopulation, states: np.ndarray) -> list[Any]:
     width = int(np.clip(10**5 // population.mates().size, 1, 64))
     population = population.on_host(np.float64)
     with backend.exact_arithmetic():
@@ -65,6 +67,6 @@ def _in_calls(population: InfinitePopulation, states: np.ndarray) -> list[Any]:
         return [drift_kernel(population, states[rows]) for rows in calls]
 
 
-def scalar_values(population: InfinitePopulation) -> dict[str, Any]:
+def scalar_values(population: DeterministicPopulation) -> dict[str, Any]:
     """Every real parameter, by name."""
     return {name: population.value(name) for name in population.scalar_names()}

@@ -18,7 +18,7 @@ from replijax._core.threads import run_on_threads, thread_count
 from replijax._solvers.convergence import checked_limits
 from replijax.analysis.deterministic import _attractors as attractors
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates, find_fates_on_threads
 from replijax.run.grid import Chunks, Grid
@@ -28,7 +28,7 @@ MAX_STARTS = 10**7
 
 
 def basins(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     grid: Mapping[str, Any] | None = None,
     *,
     starts: Any = 1024,
@@ -58,7 +58,7 @@ def basins(
         `attractors` and the `unresolved` share of starts. Without a grid, also each `start` and
         its `destination`.
     """
-    require(population, InfinitePopulation, "basins")
+    require(population, DeterministicPopulation, "basins")
     cells, dtype = Grid.of(population, {} if grid is None else grid), backend.driver_dtype()
     points = _starts(starts, population.strategies, checks.seed(seed)).astype(dtype)
     limits = checked_limits(tolerance, max_steps, dtype)
@@ -73,7 +73,7 @@ def basins(
         part = cells.cells(chunks.region(chunk))
         # One start in neighbouring cells takes about as long, so those share a block.
         columns = {name: np.tile(values, len(points)) for name, values in part.columns.items()}
-        assert isinstance(part.population, InfinitePopulation)
+        assert isinstance(part.population, DeterministicPopulation)
         batch = Batch(part.population, columns, np.repeat(points, len(part), axis=0), cancelled)
         fates = (
             find_fates_on_threads(batch, *limits, threads)

@@ -10,7 +10,7 @@ from replijax._core import checks, compositions
 from replijax._core.errors import InputError
 from replijax.analysis.deterministic import _linear as linear
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 
 MAX_STRATEGIES, MAX_STARTS = 12, 20_000
 NEWTON_STEPS, LONGEST_MOVE = 80, 0.2
@@ -32,14 +32,14 @@ class Equilibrium:
 
 
 def equilibria(
-    population: InfinitePopulation, *, starts: int = 1000, seed: int = 0
+    population: DeterministicPopulation, *, starts: int = 1000, seed: int = 0
 ) -> list[Equilibrium]:
     """The stable and unstable fixed points, the stable ones first.
 
     The search is not a proof: it can miss a point whose Newton basin holds none of the `starts`,
     as happens under very strong selection. Raise `starts` to check.
     """
-    require(population, InfinitePopulation, "equilibria")
+    require(population, DeterministicPopulation, "equilibria")
     n = checks.whole("the number of strategies", len(population.strategies), 2, MAX_STRATEGIES)
     guesses = _guesses(n, checks.whole("starts", starts, 1, MAX_STARTS), checks.seed(seed))
     if not np.isfinite(linear.linearize(population, guesses[:1])[0]).all():
@@ -60,7 +60,9 @@ def equilibria(
     return sorted(results, key=lambda it: (order.index(it.stability), *(-it.state.round(9))))
 
 
-def newton(population: InfinitePopulation, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def newton(
+    population: DeterministicPopulation, guesses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Damped Newton steps that stay on the simplex. Gives the end points, and which are roots."""
     states, found = guesses.copy(), np.zeros(len(guesses), bool)
     active = np.arange(len(states))
@@ -112,7 +114,9 @@ def _distinct(points: np.ndarray, radius: float) -> np.ndarray:
     return points[kept]
 
 
-def _examine(population: InfinitePopulation, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _examine(
+    population: DeterministicPopulation, roots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Which roots are singular, and which of those have more roots along a null direction."""
     _, sizes, directions = np.linalg.svd(
         linear.within_simplex(linear.linearize(population, roots)[1])
@@ -130,7 +134,7 @@ def _examine(population: InfinitePopulation, roots: np.ndarray) -> tuple[np.ndar
     return singular, on_continuum
 
 
-def _continua(population: InfinitePopulation, points: np.ndarray) -> list[np.ndarray]:
+def _continua(population: DeterministicPopulation, points: np.ndarray) -> list[np.ndarray]:
     """Group the points that lie close together, or whose midpoint is a root too."""
     if not len(points):
         return []
@@ -151,7 +155,7 @@ def _continua(population: InfinitePopulation, points: np.ndarray) -> list[np.nda
 
 
 def _describe(
-    population: InfinitePopulation, points: np.ndarray, unit: float, degenerate: bool
+    population: DeterministicPopulation, points: np.ndarray, unit: float, degenerate: bool
 ) -> Equilibrium:
     state = points[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
     jacobian = linear.linearize(population, state[None])[1][0]

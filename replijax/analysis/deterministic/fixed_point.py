@@ -23,7 +23,7 @@ from replijax._solvers.convergence import (
 from replijax.populations import ContinuousReplicator
 from replijax.populations._kernels.replicator_blocks import repeated
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 
 
 class FixedPoint(NamedTuple):
@@ -36,7 +36,7 @@ class FixedPoint(NamedTuple):
 
 
 def fixed_point(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     start: Any = None,
     *,
     tolerance: float | None = None,
@@ -48,7 +48,7 @@ def fixed_point(
     the fixed point itself, so it does not see a jump to another basin. It is NaN where the
     iteration did not converge; under `jit` no warning can say so, so look at `status`.
     """
-    require(population, InfinitePopulation, "fixed_point")
+    require(population, DeterministicPopulation, "fixed_point")
     state = traceable_start(start, population.strategies)
     tolerance, limit = checked_limits(tolerance, max_steps, state.dtype)
     end = _solve(population.astype(state.dtype), state, tolerance, limit)
@@ -70,7 +70,7 @@ def traceable_start(start: Any, strategies: tuple[str, ...]) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _iterate(
-    population: InfinitePopulation, start: Array, tolerance: float, limit: int
+    population: DeterministicPopulation, start: Array, tolerance: float, limit: int
 ) -> Progress:
     step = population.relaxer(start.dtype)
     end = settle(repeated(jax.vmap(step, 1, 1)), start[:, None], 0, limit, tolerance)

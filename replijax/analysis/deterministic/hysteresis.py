@@ -11,7 +11,7 @@ from replijax._core.status import WORDS, Code, tally, warn_of_failures
 from replijax._solvers.convergence import checked_limits
 from replijax.analysis.bifurcation._branches import real_parameter
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates
 from replijax.run.phases import leading
@@ -20,7 +20,7 @@ TRACE = 1e-12
 
 
 def hysteresis(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     parameter: str,
     values: Any,
     start: Any = None,
@@ -33,7 +33,7 @@ def hysteresis(
 
     Returns `frequency(direction, parameter, strategy)`, `phase` and `status`.
     """
-    require(population, InfinitePopulation, "hysteresis")
+    require(population, DeterministicPopulation, "hysteresis")
     name, dtype = real_parameter(population, parameter), backend.driver_dtype()
     values = np.sort(population.spec(name).check_axis(values))
     limits = checked_limits(tolerance, max_steps, dtype)

@@ -20,7 +20,7 @@ from replijax._core.threads import thread_count
 from replijax._solvers.convergence import checked_limits
 from replijax.analysis.bifurcation._branches import checked_span, real_parameter
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates_on_threads
 from replijax.run.phases import leader
@@ -53,7 +53,7 @@ class _Phases:
 
 
 def phase_boundaries(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     ranges: Mapping[str, tuple[float, float]],
     *,
     tolerance: float = 1e-3,
@@ -66,7 +66,7 @@ def phase_boundaries(
     A phase that touches no point of the first grid, of `resolution` cells a side, is missed.
     Returns the two parameters along `point`, with `curve` (a number) and `between` ("PD-D").
     """
-    require(population, InfinitePopulation, "phase_boundaries")
+    require(population, DeterministicPopulation, "phase_boundaries")
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise InputError(f"give two ranges, as in {{'r': (1, 11), 'rho': (1, 8)}}; got {ranges!r}")
     names = [real_parameter(population, name) for name in ranges]

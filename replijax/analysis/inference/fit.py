@@ -13,14 +13,14 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax.analysis.inference.optimize import Free, Optimum, minimize
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 
 MAX_GAP = 10_000
 FLOOR = 1e-30  # keeps the loss finite where the model rules out what was seen
 
 
 def fit(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     data: Any,
     parameters: Free,
     *,
@@ -41,7 +41,7 @@ def fit(
         iterations: The most updates.
         optimizer: Any Optax optimizer; by default L-BFGS.
     """
-    require(population, InfinitePopulation, "fit")
+    require(population, DeterministicPopulation, "fit")
     several = (
         isinstance(data, list | tuple)
         and len(data)
@@ -52,7 +52,7 @@ def fit(
     size = 8 * len(gaps) * (10 * population.mates().size + int(gaps.max()) * before.shape[1])
     checks.fits_in_memory(f"a fit to {len(gaps):,} records", size, "fit a part of the data")
 
-    def loss(tuned: InfinitePopulation) -> Array:
+    def loss(tuned: DeterministicPopulation) -> Array:
         step = jax.checkpoint(jax.vmap(tuned.stepper(np.float64)))
 
         def advance(states: Array, done: Array) -> tuple[Array, None]:
@@ -65,7 +65,7 @@ def fit(
 
 
 def _transitions(
-    series: Any, population: InfinitePopulation
+    series: Any, population: DeterministicPopulation
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The records before and after each interval, and its number of steps."""
     strategies, tick = population.strategies, population.clock(np.ones(1))

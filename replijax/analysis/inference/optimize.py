@@ -19,7 +19,7 @@ from replijax._core.progress import progress_bar
 from replijax.analysis.bifurcation._branches import checked_span, real_parameter
 from replijax.analysis.deterministic.fixed_point import fixed_point
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 
 Free = str | Sequence[str] | Mapping[str, tuple[float, float] | None]
 
@@ -40,12 +40,12 @@ class Optimum:
     parameters: dict[str, float]
     value: float
     status: str
-    population: InfinitePopulation = dataclasses.field(repr=False)
+    population: DeterministicPopulation = dataclasses.field(repr=False)
     history: np.ndarray = dataclasses.field(repr=False)
 
 
 def optimize(
-    population: InfinitePopulation,
+    population: DeterministicPopulation,
     objective: Callable[..., Any],
     parameters: Free,
     *,
@@ -70,14 +70,14 @@ def optimize(
         iterations: The most updates.
         optimizer: Any Optax optimizer; by default L-BFGS.
     """
-    require(population, InfinitePopulation, "optimize")
+    require(population, DeterministicPopulation, "optimize")
     start = checks.frequencies(start, population.strategies)
     steps = None if steps is None else checks.whole("steps", steps, 1, 10**6)
     arguments = inspect.signature(objective).parameters.values()
     arity = sum(it.default is it.empty and it.kind <= it.POSITIONAL_OR_KEYWORD for it in arguments)
     sign = -1 if checks.flag("maximize", maximize) else 1
 
-    def loss(tuned: InfinitePopulation) -> Array:
+    def loss(tuned: DeterministicPopulation) -> Array:
         if steps is None:
             state = fixed_point(tuned, start).state
         else:
@@ -93,8 +93,8 @@ def optimize(
 
 
 def minimize(
-    population: InfinitePopulation,
-    loss: Callable[[InfinitePopulation], Array],
+    population: DeterministicPopulation,
+    loss: Callable[[DeterministicPopulation], Array],
     parameters: Free,
     iterations: int,
     optimizer: Any,
@@ -164,7 +164,9 @@ def minimize(
     return Optimum(best, min(history), status, population.replace(**best), np.array(history))
 
 
-def _ranges(population: InfinitePopulation, parameters: Free) -> dict[str, tuple[float, float]]:
+def _ranges(
+    population: DeterministicPopulation, parameters: Free
+) -> dict[str, tuple[float, float]]:
     names = [parameters] if isinstance(parameters, str) else parameters
     given = parameters if isinstance(parameters, Mapping) else dict.fromkeys(names)
     if not given:

@@ -16,13 +16,13 @@ from replijax.analysis.bifurcation.continue_fold import require_fold
 from replijax.analysis.deterministic import _linear as linear
 from replijax.analysis.deterministic.equilibria import Equilibrium
 from replijax.populations.base import require
-from replijax.populations.deterministic import InfinitePopulation
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.fates import resting_state
 
 
 @Kernel
 def slopes_kernel(
-    population: InfinitePopulation, state: Array, values: Array
+    population: DeterministicPopulation, state: Array, values: Array
 ) -> tuple[Array, Array]:
     """The Jacobians of the fixed-point equations, in the state and in the real parameters."""
 
@@ -33,14 +33,14 @@ def slopes_kernel(
     return jax.jacfwd(equations, argnums=(0, 1))(state, values)
 
 
-def sensitivity(population: InfinitePopulation, start: Any = None) -> xr.DataArray:
+def sensitivity(population: DeterministicPopulation, start: Any = None) -> xr.DataArray:
     """Exact derivatives with respect to every real parameter.
 
     For a start, or one of `equilibria`: those of the fixed point, as `(parameter, strategy)`.
     For a fold: those of its position in the parameter along which it was found, as `(parameter)`.
     They are local, and do not see a jump to another basin.
     """
-    require(population, InfinitePopulation, "sensitivity")
+    require(population, DeterministicPopulation, "sensitivity")
     if isinstance(start, Equilibrium | Bifurcation):
         population, state = population.replace(**start.parameters), start.state
     else:

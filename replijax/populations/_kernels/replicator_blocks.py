@@ -15,7 +15,7 @@ from replijax._core import compositions
 from replijax._core.backend import Form, unrolled_sum
 from replijax.games.base import focal_payoff, tabulate
 from replijax.populations._kernels import polynomials
-from replijax.populations.deterministic import InfinitePopulation, Map
+from replijax.populations.deterministic import DeterministicPopulation, Map
 from replijax.populations.replicator import Replicator
 
 
@@ -29,7 +29,7 @@ class Stride(NamedTuple):
 Advance = Callable[[Array, Any], Stride]
 
 
-def lane_axes(population: InfinitePopulation) -> Any:
+def lane_axes(population: DeterministicPopulation) -> Any:
     """The vmap axes of a block, in which every scalar parameter has one value a lane."""
     scalars = dict.fromkeys(population.scalar_names(), 0)
     return jax.tree.map(lambda _: None, population).unchecked(**scalars)
@@ -74,10 +74,10 @@ def _fitness_table(block: Replicator, dtype: Any) -> Array:
     return jnp.where(table < float(jnp.finfo(dtype).max) ** (1 / 4), table, jnp.nan)
 
 
-def general_advance(block: InfinitePopulation, step_of: Callable[[Any], Map]) -> Advance:
+def general_advance(block: DeterministicPopulation, step_of: Callable[[Any], Map]) -> Advance:
     """The same from any population's own step: slower, and exact at any selection strength."""
 
-    def one_lane(population: InfinitePopulation, state: Array, steps: Any) -> Stride:
+    def one_lane(population: DeterministicPopulation, state: Array, steps: Any) -> Stride:
         return repeated(step_of(population))(state, steps)
 
     lanes = jax.vmap(one_lane, (lane_axes(block), 1, None), out_axes=1)

@@ -1,0 +1,35 @@
+"""Names for the kinds of value that users pass in and that the layers hand to each other."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array
+
+Real: TypeAlias = float | Array
+"""A real parameter, which is a JAX tracer under `jit`, `vmap` or `grad`."""
+
+Numbers: TypeAlias = (
+    Sequence[float]
+    | Sequence[Sequence[float]]
+    | np.ndarray
+    | Array
+    | pd.Series
+    | pd.DataFrame
+    | xr.DataArray
+)
+"""A list or a table of numbers. The labels of a pandas or xarray object are read as names."""
+
+Start: TypeAlias = str | Mapping[str, float] | Numbers | None
+"""One frequency a strategy, one strategy's name, shares by name, or None for equal shares."""
+
+Axis: TypeAlias = float | str | Sequence[float] | Sequence[str] | np.ndarray | Array | xr.DataArray
+"""The values of one parameter in a grid. A single value sets the parameter and is no axis."""
+
+Columns: TypeAlias = dict[str, np.ndarray]
+"""Values of real parameters by name, with one entry for each point of a batch."""
+
+Map: TypeAlias = Callable[[Array], Array]
+"""A function from a state to the next one, or to its rate of change."""
