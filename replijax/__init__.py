@@ -18,18 +18,22 @@ from replijax.analysis.deterministic.phase_boundaries import phase_boundaries
 from replijax.analysis.inference.fit import fit
 from replijax.analysis.inference.optimize import optimize
 from replijax.analysis.inference.sensitivity import sensitivity
-from replijax.analysis.stochastic._chain import selection_gradient, stationary_distribution
 from replijax.analysis.stochastic.fixation_probabilities import (
     fixation_probabilities,
-    rare_mutation_distribution,
 )
+from replijax.analysis.stochastic.rare_mutation_distribution import rare_mutation_distribution
+from replijax.analysis.stochastic.selection_gradient import selection_gradient
+from replijax.analysis.stochastic.stationary_distribution import stationary_distribution
 from replijax.games import Game
 from replijax.populations import (
     ContinuousReplicator,
+    FlowPopulation,
     Lattice,
+    MapPopulation,
     Moran,
     PairwiseComparison,
     Replicator,
+    StochasticPopulation,
     WrightFisher,
 )
 from replijax.run.phases import label_phases
@@ -45,12 +49,15 @@ __version__ = provenance.versions()["replijax"]
 __all__ = [
     "ContinuousReplicator",
     "ConvergenceWarning",
+    "FlowPopulation",
     "Game",
     "InputError",
     "Lattice",
+    "MapPopulation",
     "Moran",
     "PairwiseComparison",
     "Replicator",
+    "StochasticPopulation",
     "WrightFisher",
     "basins",
     "continuation",

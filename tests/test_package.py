@@ -38,16 +38,13 @@ def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monk
 
 
 LAYERS = [
-    "errors threefry progress",
-    "checks compositions",
-    "backend parameters provenance status",
-    "phases threads",
+    "_core",
+    "_solvers",
     "games",
     "populations",
-    "grid",
-    "analysis",
     "storage",
-    "sweeps",
+    "run",
+    "analysis",
     "plot",
     "paper",
     "cli",
@@ -61,7 +58,7 @@ def imported_parts(source):
 
 
 def test_imports_run_one_way_and_the_paper_uses_the_public_api():
-    level = {part: i for i, layer in enumerate(LAYERS) for part in layer.split()}
+    level = {layer: i for i, layer in enumerate(LAYERS)}
     for source in (ROOT / "replijax").rglob("*.py"):
         own = source.relative_to(ROOT).parts[1].removesuffix(".py")
         others = set(imported_parts(source)) - {own}

@@ -1,7 +1,7 @@
 """Names for the kinds of value that users pass in and that the layers hand to each other."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,9 @@ Axis: TypeAlias = float | str | Sequence[float] | Sequence[str] | np.ndarray | A
 
 Columns: TypeAlias = dict[str, np.ndarray]
 """Values of real parameters by name, with one entry for each point of a batch."""
+
+Field: TypeAlias = Any
+"""A field of a kernel's outcome: a JAX array inside the kernel, and a NumPy array outside."""
 
 Map: TypeAlias = Callable[[Array], Array]
 """A function from a state to the next one, or to its rate of change."""

@@ -5,22 +5,26 @@ import dataclasses
 import functools
 import inspect
 import operator
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from replijax._core import checks
+from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
+
+Result = TypeVar("Result")
 
 # A float32 product defaults to bfloat16 on a TPU and to TF32 on a GPU.
 matmul = functools.partial(jnp.matmul, precision="highest")
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, object] = {
+    # XLA defaults to half the width of AVX-512, which costs the map a third of its speed.
     "xla_cpu_prefer_vector_width": 512,
     # Drivers fill the cores themselves. Left on, this makes the last bit depend on their number.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -45,8 +49,11 @@ class Form:
         """The form for "cpu", "gpu", "cuda" or "tpu"."""
         return cls(on_cpu=platform == "cpu")
 
-    def lanes(self, table_entries: int, dtype: Any) -> int:
-        """How many points share a block, given the size of one point's fitness table."""
+    def lanes(self, table_entries: int, dtype: DTypeLike) -> int:
+        """How many points a kernel steps side by side, given the size of one point's table.
+
+        Such a group is a *block*, and each point's place in it is a *lane*.
+        """
         if self.on_cpu:
             # Tables that fit the first cache run twice as fast, but a block fills a vector.
             fitting = _CPU_CACHE_BYTES // (table_entries * np.dtype(dtype).itemsize)
@@ -55,7 +62,7 @@ class Form:
             lanes = min(max(2**26 // table_entries, 1), WIDEST_BLOCK)
         return 1 << (lanes.bit_length() - 1)
 
-    def single_kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def single_kernel(self, function: Callable[..., Result]) -> Callable[..., Result]:
         """Have the CPU compile `function`, loops and all, into one piece of machine code.
 
         JAX 0.10 otherwise dispatches each operation of each iteration, which costs more than a
@@ -64,8 +71,9 @@ class Form:
         """
         if not (self.on_cpu and self.in_driver and _OLD_XLA):
             return function
+        from jax.experimental.xla_metadata import set_xla_metadata  # later releases may drop it
 
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: object) -> Result:
             traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
             # XLA aborts on an argument that it has folded away, so hide which are constant.
             inputs = lax.optimization_barrier((traced.consts, jax.tree.leaves(arguments)))
@@ -89,20 +97,33 @@ def current_form() -> Form:
     return Form.for_platform(current_platform())
 
 
-def compiler_options(platform: str) -> dict[str, Any]:
+def compiler_options(platform: str) -> dict[str, object]:
     """The tuning for one back end. CPU options must never reach another."""
-    return dict(_CPU_OPTIONS) if platform == "cpu" else {}
+    return dict(_known_options(tuple(_CPU_OPTIONS.items()))) if platform == "cpu" else {}
 
 
-class Kernel:
+@functools.cache
+def _known_options(options: tuple[tuple[str, object], ...]) -> tuple[tuple[str, object], ...]:
+    """The options that this XLA still has. They are no stable API, and an unknown one raises."""
+    device = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    identity = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32, sharding=device))
+    try:
+        identity.compile(dict(options))  # type: ignore[arg-type]
+    except (RuntimeError, TypeError, ValueError):
+        singles = [_known_options((option,)) for option in options] if len(options) > 1 else []
+        return tuple(option for known in singles for option in known)
+    return options
+
+
+class Kernel(Generic[Result]):
     """A function that drivers run compiled, with the options of the device in use."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Result]) -> None:
         self._function = function
-        self._jitted: dict[str, Any] = {}
+        self._jitted: dict[str, jax.stages.Wrapped] = {}
         functools.update_wrapper(self, function)
 
-    def for_platform(self, platform: str) -> Any:
+    def for_platform(self, platform: str) -> jax.stages.Wrapped:
         """The jitted function. Its keyword-only arguments are static."""
         if platform not in self._jitted:
             static = inspect.getfullargspec(self._function).kwonlyargs
@@ -111,13 +132,13 @@ class Kernel:
             self._jitted.setdefault(platform, jitted)
         return self._jitted[platform]
 
-    def __call__(self, *arguments: Any, **static: Any) -> Any:
-        """Run on this thread's device and return NumPy arrays."""
+    def __call__(self, *arguments: object, **static: object) -> Any:
+        """Run on this thread's device. The result holds NumPy arrays in place of JAX's."""
         outputs = self.for_platform(current_platform())(*arguments, **static)
         return jax.tree.map(np.asarray, outputs)
 
 
-def driver_dtype(requested: Any = None, platform: str | None = None) -> np.dtype:
+def driver_dtype(requested: DTypeLike | None = None, platform: str | None = None) -> np.dtype:
     """The dtype that a driver computes in: float64 wherever the device has it."""
     has_float64 = (platform or current_platform()).lower() not in ("tpu", "metal")
     if requested is None:
@@ -130,7 +151,7 @@ def driver_dtype(requested: Any = None, platform: str | None = None) -> np.dtype
 
 
 @contextlib.contextmanager
-def precision(dtype: Any) -> Iterator[None]:
+def precision(dtype: DTypeLike) -> Iterator[None]:
     """Compute in `dtype`. This is thread-local, so each worker thread enters it too."""
     with jax.enable_x64(np.dtype(dtype) == np.float64):
         yield
@@ -152,12 +173,23 @@ def padded_rows(count: int, width: int, length: int | None = None) -> Iterator[n
         yield np.minimum(first + np.arange(length or width), min(first + width, count) - 1)
 
 
-def unrolled_sum(terms: Any) -> jax.Array:
+def unrolled_sum(terms: Iterable[Array]) -> Array:
     """The sum of a few arrays, or along a short first axis. Unlike a reduction, it fuses."""
     return functools.reduce(operator.add, terms)
 
 
-def as_float(values: Any) -> jax.Array:
+def as_float(values: ArrayLike | Numbers) -> Array:
     """`values` as a JAX array that keeps a float dtype and otherwise takes the default one."""
     array = jnp.asarray(values)
     return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float)
+
+
+def as_frequencies(frequencies: Numbers, strategies: Sequence[str]) -> Array:
+    """The argument of a pure function as a JAX array, checked as far as tracing allows."""
+    if not checks.is_traced(frequencies):
+        frequencies = checks.in_order(frequencies, strategies)
+        # The sum is free, so that finite differences may step off the simplex.
+        checks.real_array("frequencies", frequencies)
+    state = as_float(frequencies)
+    checks.one_per_strategy("frequencies", state.shape, strategies)
+    return state

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,17 +13,21 @@ import xarray as xr
 
 from replijax._core.errors import InputError, unknown_name
 
+Given = TypeVar("Given")
+
 MAX_STEPS = 2**31 - 2**16  # counters are int32 on every device
 SIMPLEX_SLACK = 1e-6  # admits frequencies that were rounded to float32
 MEMORY_SHARE = 0.5
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Whether any part of `value` is a JAX tracer, whose numbers cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def real_array(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> np.ndarray:
+def real_array(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf
+) -> np.ndarray:
     """Finite numbers from `low` to `high`, as a new float64 array."""
     try:
         given = np.asarray(value)
@@ -43,7 +47,7 @@ def real_array(name: str, value: Any, low: float = -math.inf, high: float = math
     return array
 
 
-def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def real(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """One finite number from `low` to `high`."""
     array = real_array(name, value, low, high)
     if array.ndim:
@@ -53,7 +57,7 @@ def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) 
     return float(array)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """One finite number above zero."""
     number = real(name, value)
     if number <= 0:
@@ -61,11 +65,11 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
-def whole(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
+def whole(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> int:
     """One whole number from `low` to `high`; 1e4 counts, 2.5 and True do not."""
     if is_traced(value):
         raise InputError(f"{name} fixes array shapes, so it cannot be traced; loop over it")
-    number = value if isinstance(value, numbers.Integral) else real(name, value)
+    number = int(value) if isinstance(value, numbers.Integral) else real(name, value)
     if isinstance(value, bool) or number != int(number):
         raise InputError(f"{name} must be a whole number, got {value}")
     if not low <= int(number) <= high:
@@ -73,24 +77,24 @@ def whole(name: str, value: Any, low: float = -math.inf, high: float = math.inf)
     return int(number)
 
 
-def step_count(name: str, value: Any, low: int = 0) -> int:
+def step_count(name: str, value: object, low: int = 0) -> int:
     """A number of steps that fits the counters."""
     return whole(name, value, low, MAX_STEPS)
 
 
-def seed(value: Any) -> int:
+def seed(value: object) -> int:
     """A seed; None is 0."""
     return 0 if value is None else whole("seed", value, 0, 2**63 - 1)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """True or False. A string is refused, since "false" would count as true."""
-    if np.ndim(value) or isinstance(value, str) or value not in (0, 1):
+    if np.ndim(np.asarray(value, object)) or isinstance(value, str) or value not in (0, 1):
         raise InputError(f"{name} must be True or False, got {_brief(value)}")
     return bool(value)
 
 
-def choice(kind: str, value: Any, options: Collection[str]) -> str:
+def choice(kind: str, value: object, options: Collection[str]) -> str:
     """One of `options`, given in any letter case and with `-`, `_` or neither."""
 
     def bare(name: str) -> str:
@@ -104,20 +108,21 @@ def choice(kind: str, value: Any, options: Collection[str]) -> str:
     raise unknown_name(kind, value, options)
 
 
-def in_order(value: Any, strategies: Sequence[str]) -> Any:
+def in_order(value: Given, strategies: Sequence[str]) -> Given | np.ndarray:
     """A pandas or xarray object that names strategies, with those last and in their order."""
+    table: object = value
     if isinstance(value, xr.DataArray) and "strategy" in value.indexes and value.ndim <= 2:
-        value = value.transpose(..., "strategy").to_pandas()
-    labels = value.axes[-1].tolist() if isinstance(value, pd.Series | pd.DataFrame) else []
+        table = value.transpose(..., "strategy").to_pandas()
+    labels = table.axes[-1].tolist() if isinstance(table, pd.Series | pd.DataFrame) else []
     if not any(isinstance(label, str) for label in labels):
         return value
     names = [choice("strategy", label, strategies) for label in labels]
     if sorted(names) != sorted(strategies):
         raise InputError(f"the labels {labels} must name each of {', '.join(strategies)} once")
-    return value.to_numpy()[..., [names.index(name) for name in strategies]]
+    return np.asarray(table)[..., [names.index(name) for name in strategies]]
 
 
-def frequencies(start: Any, strategies: Sequence[str], name: str = "start") -> np.ndarray:
+def frequencies(start: object, strategies: Sequence[str], name: str = "start") -> np.ndarray:
     """A point of the simplex from a sequence, a strategy name, a mapping, or None (uniform)."""
     if start is None:
         return np.full(len(strategies), 1 / len(strategies))
@@ -131,13 +136,13 @@ def frequencies(start: Any, strategies: Sequence[str], name: str = "start") -> n
     return on_simplex(name, state)
 
 
-def has_rows(value: Any) -> bool:
+def has_rows(value: object) -> bool:
     """Whether `value` is a table rather than a flat list, even a ragged one."""
     nested = isinstance(value, list | tuple) and any(_is_row(row) for row in value)
     return nested or getattr(value, "ndim", 0) > 1
 
 
-def frequency_rows(starts: Any, strategies: Sequence[str]) -> np.ndarray:
+def frequency_rows(starts: object, strategies: Sequence[str]) -> np.ndarray:
     """Points of the simplex, one a row."""
     given = real_array("starts", in_order(starts, strategies))
     if given.ndim != 2 or not len(given):
@@ -178,7 +183,7 @@ def fits_in_memory(what: str, size: float, remedy: str) -> None:
         )
 
 
-def _is_row(value: Any) -> bool:
+def _is_row(value: object) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
@@ -190,6 +195,6 @@ def _range_in_words(low: float, high: float) -> str:
     return f"between {low:,.20g} and {high:,.20g}"
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 80 else text[:77] + "..."

@@ -7,11 +7,29 @@ USUAL_SYMBOLS = {"N": "size", "Z": "size", "L": "side", "g": "group_size", "mu":
 
 
 class InputError(ValueError):
-    """A value that cannot be used. The message names the value and the remedy."""
+    """Raised for a value that cannot be used. The message names the value and the remedy.
+
+    Example:
+        >>> import replijax as rx
+        >>> try:
+        ...     rx.games.PunishingInstitutions(alpha=2)
+        ... except rx.InputError as error:
+        ...     print(error)
+        alpha must be between 0 and 1, got 2
+    """
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """Part of a result is not what was asked for. Its status says which part, and why."""
+    """Warns that part of a result is not what was asked for. Its status says which, and why.
+
+    Example:
+        >>> import warnings
+        >>> import replijax as rx
+        >>> with warnings.catch_warnings(action="ignore", category=rx.ConvergenceWarning):
+        ...     result = rx.sweep(rx.Replicator(rx.games.PublicGoods()), {}, max_steps=1)
+        >>> result.status.item()
+        'max_steps'
+    """
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

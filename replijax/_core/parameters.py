@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, Self, cast
 
 import jax
@@ -20,14 +20,35 @@ _STATIC_KINDS = ("int", "bool", "str", "tuple")
 
 
 def parameter(
-    default: Any = dataclasses.MISSING,
+    default: object = dataclasses.MISSING,
     *,
     low: float = -math.inf,
     high: float = math.inf,
     choices: tuple[str, ...] = (),
     doc: str = "",
 ) -> Any:
-    """A dataclass field with a range, which is enforced, and a line for `--help`."""
+    """Declare a parameter of a game or a population, with its allowed values and its meaning.
+
+    Args:
+        default: Its value when none is given. Without one, the parameter is required.
+        low: The lowest value allowed.
+        high: The highest value allowed.
+        choices: For a `str` field, the words allowed.
+        doc: Its line in the command's `--help`.
+
+    Returns:
+        A dataclass field, to stand where the default value would.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> import replijax as rx
+        >>> @dataclass(frozen=True)
+        ... class Taxed(rx.games.PublicGoods):
+        ...     tax: float = rx.parameter(0.1, low=0, high=1, doc="share of the pot that is lost")
+        >>> Taxed(tax=2)
+        Traceback (most recent call last):
+        replijax._core.errors.InputError: tax must be between 0 and 1, got 2
+    """
     return dataclasses.field(
         default=default, metadata={"low": low, "high": high, "choices": choices, "doc": doc}
     )
@@ -39,7 +60,7 @@ class Spec:
 
     name: str
     kind: str  # "float", "array", or one of the static kinds
-    default: Any
+    default: object
     low: float = -math.inf
     high: float = math.inf
     choices: tuple[str, ...] = ()
@@ -75,7 +96,7 @@ class Spec:
         array.setflags(write=False)
         return array if array.ndim else float(array)
 
-    def check_axis(self, given: Any) -> np.ndarray:
+    def check_axis(self, given: object) -> np.ndarray:
         """One or more values, as a flat array."""
         if self.kind in ("array", "tuple"):
             raise InputError(
@@ -83,7 +104,7 @@ class Spec:
             )
         if isinstance(given, range):
             checks.fits_in_memory(f"the axis {self.name}", 8 * len(given), "use fewer values")
-        if self.static and np.iterable(given):
+        if self.static and isinstance(given, Iterable):
             values = np.array([self.check(value) for value in given])
         else:
             values = checks.real_array(self.name, given, self.low, self.high)
@@ -134,11 +155,15 @@ class Parametrized:
     can be traced, batched and differentiated, and a new value never recompiles.
     """
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    # A hash of the user's code, set by `Population.identified`. It is static, so that code which
+    # has come to compute something else misses every cache of compiled functions.
+    _digest = ""
+
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
 
-    def __new__(cls, *_: Any, **named: Any) -> Self:
+    def __new__(cls, *_: object, **named: object) -> Self:
         """Explain the two mistakes that the dataclass machinery would report obscurely."""
         check_dataclass(cls)
         known = inspect.signature(cls.__init__).parameters
@@ -151,24 +176,15 @@ class Parametrized:
         for name, spec in specs_of(cast(type, type(self))).items():
             object.__setattr__(self, name, spec.check(getattr(self, name)))
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some parameters changed."""
+    def replace(self, **changes: object) -> Self:
+        """A copy with some parameters changed, given by name. The new values are checked."""
         return dataclasses.replace(cast(Any, self), **changes)
 
     def astype(self, dtype: DTypeLike) -> Self:
         """A copy whose leaves are JAX arrays of `dtype`."""
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
 
-    def on_host(self, dtype: DTypeLike) -> Self:
-        """A copy whose leaves are NumPy arrays of `dtype`, ready for a compiled function."""
-        if checks.is_traced(self):
-            raise InputError(
-                "this analysis cannot run under jit, vmap or grad; step, fixed_point, "
-                "fixation_probabilities and rare_mutation_distribution can"
-            )
-        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), self)
-
-    def unchecked(self, **changes: Any) -> Self:
+    def unchecked(self, **changes: object) -> Self:
         """Like `replace`, for values that are already checked and may be whole batches."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)
@@ -177,18 +193,20 @@ class Parametrized:
 
 @functools.cache
 def _names(cls: type, static: bool) -> list[str]:
-    return [name for name, spec in specs_of(cls).items() if spec.static == static]
+    if static:
+        return [*(name for name, spec in specs_of(cls).items() if spec.static), "_digest"]
+    return [name for name, spec in specs_of(cls).items() if not spec.static]
 
 
-def _flatten(model: Parametrized) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+def _flatten(model: Parametrized) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
     cls: type = type(model)
     leaves = [(jax.tree_util.GetAttrKey(n), getattr(model, n)) for n in _names(cls, False)]
-    return leaves, tuple(getattr(model, name) for name in _names(cls, True))
+    return list(leaves), tuple(getattr(model, name) for name in _names(cls, True))
 
 
-def _unflatten(cls: type, static: tuple[Any, ...], leaves: Iterable[Any]) -> Any:
+def _unflatten(cls: type, static: tuple[Hashable, ...], leaves: Iterable[object]) -> Parametrized:
     # JAX rebuilds trees from tracers and placeholders, so this must bypass the checks.
-    model: Any = object.__new__(cls)
+    model: Parametrized = object.__new__(cls)
     vars(model).update(zip(_names(cls, True), static, strict=True))
     vars(model).update(zip(_names(cls, False), leaves, strict=True))
     return model

@@ -1,13 +1,11 @@
 """The progress bar of the drivers."""
 
-from typing import Any
-
 from tqdm import tqdm
 
 QUIET_SECONDS = 1.0
 
 
-def progress_bar(total: int, unit: str, show: bool | None, done: int = 0) -> Any:
+def progress_bar(total: int, unit: str, show: bool | None, done: int = 0) -> tqdm:
     """A bar on standard error. With `show=None` it appears only once the work proves long."""
     return tqdm(
         total=total,

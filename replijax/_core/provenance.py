@@ -3,11 +3,24 @@
 import functools
 import importlib.metadata
 import json
-from typing import Any
+from collections.abc import Mapping
+from typing import Protocol
 
 import numpy as np
 
 FORMAT, FORMAT_VERSION = "replijax_format", 1
+
+
+class Described(Protocol):
+    """What a result records of its population."""
+
+    @property
+    def game(self) -> object:
+        """The game, which is recorded by the name of its class."""
+
+    @property
+    def parameters(self) -> Mapping[str, object]:
+        """The value of every parameter."""
 
 
 @functools.cache
@@ -18,7 +31,7 @@ def versions() -> dict[str, str]:
     }
 
 
-def describe(population: Any, **settings: Any) -> dict[str, Any]:
+def describe(population: Described, **settings: object) -> dict[str, int | str]:
     """The attributes of a result: the model, every parameter, the settings and the versions."""
     return {
         FORMAT: FORMAT_VERSION,
@@ -30,6 +43,6 @@ def describe(population: Any, **settings: Any) -> dict[str, Any]:
     }
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     """JSON, with arrays as lists."""
     return json.dumps(value, default=lambda item: np.asarray(item).tolist())

@@ -4,10 +4,10 @@ import dataclasses
 import enum
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from replijax._core import checks
 from replijax._core.errors import ConvergenceWarning
@@ -39,8 +39,8 @@ MESSAGES = {
     "completed": "ran for the steps that were asked for",
     "max_steps": "still moving; raise max_steps",
     "unstable": "resting on a fixed point that repels; move the start off it",
-    "invalid": "a payoff is not finite, or a fitness is negative; check the game at these "
-    "parameters, and for a linear fitness lower beta",
+    "invalid": "a payoff is not finite, a fitness is negative, or a step left the simplex; check "
+    "the model at these parameters, and for a linear fitness lower beta",
     "reducible": "the chain is reducible, since some state cannot be reached from another; let "
     "mutation connect all the strategies",
     "stalled": "stopped by rounding, since some payoffs dwarf those that matter here; use float64, "
@@ -59,15 +59,15 @@ class Status:
 
     code: jax.Array
 
-    def __eq__(self, other: object) -> Any:
+    def __eq__(self, other: object) -> jax.Array:  # type: ignore[override]
         if isinstance(other, Status):
             return self.code == other.code
         return self.code == Code[checks.choice("status", other, WORDS.tolist()).upper()].value
 
-    def __ne__(self, other: object) -> Any:
+    def __ne__(self, other: object) -> jax.Array:  # type: ignore[override]
         return ~(self == other)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(WORDS[np.asarray(self.code)], dtype)
 
     def __str__(self) -> str:
@@ -87,7 +87,7 @@ def tally(codes: np.ndarray) -> dict[str, int]:
     return dict(zip(WORDS.tolist(), counts.tolist(), strict=True))
 
 
-def count_words(words: Any, known: Iterable[str] = WORDS) -> dict[str, int]:
+def count_words(words: np.ndarray, known: Iterable[str] = WORDS) -> dict[str, int]:
     """How often each of the `known` words occurs in an array; by default, each status."""
     return {str(word): int(np.count_nonzero(words == word)) for word in known}
 

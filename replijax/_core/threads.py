@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -26,7 +26,7 @@ def thread_count(requested: int | None) -> int:
     return max(cores, len(local_devices()))
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[jax.Device]:
     """All of this process's devices, unless `jax.default_device` has chosen one."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
@@ -40,7 +40,7 @@ class DeviceRota:
     def __init__(self) -> None:
         self._devices, self._mine = itertools.cycle(local_devices()), threading.local()
 
-    def run(self, work: Callable[..., Outcome], *arguments: Any) -> Outcome:
+    def run(self, work: Callable[..., Outcome], *arguments: object) -> Outcome:
         """Call `work` on this thread's device."""
         if not hasattr(self._mine, "device"):
             self._mine.device = next(self._devices)

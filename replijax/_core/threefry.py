@@ -4,18 +4,23 @@ JAX runs its rounds as a loop on the CPU. Unrolled, they fuse with the code that
 Only operators are used, so NumPy arrays work too.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+Words = TypeVar("Words", Array, np.ndarray)
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
+def threefry(
+    key: Words | tuple[Words, Words], first: Words | np.uint32, second: Words | np.uint32
+) -> tuple[Words, Words]:
     """Two random words for each counter (`first`, `second`) under a key of two words."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     a, b = first + schedule[0], second + schedule[1]
@@ -27,7 +32,7 @@ def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
     return a, b
 
 
-def derive(key: Array, index: Any, purpose: int) -> Array:
+def derive(key: Array, index: ArrayLike, purpose: int) -> Array:
     """An independent key for each (index, purpose)."""
     return jnp.stack(threefry(key, jnp.asarray(index).astype(jnp.uint32), np.uint32(purpose)))
 
@@ -40,7 +45,7 @@ def from_jax_key(key: Array) -> Array:
 def run_keys(seed: int, position: np.ndarray, replicate: np.ndarray) -> np.ndarray:
     """The key of each run, one a row: fixed by the seed, the cell and the replicate alone."""
 
-    def words(number: Any) -> tuple[np.ndarray, np.ndarray]:
+    def words(number: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         wide = np.atleast_1d(np.asarray(number, np.uint64))
         return wide.astype(np.uint32), (wide >> np.uint64(32)).astype(np.uint32)
 
@@ -52,7 +57,7 @@ def to_unit(word: Array) -> Array:
     return ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
-def uniform(key: Array, count: int, dtype: Any) -> Array:
+def uniform(key: Array, count: int, dtype: DTypeLike) -> Array:
     """`count` numbers strictly between 0 and 1, with all the digits of `dtype`."""
     high, low = threefry(key, jnp.arange(count, dtype=jnp.uint32), np.uint32(0))
     if np.dtype(dtype) == np.float32:

@@ -6,16 +6,17 @@ stepped over, and each one ends up inside a step short enough to interpolate in.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from replijax._core.backend import Kernel
+from replijax._solvers.newton import newton
 
-NEWTON_STEPS, RESIDUAL, ACCURACY = 8, 1e-15, 1e-10
+NEWTON_STEPS, ACCURACY = 8, 1e-10
 SHORTEST_STEP, EVENT_STEP = 1e-9, 1e-4
 STRAIGHT = 0.99  # the least cosine between successive tangents
 NOISE = 1e-11  # a monitor or a bound is not crossed by less
@@ -24,10 +25,10 @@ NOISE = 1e-11  # a monitor or a bound is not crossed by less
 class Point(NamedTuple):
     """A corrected point, its unit tangent, the equations' Jacobian and whether Newton converged."""
 
-    at: Any
-    tangent: Any
-    jacobian: Any
-    found: Any
+    at: np.ndarray
+    tangent: np.ndarray
+    jacobian: np.ndarray
+    found: bool
 
 
 Corrector = Callable[[np.ndarray, np.ndarray], Point]
@@ -38,37 +39,26 @@ def correct(equations: Callable[[Array], Array], guess: Array, direction: Array)
 
     The Point comes packed into one array, since each output of a call costs as much as a step.
     """
-    with_jacobian = jax.jacfwd(lambda at: (equations(at),) * 2, has_aux=True)
-    along = jnp.zeros_like(guess).at[-1].set(1)
-
-    def improve(carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        point, count = carry
-        jacobian, value = with_jacobian(point.at)
-        sides = jnp.stack([jnp.append(-value, 0), along], axis=1)
-        move, tangent = jnp.linalg.solve(jnp.vstack([jacobian, direction]), sides).T
-        # At a branch point the matrix is singular, and only the residual can tell.
-        move = jnp.where(jnp.abs(value).max() <= RESIDUAL, 0, move)
-        tangent = jnp.where(
-            jnp.isfinite(tangent).all(), tangent / jnp.linalg.norm(tangent), direction
-        )
-        return Point(point.at + move, tangent, jacobian, jnp.abs(move).max() < ACCURACY), count + 1
-
-    first = Point(guess, direction, jnp.zeros((len(guess) - 1, len(guess))), jnp.array(False))
-    end = lax.while_loop(
-        lambda carry: ~carry[0].found & (carry[1] < NEWTON_STEPS), improve, (first, jnp.int32(0))
-    )[0]
-    return jnp.vstack([end.at, end.tangent, jnp.full_like(guess, end.found), end.jacobian])
+    root = newton(
+        lambda at: jnp.append(equations(at), direction @ (at - guess)),
+        guess,
+        steps=NEWTON_STEPS,
+        accuracy=ACCURACY,
+    )
+    tangent = jnp.linalg.solve(root.jacobian, jnp.zeros_like(guess).at[-1].set(1))
+    # At a branch point the matrix is singular, and the old direction is the best there is.
+    tangent = jnp.where(jnp.isfinite(tangent).all(), tangent / jnp.linalg.norm(tangent), direction)
+    return jnp.vstack([root.at, tangent, jnp.full_like(guess, root.settled), root.jacobian[:-1]])
 
 
-def corrector(kernel: Kernel, population: Any, scales: np.ndarray, **static: Any) -> Corrector:
+def corrector(kernel: Kernel, model: object, scales: np.ndarray, **static: object) -> Corrector:
     """The host's side of a kernel that calls `correct` on rows (guess, direction, scales)."""
-    compiled = kernel.for_platform("cpu")
-    population = jax.device_put(population.on_host(np.float64))
+    compiled, model = kernel.for_platform("cpu"), jax.device_put(model)
 
     def run(guess: np.ndarray, direction: np.ndarray) -> Point:
         data = np.zeros((3, len(guess)))
         data[0], data[1], data[2, : len(scales)] = guess, direction, scales
-        rows = np.asarray(compiled(population, data, **static))
+        rows = np.asarray(compiled(model, data, **static))
         return Point(rows[0], rows[1], rows[3:], bool(rows[2, 0]))
 
     return run

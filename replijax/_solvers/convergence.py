@@ -8,31 +8,26 @@ Nothing here jumps ahead, so the attractor is always the one that plain iteratio
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from replijax._core import checks
+from replijax._core.aliases import Map
+from replijax._core.backend import unrolled_sum
 from replijax._core.errors import InputError
 from replijax._core.status import Code
-from replijax.populations._kernels.replicator_blocks import Advance, Stride
+from replijax._solvers.stepping import Advance, Progress, Stride
 
 DEFAULT_MAX_STEPS = 1_000_000
 SHORTEST_BURST, LONGEST_BURST = 8, 2048  # steps between two looks at the residual
 
 
-class Progress(NamedTuple):
-    """Where each lane stands. The lanes are the last axis of every field."""
-
-    state: Any
-    code: Any
-    steps: Any
-    residual: Any
-
-
-def checked_limits(tolerance: float | None, max_steps: int | None, dtype: Any) -> tuple[float, int]:
+def checked_limits(
+    tolerance: float | None, max_steps: int | None, dtype: DTypeLike
+) -> tuple[float, int]:
     """The tolerance and the most steps to take: those given, or the defaults for `dtype`."""
     limit = DEFAULT_MAX_STEPS if max_steps is None else checks.step_count("max_steps", max_steps, 1)
     if tolerance is None:
@@ -46,7 +41,9 @@ def checked_limits(tolerance: float | None, max_steps: int | None, dtype: Any) -
     return float(tolerance), limit
 
 
-def settle(advance: Advance, state: Array, done: Any, limit: Any, tolerance: Any) -> Progress:
+def settle(
+    advance: Advance, state: Array, done: Array | int, limit: Array | int, tolerance: Array | float
+) -> Progress:
     """Go on from step `done` until each lane has a verdict, or to step `limit` (MAX_STEPS).
 
     A lane's outcome does not depend on the other lanes of its block.
@@ -89,7 +86,7 @@ def _spread(by_lane: Array, like: Array) -> Array:
 
 
 def _judge(
-    one_step: Callable[[Array], Array], stride: Stride, tolerance: Any
+    one_step: Callable[[Array], Array], stride: Stride, tolerance: Array | float
 ) -> tuple[Array, Array]:
     """The state and the verdict of lanes whose last step was small."""
     n = len(stride.after)
@@ -124,39 +121,36 @@ def _extrapolate(columns: Array, step: Array, doublings: int) -> tuple[Array, Ar
     """
     n = len(step)
 
-    def matters(carry: tuple[Any, ...]) -> Array:
+    def matters(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < doublings) & (carry[1] != 0).any()
 
-    def double(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         done, power, total, repels = carry
         # No power of a map without an eigenvalue above 1 has a trace above n.
         repels |= ~(jnp.abs(sum(power[i, i] for i in range(n))) < n)
-        total += sum(power[k] * total[k][None] for k in range(n))
-        power = sum(power[k][None] * power[:, k][:, None] for k in range(n))
+        total += unrolled_sum(power[k] * total[k][None] for k in range(n))
+        power = unrolled_sum(power[k][None] * power[:, k][:, None] for k in range(n))
         return done + 1, power, total, repels
 
-    first: tuple[Any, ...] = (jnp.int32(0), columns, step, jnp.zeros(step.shape[1], bool))
+    first: tuple[Array, ...] = (jnp.int32(0), columns, step, jnp.zeros(step.shape[1], bool))
     *_, total, repels = lax.while_loop(matters, double, first)
     return total, repels
 
 
-def stalled(unrest: Callable[[Any], Any], state: Any, tolerance: float) -> Any:
-    """Whether a flow that seems at rest has only been stopped by rounding."""
-    survivors = state * (state > tolerance)
-    return unrest(survivors / survivors.sum(-1, keepdims=True)).max(-1) > 3 * math.sqrt(tolerance)
-
-
-def underflowed(state: Any) -> Any:
+def underflowed(state: Array) -> Array:
     """Which frequencies are too small to move: a flow's step is lost before they reach zero."""
     precision = np.finfo(state.dtype)
     return state <= float(precision.tiny) / math.sqrt(precision.eps)
 
 
-def revive(state: Any, lost: Any) -> Any:
-    """`state` with a trace of each strategy that was `lost` to underflow."""
-    return state + lost * state.dtype.type(np.finfo(state.dtype).tiny ** (1 / 3))
-
-
-def revived_grow(before: Any, after: Any, lost: Any) -> Any:
-    """Whether a revived strategy grows, in which case exact arithmetic would not have rested."""
-    return (lost & (after > before * (1 + math.sqrt(np.finfo(before.dtype).eps)))).any(axis=-1)
+def doubt(step: Map, unrest: Map, start: Array, state: Array, tolerance: Array | float) -> Array:
+    """The status of a run that seems to have converged at `state`, once rounding is ruled out."""
+    precision = np.finfo(state.dtype)
+    survivors = state * (state > tolerance)
+    stalled = unrest(survivors / survivors.sum()).max() > 3 * jnp.sqrt(tolerance)
+    # If a trace of a lost strategy would grow, exact arithmetic would not have rested.
+    lost = underflowed(state) & (start > 0)
+    revived = state + lost * state.dtype.type(precision.tiny ** (1 / 3))
+    escapes = (lost & (step(revived) > revived * (1 + math.sqrt(precision.eps)))).any()
+    code = jnp.where(stalled, Code.STALLED.value, Code.CONVERGED.value)
+    return jnp.where(escapes, Code.HETEROCLINIC.value, code).astype(jnp.int32)

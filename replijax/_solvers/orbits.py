@@ -5,26 +5,26 @@ converge faster than any power of the window (weighted Birkhoff averages), so tw
 closely in mean and variance; a spiral that is still shrinking or growing fails that test.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from replijax._core.status import Code
-from replijax.populations._kernels.replicator_blocks import Advance
+from replijax._solvers.stepping import Advance
 
 
 class Orbit(NamedTuple):
     """The time average and root mean square spread of each lane, with a verdict."""
 
-    mean: Any
-    code: Any
-    period: Any
-    spread: Any
+    mean: Array
+    code: Array
+    period: Array
+    spread: Array
 
 
-def observe(advance: Advance, state: Array, window: Any) -> Orbit:
+def observe(advance: Advance, state: Array, window: Array) -> Orbit:
     """The task of watching two windows of `window` steps. MAX_STEPS means undecided."""
     dtype, lanes = state.dtype, state.shape[1]
     eps = float(jnp.finfo(dtype).eps)

@@ -11,7 +11,7 @@ from replijax._core.errors import InputError
 from replijax._core.parameters import Spec, specs_of
 from replijax.cli.games import GAMES, find_game
 from replijax.cli.parser import Parser, numbers, option_for, truth
-from replijax.populations.namespace import parameter_directory
+from replijax.populations._namespace import parameter_directory
 
 POPULATIONS: dict[str, type] = {
     "replicator": rx.Replicator,

@@ -1,38 +1,48 @@
 """The base of every game, and the payoff tables that populations build from it."""
 
-import contextlib
-import sys
-import traceback
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import DTypeLike
 
-from replijax._core import checks, compositions
+from replijax._core import checks, compositions, user_code
+from replijax._core.aliases import Numbers, Real
+from replijax._core.backend import as_frequencies, matmul
 from replijax._core.errors import InputError
+from replijax._core.monomials import monomials
 from replijax._core.parameters import Parametrized
 
 Payoffs = Array | Sequence[Array | float]
 
 
 class Game(Parametrized):
-    """What each strategy earns in a group.
+    """The base of every game: what each strategy earns in a group.
 
-    A game is a frozen dataclass with `strategies`, `group_size` and `payoffs`:
+    A game is a frozen dataclass with `payoffs` and the two attributes below. Its other fields are
+    its parameters, which any analysis can sweep by name.
 
-    >>> from dataclasses import dataclass
-    >>> @dataclass(frozen=True)
-    ... class Volunteer(Game):
-    ...     cost: float = 0.2
-    ...     group_size: int = 5
-    ...     strategies = ("volunteer", "shirk")
-    ...
-    ...     def payoffs(self, counts):
-    ...         return [1 - self.cost, jnp.where(counts[0] > 0, 1.0, 0.0)]
+    Attributes:
+        strategies: The names of two or more strategies.
+        group_size: The number of players in a well-mixed group.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> import jax.numpy as jnp
+        >>> import replijax as rx
+        >>> @dataclass(frozen=True)
+        ... class Volunteer(rx.Game):
+        ...     cost: float = 0.25
+        ...     group_size: int = 3
+        ...     strategies = ("volunteer", "shirk")
+        ...
+        ...     def payoffs(self, counts):
+        ...         return [1 - self.cost, jnp.where(counts[0] > 0, 1.0, 0.0)]
+        >>> Volunteer().expected_payoffs([0.5, 0.5]).tolist()
+        [0.75, 0.75]
     """
 
     strategies: tuple[str, ...]
@@ -52,41 +62,81 @@ class Game(Parametrized):
                 raise InputError(f"strategy name {name!r} is repeated or empty; rename it")
 
     def payoffs(self, counts: Array) -> Payoffs:
-        """The payoff of each strategy in a group with `counts` players of each, itself included.
+        """What each strategy earns in one group. Every game writes this, in JAX.
 
-        Read the group's size from `counts.sum()`: on a lattice it is not `group_size`. The entry
-        of a strategy that is absent is never used, and may be anything.
+        Args:
+            counts: The number of players of each strategy, the player itself included. Read the
+                group's size from `counts.sum()`: on a lattice it is not `group_size`.
+
+        Returns:
+            One number a strategy. That of an absent strategy is never used, and may be anything.
         """
         raise InputError(f"{type(self).__name__} has no payoffs(self, counts) method; write one")
 
-    def mutation_matrix(self, nu: Any) -> Array:
-        """Entry (i, j): the chance that a child of i plays j. By default `nu` is spread evenly."""
+    def expected_payoffs(self, frequencies: Numbers) -> Array:
+        """The mean payoff of each strategy in an infinite, well-mixed population. Pure JAX.
+
+        With `m` the counts of a player's `group_size - 1` mates, and `e_i` the player itself:
+
+            f_i(x) = sum over m of multinomial(m; x) * payoffs(m + e_i)[i]
+
+        Args:
+            frequencies: The share `x` of each strategy.
+
+        Returns:
+            One number a strategy, absent ones included, in the dtype of `frequencies`.
+
+        Example:
+            >>> import replijax as rx
+            >>> rx.games.Matrix([[3, 0], [5, 1]]).expected_payoffs([0.5, 0.5]).tolist()
+            [1.5, 3.0]
+        """
+        state = as_frequencies(frequencies, self.strategies)
+        compositions.check_table_size(self.group_size, len(state))
+        mates = compositions.enumerate_all(self.group_size - 1, len(state))
+        return matmul(payoff_table(self, state.dtype), mate_chances(state, mates))
+
+    def mutation_matrix(self, nu: Real) -> Array:
+        """How children differ from their parents. A game may write its own.
+
+        Args:
+            nu: The mutation probability. By default it is spread evenly over the other strategies.
+
+        Returns:
+            A matrix whose entry (i, j) is the chance that a child of i plays j.
+        """
         n = len(self.strategies)
         return jnp.where(np.eye(n, dtype=bool), 1 - nu, nu / (n - 1))
 
     def check_group_size(self, size: int) -> None:
-        """Raise InputError if the game is not defined for groups of `size`."""
+        """Raise InputError if the game is not defined for such groups. By default it is for all.
+
+        Args:
+            size: The number of players in the groups that a population forms.
+        """
+
+
+def mate_chances(state: Array, mates: np.ndarray) -> Array:
+    """The chance of each composition of `mates` in an infinite population with these shares."""
+    log_seatings = compositions.log_multinomial(mates)
+    if log_seatings.max() < np.log(jnp.finfo(state.dtype).max) / 2:
+        seatings = np.rint(np.exp(log_seatings))
+        return jnp.asarray(seatings, state.dtype) * monomials(state, mates)
+    # In a huge group the seatings overflow and the powers underflow, so their sizes meet as
+    # logarithms. What is left of each share is 1 or 0, and carries the derivative.
+    sizes = lax.stop_gradient(jnp.where(state > 0, state, 1))
+    logs = log_seatings.astype(state.dtype) + matmul(mates.astype(state.dtype), jnp.log(sizes))
+    # Only a term that an absent strategy makes zero can reach the cap.
+    capped = jnp.minimum(logs, float(np.log(jnp.finfo(state.dtype).max)) / 2)
+    return jnp.exp(capped) * monomials(state / sizes, mates)
 
 
 def checked_payoffs(game: Game, counts: Array) -> list[Array]:
     """`game.payoffs` as one scalar a strategy, in the dtype of `counts`."""
-    try:
-        with _index_checks():
-            payoffs = game.payoffs(counts)
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            f"{type(game).__name__}.payoffs needs the value of a traced number; write jnp.where "
-            "for if, min and max, and jax.numpy for math and numpy"
-        ) from error
-    except (AttributeError, LookupError, NameError, TypeError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        problem = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [f" at line {it.lineno}" for it in frames if it.name == "payoffs"]
-        raise InputError(
-            f"{type(game).__name__}.payoffs failed{''.join(lines[:1])} with {problem}"
-        ) from error
+    with user_code.explained(game, "payoffs"):
+        payoffs = game.payoffs(counts)
+        if not user_code.is_built_in(type(game)):
+            _check_indices(game)
     try:
         scalars = [jnp.asarray(payoff, counts.dtype) for payoff in payoffs]
     except (TypeError, ValueError):
@@ -99,14 +149,19 @@ def checked_payoffs(game: Game, counts: Array) -> list[Array]:
     return scalars
 
 
-def _index_checks() -> Any:
-    """Make `counts[n]` an error. By default JAX reads the last entry instead."""
-    # The option is public, but only this private object sets it for one thread.
-    option = getattr(sys.modules.get("jax._src.config"), "check_static_indices", None)
-    return contextlib.nullcontext() if option is None else option(True)
+def _check_indices(game: Game) -> None:
+    """Raise IndexError for `counts[n]`. JAX reads the last entry instead, but NumPy objects."""
+    counts: Array = np.ones(len(game.strategies), np.float32)  # type: ignore[assignment]
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda: game.payoffs(counts))
+    except IndexError:
+        raise
+    except Exception:
+        return  # the game needs a real JAX array, as for `counts.at`, which is no mistake
 
 
-def _in_words(payoffs: Any) -> str:
+def _in_words(payoffs: object) -> str:
     if payoffs is None:
         return "nothing"
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(payoffs)]
@@ -119,7 +174,7 @@ def focal_payoff(game: Game, focal: Array, mates: Array) -> Array:
     return lax.select_n(focal, *checked_payoffs(game, counts))
 
 
-def tabulate(payoff: Callable[..., Array], game: Game, dtype: Any) -> Array:
+def tabulate(payoff: Callable[..., Array], game: Game, dtype: DTypeLike) -> Array:
     """`payoff(game, focal, mates)` for every strategy, then every composition of its mates."""
     n = len(game.strategies)
     mates = compositions.enumerate_all(game.group_size - 1, n).T.astype(dtype)
@@ -127,13 +182,13 @@ def tabulate(payoff: Callable[..., Array], game: Game, dtype: Any) -> Array:
     return jax.vmap(over_mates, (None, 0, None))(game, np.arange(n, dtype=np.int32), mates)
 
 
-def payoff_table(game: Game, dtype: Any) -> Array:
+def payoff_table(game: Game, dtype: DTypeLike) -> Array:
     """Entry (i, k): what a player of i earns beside the k-th composition of its group mates."""
     table = _with_forward_derivatives(lambda game: tabulate(focal_payoff, game, dtype))
     return table(game.astype(dtype))
 
 
-def _with_forward_derivatives(function: Any) -> Any:
+def _with_forward_derivatives(function: Callable[[Game], Array]) -> Callable[[Game], Array]:
     """Differentiate `function` forwards in each scalar parameter, even under `jax.grad`.
 
     A payoff such as `cost / cooperators` is infinite in entries that nobody uses. Forward mode

@@ -11,9 +11,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
 
 from replijax._core.errors import InputError
-from replijax.analysis.deterministic import _linear as linear
+from replijax.analysis import _linear as linear
 from replijax.analysis.deterministic.equilibria import Equilibrium, equilibria
-from replijax.analysis.stochastic._chain import selection_gradient
+from replijax.analysis.stochastic.selection_gradient import selection_gradient
 from replijax.games import Game
 from replijax.plot import style, triangle
 from replijax.populations import ContinuousReplicator

@@ -8,8 +8,8 @@ from matplotlib.patches import Circle, FancyArrowPatch
 
 from replijax.analysis.stochastic.fixation_probabilities import (
     fixation_probabilities,
-    rare_mutation_distribution,
 )
+from replijax.analysis.stochastic.rare_mutation_distribution import rare_mutation_distribution
 from replijax.plot import style
 from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
@@ -24,8 +24,8 @@ def invasion_diagram(population: BirthDeath, *, ax: Axes | None = None) -> Axes:
     more. A dashed line joins two that are neutral.
     """
     require(population, BirthDeath, "invasion_diagram")
-    advantage = fixation_probabilities(population).values * population.size
-    shares, n = rare_mutation_distribution(population).values, len(population.strategies)
+    advantage = np.asarray(fixation_probabilities(population)) * population.size
+    shares, n = np.asarray(rare_mutation_distribution(population)), len(population.strategies)
     angles = np.pi / 2 + np.pi / n - 2 * np.pi * np.arange(n) / n
     places, radius = np.column_stack([np.cos(angles), np.sin(angles)]), min(0.24, 1.8 / n)
     ax = style.axes(ax, (4.6, 4.6))

@@ -1,18 +1,24 @@
 """Populations: each turns any game into a pure `step`."""
 
 from replijax.populations.base import Population
-from replijax.populations.birth_death import Moran, PairwiseComparison
 from replijax.populations.continuous import ContinuousReplicator
+from replijax.populations.deterministic import FlowPopulation, MapPopulation
 from replijax.populations.lattice import Lattice
+from replijax.populations.moran import Moran
+from replijax.populations.pairwise_comparison import PairwiseComparison
 from replijax.populations.replicator import Replicator
+from replijax.populations.stochastic import StochasticPopulation
 from replijax.populations.wright_fisher import WrightFisher
 
 __all__ = [
     "ContinuousReplicator",
+    "FlowPopulation",
     "Lattice",
+    "MapPopulation",
     "Moran",
     "PairwiseComparison",
     "Population",
     "Replicator",
+    "StochasticPopulation",
     "WrightFisher",
 ]

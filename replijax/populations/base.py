@@ -1,65 +1,50 @@
 """The base of every population."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jax import Array
+from jax.typing import DTypeLike
 
-from replijax._core import checks, compositions
-from replijax._core.backend import Form
+from replijax._core import checks, compositions, user_code
 from replijax._core.errors import InputError
-from replijax._core.parameters import parameter
-from replijax.games import Game
-from replijax.populations.namespace import SharedParameters
-
-Stepper = Callable[[Array, Array], Array]
-
-
-def mutation_rate(default: float = 1e-3) -> Any:
-    """The field `nu`."""
-    return parameter(default, low=0, high=1, doc="mutation probability")
-
-
-def selection_strength() -> Any:
-    """The field `beta`."""
-    return parameter(1.0, low=0, doc="selection strength")
-
-
-def own_mutation() -> Any:
-    """The field `mutation`."""
-    return parameter(None, low=0, high=1, doc="mutation matrix, a row a parent, in place of nu")
+from replijax.games.base import Game, checked_payoffs
+from replijax.populations._dynamics.base import Dynamics
+from replijax.populations._namespace import SharedParameters
 
 
 class Population(SharedParameters):
-    """Turns any game into dynamics."""
+    """What all populations share. To write one, subclass one of the three kinds instead.
 
-    nu: float
-    beta: float
-    mutation: Any
+    Those are `MapPopulation`, `FlowPopulation` and `StochasticPopulation`.
+
+    Attributes:
+        game: The game that it plays.
+        strategies: The game's strategy names.
+        parameters: The value of every parameter of the game and the population.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods())
+        >>> population.replace(r=5, nu=0).parameters
+        {'r': 5.0, 'c': 1.0, 'group_size': 9, 'nu': 0.0, 'beta': 1.0}
+    """
+
+    _in_words: ClassVar[str] = "a population"  # for the error of an analysis that needs this kind
 
     def __post_init__(self) -> None:
+        name = type(self).__name__
+        if "game" not in (field.name for field in dataclasses.fields(self)):  # type: ignore[arg-type]
+            raise InputError(f"{name} has no field game; declare `game: rx.Game` first")
         if not isinstance(self.game, Game):
             raise InputError(
                 f"game must be a Game, such as rx.games.PublicGoods(r=3); got {self.game!r}"
             )
-        if isinstance(self.mutation, pd.DataFrame):
-            by_child = checks.in_order(self.mutation, self.strategies)
-            by_parent = checks.in_order(
-                pd.DataFrame(by_child, self.mutation.index).T, self.strategies
-            )
-            object.__setattr__(self, "mutation", by_parent.T)
+        _refuse_taken_names(type(self))
         super().__post_init__()
         self.game.check_group_size(self.players)
-        if self.mutation is not None:
-            _check_mutation("mutation", self.mutation, self.strategies)
-        elif not type(self.game).mutation_matrix.__module__.startswith("replijax."):
-            _check_mutation(
-                "the game's mutation_matrix", self.game.mutation_matrix(self.nu), self.strategies
-            )
 
     @property
     def strategies(self) -> tuple[str, ...]:
@@ -71,75 +56,73 @@ class Population(SharedParameters):
         """The size of the groups that this population forms."""
         return self.game.group_size
 
-    def ignores(self, name: str) -> str | None:
-        """Why a parameter has no effect in this population, if it has none."""
-        if name in ("nu", "population.nu") and self.mutation is not None:
-            return "the mutation matrix takes its place"
-        return None
-
-    def mutation_matrix(self, dtype: Any) -> Array:
-        """Entry (i, j): the chance that a child of i plays j."""
-        cast = self.astype(dtype)
-        matrix = cast.game.mutation_matrix(cast.nu) if self.mutation is None else cast.mutation
-        return jnp.asarray(matrix, dtype)
-
-    def mates(self) -> np.ndarray:
-        """Every composition of one player's group mates."""
-        return compositions.enumerate_all(self.players - 1, len(self.strategies))
-
-    # What `simulate` asks of a population with dynamics.
-
     @property
-    def step_cost(self) -> int:
-        """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
-        raise NotImplementedError
-
-    def checked_start(self, start: Any) -> np.ndarray | None:
-        """A user's start, in the form that `first_state` takes."""
-        return checks.frequencies(start, self.strategies)
-
-    def checked_state(self, state: Any) -> np.ndarray:
-        """A state from an earlier run, unchanged to the bit."""
-        checks.frequency_rows(np.atleast_2d(state), self.strategies)
-        return np.asarray(state, float)
-
-    def first_state(self, key: Array, start: Any) -> Array:
-        """The state at time 0 of the run with this key."""
-        return jnp.asarray(start, float)
-
-    def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
-        """`step(time, state)` of the run with this key."""
-        raise NotImplementedError
-
-    def clock(self, steps: np.ndarray) -> np.ndarray:
-        """The time after these numbers of steps."""
-        return steps
-
-    def frequencies(self, state: Array) -> Array:
-        """The share of each strategy in a state."""
-        return state
-
-
-def _check_mutation(name: str, matrix: Any, strategies: tuple[str, ...]) -> None:
-    n = len(strategies)
-    if not checks.is_traced(matrix):
-        matrix = checks.real_array(name, matrix)
-        if matrix.shape != (n, n):
-            raise InputError(f"{name} must have shape {(n, n)}, got {matrix.shape}")
-        checks.on_simplex(f"each row of {name}", matrix)
-
-
-def require(population: Any, kinds: type | tuple[type, ...], caller: str) -> None:
-    """Refuse a population that `caller` makes no sense for."""
-    if not isinstance(population, kinds):
-        classes = _concrete(kinds if isinstance(kinds, tuple) else (kinds,))
-        names = sorted(it.__name__ for it in classes if it.__module__.startswith("replijax."))
-        hint = "; wrap it, as in rx.Replicator(game)" if isinstance(population, Game) else ""
+    def dynamics(self) -> Dynamics:
+        """What the analyses run: this population's own methods, or a tuned short cut for them."""
         raise InputError(
-            f"{caller} takes a {' or '.join(names)}, not a {type(population).__name__}{hint}"
+            f"{type(self).__name__} has no dynamics; make it a subclass of rx.MapPopulation, "
+            "rx.FlowPopulation or rx.StochasticPopulation"
         )
 
+    def ignores(self, name: str) -> str | None:
+        """Why the parameter `name` has no effect in this population, or None if it has one."""
+        return None
 
-def _concrete(kinds: Iterable[type]) -> Iterator[type]:
-    for kind in kinds:
-        yield from [kind] if dataclasses.is_dataclass(kind) else _concrete(kind.__subclasses__())
+    def mates(self) -> np.ndarray:
+        """Every composition of one player's group mates, one a row."""
+        return compositions.enumerate_all(self.players - 1, len(self.strategies))
+
+    def identified(self) -> Self:
+        """A copy that carries a hash of what the user's code in it computes just now.
+
+        Compiled kernels and stores are looked up by that hash. So a function that reads a changed
+        global never gets an old result, and an unchanged one is never compiled twice.
+        """
+        parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Game))
+        models = [self, *(part for part in parts if isinstance(part, Game))]
+        if self._digest or all(user_code.is_built_in(type(model)) for model in models):
+            return self
+        copy = self.unchecked()
+        vars(copy)["_digest"] = user_code.digest(_run_users_code, self)
+        return copy
+
+    def on_host(self, dtype: DTypeLike) -> Self:
+        """An `identified` copy whose leaves are NumPy arrays of `dtype`, ready for a kernel."""
+        if checks.is_traced(self):
+            raise InputError(
+                "this analysis cannot run under jit, vmap or grad; step, fixed_point, "
+                "fixation_probabilities and rare_mutation_distribution can"
+            )
+        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), self.identified())
+
+
+def _run_users_code(population: Population) -> object:
+    """Call each method that a user may have written, on inputs that stay unknown when traced."""
+    game = population.game
+    unknown = jax.lax.optimization_barrier(jnp.ones(len(game.strategies)))
+    of_game = checked_payoffs(game, unknown), game.mutation_matrix(unknown[0])
+    if user_code.is_built_in(type(population)):
+        return of_game
+    return of_game, population.dynamics.exercise(unknown)
+
+
+def _refuse_taken_names(cls: type) -> None:
+    """A parameter must not hide a method that the analyses call."""
+    base = next(it for it in cls.__mro__ if user_code.is_built_in(it))
+    for field in dataclasses.fields(cls):
+        taken = getattr(base, field.name, None)
+        if callable(taken) or isinstance(taken, property):
+            raise InputError(
+                f"{field.name} is a method of every {base.__name__}, so {cls.__name__} cannot "
+                "have a parameter of that name; rename the parameter"
+            )
+
+
+def require(population: object, kinds: type | tuple[type, ...], caller: str) -> None:
+    """Refuse a population that `caller` makes no sense for."""
+    if not isinstance(population, kinds):
+        wanted = [it._in_words for it in (kinds if isinstance(kinds, tuple) else (kinds,))]  # type: ignore[attr-defined]
+        hint = "; wrap it, as in rx.Replicator(game)" if isinstance(population, Game) else ""
+        raise InputError(
+            f"{caller} takes {', or '.join(wanted)}, not a {type(population).__name__}{hint}"
+        )

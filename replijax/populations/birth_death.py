@@ -3,25 +3,34 @@
 A player's payoff is its exact mean over groups drawn without replacement from the others.
 """
 
-from dataclasses import dataclass
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from replijax._core import compositions, threefry
-from replijax._core.backend import Form, matmul
-from replijax._core.parameters import parameter
-from replijax.games.base import Game, payoff_table
-from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
-from replijax.populations.finite import FinitePopulation, population_size
-from replijax.populations.stochastic import FAILED
+from replijax._core import compositions, threefry, user_code
+from replijax._core.aliases import Map
+from replijax._core.backend import Form
+from replijax._core.errors import InputError
+from replijax.games.base import payoff_table
+from replijax.populations._finite import FinitePopulation
+from replijax.populations._individuals import FAILED, Stepper
 
 
 class BirthDeath(FinitePopulation):
     """A step changes the strategy of at most one individual."""
+
+    _in_words = "a Moran or PairwiseComparison"
+
+    def refuse_other_rules(self, caller: str, *methods: str) -> None:
+        """Refuse a subclass with its own step, or own `methods`, which `caller` would not see."""
+        built_in = next(it for it in type(self).__mro__ if user_code.is_built_in(it))
+        for name in sorted(user_code.overridden(self, built_in) & {"step", "stepper", *methods}):
+            raise InputError(
+                f"{caller} solves the rule of a {built_in.__name__}, but {type(self).__name__} has "
+                f"its own {name}; simulate it instead, giving steps"
+            )
 
     def log_fitness(self, payoffs: Array) -> Array:
         """A function of the payoff whose differences are the log odds of gaining to losing one."""
@@ -31,7 +40,7 @@ class BirthDeath(FinitePopulation):
         """Entry (i, j), off the diagonal: the chance that one step turns an i into a j."""
         raise NotImplementedError
 
-    def transition_function(self, dtype: Any, mutating: bool = True) -> Any:
+    def transition_function(self, dtype: DTypeLike, mutating: bool = True) -> Map:
         """`transitions` as a function of the counts alone, with a zero diagonal."""
         table = payoff_table(self.game, dtype)
         mates = self.mates()
@@ -50,8 +59,8 @@ class BirthDeath(FinitePopulation):
 
         return chances
 
-    def stepper(self, dtype: Any, form: Form) -> Stepper:
-        """Draw one event."""
+    def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
+        """`step(key, state)`: draw one of the possible changes, or none."""
         chances, n = self.transition_function(dtype), len(self.strategies)
 
         def step(key: Array, state: Array) -> Array:
@@ -69,53 +78,8 @@ class BirthDeath(FinitePopulation):
 
     @property
     def step_cost(self) -> int:
-        """One `exp` for each entry of the table."""
+        """Roughly the nanoseconds that a step takes: one `exp` for each entry of the table."""
         return 3000 + 10 * self.mates().size
-
-
-@dataclass(frozen=True)
-class PairwiseComparison(BirthDeath):
-    """A random individual mutates, or else copies another with the Fermi probability."""
-
-    game: Game
-    size: int = population_size(100)
-    beta: float = selection_strength()
-    nu: float = mutation_rate()
-    mutation: Any = own_mutation()
-
-    def transitions(self, counts: Array, payoffs: Array, mutation: Array) -> Array:
-        """The chance of copying is `1 / (1 + exp(-beta * (theirs - mine)))`."""
-        copying = jax.nn.sigmoid(self.log_fitness(payoffs[None] - payoffs[:, None]))
-        imitation = jnp.diagonal(mutation)[:, None] * copying * counts[None] / (self.size - 1)
-        return counts[:, None] / self.size * (imitation + mutation)
-
-
-@dataclass(frozen=True)
-class Moran(BirthDeath):
-    """One individual, picked by fitness, has a child that may mutate and replaces a random one.
-
-    Fitness is `exp(beta * payoff)`, or if `fitness="linear"`, `1 - beta + beta * payoff`.
-    """
-
-    game: Game
-    size: int = population_size(100)
-    beta: float = selection_strength()
-    nu: float = mutation_rate()
-    fitness: str = parameter("exponential", choices=("exponential", "linear"), doc="of the payoff")
-    mutation: Any = own_mutation()
-
-    def log_fitness(self, payoffs: Array) -> Array:
-        """NaN where a linear fitness is not positive."""
-        if self.fitness == "exponential":
-            return super().log_fitness(payoffs)
-        gain = super().log_fitness(payoffs - 1)
-        return jnp.where(gain > -1, jnp.log1p(gain), jnp.nan)
-
-    def transitions(self, counts: Array, payoffs: Array, mutation: Array) -> Array:
-        """The parent itself may be the one replaced."""
-        logs = jnp.where(counts > 0, self.log_fitness(payoffs), -jnp.inf)
-        births = counts * jnp.exp(logs - logs.max())
-        return counts[:, None] / self.size * matmul(births / births.sum(), mutation)[None]
 
 
 def group_chances(others: Array, mates: np.ndarray) -> Array:

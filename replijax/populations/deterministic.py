@@ -1,72 +1,140 @@
-"""What the deterministic, well-mixed populations have in common."""
+"""The bases of infinite populations, whose state is their frequencies."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
-
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from replijax._core import checks, compositions
-from replijax._core.backend import Form, as_float
-from replijax.populations.base import Population, Stepper
-
-Map = Callable[[Array], Array]
+from replijax._core import checks, compositions, user_code
+from replijax._core.aliases import Numbers
+from replijax._core.backend import as_frequencies
+from replijax._core.errors import InputError
+from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.populations._dynamics.flows import FlowDynamics
+from replijax.populations._dynamics.maps import MapDynamics
+from replijax.populations.base import Population
 
 
 class DeterministicPopulation(Population):
-    """A population whose state is its frequencies."""
+    """A map or a flow."""
 
-    neutral_eigenvalue: ClassVar[int]  # of a direction in which nothing moves
-    oscillation_onset: ClassVar[str]  # the bifurcation at which a complex pair turns unstable
+    _in_words = "a map or a flow, such as a ContinuousReplicator or Replicator"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         compositions.check_table_size(self.game.group_size, len(self.strategies))
 
-    def step(self, frequencies: ArrayLike) -> Array:
-        """The frequencies one step later, in the dtype of these. Pure JAX."""
-        state = self.as_state(frequencies)
-        return self.stepper(state.dtype)(state)
-
-    def as_state(self, frequencies: ArrayLike) -> Array:
-        """Frequencies as a JAX array, checked as far as tracing allows."""
-        if not checks.is_traced(frequencies):
-            frequencies = checks.in_order(frequencies, self.strategies)
-            # The sum is free, so that finite differences may step off the simplex.
-            checks.real_array("frequencies", frequencies)
-        state = as_float(frequencies)
-        checks.one_per_strategy("frequencies", state.shape, self.strategies)
-        return state
-
-    def stepper(self, dtype: Any) -> Map:
-        """`step` with its table built once, for use in a loop."""
-        raise NotImplementedError
-
-    def relaxer(self, dtype: Any) -> Map:
-        """A smooth map that has the attractors and basins of the dynamics."""
-        return self.stepper(dtype)
-
-    def drifter(self, dtype: Any) -> Map:
-        """The rate of change, which is zero at a fixed point."""
-        raise NotImplementedError
-
-    def fastest_rate(self, dtype: Any) -> Array:
-        """The scale of the drift, against which a rate counts as small."""
-        return jnp.ones((), dtype)
-
-    def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """Above zero for each eigenvalue whose direction repels."""
-        raise NotImplementedError
-
-    def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
-        """A step depends on neither key nor time. The state may hold one start a row."""
-        step = self.stepper(dtype)
-        return lambda time, state: (step if state.ndim == 1 else jax.vmap(step))(state)
+    @property
+    def dynamics(self) -> Deterministic:
+        """What the analyses run: this population's own methods, or a tuned short cut for them."""
+        return MapDynamics(self, "step")
 
     @property
-    def step_cost(self) -> int:
-        """A few nanoseconds for each entry of the table."""
-        return 1000 + 5 * self.mates().size
+    def step_duration(self) -> float:
+        """The time that one step takes."""
+        return 1
+
+
+class MapPopulation(DeterministicPopulation):
+    """The base of a deterministic dynamics in discrete time: `x' = step(x)`.
+
+    Subclass it as a frozen dataclass with the field `game`, any parameters, and `step`. It then
+    works in every analysis of a deterministic population.
+
+    Attributes:
+        game: The game that it plays.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> import jax
+        >>> import replijax as rx
+        >>> @dataclass(frozen=True)
+        ... class Logit(rx.MapPopulation):
+        ...     game: rx.Game
+        ...     beta: float = 1.0
+        ...
+        ...     def step(self, frequencies):
+        ...         return jax.nn.softmax(self.beta * self.game.expected_payoffs(frequencies))
+        >>> logit = Logit(rx.games.PublicGoods(group_size=2))
+        >>> rx.sweep(logit, {"r": [1, 3]}).phase.values.tolist()
+        ['D', 'C']
+    """
+
+    def step(self, frequencies: Array) -> Array:
+        """Advance by one step. Every map writes this, in JAX.
+
+        Args:
+            frequencies: The share of each strategy.
+
+        Returns:
+            The shares one step later, which must not be negative and must sum to 1.
+        """
+        raise InputError(f"{type(self).__name__} has no step(self, frequencies) method; write one")
+
+
+class FlowPopulation(DeterministicPopulation):
+    """The base of a deterministic dynamics in continuous time: `dx/dt = velocity(x)`.
+
+    Subclass it as a frozen dataclass with the field `game`, any parameters, and `velocity`. It
+    then works in every analysis of a deterministic population.
+
+    Attributes:
+        game: The game that it plays.
+        dt: The time that one step covers: 1, unless the subclass declares this field.
+        rtol: The integrator's relative tolerance: 1e-9, unless the subclass declares this field.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> import jax.numpy as jnp
+        >>> import replijax as rx
+        >>> @dataclass(frozen=True)
+        ... class Smith(rx.FlowPopulation):
+        ...     game: rx.Game
+        ...
+        ...     def velocity(self, x):
+        ...         payoffs = self.game.expected_payoffs(x)
+        ...         gain = jnp.maximum(payoffs[None] - payoffs[:, None], 0)  # from row to column
+        ...         return x @ gain - x * gain.sum(axis=1)
+        >>> hawk_dove = rx.games.Matrix([[-1, 4], [0, 2]])
+        >>> Smith(hawk_dove).velocity(jnp.array([0.5, 0.5])).tolist()
+        [0.25, -0.25]
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not checks.is_traced(self.step_duration):
+            checks.positive("dt", self.step_duration)
+
+    def velocity(self, frequencies: Array) -> Array:
+        """The rate of change of the frequencies. Every flow writes this, in JAX.
+
+        Args:
+            frequencies: The share of each strategy.
+
+        Returns:
+            One rate a strategy. They must sum to 0, and an absent strategy's must not be negative.
+        """
+        raise InputError(
+            f"{type(self).__name__} has no velocity(self, frequencies) method; write one"
+        )
+
+    def step(self, frequencies: Numbers) -> Array:
+        """Integrate over the time `dt`. Pure JAX.
+
+        Args:
+            frequencies: The share of each strategy.
+
+        Returns:
+            The shares after `dt`, in the same dtype. They are NaN if the integrator gives up.
+        """
+        state = as_frequencies(frequencies, self.strategies)
+        return FlowDynamics(self, "velocity").stepper(state.dtype)(state)
+
+    @property
+    def dynamics(self) -> Deterministic:
+        """The flow of `velocity`; but a subclass with a `step` of its own is that map."""
+        if "step" in user_code.overridden(self, FlowPopulation):
+            return super().dynamics
+        return FlowDynamics(self, "velocity")
+
+    @property
+    def step_duration(self) -> float:
+        """The time that one step takes: `dt`, or 1."""
+        return getattr(self, "dt", 1.0)

@@ -1,32 +1,54 @@
 """Individuals on a periodic square lattice, updated all at once."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import DTypeLike
 
 from replijax._core import checks, threefry
+from replijax._core.aliases import Numbers, Start
 from replijax._core.backend import Form, matmul
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import Game
-from replijax.populations._kernels.stencils import HALO, NEIGHBORHOODS, Stencil
-from replijax.populations.base import Stepper, mutation_rate, own_mutation, selection_strength
-from replijax.populations.stochastic import StochasticPopulation
+from replijax.populations._individuals import Individuals, Stepper
+from replijax.populations._kernels.stencils import HALO, Stencil
+from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
+from replijax.populations.structure.square import NEIGHBORHOODS
 
 MAX_SIDE = 20_000
 MAX_STRATEGIES = 127  # a site is one signed byte
 
 
 @dataclass(frozen=True)
-class Lattice(StochasticPopulation):
-    """Each site plays in the group around itself and in those around its neighbours.
+class Lattice(Individuals):
+    """Individuals on a periodic square lattice, who all choose a parent at once.
 
-    Its payoff is the sum over these groups. Then every site copies itself or a neighbour, in
-    proportion to `exp(beta * payoff)`, and mutates. The state holds each site's strategy number.
+    A site and its neighbours form a group, so each site plays in its own group and in those of
+    its neighbours. Its `payoff` is the sum over them. It then copies a site j of its own group,
+    itself included, and mutates:
+
+        P(j) = exp(beta * payoff_j) / sum over k in the group of exp(beta * payoff_k)
+
+    The state is an array that holds each site's strategy number.
+
+    Args:
+        game: The game that it plays, in groups of 9 or 5 whatever its `group_size`.
+        side: The number of sites along one side.
+        neighborhood: "moore" for 8 neighbours, or "von_neumann" for 4.
+        nu: The mutation probability, from which the game makes its mutation matrix.
+        beta: The strength of selection.
+        precision: The dtype of the payoffs, "float32" or "float64".
+        mutation: The mutation matrix itself, one row a parent, in place of `nu`.
+
+    Example:
+        >>> import replijax as rx
+        >>> lattice = rx.Lattice(rx.games.PublicGoods(), side=8)
+        >>> rx.simulate(lattice, 10).final_state.shape
+        (8, 8)
     """
 
     game: Game
@@ -35,7 +57,7 @@ class Lattice(StochasticPopulation):
     nu: float = mutation_rate()
     beta: float = selection_strength()
     precision: str = parameter("float32", choices=("float32", "float64"), doc="dtype of payoffs")
-    mutation: Any = own_mutation()
+    mutation: Numbers | None = own_mutation()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -43,7 +65,7 @@ class Lattice(StochasticPopulation):
 
     @property
     def players(self) -> int:
-        """The neighbourhood is the group."""
+        """The size of a group: a site and its neighbours."""
         return len(NEIGHBORHOODS[self.neighborhood])
 
     @property
@@ -53,31 +75,38 @@ class Lattice(StochasticPopulation):
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        """Rows by columns."""
+        """The shape of a state: rows by columns."""
         return (self.side, self.side)
 
     @property
     def step_cost(self) -> int:
-        """A few nanoseconds a site."""
+        """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
         return 10_000 + 5 * self.individuals
 
     def ignores(self, name: str) -> str | None:
-        """The neighbourhood is the group, whatever the game's `group_size`."""
+        """Why the parameter `name` has no effect: the game's `group_size` has none here."""
         return (
             "on a lattice the neighborhood is the group"
             if name == "group_size"
             else super().ignores(name)
         )
 
-    def payoffs(self, state: ArrayLike) -> Array:
-        """What each site earns in all its groups together. Pure JAX."""
+    def payoffs(self, state: Numbers) -> Array:
+        """Compute what each site earns in all its groups together. Pure JAX.
+
+        Args:
+            state: A square array of strategy numbers or names.
+
+        Returns:
+            An array of the same shape.
+        """
         sites = jnp.asarray(state if checks.is_traced(state) else self.checked_state(state))
         stencil = self._stencil(Form(on_cpu=False))
         flat = stencil.payoffs(jnp.pad(sites, HALO, mode="wrap").ravel())
         # One ring of the halo is left, and the flat array starts at its corner.
         return stencil.to_rows(stencil.shifted(flat), self.side)
 
-    def checked_state(self, state: Any) -> np.ndarray:
+    def checked_state(self, state: Numbers) -> np.ndarray:
         """A square array of strategy numbers or names."""
         try:
             sites = np.asarray(state)
@@ -101,16 +130,16 @@ class Lattice(StochasticPopulation):
             )
         return numbers
 
-    def checked_start(self, start: Any) -> np.ndarray | None:
+    def checked_start(self, start: Start) -> np.ndarray | None:
         """An array of sites, or frequencies with which each site is drawn independently."""
         if start is None:
             return None
         if checks.has_rows(start):
-            return self.checked_state(start)
+            return self.checked_state(cast(Numbers, start))
         return checks.frequencies(start, self.strategies)
 
     def draw_state(self, key: Array, frequencies: Array) -> Array:
-        """Independent sites."""
+        """Give each site a strategy at random, independently of the others."""
         edges = jnp.cumsum(frequencies)
         darts = threefry.uniform(key, self.individuals, frequencies.dtype) * edges[-1]
         sites = sum(((darts > edge).astype(jnp.int8) for edge in edges[:-1]), jnp.int8(0))
@@ -124,8 +153,8 @@ class Lattice(StochasticPopulation):
         columns = [matmul(ones, (state == number).astype(jnp.float32)) for number in numbers]
         return jnp.stack(columns).astype(jnp.int32).sum(axis=1, dtype=jnp.int32)
 
-    def stepper(self, dtype: Any, form: Form) -> Stepper:
-        """The staged stencils. Payoffs are in the lattice's own `precision`."""
+    def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
+        """`step(key, state)`. Payoffs are in the lattice's own `precision`, not in `dtype`."""
         return self._stencil(form).step
 
     def _stencil(self, form: Form) -> Stencil:

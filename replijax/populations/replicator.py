@@ -1,52 +1,76 @@
 """The replicator-mutation map of an infinite, well-mixed population."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from replijax._core import compositions
-from replijax._core.backend import matmul
+from replijax._core import compositions, user_code
+from replijax._core.aliases import Map, Numbers
+from replijax._core.backend import as_frequencies, matmul
 from replijax.games.base import Game, payoff_table
-from replijax.populations._kernels.polynomials import monomials
-from replijax.populations.base import mutation_rate, own_mutation, selection_strength
-from replijax.populations.deterministic import DeterministicPopulation, Map
+from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.populations._kernels.replicator_map import ReplicatorMap, offspring
+from replijax.populations._mutating import (
+    Mutating,
+    mutation_rate,
+    own_mutation,
+    selection_strength,
+)
+from replijax.populations.deterministic import MapPopulation
 
 
 @dataclass(frozen=True)
-class Replicator(DeterministicPopulation):
-    """Selection on the exact expected fitness `E[exp(beta * payoff)]`, then mutation."""
+class Replicator(Mutating, MapPopulation):
+    """An infinite, well-mixed population in discrete generations: selection, then mutation.
+
+    With `M` the mutation matrix, and the mean taken over multinomial group mates:
+
+        w_i = E[exp(beta * payoff_i)]
+        x_j' = sum_i x_i w_i M_ij / sum_i x_i w_i
+
+    Args:
+        game: The game that it plays.
+        nu: The mutation probability, from which the game makes `M`.
+        beta: The strength of selection.
+        mutation: `M` itself, one row a parent, in place of `nu`.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2), nu=0)
+        >>> print(population.step([0.5, 0.5]).round(3))
+        [0.622 0.378]
+    """
 
     game: Game
     nu: float = mutation_rate()
     beta: float = selection_strength()
-    mutation: Any = own_mutation()
+    mutation: Numbers | None = own_mutation()
 
-    neutral_eigenvalue = 1
-    oscillation_onset = "neimark_sacker"
+    def step(self, frequencies: Numbers) -> Array:
+        """Advance by one generation. Pure JAX, and exact at any strength of selection.
 
-    def stepper(self, dtype: Any) -> Map:
-        """One generation, in log space."""
+        Args:
+            frequencies: The share of each strategy.
+
+        Returns:
+            The shares in the next generation, in the same dtype.
+        """
+        state = as_frequencies(frequencies, self.strategies)
+        return self.stepper(state.dtype)(state)
+
+    def stepper(self, dtype: DTypeLike) -> Map:
+        """`step` for states of `dtype`, with its table built once, for use in a loop."""
         log_table, mutation = self.log_fitness_table(dtype), self.mutation_matrix(dtype)
 
         def step(state: Array) -> Array:
-            offspring = _offspring(log_table, self.mates(), state)
-            return matmul(offspring / offspring.sum(), mutation)
+            births = offspring(log_table, self.mates(), state)
+            return matmul(births / births.sum(), mutation)
 
         return step
 
-    def drifter(self, dtype: Any) -> Map:
-        """The change in one step."""
-        step = self.stepper(dtype)
-        return lambda state: step(state) - state
-
-    def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """How far each eigenvalue lies outside the unit circle."""
-        return np.abs(eigenvalues) - 1
-
-    def log_fitness_table(self, dtype: Any) -> Array:
+    def log_fitness_table(self, dtype: DTypeLike) -> Array:
         """Entry (i, k): the log coefficient of `prod(x ** mates[k])` in the fitness of i."""
         payoffs = payoff_table(self.game, dtype)
         # The offset cancels in the map. Removing it first keeps the digits that beta scales up.
@@ -54,21 +78,9 @@ class Replicator(DeterministicPopulation):
         seatings = jnp.asarray(compositions.log_multinomial(self.mates()), dtype)
         return seatings[None] + jnp.asarray(self.beta, dtype) * relative
 
-
-def _offspring(log_table: Array, mates: np.ndarray, state: Array) -> Array:
-    """`state * fitness` up to a factor, exact at any selection strength.
-
-    Each frequency is split into a constant scale, which joins the table in log space, and a
-    unit part of 1 or 0, which carries the derivative. So the largest term is always 1, and the
-    boundary of the simplex, where logarithms fail, keeps its true derivatives.
-    """
-    limits = jnp.finfo(state.dtype)
-    present = jnp.abs(state) >= limits.tiny
-    scale = lax.stop_gradient(jnp.where(present, jnp.abs(state), 1))
-    unit, log_scale = state / scale, jnp.log(scale)
-    log_terms = log_table + matmul(mates.astype(state.dtype), log_scale)[None] + log_scale[:, None]
-    possible = ((mates == 0) | present[None]).all(axis=1)[None] & present[:, None]
-    log_terms -= lax.stop_gradient(jnp.max(log_terms, where=possible, initial=-jnp.inf))
-    # Only impossible terms can reach the cap, and they are multiplied by zero.
-    terms = jnp.exp(jnp.minimum(log_terms, float(np.log(limits.max)) / 2))
-    return unit * (terms * monomials(unit, mates)[None]).sum(axis=1)
+    @property
+    def dynamics(self) -> Deterministic:
+        """The tuned map, unless a subclass has changed what a step does."""
+        if user_code.overridden(self, Replicator) & {"step", "stepper", "log_fitness_table"}:
+            return super().dynamics
+        return ReplicatorMap(self, "step")

@@ -1,82 +1,89 @@
-"""What the populations of individuals have in common."""
+"""The base of populations whose steps are random."""
 
-from typing import Any
-
-import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from replijax._core import backend, checks, threefry
-from replijax._core.backend import Form
 from replijax._core.errors import InputError
-from replijax.populations.base import Population, Stepper
-
-FAILED = -1  # fills a state once a payoff is not finite, since integers have no NaN
-_START, _STEP = 0, 1
+from replijax.populations._dynamics.base import State
+from replijax.populations._dynamics.processes import Process
+from replijax.populations.base import Population
 
 
 class StochasticPopulation(Population):
-    """A population whose state is an integer array and whose `step` takes a random key.
+    """The base of a random dynamics: `state' = step(key, state)`.
 
-    `checked_start` gives an integer state, or the frequencies to draw one from (None if equal).
+    Subclass it as a frozen dataclass with the field `game`, any parameters, and the three methods
+    `initial_state`, `step` and `frequencies`. It then works in `simulate` and `sweep`, which hand
+    out the random keys. The state is an array, or a tuple or dict of arrays.
+
+    Attributes:
+        game: The game that it plays.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import replijax as rx
+        >>> @dataclass(frozen=True)
+        ... class NoisyLogit(rx.StochasticPopulation):
+        ...     game: rx.Game
+        ...     size: int = 50
+        ...
+        ...     def initial_state(self, key, start=None):
+        ...         return jax.random.choice(key, len(self.strategies), (self.size,), p=start)
+        ...
+        ...     def step(self, key, state):
+        ...         payoffs = self.game.expected_payoffs(self.frequencies(state))
+        ...         return jax.random.categorical(key, payoffs, shape=state.shape)
+        ...
+        ...     def frequencies(self, state):
+        ...         return jnp.bincount(state, length=len(self.strategies)) / self.size
+        >>> run = rx.simulate(NoisyLogit(rx.games.PublicGoods(group_size=2)), 10, start="C")
+        >>> run.frequency.shape, run.frequency.values[0].tolist()
+        ((11, 2), [1.0, 0.0])
     """
 
-    def step(self, key: Array, state: ArrayLike) -> Array:
-        """The next generation. Pure JAX; `key` is a `jax.random` key."""
-        if not checks.is_traced(state):
-            state = checks.in_order(state, self.strategies)
-            self.checked_state(state)
-        state = jnp.asarray(state)
-        if state.shape != self.state_shape or not jnp.issubdtype(state.dtype, jnp.integer):
-            raise InputError(
-                f"the state must be integers of shape {self.state_shape}, got {state.dtype} of "
-                f"shape {state.shape}; initial_state makes one"
-            )
-        form = Form(backend.current_form().on_cpu, in_driver=False)
-        step = self.stepper(jnp.result_type(float), form)
-        return step(threefry.from_jax_key(key), state).astype(state.dtype)
+    _in_words = "a stochastic population"
 
-    def initial_state(self, key: Array, start: Any = None) -> Array:
-        """A first state: random, with given frequencies, or the user's own."""
-        return self.first_state(threefry.from_jax_key(key), self.checked_start(start))
+    def initial_state(self, key: Array, start: Array | None = None) -> State:
+        """Make the first state. Every stochastic population writes this, in JAX.
 
-    def first_state(self, key: Array, start: ArrayLike | None) -> Array:
-        """The state at time 0 of the run with this key, from a checked start."""
-        n = len(self.strategies)
-        start = jnp.full(n, 1 / n) if start is None else jnp.asarray(start)
-        if jnp.issubdtype(start.dtype, jnp.integer):
-            return start
-        return self.draw_state(threefry.derive(key, 0, _START), start)
+        Args:
+            key: A `jax.random` key.
+            start: The frequencies that the user asked for, or None if there were none. A start
+                that is no list of frequencies, such as counts, arrives as the array that it is.
 
-    def timed_stepper(self, key: Array, dtype: Any, form: Form) -> Stepper:
-        """`step(time, state)`. Time picks the random numbers, so a run can stop and go on."""
-        step = self.stepper(dtype, form)
-        return lambda time, state: step(threefry.derive(key, time, _STEP), state)
+        Returns:
+            A state.
+        """
+        raise self._missing("initial_state(self, key, start=None)")
 
-    def frequencies(self, state: Array) -> Array:
-        """The share of each strategy, or NaN if the run has failed."""
-        counts = self.counts(state)
-        shares = counts.astype(float) / self.individuals
-        return jnp.where(counts.sum() == self.individuals, shares, jnp.nan)
+    def step(self, key: Array, state: State) -> State:
+        """Advance by one step. Every stochastic population writes this, in JAX.
 
-    @property
-    def individuals(self) -> int:
-        """How many individuals there are."""
-        raise NotImplementedError
+        Args:
+            key: A `jax.random` key, which is new at each step.
+            state: The present state.
+
+        Returns:
+            The next state, of the same shape.
+        """
+        raise self._missing("step(self, key, state)")
+
+    def frequencies(self, state: State) -> Array:
+        """Count the strategies. Every stochastic population writes this, in JAX.
+
+        Args:
+            state: A state.
+
+        Returns:
+            The share of each strategy. These must not be negative, and must sum to 1.
+        """
+        raise self._missing("frequencies(self, state)")
 
     @property
-    def state_shape(self) -> tuple[int, ...]:
-        """The shape of a state."""
-        raise NotImplementedError
+    def dynamics(self) -> Process:
+        """What the analyses run: this population's own methods, or a tuned short cut for them."""
+        return Process(self)
 
-    def draw_state(self, key: Array, frequencies: Array) -> Array:
-        """Give each individual a strategy at random."""
-        raise NotImplementedError
-
-    def counts(self, state: Array) -> Array:
-        """The number of players of each strategy."""
-        raise NotImplementedError
-
-    def stepper(self, dtype: Any, form: Form) -> Stepper:
-        """`step(key, state)` for a key of two words, with its tables built once."""
-        raise NotImplementedError
+    def _missing(self, signature: str) -> InputError:
+        return InputError(f"{type(self).__name__} has no {signature} method; write one")

@@ -6,7 +6,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Generator, Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,17 +15,20 @@ from replijax._core.errors import InputError
 from replijax._core.threads import DeviceRota
 from replijax.run.plan import Plan
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 MIN_IN_FLIGHT = 16
 
 
-def check_client(client: Any) -> None:
+def check_client(client: object) -> None:
     """Refuse anything but a Dask client or None."""
     if client is not None and not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, got {client!r}")
 
 
 def run_on_cluster(
-    plan: Plan, chunks: Iterable[int], client: Any
+    plan: Plan, chunks: Iterable[int], client: "Client"
 ) -> Generator[tuple[int, dict[str, np.ndarray]], None, None]:
     """Yield each chunk's outputs as they arrive. Dask reruns the chunks of a worker that dies."""
     from distributed import as_completed
@@ -33,7 +36,7 @@ def run_on_cluster(
     # Each task carries the plan itself: scattered data would be lost with its worker.
     packed, version = _pack(plan), provenance.versions()["replijax"]
     waiting, arrivals = iter(chunks), as_completed(loop=client.loop)
-    running: dict[Any, int] = {}
+    running: dict[Future, int] = {}
     try:
         while True:
             room = max(3 * sum(client.nthreads().values()), MIN_IN_FLIGHT) - len(running)
@@ -52,10 +55,11 @@ def run_on_cluster(
 
 
 def _pack(plan: Plan) -> bytes:
-    """The plan, with the code of a user's game, which the workers may be unable to import."""
+    """The plan, with a user's game and population, which the workers may be unable to import."""
     import cloudpickle
 
-    homes = {cls.__module__ for cls in type(plan.grid.population.game).__mro__[:-1]}
+    models = (plan.grid.population, plan.grid.population.game)
+    homes = {cls.__module__ for model in models for cls in type(model).__mro__[:-1]}
     modules = [
         sys.modules[name]
         for name in homes - set(cloudpickle.list_registry_pickle_by_value())

@@ -2,17 +2,20 @@
 
 import dataclasses
 import math
+import threading
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from replijax._core import checks
+from replijax._core.aliases import Axis
 from replijax._core.errors import InputError
 from replijax.populations import Population
+from replijax.run.batches import Batch
 
 MAX_CELLS = 10**11
 MAX_STATIC_COMBINATIONS = 10_000
+SCATTERED_CELLS = 8
 REPLICATE = "replicate"
 RESERVED = (
     "strategy",
@@ -37,9 +40,12 @@ class Grid:
 
     population: Population
     axes: dict[str, np.ndarray]
+    _variants: dict[tuple, Population] = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
-    def of(cls, population: Population, axes: Any, replicates: int | None = None) -> "Grid":
+    def of(
+        cls, population: Population, axes: Mapping[str, Axis], replicates: int | None = None
+    ) -> "Grid":
         """Check every value of every axis. A single value sets its parameter and is no axis."""
         if not isinstance(axes, Mapping):
             raise InputError(
@@ -83,13 +89,32 @@ class Grid:
                 f"past the limit of {MAX_STATIC_COMBINATIONS:,}; use fewer values"
             )
         return [
-            self.population.replace(
-                **{n: static[n][i].item() for n, i in zip(static, at, strict=True)}
-            )
+            self._variant({n: static[n][i] for n, i in zip(static, at, strict=True)})
             for at in np.ndindex(*shape)
         ]
 
-    def cells(self, region: Region) -> "Cells":
+    def _variant(self, static: dict[str, np.generic]) -> Population:
+        """The population with these static values. It is checked and identified only once."""
+        key = tuple(static.values())
+        if key not in self._variants:
+            values = {name: np.asarray(value).item() for name, value in static.items()}
+            self._variants[key] = self.population.replace(**values).identified()
+        return self._variants[key]
+
+    def sample(self) -> list[list[int]]:
+        """The first, middle and last cell, and some off the diagonal, where `b - c` is not zero."""
+        diagonal = [[int(share * (size - 1)) for size in self.shape] for share in (0, 0.5, 1)]
+        scattered = spread(np.arange(1, SCATTERED_CELLS + 1), len(self.shape)) * self.shape
+        return diagonal + scattered.astype(int).tolist()
+
+    def population_at(self, cell: list[int]) -> Population:
+        """The population in the cell with these indices."""
+        batch = self.cells(tuple(slice(i, i + 1) for i in cell), np.dtype(float)).batch
+        return batch.population.unchecked(**{name: it[0] for name, it in batch.columns.items()})
+
+    def cells(
+        self, region: Region, dtype: np.dtype, cancelled: threading.Event | None = None
+    ) -> "Cells":
         """The cells of one chunk, in C order."""
         ranges = [np.arange(part.start, part.stop) for part in region]
         mesh = [index.ravel() for index in np.meshgrid(*ranges, indexing="ij")]
@@ -100,24 +125,20 @@ class Grid:
         for name, index in indices.items():
             position = position * len(self.axes[name]) + index
             if self.is_static(name):
-                static[name] = self.axes[name][index[0]].item()
+                static[name] = self.axes[name][index[0]]
             else:
                 columns[self.population.canonical_name(name)] = self.axes[name][index]
-        population = self.population.replace(**static)
-        return Cells(population, columns, position, np.broadcast_to(replicate, count))
+        batch = Batch.of(self._variant(static), columns, count, dtype, cancelled)
+        return Cells(batch, position, np.broadcast_to(replicate, count))
 
 
 @dataclasses.dataclass(frozen=True)
 class Cells:
     """Some cells that share their static parameters."""
 
-    population: Population
-    columns: dict[str, np.ndarray]
+    batch: Batch[Population]
     position: np.ndarray  # in the flattened grid, replicates apart
     replicate: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.position)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,11 +176,16 @@ class Chunks:
         return tuple(slice(i * k, min((i + 1) * k, n)) for i, k, n in sides)
 
 
-def _is_single(value: Any) -> bool:
+def spread(numbers: np.ndarray, dimensions: int) -> np.ndarray:
+    """A point of the unit cube for each number, by a formula that no library release changes."""
+    return numbers[:, None] * 2 ** (np.arange(1, dimensions + 1) / (dimensions + 1)) % 1
+
+
+def _is_single(value: object) -> bool:
     return np.isscalar(value) or getattr(value, "ndim", None) == 0
 
 
-def _axis(population: Population, name: str, given: Any) -> np.ndarray:
+def _axis(population: Population, name: str, given: object) -> np.ndarray:
     spec = population.spec(name)
     if name in RESERVED:
         raise InputError(f"results have a variable {name!r} already; call the axis 'game.{name}'")

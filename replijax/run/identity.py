@@ -1,8 +1,8 @@
 """Whether a store holds the same sweep as a plan, and if not, what differs."""
 
+import hashlib
 import json
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,16 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from replijax._core import backend, compositions
+from replijax._core import backend, compositions, provenance, user_code
 from replijax._core.backend import Kernel
 from replijax.games.base import focal_payoff
 from replijax.populations import Population
+from replijax.populations._mutating import Mutating
+from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run.grid import spread
 from replijax.run.plan import Plan
 
 CHECKSUMS = 4
-SCATTERED_CELLS = 8
 SAMPLED_GROUPS = 2000
 
 
@@ -26,33 +28,49 @@ def _payoffs_kernel(population: Population, mates: Array) -> Array:
     focal = jnp.arange(len(population.strategies), dtype=jnp.int32)
     over_mates = jax.vmap(focal_payoff, (None, None, 0))
     payoffs = jax.vmap(over_mates, (None, 0, None))(population.game, focal, mates)
+    if not isinstance(population, Mutating):
+        return payoffs.ravel()
     return jnp.append(payoffs, population.mutation_matrix(mates.dtype))
 
 
-def game_checksums(plan: Plan) -> list[float]:
-    """Weighted means of all the payoffs and mutations, in a sample of the cells.
+@Kernel
+def _rule_kernel(population: DeterministicPopulation, states: Array) -> Array:
+    return jax.vmap(population.dynamics.definition)(states).ravel()
 
-    They tell an edited game from the one that a store began with, though both have one name.
-    Unlike a hash, they can be compared across machines that round differently.
+
+def marks(plan: Plan) -> dict[str, str]:
+    """The attributes by which a store knows its model again, though an edit keeps every name."""
+    return {"game_checksums": provenance.to_json(_checksums(plan)), "code_digest": _digest(plan)}
+
+
+def _digest(plan: Plan) -> str:
+    """A hash of all that the user's code computes, or "" if there is none.
+
+    It misses no edit, but holds only while the libraries that trace the code stay the same.
     """
-    sums: list[float] = []
-    for corner in _sampled_cells(plan.grid.shape):
-        cell = plan.grid.cells(tuple(slice(i, i + 1) for i in corner))
-        population = cell.population.replace(**{name: it[0] for name, it in cell.columns.items()})
-        with backend.exact_arithmetic():
-            numbers = _payoffs_kernel(population.on_host(float), _groups(population))
-        # arcsinh keeps one huge payoff from hiding a change in the others.
-        numbers = np.arcsinh(np.nan_to_num(numbers))
-        for wave in range(1, CHECKSUMS + 1):
-            sums.append(float(np.mean(numbers * np.cos(wave * np.arange(len(numbers))))))
-    return sums
+    parts = "".join(population._digest for population in plan.grid.static_populations())
+    return parts and hashlib.sha256(parts.encode()).hexdigest()[:32]
 
 
-def _sampled_cells(shape: tuple[int, ...]) -> list[list[int]]:
-    """The first, middle and last cell, then some off the diagonal, where `b - c` is not zero."""
-    diagonal = [[int(share * (size - 1)) for size in shape] for share in (0, 0.5, 1)]
-    scattered = _spread(np.arange(1, SCATTERED_CELLS + 1), len(shape)) * shape
-    return diagonal + scattered.astype(int).tolist()
+def _checksums(plan: Plan) -> list[float]:
+    """Weighted means of the payoffs and mutations in a sample of cells, then of a user's rule.
+
+    Unlike a hash, they can be compared across releases, and machines that round differently.
+    """
+    sample = [plan.grid.population_at(cell) for cell in plan.grid.sample()]
+    with backend.exact_arithmetic():
+        tables = [_payoffs_kernel(population, _groups(population)) for population in sample]
+        for population in sample:
+            own_rule = not user_code.is_built_in(type(population))
+            if own_rule and isinstance(population, DeterministicPopulation):
+                weights = spread(np.arange(1, 9), len(population.strategies))
+                tables.append(_rule_kernel(population, weights / weights.sum(axis=1)[:, None]))
+    # arcsinh keeps one huge payoff from hiding a change in the others.
+    return [
+        float(np.mean(np.arcsinh(np.nan_to_num(table)) * np.cos(wave * np.arange(len(table)))))
+        for table in tables
+        for wave in range(1, CHECKSUMS + 1)
+    ]
 
 
 def _groups(population: Population) -> np.ndarray:
@@ -60,13 +78,8 @@ def _groups(population: Population) -> np.ndarray:
     n, seats = len(population.strategies), population.players - 1
     if compositions.count(seats, n) * n <= compositions.MAX_TABLE_ENTRIES:
         return population.mates().astype(float)
-    turns = _spread(np.arange(SAMPLED_GROUPS), seats)
+    turns = spread(np.arange(SAMPLED_GROUPS), seats)
     return np.eye(n)[(turns * n).astype(int)].sum(axis=1)
-
-
-def _spread(numbers: np.ndarray, dimensions: int) -> np.ndarray:
-    """A point of the unit cube for each number, by a formula that no library release changes."""
-    return numbers[:, None] * 2 ** (np.arange(1, dimensions + 1) / (dimensions + 1)) % 1
 
 
 def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
@@ -85,24 +98,41 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
         if name in stored.coords:
             found += _axis_changes(name, stored[name].values.tolist(), values.tolist())
     for group in ("parameters", "settings"):
-        old, new = json.loads(stored.attrs[group]), json.loads(ours[group])
+        old, new = json.loads(stored.attrs[group]), json.loads(str(ours[group]))
         names = [name for name in old | new if name not in {*plan.grid.axes, *stored.dims}]
         found += _changes(*({name: it.get(name) for name in names} for it in (old, new)))
-    if not found:
-        old, new = json.loads(stored.attrs["game_checksums"]), game_checksums(plan)
-        if len(old) > len(new) or not np.allclose(old, new[: len(old)], rtol=0, atol=1e-13):
-            found.append(f"the payoffs or mutations of {ours['game']} have been edited")
+    if not found and _edited(stored, plan):
+        population, what = plan.grid.population, f"the payoffs or mutations of {ours['game']}"
+        rule = (
+            ""
+            if user_code.is_built_in(type(population))
+            else f"the rule of {ours['population']} or "
+        )
+        found.append(f"{rule}{what} have been edited")
     return found
 
 
-def _changes(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+def is_certain(stored: xr.Dataset, plan: Plan) -> bool:
+    """Whether `differences` sees every edit, and not only one that shows in a sample of cells."""
+    same_tracer = json.loads(stored.attrs["versions"]) == provenance.versions()
+    return not _digest(plan) or ("code_digest" in stored.attrs and same_tracer)
+
+
+def _edited(stored: xr.Dataset, plan: Plan) -> bool:
+    if is_certain(stored, plan) and stored.attrs.get("code_digest", "") != _digest(plan):
+        return True
+    old, new = json.loads(stored.attrs["game_checksums"]), _checksums(plan)
+    return len(old) > len(new) or not np.allclose(old, new[: len(old)], rtol=0, atol=1e-13)
+
+
+def _changes(old: dict[str, object], new: dict[str, object]) -> Iterator[str]:
     for name in old:
         if old[name] != new[name]:
             shown = f"is {old[name]} there and {new[name]} here"
             yield f"{name} {shown if len(shown) < 150 else 'differs'}"
 
 
-def _axis_changes(name: str, old: list[Any], new: list[Any]) -> Iterator[str]:
+def _axis_changes(name: str, old: list[object], new: list[object]) -> Iterator[str]:
     if len(old) != len(new):
         yield f"{name} has {len(old)} values there and {len(new)} here"
     elif old != new:

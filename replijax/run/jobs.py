@@ -1,42 +1,41 @@
 """What a sweep does in each cell, for each kind of population."""
 
 import dataclasses
-import threading
-from typing import Any, Protocol, cast
+from typing import Protocol, cast
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from replijax._core import backend, checks, threefry
+from replijax._core.aliases import Start
 from replijax._core.errors import InputError
 from replijax._core.status import Code
 from replijax._solvers.convergence import checked_limits
-from replijax.analysis.stochastic import fixation_probabilities as fixation
 from replijax.populations.birth_death import BirthDeath
-from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations.stochastic import StochasticPopulation
+from replijax.run import blocks, limits
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates
 from replijax.run.grid import REPLICATE, Cells, Grid
+from replijax.run.probe import check_dynamics
 from replijax.run.runs import mean_frequencies, runs_a_call
 
 
-class Solver(Protocol):
-    """A frozen dataclass of settings that computes cells."""
+class Job(Protocol):
+    """A frozen dataclass whose fields are the settings of a sweep, and which computes cells."""
 
-    def extras(self, dtype: np.dtype) -> dict[str, Any]:
+    def extras(self, dtype: np.dtype) -> dict[str, DTypeLike]:
         """The dtypes of its numeric outputs beside `frequency` and `code`."""
 
     def chunk_cells(self, grid: Grid) -> int:
         """How many cells take about a second."""
 
-    def solve(
-        self, cells: Cells, dtype: np.dtype, cancelled: threading.Event
-    ) -> dict[str, np.ndarray]:
+    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         """`frequency`, `code` and the extras, one row a cell."""
 
 
 @dataclasses.dataclass(frozen=True)
-class MapSolver:
+class IterationJob:
     """Iterates the map for `steps` steps, or to convergence if that is None."""
 
     start: np.ndarray
@@ -45,11 +44,10 @@ class MapSolver:
     tolerance: float | None = None
     max_steps: int | None = None
 
-    def extras(self, dtype: np.dtype) -> dict[str, Any]:
+    def extras(self, dtype: np.dtype) -> dict[str, DTypeLike]:
         """The steps taken, the size of the last one, and in the long run the period."""
-        return {"steps": np.int32, "residual": dtype} | (
-            {"period": np.int32} if self.steps is None else {}
-        )
+        extras: dict[str, DTypeLike] = {"steps": np.int32, "residual": dtype}
+        return extras if self.steps is not None else {**extras, "period": np.int32}
 
     def chunk_cells(self, grid: Grid) -> int:
         """Large enough to hide the cost of a call, and to share a small grid among threads."""
@@ -61,24 +59,21 @@ class MapSolver:
         share = max(min(grid.size // 16, 16_384), grid.size // 64, 256)
         return int(np.clip(min(cells, share), 8, 65_536))
 
-    def solve(
-        self, cells: Cells, dtype: np.dtype, cancelled: threading.Event
-    ) -> dict[str, np.ndarray]:
-        """Run the tuned kernel."""
-        assert isinstance(cells.population, DeterministicPopulation)
-        starts = np.tile(self.start.astype(dtype), (len(cells), 1))
-        batch = Batch(cells.population, cells.columns, starts, cancelled)
-        end: Any
+    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
+        """Iterate from the same start in every cell."""
+        batch = cast(blocks.Points, cells.batch)
+        starts = np.tile(self.start.astype(batch.dtype), (batch.size, 1))
         if self.steps is None:
-            end = find_fates(batch, *checked_limits(self.tolerance, self.max_steps, dtype))
+            tolerance, max_steps = checked_limits(self.tolerance, self.max_steps, batch.dtype)
+            end = find_fates(batch, starts, tolerance, max_steps)
         else:
-            end = batch.iterate(self.steps, self.average_last or 1)
-        extras = {name: getattr(end, name) for name in self.extras(dtype)}
+            end = blocks.iterate(batch, starts, self.steps, self.average_last or 1)
+        extras = {name: getattr(end, name) for name in self.extras(batch.dtype)}
         return {"frequency": end[0], "code": end.code, **extras}
 
 
 @dataclasses.dataclass(frozen=True)
-class RunSolver:
+class RunJob:
     """Runs a stochastic population. A cell's random numbers depend on its place alone."""
 
     start: np.ndarray | None
@@ -86,52 +81,42 @@ class RunSolver:
     average_last: int | None
     seed: int
 
-    def extras(self, dtype: np.dtype) -> dict[str, Any]:
-        """None."""
+    def extras(self, dtype: np.dtype) -> dict[str, DTypeLike]:
+        """It has no other outputs."""
         return {}
 
     def chunk_cells(self, grid: Grid) -> int:
-        """About a second's worth."""
-        cost = max(population.step_cost for population in grid.static_populations())
+        """How many cells take about a second."""
+        cost = max(population.dynamics.step_cost for population in grid.static_populations())
         if not backend.current_form().on_cpu:
             return runs_a_call(cost, backend.current_form())
         return max(min(10**9 // (cost * (self.steps + 1)), grid.size // 16), 1)
 
-    def solve(
-        self, cells: Cells, dtype: np.dtype, cancelled: threading.Event
-    ) -> dict[str, np.ndarray]:
+    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         """Average the last states of each run."""
-        population = cells.population
-        assert isinstance(population, StochasticPopulation)
         keys = threefry.run_keys(self.seed, cells.position, cells.replicate)
-        start, window = population.checked_start(self.start), self.average_last or 1
-        frequency = mean_frequencies(
-            population, cells.columns, keys, start, self.steps, window, dtype, cancelled
-        )
+        start = cells.batch.population.dynamics.checked_start(self.start)
+        frequency = mean_frequencies(cells.batch, keys, start, self.steps, self.average_last or 1)
         code = np.where(np.isnan(frequency[:, 0]), Code.INVALID, Code.COMPLETED)
         return {"frequency": frequency, "code": code}
 
 
 @dataclasses.dataclass(frozen=True)
-class LimitSolver:
+class LimitJob:
     """The rare-mutation limit of a birth-death population, with its fixation probabilities."""
 
-    def extras(self, dtype: np.dtype) -> dict[str, Any]:
+    def extras(self, dtype: np.dtype) -> dict[str, DTypeLike]:
         """The fixation probabilities."""
         return {"fixation": dtype}
 
     def chunk_cells(self, grid: Grid) -> int:
-        """A fraction of a second's worth."""
-        cost = max(fixation.entries(cast(BirthDeath, it)) for it in grid.static_populations())
+        """How many cells take a fraction of a second."""
+        cost = max(limits.entries(cast(BirthDeath, it)) for it in grid.static_populations())
         return max(min(10**7 // cost, max(grid.size // 8, 256)), 1)
 
-    def solve(
-        self, cells: Cells, dtype: np.dtype, cancelled: threading.Event
-    ) -> dict[str, np.ndarray]:
+    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         """Solve each cell's chain of pure states."""
-        limit = fixation.limits(
-            cast(BirthDeath, cells.population), cells.columns, len(cells), dtype
-        )
+        limit = limits.limits(cast(Batch[BirthDeath], cells.batch))
         return {
             "frequency": limit.frequency,
             "code": limit.code,
@@ -139,17 +124,17 @@ class LimitSolver:
         }
 
 
-def choose_solver(
+def choose_job(
     grid: Grid,
     dtype: np.dtype,
     *,
-    start: Any,
+    start: Start,
     steps: int | None,
     average_last: int | None,
     tolerance: float | None,
     max_steps: int | None,
     seed: int | None,
-) -> Solver:
+) -> Job:
     """Check the settings of a sweep against each other and against its population."""
     if steps is None and average_last is not None:
         raise InputError("average_last needs a fixed number of steps; give steps too")
@@ -172,18 +157,21 @@ def choose_solver(
             raise InputError(
                 f"{name} has no effect in the rare-mutation limit; give steps to simulate"
             )
-        return LimitSolver()
+        limits.require_limit(population, "a sweep without steps")
+        return LimitJob()
     if isinstance(population, StochasticPopulation):
         if steps is None:
             raise InputError(f"a {type(population).__name__} never converges; give steps")
-        starts = [each.checked_start(start) for each in grid.static_populations()]
+        starts = [each.dynamics.checked_start(start) for each in grid.static_populations()]
         # Frequencies round to other counts at each size, so those are kept as given.
         shared = all(np.array_equal(other, starts[0]) for other in starts)  # type: ignore[arg-type]
         start = starts[0] if shared else checks.frequencies(start, population.strategies)
-        return RunSolver(start, steps, average_last, seed)
+        return RunJob(start, steps, average_last, seed)
     if REPLICATE in grid.axes:
         raise InputError(f"a {type(population).__name__} is deterministic; leave out replicates")
-    start = checks.frequencies(start, population.strategies)
+    start = population.dynamics.checked_start(start)
+    assert start is not None
+    check_dynamics([grid.population_at(cell) for cell in grid.sample()], start)
     if steps is not None:
-        return MapSolver(start, steps, average_last)
-    return MapSolver(start, None, None, *checked_limits(tolerance, max_steps, dtype))
+        return IterationJob(start, steps, average_last)
+    return IterationJob(start, None, None, *checked_limits(tolerance, max_steps, dtype))

@@ -43,10 +43,23 @@ def checked_survival(survival: Mapping[str, float], strategies: Sequence[str]) -
 
 
 def label_phases(result: xr.Dataset, survival: Mapping[str, float] | None = None) -> xr.Dataset:
-    """A copy of a sweep whose `phase` is the most frequent strategy, unless a survivor is named.
+    """Name the phase of each cell of a sweep afresh, by who survives and not only by who leads.
 
-    With `survival={"C": 0.05}`, a cell is C wherever C's frequency is above 0.05, even as a
-    minority. Where several survive, the first one listed wins.
+    Args:
+        result: A result of `sweep`.
+        survival: Thresholds by strategy. With `{"C": 0.05}`, a cell is C wherever the frequency
+            of C is above 0.05, even as a minority. Where several survive, the first one listed
+            wins. Where none does, the phase is the most frequent strategy.
+
+    Returns:
+        A copy of `result` with the new `phase`.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2), nu=0.05)
+        >>> result = rx.sweep(population, {"r": [0, 1.8]})
+        >>> rx.label_phases(result, survival={"C": 0.2}).phase.values.tolist()
+        ['D', 'C']
     """
     strategies = np.array(result.strategy.values.tolist())
     thresholds = checked_survival(survival or {}, strategies.tolist())

@@ -2,14 +2,14 @@
 
 import dataclasses
 import threading
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from replijax._core import provenance
 from replijax._core.status import WORDS
 from replijax.run.grid import REPLICATE, Chunks, Grid
-from replijax.run.jobs import Solver
+from replijax.run.jobs import Job
 from replijax.run.phases import leading
 
 BY_STRATEGY = {"frequency": ("strategy",), "fixation": ("resident", "invader")}
@@ -28,7 +28,7 @@ class Plan:
     """The grid, what to do in a cell, and how the cells are cut into numbered chunks."""
 
     grid: Grid
-    solver: Solver
+    job: Job
     dtype: np.dtype
     chunks: Chunks
 
@@ -42,7 +42,7 @@ class Plan:
         dims, shape = tuple(self.grid.axes), self.grid.shape
         kinds = {"frequency": self.dtype, "phase": self.strategies.dtype, "status": WORDS.dtype}
         layout = {}
-        for name, kind in (kinds | self.solver.extras(self.dtype)).items():
+        for name, kind in (kinds | self.job.extras(self.dtype)).items():
             inner = BY_STRATEGY.get(name, ())
             sizes = (len(self.strategies),) * len(inner)
             layout[name] = Variable(dims + inner, shape + sizes, np.dtype(kind))
@@ -53,10 +53,10 @@ class Plan:
         inner = [dim for name in self.variables() for dim in BY_STRATEGY.get(name, ())]
         return self.grid.axes | dict.fromkeys(inner, self.strategies)
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, int | str]:
         """What is needed to run this sweep again."""
         described = provenance.describe(
-            self.grid.population, **vars(self.solver), dtype=self.dtype.name
+            self.grid.population, **vars(self.job), dtype=self.dtype.name
         )
         # What the population held for a swept parameter had no effect, so it is left out.
         population = self.grid.population
@@ -68,7 +68,7 @@ class Plan:
         """The numeric outputs of one chunk, in the shape of its region."""
         region = self.chunks.region(chunk)
         shape = tuple(part.stop - part.start for part in region)
-        rows = self.solver.solve(self.grid.cells(region), self.dtype, cancelled)
+        rows = self.job.compute(self.grid.cells(region, self.dtype, cancelled))
         return {name: values.reshape(shape + values.shape[1:]) for name, values in rows.items()}
 
     def in_words(self, outputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,8 +1,6 @@
-"""Many independent runs of a stochastic population."""
+"""Runs through time, each with its own random key: one for `simulate`, many for `sweep`."""
 
-import threading
-from concurrent.futures import CancelledError
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,53 +9,88 @@ from jax import Array, lax
 
 from replijax._core import backend
 from replijax._core.backend import Form, Kernel
-from replijax.populations.stochastic import StochasticPopulation
+from replijax._solvers.stepping import march
+from replijax.populations import Population
+from replijax.populations._dynamics.base import State
+from replijax.run.batches import Batch
 
 NANOSECONDS_A_CALL = 10**9  # so that Ctrl-C is answered promptly
 
 
+class Legs(NamedTuple):
+    """Stretches of a run. Each goes from `begin` to `end`, and sums frequencies from `since` on."""
+
+    begin: np.ndarray
+    end: np.ndarray
+    since: np.ndarray
+
+
 @Kernel
-def first_states_kernel(population: StochasticPopulation, keys: Array, start: Any) -> Array:
-    """The state of each run at time 0."""
-    return lax.map(lambda key: population.first_state(key, start), keys)
+def first_states_kernel(
+    population: Population, columns: dict[str, Array], keys: Array, start: Array | None
+) -> tuple[State, Array]:
+    """The state of each run at time 0, and its frequencies."""
+
+    def first(run: tuple[dict[str, Array], Array]) -> tuple[State, Array]:
+        dynamics = population.unchecked(**run[0]).dynamics
+        state = dynamics.first_state(run[1], start)
+        return state, dynamics.frequencies(state)
+
+    return lax.map(first, (columns, keys))
+
+
+@Kernel
+def frequencies_kernel(population: Population, state: State) -> Array:
+    """The frequencies in one state."""
+    return population.dynamics.frequencies(state)
 
 
 @Kernel
 def runs_kernel(
-    population: StochasticPopulation,
+    population: Population,
     columns: dict[str, Array],
     keys: Array,
-    states: Array,
-    span: Array,
+    states: State,
+    used: Array,
+    legs: Legs,
     *,
     form: Form,
-) -> tuple[Array, Array]:
-    """Advance the first `count` runs from `now` to `until`, summing frequencies from `since` on."""
-    count, now, until, since = span
+) -> tuple[State, Array]:
+    """Take the first `used` runs through all the legs. Gives their states, and each leg's sum."""
     dtype = jnp.result_type(float)
-    zeros = jnp.zeros(len(population.strategies), dtype)
 
-    def run(values: dict[str, Array], key: Array, state: Array) -> tuple[Array, Array]:
-        step = population.unchecked(**values).timed_stepper(key, dtype, form)
+    def run(values: dict[str, Array], key: Array, state: State) -> tuple[State, Array]:
+        dynamics = population.unchecked(**values).dynamics
+        step = dynamics.timed_stepper(key, dtype, form)
+        zeros = jnp.zeros(jax.eval_shape(dynamics.frequencies, state).shape, dtype)
 
-        def tally(time: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            # Counting before the step keeps one copy of it in the program, and serves time 0.
-            state, total = carry
-            total += lax.cond(time >= since, population.frequencies, lambda _: zeros, state)
-            return step(time, state), total
+        def travel(state: State, leg: Legs) -> tuple[State, Array]:
+            def step_and_count(time: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+                state = step(time, carry[0])
+                # Counting a lattice costs a good part of a step, so it is done only when asked.
+                shares = lax.cond(
+                    time + 1 >= leg.since, dynamics.frequencies, lambda _: zeros, state
+                )
+                return state, carry[1] + shares
 
-        return lax.fori_loop(now, until, tally, (state, zeros))
+            return march(step_and_count, (state, zeros), leg.begin, leg.end)  # type: ignore[arg-type]
 
+        return lax.scan(travel, state, legs)
+
+    def run_number(i: Array | int) -> tuple[State, Array]:
+        return run(*jax.tree.map(lambda rows: rows[i], (columns, keys, states)))
+
+    if len(keys) == 1:
+        return jax.tree.map(lambda row: row[None], run_number(0))
     if not form.on_cpu:
         return jax.vmap(run)(columns, keys, states)
 
-    def in_turn(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        state, total = run(
-            {name: values[i] for name, values in columns.items()}, keys[i], carry[0][i]
-        )
-        return carry[0].at[i].set(state), carry[1].at[i].set(total)
+    # Under vmap a conditional runs both its branches, so on a CPU the runs take turns.
+    def in_turn(i: Array, outputs: tuple[State, Array]) -> tuple[State, Array]:
+        return jax.tree.map(lambda rows, row: rows.at[i].set(row), outputs, run_number(i))
 
-    return lax.fori_loop(np.int32(0), count, in_turn, (states, jnp.tile(zeros, (len(keys), 1))))
+    sums = jnp.zeros((len(keys), len(legs.begin), len(population.strategies)), dtype)
+    return lax.fori_loop(np.int32(0), used, in_turn, (states, sums))
 
 
 def runs_a_call(step_cost: int, form: Form) -> int:
@@ -67,34 +100,30 @@ def runs_a_call(step_cost: int, form: Form) -> int:
 
 
 def mean_frequencies(
-    population: StochasticPopulation,
-    columns: dict[str, np.ndarray],
+    batch: Batch[Population],
     keys: np.ndarray,
-    start: Any,
+    start: np.ndarray | None,
     steps: int,
     average_last: int,
-    dtype: np.dtype,
-    cancelled: threading.Event,
 ) -> np.ndarray:
     """Each run's frequencies, averaged over its last states. Row k has the k-th key."""
-    form = backend.current_form()
+    population, form, since = batch.population, backend.current_form(), steps + 1 - average_last
     # Neither size depends on the chunk, so the order of the sums, and every bit, is fixed.
-    width = runs_a_call(population.step_cost, form)
-    cpu_width = runs_a_call(population.step_cost, Form(on_cpu=True))
-    stretch = int(np.clip(NANOSECONDS_A_CALL // (population.step_cost * cpu_width), 1, 4096))
-    population = population.on_host(dtype)
-    totals = np.zeros((len(keys), len(population.strategies)))
-    with backend.precision(dtype):
-        for rows in backend.padded_rows(len(keys), width):
-            count = rows[-1] - rows[0] + 1
-            values = population.scalar_columns(columns, rows, dtype)
-            states = first_states_kernel(population, keys[rows], start)
-            for now in range(0, steps + 1, stretch):
-                if cancelled.is_set():
-                    raise CancelledError
-                span = np.array(
-                    [count, now, min(now + stretch, steps + 1), steps + 1 - average_last], np.int32
+    cost = population.dynamics.step_cost
+    width, cpu_width = runs_a_call(cost, form), runs_a_call(cost, Form(on_cpu=True))
+    stretch = int(np.clip(NANOSECONDS_A_CALL // (cost * cpu_width), 1, 4096))
+    totals = np.zeros((batch.size, len(population.strategies)))
+    with backend.precision(batch.dtype):
+        for rows, used, columns in batch.calls(width):
+            states, first = first_states_kernel(population, columns, keys[rows], start)
+            if not steps:
+                totals[rows[:used]] = first[:used]
+            for begin in range(-1, steps, stretch):
+                batch.stop_if_cancelled()
+                times = [[max(begin, 0)], [min(begin + stretch, steps)], [since]]
+                leg = Legs(*np.array(times, np.int32))
+                states, sums = runs_kernel(
+                    population, columns, keys[rows], states, np.int32(used), leg, form=form
                 )
-                states, sums = runs_kernel(population, values, keys[rows], states, span, form=form)
-                totals[rows[:count]] += sums[:count]
-    return (totals / average_last).astype(dtype)
+                totals[rows[:used]] += sums[:used, 0]
+    return (totals / average_last).astype(batch.dtype)

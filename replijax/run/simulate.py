@@ -1,51 +1,35 @@
-"""Trajectories of one population."""
+"""`simulate`: the trajectory of one population."""
 
 import json
-from collections.abc import Sized
-from typing import Any
+from collections.abc import Sequence, Sized
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax import Array, lax
+from jax.typing import DTypeLike
+from tqdm import tqdm
 
 from replijax._core import backend, checks, provenance, threefry
-from replijax._core.backend import Form, Kernel
+from replijax._core.aliases import Start
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
-from replijax._core.status import MESSAGES
-from replijax.populations import ContinuousReplicator, Lattice, Population
+from replijax.populations import Population
+from replijax.populations._dynamics.base import State
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.populations.stochastic import StochasticPopulation
+from replijax.run import runs
+from replijax.run.batches import Batch
+from replijax.run.probe import check_dynamics
 
 RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
 NANOSECONDS_A_CALL = 5 * 10**8
 
 
-@Kernel
-def record_kernel(
-    population: Population, key: Array, state: Array, times: Array, *, form: Form
-) -> tuple[Array, Array]:
-    """Go from each time to the next, and record the frequencies there."""
-    dtype = jnp.result_type(float)
-    step = population.timed_stepper(key, dtype, form)
-
-    def leg(state: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = lax.fori_loop(*span, step, state)
-        blank = jnp.zeros(jax.eval_shape(population.frequencies, state).shape, dtype)
-        # Empty legs pad the last call; counting a lattice for each would cost more than a step.
-        return state, lax.cond(span[0] < span[1], population.frequencies, lambda _: blank, state)
-
-    return lax.scan(leg, state, (times[:-1], times[1:]))
-
-
-@Kernel
-def start_kernel(population: Population, key: Array, start: Any) -> tuple[Array, Array]:
-    """The first state and its frequencies."""
-    state = population.first_state(key, start)
-    return state, population.frequencies(state)
+class _Recording(NamedTuple):
+    frequency: np.ndarray
+    snapshots: np.ndarray
+    last: State
 
 
 def simulate(
@@ -53,127 +37,171 @@ def simulate(
     steps: int,
     *,
     seed: int | None = None,
-    start: Any = None,
+    start: Start | xr.Dataset = None,
     record_every: int = 1,
-    snapshots: Any = None,
-    dtype: Any = None,
+    snapshots: int | Sequence[int] | np.ndarray | None = None,
+    dtype: DTypeLike | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Run `steps` steps and return `frequency(time, strategy)` and `final_state`.
+    """Run one population for some steps, and record its frequencies on the way.
 
     Args:
-        population: Any population with dynamics.
+        population: Any population.
         steps: How many steps to take.
         seed: Fixes the random numbers. By default 0, or that of the run being continued.
         start: Frequencies, a strategy's name, a state (counts or an array of sites), or an
             earlier result, which is continued as if it had never stopped. By default uniform.
             A deterministic population also takes one start a row, which adds a dimension `start`.
         record_every: Steps between records. The first and last states are always recorded.
-        snapshots: Times at which to keep a lattice's sites, as `snapshot(snapshot_time, y, x)`.
+        snapshots: Times at which to keep a lattice's sites.
         dtype: "float64" (the default where the device has it) or "float32".
         progress: Show a progress bar; by default only on long runs.
+
+    Returns:
+        A Dataset of `frequency(time, strategy)`, `final_state` and, if they were asked for,
+        `snapshot(snapshot_time, y, x)`.
+
+    Example:
+        >>> import replijax as rx
+        >>> run = rx.simulate(rx.Replicator(rx.games.PublicGoods(group_size=2)), 2)
+        >>> run.frequency.sel(strategy="C").values.round(3).tolist()
+        [0.5, 0.622, 0.73]
     """
-    require(population, (DeterministicPopulation, StochasticPopulation), "simulate")
+    require(population, Population, "simulate")
+    dynamics, dtype = population.dynamics, backend.driver_dtype(dtype)
     steps = checks.step_count("steps", steps)
     record_every = checks.step_count("record_every", record_every, low=1)
-    dtype = backend.driver_dtype(dtype)
-    began, lag = 0, 0
-    if isinstance(start, xr.Dataset):
-        earlier = start
-        start, began, seed = _end_of(earlier, population, seed)
-        lag = earlier.time.values[-1] - population.clock(np.array(began))  # if dt has changed
-    elif isinstance(population, DeterministicPopulation) and checks.has_rows(start):
-        start = checks.frequency_rows(start, population.strategies)
-    else:
-        start = population.checked_start(start)
+    deterministic = isinstance(population, DeterministicPopulation)
+    began, lag, resumed = 0, 0, isinstance(start, xr.Dataset)
+    with backend.precision(dtype):
+        if isinstance(start, xr.Dataset):
+            first, began, seed = _end_of(start, population, seed)
+            lag = start.time.values[-1] - dynamics.clock(np.array(began))  # if dt has changed
+        elif deterministic and checks.has_rows(start):
+            first = checks.frequency_rows(start, population.strategies)
+        else:
+            first = dynamics.checked_start(start)
     seed, end = checks.seed(seed), checks.step_count("the last time", began + steps)
-    moments = _snapshot_times(population, snapshots, began, end)
-    many = isinstance(population, DeterministicPopulation) and np.ndim(start) == 2
-    numbers = max(len(population.strategies), np.size(start) if many else 0)
+    many = deterministic and np.ndim(first) == 2
+    numbers = max(len(population.strategies), np.size(first) if many else 0)
     size = (steps // record_every + 2) * 8 * (2 * numbers + 4)
     checks.fits_in_memory("the recording", size, "raise record_every")
-    times = np.append(np.arange(began, end, record_every), end)
+    batch = Batch.of(population, {}, 1, dtype)
+    if deterministic:
+        check_dynamics([population], first)
 
     with backend.precision(dtype), progress_bar(steps, "step", progress) as bar:
-        key = threefry.run_keys(seed, np.zeros(1), np.zeros(1))[0]
-        frequency, pictures, state = _record(
-            population.on_host(dtype), key, start, times, moments, bar
-        )
+        keys = threefry.run_keys(seed, np.zeros(1), np.zeros(1))
+        state, shares = _begin(batch, keys, first, resumed)
+        is_lattice = not deterministic and _is_lattice(state)
+        moments = _snapshot_times(snapshots, state if is_lattice else None, began, end)
+        times = np.append(np.arange(began, end, record_every), end)
+        recording = _record(batch, keys, state, shares, times, moments, bar)
 
-    shares = ("start", "strategy") if many else ("strategy",)
-    sites = ("y", "x") if isinstance(population, Lattice) else shares
-    settings = {"steps": steps, "seed": seed, "start": start, "record_every": record_every}
+    dims = ("start", "strategy") if many else ("strategy",)
+    settings = {"steps": steps, "seed": seed, "start": first, "record_every": record_every}
     result = xr.Dataset(
-        {
-            "frequency": (("time", *shares), frequency),
-            "final_state": (sites, state.copy(), {"time": end}),
-        },
-        {"time": population.clock(times) + lag, "strategy": list(population.strategies)},
+        {"frequency": (("time", *dims), recording.frequency)},
+        {"time": dynamics.clock(times) + lag, "strategy": list(population.strategies)},
         provenance.describe(population, **settings, dtype=dtype.name),
     )
+    for name, leaf in zip(_state_names(), jax.tree.leaves(recording.last), strict=False):
+        own = [f"{name}_axis_{axis}" for axis in range(leaf.ndim)]
+        like_shares = leaf.shape == shares.shape
+        axes = ("y", "x") if is_lattice else dims if like_shares else own
+        result[name] = (axes, leaf.copy(), {"time": end})
     if len(moments):
         result["snapshot"] = xr.DataArray(
-            pictures, {"snapshot_time": moments}, ("snapshot_time", *sites)
+            recording.snapshots, {"snapshot_time": moments}, ("snapshot_time", "y", "x")
         )
     return result
 
 
+def _begin(
+    batch: Batch[Population], keys: np.ndarray, first: State, resumed: bool
+) -> tuple[State, np.ndarray]:
+    """The first state and its frequencies, from a checked start or an earlier run's state."""
+    if resumed:
+        first = jax.tree.map(lambda leaf: np.asarray(jax.numpy.asarray(leaf)), first)
+        return first, runs.frequencies_kernel(batch.population, first)
+    [call] = batch.calls(1)
+    outputs = runs.first_states_kernel(batch.population, call.columns, keys, first)
+    return jax.tree.map(lambda rows: rows[0, ...], outputs)
+
+
 def _record(
-    population: Population,
-    key: np.ndarray,
-    start: Any,
+    batch: Batch[Population],
+    keys: np.ndarray,
+    state: State,
+    first: np.ndarray,
     times: np.ndarray,
     moments: np.ndarray,
-    bar: Any,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The frequencies at `times`, the states at `moments`, and the last state."""
-    state, first = start_kernel(population, key, start)
-    frequency = np.empty((len(times), *first.shape), first.dtype)
-    pictures = np.empty((len(moments), *state.shape), state.dtype)
+    bar: tqdm,
+) -> _Recording:
+    """The frequencies at `times`, which begin with `first`, and the states at `moments`."""
+    population, [call] = batch.population, batch.calls(1)
+    frequency, pictures = np.empty((len(times), *first.shape), first.dtype), np.empty(0)
+    if len(moments):
+        pictures = np.empty((len(moments), *state.shape), state.dtype)
     frequency[0], now, recorded, pictured = first, int(times[0]), 1, 0
-    runs = first.size // len(population.strategies)
-    stretch = max(NANOSECONDS_A_CALL // (population.step_cost * runs), 1)
+    starts = first.size // len(population.strategies)
+    stretch = max(NANOSECONDS_A_CALL // (population.dynamics.step_cost * starts), 1)
     records_a_call = int(np.clip(NUMBERS_A_CALL // first.size, 1, RECORDS_A_CALL))
-    while True:
+    states, records = jax.tree.map(lambda leaf: leaf[None], state), first
+    while not np.isnan(records).any():
         if pictured < len(moments) and moments[pictured] == now:
-            pictures[pictured] = state
+            pictures[pictured] = states[0]
             pictured += 1
         if now == times[-1]:
-            return frequency, pictures, state
+            return _Recording(frequency, pictures, jax.tree.map(lambda it: it[0, ...], states))
         due = times[recorded : recorded + records_a_call]
         pause = int(min(now + stretch, due[-1], *moments[pictured : pictured + 1]))
         due = due[due <= pause]
-        legs = np.full(records_a_call + 1, pause, np.int32)
-        legs[0], legs[1 : len(due) + 1] = now, due
-        state, records = record_kernel(population, key, state, legs, form=backend.current_form())
-        if np.isnan(records).any():
-            cause = MESSAGES["invalid"]
-            if isinstance(population, ContinuousReplicator):
-                cause = f"dt may be too long for payoffs this large, so lower it. Otherwise {cause}"
-            raise InputError(f"the run failed by step {pause}: {cause}")
+        # A leg ends at each record, and empty legs pad the call to its one compiled length.
+        ends = np.full(records_a_call + 1, pause, np.int32)
+        ends[0], ends[1 : len(due) + 1] = now, due
+        legs, form = runs.Legs(ends[:-1], ends[1:], ends[1:]), backend.current_form()
+        states, [records] = runs.runs_kernel(
+            population, call.columns, keys, states, np.int32(1), legs, form=form
+        )
         frequency[recorded : recorded + len(due)] = records[: len(due)]
         bar.update(pause - now)
         now, recorded = pause, recorded + len(due)
+    raise InputError(f"the run failed by step {now}: {population.dynamics.failure}")
 
 
-def _end_of(earlier: xr.Dataset, population: Population, seed: int | None) -> tuple[Any, int, int]:
+def _state_names() -> list[str]:
+    """The variables that hold a final state. Only a user's state can need more than the first."""
+    return ["final_state", *(f"final_state_{number}" for number in range(1, 1000))]
+
+
+def _end_of(
+    earlier: xr.Dataset, population: Population, seed: int | None
+) -> tuple[State, int, int]:
     """The state, time and seed with which an earlier run goes on."""
     if "final_state" not in earlier:
         raise InputError("this Dataset has no final_state to go on from; pass one from simulate")
     names = tuple(earlier.strategy.values.tolist())
     if names != population.strategies:
         raise InputError(f"the earlier run has strategies {names}, not {population.strategies}")
-    state = population.checked_state(earlier.final_state.values)
+    leaves = [earlier[name].values for name in _state_names() if name in earlier]
     seed = json.loads(earlier.attrs["settings"])["seed"] if seed is None else seed
-    return state, int(earlier.final_state.attrs["time"]), seed
+    return population.dynamics.restored(leaves), int(earlier.final_state.attrs["time"]), seed
 
 
-def _snapshot_times(population: Population, given: Any, began: int, end: int) -> np.ndarray:
+def _is_lattice(state: State) -> bool:
+    return isinstance(state, np.ndarray) and state.ndim == 2 and state.dtype.kind in "biu"
+
+
+def _snapshot_times(given: object, sites: np.ndarray | None, began: int, end: int) -> np.ndarray:
     if given is None:
         return np.zeros(0, int)
-    if not isinstance(population, Lattice):
-        raise InputError(f"snapshots show a Lattice, not a {type(population).__name__}")
+    if sites is None:
+        raise InputError(
+            "snapshots show a Lattice, or another state that is a table of strategy numbers; "
+            "leave them out for this population"
+        )
     count = len(given) if isinstance(given, Sized) else 1
-    checks.fits_in_memory(f"{count:,} snapshots", count * population.individuals, "take fewer")
+    checks.fits_in_memory(f"{count:,} snapshots", count * sites.nbytes, "take fewer")
     moments = checks.real_array("a snapshot time", given, began, end).ravel()
     return np.unique([checks.whole("a snapshot time", moment) for moment in moments]).astype(int)

@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import portalocker
@@ -127,9 +126,7 @@ def _create(path: Path, plan: Plan) -> None:
             f"this sweep has {len(plan.chunks):,} chunks, past a store's limit of {MAX_CHUNKS:,}; "
             "raise chunk_size"
         )
-    attributes = plan.attributes() | {
-        "game_checksums": provenance.to_json(identity.game_checksums(plan))
-    }
+    attributes = plan.attributes() | identity.marks(plan)
     # Without a checksum, Blosc can read past the end of a file that was cut short.
     packing = [BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()]
     try:
@@ -160,7 +157,7 @@ def _create(path: Path, plan: Plan) -> None:
         _check_same_sweep(path, plan)  # another process made it first
 
 
-def _stored(dtype: np.dtype) -> Any:
+def _stored(dtype: np.dtype) -> np.dtype | type[str]:
     """Zarr's standard has strings of variable width only."""
     return str if dtype.kind == "U" else dtype
 
@@ -178,5 +175,11 @@ def _check_same_sweep(path: Path, plan: Plan) -> None:
             warnings.warn(
                 f"{path} was begun with {stored.attrs['versions']}; cells computed now may differ "
                 "from what those versions would give, by rounding",
+                stacklevel=5,
+            )
+        if not identity.is_certain(stored, plan):
+            warnings.warn(
+                f"{path} was begun with other releases, so your code could be compared with its "
+                "own only in a sample of cells; if you have edited it since, pick another name",
                 stacklevel=5,
             )

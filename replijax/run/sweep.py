@@ -1,15 +1,22 @@
-"""`sweep`: the outcome in every cell of a grid of parameters."""
+"""`sweep`: the outcome in every cell of a grid of parameters.
+
+A parameter's way to a kernel, a file a step: `grid` checks the axes, `jobs` decides what is done in
+a cell, and `plan` cuts the grid into chunks. A thread or a `cluster` turns each chunk into one of
+`batches`, whose calls go to a kernel in `blocks`, `runs` or `limits`.
+"""
 
 import collections
 import contextlib
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from jax.typing import DTypeLike
 
 from replijax._core import backend, checks
+from replijax._core.aliases import Axis, Start
 from replijax._core.progress import progress_bar
 from replijax._core.status import tally, warn_of_failures
 from replijax._core.threads import run_on_threads, thread_count
@@ -17,28 +24,31 @@ from replijax.populations import Population
 from replijax.populations.base import require
 from replijax.run.cluster import check_client, run_on_cluster
 from replijax.run.grid import Chunks, Grid
-from replijax.run.jobs import choose_solver
+from replijax.run.jobs import choose_job
 from replijax.run.plan import Plan
 from replijax.run.store import Store
 from replijax.storage.paths import StrPath
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 MAX_CHUNK_SIZE = 4_000_000
 
 
 def sweep(
     population: Population,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, Axis],
     *,
-    start: Any = None,
+    start: Start = None,
     steps: int | None = None,
     average_last: int | None = None,
     replicates: int | None = None,
     seed: int | None = None,
     tolerance: float | None = None,
     max_steps: int | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     store: StrPath | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     chunk_size: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -67,11 +77,17 @@ def sweep(
     Returns:
         `frequency(axes..., strategy)`, `phase` and `status`; for a deterministic population
         also `steps` and `residual`, and `period` when run to convergence.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> rx.sweep(population, {"r": [1, 1.5, 3]}).phase.values.tolist()
+        ['D', 'D', 'C']
     """
     require(population, Population, "sweep")
     check_client(client)
     cells, dtype = Grid.of(population, grid, replicates), backend.driver_dtype(dtype)
-    solver = choose_solver(
+    job = choose_job(
         cells,
         dtype,
         start=start,
@@ -81,9 +97,9 @@ def sweep(
         max_steps=max_steps,
         seed=seed,
     )
-    chunk_size = solver.chunk_cells(cells) if chunk_size is None else chunk_size
+    chunk_size = job.chunk_cells(cells) if chunk_size is None else chunk_size
     chunk_size = min(checks.whole("chunk_size", chunk_size, 1), MAX_CHUNK_SIZE)
-    plan, threads = Plan(cells, solver, dtype, Chunks.of(cells, chunk_size)), thread_count(threads)
+    plan, threads = Plan(cells, job, dtype, Chunks.of(cells, chunk_size)), thread_count(threads)
     with contextlib.ExitStack() as stack:
         sink = (
             _Memory(plan)

@@ -127,8 +127,7 @@ def test_the_accelerator_form_is_right_and_every_kernel_lowers(accelerator_form,
     assert {name for name, *_ in calls} == {
         "map_kernel",
         "limit_kernel",
-        "record_kernel",
-        "start_kernel",
+        "doubt_kernel",
         "runs_kernel",
         "first_states_kernel",
     }

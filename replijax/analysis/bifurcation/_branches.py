@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,8 @@ import xarray as xr
 from replijax._core import checks, provenance
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers.arclength import Path, Point
-from replijax.analysis.deterministic import _linear as linear
+from replijax._solvers.eigenvalues import stability
+from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
 
 EARLY_ENDS = {
@@ -80,7 +80,7 @@ class Scaling:
     names: tuple[str, ...]
     scales: np.ndarray
 
-    def values(self, at: Any) -> dict[str, Any]:
+    def values(self, at: np.ndarray) -> dict[str, float]:
         """The parameters at a point."""
         scaled = at[-len(self.names) :] * self.scales
         return dict(zip(self.names, scaled, strict=True))
@@ -98,7 +98,9 @@ def real_parameter(population: DeterministicPopulation, name: str) -> str:
     return population.canonical_name(name)
 
 
-def checked_span(population: DeterministicPopulation, name: str, span: Any) -> tuple[float, float]:
+def checked_span(
+    population: DeterministicPopulation, name: str, span: object
+) -> tuple[float, float]:
     """Two different ends that the parameter can take."""
     spec = population.spec(real_parameter(population, name))
     ends = checks.real_array(f"the range of {name}", span, spec.low, spec.high)
@@ -140,7 +142,7 @@ def trace_branch(
         return {name: float(min(max(v, limits[name].low), limits[name].high)) for name, v in values}
 
     def describe(kind: str, point: Point) -> Bifurcation:
-        parameters = linear.scalar_values(population) | parameters_at(point)
+        parameters = population.scalar_values() | parameters_at(point)
         tangent = np.append(point.tangent[:n], scaling.values(point.tangent)[scaling.names[0]])
         return Bifurcation(kind, parameters, np.maximum(point.at[:n], 0), scaling.names[0], tangent)
 
@@ -151,7 +153,7 @@ def trace_branch(
         parameters={name: np.array([row[name] for row in along]) for name in scaling.names},
         states=np.array([point.at[:n] for _, point in marked]).clip(0),
         eigenvalues=values * linear.rate_unit(population),
-        stability=np.array([linear.stability(population, row) for row in values]),
+        stability=np.array([stability(population.dynamics.growth_rates(row)) for row in values]),
         bifurcations=[describe(kind, point) for kind, point in marked if kind],
         stopped=max(ends, key=["range", "closed", "simplex", *EARLY_ENDS].index),
     )

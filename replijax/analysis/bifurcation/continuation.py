@@ -1,16 +1,17 @@
 """A branch of fixed points along one parameter, with its bifurcations."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 from scipy.linalg import null_space
 
 from replijax._core import backend, checks
+from replijax._core.aliases import Start
 from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers import arclength
 from replijax._solvers.arclength import EVENT_STEP, Path, Point, sign_changes
+from replijax.analysis import _linear as linear
+from replijax.analysis._linear import at_rest, resting_state
 from replijax.analysis.bifurcation._branches import (
     Bifurcation,
     Branch,
@@ -19,20 +20,9 @@ from replijax.analysis.bifurcation._branches import (
     real_parameter,
     trace_branch,
 )
-from replijax.analysis.deterministic import _linear as linear
 from replijax.analysis.deterministic.equilibria import Equilibrium
-from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.fates import resting_state
-
-
-def at_rest(population: DeterministicPopulation, changes: dict[str, Any], state: Array) -> Array:
-    """The equations of a fixed point at changed parameters, in the unchanged `rate_unit`.
-
-    The sum replaces the last equation, which the others imply.
-    """
-    drift = population.unchecked(**changes).drifter(state.dtype)(state)
-    return (drift / population.fastest_rate(state.dtype)).at[-1].set(state.sum() - 1)
+from replijax.run.probe import require_deterministic
 
 
 @Kernel
@@ -49,7 +39,7 @@ def continuation(
     population: DeterministicPopulation,
     parameter: str,
     span: tuple[float, float],
-    start: Any = None,
+    start: Start | Equilibrium | Bifurcation = None,
     *,
     max_step: float = 0.05,
     max_points: int = 10_000,
@@ -65,8 +55,20 @@ def continuation(
             earlier branch, to switch to the branch that crosses there.
         max_step: The longest step, in frequencies and in lengths of `span`.
         max_points: The most points in each direction.
+
+    Returns:
+        A branch. Along it are `parameters` (a dict of arrays), `states`, `eigenvalues` and
+        `stability`. Each of its `bifurcations` has a `kind`, `parameters` and a `state`. `stopped`
+        says why it ends, and `to_dataset()` makes it ready for `rx.save`.
+
+    Example:
+        >>> import replijax as rx
+        >>> hunt = rx.ContinuousReplicator(rx.games.StagHunt())
+        >>> [fold] = rx.continuation(hunt, "F", (12, 5), start=[0.7, 0.3]).bifurcations
+        >>> fold.kind, round(fold.parameters["F"], 4)
+        ('fold', 8.8418)
     """
-    require(population, DeterministicPopulation, "continuation")
+    require_deterministic(population, "continuation")
     name = real_parameter(population, parameter)
     begin, end = checked_span(population, parameter, span)
     scaling, n = Scaling((name,), np.array([abs(end - begin)])), len(population.strategies)
@@ -77,13 +79,17 @@ def continuation(
         population = population.replace(**{name: begin})
 
     def monitor(point: Point) -> np.ndarray:
-        growth = population.growth_rates(linear.eigenvalues(population, point.jacobian[:, :n]))
+        growth = population.dynamics.growth_rates(
+            linear.eigenvalues(population, point.jacobian[:, :n])
+        )
         return np.append(growth, point.tangent[-1])
 
     with backend.exact_arithmetic():
         low, high = np.sort([begin, end]) / scaling.scales
         path = Path(
-            arclength.corrector(correction_kernel, population, scaling.scales, name=name),
+            arclength.corrector(
+                correction_kernel, population.on_host(float), scaling.scales, name=name
+            ),
             monitor,
             np.append(np.zeros(n), low),
             np.append(np.full(n, np.inf), high),
@@ -101,11 +107,19 @@ def continuation(
 
 
 def _first_points(
-    population: DeterministicPopulation, path: Path, scaling: Scaling, start: Any, heading: float
+    population: DeterministicPopulation,
+    path: Path,
+    scaling: Scaling,
+    start: Start | Equilibrium | Bifurcation,
+    heading: float,
 ) -> list[Point]:
     name, scale = scaling.names[0], scaling.scales[0]
     given = isinstance(start, Equilibrium | Bifurcation)
-    state = start.state if given else resting_state(population, start)
+    state = (
+        start.state
+        if isinstance(start, Equilibrium | Bifurcation)
+        else resting_state(population, start)
+    )
     at = np.append(state, population.value(name) / scale)
     forwards = heading * np.eye(len(at))[-1]
     first = path.correct(at, forwards)
@@ -154,7 +168,7 @@ def _special_points(
         point = path.locate(a, b, lambda point, i=index: path.monitor(point)[i])  # type: ignore[misc]
         critical = linear.eigenvalues(population, point.jacobian[:, :n])[index]
         if abs(critical.imag) > 1e-5:
-            found[population.oscillation_onset] = point
+            found[population.dynamics.oscillation_onset] = point
         elif critical.real < -0.5:
             found["flip"] = point
         else:

@@ -10,6 +10,7 @@ from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers import arclength
 from replijax._solvers.arclength import Path, Point
+from replijax.analysis._linear import at_rest
 from replijax.analysis.bifurcation._branches import (
     Bifurcation,
     Branch,
@@ -18,9 +19,8 @@ from replijax.analysis.bifurcation._branches import (
     real_parameter,
     trace_branch,
 )
-from replijax.analysis.bifurcation.continuation import at_rest
-from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run.probe import require_deterministic
 
 
 @Kernel
@@ -54,12 +54,31 @@ def continue_fold(
     max_step: float = 0.05,
     max_points: int = 2000,
 ) -> Branch:
-    """Follow `fold` both ways as a second `parameter` moves within `span`.
+    """Follow a fold both ways as a second parameter moves, and locate the cusps on the way.
 
     The parameter in which the fold was found moves with it. At a cusp the curve turns back along
     the other fold of the pair.
+
+    Args:
+        population: The map or flow in which the fold was found.
+        fold: A fold from the `bifurcations` of a `continuation`.
+        parameter: The name of the second real parameter.
+        span: Its range, which must hold its value at the fold.
+        max_step: The longest step, in frequencies and in lengths of `span`.
+        max_points: The most points in each direction.
+
+    Returns:
+        A branch, as from `continuation`, with both `parameters`. Its `bifurcations` are cusps.
+
+    Example:
+        >>> import replijax as rx
+        >>> hunt = rx.ContinuousReplicator(rx.games.StagHunt())
+        >>> [fold] = rx.continuation(hunt, "F", (12, 5), start=[0.7, 0.3]).bifurcations
+        >>> curve = rx.continue_fold(hunt, fold, "c", (0.5, 2))
+        >>> curve.parameters["F"][[0, -1]].round(4).tolist()  # the cost only sets the time scale
+        [8.8418, 8.8418]
     """
-    require(population, DeterministicPopulation, "continue_fold")
+    require_deterministic(population, "continue_fold")
     require_fold(fold, "continue_fold")
     names = (fold.along, real_parameter(population, parameter))
     if names[0] == names[1]:
@@ -73,7 +92,9 @@ def continue_fold(
 
     with backend.exact_arithmetic():
         path = Path(
-            arclength.corrector(fold_kernel, population, scaling.scales, names=names),
+            arclength.corrector(
+                fold_kernel, population.on_host(float), scaling.scales, names=names
+            ),
             lambda point: point.tangent[-2:],
             np.concatenate([np.zeros(n), np.full(n, -np.inf), [free.low, low] / scaling.scales]),
             np.concatenate([np.full(2 * n, np.inf), [free.high, high] / scaling.scales]),

@@ -5,23 +5,25 @@ import contextlib
 import threading
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from replijax._core import backend, checks, provenance
+from replijax._core.aliases import Axis, Numbers
 from replijax._core.errors import ConvergenceWarning
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, tally, warn_of_failures
 from replijax._core.threads import run_on_threads, thread_count
+from replijax._solvers import attractors
 from replijax._solvers.convergence import checked_limits
-from replijax.analysis.deterministic import _attractors as attractors
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.batches import Batch
+from replijax.run.blocks import Points
 from replijax.run.fates import find_fates, find_fates_on_threads
 from replijax.run.grid import Chunks, Grid
+from replijax.run.probe import check_dynamics
 
 STARTS_A_CHUNK = 32_768
 MAX_STARTS = 10**7
@@ -29,9 +31,9 @@ MAX_STARTS = 10**7
 
 def basins(
     population: DeterministicPopulation,
-    grid: Mapping[str, Any] | None = None,
+    grid: Mapping[str, Axis] | None = None,
     *,
-    starts: Any = 1024,
+    starts: int | Numbers = 1024,
     seed: int = 0,
     tolerance: float | None = None,
     max_steps: int | None = None,
@@ -57,10 +59,18 @@ def basins(
         `kind` ("fixed_point", "cycle" or "quasiperiodic") and `period`. By cell: the number of
         `attractors` and the `unresolved` share of starts. Without a grid, also each `start` and
         its `destination`.
+
+    Example:
+        >>> import replijax as rx
+        >>> coordination = rx.Replicator(rx.games.Matrix([[1, 0], [0, 1]], ["left", "right"]))
+        >>> result = rx.basins(coordination, starts=[[0.2, 0.8], [0.4, 0.6], [0.9, 0.1]])
+        >>> result.destination.values.tolist()
+        ['right', 'right', 'left']
     """
     require(population, DeterministicPopulation, "basins")
     cells, dtype = Grid.of(population, {} if grid is None else grid), backend.driver_dtype()
     points = _starts(starts, population.strategies, checks.seed(seed)).astype(dtype)
+    check_dynamics([cells.population_at(cell) for cell in cells.sample()], points)
     limits = checked_limits(tolerance, max_steps, dtype)
     reach = checks.positive("link_distance", link_distance)
     checks.real("tolerance, which must tell attractors apart,", limits[0], high=1e-3)
@@ -69,18 +79,20 @@ def basins(
     radius = max(1e-4 if dtype == np.float64 else 1e-2, 4 * limits[0])
     chunks = Chunks.of(cells, max(min(STARTS_A_CHUNK // len(points), cells.size // 8), 1))
 
-    def work(chunk: int, cancelled: threading.Event) -> Any:
-        part = cells.cells(chunks.region(chunk))
+    def work(
+        chunk: int, cancelled: threading.Event
+    ) -> tuple[attractors.Found, np.ndarray, dict[str, int], int]:
+        part = cells.cells(chunks.region(chunk), dtype, cancelled)
+        count = part.batch.size
         # One start in neighbouring cells takes about as long, so those share a block.
-        columns = {name: np.tile(values, len(points)) for name, values in part.columns.items()}
-        assert isinstance(part.population, DeterministicPopulation)
-        batch = Batch(part.population, columns, np.repeat(points, len(part), axis=0), cancelled)
+        batch = cast(Points, part.batch.select(np.tile(np.arange(count), len(points))))
+        firsts = np.repeat(points, count, axis=0)
         fates = (
-            find_fates_on_threads(batch, *limits, threads)
+            find_fates_on_threads(batch, firsts, *limits, threads)
             if cells.size == 1
-            else find_fates(batch, *limits)
+            else find_fates(batch, firsts, *limits)
         )
-        found, destination = attractors.group(fates, len(part), radius)
+        found, destination = attractors.group(fates, count, radius)
         return (
             found._replace(cell=part.position[found.cell]),
             destination,
@@ -121,7 +133,7 @@ def basins(
     )
 
 
-def _starts(starts: Any, strategies: tuple[str, ...], seed: int) -> np.ndarray:
+def _starts(starts: int | Numbers, strategies: tuple[str, ...], seed: int) -> np.ndarray:
     if np.isscalar(starts):
         count = checks.whole("starts", starts, 1, MAX_STARTS)
         return np.random.default_rng(seed).dirichlet(np.ones(len(strategies)), count)
@@ -135,7 +147,7 @@ def _dataset(
     checks.fits_in_memory(f"{len(names):,} attractors", size, "raise link_distance")
     dims = (*grid.axes, "attractor")
 
-    def spread_out(values: np.ndarray, absent: Any) -> np.ndarray:
+    def spread_out(values: np.ndarray, absent: float | str) -> np.ndarray:
         table = np.full((grid.size, len(names), *values.shape[1:]), absent, values.dtype)
         table[found.cell, labels] = values
         return table.reshape(*grid.shape, *table.shape[1:])

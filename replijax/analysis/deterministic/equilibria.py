@@ -2,15 +2,21 @@
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from replijax._core import checks, compositions
+from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
-from replijax.analysis.deterministic import _linear as linear
-from replijax.populations.base import require
+from replijax._solvers.eigenvalues import HYPERBOLIC, stability, within_simplex
+from replijax._solvers.newton import newton
+from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run.probe import require_deterministic
 
 MAX_STRATEGIES, MAX_STARTS = 12, 20_000
 NEWTON_STEPS, LONGEST_MOVE = 80, 0.2
@@ -34,17 +40,34 @@ class Equilibrium:
 def equilibria(
     population: DeterministicPopulation, *, starts: int = 1000, seed: int = 0
 ) -> list[Equilibrium]:
-    """The stable and unstable fixed points, the stable ones first.
+    """Find the fixed points, stable and unstable, by Newton's method from many starts.
 
-    The search is not a proof: it can miss a point whose Newton basin holds none of the `starts`,
-    as happens under very strong selection. Raise `starts` to check.
+    The search is not a proof: it can miss a point that none of the starts leads to, as happens
+    under very strong selection. Raise `starts` to check.
+
+    Args:
+        population: A map or a flow, of at most 12 strategies.
+        starts: About how many starts to spread over the simplex and its faces.
+        seed: Fixes the random ones among them.
+
+    Returns:
+        A list, the stable points first. Each has its `state`, its `eigenvalues` within the
+        simplex, and a `stability`: "stable", "saddle", "source" or "nonhyperbolic". A continuum
+        of fixed points is one entry, with `degenerate` set and a sample of it in `points`.
+
+    Example:
+        >>> import replijax as rx
+        >>> hawk_dove = rx.ContinuousReplicator(rx.games.Matrix([[-1, 4], [0, 2]]))
+        >>> [(it.stability, it.state[0].round(3).item()) for it in rx.equilibria(hawk_dove)]
+        [('stable', 0.667), ('source', 1.0), ('source', 0.0)]
     """
-    require(population, DeterministicPopulation, "equilibria")
+    require_deterministic(population, "equilibria")
+    population = population.identified()
     n = checks.whole("the number of strategies", len(population.strategies), 2, MAX_STRATEGIES)
     guesses = _guesses(n, checks.whole("starts", starts, 1, MAX_STARTS), checks.seed(seed))
     if not np.isfinite(linear.linearize(population, guesses[:1])[0]).all():
         raise InputError(f"{population.game} has a payoff that is not finite; check the game")
-    roots, found = newton(population, guesses)
+    roots, found = _roots(population, guesses)
     if not found.any():
         raise InputError("Newton's method found no fixed point; raise starts or lower beta")
     roots = _distinct(roots[found], SAME)
@@ -60,32 +83,41 @@ def equilibria(
     return sorted(results, key=lambda it: (order.index(it.stability), *(-it.state.round(9))))
 
 
-def newton(
+def _roots(
     population: DeterministicPopulation, guesses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Damped Newton steps that stay on the simplex. Gives the end points, and which are roots."""
-    states, found = guesses.copy(), np.zeros(len(guesses), bool)
-    active = np.arange(len(states))
-    for _ in range(NEWTON_STEPS):
-        drift, jacobian = linear.linearize(population, states[active])
-        sound = np.isfinite(jacobian).all(axis=(1, 2))
-        active, drift, jacobian = active[sound], drift[sound], jacobian[sound]
-        inverse = np.linalg.pinv(linear.within_simplex(jacobian), rcond=1e-13)
-        move = _with_last(-np.einsum("pij,pj->pi", inverse, drift[:, :-1]))
-        length = np.abs(move).max(axis=1)
-        scale = np.maximum(np.abs(jacobian).max(axis=(1, 2)), 1).clip(max=1e3)
-        found[active] = np.abs(drift).max(axis=1) < RESIDUAL * scale
-        # At rounding level a step along a singular direction would be noise divided by zero.
-        move[np.abs(drift).max(axis=1) < 1e-15] = 0
-        moved = states[active] + move * (LONGEST_MOVE / np.maximum(length, LONGEST_MOVE))[:, None]
-        moved[(moved < 1e-14) & ((moved < 0) | (states[active] == 0))] = 0
-        moved /= moved.sum(axis=1, keepdims=True)
-        changing = np.abs(moved - states[active]).max(axis=1) > np.where(found[active], 1e-11, 0)
-        states[active] = moved
-        active = active[changing]
-        if not len(active):
-            break
-    return states, found
+    """Where Newton's method ends from each guess, and which of those points are roots."""
+    return linear.in_calls(_roots_kernel, population, guesses)
+
+
+@Kernel
+def _roots_kernel(population: DeterministicPopulation, guesses: Array) -> tuple[Array, Array]:
+    dynamics = population.dynamics
+    drift, unit = dynamics.drifter(guesses.dtype), dynamics.fastest_rate(guesses.dtype)
+
+    def solve(jacobian: Array, side: Array) -> Array:
+        # The least-squares step stays short on a continuum, where the matrix is singular.
+        step = jnp.linalg.pinv(within_simplex(jacobian), 1e-13) @ side[:-1]
+        return jnp.append(step, -step.sum())
+
+    def move(state: Array, step: Array) -> Array:
+        moved = state + step * (LONGEST_MOVE / jnp.maximum(jnp.abs(step).max(), LONGEST_MOVE))
+        moved = jnp.where((moved < 1e-14) & ((moved < 0) | (state == 0)), 0, moved)
+        return moved / moved.sum()
+
+    def search(guess: Array) -> tuple[Array, Array]:
+        root = newton(
+            lambda state: drift(state) / unit,
+            guess,
+            steps=NEWTON_STEPS,
+            accuracy=1e-14,
+            solve=solve,
+            move=move,
+        )
+        scale = jnp.clip(jnp.abs(root.jacobian).max(), 1, 1e3)
+        return root.at, jnp.abs(root.value).max() < RESIDUAL * scale
+
+    return jax.vmap(search)(guesses)
 
 
 def _with_last(moves: np.ndarray) -> np.ndarray:
@@ -118,17 +150,15 @@ def _examine(
     population: DeterministicPopulation, roots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which roots are singular, and which of those have more roots along a null direction."""
-    _, sizes, directions = np.linalg.svd(
-        linear.within_simplex(linear.linearize(population, roots)[1])
-    )
-    singular, on_continuum = sizes[:, -1] < linear.HYPERBOLIC, np.zeros(len(roots), bool)
+    _, sizes, directions = np.linalg.svd(within_simplex(linear.linearize(population, roots)[1]))
+    singular, on_continuum = sizes[:, -1] < HYPERBOLIC, np.zeros(len(roots), bool)
     rows = np.flatnonzero(singular)
     if len(rows):
         null = _with_last(directions[rows, -1])
         inwards = roots[rows].mean(axis=0) - roots[rows]
         for move in (null, -null, inwards / np.abs(inwards).max(axis=1, keepdims=True).clip(1e-3)):
             probes = np.maximum(roots[rows] + PROBE * move, 0)
-            ends, found = newton(population, probes / probes.sum(axis=1, keepdims=True))
+            ends, found = _roots(population, probes / probes.sum(axis=1, keepdims=True))
             distance = np.abs(ends - roots[rows]).max(axis=1)
             on_continuum[rows] |= found & (distance > PROBE / 10) & (distance < 3 * PROBE)
     return singular, on_continuum
@@ -160,5 +190,7 @@ def _describe(
     state = points[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
     jacobian = linear.linearize(population, state[None])[1][0]
     relative = linear.eigenvalues(population, jacobian)
-    stability, parameters = linear.stability(population, relative), linear.scalar_values(population)
-    return Equilibrium(state, relative * unit, stability, degenerate, points, parameters)
+    label = stability(population.dynamics.growth_rates(relative))
+    return Equilibrium(
+        state, relative * unit, label, degenerate, points, population.scalar_values()
+    )

@@ -1,7 +1,7 @@
 """The fixed point that a start leads to, differentiable through the implicit function theorem."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +9,19 @@ import numpy as np
 from jax import Array
 
 from replijax._core import checks
-from replijax._core.backend import as_float, matmul
+from replijax._core.aliases import Start
+from replijax._core.backend import as_float
 from replijax._core.status import Code, Status, warn_of_failures
+from replijax._solvers import implicit
 from replijax._solvers.convergence import (
-    Progress,
     checked_limits,
-    revive,
-    revived_grow,
+    doubt,
     settle,
-    stalled,
-    underflowed,
 )
-from replijax.populations import ContinuousReplicator
-from replijax.populations._kernels.replicator_blocks import repeated
-from replijax.populations.base import require
+from replijax._solvers.stepping import Progress, repeated
+from replijax.analysis._linear import at_rest
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run.probe import require_deterministic
 
 
 class FixedPoint(NamedTuple):
@@ -37,28 +35,45 @@ class FixedPoint(NamedTuple):
 
 def fixed_point(
     population: DeterministicPopulation,
-    start: Any = None,
+    start: Start = None,
     *,
     tolerance: float | None = None,
     max_steps: int | None = None,
 ) -> FixedPoint:
-    """Iterate from `start` (uniform by default) to the fixed point that it leads to.
+    """Iterate from a start to the fixed point that it leads to. Pure JAX, and differentiable.
 
-    Pure JAX, in the dtype of `start`: float32 unless 64-bit mode is on. The derivative is that of
-    the fixed point itself, so it does not see a jump to another basin. It is NaN where the
-    iteration did not converge; under `jit` no warning can say so, so look at `status`.
+    The derivative is that of the fixed point itself, so it does not see a jump to another basin.
+    It is NaN where the iteration did not converge. Under `jit` no warning can say so, so look at
+    `status`.
+
+    Args:
+        population: A map or a flow.
+        start: Where to start; by default uniform. Its dtype is that of the computation: float32,
+            unless 64-bit mode is on.
+        tolerance: As for `sweep`.
+        max_steps: As for `sweep`.
+
+    Returns:
+        The `state` where it ended, its `status`, the number of `steps`, and the size of the last
+        one as `residual`.
+
+    Example:
+        >>> import replijax as rx
+        >>> point = rx.fixed_point(rx.Replicator(rx.games.PublicGoods(group_size=2), nu=0.1))
+        >>> print(point.status, point.state.round(3))
+        converged [0.776 0.224]
     """
-    require(population, DeterministicPopulation, "fixed_point")
+    require_deterministic(population, "fixed_point")
     state = traceable_start(start, population.strategies)
     tolerance, limit = checked_limits(tolerance, max_steps, state.dtype)
-    end = _solve(population.astype(state.dtype), state, tolerance, limit)
+    end = _solve(population.identified().astype(state.dtype), state, tolerance, limit)
     status = Status(end.code)
     if not checks.is_traced(status):
         warn_of_failures({str(status): 1}, "starts")
     return FixedPoint(end.state, status, end.steps, end.residual)
 
 
-def traceable_start(start: Any, strategies: tuple[str, ...]) -> Array:
+def traceable_start(start: Start, strategies: tuple[str, ...]) -> Array:
     """`start` as a JAX array of its own dtype, checked as far as tracing allows."""
     if checks.is_traced(start):
         state = as_float(start)
@@ -72,36 +87,30 @@ def traceable_start(start: Any, strategies: tuple[str, ...]) -> Array:
 def _iterate(
     population: DeterministicPopulation, start: Array, tolerance: float, limit: int
 ) -> Progress:
-    step = population.relaxer(start.dtype)
+    step = population.dynamics.relaxer(start.dtype)
     end = settle(repeated(jax.vmap(step, 1, 1)), start[:, None], 0, limit, tolerance)
     end = jax.tree.map(lambda field: field[..., 0], end)
-    if isinstance(population, ContinuousReplicator):
-        stuck = stalled(population.unrest(start.dtype), end.state, tolerance)
-        stuck &= end.code == Code.CONVERGED.value
-        end = end._replace(code=jnp.where(stuck, Code.STALLED.value, end.code))
-    lost = underflowed(end.state) & (start > 0) & (end.code == Code.CONVERGED.value)
-    revived = revive(end.state, lost)
-    escapes = revived_grow(revived, step(revived), lost)
-    return end._replace(code=jnp.where(escapes, Code.HETEROCLINIC.value, end.code))
+    code = doubt(step, population.dynamics.unrest(start.dtype), start, end.state, tolerance)
+    return end._replace(code=jnp.where(end.code == Code.CONVERGED.value, code, end.code))
 
 
 @_iterate.defjvp
 def _implicit_derivative(
-    tolerance: float, limit: int, primals: tuple[Any, Array], tangents: tuple[Any, Array]
+    tolerance: float,
+    limit: int,
+    primals: tuple[DeterministicPopulation, Array],
+    tangents: tuple[DeterministicPopulation, Array],
 ) -> tuple[Progress, Progress]:
     population, start = primals
     end = _iterate(population, start, tolerance, limit)
-    push = jax.jvp(
-        lambda moved: moved.drifter(start.dtype)(end.state), (population,), (tangents[0],)
-    )[1]
-    # The first term acts only off the simplex, where a flow has no restoring force of its own.
-    restoring = end.state[:, None] - jax.jacfwd(population.drifter(start.dtype))(end.state)
-    # Along a continuum of fixed points nothing restores, and a push of zero must still give zero.
-    inverse = jnp.linalg.inv(restoring)
-    ridge = jnp.finfo(start.dtype).eps ** 0.5 * jnp.eye(len(start), dtype=start.dtype)
-    inverse = jnp.linalg.inv(restoring + jnp.where(jnp.isfinite(inverse).all(), 0, ridge))
-    at_rest = (end.code == Code.CONVERGED.value) | (end.code == Code.UNSTABLE.value)
-    change = matmul(inverse, push) * jnp.where(at_rest, 1, jnp.nan)
+
+    def equations(moved: DeterministicPopulation, state: Array) -> Array:
+        return at_rest(moved, {}, state)
+
+    push = jax.jvp(lambda moved: equations(moved, end.state), (population,), (tangents[0],))[1]
+    change = implicit.shift(jax.jacfwd(equations, 1)(population, end.state), push)
+    resting = (end.code == Code.CONVERGED.value) | (end.code == Code.UNSTABLE.value)
+    change *= jnp.where(resting, 1, jnp.nan)
     no_change = np.zeros((), jax.dtypes.float0)
     return end, Progress(change, no_change, no_change, jnp.zeros_like(end.residual))
 

@@ -1,20 +1,19 @@
 """A slow scan of one parameter, up and then down."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from replijax._core import backend, checks, provenance
+from replijax._core.aliases import Numbers, Start
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, Code, tally, warn_of_failures
 from replijax._solvers.convergence import checked_limits
 from replijax.analysis.bifurcation._branches import real_parameter
-from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates
 from replijax.run.phases import leading
+from replijax.run.probe import require_deterministic
 
 TRACE = 1e-12
 
@@ -22,28 +21,48 @@ TRACE = 1e-12
 def hysteresis(
     population: DeterministicPopulation,
     parameter: str,
-    values: Any,
-    start: Any = None,
+    values: Numbers,
+    start: Start = None,
     *,
     tolerance: float | None = None,
     max_steps: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Converge at each value, rising and then falling, each time from where the last ended.
+    """Move a parameter slowly up and then down, converging each time from where the last ended.
 
-    Returns `frequency(direction, parameter, strategy)`, `phase` and `status`.
+    Where the two ways differ, the outcome depends on history.
+
+    Args:
+        population: A map or a flow.
+        parameter: The name of a real parameter.
+        values: Its values, in any order.
+        start: The state at the lowest value; by default uniform.
+        tolerance: As for `sweep`.
+        max_steps: As for `sweep`.
+        progress: Show a progress bar; by default only on long runs.
+
+    Returns:
+        A Dataset of `frequency(direction, parameter, strategy)`, `phase` and `status`. The
+        directions are "up" and "down".
+
+    Example:
+        >>> import replijax as rx
+        >>> hunt = rx.Replicator(rx.games.StagHunt(threshold=2, group_size=2))
+        >>> rx.hysteresis(hunt, "F", [0.5, 3], start="D").phase.values.tolist()
+        [['D', 'D'], ['D', 'D']]
     """
-    require(population, DeterministicPopulation, "hysteresis")
+    require_deterministic(population, "hysteresis")
     name, dtype = real_parameter(population, parameter), backend.driver_dtype()
     values = np.sort(population.spec(name).check_axis(values))
     limits = checked_limits(tolerance, max_steps, dtype)
     start = checks.frequencies(start, population.strategies)
     frequency = np.empty((2, len(values), len(start)), dtype)
     codes, state = np.empty((2, len(values)), np.int32), start[None].astype(dtype)
+    batch = Batch.of(population, {name: values}, len(values), dtype)
     with progress_bar(codes.size, "point", progress) as bar:
         for way, order in enumerate((range(len(values)), reversed(range(len(values))))):
             for i in order:
-                fate = find_fates(Batch(population, {name: values[i : i + 1]}, state), *limits)
+                fate = find_fates(batch.select(np.array([i])), state, *limits)
                 frequency[way, i], codes[way, i] = fate.frequency[0], fate.code[0]
                 if fate.code[0] != Code.INVALID:
                     # Without mutation a loser ends at exactly 0, and could never come back.

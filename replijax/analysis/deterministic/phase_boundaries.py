@@ -8,22 +8,22 @@ distance; otherwise the cell is quartered.
 import collections
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from replijax._core import backend, checks, provenance
+from replijax._core.aliases import Start
 from replijax._core.errors import InputError
 from replijax._core.status import Code, tally, warn_of_failures
 from replijax._core.threads import thread_count
 from replijax._solvers.convergence import checked_limits
 from replijax.analysis.bifurcation._branches import checked_span, real_parameter
-from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates_on_threads
 from replijax.run.phases import leader
+from replijax.run.probe import require_deterministic
 
 MAX_CELLS = 200_000
 SLACK = 2  # lattice spacings from a chord to its probes; the tolerance is at least 4
@@ -58,15 +58,34 @@ def phase_boundaries(
     *,
     tolerance: float = 1e-3,
     resolution: int = 32,
-    start: Any = None,
+    start: Start = None,
     max_steps: int = 10**7,
 ) -> xr.Dataset:
-    """The lines between the phases that `sweep` would give, within `tolerance` in each parameter.
+    """Trace the lines between the phases that `sweep` would give over two parameters.
 
-    A phase that touches no point of the first grid, of `resolution` cells a side, is missed.
-    Returns the two parameters along `point`, with `curve` (a number) and `between` ("PD-D").
+    Only the cells that a line crosses are refined, so this is far cheaper than a fine grid.
+
+    Args:
+        population: A map or a flow.
+        ranges: Two real parameters, each with its two ends.
+        tolerance: How far a line may be off, in each parameter.
+        resolution: The cells along a side of the first grid. A phase that touches none of its
+            points is missed.
+        start: Where the dynamics start; by default uniform.
+        max_steps: When to give up on convergence at a point.
+
+    Returns:
+        A Dataset along `point`: the two parameters, `curve` (the number of the line) and
+        `between` (the phases on its two sides, as in "C-D").
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> lines = rx.phase_boundaries(population, {"r": (1, 3.5), "c": (1, 2)}, resolution=2)
+        >>> lines.between.values[0].item(), lines.r.values[0].round(2).item()
+        ('C-D', 2.0)
     """
-    require(population, DeterministicPopulation, "phase_boundaries")
+    require_deterministic(population, "phase_boundaries")
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise InputError(f"give two ranges, as in {{'r': (1, 11), 'rho': (1, 8)}}; got {ranges!r}")
     names = [real_parameter(population, name) for name in ranges]
@@ -75,7 +94,7 @@ def phase_boundaries(
     resolution = checks.whole("resolution", resolution, 1, 400)
     size = 2 ** max(math.ceil(math.log2(4 * (high - low).max() / tolerance / resolution)), 0)
     side, dtype = size * resolution, backend.driver_dtype()
-    start = checks.frequencies(start, population.strategies)
+    first = checks.frequencies(start, population.strategies)
     limits = checked_limits(None, max_steps, dtype)
     statuses: collections.Counter[str] = collections.Counter()
 
@@ -83,11 +102,13 @@ def phase_boundaries(
         return dict(zip(names, (low + (high - low) * nodes / side).T, strict=True))
 
     def compute(nodes: np.ndarray) -> np.ndarray:
-        batch = Batch(population, values(nodes), np.tile(start.astype(dtype), (len(nodes), 1)))
-        fates = find_fates_on_threads(batch, *limits, thread_count(None))
+        batch = Batch.of(population, values(nodes), len(nodes), dtype)
+        starts = np.tile(first.astype(dtype), (len(nodes), 1))
+        fates = find_fates_on_threads(batch, starts, *limits, thread_count(None))
         statuses.update(tally(fates.code))
         return np.where(fates.code == Code.INVALID, -1, leader(fates.frequency))
 
+    population = population.identified()
     phases = _Phases(compute)
     corners = [(x, y) for x in range(0, side, size) for y in range(0, side, size)]
     curves = [
@@ -108,7 +129,7 @@ def phase_boundaries(
         "ranges": dict(ranges),
         "tolerance": tolerance,
         "resolution": resolution,
-        "start": start,
+        "start": first,
     }
     attributes = provenance.describe(population, **settings) | {"evaluations": len(phases.at)}
     return xr.Dataset(

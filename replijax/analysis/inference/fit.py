@@ -1,19 +1,27 @@
 """Estimating parameters from observed frequencies."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax import Array, lax
+from jax import Array
 
 from replijax._core import checks
+from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
-from replijax.analysis.inference.optimize import Free, Optimum, minimize
-from replijax.populations.base import require
+from replijax._solvers.stepping import march
+from replijax.analysis.inference._descent import Free, Optimum, minimize
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run.probe import require_deterministic
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+Series = xr.Dataset | Numbers
 
 MAX_GAP = 10_000
 FLOOR = 1e-30  # keeps the loss finite where the model rules out what was seen
@@ -21,11 +29,11 @@ FLOOR = 1e-30  # keeps the loss finite where the model rules out what was seen
 
 def fit(
     population: DeterministicPopulation,
-    data: Any,
+    data: Series | Sequence[Series],
     parameters: Free,
     *,
     iterations: int = 500,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
 ) -> Optimum:
     """Tune `parameters` so that each record predicts the next.
 
@@ -39,9 +47,19 @@ def fit(
             a column `time` or as its index; an array `(time, strategy)`; or a list of these.
         parameters: The names to fit, or a mapping from names to `(low, high)`.
         iterations: The most updates.
-        optimizer: Any Optax optimizer; by default L-BFGS.
+        optimizer: "GradientTransformation | None" Optax optimizer; by default L-BFGS.
+
+    Returns:
+        As for `optimize`, with the loss as the `value`.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> data = rx.simulate(population.replace(r=1.5), 5)
+        >>> round(rx.fit(population, data, "r").parameters["r"], 3)
+        1.5
     """
-    require(population, DeterministicPopulation, "fit")
+    require_deterministic(population, "fit")
     several = (
         isinstance(data, list | tuple)
         and len(data)
@@ -53,22 +71,22 @@ def fit(
     checks.fits_in_memory(f"a fit to {len(gaps):,} records", size, "fit a part of the data")
 
     def loss(tuned: DeterministicPopulation) -> Array:
-        step = jax.checkpoint(jax.vmap(tuned.stepper(np.float64)))
+        step = jax.checkpoint(jax.vmap(tuned.dynamics.stepper(np.float64)))
 
-        def advance(states: Array, done: Array) -> tuple[Array, None]:
-            return jnp.where((done < gaps)[:, None], step(states), states), None
+        def advance(done: Array, states: Array) -> Array:
+            return jnp.where((done < gaps)[:, None], step(states), states)
 
-        predicted = lax.scan(advance, jnp.asarray(before), jnp.arange(gaps.max()))[0]
+        predicted = march(advance, jnp.asarray(before), 0, int(gaps.max()))
         return (after * jnp.log((after + FLOOR) / (predicted + FLOOR))).sum(axis=1).mean()
 
     return minimize(population, loss, parameters, iterations, optimizer)
 
 
 def _transitions(
-    series: Any, population: DeterministicPopulation
+    series: Series, population: DeterministicPopulation
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The records before and after each interval, and its number of steps."""
-    strategies, tick = population.strategies, population.clock(np.ones(1))
+    strategies, tick = population.strategies, population.dynamics.clock(np.ones(1))
     if isinstance(series, xr.Dataset):
         series = series.frequency
     if isinstance(series, xr.DataArray) and set(series.dims) == {"time", "strategy"}:
@@ -96,7 +114,7 @@ def _transitions(
     return records[:-1], records[1:], np.array(steps)
 
 
-def _times(table: pd.DataFrame, strategies: tuple[str, ...]) -> Any:
+def _times(table: pd.DataFrame, strategies: tuple[str, ...]) -> pd.Series | pd.Index | None:
     """The column `time`, or else the index. A column that only looks like time is refused."""
     others = [name for name in table if name not in strategies]
     for name in others:

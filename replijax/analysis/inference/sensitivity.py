@@ -1,23 +1,21 @@
 """How a fixed point, or the position of a fold, moves with each parameter."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import xarray as xr
 from jax import Array
 
 from replijax._core import backend, provenance
+from replijax._core.aliases import Start
 from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
+from replijax._solvers import implicit
+from replijax.analysis._linear import at_rest, resting_state
 from replijax.analysis.bifurcation._branches import Bifurcation
-from replijax.analysis.bifurcation.continuation import at_rest
 from replijax.analysis.bifurcation.continue_fold import require_fold
-from replijax.analysis.deterministic import _linear as linear
 from replijax.analysis.deterministic.equilibria import Equilibrium
-from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.fates import resting_state
+from replijax.run.probe import require_deterministic
 
 
 @Kernel
@@ -33,19 +31,34 @@ def slopes_kernel(
     return jax.jacfwd(equations, argnums=(0, 1))(state, values)
 
 
-def sensitivity(population: DeterministicPopulation, start: Any = None) -> xr.DataArray:
-    """Exact derivatives with respect to every real parameter.
+def sensitivity(
+    population: DeterministicPopulation, start: Start | Equilibrium | Bifurcation = None
+) -> xr.DataArray:
+    """Compute how a fixed point, or the position of a fold, moves with every real parameter.
 
-    For a start, or one of `equilibria`: those of the fixed point, as `(parameter, strategy)`.
-    For a fold: those of its position in the parameter along which it was found, as `(parameter)`.
-    They are local, and do not see a jump to another basin.
+    The derivatives are exact and local: they do not see a jump to another basin.
+
+    Args:
+        population: A map or a flow.
+        start: Frequencies, which are iterated to their fixed point (by default uniform ones); or
+            one of `equilibria`; or a fold from the `bifurcations` of a `continuation`.
+
+    Returns:
+        For a fixed point, `DataArray(parameter, strategy)`. For a fold, `DataArray(parameter)`:
+        the derivatives of its position in the parameter along which it was found.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2), nu=0.1)
+        >>> round(rx.sensitivity(population).sel(parameter="r", strategy="C").item(), 3)
+        0.133
     """
-    require(population, DeterministicPopulation, "sensitivity")
+    require_deterministic(population, "sensitivity")
     if isinstance(start, Equilibrium | Bifurcation):
         population, state = population.replace(**start.parameters), start.state
     else:
         state = resting_state(population, start)
-    values = linear.scalar_values(population)
+    values = population.scalar_values()
     with backend.exact_arithmetic():
         by_state, by_parameter = slopes_kernel(
             population.on_host(np.float64), state, np.array(list(values.values()))
@@ -63,5 +76,6 @@ def sensitivity(population: DeterministicPopulation, start: Any = None) -> xr.Da
             "this fixed point is singular (a fold or a continuum), so it has no derivative"
         )
     coordinates["strategy"] = list(population.strategies)
-    solution = -np.linalg.solve(by_state, by_parameter).T
+    with backend.exact_arithmetic():
+        solution = np.asarray(implicit.shift(by_state, by_parameter)).T
     return xr.DataArray(solution, coordinates, name="sensitivity", attrs=attributes)

@@ -1,154 +1,41 @@
-"""Fixation probabilities and the limit of rare mutation, in log space and differentiable."""
+"""The chance that one invader takes over a finite population."""
 
-from typing import Any, NamedTuple
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
 
-from replijax._core import backend, checks, compositions, provenance
-from replijax._core.backend import Kernel, matmul
-from replijax._core.errors import InputError
-from replijax._core.status import MESSAGES, WORDS, Code
-from replijax.games.base import payoff_table
-from replijax.populations.base import require
-from replijax.populations.birth_death import BirthDeath, group_chances
-
-MAX_ENTRIES = 50_000_000
-NEVER = -1e30  # the log rate of an impossible move; finite, so that derivatives stay finite
+from replijax._core import checks, provenance
+from replijax._core.status import Code
+from replijax.populations.birth_death import BirthDeath
+from replijax.run.limits import log_fixation, one_limit, require_limit
 
 
-class Limit(NamedTuple):
-    """The rare-mutation limit of one population, or of one a row."""
+def fixation_probabilities(population: BirthDeath, *, log: bool = False) -> xr.DataArray | Array:
+    """Compute the chance that one invader takes over, for each resident and each invader.
 
-    frequency: Any
-    log_fixation: Any
-    code: Any
+    Args:
+        population: A `Moran` or `PairwiseComparison`. Its mutation plays no part.
+        log: Give natural logarithms, which keep a chance below 1e-308 from becoming 0.
 
+    Returns:
+        `DataArray(resident, invader)`, whose diagonal is the neutral `1 / size`. Under `jit`,
+        `vmap` or `grad` it is a plain array.
 
-def entries(population: BirthDeath) -> int:
-    """The size of the arrays behind the fixation probabilities, which is limited."""
-    count = population.size * (len(population.strategies) ** 2 + 2 * population.game.group_size)
-    if count > MAX_ENTRIES:
-        raise InputError(
-            f"size {population.size:,} needs {count:,} entries for its fixation probabilities, "
-            f"past the limit of {MAX_ENTRIES:,}; use a smaller size"
-        )
-    return count
-
-
-def log_fixation(population: BirthDeath, dtype: Any) -> Array:
-    """Entry (resident, invader): the log of the chance that one invader takes over."""
-    n, size, seats = len(population.strategies), population.size, population.game.group_size - 1
-    pairs, own = compositions.enumerate_all(seats, 2), np.eye(n, dtype=int)
-    # Entry (i, j, m): the payoff of an i whose mates are m players of j, and i otherwise.
-    mates = pairs[:, :1] * own[:, None, None] + pairs[:, 1:] * own[None, :, None]
-    edges = payoff_table(population.game, dtype)[
-        np.arange(n)[:, None, None], compositions.rank(mates)
-    ]
-    strangers = jnp.arange(1, size, dtype=dtype)
-    chances = jax.vmap(group_chances, (1, None), 1)(
-        jnp.stack([size - 1 - strangers, strangers]), pairs
-    )
-    # Entry (i, j, k): the log fitness of an i among k + 1 players of j.
-    fitness = population.log_fitness(matmul(edges, chances))
-    log_odds = jnp.cumsum(fitness - fitness.swapaxes(0, 1)[..., ::-1], axis=-1)
-    logs = -jax.nn.logsumexp(jnp.pad(log_odds, ((0, 0), (0, 0), (1, 0))), axis=-1)
-    return jnp.where(own, -np.log(size).astype(dtype), logs)
-
-
-def rare_mutation_limit(population: BirthDeath, dtype: Any) -> Limit:
-    """The share of time in each pure state, if each mutant's fate is settled before the next."""
-    logs, n = log_fixation(population, dtype), len(population.strategies)
-    # Only the mutations of first order in nu remain: two flips at once are rarer still.
-    _, first_order = jax.jvp(
-        lambda nu: population.unchecked(**{"population.nu": nu}).mutation_matrix(dtype),
-        (jnp.zeros((), dtype),),
-        (jnp.ones((), dtype),),
-    )
-    arrivals = first_order if population.mutation is None else population.mutation_matrix(dtype)
-    possible = (arrivals > 0) & ~np.eye(n, dtype=bool)
-    rates = jnp.where(possible, logs + jnp.log(jnp.where(possible, arrivals, 1)), NEVER)
-    reach = possible | np.eye(n, dtype=bool)
-    for _ in range(n.bit_length()):
-        reach = (reach[:, :, None] & reach[None]).any(axis=1)
-    code = jnp.where(reach.all(), Code.COMPLETED.value, Code.REDUCIBLE.value)
-    code = jnp.where(jnp.isfinite(logs).all(), code, Code.INVALID.value).astype(jnp.int32)
-    return Limit(jnp.where(code == Code.COMPLETED.value, _stationary(rates), jnp.nan), logs, code)
-
-
-def _stationary(rates: Array) -> Array:
-    """The Grassmann-Taksar-Heyman algorithm on log rates. It has no cancellation."""
-    visits = []
-    for last in reversed(range(1, len(rates))):
-        visits.append(rates[:last, last] - jax.nn.logsumexp(rates[last, :last]))
-        rates = jnp.logaddexp(rates[:last, :last], visits[-1][:, None] + rates[last, :last][None])
-    logs = jnp.zeros(1, rates.dtype)
-    for inflow in reversed(visits):
-        logs = jnp.append(logs, jax.nn.logsumexp(logs + inflow))
-    return jax.nn.softmax(logs)
-
-
-@Kernel
-def limit_kernel(population: BirthDeath, columns: dict[str, Array]) -> Limit:
-    """The limit for each row of `columns`."""
-    dtype = jnp.result_type(float)
-    return jax.vmap(lambda values: rare_mutation_limit(population.unchecked(**values), dtype))(
-        columns
-    )
-
-
-def limits(population: BirthDeath, columns: dict[str, np.ndarray], count: int, dtype: Any) -> Limit:
-    """The limit in each of `count` cells."""
-    room = 2**17 if backend.current_form().on_cpu else 2**24
-    width = max(room // (entries(population) + population.mates().size), 1)
-    population, parts = population.on_host(dtype), []
-    with backend.precision(dtype):
-        for rows in backend.padded_rows(count, width):
-            parts.append(limit_kernel(population, population.scalar_columns(columns, rows, dtype)))
-    return Limit(*(np.concatenate(field)[:count] for field in zip(*parts, strict=True)))
-
-
-def fixation_probabilities(population: BirthDeath, *, log: bool = False) -> Any:
-    """The chance that one invader takes over each resident, as `DataArray(resident, invader)`.
-
-    The diagonal is the neutral `1 / size`. A chance below 1e-308 is 0, unless `log` asks for the
-    natural logarithm. Under `jit`, `vmap` or `grad` the result is a plain array.
+    Example:
+        >>> import replijax as rx
+        >>> moran = rx.Moran(rx.games.PublicGoods(r=1, group_size=2), size=10)
+        >>> round(rx.fixation_probabilities(moran).sel(resident="C", invader="D").item(), 3)
+        0.428
     """
-    require(population, BirthDeath, "fixation_probabilities")
-    entries(population)
+    require_limit(population, "fixation_probabilities")
     if checks.is_traced(population):
         logs = log_fixation(population, jnp.result_type(float))
         return logs if log else jnp.exp(logs)
-    logs = _one_limit(population, [Code.INVALID]).log_fixation[0]
+    logs = one_limit(population, [Code.INVALID]).log_fixation[0]
     names = list(population.strategies)
     coordinates = {"resident": names, "invader": names}
     attributes = provenance.describe(population, log=log)
     return xr.DataArray(
         logs if log else np.exp(logs), coordinates, name="fixation", attrs=attributes
     )
-
-
-def rare_mutation_distribution(population: BirthDeath) -> Any:
-    """The share of time in each pure state as `nu` goes to 0, as `DataArray(strategy)`.
-
-    Under `jit`, `vmap` or `grad` the result is a plain array, which is NaN where this would raise.
-    """
-    require(population, BirthDeath, "rare_mutation_distribution")
-    entries(population)
-    if checks.is_traced(population):
-        return rare_mutation_limit(population, jnp.result_type(float)).frequency
-    shares = _one_limit(population, [Code.INVALID, Code.REDUCIBLE]).frequency[0]
-    coordinates = {"strategy": list(population.strategies)}
-    return xr.DataArray(
-        shares, coordinates, name="frequency", attrs=provenance.describe(population)
-    )
-
-
-def _one_limit(population: BirthDeath, failures: list[Code]) -> Limit:
-    limit = limits(population, {}, 1, backend.driver_dtype())
-    if limit.code[0] in failures:
-        raise InputError(MESSAGES[WORDS[limit.code[0]]])
-    return limit

@@ -1,4 +1,4 @@
-"""The fitness of an infinite population is a polynomial in its frequencies. Ways to evaluate it.
+"""Ways to evaluate the fitness of an infinite population, a polynomial in its frequencies.
 
 Each takes coefficients (strategy, composition, lane), the compositions, and a state (strategy,
 lane). The coefficients may have one lane, which all states then share.
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core.backend import Form, unrolled_sum
+from replijax._core.monomials import monomials, power_table
 
 MAX_UNROLLED_TERMS = 300  # past this, Horner's rule takes too long to compile
 
@@ -68,20 +69,3 @@ def _term_by_term(table: Array, mates: np.ndarray, state: Array) -> Array:
 def all_terms_at_once(table: Array, mates: np.ndarray, state: Array) -> Array:
     """One wide product and sum, which suits an accelerator."""
     return (table * monomials(state, mates)[None]).sum(axis=1)
-
-
-def power_table(state: Array, degree: int) -> Array:
-    """Entry (i, k): `state[i] ** k` up to `degree`, with a finite derivative at zero."""
-    powers = jnp.stack([jnp.ones_like(state), state], axis=1)
-    while powers.shape[1] <= degree:
-        powers = jnp.concatenate([powers, powers * (powers[:, -1] * state)[:, None]], axis=1)
-    return powers
-
-
-def monomials(state: Array, exponents: np.ndarray) -> Array:
-    """`prod(state ** row)` for each row of `exponents`. `state` may have lanes."""
-    powers = power_table(state, int(exponents.max()))
-    product = powers[0][exponents[:, 0]]
-    for strategy in range(1, len(state)):
-        product *= powers[strategy][exponents[:, strategy]]
-    return product

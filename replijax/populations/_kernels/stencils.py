@@ -1,4 +1,4 @@
-"""The lattice's step as a chain of stencils on flat arrays.
+"""The lattice's step as a chain of stencils: passes that combine each site with its neighbours.
 
 The lattice is wrapped once in a halo and flattened, so each neighbour of all sites is one
 contiguous slice. Counting, paying and choosing a parent each use up one ring of the halo.
@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,16 +19,14 @@ from jax import Array, lax
 from replijax._core import threefry
 from replijax._core.backend import Form, unrolled_sum
 from replijax.games.base import Game, checked_payoffs
-from replijax.populations.stochastic import FAILED
+from replijax.populations._individuals import FAILED
+from replijax.populations.structure.square import Offset
 
-Offset = tuple[int, int]
+Result = TypeVar("Result")
 
-NEIGHBORHOODS: dict[str, tuple[Offset, ...]] = {
-    "moore": tuple((row, column) for row in (-1, 0, 1) for column in (-1, 0, 1)),
-    "von_neumann": ((-1, 0), (0, -1), (0, 0), (0, 1), (1, 0)),
-}
-HALO = 3
+HALO = 3  # a child's parent, that parent's groups and their members each lie one site further
 STRIP_SITES, MIN_STRIP_ROWS = 14_000, 16  # a strip's stages stay in the CPU's second cache
+# A group's counts share one word, so that one sum over the neighbours counts every strategy.
 BITS_A_COUNT, COUNTS_A_WORD = 4, 8
 MAX_SELECTED = 8  # for more strategies, a gather beats a chain of selects
 
@@ -63,7 +61,7 @@ class Stencil:
         return jnp.pad(flat, (0, 2 * HALO)).reshape(rows, self.width)[:, : self.side]
 
     def step(self, key: Array, sites: Array) -> Array:
-        """The next generation, strip by strip."""
+        """The next generation, computed a strip of rows at a time to stay in the cache."""
         most = max(STRIP_SITES // self.width, MIN_STRIP_ROWS) if self.form.on_cpu else self.side
         strips = -(-self.side // most)
         rows = -(-self.side // strips)
@@ -82,7 +80,7 @@ class Stencil:
         tops = jnp.arange(strips, dtype=jnp.int32) * rows
         return lax.map(strip, tops).reshape(-1, self.side)[: self.side]
 
-    def payoffs(self, flat: Array, scale: Any = 1) -> Array:
+    def payoffs(self, flat: Array, scale: Array | float = 1) -> Array:
         """`scale` times each site's payoff in all its groups. Two rings smaller than `flat`."""
         n, dtype = len(self.mutation), self.beta.dtype
 
@@ -157,7 +155,7 @@ class Stencil:
         scaled = beyond * 2.0**31
         return jnp.floor(scaled).astype(jnp.uint32) + (dither < scaled - jnp.floor(scaled))
 
-    def _stage(self, compute: Callable[[], Any]) -> Any:
+    def _stage(self, compute: Callable[[], Result]) -> Result:
         """Store a result before its readers run.
 
         On the CPU, XLA would fuse a stencil into the next and so recompute it for each neighbour.
@@ -182,7 +180,8 @@ def _highest(terms: Sequence[Array]) -> Array:
     return jnp.where(a > b, a, b)
 
 
-def _select(index: Any, options: Sequence[Array]) -> Array:
+def _select(index: Array | np.ndarray, options: Sequence[Array]) -> Array:
+    """`options[index]` as a chain of selects, which vectorises where a gather does not."""
     chosen = options[0]
     for number, option in enumerate(options[1:], start=1):
         chosen = jnp.where(index == number, option, chosen)
@@ -195,12 +194,14 @@ def _exponent_bits(whole: Array) -> Array:
 
 
 def _wrapped_bits(log2_weight: Array) -> Array:
+    """The bits of the float32 `2 ** log2_weight`, whose exponent wraps and never overflows."""
     whole = jnp.floor(log2_weight)
     mantissa = jnp.exp2((log2_weight - whole).astype(jnp.float32))
     return lax.bitcast_convert_type(mantissa, jnp.int32) + _exponent_bits(whole)
 
 
 def _mutate(parent: Array, luck: Array, thresholds: Array) -> Array:
+    """Move each child on by one strategy for each of its parent's thresholds above its luck."""
     n = len(thresholds)
     child = parent
     for column in thresholds.T:

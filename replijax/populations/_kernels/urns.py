@@ -6,12 +6,11 @@ as the standard deviation.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-FEW_DRAWS = 24
+FEW_DRAWS = 24  # up to here, counting from zero is quicker than two passes from the mode
 
 # For a count k: the numerator and denominator of P(k + 1) / P(k).
 Ratio = Callable[[Array], tuple[Array, Array]]
@@ -83,9 +82,10 @@ def _invert_from_zero(uniform: Array, none: Array, most: Array, ratio: Ratio) ->
 
 
 def _invert(uniform: Array, mode: Array, ratio: Ratio) -> Array:
+    """Walk out from the mode twice: to find the total mass, then to `uniform`'s share of it."""
     one = jnp.ones_like(uniform)
 
-    def widen(walk: tuple[Any, ...]) -> tuple[Any, ...]:
+    def widen(walk: tuple[Array, ...]) -> tuple[Array, ...]:
         """Take in the next count above the mode and the next below it."""
         reach, above, below, mass = walk
         gain, loss = ratio(mode + reach)
@@ -94,10 +94,10 @@ def _invert(uniform: Array, mode: Array, ratio: Ratio) -> Array:
         below = jnp.where(loss > 0, below * (loss / gain), 0)
         return reach + 1, above, below, mass + (above + below)
 
-    def has_weight(walk: tuple[Any, ...]) -> Array:
+    def has_weight(walk: tuple[Array, ...]) -> Array:
         return walk[1] + walk[2] > jnp.finfo(one.dtype).eps
 
-    first = (jnp.int32(0), one, one, one)
+    first: tuple[Array, ...] = (jnp.int32(0), one, one, one)
     target = uniform * lax.while_loop(has_weight, widen, first)[3]
     reach, above, below, mass = lax.while_loop(
         lambda walk: (walk[3] <= target) & has_weight(walk), widen, first

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from replijax._core.status import ATTRACTORS
-from replijax.run.fates import Fates
+from replijax._solvers.fates import Fates
 
 MAX_ATTRACTORS = 64  # in one cell; more than this is a continuum
 

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from replijax._core import checks, compositions, threefry
+from replijax._core.aliases import Numbers, Start
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
+from replijax.populations._individuals import Individuals
 from replijax.populations._kernels import urns
-from replijax.populations.stochastic import StochasticPopulation
 
 MAX_SIZE = 10**9
 
@@ -21,7 +22,7 @@ def population_size(default: int) -> Any:
     return parameter(default, low=2, high=MAX_SIZE, doc="number of individuals")
 
 
-class FinitePopulation(StochasticPopulation):
+class FinitePopulation(Individuals):
     """A population whose state is the number of players of each strategy."""
 
     size: int
@@ -37,15 +38,15 @@ class FinitePopulation(StochasticPopulation):
 
     @property
     def individuals(self) -> int:
-        """`size`."""
+        """How many individuals there are: `size`."""
         return self.size
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        """One count a strategy."""
+        """The shape of a state: one count a strategy."""
         return (len(self.strategies),)
 
-    def checked_state(self, state: Any) -> np.ndarray:
+    def checked_state(self, state: Numbers) -> np.ndarray:
         """Whole, non-negative counts that sum to `size`."""
         counts = checks.real_array("the state", checks.in_order(state, self.strategies), low=0)
         checks.one_per_strategy("the state", counts.shape, self.strategies)
@@ -56,7 +57,7 @@ class FinitePopulation(StochasticPopulation):
             )
         return counts.astype(np.int32)
 
-    def checked_start(self, start: Any) -> np.ndarray | None:
+    def checked_start(self, start: Start) -> np.ndarray | None:
         """Counts as they are, and frequencies rounded to the nearest counts."""
         if start is None:
             return None
@@ -74,10 +75,10 @@ class FinitePopulation(StochasticPopulation):
         return counts
 
     def draw_state(self, key: Array, frequencies: Array) -> Array:
-        """Multinomial counts."""
+        """Give each individual a strategy at random, which makes the counts multinomial."""
         uniforms = threefry.uniform(key, len(frequencies) - 1, frequencies.dtype)
         return urns.multinomial(uniforms, self.size, frequencies)
 
     def counts(self, state: Array) -> Array:
-        """The state itself."""
+        """The number of players of each strategy, which is the state itself."""
         return state

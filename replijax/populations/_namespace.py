@@ -3,8 +3,11 @@
 import functools
 from typing import Any, Self, cast
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
 
+from replijax._core.aliases import Columns
 from replijax._core.errors import InputError, unknown_name
 from replijax._core.parameters import Parametrized, Spec, refuse_unannotated, specs_of
 from replijax.games import Game
@@ -19,7 +22,7 @@ class SharedParameters(Parametrized):
     game: Game
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         """The value of every parameter of the game and the population."""
         values = {name: self.value(name) for name in self._directory()}
         return {name: value for name, value in values.items() if value is not None}
@@ -43,20 +46,34 @@ class SharedParameters(Parametrized):
         owner, spec = self._find(name)
         return getattr(self.game if owner == "game" else self, spec.name)
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some parameters of the game or the population changed."""
-        game = changes.pop("game", self.game)
+    def replace(self, **changes: object) -> Self:
+        """Make a copy with some parameters of the game or the population changed.
+
+        Args:
+            **changes: The new values, by name. `game=` swaps the whole game.
+
+        Returns:
+            A population of the same class. The new values are checked.
+        """
+        game = cast(Game, changes.pop("game", self.game))
         of_game, own = self._split(changes)
         return super().replace(game=game.replace(**of_game) if of_game else game, **own)
 
-    def unchecked(self, **changes: Any) -> Self:
+    def unchecked(self, **changes: object) -> Self:
         """Like `replace`, for values that are already checked and may be whole batches."""
         of_game, own = self._split(changes)
         return super().unchecked(game=self.game.unchecked(**of_game), **own)
 
-    def scalar_columns(
-        self, columns: dict[str, np.ndarray], rows: np.ndarray, dtype: Any
-    ) -> dict[str, np.ndarray]:
+    def scalar_values(self) -> dict[str, float]:
+        """Every real parameter, by name."""
+        return {name: self.value(name) for name in self.scalar_names()}
+
+    def lane_axes(self) -> Self:
+        """The `vmap` axes of a block, in which every real parameter has one value a lane."""
+        scalars = dict.fromkeys(self.scalar_names(), 0)
+        return jax.tree.map(lambda _: None, self).unchecked(**scalars)
+
+    def scalar_columns(self, columns: Columns, rows: np.ndarray, dtype: DTypeLike) -> Columns:
         """Every scalar parameter at `rows`: from `columns`, or else this population's own.
 
         Kernels get all of them, so that sweeping another parameter does not recompile.
@@ -68,8 +85,8 @@ class SharedParameters(Parametrized):
             for name in self.scalar_names()
         }
 
-    def _split(self, changes: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-        by_owner: dict[str, dict[str, Any]] = {"game": {}, "population": {}}
+    def _split(self, changes: dict[str, object]) -> tuple[dict[str, object], dict[str, object]]:
+        by_owner: dict[str, dict[str, object]] = {"game": {}, "population": {}}
         for name, value in changes.items():
             owner, spec = self._find(name)
             by_owner[owner][spec.name] = value

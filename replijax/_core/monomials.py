@@ -1,0 +1,25 @@
+"""Products of powers of frequencies, from which the chance of each group follows."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def power_table(state: Array, degree: int) -> Array:
+    """Entry (i, k): `state[i] ** k`, for k up to `degree` at least.
+
+    Built by doubling, not with `**`, whose derivative at `0 ** 0` is NaN.
+    """
+    powers = jnp.stack([jnp.ones_like(state), state], axis=1)
+    while powers.shape[1] <= degree:
+        powers = jnp.concatenate([powers, powers * (powers[:, -1] * state)[:, None]], axis=1)
+    return powers
+
+
+def monomials(state: Array, exponents: np.ndarray) -> Array:
+    """`prod(state ** row)` for each row of `exponents`. `state` may have more axes behind."""
+    powers = power_table(state, int(exponents.max()))
+    product = powers[0][exponents[:, 0]]
+    for strategy in range(1, len(state)):
+        product *= powers[strategy][exponents[:, strategy]]
+    return product

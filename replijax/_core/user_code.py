@@ -1,0 +1,72 @@
+"""Code that users write: explaining its errors, and noticing when it has changed."""
+
+import contextlib
+import hashlib
+import secrets
+import traceback
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from replijax._core import checks
+from replijax._core.errors import InputError
+
+Model = TypeVar("Model")
+
+
+def is_built_in(cls: type) -> bool:
+    """Whether a class is part of replijax. A user's subclass of one is not."""
+    return cls.__module__.startswith("replijax.")
+
+
+def overridden(model: object, built_in: type) -> set[str]:
+    """The methods and properties of `built_in` that the class of `model` has replaced."""
+    return {
+        name
+        for name in dir(built_in)
+        if not name.startswith("__")
+        and (callable(original := getattr(built_in, name)) or isinstance(original, property))
+        and getattr(type(model), name) != original
+    }
+
+
+@contextlib.contextmanager
+def explained(model: object, method: str) -> Iterator[None]:
+    """Turn an error in a user's method into an InputError that names the method and the line."""
+    where = f"{type(model).__name__}.{method}"
+    try:
+        yield
+    except InputError:
+        raise
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{where} needs the value of a traced number; write jnp.where "
+            "for if, min and max, and jax.numpy for math and numpy"
+        ) from error
+    except (AttributeError, LookupError, NameError, TypeError, ValueError) as error:
+        problem = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f" at line {it.lineno}" for it in frames if it.name == method]
+        raise InputError(f"{where} failed{''.join(lines[:1])} with {problem}") from error
+
+
+def digest(function: Callable[[Model], object], model: Model) -> str:
+    """A hash of the program that `function` is for `model`, whatever its real parameters.
+
+    It is taken from the compiler's input, so it follows every global, closure and helper that the
+    code reads, and ignores comments and the names of variables.
+    """
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), model)
+    with jax.enable_x64(True):
+        # JAX would answer from its cache for a function that it has seen, so this one is new.
+        traced = jax.jit(lambda model: function(model)).trace(shapes)
+        if checks.is_traced(traced.jaxpr.consts):
+            return secrets.token_hex(16)  # it reads a traced value, which has no number to hash
+        text = traced.lower(lowering_platforms=("cpu",)).as_text()
+    hashed = hashlib.sha256(text.encode())
+    for constant in traced.jaxpr.consts:  # some releases of JAX leave these out of the text
+        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+        hashed.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return hashed.hexdigest()[:32]

@@ -1,0 +1,85 @@
+"""The loop that takes steps, for every population and every analysis."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from replijax._core.aliases import Field, Map
+from replijax._core.status import Code
+
+Carry = TypeVar("Carry")
+
+LAP = 12  # rounding leaves a settled state in a cycle of 1, 2, 3, 4 or 6 steps
+
+
+class Stride(NamedTuple):
+    """The last two states of a run, each (strategy, lane). NaN marks a lane that failed."""
+
+    before: Array
+    after: Array
+
+
+class Progress(NamedTuple):
+    """Where each lane stands. The lanes are the last axis of every field."""
+
+    state: Field
+    code: Field
+    steps: Field
+    residual: Field  # the largest change of a frequency in the last step
+
+
+Advance = Callable[[Array, Array | int], Stride]
+"""`advance(state, steps)`: some steps of every lane of a block."""
+
+
+def march(
+    step: Callable[[Array, Carry], Carry], state: Carry, begin: Array | int, end: Array | int
+) -> Carry:
+    """Apply `step(time, state)` at each time from `begin` up to `end`, which is left out.
+
+    Traced ends let one compilation serve any number of steps. Plain integers make the loop
+    differentiable in reverse mode.
+    """
+    return lax.fori_loop(begin, end, step, state)
+
+
+def repeated(step: Map) -> Advance:
+    """`advance(state, steps)` from a single step."""
+
+    def advance(state: Array, steps: Array | int) -> Stride:
+        first = Stride(state, state)
+        return march(lambda _, last: Stride(last.after, step(last.after)), first, 0, steps)
+
+    return advance
+
+
+class _Averaging(NamedTuple):
+    state: Array
+    mean: Array
+    residual: Array
+    lead_in: Array  # steps left before the averaging begins
+    averaged: Array
+
+
+def run_steps(advance: Advance, state: Array, steps: Array, average_last: Array) -> Progress:
+    """Take exactly `steps` steps, and give the mean of the last `average_last` states."""
+
+    def stride(so_far: _Averaging) -> _Averaging:
+        state, mean, _, lead_in, averaged = so_far
+        averaging = lead_in == 0
+        length = jnp.where(averaging, jnp.minimum(steps, 1), (lead_in - 1) % LAP + 1)
+        before, after = advance(state, length)
+        # A lap that ends on its first state to the bit repeats for ever, so the rest is known.
+        repeats = (length == LAP) & ((after == state) | jnp.isnan(after)).all()
+        lead_in = jnp.where(averaging | repeats, 0, lead_in - length)
+        averaged += averaging
+        mean = jnp.where(averaging, mean + (after - mean) / averaged.astype(mean.dtype), mean)
+        return _Averaging(after, mean, jnp.abs(after - before).max(axis=0), lead_in, averaged)
+
+    zeros = jnp.zeros_like(state)
+    first = _Averaging(state, zeros, zeros[0], jnp.maximum(steps - average_last, 0), jnp.int32(0))
+    end = lax.while_loop(lambda so_far: so_far.averaged < average_last, stride, first)
+    code = jnp.where(jnp.isfinite(end.mean).all(axis=0), Code.COMPLETED.value, Code.INVALID.value)
+    return Progress(end.mean, code.astype(jnp.int32), jnp.full(code.shape, steps), end.residual)

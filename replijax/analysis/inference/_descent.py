@@ -1,0 +1,150 @@
+"""Tuning parameters by gradient descent, inside their ranges."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from replijax._core import backend, checks
+from replijax._core.errors import ConvergenceWarning, InputError
+from replijax._core.progress import progress_bar
+from replijax.analysis.bifurcation._branches import checked_span, real_parameter
+from replijax.populations.deterministic import DeterministicPopulation
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+Free = str | Sequence[str] | Mapping[str, tuple[float, float] | None]
+
+MARGIN = 1e-3  # a start on a limit moves this far inside, where it still has a gradient
+PATIENCE = 3  # updates without a gain
+LINE_SEARCH_STEPS = 12
+CAUSES = {
+    "stalled": "the objective jumps here, as at the edge of a basin; optimise with steps= instead",
+    "max_steps": "raise iterations",
+    "invalid": "the objective stopped being finite",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Optimum:
+    """The best point met. `status` is "converged", "stalled", "max_steps" or "invalid"."""
+
+    parameters: dict[str, float]
+    value: float
+    status: str
+    population: DeterministicPopulation = dataclasses.field(repr=False)
+    history: np.ndarray = dataclasses.field(repr=False)
+
+
+def minimize(
+    population: DeterministicPopulation,
+    loss: Callable[[DeterministicPopulation], Array],
+    parameters: Free,
+    iterations: int,
+    optimizer: "GradientTransformation | None",
+) -> Optimum:
+    """Descend `loss` in unbounded coordinates that map onto the parameters' ranges."""
+    import optax  # slow to import, and needed nowhere else
+
+    ranges = _ranges(population, parameters)
+    iterations = checks.whole("iterations", iterations, 1)
+    # L-BFGS only ever descends, so a pause is its end. Others may climb for a while.
+    patience = PATIENCE if optimizer is None else 20 * PATIENCE
+    if optimizer is None:
+        search = optax.scale_by_zoom_linesearch(LINE_SEARCH_STEPS, initial_guess_strategy="one")
+        optimizer = optax.lbfgs(linesearch=search)
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def values(free: Array) -> dict[str, Array]:
+        return {
+            name: _bounded(x, *ends) for x, (name, ends) in zip(free, ranges.items(), strict=True)
+        }
+
+    @jax.jit
+    def cost(free: Array) -> Array:
+        return loss(population.unchecked(**values(free)))
+
+    @functools.partial(jax.jit, compiler_options=backend.compiler_options("cpu"))
+    def update(
+        free: Array, memory: optax.OptState, unit: Array
+    ) -> tuple[Array, optax.OptState, Array, Array]:
+        # The loss is measured in its first slope, so that its scale does not matter.
+        value, slope = jax.value_and_grad(cost)(free)
+        steepness = jnp.abs(slope).max()
+        unit = jnp.where(unit > 0, unit, steepness)
+        extras = {"value": value / unit, "grad": slope / unit, "value_fn": lambda x: cost(x) / unit}
+        change, memory = optimizer.update(slope / unit, memory, free, **extras)
+        return free + change, memory, value, steepness
+
+    with backend.exact_arithmetic(), progress_bar(iterations, "update", None) as bar:
+        free = jnp.array(
+            [_unbounded(name, population.value(name), *ranges[name]) for name in ranges]
+        )
+        # Without weak types the first update has the signature of all the others.
+        memory = jax.tree.map(np.asarray, optimizer.init(free))
+        visited, history, status, unit = [], [], "max_steps", np.float64(0)
+        for _ in range(iterations):
+            following, memory, value, steepness = update(free, memory, unit)
+            unit = unit or np.float64(steepness)
+            if not np.isfinite([value, steepness]).all():
+                status = "invalid"
+                break
+            visited.append((free, steepness))
+            history.append(float(value))
+            earlier = min(history[:-patience], default=np.inf)
+            if steepness <= 1e-9 * unit or min(history) >= earlier - 1e-12 * abs(history[-1]):
+                level = visited[np.argmin(history)][1] <= max(1e-3 * unit, 1e-6)
+                status = "converged" if level else "stalled"
+                break
+            bar.update()
+            free = following
+        if not visited:
+            raise InputError(
+                "the objective or its gradient is not finite at the first values; check that the "
+                "start reaches a fixed point there"
+            )
+        best = {name: float(x) for name, x in values(visited[np.argmin(history)][0]).items()}
+    if status != "converged":
+        message = f"no optimum reached, so the best point is kept: {CAUSES[status]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return Optimum(best, min(history), status, population.replace(**best), np.array(history))
+
+
+def _ranges(
+    population: DeterministicPopulation, parameters: Free
+) -> dict[str, tuple[float, float]]:
+    names = [parameters] if isinstance(parameters, str) else parameters
+    given = parameters if isinstance(parameters, Mapping) else dict.fromkeys(names)
+    if not given:
+        raise InputError("parameters is empty; name at least one to tune")
+    ranges = {}
+    for name, span in given.items():
+        spec = population.spec(name)
+        ends = (spec.low, spec.high) if span is None else checked_span(population, name, span)
+        ranges[real_parameter(population, name)] = (min(ends), max(ends))
+    return ranges
+
+
+def _bounded(free: Array, low: float, high: float) -> Array:
+    if math.isfinite(high - low):
+        return jnp.minimum(low + (high - low) * jax.nn.sigmoid(free), high)
+    if math.isfinite(low):
+        return low + jnp.exp(free)
+    return high - jnp.exp(free) if math.isfinite(high) else free
+
+
+def _unbounded(name: str, value: float, low: float, high: float) -> float:
+    checks.real(f"the first value of {name}", value, low, high)
+    above = value - low or MARGIN * min(high - low, 1)
+    below = high - value or MARGIN * min(high - low, 1)
+    if math.isfinite(high - low):
+        return math.log(above / below)
+    return math.log(min(above, below)) if math.isfinite(min(above, below)) else value

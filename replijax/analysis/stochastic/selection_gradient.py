@@ -1,0 +1,40 @@
+"""The mean motion of a finite population."""
+
+import numpy as np
+import xarray as xr
+
+from replijax._core import checks
+from replijax._core.aliases import Numbers
+from replijax.analysis.stochastic._chain import all_states, by_state, transitions
+from replijax.populations.base import require
+from replijax.populations.birth_death import BirthDeath
+
+
+def selection_gradient(population: BirthDeath, counts: Numbers | None = None) -> xr.Dataset:
+    """Compute the expected change in each strategy's count in one step, without mutation.
+
+    Args:
+        population: A `Moran` or `PairwiseComparison`.
+        counts: The states to look at, one a row. By default all of them.
+
+    Returns:
+        A Dataset of `gradient(state, strategy)` and `counts(state, strategy)`.
+
+    Example:
+        >>> import replijax as rx
+        >>> moran = rx.Moran(rx.games.PublicGoods(r=1, group_size=2), size=10)
+        >>> rx.selection_gradient(moran, [5, 5]).gradient.values.round(3).tolist()
+        [[-0.135, 0.135]]
+    """
+    require(population, BirthDeath, "selection_gradient")
+    population.refuse_other_rules("selection_gradient")
+    if counts is None:
+        states = all_states(population)
+    else:
+        rows = np.atleast_2d(
+            checks.real_array("counts", checks.in_order(counts, population.strategies))
+        )
+        states = np.array([population.checked_state(row) for row in rows])
+    moves = transitions(population, states, mutating=False)
+    gradient = moves.sum(axis=1) - moves.sum(axis=2)
+    return by_state(population, states).assign(gradient=(("state", "strategy"), gradient))

@@ -1,0 +1,59 @@
+"""What `simulate` and `sweep` ask of every population."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from replijax._core.aliases import Start
+from replijax._core.backend import Form
+
+State: TypeAlias = Any
+"""An array, or for a user's stochastic population any pytree of arrays."""
+
+TimedStep: TypeAlias = Callable[[Array, State], State]
+
+
+class Dynamics(abc.ABC):
+    """A population as a process in time. It holds the population, and builds tables on demand."""
+
+    @property
+    @abc.abstractmethod
+    def step_cost(self) -> int:
+        """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
+
+    @property
+    @abc.abstractmethod
+    def failure(self) -> str:
+        """What it means when a run stops giving frequencies, and the remedy."""
+
+    @abc.abstractmethod
+    def checked_start(self, start: Start) -> np.ndarray | None:
+        """A user's start, in the form that `first_state` takes."""
+
+    @abc.abstractmethod
+    def restored(self, leaves: list[np.ndarray]) -> State:
+        """The state that an earlier run ended in, from its arrays, unchanged to the bit."""
+
+    @abc.abstractmethod
+    def first_state(self, key: Array, start: Array | None) -> State:
+        """The state at time 0 of the run with this key, which is two words of `threefry`."""
+
+    @abc.abstractmethod
+    def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
+        """`step(time, state)` of the run with this key, with its tables built once."""
+
+    @abc.abstractmethod
+    def frequencies(self, state: State) -> Array:
+        """The share of each strategy in a state, or NaN if the run has failed."""
+
+    @abc.abstractmethod
+    def exercise(self, frequencies: Array) -> object:
+        """Call every method that defines the dynamics, so that tracing this shows their code."""
+
+    def clock(self, steps: np.ndarray) -> np.ndarray:
+        """The time after these numbers of steps."""
+        return steps

@@ -1,0 +1,136 @@
+"""The dynamics of a stochastic population, from its three public methods."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from replijax._core import checks, threefry, user_code
+from replijax._core.aliases import Start
+from replijax._core.backend import Form
+from replijax._core.errors import InputError
+from replijax.populations._dynamics.base import Dynamics, State, TimedStep
+from replijax.populations._dynamics.deterministic import rounding_slack
+
+if TYPE_CHECKING:
+    from replijax.populations.stochastic import StochasticPopulation
+
+START, STEP = 0, 1  # what a key is derived for
+
+
+@dataclasses.dataclass(frozen=True)
+class Process(Dynamics):
+    """A run's random numbers depend on its key and the time alone, so it can stop and go on."""
+
+    population: "StochasticPopulation"
+
+    @property
+    def step_cost(self) -> int:
+        """Roughly the nanoseconds that a step takes, guessed from the size of the state."""
+        entries = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self._layout()))
+        return 20_000 + 50 * entries
+
+    @property
+    def failure(self) -> str:
+        """What it means when a run stops giving frequencies, and the remedy."""
+        name = type(self.population).__name__
+        return (
+            f"{name}.step left the simplex, or a number in it is not finite: {name}.frequencies "
+            "must give shares that are not negative and sum to 1"
+        )
+
+    def checked_start(self, start: Start) -> np.ndarray | None:
+        """Frequencies, however they were given. Any other array is the population's to read."""
+        if start is None:
+            return None
+        if not isinstance(start, str | Mapping):
+            ordered = checks.in_order(start, self.population.strategies)
+            numbers = checks.real_array("start", ordered)
+            if numbers.ndim != 1 or numbers.sum() > 1.5:
+                return np.asarray(ordered)
+        return checks.frequencies(start, self.population.strategies)
+
+    def restored(self, leaves: list[np.ndarray]) -> State:
+        """The state that an earlier run ended in, from its arrays, unchanged to the bit."""
+        expected, structure = jax.tree.flatten(self._layout())
+        if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in expected]:
+            raise InputError(
+                f"the earlier run's state has shapes {[leaf.shape for leaf in leaves]}, but that "
+                f"of this population has {[leaf.shape for leaf in expected]}; start afresh"
+            )
+        pairs = zip(leaves, expected, strict=True)
+        return jax.tree.unflatten(structure, [leaf.astype(it.dtype) for leaf, it in pairs])
+
+    def first_state(self, key: Array, start: Array | None) -> State:
+        """The user's first state, in the dtypes that its steps give."""
+        random = _as_jax_key(threefry.derive(key, 0, START))
+        with user_code.explained(self.population, "initial_state"):
+            state = _as_arrays(self.population.initial_state(random, start))
+        # A loop's state keeps one dtype, and whole counts often come back from a draw as floats.
+        later = jax.eval_shape(lambda: self._step(random, state))
+        return jax.tree.map(
+            lambda a, b: a.astype(jnp.promote_types(a.dtype, b.dtype)), state, later
+        )
+
+    def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
+        """The user's step, with a fresh `jax.random` key at each time."""
+
+        def step(time: Array, state: State) -> State:
+            after = self._step(_as_jax_key(threefry.derive(key, time, STEP)), state)
+            return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
+
+        return step
+
+    def frequencies(self, state: State) -> Array:
+        """The user's frequencies, or NaN if they are off the simplex."""
+        population = self.population
+        with user_code.explained(population, "frequencies"):
+            shares = jnp.asarray(population.frequencies(state), float)
+        name = f"the result of {type(population).__name__}.frequencies"
+        checks.one_per_strategy(name, shares.shape, population.strategies)
+        slack = rounding_slack(np.float32)  # whole numbers divide to float32, even in 64-bit mode
+        inside = (shares >= -slack).all() & (jnp.abs(shares.sum() - 1) <= slack)
+        return jnp.where(inside, shares, jnp.nan)
+
+    def exercise(self, frequencies: Array) -> object:
+        """A first state with and without a start, then a step and its frequencies."""
+        key = frequencies[:2].astype(jnp.uint32)
+        state = self.first_state(key, None)
+        after = self.timed_stepper(key, frequencies.dtype, Form(on_cpu=False))(key[0], state)
+        try:
+            given = self.first_state(key, frequencies)
+        except InputError:
+            given = None  # it takes another kind of start, or none
+        return after, given, self.frequencies(after)
+
+    def _step(self, key: Array, state: State) -> State:
+        with user_code.explained(self.population, "step"):
+            after = _as_arrays(self.population.step(key, state))
+        before, now = (jax.tree.map(jnp.shape, it) for it in (state, after))
+        if before != now:
+            raise InputError(
+                f"{type(self.population).__name__}.step must return a state like the one that it "
+                f"is given, of shape {before}; it returned shape {now}"
+            )
+        return after
+
+    def _layout(self) -> State:
+        """The shapes and dtypes of a state."""
+        return jax.eval_shape(lambda: self.first_state(jnp.zeros(2, jnp.uint32), None))
+
+
+def _as_jax_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _as_arrays(state: State) -> State:
+    """A list of numbers is one array, and any other container is kept."""
+    if isinstance(state, list) and all(jnp.ndim(it) == 0 for it in state):
+        return jnp.asarray(state)
+    return jax.tree.map(jnp.asarray, state)

@@ -1,0 +1,158 @@
+"""What the built-in populations of individuals have in common."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from replijax._core import backend, checks, threefry, user_code
+from replijax._core.aliases import Numbers, Start
+from replijax._core.backend import Form
+from replijax._core.errors import InputError
+from replijax._core.status import MESSAGES
+from replijax.populations._dynamics.base import TimedStep
+from replijax.populations._dynamics.processes import START, STEP, Process
+from replijax.populations._mutating import Mutating
+from replijax.populations.stochastic import StochasticPopulation
+
+FAILED = -1  # fills a state once a payoff is not finite, since integers have no NaN
+
+Stepper = Callable[[Array, Array], Array]
+
+
+class Individuals(Mutating, StochasticPopulation):
+    """A population whose state is one integer array. A subclass writes the methods at the end."""
+
+    def initial_state(self, key: Array, start: Start = None) -> Array:
+        """Make a first state. Pure JAX.
+
+        Args:
+            key: A `jax.random` key.
+            start: Frequencies, a strategy's name, or a state. By default each individual is drawn
+                at random, with equal chances.
+
+        Returns:
+            An integer array, for `step`.
+        """
+        checked = start if checks.is_traced(start) else self.checked_start(start)
+        return self._first_state(threefry.from_jax_key(key), checked)
+
+    def step(self, key: Array, state: Numbers) -> Array:
+        """Advance by one step. Pure JAX.
+
+        Args:
+            key: A `jax.random` key.
+            state: An integer array, as `initial_state` makes.
+
+        Returns:
+            The next state. It is filled with -1 if a payoff was not finite.
+        """
+        if not checks.is_traced(state):
+            state = checks.in_order(state, self.strategies)
+            self.checked_state(state)
+        state = jnp.asarray(state)
+        if state.shape != self.state_shape or not jnp.issubdtype(state.dtype, jnp.integer):
+            raise InputError(
+                f"the state must be integers of shape {self.state_shape}, got {state.dtype} of "
+                f"shape {state.shape}; initial_state makes one"
+            )
+        form = Form(backend.current_form().on_cpu, in_driver=False)
+        step = self.stepper(jnp.result_type(float), form)
+        return step(threefry.from_jax_key(key), state).astype(state.dtype)
+
+    def frequencies(self, state: Array) -> Array:
+        """Count the strategies. Pure JAX.
+
+        Args:
+            state: An integer array, as `step` returns.
+
+        Returns:
+            The share of each strategy, or NaN if the run has failed.
+        """
+        counts = self.counts(state)
+        shares = counts.astype(float) / self.individuals
+        return jnp.where(counts.sum() == self.individuals, shares, jnp.nan)
+
+    @property
+    def dynamics(self) -> Process:
+        """The tuned process, unless a subclass has its own `step` or `initial_state`."""
+        own = user_code.overridden(self, Individuals) & {"step", "initial_state"}
+        return _IndividualsProcess(self) if own else _TunedProcess(self)
+
+    def _first_state(self, key: Array, start: Start) -> Array:
+        """An integer start is the state already; any other holds the chances to draw one with."""
+        n = len(self.strategies)
+        given = jnp.full(n, 1 / n) if start is None else jnp.asarray(start)
+        if jnp.issubdtype(given.dtype, jnp.integer):
+            return given
+        return self.draw_state(threefry.derive(key, 0, START), given)
+
+    @property
+    def individuals(self) -> int:
+        """How many individuals there are."""
+        raise NotImplementedError
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The shape of a state."""
+        raise NotImplementedError
+
+    @property
+    def step_cost(self) -> int:
+        """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
+        raise NotImplementedError
+
+    def checked_start(self, start: Start) -> np.ndarray | None:
+        """An integer state, or the frequencies to draw one with, or None for equal ones."""
+        raise NotImplementedError
+
+    def checked_state(self, state: Numbers) -> np.ndarray:
+        """A state as an integer array, or InputError if it is none."""
+        raise NotImplementedError
+
+    def draw_state(self, key: Array, frequencies: Array) -> Array:
+        """Give each individual a strategy at random."""
+        raise NotImplementedError
+
+    def counts(self, state: Array) -> Array:
+        """The number of players of each strategy in a state."""
+        raise NotImplementedError
+
+    def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
+        """`step(key, state)` for a key of two words, with its tables built once."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class _IndividualsProcess(Process):
+    """Runs the public methods, as for any user's population, but knows what a state is."""
+
+    population: Individuals
+
+    @property
+    def step_cost(self) -> int:
+        return self.population.step_cost
+
+    def checked_start(self, start: Start) -> np.ndarray | None:
+        return self.population.checked_start(start)
+
+    def restored(self, leaves: list[np.ndarray]) -> np.ndarray:
+        return self.population.checked_state(leaves[0])
+
+
+class _TunedProcess(_IndividualsProcess):
+    """Builds the tables once a run, and uses its keys without going through `jax.random`."""
+
+    @property
+    def failure(self) -> str:
+        return MESSAGES["invalid"]
+
+    def first_state(self, key: Array, start: Array | None) -> Array:
+        return self.population._first_state(key, start)
+
+    def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
+        step = self.population.stepper(dtype, form)
+        return lambda time, state: step(threefry.derive(key, time, STEP), state)
