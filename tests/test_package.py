@@ -1,4 +1,6 @@
 import ast
+import dataclasses
+import inspect
 import re
 import subprocess
 import sys
@@ -78,3 +80,36 @@ def test_a_notebook_holds_its_pictures_and_no_path(path):
     text = path.read_text()
     assert '"image/png"' in text
     assert not re.search(r"/(home|Users|root|tmp|work)/|site-packages", text)
+
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (rx, rx.games, rx.plot)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_gives_each_argument_the_result_and_an_example(name):
+    item = PUBLIC[name]
+    text = inspect.cleandoc(item.__doc__)
+    assert ">>> " in text
+    is_base = inspect.isclass(item) and not dataclasses.is_dataclass(item)
+    arguments = (
+        {}
+        if is_base
+        else inspect.signature(item.__init__ if inspect.isclass(item) else item).parameters
+    )
+    for argument in set(arguments) - {"self"}:
+        assert re.search(rf"^ +{argument}: ", text, re.MULTILINE), argument
+        assert not re.search(r"\bAny\b", str(arguments[argument].annotation)), argument
+    if inspect.isfunction(item) and inspect.signature(item).return_annotation is not None:
+        assert "\nReturns:" in text
+
+
+def test_no_private_name_of_a_library_is_used():
+    for source in (ROOT / "replijax").rglob("*.py"):
+        assert not re.search(
+            r"\b(jax|argparse)\._[a-z]|_string_actions|_matcher", source.read_text()
+        )

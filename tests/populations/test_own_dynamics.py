@@ -109,7 +109,7 @@ def test_a_stochastic_subclass_gets_its_own_step_and_no_exact_answer_of_its_pare
             return state[::-1]
 
     swapping = Swapping(PAIR, size=10)
-    assert rx.sweep(swapping, {}, steps=3, start=[3, 7]).frequency.values.tolist() == [0.7, 0.3]
+    np.testing.assert_allclose(rx.sweep(swapping, {}, steps=3, start=[3, 7]).frequency, [0.7, 0.3])
     for exact in (
         rx.fixation_probabilities,
         rx.rare_mutation_distribution,

@@ -17,6 +17,7 @@ from replijax._core import backend
 from replijax._core.backend import Form, Kernel
 from tests import oracle
 from tests.models import Snowdrift, matrix_map, mixed
+from tests.own_dynamics import Logit
 from tests.run import crashes
 
 
@@ -75,13 +76,17 @@ def test_dask_workers_survive_a_kill_and_run_a_notebooks_game(tmp_path):
                     print(os.getpid(), file=file)
                 return [self.b - self.c / counts[0], self.b * (counts[0] > 0)]
 
-        population, grid = rx.Replicator(Notebook()), {"b": np.linspace(2, 4, 40)}
-        local = rx.sweep(population, grid)
-        once = len(log.read_text().split())
-        for _ in range(2):
+        def traces_on_workers():
+            return [it for it in log.read_text().split() if int(it) != os.getpid()]
+
+        grid = {"b": np.linspace(2, 4, 40)}
+        for population in (rx.Replicator(Notebook()), Logit(Notebook())):
+            local = rx.sweep(population, grid)
             crashes.assert_same_bits(rx.sweep(population, grid, client=client, chunk_size=1), local)
-        traces = log.read_text().split()[once:]
-        assert {traces.count(worker) for worker in traces} == {once}
+            first = traces_on_workers()
+            crashes.assert_same_bits(rx.sweep(population, grid, client=client, chunk_size=1), local)
+            assert len(set(first)) == 2
+            assert traces_on_workers() == first
 
 
 @pytest.fixture
@@ -152,6 +157,13 @@ def test_the_accelerator_form_is_right_and_every_kernel_lowers(accelerator_form,
         np.testing.assert_array_equal(
             rx.sweep(population, {"r": r}, steps=3, **single).frequency, expected
         )
+
+
+def test_an_option_that_xla_has_dropped_costs_only_itself(monkeypatch):
+    known = backend.compiler_options("cpu")
+    monkeypatch.setitem(backend._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    assert backend.compiler_options("cpu") == known
+    assert Kernel(lambda x: 2 * x)(np.float32(3)) == 6
 
 
 def test_options_and_dtype_follow_the_platform():

@@ -1,6 +1,7 @@
 import json
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -120,14 +121,10 @@ def test_chunks_and_threads_do_not_change_a_bit():
     )
 
 
-def test_new_values_grids_and_step_counts_do_not_recompile():
-    traces = []
-
+def test_new_values_grids_and_step_counts_do_not_recompile(caplog):
     @dataclass(frozen=True)
     class Counted(Snowdrift):
-        def payoffs(self, counts):
-            traces.append(1)
-            return super().payoffs(counts)
+        """A class that no other test has compiled for."""
 
     def run_everything(population, grid, steps):
         rx.sweep(population, grid)
@@ -135,13 +132,13 @@ def test_new_values_grids_and_step_counts_do_not_recompile():
         rx.simulate(population, steps)
         rx.fixed_point(population)
 
-    run_everything(rx.Replicator(Counted()), {"b": [3, 4]}, 5)
-    assert traces
-    traces.clear()
-    run_everything(
-        rx.Replicator(Counted(b=5), nu=0), {"c": np.linspace(1, 2, 999), "beta": [1, 2]}, 9
-    )
-    assert not traces
+    with jax.log_compiles():
+        run_everything(rx.Replicator(Counted()), {"b": [3, 4]}, 5)
+        assert "XLA compilation of jit(map_kernel)" in caplog.text
+        caplog.clear()
+        grid = {"c": np.linspace(1, 2, 999), "beta": [1, 2]}
+        run_everything(rx.Replicator(Counted(b=5), nu=0), grid, 9)
+    assert "XLA compilation" not in caplog.text
 
 
 def test_bad_cells_get_a_status_and_one_warning():
