@@ -88,7 +88,7 @@ def add_start(group: Any) -> None:
 
 
 def start_from(words: Sequence[str] | None) -> Any:
-    """The value of `--start`, for a driver."""
+    """Turn the words after `--start` into a strategy's name or an array of frequencies."""
     if words is None or (len(words) == 1 and words[0][:1].isalpha()):
         return words and words[0]
     return numbers("--start", words)
@@ -104,10 +104,13 @@ def _add_choices(group: Any) -> None:
 
 
 def _rows(option: str, words: Sequence[str]) -> list[Any]:
+    """The rows of a matrix that was typed as "1 0; 0 1"."""
     return [numbers(option, [row]) for row in " ".join(words).split(";")]
 
 
 def _add_parameter(group: Any, option: str, name: str, spec: Spec, spans: bool) -> None:
+    """Add the option that collects a parameter's values, and `--no-NAME` for a flag."""
+
     class Collect(argparse.Action):
         # One dict for all parameters keeps the axes in the order in which they were typed.
         def __call__(self, parser: Any, namespace: Any, words: Any, used: Any = None) -> None:

@@ -48,7 +48,7 @@ class Outputs:
 
 
 def state_in_words(strategies: Any, state: Any) -> str:
-    """Frequencies on one line."""
+    """Frequencies with their names on one line, as in "C 0.2500, D 0.7500"."""
     return ", ".join(f"{name} {share:.4f}" for name, share in zip(strategies, state, strict=True))
 
 

@@ -87,7 +87,7 @@ def number(option: str, text: str) -> float:
 
 
 def truth(option: str, text: str) -> bool:
-    """True or false, in words."""
+    """Read true, yes or 1 as True, and false, no or 0 as False."""
     if text.lower() not in _TRUTH:
         raise InputError(f"{option} takes true or false, got {text!r}")
     return _TRUTH[text.lower()]

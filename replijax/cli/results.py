@@ -48,12 +48,12 @@ def is_sweep(result: xr.Dataset) -> bool:
 
 
 def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:
-    """The result, labelled by survival if that was asked for."""
+    """The result with its phases named by the thresholds of `--survival`, if there are any."""
     return rx.label_phases(result, survival) if survival else result
 
 
 def _thinned(result: xr.Dataset) -> xr.Dataset:
-    """No more cells along an axis than a picture has pixels."""
+    """Read every k-th cell of a sweep, so that no axis is longer than a picture is wide."""
     strides = {
         dim: -(-size // MAX_PIXELS)
         for dim, size in result.status.sizes.items()
@@ -89,7 +89,7 @@ def summarise(
 
 
 def _slabs(result: xr.Dataset, progress: bool | None) -> Iterator[xr.Dataset]:
-    """The result in pieces along its first axis."""
+    """Read a sweep in pieces along its first axis, so that it need not fit in memory."""
     if not result.status.dims:
         yield result
         return
@@ -120,7 +120,7 @@ def draw_sweep(
 
 
 def _phases(result: xr.Dataset) -> Any:
-    """Lines for one axis, a phase diagram for two, and one diagram a value of a third."""
+    """Draw a sweep: lines for one axis, a phase diagram for two, and panels for a third."""
     from replijax.plot import style
 
     result = pool_replicates(result)

@@ -18,8 +18,23 @@ from replijax.games.tabulated import TabulatedGame, names_on
 class Matrix(TabulatedGame):
     """A two-player game: entry (i, j) is what a player of i earns against a player of j.
 
-    With a `group_size` above 2, as a lattice needs, each player meets everyone else in its group
-    and earns the mean. A pandas table names the strategies by its labels.
+    In a larger group, as a lattice needs, each player meets everyone else and earns the mean. With
+    n_j players of strategy j in a group of g:
+
+        payoff(i) = (sum over j of matrix[i, j] * n_j - matrix[i, i]) / (g - 1)
+
+    Args:
+        payoffs: The square matrix. A pandas table names the strategies by its labels.
+        strategies: One name a row. By default the table's labels, or else s0, s1 and so on.
+        group_size: The players in a group, who all meet in pairs.
+        matrix: Another name for `payoffs`, and the name under which it is stored and replaced.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import replijax as rx
+        >>> game = rx.games.Matrix([[3, 0], [5, 1]], strategies=["C", "D"])
+        >>> [float(it) for it in game.payoffs(jnp.array([1.0, 1.0]))]
+        [0.0, 5.0]
     """
 
     matrix: Any = parameter(doc="one row and one column a strategy")
@@ -45,6 +60,6 @@ class Matrix(TabulatedGame):
             raise InputError(f"a payoff matrix must be square, got shape {np.shape(self.matrix)}")
 
     def payoffs(self, counts: Array) -> Payoffs:
-        """The mean over one's group mates."""
+        """Each strategy's mean payoff against the other players of a group with these counts."""
         matrix = jnp.asarray(self.matrix)
         return ((matrix * counts[None]).sum(axis=1) - jnp.diagonal(matrix)) / (counts.sum() - 1)

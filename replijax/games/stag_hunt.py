@@ -12,7 +12,28 @@ from replijax.games.base import Game, Payoffs
 
 @dataclass(frozen=True)
 class StagHunt(Game):
-    """A public good that pays only once enough players cooperate."""
+    """A public good that pays only once enough players cooperate.
+
+    The strategies are C and D. In a group of g players, n_C of whom cooperate:
+
+        payoff(D) = F * c * n_C / g if n_C >= threshold, else 0
+        payoff(C) = payoff(D) - c
+
+    Args:
+        F: The factor by which the pot is multiplied.
+        c: What a cooperator pays, whether or not the hunt succeeds.
+        threshold: The fewest cooperators who succeed.
+        group_size: The players in a well-mixed group. A lattice forms groups of its own size.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import replijax as rx
+        >>> game = rx.games.StagHunt(F=3, threshold=2, group_size=4)
+        >>> [float(it) for it in game.payoffs(jnp.array([1.0, 3.0]))]
+        [-1.0, 0.0]
+        >>> [float(it) for it in game.payoffs(jnp.array([2.0, 2.0]))]
+        [0.5, 1.5]
+    """
 
     F: float = parameter(12.0, doc="enhancement factor of the public pot")
     c: float = parameter(1.0, doc="cost of cooperating")
@@ -22,7 +43,7 @@ class StagHunt(Game):
     strategies = ("C", "D")
 
     def payoffs(self, counts: Array) -> Payoffs:
-        """The share of the pot, if there is one, less the cost for a cooperator."""
+        """The payoffs of C and D in a group with these counts."""
         share = jnp.where(
             counts[0] >= self.threshold, self.F * self.c * counts[0] / counts.sum(), 0
         )

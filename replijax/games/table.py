@@ -17,9 +17,25 @@ from replijax.games.tabulated import TabulatedGame
 
 @dataclass(frozen=True, init=False, eq=False)
 class Table(TabulatedGame):
-    """One row a strategy and one column a group composition, the player itself included.
+    """A group game given as a table: one row a strategy and one column a group composition.
 
-    The columns are in descending lexicographic order: (3,0,0), (2,1,0), (2,0,1), (1,2,0) ...
+    A composition counts the players of each strategy, the player itself included. The columns are
+    in descending lexicographic order, as in EGTtools: (3,0,0), (2,1,0), (2,0,1), (1,2,0) ...
+
+        payoff(i) = table[i, column of the group's composition]
+
+    Args:
+        payoffs: The table. The entry of a strategy that is absent from its group is never used.
+        group_size: The players in a group. It must be given.
+        strategies: One name a row. By default a pandas table's labels, or else s0, s1 and so on.
+        table: Another name for `payoffs`, and the name under which it is stored and replaced.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import replijax as rx
+        >>> game = rx.games.Table([[3, 0, 0], [0, 5, 1]], group_size=2)
+        >>> [float(it) for it in game.payoffs(jnp.array([1.0, 1.0]))]
+        [0.0, 5.0]
     """
 
     table: Any = parameter(doc="one row a strategy, one column a composition")
@@ -47,7 +63,24 @@ class Table(TabulatedGame):
 
     @classmethod
     def from_egttools(cls, game: Any, strategies: Any = None) -> "Table":
-        """Copy the payoffs out of an EGTtools game object, which is not needed afterwards."""
+        """Copy the payoffs out of an EGTtools game object, which is not needed afterwards.
+
+        Args:
+            game: An EGTtools game, or any object with `payoffs()` and, unless those are a square
+                matrix, a `group_size`.
+            strategies: One name a strategy. By default s0, s1 and so on.
+
+        Returns:
+            The same game as a `Table`.
+
+        Example:
+            >>> import numpy as np
+            >>> import replijax as rx
+            >>> from egttools.games import Matrix2PlayerGameHolder
+            >>> theirs = Matrix2PlayerGameHolder(2, np.array([[3.0, 0.0], [5.0, 1.0]]))
+            >>> rx.games.Table.from_egttools(theirs, ["C", "D"]).table.tolist()
+            [[3.0, 0.0, 0.0], [0.0, 5.0, 1.0]]
+        """
         if not callable(getattr(game, "payoffs", None)) or isinstance(game, Matrix | Table):
             raise InputError(f"from_egttools takes an EGTtools game, not a {type(game).__name__}")
         payoffs = checks.real_array("payoffs", game.payoffs())
@@ -61,8 +94,9 @@ class Table(TabulatedGame):
         return cls(payoffs, size() if callable(size) else size, strategies)
 
     def payoffs(self, counts: Array) -> Payoffs:
-        """The column of this composition."""
+        """Each strategy's payoff, read from the column of the group with these counts."""
         n = len(self.strategies)
         offsets = jnp.asarray(compositions.rank_offsets(self.group_size, n), jnp.int32)
+        # A composition's column is a sum of offsets, one for each count of the later strategies.
         later = jnp.cumsum(counts[:0:-1]).astype(jnp.int32)
         return jnp.asarray(self.table)[:, offsets[np.arange(n - 1), later].sum()]

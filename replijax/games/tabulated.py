@@ -22,7 +22,7 @@ class TabulatedGame(Game):
             )
 
     def _store(self, field: str, payoffs: Any, strategies: Any, group_size: int) -> None:
-        """Check and set the fields. The argument is called `payoffs`, like the method."""
+        """Check the constructor's arguments and set the fields, with `payoffs` under `field`."""
         numbers = (
             jnp.asarray(payoffs)
             if checks.is_traced(payoffs)
@@ -50,6 +50,7 @@ class TabulatedGame(Game):
                 f"payoffs has {len(numbers)} rows, so strategies must list as many names; "
                 f"got {strategies!r}"
             )
+        # The dataclass is frozen, so plain assignment would raise.
         vars(self).update(
             {field: numbers, "strategies": tuple(map(str, strategies))}, group_size=group_size
         )
@@ -57,6 +58,6 @@ class TabulatedGame(Game):
 
 
 def names_on(axis: Any) -> list[str]:
-    """The labels of a pandas axis, if they are names."""
+    """The labels of a pandas index if they are all strings, or else an empty list."""
     named = isinstance(axis, pd.Index) and all(isinstance(label, str) for label in axis)
     return list(axis) if named else []

@@ -18,7 +18,24 @@ from replijax.populations.deterministic import DeterministicPopulation
 
 
 def basin_fractions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The share of each basin, stacked along one parameter, or as bars where there is none."""
+    """Draw the share of starts that reaches each attractor.
+
+    The shares are stacked along a swept parameter. Without one they are bars, with standard errors.
+
+    Args:
+        result: What `rx.basins` returned, with at most one axis.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.Matrix([[3, 0], [0, 2]], ["stag", "hare"]))
+        >>> ax = rx.plot.basin_fractions(rx.basins(population, starts=16))
+        >>> sorted(label.get_text() for label in ax.get_xticklabels())
+        ['hare', 'stag']
+    """
     ax, palette = style.axes(ax, (5.5, 3.5)), style.colors(result.attractor.values)
     ax.set(ylabel="share of starts", ylim=(0, 1))
     if result.fraction.ndim == 1:
@@ -42,7 +59,26 @@ def basin_fractions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 def multistability(
     result: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The number of attractors in each cell of `basins` over two parameters."""
+    """Draw how many attractors there are at each point of a plane of two parameters.
+
+    A cell in which some start reached no attractor is marked as unresolved.
+
+    Args:
+        result: What `rx.basins` returned for a grid of two parameters.
+        x: The parameter along the horizontal axis. By default the first that is not `y`.
+        y: The parameter along the vertical axis. By default the other one.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.Matrix([[3, 0], [0, 2]], ["stag", "hare"]))
+        >>> result = rx.basins(population, {"beta": [1, 2], "nu": [0.01, 0.02]}, starts=16)
+        >>> [text.get_text() for text in rx.plot.multistability(result).texts]
+        ['1', '2']
+    """
     result, x, y = style.reduced_to(result[["attractors", "unresolved"]], 2, x, y)
     counts, open_ended = (
         result[name].transpose(y, x).values for name in ("attractors", "unresolved")
@@ -66,7 +102,21 @@ def basin_map(
 ) -> Axes:
     """Colour each start in a triangular slice of the simplex by the attractor that it reaches.
 
-    `corners` are three strategies or states; by default the first three strategies.
+    Args:
+        population: A deterministic population, such as `rx.Replicator(game)`.
+        corners: Three strategies' names or states. By default the first three strategies.
+        resolution: The tiles along a side, from 2 to 1000. Its square is the number of starts.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.Matrix([[3, 0], [0, 2]], ["stag", "hare"]))
+        >>> ax = rx.plot.basin_map(population, ["stag", "hare", [0.5, 0.5]], resolution=4)
+        >>> [text.get_text() for text in ax.texts]
+        ['stag', 'hare', '0.5 stag + 0.5 hare']
     """
     states, labels = triangle.corner_states(corners, population.strategies)
     resolution = checks.whole("resolution", resolution, 2, 1000)

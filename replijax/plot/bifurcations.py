@@ -27,7 +27,26 @@ MARKERS = {
 def bifurcation_diagram(
     branches: Branch | Sequence[Branch], strategy: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Frequencies along one or more branches: solid where stable, dashed where not."""
+    """Draw fixed points against a parameter: solid where stable, dashed where not.
+
+    Each bifurcation gets a marker of its kind.
+
+    Args:
+        branches: What `rx.continuation` returned, or several such branches in one parameter.
+        strategy: The one strategy whose frequency is drawn. By default all are.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.Matrix([[3, 0], [0, 2]], ["stag", "hare"]))
+        >>> branch = rx.continuation(population, "nu", (0.01, 0.3), start="hare")
+        >>> ax = rx.plot.bifurcation_diagram(branch, "hare")
+        >>> [text.get_text() for text in ax.get_legend().texts]
+        ['hare', 'stable', 'unstable', 'fold']
+    """
     branches = [branches] if isinstance(branches, Branch) else list(branches)
     names, parameter = branches[0].population.strategies, next(iter(branches[0].parameters))
     shown = names if strategy is None else [checks.choice("strategy", strategy, names)]
@@ -64,7 +83,24 @@ def bifurcation_diagram(
 
 
 def fold_curve(branch: Branch, *, ax: Axes | None = None) -> Axes:
-    """The result of `continue_fold` in the plane of its two parameters, with cusps marked."""
+    """Draw where a fold lies in the plane of two parameters, with its cusps marked.
+
+    Args:
+        branch: What `rx.continue_fold` returned.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.Matrix([[3, 0], [0, 2]], ["stag", "hare"]))
+        >>> branch = rx.continuation(population, "nu", (0.01, 0.3), start="hare")
+        >>> folds = rx.continue_fold(population, branch.bifurcations[0], "beta", (0.9, 1.1))
+        >>> ax = rx.plot.fold_curve(folds)
+        >>> [text.get_text() for text in ax.get_legend().texts]
+        ['fold']
+    """
     if len(branch.parameters) != 2:
         raise InputError("fold_curve draws a branch from continue_fold; use bifurcation_diagram")
     ax, (x, y) = style.axes(ax), branch.parameters
@@ -78,7 +114,23 @@ def fold_curve(branch: Branch, *, ax: Axes | None = None) -> Axes:
 
 
 def hysteresis(result: xr.Dataset, strategy: str, *, ax: Axes | None = None) -> Axes:
-    """One strategy's frequency on the way up and on the way down."""
+    """Draw one strategy's frequency as a parameter is raised and then lowered again.
+
+    Args:
+        result: What `rx.hysteresis` returned.
+        strategy: The strategy whose frequency is drawn.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> ax = rx.plot.hysteresis(rx.hysteresis(population, "r", [1, 3]), "C")
+        >>> [text.get_text() for text in ax.get_legend().texts]
+        ['up', 'down']
+    """
     strategy = checks.choice("strategy", strategy, result.strategy.values.tolist())
     ax, frequency = style.axes(ax, (5.0, 3.5)), result.frequency.sel(strategy=strategy)
     x = style.positions(ax, "x", result[frequency.dims[1]])
@@ -91,7 +143,24 @@ def hysteresis(result: xr.Dataset, strategy: str, *, ax: Axes | None = None) -> 
 
 
 def boundaries(result: xr.Dataset, *, ax: Axes | None = None, color: Any = "black") -> Axes:
-    """The curves of `phase_boundaries`, as lines that may go over a phase diagram."""
+    """Draw the lines between phases, alone or over a phase diagram.
+
+    Args:
+        result: What `rx.phase_boundaries` returned.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        color: The colour of the lines.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> curves = rx.phase_boundaries(population, {"r": (1, 4), "c": (1, 2)}, resolution=2)
+        >>> [line] = rx.plot.boundaries(curves).lines
+        >>> round(float(line.get_xdata().mean()), 1)
+        2.0
+    """
     ax, (x, y) = style.axes(ax), list(result.data_vars)[:2]
     for number in np.unique(result.curve):
         curve = result.isel(point=result.curve.values == number)
@@ -101,6 +170,7 @@ def boundaries(result: xr.Dataset, *, ax: Axes | None = None, color: Any = "blac
 
 
 def _mark(kind: str) -> dict[str, Any]:
+    """The line properties of a bifurcation's marker."""
     size = 13 if kind == "cusp" else 6
     return {
         "marker": MARKERS[kind],
@@ -113,13 +183,14 @@ def _mark(kind: str) -> dict[str, Any]:
 
 
 def _keys(points: Iterable[Bifurcation]) -> list[Line2D]:
+    """A legend entry for each kind of bifurcation among these points."""
     kinds = dict.fromkeys(point.kind for point in points)
     titles = {"neimark_sacker": "Neimark-Sacker", "hopf": "Hopf", "branch_point": "branch point"}
     return [Line2D([], [], label=titles.get(kind, kind), **_mark(kind)) for kind in kinds]
 
 
 def _plain_ticks(ax: Axes) -> None:
-    """A narrow range reads better as 8.981, 8.982 than as offsets."""
+    """Write ticks in full: a narrow range reads better as 8.981, 8.982 than as offsets."""
     if ax.get_xscale() == "linear":
         ax.ticklabel_format(useOffset=False)
         ax.locator_params(axis="x", nbins=5)

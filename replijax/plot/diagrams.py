@@ -21,7 +21,27 @@ ROOM_FOR_A_LETTER = 1e-3  # the radius needed for each point of font size, in si
 def phase_diagram(
     result: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The phase of each cell of a sweep over two parameters. Unconverged cells stand out."""
+    """Colour each point of a plane of two parameters by the strategy that prevails there.
+
+    Cells that oscillate get a colour of their own. So do those without a result, which the legend
+    counts. Replicates are averaged first.
+
+    Args:
+        result: What `rx.sweep` or `rx.label_phases` returned for a grid of two parameters.
+        x: The parameter along the horizontal axis. By default the first that is not `y`.
+        y: The parameter along the vertical axis. By default the other one.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> result = rx.sweep(population, {"r": [1, 3], "c": [1, 2]})
+        >>> [text.get_text() for text in rx.plot.phase_diagram(result).texts]
+        ['C', 'D']
+    """
     result, x, y = style.reduced_to(pool_replicates(result), 2, x, y)
     phase, status = (result[name].transpose(y, x).values for name in ("phase", "status"))
     done = np.isin(status, RESULTS)
@@ -43,7 +63,11 @@ def paint_regions(
     regions: dict[str, tuple[np.ndarray, Any]],
     marks: dict[str, tuple[np.ndarray, Any]],
 ) -> None:
-    """Fill each (mask, colour). A region is named in place if it has room, else in the legend."""
+    """Fill the cells of each named (mask, colour) in the plane of `x` and `y`.
+
+    A region is named in place if it has room, and otherwise in the legend. Marks are failures, so
+    they always go in the legend, with their count.
+    """
     x_edges, y_edges = style.cell_edges(ax, "x", x), style.cell_edges(ax, "y", y)
     layers = [*regions.values(), *marks.values()]
     index = np.select([mask for mask, _ in layers], list(range(len(layers))), np.nan)
@@ -87,7 +111,24 @@ def _roomiest_spots(mask: np.ndarray, radius: float) -> list[tuple[int, int]]:
 def densities(
     result: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Any = None
 ) -> np.ndarray:
-    """One map of frequency for each strategy. `ax` holds one axes a strategy."""
+    """Draw each strategy's frequency as a heat map over two parameters.
+
+    Args:
+        result: What `rx.sweep` returned for a grid of two parameters. Replicates are averaged.
+        x: The parameter along the horizontal axis. By default the first that is not `y`.
+        y: The parameter along the vertical axis. By default the other one.
+        ax: One Matplotlib axes a strategy. By default those of a new figure.
+
+    Returns:
+        A flat array of axes, one a strategy.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> result = rx.sweep(population, {"r": [1, 3], "c": [1, 2]})
+        >>> [ax.get_title() for ax in rx.plot.densities(result)]
+        ['C', 'D']
+    """
     frequency, x, y = style.reduced_to(pool_replicates(result).frequency, 2, x, y)
     panels = style.panels(ax, frequency.sizes["strategy"], size=(3.1, 2.8))
     for panel, name in zip(panels, frequency.strategy.values, strict=True):

@@ -28,10 +28,25 @@ NEAR_A_FACE = 0.02
 
 
 def simplex(model: Any, *, ax: Axes | None = None) -> Axes:
-    """The flow of three strategies, coloured by speed, with its equilibria.
+    """Draw how three strategies' frequencies move on a triangle, with the equilibria.
 
-    `model` is a population, or a game for its replicator equation. A birth-death population
-    shows its gradient of selection, with the equilibria of its infinite limit.
+    The shading is the speed. A birth-death population shows its gradient of selection, with the
+    equilibria of its infinite limit.
+
+    Args:
+        model: A deterministic or birth-death population of three strategies, or a game, which
+            stands for its `rx.ContinuousReplicator`.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import numpy as np
+        >>> import replijax as rx
+        >>> ax = rx.plot.simplex(rx.games.Matrix(np.eye(3)))
+        >>> [text.get_text() for text in ax.get_legend().texts]
+        ['stable', 'saddle', 'source']
     """
     population = _population(model, 3, "simplex")
     ax = style.axes(ax, (5.8, 4.4))
@@ -40,7 +55,25 @@ def simplex(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def tetrahedron(model: Any, *, ax: Any = None) -> np.ndarray:
-    """As `simplex`, for each face of four strategies. Mutation out of a face is left out."""
+    """Draw how four strategies' frequencies move on each triangle where one is absent.
+
+    Each face is drawn as by `simplex`. Mutation out of a face is left out.
+
+    Args:
+        model: A deterministic or birth-death population of four strategies, or a game, which
+            stands for its `rx.ContinuousReplicator`.
+        ax: Four Matplotlib axes. By default those of a new figure.
+
+    Returns:
+        A flat array of four axes, one a face.
+
+    Example:
+        >>> import numpy as np
+        >>> import replijax as rx
+        >>> panels = rx.plot.tetrahedron(rx.games.Matrix(np.eye(4), ["a", "b", "c", "d"]))
+        >>> ["".join(text.get_text() for text in ax.texts) for ax in panels]
+        ['abc', 'abd', 'acd', 'bcd']
+    """
     population = _population(model, 4, "tetrahedron")
     panels = style.panels(ax, 4, size=(4.2, 3.7), columns=2)
     _draw_faces(population, list(itertools.combinations(range(4), 3)), list(panels))
@@ -48,7 +81,22 @@ def tetrahedron(model: Any, *, ax: Any = None) -> np.ndarray:
 
 
 def gradient_of_selection(model: Any, *, ax: Axes | None = None) -> Axes:
-    """The rate of change of the first of two strategies, with its rest points."""
+    """Draw how fast the first of two strategies spreads at each frequency, with the rest points.
+
+    Args:
+        model: A deterministic or birth-death population of two strategies, or a game, which
+            stands for its `rx.ContinuousReplicator`.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> ax = rx.plot.gradient_of_selection(rx.Moran(rx.games.PublicGoods(group_size=2), 10))
+        >>> ax.get_xlabel()
+        'frequency of C'
+    """
     population = _population(model, 2, "gradient_of_selection")
     finite = isinstance(population, BirthDeath)
     x = np.linspace(0, 1, 401)
@@ -68,6 +116,7 @@ def gradient_of_selection(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def _population(model: Any, strategies: int, plot: str) -> Any:
+    """The population to draw, checked for its kind and its number of strategies."""
     population = ContinuousReplicator(model) if isinstance(model, Game) else model
     require(population, (DeterministicPopulation, BirthDeath), plot)
     if len(population.strategies) != strategies:
@@ -79,6 +128,7 @@ def _population(model: Any, strategies: int, plot: str) -> Any:
 
 
 def _motion(population: Any, states: np.ndarray) -> np.ndarray:
+    """The expected change of the frequencies at each of these states, one a row."""
     if not isinstance(population, BirthDeath):
         return linear.linearize(population, states)[0] * linear.rate_unit(population)
     # Rounding the running totals after each possible shift interpolates between whole counts.
@@ -93,7 +143,7 @@ def _motion(population: Any, states: np.ndarray) -> np.ndarray:
 
 
 def _sign_changes(x: np.ndarray, rate: np.ndarray) -> list[tuple[float, str]]:
-    """The rest points of a gradient that is zero at both ends."""
+    """The place and stability of each zero of a sampled gradient, both ends included."""
     moving = np.flatnonzero(rate)
     if not len(moving):
         return []
@@ -105,8 +155,10 @@ def _sign_changes(x: np.ndarray, rate: np.ndarray) -> list[tuple[float, str]]:
 
 
 def _draw_faces(population: Any, faces: list[tuple[int, ...]], panels: list[Axes]) -> None:
+    """Draw the flow on each face (three strategies' indices), with one colour scale for all."""
     x, y = np.linspace(0, 1, PIXELS), np.linspace(0, triangle.CORNERS[2, 1], PIXELS)
     weights = triangle.barycentric(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2))
+    # The margin lets streamlines reach the outline, which then clips them.
     outside = (weights.min(axis=1) < -0.03).reshape(PIXELS, PIXELS)
     weights = weights.clip(0) / weights.clip(0).sum(axis=1, keepdims=True)
     corners = np.eye(len(population.strategies))
@@ -138,6 +190,7 @@ def _draw_faces(population: Any, faces: list[tuple[int, ...]], panels: list[Axes
 
 
 def _mark_equilibria(ax: Axes, points: list[Equilibrium], face: tuple[int, ...]) -> set[str]:
+    """Draw the equilibria on or near a face, and return the stabilities that were drawn."""
     shown = set()
     for point in points:
         near = point.points[:, face][point.points[:, face].sum(axis=1) > 1 - NEAR_A_FACE]
@@ -149,6 +202,7 @@ def _mark_equilibria(ax: Axes, points: list[Equilibrium], face: tuple[int, ...])
 
 
 def _dot(stability: str, small: bool = False) -> dict[str, Any]:
+    """The line properties of an equilibrium's marker."""
     look = {"ms": 4, "mew": 0, "zorder": 4} if small else {"ms": 8, "zorder": 5}
     return {
         "marker": "o",
@@ -161,4 +215,5 @@ def _dot(stability: str, small: bool = False) -> dict[str, Any]:
 
 
 def _keys(shown: set[str]) -> list[Line2D]:
+    """A legend entry for each stability that was drawn."""
     return [Line2D([], [], label=word, **_dot(word)) for word in FILLS if word in shown]

@@ -18,10 +18,23 @@ NEUTRAL = 1e-6
 
 
 def invasion_diagram(population: BirthDeath, *, ax: Axes | None = None) -> Axes:
-    """Each strategy with its share of time under rare mutation, and the invasions between them.
+    """Draw which strategy invades which, and each one's share of time under rare mutation.
 
     An arrow leads to an invader that fixes more often than a neutral one, and says how many times
     more. A dashed line joins two that are neutral.
+
+    Args:
+        population: An `rx.Moran` or `rx.PairwiseComparison` population.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> ax = rx.plot.invasion_diagram(rx.Moran(rx.games.PublicGoods(group_size=2), 10))
+        >>> [text.get_text().split() for text in ax.texts[:2]]
+        [['C', '95.3%'], ['D', '4.7%']]
     """
     require(population, BirthDeath, "invasion_diagram")
     advantage = np.asarray(fixation_probabilities(population)) * population.size

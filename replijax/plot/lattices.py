@@ -22,7 +22,25 @@ from replijax.storage import paths
 def snapshots(
     result: xr.Dataset, times: Any = None, *, ax: Any = None, legend: bool = True
 ) -> np.ndarray:
-    """A lattice run's snapshots (all, or those at `times`), or else its final state."""
+    """Draw a lattice at several times, with each site in its strategy's colour.
+
+    Args:
+        result: What `rx.simulate` returned for a lattice. If it kept no snapshots, the final state
+            is drawn.
+        times: The time or times of the snapshots to draw, at most 48. By default all.
+        ax: One Matplotlib axes a snapshot. By default those of a new figure.
+        legend: Whether to name the colours below the figure.
+
+    Returns:
+        A flat array of axes, one a snapshot.
+
+    Example:
+        >>> import replijax as rx
+        >>> lattice = rx.Lattice(rx.games.PublicGoods(), side=8)
+        >>> run = rx.simulate(lattice, 2, snapshots=[0, 2])
+        >>> [ax.get_title() for ax in rx.plot.snapshots(run)]
+        ['t = 0', 't = 2']
+    """
     frames = _frames(result)
     if times is not None:
         missing = np.setdiff1d(times, frames.snapshot_time)
@@ -64,9 +82,28 @@ def animate(
     fps: float = 12,
     title: str = "",
 ) -> Animation:
-    """Animate a run's snapshots; with `path`, also write them as .gif or .mp4.
+    """Play a lattice's snapshots as an animation, and write it to a file if asked.
 
-    A mapping from titles to runs with the same snapshot times plays them side by side.
+    Args:
+        result: What `rx.simulate` returned for a lattice, with two or more snapshots. A mapping
+            from captions to runs with the same snapshot times plays them side by side.
+        path: A file to write, ending in .gif, or in .mp4 if ffmpeg is installed.
+        fps: The frames a second.
+        title: A heading above the whole figure.
+
+    Returns:
+        A Matplotlib animation, which plays inline in a notebook.
+
+    Example:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> import replijax as rx
+        >>> lattice = rx.Lattice(rx.games.PublicGoods(), side=8)
+        >>> run = rx.simulate(lattice, 2, snapshots=[0, 2])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     movie = rx.plot.animate(run, Path(folder, "run.gif"))
+        ...     Path(folder, "run.gif").read_bytes()[:3]
+        b'GIF'
     """
     runs = {"": result} if isinstance(result, xr.Dataset) else result
     reels, fps = [_frames(run) for run in runs.values()], checks.positive("fps", fps)
@@ -85,7 +122,7 @@ def animate(
         figure.suptitle(title, fontsize="medium")
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # laying out each frame is slow, and makes the picture jump
-    plt.close(figure)
+    plt.close(figure)  # or a notebook would show a still picture beside the animation
 
     def draw(index: int) -> list[AxesImage]:
         for ax, image, reel in zip(panels, images, reels, strict=True):
@@ -103,6 +140,7 @@ def animate(
 
 
 def _frames(result: xr.Dataset) -> xr.DataArray:
+    """A run's snapshots, or else its final lattice as the only one."""
     if "snapshot" in result:
         return result.snapshot
     if "final_state" not in result or result.final_state.ndim != 2:
@@ -111,6 +149,7 @@ def _frames(result: xr.Dataset) -> xr.DataArray:
 
 
 def _show(ax: Axes, frame: xr.DataArray, result: xr.Dataset) -> AxesImage:
+    """Draw one snapshot in the strategies' colours, titled with its time."""
     palette = ListedColormap(list(style.colors(result.strategy.values).values()))
     ax.set(title=f"t = {int(frame.snapshot_time):,}", xticks=[], yticks=[])
     limits: dict[str, Any] = {"vmin": -0.5, "vmax": palette.N - 0.5}

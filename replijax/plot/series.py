@@ -14,9 +14,24 @@ from replijax.run.phases import pool_replicates
 
 
 def trajectory(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Each strategy's frequency against time, or against the one axis of a sweep.
+    """Draw each strategy's frequency against time, or against the one axis of a sweep.
 
-    A run from many starts gives a thin line for each.
+    A run from many starts gives a thin line for each. A cross marks a cell without a result.
+
+    Args:
+        result: What `rx.simulate` returned, or `rx.sweep` for one parameter. Replicates are
+            averaged.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> ax = rx.plot.trajectory(rx.simulate(population, 10))
+        >>> [text.get_text() for text in ax.get_legend().texts]
+        ['C', 'D']
     """
     result = pool_replicates(result)
     many = {"time", "start"} <= set(result.dims)
@@ -45,9 +60,25 @@ def distribution(
     bins: int = 40,
     ax: Axes | None = None,
 ) -> Axes:
-    """How frequencies are distributed over replicates, or over time after `discard` steps.
+    """Draw a histogram of frequencies over the replicates of a sweep, or over the time of a run.
 
-    Without `strategy`, each strategy gets a curve. With it, each value of a swept axis does.
+    Args:
+        result: What `rx.simulate` returned, or `rx.sweep` with replicates.
+        strategy: The one strategy to draw, with a curve for each value of a swept parameter. By
+            default each strategy gets a curve.
+        discard: The time before which a run's records are left out, as a transient.
+        bins: The number of equal bins between 0 and 1.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> ax = rx.plot.distribution(rx.simulate(population, 10), "C", discard=5, bins=2)
+        >>> ax.patches[0].get_data().values.tolist()
+        [0.0, 1.0]
     """
     over = next((dim for dim in ("replicate", "time") if dim in result.dims), None)
     if over is None:

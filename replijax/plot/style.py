@@ -28,13 +28,28 @@ _SYMBOLS = {"r": "$r$", **{name: rf"$\{name}$" for name in ("rho", "alpha", "bet
 
 
 def colors(strategies: Iterable[str]) -> dict[str, str]:
-    """A colour for each strategy: the paper's for PC, C, PD and D."""
+    """Give each strategy the colour that the plots use for it.
+
+    PC, C, PD and D have the paper's colours. Other names take eight colours in turn.
+
+    Args:
+        strategies: The names, in the game's order.
+
+    Returns:
+        A colour, as "#rrggbb", by name.
+
+    Example:
+        >>> import replijax as rx
+        >>> rx.plot.colors(["C", "loner"])
+        {'C': '#9ecae8', 'loner': '#e69f00'}
+    """
     others = itertools.cycle(OTHER_COLORS)
     return {str(name): PAPER_COLORS.get(name) or next(others) for name in strategies}
 
 
 def ink_on(background: str) -> str:
-    """Black or white, whichever reads better."""
+    """The text colour, black or white, that reads better on this background."""
+    # The weights give the brightness that the eye sees.
     return "black" if np.dot(to_rgb(background), (0.3, 0.59, 0.11)) > 0.5 else "white"
 
 
@@ -76,7 +91,11 @@ def panels(ax: Any, count: int, size: tuple[float, float], columns: int = 4) -> 
 def reduced_to(
     data: Any, count: int, *chosen: str | None, keep: str = "strategy"
 ) -> tuple[Any, ...]:
-    """`data` sorted along exactly `count` dimensions beside `keep`, and their names."""
+    """Pick the `count` dimensions that a plot shows, and sort `data` along them.
+
+    Returns the data, then the names: those `chosen`, with each None filled in from the rest. The
+    dimension `keep` does not count, and surplus ones of length 1 are dropped.
+    """
     for name in filter(None, chosen):
         if name not in data.dims:
             raise unknown_name("axis", name, map(str, data.dims))
@@ -115,7 +134,7 @@ def positions(ax: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
 
 
 def cell_edges(ax: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
-    """As `positions`, but the edges of the cells around the values."""
+    """Label the "x" or "y" axis and return the edges of the cells around a coordinate's values."""
     centres = positions(ax, which, coordinate)
     logarithmic = _is_geometric(centres)
     centres = np.log(centres) if logarithmic else centres
@@ -125,13 +144,34 @@ def cell_edges(ax: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
 
 
 def _is_geometric(values: np.ndarray) -> bool:
+    """Whether the values span a wide range in near-equal ratios, and so suit a log scale."""
     if len(values) < 3 or values[0] <= 0 or values[-1] < 20 * values[0]:
         return False
     return bool(np.ptp(np.diff(np.log(values))) < 0.5 * np.diff(np.log(values)).mean())
 
 
 def save(ax: Any, path: paths.StrPath, dpi: int = 200) -> None:
-    """Write the figure that holds `ax` (one axes or several) and close it."""
+    """Write a plot's figure to a file, whole or not at all, and close the figure.
+
+    Args:
+        ax: What a plot returned: one axes, or several of the same figure.
+        path: The file, ending in .png, .pdf, .svg or .jpg. One that exists is replaced.
+        dpi: The pixels an inch.
+
+    Returns:
+        None.
+
+    Example:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> ax = rx.plot.trajectory(rx.simulate(population, 10))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     rx.plot.save(ax, Path(folder, "run.png"))
+        ...     [file.name for file in Path(folder).iterdir()]
+        ['run.png']
+    """
     figure = np.ravel(ax)[0].get_figure(root=True)
     path = paths.check_writable(path, paths.PICTURE_SUFFIXES)
     with paths.replacing(path) as draft:

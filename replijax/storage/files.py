@@ -21,9 +21,29 @@ DECODING_ERRORS = (RuntimeError, ValueError)
 
 
 def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
-    """Write a result as tidy CSV, netCDF (.nc) or a new Zarr store, whole or not at all.
+    """Write a result as a CSV table, a netCDF file or a new Zarr store, whole or not at all.
 
-    CSV has one row a cell and one column a strategy. It leaves out the attributes and lattices.
+    CSV has one row a cell and one column a strategy. It leaves out the attributes and lattices, so
+    `load` opens only the other two.
+
+    Args:
+        result: What an analysis returned, or a part of it. For a branch, pass its `to_dataset()`.
+        path: Where to write. Its ending, .csv, .nc or .zarr, picks the format. A file that exists
+            is replaced, but a store never is.
+
+    Returns:
+        None.
+
+    Example:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> run = rx.simulate(population, 10)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     rx.save(run, Path(folder, "run.csv"))
+        ...     Path(folder, "run.csv").read_text().splitlines()[:2]
+        ['time,C,D', '0,0.5,0.5']
     """
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value", promote_attrs=True)
@@ -63,9 +83,25 @@ def check_new(path: paths.StrPath) -> Path:
 
 
 def load(path: paths.StrPath) -> xr.Dataset:
-    """Open a Zarr store, finished or not, or a netCDF file. No code in it is ever run.
+    """Open a saved result, or the store of an unfinished sweep. No code in it is ever run.
 
-    A result of over 4 million cells stays on disk, and its parts are read as they are used.
+    Args:
+        path: A .nc file or a .zarr store, written by `rx.save` or by `rx.sweep(store=...)`.
+
+    Returns:
+        The result, in which cells that are not computed yet have the status "pending". One of over
+        4 million cells stays on disk, and its parts are read as they are used.
+
+    Example:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+        >>> run = rx.simulate(population, 10)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     rx.save(run, Path(folder, "run.nc"))
+        ...     rx.load(Path(folder, "run.nc")).identical(run)
+        True
     """
     result = open_lazily(path)
     largest = max((it.size for it in result.values()), default=0)
@@ -128,7 +164,7 @@ def _check_format(attributes: dict, path: Path) -> None:
 
 
 def with_fixed_width_words(result: xr.Dataset) -> xr.Dataset:
-    """Strings as a result in memory has them."""
+    """Convert variable-length strings, as files hold them, to NumPy's fixed-width ones."""
     words = {}
     for name, variable in result.variables.items():
         if variable.dtype.kind in "OT":
@@ -139,7 +175,7 @@ def with_fixed_width_words(result: xr.Dataset) -> xr.Dataset:
 
 @contextlib.contextmanager
 def quiet_zarr() -> Iterator[None]:
-    """Consolidated metadata is not yet in Zarr's standard, but xarray warns without it."""
+    """Silence Zarr's warning that consolidated metadata, which xarray wants, is not standard."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         yield

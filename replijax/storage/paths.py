@@ -64,4 +64,5 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _draft_beside(path: Path) -> Path:
+    """An unused name in the folder of `path`, since a rename is atomic only within one disk."""
     return path.resolve().with_name(f".draft-{secrets.token_hex(6)}{path.suffix.lower()}")
