@@ -4,7 +4,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import replijax
 from replijax._core import checks
@@ -60,5 +59,5 @@ def _dispatch(arguments: list[str]) -> None:
     parser.print_help()
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"replijax: warning: {message}", file=sys.stderr)

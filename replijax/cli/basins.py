@@ -46,11 +46,11 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     if options.map:
         rx.plot.triangle.corner_states(options.corners, model.without_axes().strategies)
     settings = {name: getattr(options, name) for name in NUMBERS}
-    result = rx.basins(model.population, model.axes, progress=options.progress, **settings)
+    result = rx.basins(model.deterministic, model.axes, progress=options.progress, **settings)
     outputs.write("out", lambda path: rx.save(result, path))
     plot = "multistability" if len(model.axes) == 2 else "basin_fractions"
     outputs.draw("plot", lambda: getattr(rx.plot, plot)(result))
-    outputs.draw("map", lambda: rx.plot.basin_map(model.population, options.corners))
+    outputs.draw("map", lambda: rx.plot.basin_map(model.deterministic, options.corners))
     _summarise(result)
     outputs.report()
 

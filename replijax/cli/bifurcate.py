@@ -9,6 +9,8 @@ examples:
 
 from collections.abc import Sequence
 
+import numpy as np
+
 import replijax as rx
 from replijax._core.errors import InputError
 from replijax.analysis.bifurcation._branches import Branch, checked_span
@@ -51,15 +53,17 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     if options.follow_fold:
         second = options.follow_fold[0].replace("-", "_")
         span = checked_span(
-            model.population, second, numbers("--follow-fold", options.follow_fold[1:], spans=True)
+            model.deterministic,
+            second,
+            numbers("--follow-fold", options.follow_fold[1:], spans=True),
         )
     elif options.fold_out or options.fold_plot:
         raise InputError("--fold-out and --fold-plot need --follow-fold NAME START:STOP")
 
     [(name, values)] = model.axes.items()
-    start = start_from(options.start)
+    ends, start = np.asarray(values).tolist(), start_from(options.start)
     branch = rx.continuation(
-        model.population, name, (values[0], values[-1]), start, max_step=options.max_step
+        model.deterministic, name, (ends[0], ends[-1]), start, max_step=options.max_step
     )
     outputs.write("out", lambda path: rx.save(branch.to_dataset(), path))
     outputs.draw("plot", lambda: rx.plot.bifurcation_diagram(branch))
@@ -67,7 +71,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     folds = [point for point in branch.bifurcations if point.kind == "fold"]
     if options.follow_fold and folds:
         curve = rx.continue_fold(
-            model.population, folds[0], second, span, max_step=options.max_step
+            model.deterministic, folds[0], second, span, max_step=options.max_step
         )
         outputs.write("fold_out", lambda path: rx.save(curve.to_dataset(), path))
         outputs.draw("fold_plot", lambda: rx.plot.fold_curve(curve))

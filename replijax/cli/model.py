@@ -3,7 +3,9 @@
 import argparse
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 import replijax as rx
 from replijax._core import checks
@@ -11,6 +13,8 @@ from replijax._core.errors import InputError
 from replijax._core.parameters import Spec, specs_of
 from replijax.cli.games import GAMES, find_game
 from replijax.cli.parser import Parser, numbers, option_for, truth
+from replijax.populations import Population
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations._namespace import parameter_directory
 
 POPULATIONS: dict[str, type] = {
@@ -27,11 +31,16 @@ POPULATIONS: dict[str, type] = {
 class Model:
     """What the command line asked for: a population, and the parameters given many values."""
 
-    population: Any
-    axes: dict[str, Any]
+    population: Population
+    axes: dict[str, np.ndarray | list[str] | list[bool]]
     given: tuple[str, ...]
 
-    def without_axes(self) -> Any:
+    @property
+    def deterministic(self) -> DeterministicPopulation:
+        """The population, for an analysis that itself refuses one that is not deterministic."""
+        return cast(DeterministicPopulation, self.population)
+
+    def without_axes(self) -> Population:
         """The population, for a command that takes one value of each parameter."""
         for name in self.axes:
             raise InputError(
@@ -62,7 +71,7 @@ def read_model(
         group.add_argument("--strategies", nargs="+", metavar="NAME", help="one name a strategy")
     options = parser.read(arguments)
     given = getattr(options, "parameters", {})
-    first: dict[str, dict[str, Any]] = {"game": {}, "population": {}}
+    first: dict[str, dict[str, object]] = {"game": {}, "population": {}}
     for name, (owner, spec) in directory.items():
         if name in given:
             first[owner][spec.name] = given[name][0]
@@ -87,10 +96,12 @@ def add_start(group: Any) -> None:
     )
 
 
-def start_from(words: Sequence[str] | None) -> Any:
+def start_from(words: Sequence[str] | None) -> str | np.ndarray | None:
     """Turn the words after `--start` into a strategy's name or an array of frequencies."""
-    if words is None or (len(words) == 1 and words[0][:1].isalpha()):
-        return words and words[0]
+    if words is None:
+        return None
+    if len(words) == 1 and words[0][:1].isalpha():
+        return words[0]
     return numbers("--start", words)
 
 
@@ -103,7 +114,7 @@ def _add_choices(group: Any) -> None:
         group.add_argument(option, default=next(iter(names)), metavar="NAME", help=help)
 
 
-def _rows(option: str, words: Sequence[str]) -> list[Any]:
+def _rows(option: str, words: Sequence[str]) -> list[np.ndarray]:
     """The rows of a matrix that was typed as "1 0; 0 1"."""
     return [numbers(option, [row]) for row in " ".join(words).split(";")]
 

@@ -2,13 +2,16 @@
 
 import argparse
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import replijax as rx
 from replijax._core.errors import InputError
 from replijax.storage import paths
+
+if TYPE_CHECKING:  # Matplotlib is slow to import, and a command may draw nothing
+    from replijax.plot.style import Panels
 
 MAX_PANELS = 12
 
@@ -27,13 +30,13 @@ class Outputs:
         if len({path.resolve() for path in self.paths.values()}) < len(self.paths):
             raise InputError("two outputs have the same path; give each its own")
 
-    def write(self, name: str, writer: Callable[[Path], Any]) -> None:
+    def write(self, name: str, writer: Callable[[Path], object]) -> None:
         """Call `writer` with the path of an option, if it was given."""
         if name in self.paths:
             writer(self.paths[name])
             self._written.append(self.paths[name])
 
-    def draw(self, name: str, plotter: Callable[[], Any]) -> None:
+    def draw(self, name: str, plotter: Callable[[], "Panels"]) -> None:
         """Save the figure of the axes that `plotter` returns, if the option was given."""
 
         def writer(path: Path) -> None:
@@ -47,7 +50,7 @@ class Outputs:
         print(f"wrote: {', '.join(map(str, self._written)) or 'nothing (see --out and --plot)'}")
 
 
-def state_in_words(strategies: Any, state: Any) -> str:
+def state_in_words(strategies: Iterable[str], state: Iterable[float]) -> str:
     """Frequencies with their names on one line, as in "C 0.2500, D 0.7500"."""
     return ", ".join(f"{name} {share:.4f}" for name, share in zip(strategies, state, strict=True))
 

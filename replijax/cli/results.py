@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,9 @@ from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import number
 from replijax.run.phases import checked_survival, pool_replicates
 from replijax.storage.files import read, with_fixed_width_words
+
+if TYPE_CHECKING:
+    from replijax.plot.style import Panels
 
 CELLS_A_READ = 1_000_000
 MAX_PIXELS = 1500
@@ -109,17 +112,17 @@ def draw_sweep(
         return
     shown = relabelled(_thinned(result), survival)
 
-    def titled(axes: Any) -> Any:
+    def titled(axes: "Panels") -> "Panels":
         if shown.status.size < result.status.size:
             sample = f"{shown.status.size:,} of {result.status.size:,} cells, evenly sampled"
-            np.ravel(axes)[0].figure.suptitle(sample, size="medium")
+            np.asarray(axes).flat[0].figure.suptitle(sample, size="medium")
         return axes
 
     outputs.draw(option, lambda: titled(_phases(shown)))
     outputs.draw("densities", lambda: titled(rx.plot.densities(shown)))
 
 
-def _phases(result: xr.Dataset) -> Any:
+def _phases(result: xr.Dataset) -> "Panels":
     """Draw a sweep: lines for one axis, a phase diagram for two, and panels for a third."""
     from replijax.plot import style
 

@@ -12,7 +12,7 @@ examples:
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import replijax as rx
 from replijax._core.errors import InputError
@@ -28,6 +28,9 @@ from replijax.cli.results import (
 )
 from replijax.populations.birth_death import BirthDeath
 from replijax.storage.paths import DATA_SUFFIXES, FILE_SUFFIXES, PICTURE_SUFFIXES, is_store
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 CONNECT_SECONDS = 10
 NUMBERS = {
@@ -88,7 +91,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
 
 
 @contextlib.contextmanager
-def _connected(address: str | None) -> Iterator[Any]:
+def _connected(address: str | None) -> Iterator["Client | None"]:
     if address is None:
         yield None
         return

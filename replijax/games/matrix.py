@@ -1,13 +1,14 @@
 """Two-player games given by a payoff matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import Payoffs
@@ -37,17 +38,17 @@ class Matrix(TabulatedGame):
         [0.0, 5.0]
     """
 
-    matrix: Any = parameter(doc="one row and one column a strategy")
+    matrix: np.ndarray | Array = parameter(doc="one row and one column a strategy")
     strategies: tuple[str, ...]  # type: ignore[misc]
     group_size: int = parameter(2, low=2, doc="players in a group, who all meet in pairs")
 
     def __init__(
         self,
-        payoffs: Any = None,
-        strategies: Any = None,
+        payoffs: Numbers | None = None,
+        strategies: Sequence[str] | None = None,
         group_size: int = 2,
         *,
-        matrix: Any = None,
+        matrix: Numbers | None = None,
     ) -> None:
         payoffs = matrix if payoffs is None else payoffs
         if isinstance(payoffs, pd.DataFrame) and payoffs.shape[0] == payoffs.shape[1]:

@@ -1,11 +1,11 @@
 """The game of M. Salahshour, "The evolution of punishing institutions" (arXiv:2011.01786)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from replijax._core.aliases import Real
 from replijax._core.parameters import parameter
 from replijax.games.base import Game, Payoffs
 
@@ -80,7 +80,7 @@ class PunishingInstitutions(Game):
             punisher += jnp.where(others == 0, inward, 0) + jnp.where(rivals == 0, outward, 0)
         return punisher, income - inward * (punishers / jnp.maximum(others, 1))
 
-    def mutation_matrix(self, nu: Any) -> Array:
+    def mutation_matrix(self, nu: Real) -> Array:
         """Cooperating and punishing each flip with probability `nu`, independently."""
         flip = jnp.array([[1 - nu, nu], [nu, 1 - nu]])
         return jnp.kron(flip, flip)

@@ -1,18 +1,30 @@
 """Group games given by a table, in the layout of EGTtools."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from replijax._core import checks, compositions
+from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import Payoffs
 from replijax.games.matrix import Matrix
 from replijax.games.tabulated import TabulatedGame
+
+
+class EGTtoolsGame(Protocol):
+    """What `Table.from_egttools` reads from a game of EGTtools, which need not be installed."""
+
+    def payoffs(self) -> Numbers:
+        """One row a strategy, and one column a group composition or an opponent."""
+
+    def group_size(self) -> int:
+        """The players in a group. Some games hold it as a plain attribute."""
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -38,17 +50,17 @@ class Table(TabulatedGame):
         [0.0, 5.0]
     """
 
-    table: Any = parameter(doc="one row a strategy, one column a composition")
+    table: np.ndarray | Array = parameter(doc="one row a strategy, one column a composition")
     strategies: tuple[str, ...]  # type: ignore[misc]
     group_size: int = parameter(low=2, doc="players in a group")
 
     def __init__(
         self,
-        payoffs: Any = None,
-        group_size: Any = None,
-        strategies: Any = None,
+        payoffs: Numbers | None = None,
+        group_size: int | None = None,
+        strategies: Sequence[str] | None = None,
         *,
-        table: Any = None,
+        table: Numbers | None = None,
     ) -> None:
         if hasattr(payoffs, "payoffs"):
             raise InputError("for an EGTtools game object, use Table.from_egttools(game)")
@@ -62,7 +74,7 @@ class Table(TabulatedGame):
             )
 
     @classmethod
-    def from_egttools(cls, game: Any, strategies: Any = None) -> "Table":
+    def from_egttools(cls, game: EGTtoolsGame, strategies: Sequence[str] | None = None) -> "Table":
         """Copy the payoffs out of an EGTtools game object, which is not needed afterwards.
 
         Args:

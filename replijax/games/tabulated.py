@@ -1,11 +1,12 @@
 """The base of the games whose payoffs are given as numbers."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import pandas as pd
 
 from replijax._core import checks
+from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax.games.base import Game
 
@@ -21,7 +22,13 @@ class TabulatedGame(Game):
                 f"here groups have {size} players; give one with group_size={size}"
             )
 
-    def _store(self, field: str, payoffs: Any, strategies: Any, group_size: int) -> None:
+    def _store(
+        self,
+        field: str,
+        payoffs: Numbers | None,
+        strategies: Sequence[str] | None,
+        group_size: int | None,
+    ) -> None:
         """Check the constructor's arguments and set the fields, with `payoffs` under `field`."""
         numbers = (
             jnp.asarray(payoffs)
@@ -57,7 +64,7 @@ class TabulatedGame(Game):
         self.__post_init__()
 
 
-def names_on(axis: Any) -> list[str]:
+def names_on(axis: object) -> list[str]:
     """The labels of a pandas index if they are all strings, or else an empty list."""
-    named = isinstance(axis, pd.Index) and all(isinstance(label, str) for label in axis)
-    return list(axis) if named else []
+    labels = list(axis) if isinstance(axis, pd.Index) else []
+    return labels if all(isinstance(label, str) for label in labels) else []

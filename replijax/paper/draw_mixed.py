@@ -1,7 +1,5 @@
 """The figures of the well-mixed population. Each takes results and returns axes."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.lines import Line2D
@@ -18,7 +16,13 @@ RHO_COLORS = ("#009e73", "#e69f00", "#7b5aa6")
 def phase_planes(results: Results) -> np.ndarray:
     """The map's phases and lines, with the transitions that a finite population shows."""
     axes = layout.panels(1, 2, 5.2, 4.4)
-    circles: dict[str, Any] = {"marker": "o", "ms": 4.5, "mfc": "none", "mec": CIRCLE, "ls": ""}
+    circles: rx.plot.style.Marker = {
+        "marker": "o",
+        "ms": 4.5,
+        "mfc": "none",
+        "mec": CIRCLE,
+        "ls": "",
+    }
     for ax, second in zip(axes.flat, ("rho", "alpha"), strict=True):
         rx.plot.phase_diagram(results[f"map {second}"], ax=ax)
         ax.collections[0].set_alpha(0.3)

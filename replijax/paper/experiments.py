@@ -5,7 +5,7 @@ grids and seeds are chosen.
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -49,16 +49,18 @@ SCENES = {
 }
 
 
-def mixed(**parameters: Any) -> rx.Replicator:
+def mixed(**parameters: object) -> rx.Replicator:
     """The map, with the paper's defaults."""
     return rx.Replicator(rx.games.PunishingInstitutions(rho=5, alpha=0.5)).replace(**parameters)
 
 
-def _run(driver: str, population: Any, **arguments: Any) -> Run:
+def _run(driver: str, population: rx.populations.Population, **arguments: object) -> Run:
     return Run(driver, population, arguments)
 
 
-def _plane(ranges: dict[str, Any], second: str, count: int) -> dict[str, np.ndarray]:
+def _plane(
+    ranges: Mapping[str, tuple[float, float]], second: str, count: int
+) -> dict[str, np.ndarray]:
     return {name: np.linspace(ranges[name][0], ranges[name][1], count) for name in ("r", second)}
 
 
@@ -68,13 +70,13 @@ class Experiments:
 
     scale: str
 
-    def _pick(self, paper: Any, quick: Any) -> Any:
+    def _pick(self, paper: int, quick: int) -> int:
         return paper if self.scale == "paper" else quick
 
-    def _finite(self, size: int, **parameters: Any) -> rx.WrightFisher:
+    def _finite(self, size: int, **parameters: object) -> rx.WrightFisher:
         return rx.WrightFisher(mixed().game, size).replace(**parameters)
 
-    def _lattice(self, side: int, **parameters: Any) -> rx.Lattice:
+    def _lattice(self, side: int, **parameters: object) -> rx.Lattice:
         return rx.Lattice(mixed().game, self._pick(side, 100)).replace(**parameters)
 
     def mixed_planes(self, wasteful: bool = True) -> Runs:
@@ -148,7 +150,7 @@ class Experiments:
             for size in (10_000, 80_000)
         }
 
-    def _lattice_plane(self, second: str, count: int, side: int = 200, **parameters: Any) -> Run:
+    def _lattice_plane(self, second: str, count: int, side: int = 200, **parameters: object) -> Run:
         grid = _plane(LATTICE_RANGES, second, self._pick(count, 11))
         steps = self._pick(1000, 400)
         return _run(
@@ -213,7 +215,9 @@ class Experiments:
             "without": _run("sweep", lattice.replace(game=rx.games.PublicGoods()), **settings),
         }
 
-    def _endings(self, grid: dict[str, Any], steps: int, replicates: int, **parameters: Any) -> Run:
+    def _endings(
+        self, grid: dict[str, list[float]], steps: int, replicates: int, **parameters: object
+    ) -> Run:
         lattice = self._lattice(100, **parameters)
         effort = {
             "steps": self._pick(steps, min(steps // 2, 6000)),

@@ -2,7 +2,6 @@
 
 import json
 import string
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -21,13 +20,13 @@ def panels(rows: int, columns: int, width: float = 4.6, height: float = 3.8) -> 
     return axes
 
 
-def parameter(result: xr.Dataset, name: str) -> Any:
-    """A fixed parameter of a result."""
+def parameter(result: xr.Dataset, name: str) -> float:
+    """A fixed numeric parameter of a result."""
     return json.loads(result.attrs["parameters"])[name]
 
 
-def setting(result: xr.Dataset, name: str) -> Any:
-    """A setting of the call that made a result."""
+def setting(result: xr.Dataset, name: str) -> float:
+    """A numeric setting of the call that made a result."""
     return json.loads(result.attrs["settings"])[name]
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,8 @@ class Run:
     """A call of the driver `rx.<driver>` on a population."""
 
     driver: str
-    population: Any
-    arguments: dict[str, Any]
+    population: rx.populations.Population
+    arguments: Mapping[str, object]
 
     @property
     def description(self) -> str:
@@ -39,8 +39,8 @@ class Run:
     @property
     def effort(self) -> dict[str, int]:
         """The sizes that a scale may reduce."""
-        given = self.population.parameters | self.arguments
-        sizes = {
+        given = {**self.population.parameters, **self.arguments}
+        sizes: dict[str, int] = {
             name: given[name] for name in ("size", "side", "steps", "replicates") if name in given
         }
         if "grid" in given:
@@ -48,7 +48,12 @@ class Run:
         return sizes
 
 
-def _branch(population: Any, fold_in: Any = None, **arguments: Any) -> xr.Dataset:
+def _branch(
+    population: rx.Replicator,
+    fold_in: tuple[str, tuple[float, float]] | None = None,
+    **arguments: Any,
+) -> xr.Dataset:
+    """A continuation; with `fold_in`, its first fold followed over that parameter and range."""
     branch = rx.continuation(population, **arguments)
     if fold_in is not None:
         branch = rx.continue_fold(population, branch.bifurcations[0], *fold_in)
@@ -67,18 +72,18 @@ class Archive:
         if self._finished(run) is not None:
             return
         began = time.process_time()
+        drivers: dict[str, Callable[..., xr.Dataset]] = {
+            "sweep": rx.sweep,
+            "continuation": _branch,
+            "simulate": rx.simulate,
+            "phase_boundaries": rx.phase_boundaries,
+        }
+        driver = drivers[run.driver]
         if run.driver == "sweep":
-            rx.sweep(run.population, **run.arguments, store=self._path(run), progress=self.progress)
+            driver(run.population, **run.arguments, store=self._path(run), progress=self.progress)
         else:
-            drivers: dict[str, Any] = {
-                "continuation": _branch,
-                "simulate": rx.simulate,
-                "phase_boundaries": rx.phase_boundaries,
-            }
             options = {"progress": self.progress} if run.driver == "simulate" else {}
-            rx.save(
-                drivers[run.driver](run.population, **run.arguments, **options), self._path(run)
-            )
+            rx.save(driver(run.population, **run.arguments, **options), self._path(run))
         if self._receipt(run).exists():
             return  # a repair, which says nothing of how long the run takes
         draft = self._receipt(run).with_suffix(".draft")

@@ -1,7 +1,5 @@
 """Basins of attraction."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
@@ -43,7 +41,7 @@ def basin_fractions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
             list(palette), result.fraction, yerr=result.standard_error, color=list(palette.values())
         )
         return ax
-    result, along = style.reduced_to(result[["fraction", "unresolved"]], 1, keep="attractor")
+    result, [along] = style.reduced_to(result[["fraction", "unresolved"]], 1, keep="attractor")
     layers = [*result.fraction.transpose("attractor", along).values]
     if result.unresolved.any():
         layers, palette = [*layers, result.unresolved], palette | {"unresolved": UNCONVERGED_COLOR}
@@ -79,7 +77,7 @@ def multistability(
         >>> [text.get_text() for text in rx.plot.multistability(result).texts]
         ['1', '2']
     """
-    result, x, y = style.reduced_to(result[["attractors", "unresolved"]], 2, x, y)
+    result, [x, y] = style.reduced_to(result[["attractors", "unresolved"]], 2, x, y)
     counts, open_ended = (
         result[name].transpose(y, x).values for name in ("attractors", "unresolved")
     )
@@ -95,7 +93,7 @@ def multistability(
 
 def basin_map(
     population: DeterministicPopulation,
-    corners: Any = None,
+    corners: triangle.Corners | None = None,
     *,
     resolution: int = 150,
     ax: Axes | None = None,

@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from replijax._core import checks
 from replijax._core.errors import InputError
@@ -142,7 +142,7 @@ def hysteresis(result: xr.Dataset, strategy: str, *, ax: Axes | None = None) -> 
     return ax
 
 
-def boundaries(result: xr.Dataset, *, ax: Axes | None = None, color: Any = "black") -> Axes:
+def boundaries(result: xr.Dataset, *, ax: Axes | None = None, color: ColorType = "black") -> Axes:
     """Draw the lines between phases, alone or over a phase diagram.
 
     Args:
@@ -169,7 +169,7 @@ def boundaries(result: xr.Dataset, *, ax: Axes | None = None, color: Any = "blac
     return ax
 
 
-def _mark(kind: str) -> dict[str, Any]:
+def _mark(kind: str) -> style.Marker:
     """The line properties of a bifurcation's marker."""
     size = 13 if kind == "cusp" else 6
     return {

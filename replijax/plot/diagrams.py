@@ -1,12 +1,13 @@
 """Maps over two parameters."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
 from scipy import ndimage
 
 from replijax._core.status import OSCILLATIONS, RESULTS
@@ -42,7 +43,7 @@ def phase_diagram(
         >>> [text.get_text() for text in rx.plot.phase_diagram(result).texts]
         ['C', 'D']
     """
-    result, x, y = style.reduced_to(pool_replicates(result), 2, x, y)
+    result, [x, y] = style.reduced_to(pool_replicates(result), 2, x, y)
     phase, status = (result[name].transpose(y, x).values for name in ("phase", "status"))
     done = np.isin(status, RESULTS)
     palette = style.colors(result.strategy.values)
@@ -60,8 +61,8 @@ def paint_regions(
     ax: Axes,
     x: xr.DataArray,
     y: xr.DataArray,
-    regions: dict[str, tuple[np.ndarray, Any]],
-    marks: dict[str, tuple[np.ndarray, Any]],
+    regions: Mapping[str, tuple[np.ndarray, ColorType]],
+    marks: Mapping[str, tuple[np.ndarray, ColorType]],
 ) -> None:
     """Fill the cells of each named (mask, colour) in the plane of `x` and `y`.
 
@@ -109,7 +110,11 @@ def _roomiest_spots(mask: np.ndarray, radius: float) -> list[tuple[int, int]]:
 
 
 def densities(
-    result: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Any = None
+    result: xr.Dataset,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    ax: style.Panels | None = None,
 ) -> np.ndarray:
     """Draw each strategy's frequency as a heat map over two parameters.
 
@@ -129,7 +134,7 @@ def densities(
         >>> [ax.get_title() for ax in rx.plot.densities(result)]
         ['C', 'D']
     """
-    frequency, x, y = style.reduced_to(pool_replicates(result).frequency, 2, x, y)
+    frequency, [x, y] = style.reduced_to(pool_replicates(result).frequency, 2, x, y)
     panels = style.panels(ax, frequency.sizes["strategy"], size=(3.1, 2.8))
     for panel, name in zip(panels, frequency.strategy.values, strict=True):
         mesh = panel.pcolormesh(

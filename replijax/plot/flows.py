@@ -1,7 +1,7 @@
 """The direction of selection: on a line, a triangle, or the faces of a tetrahedron."""
 
 import itertools
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
@@ -21,13 +21,16 @@ from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
 from replijax.populations.deterministic import DeterministicPopulation
 
+Drawable: TypeAlias = DeterministicPopulation | BirthDeath
+"""The populations whose direction of selection is known exactly."""
+
 FILLS = {"stable": "black", "saddle": "darkgrey", "source": "white", "nonhyperbolic": "gold"}
 SPEED_COLORS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.58, 256)))
 PIXELS = 70
 NEAR_A_FACE = 0.02
 
 
-def simplex(model: Any, *, ax: Axes | None = None) -> Axes:
+def simplex(model: Game | Drawable, *, ax: Axes | None = None) -> Axes:
     """Draw how three strategies' frequencies move on a triangle, with the equilibria.
 
     The shading is the speed. A birth-death population shows its gradient of selection, with the
@@ -54,7 +57,7 @@ def simplex(model: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def tetrahedron(model: Any, *, ax: Any = None) -> np.ndarray:
+def tetrahedron(model: Game | Drawable, *, ax: style.Panels | None = None) -> np.ndarray:
     """Draw how four strategies' frequencies move on each triangle where one is absent.
 
     Each face is drawn as by `simplex`. Mutation out of a face is left out.
@@ -80,7 +83,7 @@ def tetrahedron(model: Any, *, ax: Any = None) -> np.ndarray:
     return panels
 
 
-def gradient_of_selection(model: Any, *, ax: Axes | None = None) -> Axes:
+def gradient_of_selection(model: Game | Drawable, *, ax: Axes | None = None) -> Axes:
     """Draw how fast the first of two strategies spreads at each frequency, with the rest points.
 
     Args:
@@ -98,13 +101,13 @@ def gradient_of_selection(model: Any, *, ax: Axes | None = None) -> Axes:
         'frequency of C'
     """
     population = _population(model, 2, "gradient_of_selection")
-    finite = isinstance(population, BirthDeath)
     x = np.linspace(0, 1, 401)
-    x = np.unique(np.rint(x * population.size)) / population.size if finite else x
+    if isinstance(population, BirthDeath):
+        x = np.unique(np.rint(x * population.size)) / population.size
     rate, ax = _motion(population, np.column_stack([x, 1 - x]))[:, 0], style.axes(ax, (5.8, 3.5))
     ax.plot(x, rate, color=style.OTHER_COLORS[3], lw=2)
     ax.axhline(0, color="grey", lw=0.8)
-    if finite:
+    if isinstance(population, BirthDeath):
         rests = _sign_changes(x, rate)
     else:
         rests = [(it.state[0], it.stability) for it in equilibria(population)]
@@ -115,7 +118,7 @@ def gradient_of_selection(model: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _population(model: Any, strategies: int, plot: str) -> Any:
+def _population(model: Game | Drawable, strategies: int, plot: str) -> Drawable:
     """The population to draw, checked for its kind and its number of strategies."""
     population = ContinuousReplicator(model) if isinstance(model, Game) else model
     require(population, (DeterministicPopulation, BirthDeath), plot)
@@ -127,7 +130,7 @@ def _population(model: Any, strategies: int, plot: str) -> Any:
     return population
 
 
-def _motion(population: Any, states: np.ndarray) -> np.ndarray:
+def _motion(population: Drawable, states: np.ndarray) -> np.ndarray:
     """The expected change of the frequencies at each of these states, one a row."""
     if not isinstance(population, BirthDeath):
         return linear.linearize(population, states)[0] * linear.rate_unit(population)
@@ -154,7 +157,7 @@ def _sign_changes(x: np.ndarray, rate: np.ndarray) -> list[tuple[float, str]]:
     return [(place, "stable" if attracts else "source") for place, attracts in rests]
 
 
-def _draw_faces(population: Any, faces: list[tuple[int, ...]], panels: list[Axes]) -> None:
+def _draw_faces(population: Drawable, faces: list[tuple[int, ...]], panels: list[Axes]) -> None:
     """Draw the flow on each face (three strategies' indices), with one colour scale for all."""
     x, y = np.linspace(0, 1, PIXELS), np.linspace(0, triangle.CORNERS[2, 1], PIXELS)
     weights = triangle.barycentric(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2))
@@ -201,9 +204,9 @@ def _mark_equilibria(ax: Axes, points: list[Equilibrium], face: tuple[int, ...])
     return shown
 
 
-def _dot(stability: str, small: bool = False) -> dict[str, Any]:
+def _dot(stability: str, small: bool = False) -> style.Marker:
     """The line properties of an equilibrium's marker."""
-    look = {"ms": 4, "mew": 0, "zorder": 4} if small else {"ms": 8, "zorder": 5}
+    look: style.Marker = {"ms": 4, "mew": 0, "zorder": 4} if small else {"ms": 8, "zorder": 5}
     return {
         "marker": "o",
         "ls": "",

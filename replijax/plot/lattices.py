@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,13 +13,18 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
 from replijax._core import checks
+from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax.plot import style
 from replijax.storage import paths
 
 
 def snapshots(
-    result: xr.Dataset, times: Any = None, *, ax: Any = None, legend: bool = True
+    result: xr.Dataset,
+    times: int | Numbers | None = None,
+    *,
+    ax: style.Panels | None = None,
+    legend: bool = True,
 ) -> np.ndarray:
     """Draw a lattice at several times, with each site in its strategy's colour.
 
@@ -152,8 +156,9 @@ def _show(ax: Axes, frame: xr.DataArray, result: xr.Dataset) -> AxesImage:
     """Draw one snapshot in the strategies' colours, titled with its time."""
     palette = ListedColormap(list(style.colors(result.strategy.values).values()))
     ax.set(title=f"t = {int(frame.snapshot_time):,}", xticks=[], yticks=[])
-    limits: dict[str, Any] = {"vmin": -0.5, "vmax": palette.N - 0.5}
-    return ax.imshow(frame.values, cmap=palette, interpolation="nearest", **limits)
+    return ax.imshow(
+        frame.values, cmap=palette, interpolation="nearest", vmin=-0.5, vmax=palette.N - 0.5
+    )
 
 
 def _add_legend(ax: Axes, result: xr.Dataset) -> None:
@@ -161,10 +166,11 @@ def _add_legend(ax: Axes, result: xr.Dataset) -> None:
         Patch(color=color, label=name)
         for name, color in style.colors(result.strategy.values).items()
     ]
-    outside: Any = "outside lower center" if ax.figure.get_layout_engine() else "lower center"
+    # Only a layout engine can make room outside the panels.
+    has_room = ax.figure.get_layout_engine() is not None
     ax.figure.legend(
         handles=keys,
-        loc=outside,
+        loc="outside lower center" if has_room else "lower center",
         ncols=min(len(keys), 6),
         frameon=False,
         columnspacing=1,

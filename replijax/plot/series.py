@@ -1,7 +1,5 @@
 """Frequencies along time or along one parameter."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -35,14 +33,16 @@ def trajectory(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """
     result = pool_replicates(result)
     many = {"time", "start"} <= set(result.dims)
-    frequency, along, *_ = style.reduced_to(result.frequency, 1 + many, "time" if many else None)
-    look: dict[str, Any] = {"lw": 0.6, "alpha": 0.6} if many else {}
+    frequency, [along, *_] = style.reduced_to(result.frequency, 1 + many, "time" if many else None)
+    width, alpha = (0.6, 0.6) if many else (None, None)
     ax = style.axes(ax, (5.5, 3.5))
     places = style.positions(ax, "x", frequency[along])
     marker = "o" if along != "time" and len(places) <= 40 else None
     for name, color in style.colors(frequency.strategy.values).items():
         shares = frequency.sel(strategy=name).transpose(along, ...)
-        ax.plot(places, shares, color=color, marker=marker, ms=3, **look)[0].set_label(name)
+        ax.plot(places, shares, color=color, marker=marker, ms=3, lw=width, alpha=alpha)[
+            0
+        ].set_label(name)
     if "status" in result:
         failed = ~np.isin(style.reduced_to(result.status, 1)[0], RESULTS)
         if failed.any():
@@ -91,7 +91,7 @@ def distribution(
     if strategy is not None:
         strategy = checks.choice("strategy", strategy, result.strategy.values.tolist())
         frequency = frequency.sel(strategy=[strategy])
-    frequency, curves = style.reduced_to(frequency.transpose(..., "strategy"), 1, keep=over)
+    frequency, [curves] = style.reduced_to(frequency.transpose(..., "strategy"), 1, keep=over)
     ax, edges = style.axes(ax, (4.5, 3.2)), np.linspace(0, 1, checks.whole("bins", bins, 1) + 1)
     palette = style.colors(map(str, frequency[curves].values))
     for index, (name, color) in enumerate(palette.items()):

@@ -1,17 +1,38 @@
 """Colours, labels and axes that all plots share."""
 
 import itertools
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeAlias, TypedDict, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.typing import ColorType
 
 from replijax._core.errors import InputError, unknown_name
 from replijax.storage import paths
+
+Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray
+"""One Matplotlib axes, or several in a list or an array."""
+
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+
+
+class Marker(TypedDict, total=False):
+    """Matplotlib's properties of a line that is drawn as markers only."""
+
+    marker: str
+    ls: str
+    ms: float
+    mew: float
+    mfc: ColorType
+    mec: ColorType
+    zorder: float
+    clip_on: bool
+
 
 PAPER_COLORS = {"PC": "#12408f", "C": "#9ecae8", "PD": "#96121b", "D": "#f7a8a0"}
 OTHER_COLORS = (
@@ -47,18 +68,18 @@ def colors(strategies: Iterable[str]) -> dict[str, str]:
     return {str(name): PAPER_COLORS.get(name) or next(others) for name in strategies}
 
 
-def ink_on(background: str) -> str:
+def ink_on(background: ColorType) -> str:
     """The text colour, black or white, that reads better on this background."""
     # The weights give the brightness that the eye sees.
     return "black" if np.dot(to_rgb(background), (0.3, 0.59, 0.11)) > 0.5 else "white"
 
 
-def label(name: Any) -> str:
+def label(name: Hashable) -> str:
     """The axis label of a parameter."""
-    return _SYMBOLS.get(name, str(name))
+    return _SYMBOLS.get(str(name), str(name))
 
 
-def setting(name: Any, value: Any) -> str:
+def setting(name: Hashable, value: object) -> str:
     """A parameter with its value, for a title or a legend."""
     return f"{label(name)} = {value:g}" if isinstance(value, float) else f"{label(name)} = {value}"
 
@@ -68,17 +89,19 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.0, 4.0)) -> Axes:
     return ax if ax is not None else plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def side_legend(ax: Axes, handles: Any = None) -> None:
+def side_legend(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
     """A legend beside the plot, where it hides nothing."""
     ax.legend(
         handles=handles, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=1.5
     )
 
 
-def panels(ax: Any, count: int, size: tuple[float, float], columns: int = 4) -> np.ndarray:
+def panels(
+    ax: Panels | None, count: int, size: tuple[float, float], columns: int = 4
+) -> np.ndarray:
     """`count` axes in a flat array: those given, or those of a new figure."""
     if ax is not None:
-        given = np.ravel(ax)
+        given = np.asarray(ax).ravel()
         if len(given) != count:
             raise InputError(f"this plot needs {count} axes, got {len(given)}")
         return given
@@ -89,17 +112,17 @@ def panels(ax: Any, count: int, size: tuple[float, float], columns: int = 4) -> 
 
 
 def reduced_to(
-    data: Any, count: int, *chosen: str | None, keep: str = "strategy"
-) -> tuple[Any, ...]:
+    data: Data, count: int, *chosen: str | None, keep: str = "strategy"
+) -> tuple[Data, list[str]]:
     """Pick the `count` dimensions that a plot shows, and sort `data` along them.
 
-    Returns the data, then the names: those `chosen`, with each None filled in from the rest. The
+    Returns the data and the names: those `chosen`, with each None filled in from the rest. The
     dimension `keep` does not count, and surplus ones of length 1 are dropped.
     """
     for name in filter(None, chosen):
         if name not in data.dims:
             raise unknown_name("axis", name, map(str, data.dims))
-    dims = [dim for dim in data.dims if dim != keep]
+    dims = [str(dim) for dim in data.dims if dim != keep]
     for dim in [dim for dim in dims if data.sizes[dim] == 1 and dim not in chosen]:
         if len(dims) > count:
             data = data.squeeze(dim)
@@ -110,7 +133,7 @@ def reduced_to(
         )
         raise InputError(f"this plot shows {count} axes, but the result has {dims}; {remedy}")
     rest = iter(dim for dim in dims if dim not in chosen)
-    names = [name or next(rest) for name in (*chosen, *[None] * count)[:count]]
+    names: list[str] = [name or next(rest) for name in (*chosen, *[None] * count)[:count]]
     unsorted = [
         name
         for name in names
@@ -118,7 +141,7 @@ def reduced_to(
         and data[name].dtype.kind in "if"
         and not data.indexes[name].is_monotonic_increasing
     ]
-    return (data.sortby(unsorted) if unsorted else data, *names)
+    return data.sortby(unsorted) if unsorted else data, names
 
 
 def positions(ax: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
@@ -150,7 +173,7 @@ def _is_geometric(values: np.ndarray) -> bool:
     return bool(np.ptp(np.diff(np.log(values))) < 0.5 * np.diff(np.log(values)).mean())
 
 
-def save(ax: Any, path: paths.StrPath, dpi: int = 200) -> None:
+def save(ax: Panels, path: paths.StrPath, dpi: int = 200) -> None:
     """Write a plot's figure to a file, whole or not at all, and close the figure.
 
     Args:
@@ -172,7 +195,7 @@ def save(ax: Any, path: paths.StrPath, dpi: int = 200) -> None:
         ...     [file.name for file in Path(folder).iterdir()]
         ['run.png']
     """
-    figure = np.ravel(ax)[0].get_figure(root=True)
+    figure = np.asarray(ax).flat[0].get_figure(root=True)
     path = paths.check_writable(path, paths.PICTURE_SUFFIXES)
     with paths.replacing(path) as draft:
         figure.savefig(draft, dpi=dpi)

@@ -1,13 +1,17 @@
 """The geometry of a triangle whose corners are three states."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from replijax._core import checks
+from replijax._core.aliases import Start
 from replijax._core.errors import InputError
+
+Corners: TypeAlias = Sequence[Start] | np.ndarray
+"""Three states, each a strategy's name, shares by name, or one frequency a strategy."""
 
 CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
 
@@ -18,7 +22,9 @@ def barycentric(points: np.ndarray) -> np.ndarray:
     return np.column_stack([1 - weights.sum(axis=1), weights])
 
 
-def corner_states(corners: Any, strategies: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+def corner_states(
+    corners: Corners | None, strategies: Sequence[str]
+) -> tuple[np.ndarray, list[str]]:
     """Three states, one a row, from strategy names or frequencies, and a label for each."""
     corners = strategies[:3] if corners is None else corners
     if isinstance(corners, str) or len(corners) != 3:
