@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.parameters import Spec, specs_of
 from replijax.cli.games import GAMES, find_game
-from replijax.cli.parser import Parser, numbers, option_for, truth
+from replijax.cli.parser import Group, Parser, numbers, option_for, truth
 from replijax.populations import Population
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations._namespace import parameter_directory
@@ -86,7 +86,7 @@ def read_model(
     return Model(built, axes, tuple(given)), options
 
 
-def add_start(group: Any) -> None:
+def add_start(group: Group) -> None:
     """The option `--start`."""
     group.add_argument(
         "--start",
@@ -105,7 +105,7 @@ def start_from(words: Sequence[str] | None) -> str | np.ndarray | None:
     return numbers("--start", words)
 
 
-def _add_choices(group: Any) -> None:
+def _add_choices(group: Group) -> None:
     for option, names, other in (
         ("--game", GAMES, ", or file.py:Class"),
         ("--population", POPULATIONS, ""),
@@ -119,17 +119,24 @@ def _rows(option: str, words: Sequence[str]) -> list[np.ndarray]:
     return [numbers(option, [row]) for row in " ".join(words).split(";")]
 
 
-def _add_parameter(group: Any, option: str, name: str, spec: Spec, spans: bool) -> None:
+def _add_parameter(group: Group, option: str, name: str, spec: Spec, spans: bool) -> None:
     """Add the option that collects a parameter's values, and `--no-NAME` for a flag."""
 
     class Collect(argparse.Action):
         # One dict for all parameters keeps the axes in the order in which they were typed.
-        def __call__(self, parser: Any, namespace: Any, words: Any, used: Any = None) -> None:
+        def __call__(
+            self,
+            parser: argparse.ArgumentParser,
+            namespace: argparse.Namespace,
+            values: str | Sequence[str] | None,
+            option_string: str | None = None,
+        ) -> None:
+            words = list(values or ())
             given = vars(namespace).setdefault("parameters", {})
             if name in given:
                 raise InputError(f"{option} is given twice; put all its values after one {option}")
             if spec.kind == "bool":
-                given[name] = [truth(option, word) for word in words] or [used == option]
+                given[name] = [truth(option, word) for word in words] or [option_string == option]
             elif spec.kind == "array":
                 given[name] = [_rows(option, words)]
             else:

@@ -2,8 +2,8 @@
 
 import argparse
 import re
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import numpy as np
 
@@ -12,26 +12,76 @@ from replijax._core.errors import InputError, unknown_name
 
 MAX_AXIS_LENGTH = 10**8
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_NEGATIVE = re.compile(r"-\.?\d")
+# argparse takes -1:3:5 and -1e3 for options, so they pass through it behind this character,
+# which no real command line can hold.
+_SHIELD = "\0"
 
 
-class Parser(argparse.ArgumentParser):
+def _unshielded(text: str) -> str:
+    return text.replace(_SHIELD, "")
+
+
+class _OneLineErrors(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """Raise InputError, where argparse would print its usage text and exit."""
+        raise InputError(f"{_unshielded(message)} (see {self.prog} --help)")
+
+
+class Group:
+    """The options under one heading of `--help`."""
+
+    def __init__(self, add: Callable[..., argparse.Action], known: list[str]) -> None:
+        self._add = add
+        self._known = known  # shared by a parser's groups, since argparse does not list options
+
+    def add_argument(self, *names: str, **settings: object) -> None:
+        """Add an argument as argparse does. Its values stay text, so it takes no `type`."""
+        action = self._add(*names, **settings)
+        action.type = _unshielded
+        self._known.extend(name for name in action.option_strings if name.startswith("--"))
+
+
+class Parser(Group):
     """Raises InputError, and takes option names in any letter case, with `-` or `_`."""
 
-    def __init__(self, **options: Any) -> None:
-        formatter = argparse.RawDescriptionHelpFormatter
-        super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
-        # Lets -1:3:5 and -1e3 through as values.
-        self._negative_number_matcher = re.compile(r"-\.?\d")
+    def __init__(
+        self,
+        prog: str,
+        description: str | None = None,
+        usage: str | None = None,
+        epilog: str | None = None,
+        add_help: bool = True,
+    ) -> None:
+        self.prog = prog
+        self._parser = _OneLineErrors(
+            prog=prog,
+            usage=usage,
+            description=description,
+            epilog=epilog,
+            add_help=add_help,
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        super().__init__(self._parser.add_argument, ["--help"] if add_help else [])
 
-    def error(self, message: str) -> NoReturn:
-        """One line in place of the usage text."""
-        raise InputError(f"{message} (see {self.prog} --help)")
+    def add_argument_group(self, title: str, description: str | None = None) -> Group:
+        """Start a new heading in `--help`."""
+        return Group(self._parser.add_argument_group(title, description).add_argument, self._known)
+
+    def set_defaults(self, **defaults: object) -> None:
+        """Set the values of options that are not given."""
+        self._parser.set_defaults(**defaults)
+
+    def print_help(self) -> None:
+        """Print the text of `--help`."""
+        self._parser.print_help()
 
     def has_option(self, option: str) -> bool:
         """Whether the option exists already."""
-        return option in self._option_string_actions
+        return option in self._known
 
-    def add_numbers(self, group: Any, **helps: str) -> None:
+    def add_numbers(self, group: Group, **helps: str) -> None:
         """Options that take one number each."""
         for name, help in helps.items():
             group.add_argument(option_for(name), action=Number, metavar="N", help=help)
@@ -43,7 +93,7 @@ class Parser(argparse.ArgumentParser):
             group.add_argument(option_for(name), metavar="FILE", help=help)
         self.add_quiet(group)
 
-    def add_quiet(self, group: Any) -> None:
+    def add_quiet(self, group: Group) -> None:
         """`--quiet`, which sets `progress`."""
         group.add_argument(
             "--quiet", dest="progress", action="store_false", default=None, help="no progress bar"
@@ -51,8 +101,7 @@ class Parser(argparse.ArgumentParser):
 
     def read(self, arguments: Sequence[str], partly: bool = False) -> argparse.Namespace:
         """Parse the arguments; with `partly`, only those that this parser knows."""
-        known = [name for name in self._option_string_actions if name.startswith("--")]
-        spelt = []
+        known, spelt = self._known, []
         for argument in arguments:
             name, equals, value = argument.partition("=")
             if name.startswith("--") and name not in known:
@@ -60,8 +109,9 @@ class Parser(argparse.ArgumentParser):
                 if not alike and not partly:
                     raise unknown_name("option", name, known)
                 name = alike[0] if alike else name
-            spelt.append(name + equals + value)
-        return self.parse_known_args(spelt)[0] if partly else self.parse_args(spelt)
+            shield = _SHIELD if _NEGATIVE.match(argument) else ""
+            spelt.append(shield + name + equals + value)
+        return self._parser.parse_known_args(spelt)[0] if partly else self._parser.parse_args(spelt)
 
 
 def option_for(name: str) -> str:
@@ -113,6 +163,12 @@ def numbers(option: str, words: Sequence[str], spans: bool = False) -> np.ndarra
 class Number(argparse.Action):
     """Stores one number, so that 1e4 may be a count and 1,5 gets its explanation."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: str | Sequence[str] | None,
+        option_string: str | None = None,
+    ) -> None:
         """Parse and store."""
-        setattr(namespace, self.dest, number(option, values))
+        setattr(namespace, self.dest, number(str(option_string), str(values)))

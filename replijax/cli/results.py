@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import OSCILLATIONS, RESULTS, count_words
 from replijax.cli.output import Outputs, check_drawable
-from replijax.cli.parser import number
+from replijax.cli.parser import Group, number
 from replijax.run.phases import checked_survival, pool_replicates
 from replijax.storage.files import read, with_fixed_width_words
 
@@ -24,7 +24,7 @@ MAX_PIXELS = 1500
 SHOWN = ["frequency", "phase", "status"]
 
 
-def add_survival(group: Any) -> None:
+def add_survival(group: Group) -> None:
     """The option `--survival`."""
     group.add_argument(
         "--survival",
