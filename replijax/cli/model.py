@@ -8,10 +8,10 @@ from typing import cast
 import numpy as np
 
 import replijax as rx
-from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.parameters import Spec, specs_of
-from replijax.cli.games import GAMES, find_game
+from replijax.cli.classes import ClassFinder
+from replijax.cli.games import GAMES
 from replijax.cli.parser import Group, Parser, numbers, option_for, truth
 from replijax.populations import Population
 from replijax.populations.deterministic import DeterministicPopulation
@@ -56,17 +56,20 @@ def read_model(
     chooser = Parser(prog=parser.prog, add_help=False)
     _add_choices(chooser)
     chosen = chooser.read(arguments, partly=True)
-    game = find_game(chosen.game)
-    population = POPULATIONS[checks.choice("population", chosen.population, POPULATIONS)]
+    finder = ClassFinder()
+    game = finder.find("game", chosen.game, GAMES)
+    population = finder.find("population", chosen.population, POPULATIONS)
     directory = parameter_directory(population, game)
     group = parser.add_argument_group(
         "model", "--game and --population decide which parameters there are; add them to --help."
     )
     _add_choices(group)
-    for name, (_, spec) in directory.items():
-        # A game's parameter may share its name with one of the command's own options.
+    option_of = {}
+    for name, (owner, spec) in directory.items():
+        # A parameter may share its name with one of the command's own options.
         taken = parser.has_option(option_for(name))
-        _add_parameter(group, option_for(f"game.{name}" if taken else name), name, spec, spans)
+        option_of[name] = option_for(f"{owner}.{name}" if taken else name)
+        _add_parameter(group, option_of[name], name, spec, spans)
     if "strategies" in specs_of(game):
         group.add_argument("--strategies", nargs="+", metavar="NAME", help="one name a strategy")
     options = parser.read(arguments)
@@ -75,14 +78,14 @@ def read_model(
     for name, (owner, spec) in directory.items():
         if name in given:
             first[owner][spec.name] = given[name][0]
-        elif spec.default is dataclasses.MISSING:
-            raise InputError(f"{name} has no default; give {option_for(name)}")
+        elif _is_required(game if owner == "game" else population, spec.name):
+            raise InputError(f"{name} has no default; give {option_of[name]}")
     if getattr(options, "strategies", None):
         first["game"]["strategies"] = options.strategies
     axes = {name: values for name, values in given.items() if len(values) > 1}
-    built = population(game(**first["game"]), **first["population"])
+    built = population(game=game(**first["game"]), **first["population"])
     for name in filter(built.ignores, given):
-        raise InputError(f"{option_for(name)} has no effect: {built.ignores(name)}")
+        raise InputError(f"{option_of[name]} has no effect: {built.ignores(name)}")
     return Model(built, axes, tuple(given)), options
 
 
@@ -105,12 +108,15 @@ def start_from(words: Sequence[str] | None) -> str | np.ndarray | None:
     return numbers("--start", words)
 
 
+def _is_required(cls: type, name: str) -> bool:
+    """Whether a dataclass's field has neither a default nor a factory for one."""
+    [field] = (it for it in dataclasses.fields(cls) if it.name == name)
+    return field.default is field.default_factory is dataclasses.MISSING
+
+
 def _add_choices(group: Group) -> None:
-    for option, names, other in (
-        ("--game", GAMES, ", or file.py:Class"),
-        ("--population", POPULATIONS, ""),
-    ):
-        help = f"{', '.join(names)}{other} (default: %(default)s)"
+    for option, names in (("--game", GAMES), ("--population", POPULATIONS)):
+        help = f"{', '.join(names)}, or file.py:Class (default: %(default)s)"
         group.add_argument(option, default=next(iter(names)), metavar="NAME", help=help)
 
 
