@@ -24,7 +24,8 @@ def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
     """Write a result as a CSV table, a netCDF file or a new Zarr store, whole or not at all.
 
     CSV has one row a cell and one column a strategy. It leaves out the attributes and lattices, so
-    `load` opens only the other two.
+    `load` opens only the other two. Text that a spreadsheet would run as a formula gets a leading
+    apostrophe, and a file that is not plain ASCII gets a UTF-8 byte-order mark.
 
     Args:
         result: What an analysis returned, or a part of it. For a branch, pass its `to_dataset()`.

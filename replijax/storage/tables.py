@@ -1,17 +1,51 @@
 """A result as a tidy CSV table."""
 
+import io
 import itertools
 import math
+import os
+import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 ROWS_A_WRITE = 100_000
+_FORMULA = re.compile(r"\s*[-=+@\t\r]")
+# Some Python versions quote a cell for a line break only if the row ending holds that character.
+# Unquoted, "a\r=1" would start a row with a formula. So rows end in this, which is then replaced.
+_ROW_END = "\r\r\n"
 
 
 def write_csv(result: xr.Dataset, path: Path) -> None:
-    """One row a cell and one column a strategy, written a few rows at a time."""
+    """Write one row a cell and one column a strategy, with no text that is a formula."""
+    try:
+        _write(result, path, "ascii")
+    except UnicodeEncodeError:
+        # Excel needs the byte-order mark to read accents. Other readers may trip on it, so a
+        # file has one only if it must.
+        _write(result, path, "utf-8-sig")
+
+
+def _as_text(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def _without_formulas(column: np.ndarray) -> np.ndarray:
+    """The column with `_as_text` applied to each cell. Numbers pass untouched."""
+    if column.dtype.kind not in "OTU":
+        return column
+    cells = column.tolist()
+    words = {cell for cell in cells if isinstance(cell, str)}  # few, even in a long column
+    if not any(map(_FORMULA.match, words)):
+        return column
+    return np.fromiter(map(_as_text, cells), object)
+
+
+def _write(result: xr.Dataset, path: Path, encoding: str) -> None:
+    """Write the table a few rows at a time, since the result may be larger than memory."""
     main = next(
         (it for it in ("counts", "frequency", "state") if it in result.data_vars),
         next(iter(result)),
@@ -30,7 +64,7 @@ def write_csv(result: xr.Dataset, path: Path) -> None:
     rows = math.prod(result.sizes[dim] for dim in dims)
     length = result.sizes[dims[0]] if dims else 1
     stride = max(ROWS_A_WRITE * length // max(rows, 1), 1)
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with path.open("w", newline="", encoding=encoding) as file:
         for first in range(0, max(length, 1), stride):
             part = result.isel({dim: slice(first, first + stride) for dim in dims[:1]})
             sizes = {dim: part.sizes[dim] for dim in dims}
@@ -40,9 +74,13 @@ def write_csv(result: xr.Dataset, path: Path) -> None:
             others = [
                 part[name].variable.set_dims(sizes).values.ravel() for name in [*dims, *columns]
             ]
-            table = pd.DataFrame(
-                dict(enumerate([*others[: len(dims)], *shares, *others[len(dims) :]]))
-            )
+            ordered = [*others[: len(dims)], *shares, *others[len(dims) :]]
+            table = pd.DataFrame(dict(enumerate(map(_without_formulas, ordered))))
+            text = io.StringIO()
             table.reindex(columns=range(len(header))).to_csv(
-                file, header=header if first == 0 else False, index=False
+                text,
+                header=[_as_text(it) for it in header] if first == 0 else False,
+                index=False,
+                lineterminator=_ROW_END,
             )
+            file.write(text.getvalue().replace(_ROW_END, os.linesep))
