@@ -12,6 +12,7 @@ from replijax._core import checks, compositions
 from replijax.analysis.deterministic.basins import basins
 from replijax.plot import style, triangle
 from replijax.plot.diagrams import UNCONVERGED_COLOR, paint_regions
+from replijax.plot.names import drawable
 from replijax.populations.deterministic import DeterministicPopulation
 
 
@@ -35,20 +36,19 @@ def basin_fractions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         ['hare', 'stag']
     """
     ax, palette = style.axes(ax, (5.5, 3.5)), style.colors(result.attractor.values)
+    labels, colors = [drawable(name) for name in palette], list(palette.values())
     ax.set(ylabel="share of starts", ylim=(0, 1))
     if result.fraction.ndim == 1:
-        ax.bar(
-            list(palette), result.fraction, yerr=result.standard_error, color=list(palette.values())
-        )
+        ax.bar(labels, result.fraction, yerr=result.standard_error, color=colors)
         return ax
     result, [along] = style.reduced_to(result[["fraction", "unresolved"]], 1, keep="attractor")
     layers = [*result.fraction.transpose("attractor", along).values]
     if result.unresolved.any():
-        layers, palette = [*layers, result.unresolved], palette | {"unresolved": UNCONVERGED_COLOR}
+        layers.append(result.unresolved)
+        labels.append("unresolved")
+        colors.append(UNCONVERGED_COLOR)
     x = style.positions(ax, "x", result[along])
-    patches = ax.stackplot(
-        x, *layers, colors=list(palette.values()), labels=list(palette), step="mid"
-    )
+    patches = ax.stackplot(x, *layers, colors=colors, labels=labels, step="mid")
     ax.margins(x=0)
     style.side_legend(ax, patches[::-1])
     return ax
@@ -140,6 +140,8 @@ def basin_map(
         rasterized=True,
     )
     triangle.frame(ax, labels)
-    keys = [Patch(color=color, label=name or "unresolved") for name, color in palette.items()]
+    keys = [
+        Patch(color=color, label=drawable(name or "unresolved")) for name, color in palette.items()
+    ]
     ax.legend(handles=keys, title="ends at", loc="upper right", frameon=False)
     return ax

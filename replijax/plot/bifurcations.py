@@ -13,6 +13,7 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax.analysis.bifurcation._branches import Bifurcation, Branch
 from replijax.plot import style
+from replijax.plot.names import drawable
 
 MARKERS = {
     "fold": "o",
@@ -69,7 +70,7 @@ def bifurcation_diagram(
             ax.plot(
                 point.parameters[parameter], point.state[names.index(name)], **_mark(point.kind)
             )
-    keys = [Line2D([], [], color=palette[name], lw=2, label=name) for name in shown]
+    keys = [Line2D([], [], color=palette[name], lw=2, label=drawable(name)) for name in shown]
     keys += [
         Line2D([], [], color="grey", ls=ls, label=word)
         for ls, word in (("-", "stable"), ("--", "unstable"))
@@ -136,7 +137,7 @@ def hysteresis(result: xr.Dataset, strategy: str, *, ax: Axes | None = None) -> 
     x = style.positions(ax, "x", result[frequency.dims[1]])
     for way, marker, color in zip(("up", "down"), "><", style.OTHER_COLORS, strict=False):
         ax.plot(x, frequency.sel(direction=way), marker=marker, ms=4, color=color, label=way)
-    ax.set(ylabel=f"frequency of {strategy}")
+    ax.set(ylabel=f"frequency of {drawable(strategy)}")
     ax.legend(frameon=False)
     _plain_ticks(ax)
     return ax

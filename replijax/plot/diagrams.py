@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from replijax._core.status import OSCILLATIONS, RESULTS
 from replijax.plot import style
+from replijax.plot.names import drawable
 from replijax.run.phases import pool_replicates
 
 FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#7f7f7f", "reducible": "#b5a27a"}
@@ -49,7 +50,11 @@ def phase_diagram(
     palette = style.colors(result.strategy.values)
     moving = np.isin(status, OSCILLATIONS)
     regions = {name: (done & ~moving & (phase == name), color) for name, color in palette.items()}
-    regions["oscillating"] = (moving, OSCILLATING_COLOR)
+    # A strategy may itself be called "oscillating".
+    regions["oscillating cells" if "oscillating" in regions else "oscillating"] = (
+        moving,
+        OSCILLATING_COLOR,
+    )
     failures = {word: (status == word, color) for word, color in FAILURE_COLORS.items()}
     failures["not converged"] = (~done & ~np.isin(status, list(FAILURE_COLORS)), UNCONVERGED_COLOR)
     ax = style.axes(ax)
@@ -83,9 +88,16 @@ def paint_regions(
                 break
         for row, column in spots:
             centre = x_edges[column : column + 2].mean(), y_edges[row : row + 2].mean()
-            ax.text(*centre, name, color=style.ink_on(color), ha="center", va="center", size=size)
+            ax.text(
+                *centre,
+                drawable(name),
+                color=style.ink_on(color),
+                ha="center",
+                va="center",
+                size=size,
+            )
         if mask.any() and not spots:
-            legend.append(Patch(color=color, label=name))
+            legend.append(Patch(color=color, label=drawable(name)))
     for name, (mask, color) in marks.items():
         if mask.any():
             legend.append(Patch(color=color, label=f"{name} ({mask.sum():,})"))
@@ -145,6 +157,6 @@ def densities(
             vmax=1,
             rasterized=True,
         )
-        panel.set_title(name)
+        panel.set_title(drawable(name))
     panels[0].figure.colorbar(mesh, ax=list(panels), label="frequency", pad=0.015)
     return panels

@@ -16,6 +16,7 @@ from replijax.analysis.deterministic.equilibria import Equilibrium, equilibria
 from replijax.analysis.stochastic.selection_gradient import selection_gradient
 from replijax.games import Game
 from replijax.plot import style, triangle
+from replijax.plot.names import drawable
 from replijax.populations import ContinuousReplicator
 from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
@@ -113,7 +114,9 @@ def gradient_of_selection(model: Game | Drawable, *, ax: Axes | None = None) -> 
         rests = [(it.state[0], it.stability) for it in equilibria(population)]
     for place, stability in rests:
         ax.plot(place, 0, **_dot(stability))
-    ax.set(xlabel=f"frequency of {population.strategies[0]}", ylabel="gradient of selection")
+    ax.set(
+        xlabel=f"frequency of {drawable(population.strategies[0])}", ylabel="gradient of selection"
+    )
     style.side_legend(ax, _keys({stability for _, stability in rests}))
     return ax
 
@@ -184,7 +187,7 @@ def _draw_faces(population: Drawable, faces: list[tuple[int, ...]], panels: list
         outline = Polygon(triangle.CORNERS, transform=ax.transData)
         for artist in (shading, lines, *ax.patches):
             artist.set_clip_path(outline)
-        triangle.frame(ax, [population.strategies[i] for i in face])
+        triangle.frame(ax, [drawable(population.strategies[i]) for i in face])
         shown |= _mark_equilibria(ax, points, face)
     panels[0].figure.colorbar(shading, ax=panels, label="speed", shrink=0.7)
     panels[0].legend(

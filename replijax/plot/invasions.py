@@ -11,6 +11,7 @@ from replijax.analysis.stochastic.fixation_probabilities import (
 )
 from replijax.analysis.stochastic.rare_mutation_distribution import rare_mutation_distribution
 from replijax.plot import style
+from replijax.plot.names import drawable
 from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
 
@@ -47,7 +48,11 @@ def invasion_diagram(population: BirthDeath, *, ax: Axes | None = None) -> Axes:
     ):
         ax.add_patch(Circle(place, radius, color=color))
         ax.annotate(
-            f"{name}\n{share:.1%}", place, ha="center", va="center", color=style.ink_on(color)
+            f"{drawable(name)}\n{share:.1%}",
+            place,
+            ha="center",
+            va="center",
+            color=style.ink_on(color),
         )
     for resident, invader in itertools.permutations(range(n), 2):
         way = places[invader] - places[resident]

@@ -16,6 +16,7 @@ from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax.plot import style
+from replijax.plot.names import drawable
 from replijax.storage import paths
 
 
@@ -120,10 +121,10 @@ def animate(
     figure, images = panels[0].figure, []
     for ax, reel, (name, run) in zip(panels, reels, runs.items(), strict=True):
         images.append(_show(ax, reel[0], run))
-        ax.set_xlabel(name)
+        ax.set_xlabel(drawable(name))
     _add_legend(panels[0], run)
     if title:
-        figure.suptitle(title, fontsize="medium")
+        figure.suptitle(drawable(title), fontsize="medium")
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # laying out each frame is slow, and makes the picture jump
     plt.close(figure)  # or a notebook would show a still picture beside the animation
@@ -163,7 +164,7 @@ def _show(ax: Axes, frame: xr.DataArray, result: xr.Dataset) -> AxesImage:
 
 def _add_legend(ax: Axes, result: xr.Dataset) -> None:
     keys = [
-        Patch(color=color, label=name)
+        Patch(color=color, label=drawable(name))
         for name, color in style.colors(result.strategy.values).items()
     ]
     # Only a layout engine can make room outside the panels.

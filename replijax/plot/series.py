@@ -8,6 +8,7 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.status import RESULTS
 from replijax.plot import style
+from replijax.plot.names import drawable, legend_handles
 from replijax.run.phases import pool_replicates
 
 
@@ -38,17 +39,18 @@ def trajectory(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax, (5.5, 3.5))
     places = style.positions(ax, "x", frequency[along])
     marker = "o" if along != "time" and len(places) <= 40 else None
+    keys = []
     for name, color in style.colors(frequency.strategy.values).items():
         shares = frequency.sel(strategy=name).transpose(along, ...)
-        ax.plot(places, shares, color=color, marker=marker, ms=3, lw=width, alpha=alpha)[
-            0
-        ].set_label(name)
+        lines = ax.plot(places, shares, color=color, marker=marker, ms=3, lw=width, alpha=alpha)
+        lines[0].set_label(drawable(name))
+        keys.append(lines[0])
     if "status" in result:
         failed = ~np.isin(style.reduced_to(result.status, 1)[0], RESULTS)
         if failed.any():
-            ax.plot(places[failed], np.zeros(failed.sum()), "kx", label="not converged")
+            keys += ax.plot(places[failed], np.zeros(failed.sum()), "kx", label="not converged")
     ax.set(ylabel="frequency", ylim=(-0.03, 1.03))
-    style.side_legend(ax)
+    style.side_legend(ax, legend_handles(ax, keys))
     return ax
 
 
@@ -94,14 +96,19 @@ def distribution(
     frequency, [curves] = style.reduced_to(frequency.transpose(..., "strategy"), 1, keep=over)
     ax, edges = style.axes(ax, (4.5, 3.2)), np.linspace(0, 1, checks.whole("bins", bins, 1) + 1)
     palette = style.colors(map(str, frequency[curves].values))
+    keys = []
     for index, (name, color) in enumerate(palette.items()):
         sample = frequency.isel({curves: index}).values
         shares = np.histogram(sample.clip(0, 1), edges)[0] / sample.size
         label = (
-            name if curves == "strategy" else style.setting(curves, frequency[curves].values[index])
+            drawable(name)
+            if curves == "strategy"
+            else style.setting(curves, frequency[curves].values[index])
         )
-        ax.stairs(shares, edges, color=color, linewidth=1.8, label=label)
-    ax.set(xlabel=f"frequency of {strategy}" if strategy else "frequency", xlim=(-0.02, 1.02))
+        keys.append(ax.stairs(shares, edges, color=color, linewidth=1.8, label=label))
+    ax.set(
+        xlabel=f"frequency of {drawable(strategy)}" if strategy else "frequency", xlim=(-0.02, 1.02)
+    )
     ax.set(ylabel="share of runs" if over == "replicate" else "share of time")
-    ax.legend(frameon=False)
+    ax.legend(handles=legend_handles(ax, keys), frameon=False)
     return ax

@@ -13,6 +13,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.typing import ColorType
 
 from replijax._core.errors import InputError, unknown_name
+from replijax.plot.names import drawable
 from replijax.storage import paths
 
 Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray
@@ -76,12 +77,13 @@ def ink_on(background: ColorType) -> str:
 
 def label(name: Hashable) -> str:
     """The axis label of a parameter."""
-    return _SYMBOLS.get(str(name), str(name))
+    return _SYMBOLS.get(str(name), drawable(name))
 
 
 def setting(name: Hashable, value: object) -> str:
     """A parameter with its value, for a title or a legend."""
-    return f"{label(name)} = {value:g}" if isinstance(value, float) else f"{label(name)} = {value}"
+    shown = f"{value:g}" if isinstance(value, float) else drawable(value)
+    return f"{label(name)} = {shown}"
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (5.0, 4.0)) -> Axes:
@@ -89,7 +91,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.0, 4.0)) -> Axes:
     return ax if ax is not None else plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def side_legend(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
+def side_legend(ax: Axes, handles: Sequence[Artist]) -> None:
     """A legend beside the plot, where it hides nothing."""
     ax.legend(
         handles=handles, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=1.5
@@ -149,7 +151,7 @@ def positions(ax: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
     values = coordinate.values
     ax.set(**{f"{which}label": label(coordinate.name)})
     if values.dtype.kind in "bUOT":
-        getattr(ax, f"set_{which}ticks")(range(len(values)), [str(value) for value in values])
+        getattr(ax, f"set_{which}ticks")(range(len(values)), [drawable(it) for it in values])
         return np.arange(len(values), dtype=float)
     if _is_geometric(values):
         ax.set(**{f"{which}scale": "log"})

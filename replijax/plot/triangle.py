@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from replijax._core import checks
 from replijax._core.aliases import Start
 from replijax._core.errors import InputError
+from replijax.plot.names import drawable
 
 Corners: TypeAlias = Sequence[Start] | np.ndarray
 """Three states, each a strategy's name, shares by name, or one frequency a strategy."""
@@ -25,7 +26,7 @@ def barycentric(points: np.ndarray) -> np.ndarray:
 def corner_states(
     corners: Corners | None, strategies: Sequence[str]
 ) -> tuple[np.ndarray, list[str]]:
-    """Three states, one a row, from strategy names or frequencies, and a label for each."""
+    """Three states, one a row, from strategy names or frequencies, and drawable labels."""
     corners = strategies[:3] if corners is None else corners
     if isinstance(corners, str) or len(corners) != 3:
         raise InputError(f"a triangle needs three corners (strategies or states), got {corners!r}")
@@ -33,7 +34,7 @@ def corner_states(
     labels = [
         " + ".join(
             name if share == 1 else f"{share:.2g} {name}"
-            for name, share in zip(strategies, state, strict=True)
+            for name, share in zip(map(drawable, strategies), state, strict=True)
             if share
         )
         for state in states
