@@ -3,13 +3,11 @@ import shlex
 import tempfile
 
 import jax
-import matplotlib
 import pytest
 from hypothesis import settings
 
 from replijax.cli import main
 
-matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -30,14 +28,6 @@ def pytest_configure(config):
 def x64():
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    import matplotlib.pyplot as plt
-
-    plt.close("all")
 
 
 @pytest.fixture

@@ -14,8 +14,8 @@ from replijax.cli.classes import ClassFinder
 from replijax.cli.games import GAMES
 from replijax.cli.parser import Group, Parser, numbers, option_for, truth
 from replijax.populations import Population
-from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations._namespace import parameter_directory
+from replijax.populations.deterministic import DeterministicPopulation
 
 POPULATIONS: dict[str, type] = {
     "replicator": rx.Replicator,

@@ -22,7 +22,7 @@ class SharedParameters(Parametrized):
     game: Game
 
     @property
-    def parameters(self) -> dict[str, object]:
+    def parameters(self) -> dict[str, Any]:
         """The value of every parameter of the game and the population."""
         values = {name: self.value(name) for name in self._directory()}
         return {name: value for name, value in values.items() if value is not None}

@@ -39,8 +39,8 @@ class Replicator(Mutating, MapPopulation):
     Example:
         >>> import replijax as rx
         >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2), nu=0)
-        >>> print(population.step([0.5, 0.5]).round(3))
-        [0.622 0.378]
+        >>> round(population.step([0.5, 0.5])[0].item(), 3)
+        0.622
     """
 
     game: Game

@@ -3,6 +3,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from tests import own_dynamics
+
 MY_GAME = """
 from dataclasses import dataclass
 import replijax as rx
@@ -48,3 +50,12 @@ def test_a_game_file_as_windows_saves_it_and_after_an_edit(run, refused, encodin
         assert f"{phase} 100.0%" in run("sweep --game RACE.PY:Race --game.seed 2")[1]
     Path("empty.py").touch()
     assert "defines no game" in refused("sweep --game empty.py:Race")
+
+
+def test_a_users_map_without_nu_runs_in_every_command(run):
+    Path("mine.py").write_text(Path(own_dynamics.__file__).read_text())
+    model = "--population mine.py:Logit --game public-goods --group-size 2"
+    assert "C 50.0%, D 50.0%" in run(f"sweep {model} --r 1 3")[1]
+    assert "C 0.6225" in run(f"simulate {model} --steps 2")[1]
+    assert "C: 100.0%" in run(f"basins {model} --starts 4")[1]
+    assert "no bifurcation" in run(f"bifurcate {model} --beta 1:2")[1]

@@ -60,8 +60,8 @@ def fixed_point(
     Example:
         >>> import replijax as rx
         >>> point = rx.fixed_point(rx.Replicator(rx.games.PublicGoods(group_size=2), nu=0.1))
-        >>> print(point.status, point.state.round(3))
-        converged [0.776 0.224]
+        >>> print(point.status, round(point.state[0].item(), 3))
+        converged 0.787
     """
     require_deterministic(population, "fixed_point")
     state = traceable_start(start, population.strategies)

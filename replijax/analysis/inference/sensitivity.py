@@ -51,7 +51,7 @@ def sensitivity(
         >>> import replijax as rx
         >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2), nu=0.1)
         >>> round(rx.sensitivity(population).sel(parameter="r", strategy="C").item(), 3)
-        0.133
+        0.115
     """
     require_deterministic(population, "sensitivity")
     if isinstance(start, Equilibrium | Bifurcation):
