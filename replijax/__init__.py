@@ -14,6 +14,7 @@ from replijax.analysis.deterministic.basins import basins
 from replijax.analysis.deterministic.equilibria import equilibria
 from replijax.analysis.deterministic.fixed_point import fixed_point
 from replijax.analysis.deterministic.hysteresis import hysteresis
+from replijax.analysis.deterministic.lyapunov_exponents import lyapunov_exponents
 from replijax.analysis.deterministic.phase_boundaries import phase_boundaries
 from replijax.analysis.inference.fit import fit
 from replijax.analysis.inference.optimize import optimize
@@ -70,6 +71,7 @@ __all__ = [
     "hysteresis",
     "label_phases",
     "load",
+    "lyapunov_exponents",
     "optimize",
     "parameter",
     "phase_boundaries",

@@ -28,6 +28,9 @@ Start: TypeAlias = str | Mapping[str, float] | Numbers | None
 Axis: TypeAlias = float | str | Sequence[float] | Sequence[str] | np.ndarray | Array | xr.DataArray
 """The values of one parameter in a grid. A single value sets the parameter and is no axis."""
 
+Precision: TypeAlias = str | type[np.floating] | type[float] | np.dtype | None
+"""The dtype to compute in: "float32", "float64", or None for the best that the device has."""
+
 Columns: TypeAlias = dict[str, np.ndarray]
 """Values of real parameters by name, with one entry for each point of a batch."""
 

@@ -43,6 +43,7 @@ class Form:
 
     on_cpu: bool
     in_driver: bool = True  # False in a pure `step`, which a user may transform in any way
+    fallbacks: bool = False  # whether to compile the slow ways too, once a quick one has failed
 
     @classmethod
     def for_platform(cls, platform: str) -> "Form":

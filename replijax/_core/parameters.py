@@ -1,11 +1,11 @@
 """Frozen dataclasses as pytrees: real parameters are leaves, the rest is static."""
 
 import dataclasses
+import enum
 import functools
 import inspect
 import math
-import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Self, cast
 
 import jax
@@ -14,9 +14,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from replijax._core import checks
+from replijax._core.annotations import STATIC_KINDS, kind_of
 from replijax._core.errors import InputError, unknown_name
-
-_STATIC_KINDS = ("int", "bool", "str", "tuple")
 
 
 def parameter(
@@ -63,17 +62,18 @@ class Spec:
     default: object
     low: float = -math.inf
     high: float = math.inf
-    choices: tuple[str, ...] = ()
+    choices: tuple[object, ...] = ()
     doc: str = ""
+    optional: bool = False  # whether it may be None
 
     @property
     def static(self) -> bool:
         """Whether a new value needs a new compilation."""
-        return self.kind in _STATIC_KINDS
+        return self.kind in STATIC_KINDS
 
     def check(self, value: Any) -> Any:
         """The value in canonical form. Traced values pass unseen."""
-        if (value is None and self.default is None) or isinstance(value, Parametrized):
+        if (value is None and self.optional) or isinstance(value, Parametrized):
             return value
         if self.kind == "int":
             if self.low == -math.inf and isinstance(value, float) and not value.is_integer():
@@ -84,8 +84,8 @@ class Spec:
             return checks.whole(self.name, value, self.low, self.high)
         if self.kind == "bool":
             return checks.flag(self.name, value)
-        if self.kind == "str":
-            return checks.choice(self.name, value, self.choices) if self.choices else value
+        if self.kind in ("str", "choice"):
+            return self._chosen(value) if self.choices else value
         if self.kind == "tuple":
             return tuple(value)
         if checks.is_traced(value):
@@ -96,6 +96,26 @@ class Spec:
         array.setflags(write=False)
         return array if array.ndim else float(array)
 
+    def _chosen(self, value: object) -> object:
+        """The choice that `value` is, or that it names: an enum's member goes by name or value."""
+        for choice in self.choices:
+            if isinstance(value, Hashable) and value in (choice, getattr(choice, "value", choice)):
+                return choice
+        by_label = {label_of(choice): choice for choice in self.choices}
+        return by_label[checks.choice(self.name, value, by_label)]
+
+    def from_label(self, label: np.generic) -> object:
+        """The value that an entry of a static axis stands for."""
+        value = label.item()
+        if (
+            not isinstance(value, str)
+            or self.kind == "choice"
+            or (self.kind == "str" and not self.optional)
+        ):
+            return None if value == "None" and self.optional else value
+        readers: dict[str, Callable[[str], object]] = {"int": int, "bool": "True".__eq__}
+        return None if value == "None" else readers.get(self.kind, str)(value)
+
     def check_axis(self, given: object) -> np.ndarray:
         """One or more values, as a flat array."""
         if self.kind in ("array", "tuple"):
@@ -105,7 +125,11 @@ class Spec:
         if isinstance(given, range):
             checks.fits_in_memory(f"the axis {self.name}", 8 * len(given), "use fewer values")
         if self.static and isinstance(given, Iterable):
-            values = np.array([self.check(value) for value in given])
+            checked = [self.check(value) for value in given]
+            # Files hold numbers and words only, so an enum or None goes in as its name.
+            kinds = {type(value) for value in checked}
+            plain = len(kinds) == 1 and kinds <= {bool, int, float, str}
+            values = np.array(checked if plain else [label_of(value) for value in checked])
         else:
             values = checks.real_array(self.name, given, self.low, self.high)
         if values.ndim != 1 or not values.size:
@@ -116,19 +140,24 @@ class Spec:
         return values
 
 
+def label_of(value: object) -> str:
+    """The word for a static value."""
+    return value.name if isinstance(value, enum.Enum) else str(value)
+
+
 @functools.cache
 def specs_of(cls: type) -> dict[str, Spec]:
     """The fields of a game or population class, by name."""
     specs = {}
     for field in dataclasses.fields(cls):
-        # Annotations are strings under `from __future__ import annotations`.
-        text = field.type.__name__ if isinstance(field.type, type) else str(field.type)
-        kind = re.split(r"[\s\[|]", text.lower().removeprefix("typing."))[0]
-        if kind not in ("float", *_STATIC_KINDS):
-            kind = "float" if isinstance(field.default, int | float) else "array"
-        extras = {key: field.metadata[key] for key in ("low", "high", "choices", "doc")
-                  if key in field.metadata}  # fmt: skip
-        specs[field.name] = Spec(field.name, kind, field.default, **extras)
+        kind = kind_of(cls, field)
+        given = {
+            key: field.metadata[key] for key in ("low", "high", "doc") if key in field.metadata
+        }
+        choices = field.metadata.get("choices") or kind.choices
+        specs[field.name] = Spec(
+            field.name, kind.name, field.default, choices=choices, optional=kind.optional, **given
+        )
     return specs
 
 
@@ -151,7 +180,7 @@ def refuse_unannotated(cls: type, name: str) -> None:
 class Parametrized:
     """Base of games and populations. Subclasses are `@dataclass(frozen=True)`.
 
-    Fields annotated `int`, `bool`, `str` or `tuple` are static. All others are leaves, so they
+    Whole numbers, flags, words, tuples and enums are static. All other fields are leaves, so they
     can be traced, batched and differentiated, and a new value never recompiles.
     """
 

@@ -1,5 +1,6 @@
 """What a result records about the run that made it, as attributes that any file format holds."""
 
+import enum
 import functools
 import importlib.metadata
 import json
@@ -44,5 +45,9 @@ def describe(population: Described, **settings: object) -> dict[str, int | str]:
 
 
 def to_json(value: object) -> str:
-    """JSON, with arrays as lists."""
-    return json.dumps(value, default=lambda item: np.asarray(item).tolist())
+    """JSON, with arrays as lists and an enum's members by name."""
+
+    def plain(item: object) -> object:
+        return item.name if isinstance(item, enum.Enum) else np.asarray(item).tolist()
+
+    return json.dumps(value, default=plain)

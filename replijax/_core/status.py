@@ -26,29 +26,31 @@ class Code(enum.IntEnum):
     QUASIPERIODIC = 7
     HETEROCLINIC = 8
     REDUCIBLE = 9
-    STALLED = 10
+    STALLED = 10  # only in stored results: it meant a flow that rounding had stopped
+    CHAOTIC = 11
 
 
 WORDS = np.array([code.name.lower() for code in Code])
-ATTRACTORS = (Code.CONVERGED, Code.CYCLE, Code.QUASIPERIODIC)
-OSCILLATIONS = ("cycle", "quasiperiodic")
+ATTRACTORS = (Code.CONVERGED, Code.CYCLE, Code.QUASIPERIODIC, Code.CHAOTIC)
+OSCILLATIONS = ("cycle", "quasiperiodic", "chaotic")
 RESULTS = ("converged", "completed", *OSCILLATIONS)
 MESSAGES = {
     "pending": "not computed yet",
     "converged": "at a fixed point",
     "completed": "ran for the steps that were asked for",
     "max_steps": "still moving; raise max_steps",
-    "unstable": "resting on a fixed point that repels; move the start off it",
-    "invalid": "a payoff is not finite, a fitness is negative, or a step left the simplex; check "
-    "the model at these parameters, and for a linear fitness lower beta",
+    "unstable": "balanced on a fixed point or a cycle that repels; move the start off it",
+    "invalid": "a payoff is not finite, a fitness is negative, or a step underflowed or left the "
+    "simplex; check the model at these parameters, and for a linear fitness lower beta",
     "reducible": "the chain is reducible, since some state cannot be reached from another; let "
-    "mutation connect all the strategies",
+    "mutation connect all the strategies, and if a linear fitness is zero, lower beta",
     "stalled": "stopped by rounding, since some payoffs dwarf those that matter here; use float64, "
     "or smaller extremes",
     "cycle": "on a periodic orbit",
     "quasiperiodic": "on an orbit that recurs without repeating",
-    "heteroclinic": "a strategy fell below the smallest float but would grow back, as on a "
-    "heteroclinic cycle; add mutation",
+    "chaotic": "on an orbit that never repeats, and from which its neighbours part exponentially",
+    "heteroclinic": "circling ever nearer to the boundary and ever more slowly, so that no state "
+    "or average is the long run; add mutation",
 }
 
 

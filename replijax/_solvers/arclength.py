@@ -17,7 +17,7 @@ from replijax._core.backend import Kernel
 from replijax._solvers.newton import newton
 
 NEWTON_STEPS, ACCURACY = 8, 1e-10
-SHORTEST_STEP, EVENT_STEP = 1e-9, 1e-4
+SHORTEST_STEP, EVENT_STEP = 1e-10, 1e-4
 STRAIGHT = 0.99  # the least cosine between successive tangents
 NOISE = 1e-11  # a monitor or a bound is not crossed by less
 
@@ -74,16 +74,17 @@ class Path:
     high: np.ndarray
     max_step: float
     max_points: int
+    resolution: float = EVENT_STEP  # the same for the last unknown alone, if that must be finer
 
     def follow(self, first: Point) -> tuple[list[Point], list[np.ndarray], int | str]:
         """The points, their monitors, and why it ended: a word, or the bounded unknown's index."""
         points, monitors = [first], [self.monitor(first)]
-        step = min(EVENT_STEP, self.max_step)
+        step = min(self._finest(first), self.max_step)
         while len(points) < self.max_points:
             last = points[-1]
             guess = last.at + step * last.tangent
             point = self.correct(guess, last.tangent)
-            fine = step <= EVENT_STEP
+            fine = step <= self._finest(last)
             close = np.abs(point.at - guess).max() < 0.2 * step + ACCURACY
             good = point.found and close and point.tangent @ last.tangent > STRAIGHT
             outside = (point.at < self.low - NOISE) | (point.at > self.high + NOISE)
@@ -93,7 +94,7 @@ class Path:
                     return points, monitors, bound
                 good = point.found
             watched = self.monitor(point) if good else monitors[-1]
-            if not good or (not fine and sign_changes(monitors[-1], watched).any()):
+            if not good or (not fine and _may_hide_a_crossing(points, monitors, point, watched)):
                 step /= 2
                 if step < SHORTEST_STEP:
                     return points, monitors, "stalled"
@@ -104,7 +105,9 @@ class Path:
                 return points, monitors, bound
             if len(points) > 10 and _passes(first, last, point):
                 return [*points[:-1], first], [*monitors[:-1], monitors[0]], "closed"
-            step = min(2 * step, self.max_step, max(_room(*monitors[-2:]) * step, EVENT_STEP))
+            step = min(
+                2 * step, self.max_step, max(_room(*monitors[-2:]) * step, self._finest(point))
+            )
         return points, monitors, "max_points"
 
     def locate(self, a: Point, b: Point, function: Callable[[Point], float]) -> Point:
@@ -117,6 +120,10 @@ class Path:
             a, b = (point, b) if function(point) * function(a) > 0 else (a, point)
             best = interpolate(a, b, function)
         return best
+
+    def _finest(self, point: Point) -> float:
+        """A step short enough to locate a crossing in."""
+        return min(EVENT_STEP, self.resolution / max(abs(point.tangent[-1]), 1e-300))
 
     def _land(
         self, last: Point, beyond: Point, outside: np.ndarray, fine: bool
@@ -145,6 +152,20 @@ def interpolate(a: Point, b: Point, function: Callable[[Point], float]) -> Point
 def sign_changes(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """Which monitors have crossed zero. One that stays at zero never does."""
     return (before > NOISE) != (after > NOISE)
+
+
+def _may_hide_a_crossing(
+    points: list[Point], monitors: list[np.ndarray], point: Point, watched: np.ndarray
+) -> bool:
+    """Whether a monitor has crossed zero, or strayed too far from its trend to rule that out."""
+    if sign_changes(monitors[-1], watched).any():
+        return True
+    if len(points) < 2:
+        return False
+    last, latest = (np.linalg.norm(b.at - a.at) for a, b in (points[-2:], (points[-1], point)))
+    foreseen = monitors[-1] + (monitors[-1] - monitors[-2]) * latest / last
+    margin = np.maximum(np.abs(monitors[-1]), np.abs(watched))
+    return bool((np.abs(watched - foreseen) > margin / 2 + 1e3 * NOISE).any())
 
 
 def _room(before: np.ndarray, after: np.ndarray) -> float:

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replijax._core.status import ATTRACTORS
+from replijax._core.status import ATTRACTORS, Code
 from replijax._solvers.fates import Fates
 
 MAX_ATTRACTORS = 64  # in one cell; more than this is a continuum
+CHAOTIC_REACH = 0.35  # of an orbit's spread
+PRESENT = 1e-8
 
 
 class Found(NamedTuple):
@@ -19,27 +21,46 @@ class Found(NamedTuple):
     spread: np.ndarray
     code: np.ndarray
     period: np.ndarray
+    family: np.ndarray  # whether it stands for a whole family of neutral orbits
 
 
 def group(fates: Fates, cells: int, radius: float) -> tuple[Found, np.ndarray]:
     """Group each cell's fates, given start by start. Also gives each start's row, or -1."""
-    by_start = np.vstack([fates.frequency.T, fates.spread]).reshape(
-        -1, len(fates.code) // cells, cells
-    )
-    features = np.ascontiguousarray(by_start.swapaxes(1, 2))
+
+    def by_cell(field: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(field.reshape(-1, cells).T)
+
+    features = [by_cell(it) for it in (*fates.frequency.T, fates.spread)]
+    moves = bool((fates.spread > 0).any())
+    chaotic, neutral = by_cell(fates.code == Code.CHAOTIC), by_cell(fates.neutral)
     waiting = np.isin(fates.code, ATTRACTORS).reshape(-1, cells).T.copy()
     destination, parts, count = np.full(waiting.shape, -1), [], 0
     for _ in range(MAX_ATTRACTORS):
         cell = np.flatnonzero(waiting.any(axis=1))
         founder = waiting[cell].argmax(axis=1)
-        joins = waiting[cell]
+        row = founder * cells + cell
+        # The time average of a chaotic orbit is only a sample, with an error to match.
+        reach = np.maximum(radius, CHAOTIC_REACH * fates.spread[row] * chaotic[cell, founder])
+        joins, same_face = waiting[cell], waiting[cell]
         for feature in features:
-            joins &= np.abs(feature[cell] - feature[cell, founder][:, None]) <= radius
+            joins &= np.abs(feature[cell] - feature[cell, founder][:, None]) <= reach[:, None]
+        state, spread = fates.frequency[row], fates.spread[row]
+        if moves:
+            for feature in features[:-1]:
+                same_face &= (feature[cell] > PRESENT) == (feature[cell, founder] > PRESENT)[
+                    :, None
+                ]
+            joins &= chaotic[cell] == chaotic[cell, founder][:, None]
+            joins |= same_face & neutral[cell] & neutral[cell, founder][:, None]
+            means = np.stack([np.mean(it[cell], axis=1, where=joins) for it in features], axis=1)
+            pooled = (chaotic | neutral)[cell, founder]
+            state[pooled], spread[pooled] = means[pooled, :-1], means[pooled, -1]
         waiting[cell] &= ~joins
         destination[cell] += joins * (count + 1 + np.arange(len(cell)))[:, None]
-        row = founder * cells + cell
-        fields = (fates.frequency, fates.spread, fates.code, fates.period)
-        parts.append(Found(cell, joins.sum(axis=1), *(field[row] for field in fields)))
+        fields = (fates.code, fates.period, fates.neutral)
+        parts.append(
+            Found(cell, joins.sum(axis=1), state, spread, *(field[row] for field in fields))
+        )
         count += len(cell)
         if not waiting.any():
             break

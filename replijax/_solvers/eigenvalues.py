@@ -1,22 +1,33 @@
 """The eigenvalues of a linear motion within the simplex, and what they say of stability."""
 
-from typing import TypeVar
-
 import numpy as np
-from jax import Array
-
-Matrices = TypeVar("Matrices", Array, np.ndarray)
-
-HYPERBOLIC = 1e-7  # a relative growth rate closer to zero than this decides nothing
 
 
-def within_simplex(jacobian: Matrices) -> Matrices:
-    """A Jacobian on moves that keep the sum at 1, with the last frequency eliminated."""
-    return jacobian[..., :-1, :-1] - jacobian[..., :-1, -1:]
+def within_simplex(jacobians: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Jacobians on moves that keep the sum at 1, with the most frequent strategy eliminated.
+
+    Eliminating a rare one would mix its rates, which may be huge, into all the others.
+    """
+    leader = states.argmax(axis=-1)[..., None, None]
+    return without_leader(jacobians - np.take_along_axis(jacobians, leader, axis=-1), states)
 
 
-def stability(growth: np.ndarray) -> str:
-    """One of "stable", "saddle", "source" and "nonhyperbolic", from relative growth rates."""
-    if (np.abs(growth) < HYPERBOLIC).any():
+def without_leader(matrices: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Each matrix less the row and the column of its state's most frequent strategy."""
+    others = np.arange(states.shape[-1] - 1)
+    others = others + (others >= states.argmax(axis=-1)[..., None])
+    rows = np.take_along_axis(matrices, others[..., :, None], axis=-2)
+    return np.take_along_axis(rows, others[..., None, :], axis=-1)
+
+
+def stability(growth: np.ndarray, sizes: np.ndarray) -> str:
+    """One of "stable", "saddle", "source" and "nonhyperbolic".
+
+    The first row of `growth` holds the growth rates of the eigenvalues, which have these `sizes`.
+    The others hold them as they come out when all that is uncertain is changed by its rounding. A
+    rate that this changes much decides nothing, whatever the unit of payoff.
+    """
+    doubt = np.maximum(2 * np.abs(growth[1:] - growth[:1]).max(axis=0), 1e-11 * sizes)
+    if not (np.abs(growth[0]) > doubt).all():
         return "nonhyperbolic"
-    return "stable" if (growth < 0).all() else "source" if (growth > 0).all() else "saddle"
+    return "stable" if (growth[0] < 0).all() else "source" if (growth[0] > 0).all() else "saddle"

@@ -21,19 +21,24 @@ class Root(NamedTuple):
     settled: Array  # whether that move was shorter than the accuracy asked for
 
 
+def _solve_exactly(at: Array, value: Array, jacobian: Array) -> Array:
+    # At rounding level, a step along a singular direction would be noise divided by zero.
+    return jnp.where(jnp.abs(value).max() <= ROUNDING, 0, jnp.linalg.solve(jacobian, -value))
+
+
 def newton(
     equations: Map,
     guess: Array,
     *,
     steps: int,
     accuracy: float,
-    solve: Callable[[Array, Array], Array] = jnp.linalg.solve,
+    solve: Callable[[Array, Array, Array], Array] = _solve_exactly,
     move: Callable[[Array, Array], Array] = jnp.add,
 ) -> Root:
     """Solve `equations(at) = 0` from `guess`, in at most `steps` steps. Pure JAX.
 
-    `solve(jacobian, side)` gives the Newton step, and `move(at, step)` may shorten it or keep the
-    point inside a region. Optimistix's Newton has no such hook, and does not hand back the
+    `solve(at, value, jacobian)` gives the Newton step, and `move(at, step)` may shorten it or keep
+    the point inside a region. Optimistix's Newton has no such hook, and does not hand back the
     Jacobian, from which the callers take tangents and eigenvalues.
     """
     with_jacobian = jax.jacfwd(lambda at: (equations(at),) * 2, has_aux=True)
@@ -41,9 +46,7 @@ def newton(
     def improve(carry: tuple[Root, Array]) -> tuple[Root, Array]:
         at, count = carry[0].at, carry[1]
         jacobian, value = with_jacobian(at)
-        # At rounding level, a step along a singular direction would be noise divided by zero.
-        step = jnp.where(jnp.abs(value).max() <= ROUNDING, 0, solve(jacobian, -value))
-        moved = move(at, step)
+        moved = move(at, solve(at, value, jacobian))
         return Root(moved, value, jacobian, jnp.abs(moved - at).max() < accuracy), count + 1
 
     def unfinished(carry: tuple[Root, Array]) -> Array:

@@ -34,6 +34,13 @@ Advance = Callable[[Array, Array | int], Stride]
 """`advance(state, steps)`: some steps of every lane of a block."""
 
 
+class Tuned(NamedTuple):
+    """A block's tuned kernel. It steps plain frequencies, and gives NaN where that is unsafe."""
+
+    advance: Advance
+    negligible: Array  # for each lane, a frequency below which one strategy can affect no other
+
+
 def march(
     step: Callable[[Array, Carry], Carry], state: Carry, begin: Array | int, end: Array | int
 ) -> Carry:
@@ -63,8 +70,10 @@ class _Averaging(NamedTuple):
     averaged: Array
 
 
-def run_steps(advance: Advance, state: Array, steps: Array, average_last: Array) -> Progress:
-    """Take exactly `steps` steps, and give the mean of the last `average_last` states."""
+def run_steps(
+    advance: Advance, state: Array, steps: Array, average_last: Array, shares: Map = jnp.asarray
+) -> Progress:
+    """Take exactly `steps` steps, and give the mean `shares` of the last `average_last` states."""
 
     def stride(so_far: _Averaging) -> _Averaging:
         state, mean, _, lead_in, averaged = so_far
@@ -75,8 +84,9 @@ def run_steps(advance: Advance, state: Array, steps: Array, average_last: Array)
         repeats = (length == LAP) & ((after == state) | jnp.isnan(after)).all()
         lead_in = jnp.where(averaging | repeats, 0, lead_in - length)
         averaged += averaging
-        mean = jnp.where(averaging, mean + (after - mean) / averaged.astype(mean.dtype), mean)
-        return _Averaging(after, mean, jnp.abs(after - before).max(axis=0), lead_in, averaged)
+        now = shares(after)
+        mean = jnp.where(averaging, mean + (now - mean) / averaged.astype(mean.dtype), mean)
+        return _Averaging(after, mean, jnp.abs(now - shares(before)).max(axis=0), lead_in, averaged)
 
     zeros = jnp.zeros_like(state)
     first = _Averaging(state, zeros, zeros[0], jnp.maximum(steps - average_last, 0), jnp.int32(0))

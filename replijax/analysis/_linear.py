@@ -1,91 +1,125 @@
 """The equations of a fixed point, and the dynamics linearised there."""
 
+from typing import Any, NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from replijax._core import backend, checks
-from replijax._core.aliases import Start
+from replijax._core.aliases import Columns, Start
 from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES, WORDS, Code
+from replijax._solvers import logs as lg
+from replijax._solvers import roots
 from replijax._solvers.convergence import checked_limits
-from replijax._solvers.eigenvalues import within_simplex
+from replijax._solvers.eigenvalues import stability, without_leader
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.batches import Batch
+from replijax.run.batches import Batch, joined, rows_of
 from replijax.run.fates import find_fates
 
 
-def at_rest(population: DeterministicPopulation, changes: dict[str, Array], state: Array) -> Array:
-    """The equations of a fixed point at changed parameters, in the unchanged `rate_unit`.
+class Spectra(NamedTuple):
+    """The linearisation at some fixed points, one a row."""
 
-    The sum replaces the last equation, which the others imply.
+    eigenvalues: np.ndarray  # within the simplex, the fastest-growing first
+    stability: np.ndarray
+    uncertainty: np.ndarray  # relative, of each point's position
+    imbalance: np.ndarray  # how far it is from rest, in units of rounding
+
+
+def at_rest(
+    population: DeterministicPopulation, changes: dict[str, Array], state: Array, unit: Array
+) -> Array:
+    """The equations of a fixed point at changed parameters, with the drift in this `unit`.
+
+    The drift sums to zero, so the last term sets the sum of the frequencies, and is zero within
+    the simplex. Dropping one equation for the sum instead would lose that strategy's slopes.
     """
-    drift = population.unchecked(**changes).dynamics.drifter(state.dtype)(state)
-    return (drift / population.dynamics.fastest_rate(state.dtype)).at[-1].set(state.sum() - 1)
+    drift = population.unchecked(**changes).dynamics.drifter(state.dtype)(state / state.sum())
+    return drift / unit - state * (state.sum() - 1)
 
 
-def eigenvalues(population: DeterministicPopulation, drift_jacobian: np.ndarray) -> np.ndarray:
-    """The eigenvalues of the dynamics within the simplex, the fastest-growing first.
-
-    A stack of Jacobians gives one row each.
-    """
-    dynamics = population.dynamics
-    values = np.linalg.eigvals(within_simplex(drift_jacobian)).astype(complex)
-    values += dynamics.neutral_eigenvalue
-    order = np.argsort(-dynamics.growth_rates(values), kind="stable")
+def by_growth(population: DeterministicPopulation, jacobians: np.ndarray) -> np.ndarray:
+    """The eigenvalues of each Jacobian of the drift, the fastest-growing first."""
+    values = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=1e300, neginf=-1e300)).astype(
+        complex
+    )
+    order = np.argsort(-population.dynamics.growth_rates(values), kind="stable")
     return np.take_along_axis(values, order, axis=-1)
 
 
-def linearize(
-    population: DeterministicPopulation, states: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The drift at each row of `states`, and its Jacobian, in float64 and in the `rate_unit`."""
-    return in_calls(_drift_kernel, population, states)
+def spectra(
+    population: DeterministicPopulation, logs: np.ndarray, columns: Columns | None = None
+) -> Spectra:
+    """The eigenvalues and the stability at each row of `logs`, with these parameters if given."""
+    dynamics, seen = population.dynamics, in_calls(_examine_kernel, population, logs, columns)
+    values = by_growth(population, without_leader(seen.jacobians, logs[:, None]))
+    growth = dynamics.growth_rates(values)
+    labels = [stability(*it) for it in zip(growth, np.abs(values[:, 0]), strict=True)]
+    return Spectra(values[:, 0] + dynamics.neutral_eigenvalue, np.array(labels, "U13"), *seen[1:])
+
+
+def drift_at(population: DeterministicPopulation, states: np.ndarray) -> np.ndarray:
+    """The rate of change at each row of `states`."""
+    return in_calls(_drift_kernel, population, states)[0]
 
 
 def rate_unit(population: DeterministicPopulation) -> float:
-    """The scale of a drift. A flow's follows the unit of payoff, which must change no verdict."""
-    if not population.dynamics.is_flow:
-        return 1.0
-    with backend.exact_arithmetic():
-        return float(_rate_kernel(population.on_host(np.float64)))
+    """The usual size of the drift. It follows the unit of payoff, which must change no verdict."""
+    return float(in_calls(_drift_kernel, population, np.eye(len(population.strategies))[:1])[1][0])
 
 
-def in_calls(kernel: Kernel, population: DeterministicPopulation, states: np.ndarray) -> tuple:
-    """Run `kernel(population, states)` in float64, on a few rows of `states` at a time."""
-    width = int(np.clip(10**5 // population.dynamics.table_size, 1, 64))
-    population = population.on_host(np.float64)
+def in_calls(
+    kernel: Kernel,
+    population: DeterministicPopulation,
+    states: object,
+    columns: Columns | None = None,
+) -> Any:
+    """Run `kernel(population, columns, states)` in float64, on a few rows of `states` at a time."""
+    width = int(np.clip(10**5 // population.dynamics.table_size, 1, 32))
+    batch = Batch.of(population, columns or {}, len(jax.tree.leaves(states)[0]), np.float64)
     with backend.exact_arithmetic():
-        calls = backend.padded_rows(len(states), width)
-        parts = [kernel(population, states[rows]) for rows in calls]
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(states)], *parts)
+        parts = [
+            kernel(batch.population, call.columns, rows_of(states, call.rows))
+            for call in batch.calls(width)
+        ]
+    return rows_of(joined(parts), np.arange(batch.size))
 
 
 def resting_state(population: DeterministicPopulation, start: Start) -> np.ndarray:
     """The fixed point that `start` leads to, or already is. Anything else is refused."""
     state = checks.frequencies(start, population.strategies)[None]
-    if np.abs(linearize(population, state)[0]).max() < 1e-11:
+    drift, unit = in_calls(_drift_kernel, population, state)
+    if (np.abs(drift) <= 1e-11 * unit * state).all():
         return state[0]
     with backend.exact_arithmetic():
-        limits = checked_limits(None, None, state.dtype)
-        fate = find_fates(Batch.of(population, {}, 1, state.dtype), state, *limits)
+        batch, logs = Batch.of(population, {}, 1, float), lg.log_on_host(state, float)
+        fate = find_fates(batch, logs, *checked_limits(None, None, float))
     if fate.code[0] not in (Code.CONVERGED, Code.UNSTABLE):
         raise InputError(
             f"this start leads to no fixed point ({MESSAGES[WORDS[fate.code[0]]]}); "
             "start from one of rx.equilibria(population) instead"
         )
-    return fate.last[0]
+    return fate.frequency[0]
 
 
 @Kernel
-def _drift_kernel(population: DeterministicPopulation, states: Array) -> tuple[Array, Array]:
+def _drift_kernel(
+    population: DeterministicPopulation, columns: dict[str, Array], states: Array
+) -> tuple[Array, Array]:
     dynamics = population.dynamics
-    drift, unit = dynamics.drifter(states.dtype), dynamics.fastest_rate(states.dtype)
-    jacobian, value = jax.vmap(jax.jacfwd(lambda it: (drift(it),) * 2, has_aux=True))(states)
-    return value / unit, jacobian / unit
+    unit = jnp.full(len(states), dynamics.rate_unit(states.dtype))
+    return jax.vmap(dynamics.drifter(states.dtype))(states), unit
 
 
 @Kernel
-def _rate_kernel(population: DeterministicPopulation) -> Array:
-    return population.dynamics.fastest_rate(np.float64)
+def _examine_kernel(
+    population: DeterministicPopulation, columns: dict[str, Array], logs: Array
+) -> roots.Examined:
+    def examine(values: dict[str, Array], logs: Array) -> roots.Examined:
+        return roots.examine(population.unchecked(**values).dynamics.log_model(logs.dtype), logs)
+
+    return jax.vmap(examine)(columns, logs)

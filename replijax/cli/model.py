@@ -9,7 +9,7 @@ import numpy as np
 
 import replijax as rx
 from replijax._core.errors import InputError
-from replijax._core.parameters import Spec, specs_of
+from replijax._core.parameters import Spec, label_of, specs_of
 from replijax.cli.classes import ClassFinder
 from replijax.cli.games import GAMES
 from replijax.cli.parser import Group, Parser, numbers, option_for, truth
@@ -70,6 +70,7 @@ def read_model(
         taken = parser.has_option(option_for(name))
         option_of[name] = option_for(f"{owner}.{name}" if taken else name)
         _add_parameter(group, option_of[name], name, spec, spans)
+        parser.aliases[option_for(f"{owner}.{spec.name}").lower()] = option_of[name]
     if "strategies" in specs_of(game):
         group.add_argument("--strategies", nargs="+", metavar="NAME", help="one name a strategy")
     options = parser.read(arguments)
@@ -146,10 +147,10 @@ def _add_parameter(group: Group, option: str, name: str, spec: Spec, spans: bool
             elif spec.kind == "array":
                 given[name] = [_rows(option, words)]
             else:
-                given[name] = words if spec.kind == "str" else numbers(option, words, spans)
+                given[name] = words if spec.kind in ("str", "choice") else numbers(option, words, spans)
 
-    default = "" if spec.default is dataclasses.MISSING else f" (default: {spec.default})"
-    choices = f": {', '.join(spec.choices)}" if spec.choices else ""
+    default = "" if spec.default is dataclasses.MISSING else f" (default: {label_of(spec.default)})"
+    choices = f": {', '.join(map(label_of, spec.choices))}" if spec.choices else ""
     choices += ', as in "1 0; 0 1"' if spec.kind == "array" else ""
     help = (spec.doc + choices + default).replace("%", "%%")
     if spec.kind == "bool":

@@ -54,6 +54,7 @@ class Parser(Group):
         add_help: bool = True,
     ) -> None:
         self.prog = prog
+        self.aliases: dict[str, str] = {}  # other spellings of options, in lower case
         self._parser = _OneLineErrors(
             prog=prog,
             usage=usage,
@@ -105,7 +106,8 @@ class Parser(Group):
         for argument in arguments:
             name, equals, value = argument.partition("=")
             if name.startswith("--") and name not in known:
-                alike = [it for it in known if it.lower() == name.lower().replace("_", "-")]
+                plain = name.lower().replace("_", "-")
+                alike = [it for it in known if plain == it.lower() or it == self.aliases.get(plain)]
                 if not alike and not partly:
                     raise unknown_name("option", name, known)
                 name = alike[0] if alike else name

@@ -66,7 +66,8 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         check_drawable(sizes, "--plot", 1, 3)
     if options.densities:
         check_drawable(sizes, "--densities", 2, 2)
-    if isinstance(model.population, BirthDeath) and options.steps is None and "nu" in model.given:
+    gives_nu = "population.nu" in map(model.population.full_name, model.given)
+    if isinstance(model.population, BirthDeath) and options.steps is None and gives_nu:
         raise InputError("--nu has no effect in the rare-mutation limit; give --steps to simulate")
     survival = survival_from(options.survival, model.population.strategies)
     out = outputs.paths.get("out")

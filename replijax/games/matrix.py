@@ -63,4 +63,8 @@ class Matrix(TabulatedGame):
     def payoffs(self, counts: Array) -> Payoffs:
         """Each strategy's mean payoff against the other players of a group with these counts."""
         matrix = jnp.asarray(self.matrix)
+        if self.group_size == 2:  # exactly the entry, so that no tie is broken by rounding
+            return (matrix * (counts[None] - np.eye(len(matrix), dtype=counts.dtype))).sum(
+                axis=1
+            ) / (counts.sum() - 1)
         return ((matrix * counts[None]).sum(axis=1) - jnp.diagonal(matrix)) / (counts.sum() - 1)

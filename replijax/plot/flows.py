@@ -136,7 +136,7 @@ def _population(model: Game | Drawable, strategies: int, plot: str) -> Drawable:
 def _motion(population: Drawable, states: np.ndarray) -> np.ndarray:
     """The expected change of the frequencies at each of these states, one a row."""
     if not isinstance(population, BirthDeath):
-        return linear.linearize(population, states)[0] * linear.rate_unit(population)
+        return linear.drift_at(population, states)
     # Rounding the running totals after each possible shift interpolates between whole counts.
     totals = (np.cumsum(states, axis=1) * population.size).round(6)
     cuts = np.sort(1 - totals % 1, axis=1)

@@ -121,9 +121,7 @@ def reduced_to(
     Returns the data and the names: those `chosen`, with each None filled in from the rest. The
     dimension `keep` does not count, and surplus ones of length 1 are dropped.
     """
-    for name in filter(None, chosen):
-        if name not in data.dims:
-            raise unknown_name("axis", name, map(str, data.dims))
+    chosen = tuple(name and _axis_called(name, data) for name in chosen)
     dims = [str(dim) for dim in data.dims if dim != keep]
     for dim in [dim for dim in dims if data.sizes[dim] == 1 and dim not in chosen]:
         if len(dims) > count:
@@ -144,6 +142,15 @@ def reduced_to(
         and not data.indexes[name].is_monotonic_increasing
     ]
     return data.sortby(unsorted) if unsorted else data, names
+
+
+def _axis_called(name: str, data: xr.Dataset | xr.DataArray) -> str:
+    """The dimension that `name` means: "r" and "game.r" are one, whichever the sweep was given."""
+    dims = [str(dim) for dim in data.dims]
+    alike = [dim for dim in dims if name == dim.partition(".")[2] or dim == name.partition(".")[2]]
+    if name not in dims and len(alike) != 1:
+        raise unknown_name("axis", name, dims)
+    return name if name in dims else alike[0]
 
 
 def positions(ax: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:

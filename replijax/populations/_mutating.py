@@ -54,7 +54,7 @@ class Mutating(Population):
 
     def ignores(self, name: str) -> str | None:
         """Why the parameter `name` has no effect: `nu` has none beside a `mutation` matrix."""
-        if name in ("nu", "population.nu") and self.mutation is not None:
+        if self.full_name(name) == "population.nu" and self.mutation is not None:
             return "the mutation matrix takes its place"
         return super().ignores(name)
 

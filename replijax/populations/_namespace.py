@@ -1,6 +1,7 @@
 """One namespace for the parameters of a population and of its game."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any, Self, cast
 
 import jax
@@ -30,12 +31,34 @@ class SharedParameters(Parametrized):
     def scalar_names(self) -> list[str]:
         """The parameters that are one real number: those that can be batched and continued."""
         directory = self._directory().items()
-        return [name for name, (_, spec) in directory if spec.kind == "float"]
+        return [
+            name
+            for name, (owner, spec) in directory
+            if spec.kind == "float"
+            and getattr(self.game if owner == "game" else self, spec.name) is not None
+        ]
 
     def canonical_name(self, name: str) -> str:
         """The name under which `parameters` lists a parameter: "r" for "game.r"."""
         found = self._find(name)
         return next(listed for listed, entry in self._directory().items() if entry == found)
+
+    def full_name(self, name: str) -> str:
+        """A parameter's name with its owner's: "game.r" for "r"."""
+        owner, spec = self._find(name)
+        return f"{owner}.{spec.name}"
+
+    def canonical_names(self, names: Iterable[str]) -> list[str]:
+        """The `canonical_name` of each, which must all differ. Whatever takes names starts here."""
+        spellings: dict[str, str] = {}
+        for name in names:
+            canonical = self.canonical_name(name)
+            if canonical in spellings:
+                raise InputError(
+                    f"{spellings[canonical]!r} and {name!r} are one parameter; give it only once"
+                )
+            spellings[canonical] = name
+        return list(spellings)
 
     def spec(self, name: str) -> Spec:
         """The kind and range of a parameter."""
@@ -56,7 +79,9 @@ class SharedParameters(Parametrized):
             A population of the same class. The new values are checked.
         """
         game = cast(Game, changes.pop("game", self.game))
-        of_game, own = self._split(changes)
+        # The names are those of the new game, if there is one.
+        renamed = Parametrized.unchecked(self, game=game) if isinstance(game, Game) else self
+        of_game, own = renamed._split(changes)
         return super().replace(game=game.replace(**of_game) if of_game else game, **own)
 
     def unchecked(self, **changes: object) -> Self:
@@ -87,7 +112,7 @@ class SharedParameters(Parametrized):
 
     def _split(self, changes: dict[str, object]) -> tuple[dict[str, object], dict[str, object]]:
         by_owner: dict[str, dict[str, object]] = {"game": {}, "population": {}}
-        for name, value in changes.items():
+        for name, value in zip(self.canonical_names(changes), changes.values(), strict=True):
             owner, spec = self._find(name)
             by_owner[owner][spec.name] = value
         return by_owner["game"], by_owner["population"]
@@ -97,6 +122,8 @@ class SharedParameters(Parametrized):
 
     def _find(self, name: str) -> tuple[str, Spec]:
         directory = self._directory()
+        if isinstance(name, str) and name in directory:
+            return directory[name]
         for listed, (owner, spec) in directory.items():
             if name in (listed, f"{owner}.{spec.name}"):
                 return owner, spec

@@ -34,7 +34,8 @@ class BirthDeath(FinitePopulation):
 
     def log_fitness(self, payoffs: Array) -> Array:
         """A function of the payoff whose differences are the log odds of gaining to losing one."""
-        return jnp.asarray(self.beta, payoffs.dtype) * payoffs
+        scaled = jnp.asarray(self.beta, payoffs.dtype) * payoffs
+        return jnp.where(jnp.isfinite(scaled), scaled, jnp.nan)
 
     def transitions(self, counts: Array, payoffs: Array, mutation: Array) -> Array:
         """Entry (i, j), off the diagonal: the chance that one step turns an i into a j."""

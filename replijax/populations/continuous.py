@@ -90,7 +90,7 @@ class ContinuousReplicator(Mutating, FlowPopulation):
 
     def stepper(self, dtype: DTypeLike) -> Map:
         """`step` for states of `dtype`, with its table built once, for use in a loop."""
-        return self._flow().stepper(dtype)
+        return self._flow().stepper(dtype, both_modes=True)
 
     @property
     def dynamics(self) -> Deterministic:

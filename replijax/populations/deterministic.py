@@ -125,7 +125,7 @@ class FlowPopulation(DeterministicPopulation):
             The shares after `dt`, in the same dtype. They are NaN if the integrator gives up.
         """
         state = as_frequencies(frequencies, self.strategies)
-        return FlowDynamics(self, "velocity").stepper(state.dtype)(state)
+        return FlowDynamics(self, "velocity").stepper(state.dtype, both_modes=True)(state)
 
     @property
     def dynamics(self) -> Deterministic:

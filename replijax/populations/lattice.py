@@ -87,7 +87,7 @@ class Lattice(Individuals):
         """Why the parameter `name` has no effect: the game's `group_size` has none here."""
         return (
             "on a lattice the neighborhood is the group"
-            if name == "group_size"
+            if self.spec(name).name == "group_size"
             else super().ignores(name)
         )
 

@@ -46,14 +46,18 @@ class Moran(BirthDeath):
     mutation: Numbers | None = own_mutation()
 
     def log_fitness(self, payoffs: Array) -> Array:
-        """The logarithm of the fitness, or NaN where a linear one is not positive."""
+        """The logarithm of the fitness: minus infinity where that is zero, and NaN below."""
         if self.fitness == "exponential":
             return super().log_fitness(payoffs)
         gain = super().log_fitness(payoffs - 1)
-        return jnp.where(gain > -1, jnp.log1p(gain), jnp.nan)
+        # A payoff is a mean over groups, so a fitness of zero comes out with some rounding.
+        rounding = 64 * jnp.finfo(gain.dtype).eps * (1 + jnp.asarray(self.beta, gain.dtype))
+        is_zero = jnp.abs(1 + gain) <= rounding
+        return jnp.where(is_zero, -jnp.inf, jnp.log1p(jnp.where(is_zero, 0, gain)))
 
     def transitions(self, counts: Array, payoffs: Array, mutation: Array) -> Array:
         """Entry (i, j), off the diagonal: the chance that a child who plays j replaces an i."""
         logs = jnp.where(counts > 0, self.log_fitness(payoffs), -jnp.inf)
+        logs = jnp.where(jnp.isneginf(logs).all(), 0, logs)  # if nobody is fit, all are alike
         births = counts * jnp.exp(logs - logs.max())
         return counts[:, None] / self.size * matmul(births / births.sum(), mutation)[None]

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from replijax._core import compositions, user_code
 from replijax._core.aliases import Map, Numbers
 from replijax._core.backend import as_frequencies, matmul
 from replijax.games.base import Game, payoff_table
-from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.populations._dynamics.deterministic import Deterministic, without_offset
 from replijax.populations._kernels.replicator_map import ReplicatorMap, offspring
 from replijax.populations._mutating import (
     Mutating,
@@ -72,9 +72,7 @@ class Replicator(Mutating, MapPopulation):
 
     def log_fitness_table(self, dtype: DTypeLike) -> Array:
         """Entry (i, k): the log coefficient of `prod(x ** mates[k])` in the fitness of i."""
-        payoffs = payoff_table(self.game, dtype)
-        # The offset cancels in the map. Removing it first keeps the digits that beta scales up.
-        relative = payoffs - lax.stop_gradient(payoffs[0, 0])
+        relative = without_offset(payoff_table(self.game, dtype))
         seatings = jnp.asarray(compositions.log_multinomial(self.mates()), dtype)
         return seatings[None] + jnp.asarray(self.beta, dtype) * relative
 

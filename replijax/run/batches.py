@@ -19,7 +19,7 @@ from replijax._core.aliases import Columns
 from replijax.populations import Population
 
 Kind = TypeVar("Kind", bound=Population, covariant=True)
-Rows = TypeVar("Rows", bound=tuple)
+Rows = TypeVar("Rows")
 
 
 class Call(NamedTuple):
@@ -39,6 +39,7 @@ class Batch(Generic[Kind]):
     size: int
     dtype: np.dtype
     cancelled: threading.Event
+    exact: Kind  # the population before its parameters were rounded to `dtype`
 
     @staticmethod
     def of(
@@ -49,13 +50,19 @@ class Batch(Generic[Kind]):
         cancelled: threading.Event | None = None,
     ) -> "Batch[Kind]":
         """A batch whose parameters are those of `population`, except for the `columns`."""
-        hosted = population.on_host(dtype)
-        return Batch(hosted, columns, size, np.dtype(dtype), cancelled or threading.Event())
+        if unset := [name for name in columns if population.value(name) is None]:
+            population = population.replace(**{name: columns[name][0] for name in unset})
+        exact, cancelled = population.on_host(float), cancelled or threading.Event()
+        return Batch(exact.on_host(dtype), columns, size, np.dtype(dtype), cancelled, exact)
 
     def select(self, rows: np.ndarray) -> "Batch[Kind]":
         """The points with these numbers."""
         columns = {name: values[rows] for name, values in self.columns.items()}
         return dataclasses.replace(self, columns=columns, size=len(rows))
+
+    def in_float64(self) -> "Batch[Kind]":
+        """The same points in float64, with their parameters not rounded on the way."""
+        return Batch.of(self.exact, self.columns, self.size, np.float64, self.cancelled)
 
     def calls(self, width: int, shape: tuple[int, ...] | None = None) -> Iterator[Call]:
         """Up to `width` points at a time, padded to fill `shape`, by default `(width,)`."""
@@ -77,7 +84,12 @@ def joined(parts: list[Rows]) -> Rows:
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 
+def rows_of(outcome: Rows, rows: np.ndarray) -> Rows:
+    """Some rows of each field."""
+    return jax.tree.map(lambda field: field[rows], outcome)
+
+
 def overwrite(outcome: tuple, rows: np.ndarray | slice, newer: tuple) -> None:
     """Put newer values into some rows of each field."""
-    for field, values in zip(outcome, newer, strict=True):
+    for field, values in zip(jax.tree.leaves(outcome), jax.tree.leaves(newer), strict=True):
         field[rows] = values

@@ -12,57 +12,79 @@ from jax import Array, lax
 from replijax._core import backend
 from replijax._core.backend import Form, Kernel
 from replijax._core.status import Code
-from replijax._solvers.stepping import Advance, Stride, repeated, run_steps
+from replijax._solvers import logs as lg
+from replijax._solvers.rest import tuned_floor
+from replijax._solvers.stepping import Progress, Tuned, repeated, run_steps
+from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch, joined, overwrite
 
 POINTS_A_CALL = 4096
 TERMS_A_CALL = 10**10  # about a second, so that Ctrl-C is answered promptly
-PLAIN_SLOWDOWN = 30  # of a plain step against a tuned one
+CAREFUL_LANES = 16  # on a CPU; all of a block's lanes wait for its slowest
 
 Task = Callable[..., tuple]
-"""`task(advance, state, *settings)`: what to do with a block. Its outcome has a field `code`."""
+"""`task(dynamics, state, *settings)` for one point, or `task(kernel, ...)` for a tuned block."""
 
 Points = Batch[DeterministicPopulation]
 
 
-def iterate(batch: Points, states: np.ndarray, steps: int, average_last: int = 1) -> Any:
-    """Take exactly `steps` steps from each row of `states`, and give their `Progress`."""
-    settings = (np.int32(steps), np.int32(average_last))
-    return run_task(batch, states, run_steps, settings, steps, "stepper")
+def iterate(batch: Points, starts: np.ndarray, steps: int, average_last: int = 1) -> Progress:
+    """Take exactly `steps` steps from each row of `starts`.
 
-
-def run_task(
-    batch: Points, states: np.ndarray, task: Task, settings: tuple, steps: int, method: str
-) -> Any:
-    """Run `task`, of about `steps` steps, on the map that the dynamics' `method` makes.
-
-    A tuned kernel goes first, if there is one. The points that it declines are done plainly.
+    A tuned kernel goes first, if there is one. The points that it declines are done in logarithms.
     """
+    settings = (np.int32(steps), np.int32(average_last))
+
+    def carefully(rows: np.ndarray) -> Progress:
+        logs = lg.log_on_host(starts[rows], batch.dtype)
+        return run_task(batch.select(rows), logs, _steps_in_logs, settings, steps)
+
     if not batch.population.dynamics.has_tuned_kernel:
-        return _in_calls(batch, states, task, settings, steps, method)
-    outcome = _in_calls(batch, states, task, settings, steps, None)
-    rows = np.flatnonzero(outcome.code == Code.INVALID)
-    if len(rows):
-        plain = _in_calls(batch.select(rows), states[rows], task, settings, steps, method)
-        overwrite(outcome, rows, plain)
+        return carefully(np.arange(batch.size))
+    floored = with_floor(starts, starts > 0, batch.dtype)
+    outcome = run_task(batch, floored, _tuned_steps, settings, steps, tuned=True)
+    outcome.state[outcome.state <= tuned_floor(batch.dtype)] = 0
+    if len(declined := np.flatnonzero(outcome.code == Code.INVALID)):
+        overwrite(outcome, declined, carefully(declined))
     return outcome
 
 
-def _in_calls(
-    batch: Points, states: np.ndarray, task: Task, settings: tuple, steps: int, method: str | None
+def with_floor(states: np.ndarray, present: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """States for a tuned kernel, in which no strategy that is `present` is below its floor."""
+    return np.maximum(states.astype(dtype), present * dtype.type(tuned_floor(dtype)))
+
+
+def _tuned_steps(kernel: Tuned, state: Array, steps: Array, average_last: Array) -> Progress:
+    return run_steps(kernel.advance, state, steps, average_last)
+
+
+def _steps_in_logs(
+    dynamics: Deterministic, logs: Array, steps: Array, average_last: Array
+) -> Progress:
+    advance = repeated(dynamics.log_stepper(logs.dtype))
+    return run_steps(advance, logs, steps, average_last, jnp.exp)
+
+
+def run_task(
+    batch: Points, states: object, task: Task, settings: tuple, steps: int, tuned: bool = False
 ) -> Any:
-    form, terms = backend.current_form(), batch.population.dynamics.table_size
-    lanes = form.lanes(terms, batch.dtype)
-    capacity = max(POINTS_A_CALL, lanes)
-    work = (steps + 1) * (terms + 100) * (PLAIN_SLOWDOWN if method else 1)
+    """Run `task`, of about `steps` steps. Its states and its outcome have one row a point."""
+    form, dynamics = backend.current_form(), batch.population.dynamics
+    lanes = form.lanes(dynamics.table_size, batch.dtype)
+    lanes = lanes if tuned or not form.on_cpu else min(lanes, CAREFUL_LANES)
+    capacity = max(POINTS_A_CALL if tuned else POINTS_A_CALL // 8, lanes)
+    slowdown = 1 if tuned and dynamics.settles_tuned else 300 if dynamics.is_flow else 30
+    work = (steps + 1) * (dynamics.table_size + 100) * slowdown
     width = min(max(TERMS_A_CALL // work // lanes, 1) * lanes, capacity)
-    kernel, parts = functools.partial(map_kernel, task=task, method=method, form=form), []
+    kernel, parts = functools.partial(map_kernel, task=task, tuned=tuned, form=form), []
     for rows, used, columns in batch.calls(width, (capacity // lanes, lanes)):
-        blocks, filled = states[rows].swapaxes(1, 2), np.int32(-(-used // lanes))
+        blocks = jax.tree.map(lambda field, rows=rows: np.moveaxis(field[rows], 1, -1), states)
         with backend.precision(batch.dtype):
-            outputs = kernel(batch.population, columns, blocks, filled, settings)
-        parts.append(type(outputs)(*(_by_point(field)[:used] for field in outputs)))
+            outputs = kernel(
+                batch.population, columns, blocks, np.int32(-(-used // lanes)), settings
+            )
+        parts.append(jax.tree.map(lambda field, used=used: _by_point(field)[:used], outputs))
     return joined(parts)
 
 
@@ -75,41 +97,35 @@ def _by_point(field: np.ndarray) -> np.ndarray:
 def map_kernel(
     population: DeterministicPopulation,
     columns: dict[str, Array],
-    states: Array,
+    states: object,
     filled: Array,
     settings: tuple[Array, ...],
     *,
     task: Task,
-    method: str | None,
+    tuned: bool,
     form: Form,
 ) -> tuple:
-    """Run `task` on the first `filled` blocks. The rest is padding, so one shape serves all.
+    """Run `task` on the first `filled` blocks. The rest is padding, so one shape serves all."""
 
-    `method` names the map of the dynamics to iterate; None is its tuned kernel.
-    """
+    def one_lane(values: dict[str, Array], state: object) -> tuple:
+        return task(population.unchecked(**values).dynamics, state, *settings)
 
     @jax.jit  # traced once, for its shapes and for the loop
     def solve(index: Array) -> tuple:
-        block = population.unchecked(**{name: values[index] for name, values in columns.items()})
-        if method is not None:
-            return task(_plain_advance(block, method), states[index], *settings)
-        advance = block.dynamics.tuned_advance(states.dtype, form)
-        return form.single_kernel(functools.partial(task, advance))(states[index], *settings)
+        values, state = jax.tree.map(lambda field: field[index], (columns, states))
+        if not tuned:
+            return jax.vmap(one_lane, (0, -1), -1)(values, state)
+        dynamics = population.unchecked(**values).dynamics
+        whole = functools.partial(task, dynamics.tuned_kernel(state.dtype, form))
+        # Diffrax's loops hold operations that a single piece of machine code cannot.
+        return (whole if dynamics.is_flow else form.single_kernel(whole))(state, *settings)
 
+    blocks = len(jax.tree.leaves(states)[0])
     blank = jax.tree.map(
-        lambda field: jnp.zeros((len(states), *field.shape), field.dtype),
-        jax.eval_shape(solve, filled),
+        lambda field: jnp.zeros((blocks, *field.shape), field.dtype), jax.eval_shape(solve, filled)
     )
 
     def store(index: Array, outputs: tuple) -> tuple:
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), outputs, solve(index))
 
     return lax.fori_loop(np.int32(0), filled, store, blank)
-
-
-def _plain_advance(block: DeterministicPopulation, method: str) -> Advance:
-    def one_lane(population: DeterministicPopulation, state: Array, steps: Array | int) -> Stride:
-        return repeated(getattr(population.dynamics, method)(state.dtype))(state, steps)
-
-    lanes = jax.vmap(one_lane, (block.lane_axes(), 1, None), out_axes=1)
-    return lambda state, steps: lanes(block, state, steps)

@@ -1,112 +1,184 @@
-"""Where many starts end up in the long run: at rest, on a cycle, or undecided."""
+"""Where many starts end up in the long run: at rest, oscillating, or undecided.
+
+A tuned kernel takes the points that settle plainly, which in most sweeps is all of them. The rest
+start again in log-frequencies. Both go in rounds, each of which packs the points still moving into
+new blocks, so that a few slow ones do not hold up all the others.
+"""
 
 import dataclasses
 import threading
+from collections.abc import Iterator
 
-import jax
 import numpy as np
 from jax import Array
 
 from replijax._core import backend
-from replijax._core.backend import Kernel
 from replijax._core.status import Code
 from replijax._core.threads import run_on_threads
-from replijax._solvers.convergence import doubt, settle, underflowed
+from replijax._solvers import convergence, leaps, orbits, walks
+from replijax._solvers import logs as lg
 from replijax._solvers.fates import Fates
-from replijax._solvers.orbits import observe
 from replijax._solvers.stepping import Progress
-from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.batches import joined, overwrite
-from replijax.run.blocks import Points, run_task
+from replijax._solvers.walks import Walk
+from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.run.batches import joined, overwrite, rows_of
+from replijax.run.blocks import Points, run_task, with_floor
 
-FIRST_ROUND, ROUND_GROWTH = 256, 8
-WINDING = 50  # an orbit is watched once its path is this many times longer than its net move
+FIRST_ROUND, ROUND_GROWTH, LONGEST_ROUND = 256, 8, 2**17
+TUNED_STEPS = 2**19  # past these, leaps are the quicker way
+CREEPING_STEPS = 2**14  # and past these, for a point that has hardly moved at all
+FLOAT32_STEPS = 2048  # a point that needs more is too nearly neutral for float32
+WINDING = 10  # an orbit is watched once its path is this many times longer than its net move
 
 
-def find_fates(batch: Points, starts: np.ndarray, tolerance: float, max_steps: int) -> Fates:
-    """Iterate in rounds, each of which packs the points still moving into new blocks."""
-    count, dtype = batch.size, batch.dtype
-    code, steps, period = (np.zeros(count, np.int32) for _ in range(3))
-    end = Progress(starts.copy(), code, steps, np.zeros(count, dtype))
-    moving, done, spread = np.arange(count), 0, np.zeros(count, dtype)
-    averages = []
-    while len(moving) and done < max_steps:
-        limit = min(max(FIRST_ROUND, done * ROUND_GROWTH), max_steps)
-        part, before = batch.select(moving), end.state[moving]
-        settings = (np.int32(done), np.int32(limit), dtype.type(tolerance))
-        latest = run_task(part, before, settle, settings, limit - done, "relaxer")
-        overwrite(end, moving if done else slice(None), latest)
-        undecided = np.flatnonzero(latest.code == Code.MAX_STEPS)
-        net_move = np.abs(latest.state[undecided] - before[undecided]).max(axis=1)
-        winding = moving[
-            undecided[latest.residual[undecided] * (limit - done) > WINDING * net_move]
-        ]
-        if len(winding) and (done or limit == max_steps):
-            window = (np.int32(max(limit // 2, 1)),)
-            orbit = run_task(
-                batch.select(winding), end.state[winding], observe, window, limit, "relaxer"
-            )
-            found = orbit.code != Code.MAX_STEPS
-            rows = winding[found]
-            code[rows], period[rows], spread[rows] = (it[found] for it in orbit[1:])
-            averages.append((rows, orbit.mean[found]))
-        moving, done = moving[code[moving] == Code.MAX_STEPS], limit
-    _rule_out_rounding(batch, starts, end, tolerance)
-    if batch.population.dynamics.is_flow:
-        # Sampled at a fixed step, a closed orbit does not repeat, and its period is no count.
-        code[code == Code.QUASIPERIODIC], period[:] = Code.CYCLE, 0
-    period[code == Code.CONVERGED] = 1
-    frequency = end.state.copy() if averages else end.state
-    for rows, mean in averages:
-        frequency[rows] = mean
-    return Fates(frequency, *end, period, spread)
+def find_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> Fates:
+    """The long run from each row of `logs`, which are float64 logarithms of frequencies."""
+    single = batch.dtype == np.float32
+    if batch.population.dynamics.settles_tuned:
+        fates = _tuned_fates(batch, logs, tolerance, max_steps)
+    else:
+        steps = min(max_steps, FLOAT32_STEPS) if single else max_steps
+        fates = _careful_fates(batch, logs, tolerance, steps)
+        if not single:
+            return fates
+    # Even a point that has used up its steps is done again, since it may well oscillate.
+    if len(rows := np.flatnonzero(fates.code != Code.CONVERGED)):
+        if single:
+            with backend.exact_arithmetic():
+                again = find_fates(
+                    batch.select(rows).in_float64(), logs[rows], tolerance, max_steps
+                )
+        else:
+            again = _careful_fates(batch.select(rows), logs[rows], tolerance, max_steps)
+        overwrite(fates, rows, again)
+    return fates
 
 
 def find_fates_on_threads(
-    batch: Points, starts: np.ndarray, tolerance: float, max_steps: int, threads: int
+    batch: Points, logs: np.ndarray, tolerance: float, max_steps: int, threads: int
 ) -> Fates:
     """As `find_fates`, with the points shared among threads."""
-    shares = np.array_split(np.arange(batch.size), min(batch.size, 4 * threads))
+    shares = np.array_split(np.arange(batch.size), min(-(-batch.size // 16), 4 * threads))
 
     def work(share: int, cancelled: threading.Event) -> Fates:
         part = dataclasses.replace(batch.select(shares[share]), cancelled=cancelled)
-        return find_fates(part, starts[shares[share]], tolerance, max_steps)
+        return find_fates(part, logs[shares[share]], tolerance, max_steps)
 
     parts = dict(run_on_threads(work, range(len(shares)), threads))
     return joined([parts[share] for share in range(len(shares))])
 
 
-def _rule_out_rounding(batch: Points, starts: np.ndarray, end: Progress, tolerance: float) -> None:
-    suspect = (underflowed(end.state) & (starts > 0)).any(
-        axis=1
-    ) | batch.population.dynamics.is_flow
-    suspects = np.flatnonzero(suspect & (end.code == Code.CONVERGED))
-    for rows, _, columns in batch.select(suspects).calls(64):
-        rows = suspects[rows]
-        with backend.precision(batch.dtype):
-            end.code[rows] = doubt_kernel(
-                batch.population,
-                columns,
-                starts[rows],
-                end.state[rows],
-                batch.dtype.type(tolerance),
-            )
+def _rounds(max_steps: int) -> Iterator[tuple[int, int]]:
+    """The step at which each round begins, and that at which it ends."""
+    done = 0
+    while done < max_steps:
+        limit = min(max(FIRST_ROUND, done * ROUND_GROWTH), done + LONGEST_ROUND, max_steps)
+        yield done, limit
+        done = limit
 
 
-@Kernel
-def doubt_kernel(
-    population: DeterministicPopulation,
-    columns: dict[str, Array],
-    starts: Array,
-    states: Array,
-    tolerance: Array,
-) -> Array:
-    """The status of each run that seems to have converged."""
-
-    def judge(values: dict[str, Array], start: Array, state: Array) -> Array:
-        dynamics = population.unchecked(**values).dynamics
-        return doubt(
-            dynamics.relaxer(state.dtype), dynamics.unrest(state.dtype), start, state, tolerance
+def _tuned_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> Fates:
+    """The fates that the tuned kernel can vouch for, which have the status converged."""
+    present = logs > 2 * lg.lost(float)
+    starts = with_floor(np.exp(logs), present, batch.dtype)
+    moving, end = np.arange(batch.size), None
+    for done, limit in _rounds(min(max_steps, TUNED_STEPS)):
+        before = starts if end is None else end.state[moving]
+        settings = (np.int32(done), np.int32(limit), batch.dtype.type(tolerance))
+        latest = run_task(
+            batch.select(moving), before, convergence.settle_tuned, settings, limit - done, True
         )
+        if end is None:
+            end = latest
+        else:
+            overwrite(end, moving, latest)
+        going = np.flatnonzero(latest.code == Code.MAX_STEPS)
+        state, moving = latest.state[going], moving[going]
+        winds = latest.residual[going] * (limit - done) > 5 * WINDING * _gap(state, before[going])
+        creeps = (limit >= CREEPING_STEPS) & (_gap(state, starts[moving]) < 0.01)
+        if not len(moving := moving[~(creeps | (winds & (done > 0)))]):
+            break
+    assert end is not None
+    # The floor is above a vanished strategy's true frequency, but as harmless to the others.
+    last = lg.log_on_host(with_floor(end.state, present, batch.dtype), float)
+    ones = np.ones(batch.size, np.int32)
+    return Fates(
+        end.state,
+        end.code,
+        end.steps,
+        end.residual,
+        last,
+        ones,
+        np.zeros_like(end.residual),
+        np.zeros(batch.size, bool),
+    )
 
-    return jax.vmap(judge)(columns, starts, states)
+
+def _gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.abs(first - second).max(axis=1)
+
+
+def _careful_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> Fates:
+    count, dtype = batch.size, batch.dtype
+    walk = walks.begin_on_host(lg.cast_on_host(logs, dtype))
+    zeros = np.zeros(count, np.int32)
+    end = Progress(np.exp(walk.logs), zeros.copy(), zeros.copy(), zeros.astype(dtype))
+    fates = Fates(
+        end.state,
+        end.code,
+        end.steps,
+        end.residual,
+        logs,
+        zeros,
+        zeros.astype(dtype),
+        zeros.astype(bool),
+    )
+    moving, watched_at = np.arange(count), FIRST_ROUND
+    for done, limit in _rounds(max_steps):
+        before = rows_of(walk, moving)
+        settings = (np.int32(done), np.int32(limit), dtype.type(tolerance))
+        after, latest = run_task(batch.select(moving), before, _settle, settings, limit - done)
+        overwrite((walk, end), moving, (after, latest))
+        net_move = _gap(np.exp(after.logs), np.exp(before.logs))
+        winds = (latest.code == Code.MAX_STEPS) & (after.path - before.path > WINDING * net_move)
+        if dtype == np.float64 and (limit >= 3 * watched_at or limit == max_steps):
+            _name_orbits(
+                batch, walk, moving[winds], min(max(limit // 2, 2), LONGEST_ROUND // 2), fates
+            )
+            watched_at = limit
+        if not len(moving := moving[end.code[moving] == Code.MAX_STEPS]):
+            break
+    end.code[moving[walks.is_heteroclinic(rows_of(walk, moving), True)]] = Code.HETEROCLINIC
+    fates.period[end.code == Code.CONVERGED] = 1
+    return fates._replace(logs=lg.cast_on_host(walk.logs, float))
+
+
+def _name_orbits(batch: Points, walk: Walk, rows: np.ndarray, window: int, fates: Fates) -> None:
+    """Watch these rows, and note in `fates` what can be told of their orbits."""
+    for may_hasten in (window >= orbits.CHAOTIC_WINDOW, False):
+        if not len(rows):
+            return
+        orbit = run_task(
+            batch.select(rows), rows_of(walk, rows), _observe, (np.int32(window),), 9 * window
+        )
+        found = orbit.code != Code.MAX_STEPS
+        noted = (fates.frequency, fates.code, fates.period, fates.spread, fates.neutral)
+        overwrite(noted, rows[found], rows_of(orbit, found)[:5])
+        slow = ~found & (orbit.near_period > 0) & may_hasten
+        if len(rows := rows[slow]):
+            nearly = (walk.logs[rows], orbit.near_period[slow])
+            [walk.logs[rows]] = run_task(batch.select(rows), nearly, _hasten, (), 10**5)
+
+
+def _settle(
+    dynamics: Deterministic, walk: Walk, done: Array, limit: Array, tolerance: Array
+) -> tuple[Walk, Progress]:
+    return convergence.settle(dynamics.log_model(walk.logs.dtype), walk, done, limit, tolerance)
+
+
+def _observe(dynamics: Deterministic, walk: Walk, window: Array) -> orbits.Orbit:
+    return orbits.observe(dynamics.log_model(walk.logs.dtype), walk.logs, walk.pace, window)
+
+
+def _hasten(dynamics: Deterministic, nearly: tuple[Array, Array]) -> tuple[Array]:
+    return (leaps.hasten(dynamics.log_model(nearly[0].dtype), *nearly),)

@@ -1,6 +1,7 @@
 """A grid of parameter values, and its rectangular chunks."""
 
 import dataclasses
+import enum
 import math
 import threading
 from collections.abc import Mapping
@@ -51,9 +52,14 @@ class Grid:
             raise InputError(
                 f"the grid must map names to values, as in {{'r': [1, 2, 3]}}; got {axes!r}"
             )
+        population.canonical_names(axes)
         single = {name: value for name, value in axes.items() if _is_single(value)}
         population = population.replace(**single)
         values = {name: _axis(population, name, axes[name]) for name in axes if name not in single}
+        unset = [name for name in values if population.value(name) is None]
+        population = population.replace(
+            **{name: population.spec(name).from_label(values[name][0]) for name in unset}
+        )
         if replicates is not None:
             values[REPLICATE] = np.arange(checks.whole("replicates", replicates, 1, 10**7))
         grid = cls(population, values)
@@ -74,6 +80,10 @@ class Grid:
     def size(self) -> int:
         """The number of cells."""
         return math.prod(self.shape)
+
+    def sweeps(self, full_name: str) -> bool:
+        """Whether a parameter is an axis, under any spelling."""
+        return full_name in (self.population.full_name(it) for it in self.axes if it != REPLICATE)
 
     def is_static(self, name: str) -> bool:
         """Whether each value of this axis needs its own compilation."""
@@ -97,7 +107,9 @@ class Grid:
         """The population with these static values. It is checked and identified only once."""
         key = tuple(static.values())
         if key not in self._variants:
-            values = {name: np.asarray(value).item() for name, value in static.items()}
+            values = {
+                name: self.population.spec(name).from_label(it) for name, it in static.items()
+            }
             self._variants[key] = self.population.replace(**values).identified()
         return self._variants[key]
 
@@ -182,13 +194,21 @@ def spread(numbers: np.ndarray, dimensions: int) -> np.ndarray:
 
 
 def _is_single(value: object) -> bool:
-    return np.isscalar(value) or getattr(value, "ndim", None) == 0
+    return (
+        value is None
+        or isinstance(value, enum.Enum)
+        or np.isscalar(value)
+        or getattr(value, "ndim", None) == 0
+    )
 
 
 def _axis(population: Population, name: str, given: object) -> np.ndarray:
     spec = population.spec(name)
     if name in RESERVED:
-        raise InputError(f"results have a variable {name!r} already; call the axis 'game.{name}'")
+        raise InputError(
+            f"results have a variable {name!r} already; "
+            f"call the axis {population.full_name(name)!r}"
+        )
     if population.ignores(name):
         raise InputError(f"{name} cannot be an axis: {population.ignores(name)}")
     return spec.check_axis(given)

@@ -10,7 +10,10 @@ from replijax._core import backend, checks, threefry
 from replijax._core.aliases import Start
 from replijax._core.errors import InputError
 from replijax._core.status import Code
+from replijax._solvers import logs as lg
 from replijax._solvers.convergence import checked_limits
+from replijax._solvers.fates import Fates
+from replijax._solvers.stepping import Progress
 from replijax.populations.birth_death import BirthDeath
 from replijax.populations.stochastic import StochasticPopulation
 from replijax.run import blocks, limits
@@ -62,12 +65,20 @@ class IterationJob:
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         """Iterate from the same start in every cell."""
         batch = cast(blocks.Points, cells.batch)
-        starts = np.tile(self.start.astype(batch.dtype), (batch.size, 1))
+        shape = (batch.size, len(self.start))
+        end: Fates | Progress
         if self.steps is None:
             tolerance, max_steps = checked_limits(self.tolerance, self.max_steps, batch.dtype)
-            end = find_fates(batch, starts, tolerance, max_steps)
+            end = find_fates(
+                batch,
+                np.broadcast_to(lg.log_on_host(self.start, float), shape),
+                tolerance,
+                max_steps,
+            )
         else:
-            end = blocks.iterate(batch, starts, self.steps, self.average_last or 1)
+            end = blocks.iterate(
+                batch, np.broadcast_to(self.start, shape), self.steps, self.average_last or 1
+            )
         extras = {name: getattr(end, name) for name in self.extras(batch.dtype)}
         return {"frequency": end[0], "code": end.code, **extras}
 
@@ -152,7 +163,10 @@ def choose_job(
     population, seed = grid.population, checks.seed(seed)
     if isinstance(population, BirthDeath) and steps is None:
         unused = {"start": start, "tolerance": tolerance, "max_steps": max_steps}
-        unused |= {"replicates": grid.axes.get(REPLICATE), "an axis nu": grid.axes.get("nu")}
+        unused |= {
+            "replicates": grid.axes.get(REPLICATE),
+            "an axis nu": grid.sweeps("population.nu") or None,
+        }
         for name in (name for name, value in unused.items() if value is not None):
             raise InputError(
                 f"{name} has no effect in the rare-mutation limit; give steps to simulate"

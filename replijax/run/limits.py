@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import backend, compositions
@@ -19,7 +19,6 @@ from replijax.populations.birth_death import BirthDeath, group_chances
 from replijax.run.batches import Batch, joined
 
 MAX_ENTRIES = 50_000_000
-NEVER = -1e30  # the log rate of an impossible move; finite, so that derivatives stay finite
 
 
 class Limit(NamedTuple):
@@ -56,8 +55,16 @@ def log_fixation(population: BirthDeath, dtype: DTypeLike) -> Array:
     )
     # Entry (i, j, k): the log fitness of an i among k + 1 players of j.
     fitness = population.log_fitness(matmul(edges, chances))
-    log_odds = jnp.cumsum(fitness - fitness.swapaxes(0, 1)[..., ::-1], axis=-1)
+    # Entry (i, j, k): the same for a j among k + 1 of its own kind, the others playing i.
+    rival = fitness.swapaxes(0, 1)[..., ::-1]
+    # A fitness of zero bars the way. Where both are zero, neither has the advantage.
+    unfit, rival_unfit = jnp.isneginf(fitness), jnp.isneginf(rival)
+    ratios = jnp.where(unfit, 0, fitness) - jnp.where(rival_unfit, 0, rival)
+    past_return = jnp.cumsum(unfit & ~rival_unfit, axis=-1) > 0
+    log_odds = jnp.where(past_return, -jnp.inf, jnp.cumsum(ratios, axis=-1))
     logs = -jax.nn.logsumexp(jnp.pad(log_odds, ((0, 0), (0, 0), (1, 0))), axis=-1)
+    logs = jnp.where((rival_unfit & ~unfit).any(axis=-1), -jnp.inf, logs)
+    logs = jnp.where(jnp.isnan(ratios).any(axis=-1), jnp.nan, logs)
     return jnp.where(own, -np.log(size).astype(dtype), logs)
 
 
@@ -72,13 +79,25 @@ def rare_mutation_limit(population: BirthDeath, dtype: DTypeLike) -> Limit:
     )
     arrivals = first_order if population.mutation is None else population.mutation_matrix(dtype)
     possible = (arrivals > 0) & ~np.eye(n, dtype=bool)
-    rates = jnp.where(possible, logs + jnp.log(jnp.where(possible, arrivals, 1)), NEVER)
-    reach = possible | np.eye(n, dtype=bool)
-    for _ in range(n.bit_length()):
-        reach = (reach[:, :, None] & reach[None]).any(axis=1)
-    code = jnp.where(reach.all(), Code.COMPLETED.value, Code.REDUCIBLE.value)
-    code = jnp.where(jnp.isfinite(logs).all(), code, Code.INVALID.value).astype(jnp.int32)
+    succeeds = possible & ~jnp.isneginf(logs)
+    rates = jnp.where(succeeds, logs, 0) + jnp.log(jnp.where(succeeds, arrivals, 1))
+    # An impossible move gets a rate too low to matter, but finite, so that derivatives are.
+    rates = jnp.where(succeeds, rates, lax.stop_gradient(n * jnp.minimum(rates.min(), 0)) - 1000)
+    # With a fitness of zero some invaders never fix. There is a limit if some strategy can still be
+    # reached from all, and if no two each keep the other out.
+    trapped = possible & jnp.isneginf(logs) & jnp.isneginf(logs.T)
+    connected = _reach(possible).all() & _reach(succeeds).all(axis=0).any() & ~trapped.any()
+    code = jnp.where(connected, Code.COMPLETED.value, Code.REDUCIBLE.value)
+    code = jnp.where(jnp.isnan(logs).any(), Code.INVALID.value, code).astype(jnp.int32)
     return Limit(jnp.where(code == Code.COMPLETED.value, _stationary(rates), jnp.nan), logs, code)
+
+
+def _reach(moves: Array) -> Array:
+    """Entry (i, j): whether some series of these moves leads from i to j."""
+    reach = moves | np.eye(len(moves), dtype=bool)
+    for _ in range(len(moves).bit_length()):
+        reach = (reach[:, :, None] & reach[None]).any(axis=1)
+    return reach
 
 
 def _stationary(rates: Array) -> Array:

@@ -1,5 +1,6 @@
 """`simulate`: the trajectory of one population."""
 
+import dataclasses
 import json
 from collections.abc import Sequence, Sized
 from typing import NamedTuple
@@ -7,13 +8,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import xarray as xr
-from jax.typing import DTypeLike
 from tqdm import tqdm
 
 from replijax._core import backend, checks, provenance, threefry
-from replijax._core.aliases import Start
+from replijax._core.aliases import Precision, Start
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
+from replijax._solvers import logs as lg
 from replijax.populations import Population
 from replijax.populations._dynamics.base import State
 from replijax.populations.base import require
@@ -40,7 +41,7 @@ def simulate(
     start: Start | xr.Dataset = None,
     record_every: int = 1,
     snapshots: int | Sequence[int] | np.ndarray | None = None,
-    dtype: DTypeLike | None = None,
+    dtype: Precision = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Run one population for some steps, and record its frequencies on the way.
@@ -59,7 +60,8 @@ def simulate(
 
     Returns:
         A Dataset of `frequency(time, strategy)`, `final_state` and, if they were asked for,
-        `snapshot(snapshot_time, y, x)`.
+        `snapshot(snapshot_time, y, x)`. A map or a flow also gives `final_log_state`, which holds
+        the logarithm of a frequency even if that is too small for a float.
 
     Example:
         >>> import replijax as rx
@@ -88,11 +90,18 @@ def simulate(
     checks.fits_in_memory("the recording", size, "raise record_every")
     batch = Batch.of(population, {}, 1, dtype)
     if deterministic:
-        check_dynamics([population], first)
+        check_dynamics([population], np.exp(first) if resumed else first)
 
     with backend.precision(dtype), progress_bar(steps, "step", progress) as bar:
         keys = threefry.run_keys(seed, np.zeros(1), np.zeros(1))
-        state, shares = _begin(batch, keys, first, resumed)
+        if deterministic:
+            state = (lg.cast_on_host if resumed else lg.log_on_host)(first, dtype)
+            shares = (
+                runs.frequencies_kernel(batch.population, state) if resumed else first.astype(dtype)
+            )
+            first = np.exp(first) if resumed else first
+        else:
+            state, shares = _begin(batch, keys, first, resumed)
         is_lattice = not deterministic and _is_lattice(state)
         moments = _snapshot_times(snapshots, state if is_lattice else None, began, end)
         times = np.append(np.arange(began, end, record_every), end)
@@ -105,7 +114,10 @@ def simulate(
         {"time": dynamics.clock(times) + lag, "strategy": list(population.strategies)},
         provenance.describe(population, **settings, dtype=dtype.name),
     )
-    for name, leaf in zip(_state_names(), jax.tree.leaves(recording.last), strict=False):
+    leaves = dynamics.saved(recording.last)
+    if deterministic:
+        leaves[0] = recording.frequency[-1]
+    for name, leaf in zip(_state_names(population), leaves, strict=False):
         own = [f"{name}_axis_{axis}" for axis in range(leaf.ndim)]
         like_shares = leaf.shape == shares.shape
         axes = ("y", "x") if is_lattice else dims if like_shares else own
@@ -148,6 +160,7 @@ def _record(
     stretch = max(NANOSECONDS_A_CALL // (population.dynamics.step_cost * starts), 1)
     records_a_call = int(np.clip(NUMBERS_A_CALL // first.size, 1, RECORDS_A_CALL))
     states, records = jax.tree.map(lambda leaf: leaf[None], state), first
+    form, may_fall_back = backend.current_form(), getattr(population.dynamics, "is_flow", False)
     while not np.isnan(records).any():
         if pictured < len(moments) and moments[pictured] == now:
             pictures[pictured] = states[0]
@@ -160,18 +173,22 @@ def _record(
         # A leg ends at each record, and empty legs pad the call to its one compiled length.
         ends = np.full(records_a_call + 1, pause, np.int32)
         ends[0], ends[1 : len(due) + 1] = now, due
-        legs, form = runs.Legs(ends[:-1], ends[1:], ends[1:]), backend.current_form()
-        states, [records] = runs.runs_kernel(
-            population, call.columns, keys, states, np.int32(1), legs, form=form
-        )
+        legs = runs.Legs(ends[:-1], ends[1:], ends[1:])
+        arguments = (population, call.columns, keys, states, np.int32(1), legs)
+        states, [records] = runs.runs_kernel(*arguments, form=form)
+        if np.isnan(records).any() and may_fall_back and not form.fallbacks:
+            form = dataclasses.replace(form, fallbacks=True)
+            states, [records] = runs.runs_kernel(*arguments, form=form)
         frequency[recorded : recorded + len(due)] = records[: len(due)]
         bar.update(pause - now)
         now, recorded = pause, recorded + len(due)
     raise InputError(f"the run failed by step {now}: {population.dynamics.failure}")
 
 
-def _state_names() -> list[str]:
-    """The variables that hold a final state. Only a user's state can need more than the first."""
+def _state_names(population: Population) -> list[str]:
+    """The variables that may hold the arrays of a final state."""
+    if isinstance(population, DeterministicPopulation):
+        return ["final_state", "final_log_state"]
     return ["final_state", *(f"final_state_{number}" for number in range(1, 1000))]
 
 
@@ -184,7 +201,7 @@ def _end_of(
     names = tuple(earlier.strategy.values.tolist())
     if names != population.strategies:
         raise InputError(f"the earlier run has strategies {names}, not {population.strategies}")
-    leaves = [earlier[name].values for name in _state_names() if name in earlier]
+    leaves = [earlier[name].values for name in _state_names(population) if name in earlier]
     seed = json.loads(earlier.attrs["settings"])["seed"] if seed is None else seed
     return population.dynamics.restored(leaves), int(earlier.final_state.attrs["time"]), seed
 

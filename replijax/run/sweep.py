@@ -13,10 +13,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from jax.typing import DTypeLike
 
 from replijax._core import backend, checks
-from replijax._core.aliases import Axis, Start
+from replijax._core.aliases import Axis, Precision, Start
 from replijax._core.progress import progress_bar
 from replijax._core.status import tally, warn_of_failures
 from replijax._core.threads import run_on_threads, thread_count
@@ -46,7 +45,7 @@ def sweep(
     seed: int | None = None,
     tolerance: float | None = None,
     max_steps: int | None = None,
-    dtype: DTypeLike | None = None,
+    dtype: Precision = None,
     store: StrPath | None = None,
     client: "Client | None" = None,
     chunk_size: int | None = None,

@@ -4,13 +4,16 @@ import dataclasses
 import warnings
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax import Array
+from numpy.typing import ArrayLike
 
 from replijax._core import checks, provenance
 from replijax._core.errors import ConvergenceWarning, InputError
+from replijax._solvers import logs as lg
 from replijax._solvers.arclength import Path, Point
-from replijax._solvers.eigenvalues import stability
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
 
@@ -75,15 +78,50 @@ class Branch:
 
 @dataclasses.dataclass(frozen=True)
 class Scaling:
-    """The continued parameters. They are the last unknowns, each divided by its scale."""
+    """How the continued parameters, which are the last unknowns, follow from their coordinates.
+
+    A coordinate is in proportion to the parameter's logarithm, and near zero to the parameter. So
+    a wide range is followed as finely around 1 as a narrow one is, and loses nothing there.
+    """
 
     names: tuple[str, ...]
-    scales: np.ndarray
+    stretch: np.ndarray  # the change in the logarithm for a unit of the coordinate
+    knee: np.ndarray  # below this size the coordinate is linear
+
+    @classmethod
+    def of(cls, spans: dict[str, tuple[float, float]]) -> "Scaling":
+        """Coordinates in which each span is 1 long, or more if it covers many magnitudes."""
+        low, high = np.sort(list(spans.values())).T
+        knee = 1e-3 * np.minimum(high - low, 1)
+        stretch = np.minimum(np.arcsinh(high / knee) - np.arcsinh(low / knee), 3)
+        return cls(tuple(spans), stretch, knee)
+
+    def coordinates(self, values: ArrayLike) -> np.ndarray:
+        """The coordinates of one value for each parameter."""
+        return np.arcsinh(np.asarray(values) / self.knee) / self.stretch
 
     def values(self, at: np.ndarray) -> dict[str, float]:
         """The parameters at a point."""
-        scaled = at[-len(self.names) :] * self.scales
-        return dict(zip(self.names, scaled, strict=True))
+        values = self.knee * np.sinh(at[-len(self.names) :] * self.stretch)
+        return dict(zip(self.names, values, strict=True))
+
+    def slopes(self, at: np.ndarray) -> np.ndarray:
+        """The derivative of each parameter in its coordinate, at a point."""
+        return self.knee * self.stretch * np.cosh(at[-len(self.names) :] * self.stretch)
+
+    def packed(self, unit: float) -> np.ndarray:
+        """The numbers that `unpacked` needs, with the unit of the drift."""
+        return np.concatenate([[unit], self.stretch, self.knee])
+
+    @staticmethod
+    def unpacked(
+        names: tuple[str, ...], packed: Array, at: Array
+    ) -> tuple[dict[str, Array], Array]:
+        """In a kernel: the parameters at a point, and the unit of the drift."""
+        stretch, knee = jnp.split(packed[1 : 1 + 2 * len(names)], 2)
+        return dict(zip(names, knee * jnp.sinh(at[-len(names) :] * stretch), strict=True)), packed[
+            0
+        ]
 
 
 def real_parameter(population: DeterministicPopulation, name: str) -> str:
@@ -143,17 +181,23 @@ def trace_branch(
 
     def describe(kind: str, point: Point) -> Bifurcation:
         parameters = population.scalar_values() | parameters_at(point)
-        tangent = np.append(point.tangent[:n], scaling.values(point.tangent)[scaling.names[0]])
+        tangent = np.append(
+            point.tangent[:n], (point.tangent[-len(limits) :] * scaling.slopes(point.at))[0]
+        )
         return Bifurcation(kind, parameters, np.maximum(point.at[:n], 0), scaling.names[0], tangent)
 
-    values = linear.eigenvalues(population, np.array([it.jacobian[:n, :n] for _, it in marked]))
     along = [parameters_at(point) for _, point in marked]
+    parameters = {name: np.array([row[name] for row in along]) for name in scaling.names}
+    states = np.array([point.at[:n] for _, point in marked]).clip(0)
+    seen = linear.spectra(population, lg.log_on_host(states, float), parameters)
+    # Every point of a curve in two parameters is a bifurcation.
+    is_special = np.array([bool(kind) or len(parameters) > 1 for kind, _ in marked])
     return Branch(
         population,
-        parameters={name: np.array([row[name] for row in along]) for name in scaling.names},
-        states=np.array([point.at[:n] for _, point in marked]).clip(0),
-        eigenvalues=values * linear.rate_unit(population),
-        stability=np.array([stability(population.dynamics.growth_rates(row)) for row in values]),
+        parameters=parameters,
+        states=states,
+        eigenvalues=seen.eigenvalues,
+        stability=np.where(is_special, "nonhyperbolic", seen.stability),
         bifurcations=[describe(kind, point) for kind, point in marked if kind],
         stopped=max(ends, key=["range", "closed", "simplex", *EARLY_ENDS].index),
     )

@@ -1,5 +1,7 @@
 """A branch of fixed points along one parameter, with its bifurcations."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jax import Array
 from scipy.linalg import null_space
@@ -10,6 +12,7 @@ from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers import arclength
 from replijax._solvers.arclength import EVENT_STEP, Path, Point, sign_changes
+from replijax._solvers.eigenvalues import within_simplex
 from replijax.analysis import _linear as linear
 from replijax.analysis._linear import at_rest, resting_state
 from replijax.analysis.bifurcation._branches import (
@@ -24,13 +27,16 @@ from replijax.analysis.deterministic.equilibria import Equilibrium
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.probe import require_deterministic
 
+RESOLUTION = 1e-7  # two bifurcations are told apart if their parameters differ by this share
+
 
 @Kernel
 def correction_kernel(population: DeterministicPopulation, data: Array, *, name: str) -> Array:
-    """Correct a guess. `data` is the guess, the direction and the parameter's scale."""
+    """Correct a guess. `data` is the guess, the direction and the packed scaling."""
 
     def equations(at: Array) -> Array:
-        return at_rest(population, {name: at[-1] * data[2, 0]}, at[:-1])
+        changes, unit = Scaling.unpacked((name,), data[2], at)
+        return at_rest(population, changes, at[:-1], unit)
 
     return arclength.correct(equations, data[0], data[1])
 
@@ -53,7 +59,8 @@ def continuation(
         start: Frequencies, which are iterated to their fixed point at `span[0]`; or one of
             `equilibria(population)`, which is followed both ways; or a "branch_point" of an
             earlier branch, to switch to the branch that crosses there.
-        max_step: The longest step, in frequencies and in lengths of `span`.
+        max_step: The longest step, in frequencies and in lengths of `span`. A span that covers
+            many magnitudes takes shorter ones where the parameter is small.
         max_points: The most points in each direction.
 
     Returns:
@@ -71,30 +78,38 @@ def continuation(
     require_deterministic(population, "continuation")
     name = real_parameter(population, parameter)
     begin, end = checked_span(population, parameter, span)
-    scaling, n = Scaling((name,), np.array([abs(end - begin)])), len(population.strategies)
+    scaling, n = Scaling.of({name: (begin, end)}), len(population.strategies)
     if isinstance(start, Equilibrium | Bifurcation):
         population = population.replace(**start.parameters)
         checks.real(f"{name} at the start", population.value(name), *sorted((begin, end)))
     else:
         population = population.replace(**{name: begin})
 
-    def monitor(point: Point) -> np.ndarray:
-        growth = population.dynamics.growth_rates(
-            linear.eigenvalues(population, point.jacobian[:, :n])
+    unit = _unit(population, name, (begin, end))
+
+    def eigenvalues(point: Point) -> np.ndarray:
+        """Of the drift's Jacobian, the fastest-growing first."""
+        return linear.by_growth(
+            population, unit * within_simplex(point.jacobian[:, :n], point.at[:n])
         )
+
+    def monitor(point: Point) -> np.ndarray:
+        # The logarithm keeps a rate that grows exponentially from seeming about to cross zero.
+        growth = np.arcsinh(population.dynamics.growth_rates(eigenvalues(point)) / unit)
         return np.append(growth, point.tangent[-1])
 
     with backend.exact_arithmetic():
-        low, high = np.sort([begin, end]) / scaling.scales
+        [low], [high] = (scaling.coordinates([it]) for it in sorted((begin, end)))
         path = Path(
             arclength.corrector(
-                correction_kernel, population.on_host(float), scaling.scales, name=name
+                correction_kernel, population.on_host(float), scaling.packed(unit), name=name
             ),
             monitor,
             np.append(np.zeros(n), low),
             np.append(np.full(n, np.inf), high),
             checks.positive("max_step", max_step),
             checks.whole("max_points", max_points, 2, 10**6),
+            min(RESOLUTION / scaling.stretch[0], EVENT_STEP),
         )
         firsts = _first_points(population, path, scaling, start, np.sign(end - begin))
         return trace_branch(
@@ -102,8 +117,16 @@ def continuation(
             path,
             scaling,
             firsts,
-            lambda *step: _special_points(population, path, *step),
+            lambda *step: _special_points(population, path, eigenvalues, unit, *step),
         )
+
+
+def _unit(population: DeterministicPopulation, name: str, span: tuple[float, float]) -> float:
+    """The size of the drift: at the start, unless the span begins where nothing moves."""
+    value = population.value(name)
+    return linear.rate_unit(
+        population.replace(**{name: value or 1e-3 * min(max(span, key=abs), 1, key=abs)})
+    )
 
 
 def _first_points(
@@ -113,18 +136,18 @@ def _first_points(
     start: Start | Equilibrium | Bifurcation,
     heading: float,
 ) -> list[Point]:
-    name, scale = scaling.names[0], scaling.scales[0]
+    name = scaling.names[0]
     given = isinstance(start, Equilibrium | Bifurcation)
     state = (
         start.state
         if isinstance(start, Equilibrium | Bifurcation)
         else resting_state(population, start)
     )
-    at = np.append(state, population.value(name) / scale)
+    at = np.append(state, scaling.coordinates([population.value(name)]))
     forwards = heading * np.eye(len(at))[-1]
     first = path.correct(at, forwards)
     if isinstance(start, Bifurcation) and start.kind == "branch_point" and start.along == name:
-        old = np.append(start.tangent[:-1], start.tangent[-1] / scale)
+        old = np.append(start.tangent[:-1], start.tangent[-1] / scaling.slopes(at))
         return _crossing_points(path, at, old / np.linalg.norm(old))
     if isinstance(start, Bifurcation) and start.kind == "fold":
         first = path.correct(at, np.append(start.tangent[:-1], 0))
@@ -155,25 +178,34 @@ def _crossing_points(path: Path, at: np.ndarray, old: np.ndarray) -> list[Point]
 def _special_points(
     population: DeterministicPopulation,
     path: Path,
+    eigenvalues: Callable[[Point], np.ndarray],
+    unit: float,
     a: Point,
     b: Point,
     before: np.ndarray,
     after: np.ndarray,
 ) -> list[tuple[str, Point]]:
     """The bifurcations within one step. The monitors are the growth rates, then the heading."""
-    n = len(population.strategies)
     *crossed, turned = sign_changes(before, after)
-    found: dict[str, Point] = {}
+    found: list[tuple[str, Point]] = []
     for index in np.flatnonzero(crossed):
         point = path.locate(a, b, lambda point, i=index: path.monitor(point)[i])  # type: ignore[misc]
-        critical = linear.eigenvalues(population, point.jacobian[:, :n])[index]
-        if abs(critical.imag) > 1e-5:
-            found[population.dynamics.oscillation_onset] = point
-        elif critical.real < -0.5:
-            found["flip"] = point
+        critical = eigenvalues(point)[index]
+        if abs(critical.imag) > max(
+            100 * abs(population.dynamics.growth_rates(critical)), 1e-5 * unit
+        ):
+            kind = population.dynamics.oscillation_onset
+        elif not population.dynamics.is_flow and critical.real < -1:
+            kind = "flip"
         else:
-            found["fold" if turned else "branch_point"] = point
+            kind = "fold" if turned else "branch_point"
+        # A complex pair, or two eigenvalues that symmetry ties, cross at one and the same point.
+        if not any(
+            kind == it and np.abs(point.at - other.at).max() < 1e-2 * np.abs(b.at - a.at).max()
+            for it, other in found
+        ):
+            found.append((kind, point))
     if turned and not found and (np.abs(before[:-1]) < 1e-4).any():
         # On the side branch of a pitchfork, an eigenvalue only touches its critical value.
-        found["branch_point"] = arclength.interpolate(a, b, lambda point: point.tangent[-1])
-    return list(found.items())
+        return [("branch_point", arclength.interpolate(a, b, lambda point: point.tangent[-1]))]
+    return sorted(found, key=lambda it: it[1].at @ a.tangent)

@@ -10,7 +10,7 @@ from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers import arclength
 from replijax._solvers.arclength import Path, Point
-from replijax.analysis._linear import at_rest
+from replijax.analysis._linear import at_rest, rate_unit
 from replijax.analysis.bifurcation._branches import (
     Bifurcation,
     Branch,
@@ -30,9 +30,11 @@ def fold_kernel(
     """Correct a guess of (state, unit null vector, two parameters)."""
 
     def equations(at: Array) -> Array:
-        changes = dict(zip(names, at[-2:] * data[2, :2], strict=True))
+        changes, unit = Scaling.unpacked(names, data[2], at)
         state, null = jnp.split(at[:-2], 2)
-        rest, slope = jax.jvp(lambda state: at_rest(population, changes, state), (state,), (null,))
+        rest, slope = jax.jvp(
+            lambda state: at_rest(population, changes, state, unit), (state,), (null,)
+        )
         return jnp.concatenate([rest, slope, (null**2).sum(keepdims=True) - 1])
 
     return arclength.correct(equations, data[0], data[1])
@@ -87,22 +89,24 @@ def continue_fold(
     population = population.replace(**fold.parameters)
     values = np.array([population.value(name) for name in names])
     checks.real(f"{parameter} at the fold", values[1], low, high)
-    scaling = Scaling(names, np.array([abs(values[0]) or 1, high - low]))
+    around = (values[0], 2 * values[0]) if values[0] else (0, 1)
+    scaling = Scaling.of(dict(zip(names, (around, (low, high)), strict=True)))
+    packed = scaling.packed(rate_unit(population))
     free, n = population.spec(names[0]), len(fold.state)
 
     with backend.exact_arithmetic():
         path = Path(
-            arclength.corrector(
-                fold_kernel, population.on_host(float), scaling.scales, names=names
-            ),
+            arclength.corrector(fold_kernel, population.on_host(float), packed, names=names),
             lambda point: point.tangent[-2:],
-            np.concatenate([np.zeros(n), np.full(n, -np.inf), [free.low, low] / scaling.scales]),
-            np.concatenate([np.full(2 * n, np.inf), [free.high, high] / scaling.scales]),
+            np.concatenate(
+                [np.zeros(n), np.full(n, -np.inf), scaling.coordinates([free.low, low])]
+            ),
+            np.concatenate([np.full(2 * n, np.inf), scaling.coordinates([free.high, high])]),
             checks.positive("max_step", max_step),
             checks.whole("max_points", max_points, 2, 10**6),
         )
         null = fold.tangent[:-1] / np.linalg.norm(fold.tangent[:-1])
-        at = np.concatenate([fold.state, null, values / scaling.scales])
+        at = np.concatenate([fold.state, null, scaling.coordinates(values)])
         first = path.correct(at, np.eye(len(at))[-1])
         if not first.found or np.abs(first.at - at).max() > 1e-3:
             raise InputError("this point is no fold of this population; pass the one it came from")

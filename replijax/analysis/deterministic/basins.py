@@ -17,6 +17,7 @@ from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, tally, warn_of_failures
 from replijax._core.threads import run_on_threads, thread_count
 from replijax._solvers import attractors
+from replijax._solvers import logs as lg
 from replijax._solvers.convergence import checked_limits
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
@@ -56,9 +57,10 @@ def basins(
 
     Returns:
         By attractor: `fraction`, its `standard_error`, `state` (the time average, if it moves),
-        `kind` ("fixed_point", "cycle" or "quasiperiodic") and `period`. By cell: the number of
-        `attractors` and the `unresolved` share of starts. Without a grid, also each `start` and
-        its `destination`.
+        `kind` ("fixed_point", "cycle", "quasiperiodic" or "chaotic"), `period`, and `family`,
+        which is true where one entry stands for a whole family of neutral orbits. By cell: the
+        number of `attractors` and the `unresolved` share of starts. Without a grid, also each
+        `start` and its `destination`.
 
     Example:
         >>> import replijax as rx
@@ -69,7 +71,7 @@ def basins(
     """
     require(population, DeterministicPopulation, "basins")
     cells, dtype = Grid.of(population, {} if grid is None else grid), backend.driver_dtype()
-    points = _starts(starts, population.strategies, checks.seed(seed)).astype(dtype)
+    points = _starts(starts, population.strategies, checks.seed(seed))
     check_dynamics([cells.population_at(cell) for cell in cells.sample()], points)
     limits = checked_limits(tolerance, max_steps, dtype)
     reach = checks.positive("link_distance", link_distance)
@@ -86,7 +88,7 @@ def basins(
         count = part.batch.size
         # One start in neighbouring cells takes about as long, so those share a block.
         batch = cast(Points, part.batch.select(np.tile(np.arange(count), len(points))))
-        firsts = np.repeat(points, count, axis=0)
+        firsts = np.repeat(lg.log_on_host(points, float), count, axis=0)
         fates = (
             find_fates_on_threads(batch, firsts, *limits, threads)
             if cells.size == 1
@@ -161,6 +163,7 @@ def _dataset(
             "state": ((*dims, "strategy"), spread_out(found.state, np.nan)),
             "kind": (dims, spread_out(kinds[found.code], "")),
             "period": (dims, spread_out(found.period, 0)),
+            "family": (dims, spread_out(found.family, False)),
             "attractors": (dims[:-1], (members > 0).sum(axis=-1)),
             "unresolved": (dims[:-1], 1 - members.sum(axis=-1) / starts),
         },

@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.sparse.csgraph import connected_components
@@ -12,16 +11,15 @@ from scipy.spatial.distance import cdist
 from replijax._core import checks, compositions
 from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
-from replijax._solvers.eigenvalues import HYPERBOLIC, stability, within_simplex
-from replijax._solvers.newton import newton
+from replijax._solvers import logs as lg
+from replijax._solvers import roots
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.probe import require_deterministic
 
 MAX_STRATEGIES, MAX_STARTS = 12, 20_000
-NEWTON_STEPS, LONGEST_MOVE = 80, 0.2
-RESIDUAL = 1e-13
-SAME, SAME_IF_SINGULAR = 1e-7, 1e-4  # a multiple root is found to fewer digits
+SINGULAR = 1e-9  # the relative uncertainty from which a root may be multiple, or one of a continuum
+SAME, SAME_IF_SINGULAR = 1e-6, 1e-4  # the first is relative; a multiple root has fewer digits
 PROBE, NEIGHBOURS = 0.01, 0.1
 
 
@@ -65,63 +63,54 @@ def equilibria(
     population = population.identified()
     n = checks.whole("the number of strategies", len(population.strategies), 2, MAX_STRATEGIES)
     guesses = _guesses(n, checks.whole("starts", starts, 1, MAX_STARTS), checks.seed(seed))
-    if not np.isfinite(linear.linearize(population, guesses[:1])[0]).all():
+    if not np.isfinite(linear.drift_at(population, np.full((1, n), 1 / n))).all():
         raise InputError(f"{population.game} has a payoff that is not finite; check the game")
-    roots, found = _roots(population, guesses)
+    logs, found = _search(
+        population, np.tile(guesses, (2, 1)), np.arange(2 * len(guesses)) >= len(guesses)
+    )
     if not found.any():
         raise InputError("Newton's method found no fixed point; raise starts or lower beta")
-    roots = _distinct(roots[found], SAME)
-    singular, on_continuum = _examine(population, roots)
-    isolated = [*roots[~singular], *_distinct(roots[singular & ~on_continuum], SAME_IF_SINGULAR)]
-    groups = [root[None] for root in isolated] + _continua(population, roots[on_continuum])
-    unit = linear.rate_unit(population)
-    results = [
-        _describe(population, points, unit, degenerate=i >= len(isolated))
-        for i, points in enumerate(groups)
-    ]
+    # Of several that are taken for one, that with the fewest strategies present is kept.
+    logs = logs[found][np.argsort((logs[found] > lg.lost(float)).sum(axis=1), kind="stable")]
+    logs = logs[_distinct(np.arcsinh(logs), SAME)]
+    states, seen = np.exp(logs), linear.spectra(population, logs)
+    singular = (seen.uncertainty > SINGULAR) | (seen.stability == "nonhyperbolic")
+    on_continuum = _lie_on_continua(population, states, singular)
+    simple, multiple = np.flatnonzero(~singular), np.flatnonzero(singular & ~on_continuum)
+    multiple = multiple[_distinct(states[multiple], SAME_IF_SINGULAR)]
+    # Newton's method also stops just short of a root where the rates fade away.
+    others = np.flatnonzero(~singular | on_continuum)
+    blurred = (seen.uncertainty[multiple] > SINGULAR) & (
+        cdist(states[multiple], states[others], "chebyshev").min(axis=1, initial=1)
+        < SAME_IF_SINGULAR
+    )
+    groups = [np.array([row]) for row in (*simple, *multiple[~blurred])]
+    results = []
+    for rows in groups + _continua(population, states, np.flatnonzero(on_continuum)):
+        points, degenerate = states[rows], bool(on_continuum[rows[0]])
+        row = rows[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
+        label = "nonhyperbolic" if degenerate else str(seen.stability[row])
+        values = population.scalar_values()
+        results.append(
+            Equilibrium(states[row], seen.eigenvalues[row], label, degenerate, points, values)
+        )
     order = ("stable", "saddle", "source", "nonhyperbolic")
     return sorted(results, key=lambda it: (order.index(it.stability), *(-it.state.round(9))))
 
 
-def _roots(
-    population: DeterministicPopulation, guesses: np.ndarray
+def _search(
+    population: DeterministicPopulation, guesses: np.ndarray, in_logs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where Newton's method ends from each guess, and which of those points are roots."""
-    return linear.in_calls(_roots_kernel, population, guesses)
+    """The logarithms where Newton's method ends from each guess, and which of those are roots."""
+    return linear.in_calls(_search_kernel, population, (lg.log_on_host(guesses, float), in_logs))
 
 
 @Kernel
-def _roots_kernel(population: DeterministicPopulation, guesses: Array) -> tuple[Array, Array]:
-    dynamics = population.dynamics
-    drift, unit = dynamics.drifter(guesses.dtype), dynamics.fastest_rate(guesses.dtype)
-
-    def solve(jacobian: Array, side: Array) -> Array:
-        # The least-squares step stays short on a continuum, where the matrix is singular.
-        step = jnp.linalg.pinv(within_simplex(jacobian), 1e-13) @ side[:-1]
-        return jnp.append(step, -step.sum())
-
-    def move(state: Array, step: Array) -> Array:
-        moved = state + step * (LONGEST_MOVE / jnp.maximum(jnp.abs(step).max(), LONGEST_MOVE))
-        moved = jnp.where((moved < 1e-14) & ((moved < 0) | (state == 0)), 0, moved)
-        return moved / moved.sum()
-
-    def search(guess: Array) -> tuple[Array, Array]:
-        root = newton(
-            lambda state: drift(state) / unit,
-            guess,
-            steps=NEWTON_STEPS,
-            accuracy=1e-14,
-            solve=solve,
-            move=move,
-        )
-        scale = jnp.clip(jnp.abs(root.jacobian).max(), 1, 1e3)
-        return root.at, jnp.abs(root.value).max() < RESIDUAL * scale
-
-    return jax.vmap(search)(guesses)
-
-
-def _with_last(moves: np.ndarray) -> np.ndarray:
-    return np.column_stack([moves, -moves.sum(axis=1)])
+def _search_kernel(
+    population: DeterministicPopulation, columns: dict[str, Array], guesses: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    model = population.dynamics.log_model(np.float64)
+    return jax.vmap(lambda logs, in_logs: roots.search(model, logs, in_logs))(*guesses)
 
 
 def _guesses(n: int, count: int, seed: int) -> np.ndarray:
@@ -138,59 +127,59 @@ def _guesses(n: int, count: int, seed: int) -> np.ndarray:
 
 
 def _distinct(points: np.ndarray, radius: float) -> np.ndarray:
-    """The first point of each cluster."""
+    """The row of the first point of each cluster."""
     kept, left = [], np.arange(len(points))
     while len(left):
         kept.append(left[0])
         left = left[np.abs(points[left] - points[left[0]]).max(axis=1) > radius]
-    return points[kept]
+    return np.array(kept, int)
 
 
-def _examine(
-    population: DeterministicPopulation, roots: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which roots are singular, and which of those have more roots along a null direction."""
-    _, sizes, directions = np.linalg.svd(within_simplex(linear.linearize(population, roots)[1]))
-    singular, on_continuum = sizes[:, -1] < HYPERBOLIC, np.zeros(len(roots), bool)
-    rows = np.flatnonzero(singular)
-    if len(rows):
-        null = _with_last(directions[rows, -1])
-        inwards = roots[rows].mean(axis=0) - roots[rows]
-        for move in (null, -null, inwards / np.abs(inwards).max(axis=1, keepdims=True).clip(1e-3)):
-            probes = np.maximum(roots[rows] + PROBE * move, 0)
-            ends, found = _roots(population, probes / probes.sum(axis=1, keepdims=True))
-            distance = np.abs(ends - roots[rows]).max(axis=1)
-            on_continuum[rows] |= found & (distance > PROBE / 10) & (distance < 3 * PROBE)
-    return singular, on_continuum
-
-
-def _continua(population: DeterministicPopulation, points: np.ndarray) -> list[np.ndarray]:
-    """Group the points that lie close together, or whose midpoint is a root too."""
+def _lie_on_continua(
+    population: DeterministicPopulation, states: np.ndarray, singular: np.ndarray
+) -> np.ndarray:
+    """Which of the `singular` roots have another root a short way off."""
+    on_continuum, points = np.zeros(len(states), bool), states[singular]
     if not len(points):
+        return on_continuum
+    distance = cdist(points, points, "chebyshev")
+    nearest = points[np.where(distance > PROBE / 10, distance, np.inf).argmin(axis=1)]
+    anywhere = np.random.default_rng(0).dirichlet(np.ones(states.shape[1]), (2, len(points)))
+    for target in (nearest, *anywhere):
+        way = target - points
+        probes = np.maximum(points + PROBE * way / np.abs(way).max(axis=1)[:, None].clip(1e-3), 0)
+        ends, found = _search(
+            population, probes / probes.sum(axis=1)[:, None], np.zeros(len(probes), bool)
+        )
+        moved = np.abs(np.exp(ends) - points).max(axis=1)
+        # A simple root that happens to lie near is no part of a continuum.
+        is_simple = (
+            cdist(np.exp(np.nan_to_num(ends)), states[~singular], "chebyshev").min(
+                axis=1, initial=1
+            )
+            < 1e-8
+        )
+        on_continuum[singular] |= found & ~is_simple & (moved > PROBE / 10) & (moved < 3 * PROBE)
+    return on_continuum
+
+
+def _continua(
+    population: DeterministicPopulation, states: np.ndarray, rows: np.ndarray
+) -> list[np.ndarray]:
+    """Group the `rows` that lie close together, or whose midpoint is a root too."""
+    if not len(rows):
         return []
-    points = _distinct(points, PROBE)
+    rows = rows[_distinct(states[rows], PROBE)]
+    points = states[rows]
     distance = cdist(points, points, "chebyshev")
     linked = distance < NEIGHBOURS
     count, group = connected_components(linked)
     _, heads = np.unique(group, return_index=True)
     if count > 1:
-        nearest = np.where(group[heads, None] == group, np.inf, distance[heads]).argsort(axis=1)[
-            :, :8
-        ]
+        apart = np.where(group[heads, None] == group, np.inf, distance[heads])
+        nearest = apart.argsort(axis=1)[:, :8]
         a, b = np.repeat(heads, nearest.shape[1]), nearest.ravel()
-        drift = linear.linearize(population, 0.382 * points[a] + 0.618 * points[b])[0]
-        linked[a, b] |= np.abs(drift).max(axis=1) < 100 * RESIDUAL
+        between = lg.log_on_host(0.382 * points[a] + 0.618 * points[b], float)
+        linked[a, b] |= linear.spectra(population, between).imbalance < 1000
         count, group = connected_components(linked, directed=False)
-    return [points[group == label] for label in range(count)]
-
-
-def _describe(
-    population: DeterministicPopulation, points: np.ndarray, unit: float, degenerate: bool
-) -> Equilibrium:
-    state = points[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
-    jacobian = linear.linearize(population, state[None])[1][0]
-    relative = linear.eigenvalues(population, jacobian)
-    label = stability(population.dynamics.growth_rates(relative))
-    return Equilibrium(
-        state, relative * unit, label, degenerate, points, population.scalar_values()
-    )
+    return [rows[group == label] for label in range(count)]

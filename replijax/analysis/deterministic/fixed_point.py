@@ -1,25 +1,28 @@
-"""The fixed point that a start leads to, differentiable through the implicit function theorem."""
+"""The fixed point that a start leads to, with its derivatives."""
 
 import functools
-from typing import NamedTuple
+import warnings
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from replijax._core import checks
 from replijax._core.aliases import Start
-from replijax._core.backend import as_float
+from replijax._core.backend import as_frequencies, matmul
+from replijax._core.errors import ConvergenceWarning
 from replijax._core.status import Code, Status, warn_of_failures
-from replijax._solvers import implicit
+from replijax._solvers import implicit, walks
+from replijax._solvers import logs as lg
 from replijax._solvers.convergence import (
     checked_limits,
-    doubt,
     settle,
 )
-from replijax._solvers.stepping import Progress, repeated
-from replijax.analysis._linear import at_rest
+from replijax._solvers.stepping import Progress
+from replijax.analysis.deterministic._slopes import NO_DERIVATIVE, limit_slopes
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.probe import require_deterministic
 
@@ -42,9 +45,10 @@ def fixed_point(
 ) -> FixedPoint:
     """Iterate from a start to the fixed point that it leads to. Pure JAX, and differentiable.
 
-    The derivative is that of the fixed point itself, so it does not see a jump to another basin.
-    It is NaN where the iteration did not converge. Under `jit` no warning can say so, so look at
-    `status`.
+    The derivative is that of the limit which this start reaches, also on a line of fixed points.
+    It does not see a jump to another basin. It is NaN where there is none: at a fold, for a change
+    that breaks such a line, and if the iteration did not converge. Under `jit` nothing can warn of
+    that, so look for NaN, and at `status`.
 
     Args:
         population: A map or a flow.
@@ -64,55 +68,59 @@ def fixed_point(
         converged 0.787
     """
     require_deterministic(population, "fixed_point")
-    state = traceable_start(start, population.strategies)
+    state, logs = _traceable_start(start, population.strategies)
     tolerance, limit = checked_limits(tolerance, max_steps, state.dtype)
-    end = _solve(population.identified().astype(state.dtype), state, tolerance, limit)
+    end = _limit(population.identified().astype(state.dtype), state, logs, tolerance, limit)
     status = Status(end.code)
     if not checks.is_traced(status):
         warn_of_failures({str(status): 1}, "starts")
     return FixedPoint(end.state, status, end.steps, end.residual)
 
 
-def traceable_start(start: Start, strategies: tuple[str, ...]) -> Array:
-    """`start` as a JAX array of its own dtype, checked as far as tracing allows."""
+def _traceable_start(start: Start, strategies: tuple[str, ...]) -> tuple[Array, Array]:
+    """`start` and its logarithms, as JAX arrays of its own dtype."""
     if checks.is_traced(start):
-        state = as_float(start)
-        checks.one_per_strategy("start", state.shape, strategies)
-        return state
+        state = as_frequencies(cast(Array, start), strategies)
+        return state, lg.log_of(lax.stop_gradient(state / state.sum()))
     single = getattr(start, "dtype", None) == np.float32
-    return jnp.asarray(checks.frequencies(start, strategies), jnp.float32 if single else float)
+    shares = checks.frequencies(start, strategies)
+    state = jnp.asarray(shares, jnp.float32 if single else float)
+    return state, jnp.asarray(lg.log_on_host(shares, state.dtype))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _iterate(
-    population: DeterministicPopulation, start: Array, tolerance: float, limit: int
+@jax.jit
+def _settle(
+    population: DeterministicPopulation, logs: Array, tolerance: Array, limit: Array
 ) -> Progress:
-    step = population.dynamics.relaxer(start.dtype)
-    end = settle(repeated(jax.vmap(step, 1, 1)), start[:, None], 0, limit, tolerance)
-    end = jax.tree.map(lambda field: field[..., 0], end)
-    code = doubt(step, population.dynamics.unrest(start.dtype), start, end.state, tolerance)
-    return end._replace(code=jnp.where(end.code == Code.CONVERGED.value, code, end.code))
+    model = population.dynamics.log_model(logs.dtype)
+    walk, end = settle(model, walks.begin(logs), 0, limit, tolerance)
+    circling = (end.code == Code.MAX_STEPS.value) & walks.is_heteroclinic(walk, True)
+    return end._replace(code=jnp.where(circling, Code.HETEROCLINIC.value, end.code))
 
 
-@_iterate.defjvp
-def _implicit_derivative(
-    tolerance: float,
-    limit: int,
-    primals: tuple[DeterministicPopulation, Array],
-    tangents: tuple[DeterministicPopulation, Array],
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _limit(
+    population: DeterministicPopulation, start: Array, logs: Array, tolerance: float, limit: int
+) -> Progress:
+    """The end of the run. `start` is there only to be differentiated in."""
+    return _settle(population, logs, jnp.asarray(tolerance, logs.dtype), jnp.int32(limit))
+
+
+def _derivative(
+    tolerance: float, limit: int, primals: tuple, tangents: tuple
 ) -> tuple[Progress, Progress]:
-    population, start = primals
-    end = _iterate(population, start, tolerance, limit)
-
-    def equations(moved: DeterministicPopulation, state: Array) -> Array:
-        return at_rest(moved, {}, state)
-
-    push = jax.jvp(lambda moved: equations(moved, end.state), (population,), (tangents[0],))[1]
-    change = implicit.shift(jax.jacfwd(equations, 1)(population, end.state), push)
-    resting = (end.code == Code.CONVERGED.value) | (end.code == Code.UNSTABLE.value)
-    change *= jnp.where(resting, 1, jnp.nan)
+    population, start, logs = primals
+    end = _limit(population, start, logs, tolerance, limit)
+    # Only the inputs that vary are worked for, and the start is the last of them.
+    given = jax.tree.leaves(tangents[:2], is_leaf=lambda it: isinstance(it, SymbolicZero))
+    varied = tuple(not isinstance(it, SymbolicZero) for it in given)
+    slopes = limit_slopes(population, start, logs, end, limit, varied=varied)
+    if not checks.is_traced(slopes) and end.code == Code.CONVERGED and slopes.refused.any():
+        warnings.warn(NO_DERIVATIVE, ConvergenceWarning, stacklevel=2)
+    tangent = jnp.concatenate([it.ravel() for it, used in zip(given, varied, strict=True) if used])
+    change = matmul(slopes.matrix, implicit.guarded(tangent, *slopes[1:]))
     no_change = np.zeros((), jax.dtypes.float0)
     return end, Progress(change, no_change, no_change, jnp.zeros_like(end.residual))
 
 
-_solve = jax.jit(_iterate, static_argnums=(2, 3))
+_limit.defjvp(_derivative, symbolic_zeros=True)

@@ -7,6 +7,7 @@ from replijax._core import backend, checks, provenance
 from replijax._core.aliases import Numbers, Start
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, Code, tally, warn_of_failures
+from replijax._solvers import logs as lg
 from replijax._solvers.convergence import checked_limits
 from replijax.analysis.bifurcation._branches import real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
@@ -14,8 +15,6 @@ from replijax.run.batches import Batch
 from replijax.run.fates import find_fates
 from replijax.run.phases import leading
 from replijax.run.probe import require_deterministic
-
-TRACE = 1e-12
 
 
 def hysteresis(
@@ -57,7 +56,7 @@ def hysteresis(
     limits = checked_limits(tolerance, max_steps, dtype)
     start = checks.frequencies(start, population.strategies)
     frequency = np.empty((2, len(values), len(start)), dtype)
-    codes, state = np.empty((2, len(values)), np.int32), start[None].astype(dtype)
+    codes, state = np.empty((2, len(values)), np.int32), lg.log_on_host(start[None], float)
     batch = Batch.of(population, {name: values}, len(values), dtype)
     with progress_bar(codes.size, "point", progress) as bar:
         for way, order in enumerate((range(len(values)), reversed(range(len(values))))):
@@ -65,8 +64,7 @@ def hysteresis(
                 fate = find_fates(batch.select(np.array([i])), state, *limits)
                 frequency[way, i], codes[way, i] = fate.frequency[0], fate.code[0]
                 if fate.code[0] != Code.INVALID:
-                    # Without mutation a loser ends at exactly 0, and could never come back.
-                    state = np.maximum(fate.last, TRACE * (start > 0), dtype=dtype)
+                    state = fate.logs  # in which a loser is only rare, so that it can come back
                 bar.update()
     warn_of_failures(tally(codes), "points")
     dims, strategies = ("direction", name), np.array(population.strategies)

@@ -17,6 +17,7 @@ from replijax._core.aliases import Start
 from replijax._core.errors import InputError
 from replijax._core.status import Code, tally, warn_of_failures
 from replijax._core.threads import thread_count
+from replijax._solvers import logs as lg
 from replijax._solvers.convergence import checked_limits
 from replijax.analysis.bifurcation._branches import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
@@ -88,7 +89,7 @@ def phase_boundaries(
     require_deterministic(population, "phase_boundaries")
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise InputError(f"give two ranges, as in {{'r': (1, 11), 'rho': (1, 8)}}; got {ranges!r}")
-    names = [real_parameter(population, name) for name in ranges]
+    names = [real_parameter(population, name) for name in population.canonical_names(ranges)]
     low, high = np.sort([checked_span(population, *item) for item in ranges.items()]).T
     tolerance = checks.real("tolerance", tolerance, low=1e-12 * (high - low).max())
     resolution = checks.whole("resolution", resolution, 1, 400)
@@ -103,7 +104,7 @@ def phase_boundaries(
 
     def compute(nodes: np.ndarray) -> np.ndarray:
         batch = Batch.of(population, values(nodes), len(nodes), dtype)
-        starts = np.tile(first.astype(dtype), (len(nodes), 1))
+        starts = np.tile(lg.log_on_host(first, float), (len(nodes), 1))
         fates = find_fates_on_threads(batch, starts, *limits, thread_count(None))
         statuses.update(tally(fates.code))
         return np.where(fates.code == Code.INVALID, -1, leader(fates.frequency))

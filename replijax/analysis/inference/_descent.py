@@ -29,7 +29,7 @@ LINE_SEARCH_STEPS = 12
 CAUSES = {
     "stalled": "the objective jumps here, as at the edge of a basin; optimise with steps= instead",
     "max_steps": "raise iterations",
-    "invalid": "the objective stopped being finite",
+    "invalid": "the objective or its gradient stopped being finite, as at a fold",
 }
 
 
@@ -109,7 +109,8 @@ def minimize(
         if not visited:
             raise InputError(
                 "the objective or its gradient is not finite at the first values; check that the "
-                "start reaches a fixed point there"
+                "start reaches a fixed point there, and not one at a fold or on a line of fixed "
+                "points that these parameters would break"
             )
         best = {name: float(x) for name, x in values(visited[np.argmin(history)][0]).items()}
     if status != "converged":
@@ -125,6 +126,7 @@ def _ranges(
     given = parameters if isinstance(parameters, Mapping) else dict.fromkeys(names)
     if not given:
         raise InputError("parameters is empty; name at least one to tune")
+    population.canonical_names(names)
     ranges = {}
     for name, span in given.items():
         spec = population.spec(name)

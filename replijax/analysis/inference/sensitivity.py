@@ -1,6 +1,7 @@
 """How a fixed point, or the position of a fold, moves with each parameter."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
@@ -21,14 +22,19 @@ from replijax.run.probe import require_deterministic
 @Kernel
 def slopes_kernel(
     population: DeterministicPopulation, state: Array, values: Array
-) -> tuple[Array, Array]:
-    """The Jacobians of the fixed-point equations, in the state and in the real parameters."""
+) -> tuple[Array, Array, implicit.Response]:
+    """The fixed-point equations' Jacobians, in the state and the parameters, and the response."""
+    dynamics = population.dynamics
+    unit = dynamics.rate_unit(state.dtype)
 
     def equations(state: Array, values: Array) -> Array:
         changes = dict(zip(population.scalar_names(), values, strict=True))
-        return at_rest(population, changes, state)
+        return at_rest(population, changes, state, unit)
 
-    return jax.jacfwd(equations, argnums=(0, 1))(state, values)
+    by_state, by_parameter = jax.jacfwd(equations, argnums=(0, 1))(state, values)
+    model, never = dynamics.log_model(state.dtype), jnp.zeros(len(state), bool)
+    response = implicit.response(lambda state: unit * equations(state, values), model, state, never)
+    return by_state, unit * by_parameter, response
 
 
 def sensitivity(
@@ -60,22 +66,24 @@ def sensitivity(
         state = resting_state(population, start)
     values = population.scalar_values()
     with backend.exact_arithmetic():
-        by_state, by_parameter = slopes_kernel(
+        by_state, by_parameter, response = slopes_kernel(
             population.on_host(np.float64), state, np.array(list(values.values()))
         )
-    left, sizes, _ = np.linalg.svd(by_state)
     coordinates = {"parameter": list(values)}
     attributes = provenance.describe(population, state=state)
     if isinstance(start, Bifurcation):
         require_fold(start, "sensitivity")
-        push = xr.DataArray(left[:, -1] @ by_parameter, coordinates)
+        # The rows are scaled first, since a hopeless strategy's would swamp the others.
+        sizes = np.maximum(np.abs(by_state).max(axis=1), 1)
+        null = np.linalg.svd(by_state / sizes[:, None])[0][:, -1] / sizes
+        push = xr.DataArray(null @ by_parameter, coordinates)
         slopes = -push.drop_sel(parameter=start.along) / push.sel(parameter=start.along).item()
         return slopes.rename(start.along).assign_attrs(attributes)
-    if sizes[-1] < 1e-12:
+    if response.neutral.any() or not response.is_smooth:
         raise InputError(
-            "this fixed point is singular (a fold or a continuum), so it has no derivative"
+            "this fixed point is singular (a fold or a continuum), so it has no derivative in all "
+            "its parameters; on a continuum, jax.grad of rx.fixed_point gives those that exist"
         )
     coordinates["strategy"] = list(population.strategies)
-    with backend.exact_arithmetic():
-        solution = np.asarray(implicit.shift(by_state, by_parameter)).T
+    solution = (response.shift @ by_parameter).T
     return xr.DataArray(solution, coordinates, name="sensitivity", attrs=attributes)

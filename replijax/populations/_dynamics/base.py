@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -53,6 +54,10 @@ class Dynamics(abc.ABC):
     @abc.abstractmethod
     def exercise(self, frequencies: Array) -> object:
         """Call every method that defines the dynamics, so that tracing this shows their code."""
+
+    def saved(self, state: State) -> list[np.ndarray]:
+        """The arrays that hold a state in a result, for `restored`."""
+        return jax.tree.leaves(state)
 
     def clock(self, steps: np.ndarray) -> np.ndarray:
         """The time after these numbers of steps."""

@@ -2,19 +2,22 @@
 
 import abc
 import dataclasses
+import math
 from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import checks, user_code
 from replijax._core.aliases import Map, Start
 from replijax._core.backend import Form
 from replijax._core.errors import InputError
-from replijax._solvers.stepping import Advance
+from replijax._solvers import logs as lg
+from replijax._solvers.logs import LogModel
+from replijax._solvers.stepping import Tuned
 from replijax.populations._dynamics.base import Dynamics, TimedStep
 
 if TYPE_CHECKING:
@@ -30,6 +33,7 @@ class Deterministic(Dynamics):
 
     is_flow: ClassVar[bool]
     has_tuned_kernel: ClassVar[bool] = False
+    settles_tuned: ClassVar[bool] = False  # whether that kernel also serves the long run
     neutral_eigenvalue: ClassVar[int]  # of a direction in which nothing moves
     oscillation_onset: ClassVar[str]  # the bifurcation at which a complex pair turns unstable
 
@@ -38,31 +42,31 @@ class Deterministic(Dynamics):
         """One step, for use in a loop. It gives NaN where it fails."""
 
     @abc.abstractmethod
-    def relaxer(self, dtype: DTypeLike) -> Map:
-        """A smooth map that has the attractors and basins of the dynamics."""
+    def log_model(self, dtype: DTypeLike) -> LogModel:
+        """The dynamics in log-frequencies, with its tables built once."""
+
+    @abc.abstractmethod
+    def log_stepper(self, dtype: DTypeLike) -> Map:
+        """One step in log-frequencies."""
 
     @abc.abstractmethod
     def drifter(self, dtype: DTypeLike) -> Map:
         """The rate of change, which is zero at a fixed point."""
 
     @abc.abstractmethod
-    def fastest_rate(self, dtype: DTypeLike) -> Array:
-        """The scale of the drift, against which a rate counts as small."""
+    def rate_unit(self, dtype: DTypeLike) -> Array:
+        """The usual size of the drift. It follows the unit of payoff, but no extreme payoff."""
 
     @abc.abstractmethod
-    def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """Above zero for each eigenvalue whose direction repels."""
+    def growth_rates(self, of_drift: np.ndarray) -> np.ndarray:
+        """Above zero for each eigenvalue of the drift's Jacobian whose direction repels."""
 
     @abc.abstractmethod
     def complaint(self, state: np.ndarray, outcome: np.ndarray) -> str | None:
         """What is wrong with the `outcome` of the user's method at `state`, if anything."""
 
-    def unrest(self, dtype: DTypeLike) -> Map:
-        """How far from rest each strategy is, from 0 to 1, however short the relaxer's steps."""
-        return jnp.zeros_like
-
-    def tuned_advance(self, dtype: DTypeLike, form: Form) -> Advance:
-        """If `has_tuned_kernel`: many steps of a whole block. A lane that is unsafe gets NaN."""
+    def tuned_kernel(self, dtype: DTypeLike, form: Form) -> Tuned:
+        """If `has_tuned_kernel`: the quick way to step a whole block."""
         raise NotImplementedError
 
     def definition(self, state: Array) -> Array:
@@ -100,22 +104,29 @@ class Deterministic(Dynamics):
         return checks.frequencies(start, self.population.strategies)
 
     def restored(self, leaves: list[np.ndarray]) -> np.ndarray:
-        """Frequencies, or one row of them a start."""
+        """The logarithms, in float64, from the frequencies and perhaps the saved logarithms."""
         checks.frequency_rows(np.atleast_2d(leaves[0]), self.population.strategies)
-        return np.asarray(leaves[0], float)
+        # A result of an earlier release has no logarithms, and an edited one has stale ones.
+        if len(leaves) > 1 and np.allclose(np.exp(leaves[1]), leaves[0], rtol=1e-4, atol=1e-37):
+            return lg.cast_on_host(leaves[1], float)
+        return lg.log_on_host(leaves[0], float)
+
+    def saved(self, state: np.ndarray) -> list[np.ndarray]:
+        """The frequencies, then their logarithms, in which minus infinity means absent."""
+        return [np.exp(state), np.where(state > 2 * lg.lost(state.dtype), state, -np.inf)]
 
     def first_state(self, key: Array, start: Array | None) -> Array:
-        """The start itself."""
-        return jnp.asarray(start, float)
+        """The logarithms of the start. They are the state of a run."""
+        return lg.log_of(jnp.asarray(start, float))
 
     def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
         """A step depends on neither key nor time. The state may hold one start a row."""
-        step = self.stepper(dtype)
+        step = self.log_stepper(dtype)
         return lambda time, state: (step if state.ndim == 1 else jax.vmap(step))(state)
 
     def frequencies(self, state: Array) -> Array:
-        """The state itself."""
-        return state
+        """The frequencies whose logarithms the state holds."""
+        return jnp.exp(state)
 
     def exercise(self, frequencies: Array) -> Array:
         """The defining method alone."""
@@ -124,6 +135,50 @@ class Deterministic(Dynamics):
     def clock(self, steps: np.ndarray) -> np.ndarray:
         """The time after these numbers of steps: each takes `dt`, if there is one."""
         return steps * self.population.step_duration
+
+
+def shown_to_user(logs: Array) -> tuple[Array, Array]:
+    """The frequencies to call a user's method with, and which of them are stand-ins.
+
+    A method that takes plain frequencies cannot be given 1e-1000. But a strategy that rare has
+    the same rate of growth as one at 1e-200, which therefore stands in for it.
+    """
+    floor = math.log(jnp.finfo(logs.dtype).tiny) * 2 / 3
+    held = lax.stop_gradient(logs)
+    shares = jnp.exp(jnp.maximum(held, floor) + (logs - held))
+    return jnp.where(lg.is_present(logs), shares, 0), logs < floor
+
+
+def measured_noise(rates: Map) -> Map:
+    """The rounding error of a user's rates, from their second differences over a tiny distance."""
+
+    def noise(logs: Array) -> Array:
+        eps = jnp.finfo(logs.dtype).eps
+        ways = np.random.default_rng(0).normal(size=(3, len(logs))).astype(logs.dtype)
+        nudges = 32 * eps * ways * (1 + jnp.minimum(jnp.abs(logs), 1e3))[None]
+        nearby = jax.vmap(rates)(logs[None] + jnp.concatenate([nudges, -nudges, 0 * nudges[:1]]))
+        bends = jnp.abs(nearby[:3] + nearby[3:6] - 2 * nearby[6:]).max(axis=0)
+        return 2 * bends + 4 * eps * jnp.abs(nearby[6])
+
+    return noise
+
+
+def usual_gap(payoffs: Array) -> Array:
+    """About how far a table's payoffs spread, if a few extreme ones are left aside."""
+    ordered = jnp.sort(lax.stop_gradient(payoffs).ravel())
+    gaps = jnp.diff(ordered)
+    real = gaps > 16 * jnp.finfo(gaps.dtype).eps * jnp.abs(ordered[1:])
+    middle = jnp.sort(jnp.where(real, gaps, jnp.inf))[jnp.maximum(real.sum() - 1, 0) // 2]
+    return jnp.where(real.any(), jnp.minimum(middle * real.sum(), gaps.sum()), 0).astype(gaps.dtype)
+
+
+def without_offset(payoffs: Array) -> Array:
+    """Payoffs less their common part, which cancels in the dynamics and would only cost digits.
+
+    That part is the number nearest to zero within their range. Any one entry might be a huge
+    penalty, and subtracting it would cost all the others their digits.
+    """
+    return payoffs - lax.stop_gradient(jnp.clip(0, payoffs.min(), payoffs.max()))
 
 
 def rounding_slack(dtype: DTypeLike) -> float:

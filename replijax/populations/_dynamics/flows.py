@@ -1,6 +1,8 @@
 """The dynamics of a population that is given by its `velocity`."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,18 +13,28 @@ from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
 from replijax._core.backend import Form, unrolled_sum
+from replijax._solvers import logs as lg
+from replijax._solvers import rosenbrock
+from replijax._solvers.logs import LogModel
+from replijax._solvers.stepping import Stride, Tuned, repeated
+from replijax.games.base import payoff_table
 from replijax.populations._dynamics.base import TimedStep
 from replijax.populations._dynamics.deterministic import (
     Deterministic,
     in_words,
     kept_on_simplex,
+    measured_noise,
     rounding_slack,
+    shown_to_user,
+    usual_gap,
 )
 
 if TYPE_CHECKING:
     import diffrax
 
-MAX_SOLVER_STEPS = 4096  # within one `dt`
+    from replijax.populations.deterministic import DeterministicPopulation
+
+MAX_SOLVER_STEPS = 4096  # of Tsit5, within one `dt`
 DEFAULT_RTOL = 1e-9
 
 
@@ -30,6 +42,7 @@ class FlowDynamics(Deterministic):
     """Time is continuous, and a step integrates over the time `dt`."""
 
     is_flow = True
+    has_tuned_kernel = True
     neutral_eigenvalue = 0
     oscillation_onset = "hopf"
 
@@ -41,40 +54,80 @@ class FlowDynamics(Deterministic):
         """The velocity at states of shape (strategy, lane). `form` asks for the fastest code."""
         return jax.jit(jax.vmap(self.definition, 1, 1))  # traced once for all of a solver's calls
 
-    def absolute_tolerance(self, dtype: DTypeLike) -> float:
-        """The error that the integrator allows in a frequency, however small that is."""
-        return float(jnp.finfo(dtype).eps)
+    def stepper(self, dtype: DTypeLike, both_modes: bool = False) -> Map:
+        """Adaptive Tsit5 over `dt`, on plain frequencies. The result is NaN if the solver gives up.
 
-    def stepper(self, dtype: DTypeLike) -> Map:
-        """Adaptive Tsit5 over `dt`. The result is NaN if the solver gives up."""
-        integrate = self._integrator(self.field_in_lanes(dtype, None), dtype)
-        return lambda state: integrate(state[:, None])[:, 0]
+        It has derivatives in reverse mode, and at some cost in `both_modes`.
+        """
+        import diffrax  # slow to import, and only a flow needs it
+
+        adjoint = diffrax.DirectAdjoint() if both_modes else diffrax.RecursiveCheckpointAdjoint()
+        integrate = self._integrator(self.field_in_lanes(dtype, None), dtype, adjoint)
+        return lambda state: integrate(state[:, None], jnp.ones(1, dtype))[:, 0]
+
+    def log_stepper(self, dtype: DTypeLike) -> Map:
+        """Integrate over `dt` in logarithms: slow, but safe at any depth or stiffness."""
+        model, span = self.log_model(dtype), jnp.asarray(self.population.step_duration, dtype)
+        return lambda logs: rosenbrock.integrate(model, logs, span, self._rtol(dtype))
 
     def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
-        """Many starts are one system, whose steps are short enough for each of them."""
-        import diffrax
+        """Many starts are one system for Tsit5, and those that it is unsafe for use logarithms."""
+        quick = self._quick_stepper(dtype, form)
+        careful = jax.vmap(self.log_stepper(dtype), 1, 1)
 
-        # A driver takes no gradient, and Diffrax's checkpoints for one would slow it.
-        integrate = self._integrator(self.field_in_lanes(dtype, form), dtype, diffrax.ForwardMode())
-        return lambda time, state: integrate(jnp.atleast_2d(state).T).T.reshape(state.shape)
+        def step(time: Array, state: Array) -> Array:
+            logs = jnp.atleast_2d(state).T
+            after = lg.log_of(quick(jnp.exp(logs), lg.is_present(logs)))
+            if form.fallbacks:
+                failed = jnp.isnan(after)
+                redone = lax.cond(failed.any(), careful, lambda logs: logs, logs)
+                after = jnp.where(failed, redone, after)
+            return after.T.reshape(state.shape)
 
-    def relaxer(self, dtype: DTypeLike) -> Map:
-        """One Tsit5 step of a fixed length, short against the fastest rate that the game allows.
+        return step
 
-        An adaptive solver never quite comes to rest, and is not smooth in its start.
-        """
-        import diffrax
+    def tuned_kernel(self, dtype: DTypeLike, form: Form) -> Tuned:
+        """Tsit5 for each lane apart, so that no cell of a sweep depends on its neighbours."""
 
-        field, span = self.drifter(dtype), 0.5 / self.fastest_rate(dtype)
-        term, solver = diffrax.ODETerm(lambda time, state, _: span * field(state)), diffrax.Tsit5()
-        begin, end = np.array([0, 1], dtype)
+        def one_lane(
+            population: "DeterministicPopulation", state: Array, steps: Array | int
+        ) -> Stride:
+            quick = type(self)(population, self.method)._quick_stepper(dtype, None)
+            return repeated(lambda it: quick(it[:, None], it[:, None] != 0)[:, 0])(state, steps)
 
-        def relax(state: Array) -> Array:
-            state /= state.sum()
-            memory = solver.init(term, begin, end, state, None)
-            return kept_on_simplex(solver.step(term, begin, end, state, None, memory, False)[0])
+        lanes = jax.vmap(one_lane, (self.population.lane_axes(), 1, None), out_axes=1)
+        return Tuned(lambda state, steps: lanes(self.population, state, steps), jnp.zeros(()))
 
-        return relax
+    def log_model(self, dtype: DTypeLike) -> LogModel:
+        """The user's velocity, with the growth of a very rare strategy read off a stand-in."""
+        fastest, precision = self.fastest_rate(dtype), jnp.finfo(dtype)
+        slack, definition = rounding_slack(dtype) * fastest, jax.jit(self.definition)
+
+        def rates(logs: Array) -> Array:
+            shown, _ = shown_to_user(lg.centred(logs))
+            velocity = definition(shown)
+            drained = (shown < precision.eps**0.75) & (velocity < -slack)
+            leaves = drained.any() | (jnp.abs(velocity.sum()) > slack)
+            growth = jnp.where(shown > 0, velocity / jnp.where(shown > 0, shown, 1), 0)
+            return jnp.where(leaves, jnp.nan, growth)
+
+        def inflow(logs: Array) -> Array:
+            shown, hidden = shown_to_user(logs)
+            velocity = definition(shown)
+            # A stand-in's own growth is no inflow, and is far too small to be taken for one.
+            return lg.log_of(jnp.where(hidden & (velocity <= jnp.sqrt(shown)), 0, velocity))
+
+        return LogModel(rates, measured_noise(rates), None, inflow, fastest)
+
+    def rate_unit(self, dtype: DTypeLike) -> Array:
+        """The fastest rate, less the part of it that is due to a few extreme payoffs."""
+        payoffs = lax.stop_gradient(payoff_table(self.population.game, dtype))
+        usual = usual_gap(payoffs)
+        return self.fastest_rate(dtype) * jnp.where(usual > 0, usual / jnp.ptp(payoffs), 1)
+
+    def least_inflow(self, dtype: DTypeLike) -> Array:
+        """A rate at which every strategy is sure to gain from the others."""
+        return jnp.zeros((), dtype)
 
     def fastest_rate(self, dtype: DTypeLike) -> Array:
         """The steepest slope of the velocity at a sample of states; 1 if nothing moves."""
@@ -84,9 +137,9 @@ class FlowDynamics(Deterministic):
         fastest = lax.stop_gradient(jnp.max(slopes, where=jnp.isfinite(slopes), initial=0))
         return jnp.where(fastest > 0, fastest, 1)
 
-    def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
+    def growth_rates(self, of_drift: np.ndarray) -> np.ndarray:
         """The real parts."""
-        return eigenvalues.real
+        return of_drift.real
 
     def complaint(self, state: np.ndarray, outcome: np.ndarray) -> str | None:
         """A velocity must keep the sum of the frequencies."""
@@ -103,8 +156,8 @@ class FlowDynamics(Deterministic):
     def failure(self) -> str:
         """What it means when a run stops giving frequencies, and the remedy."""
         return (
-            f"dt may be too long for rates this large, so lower it. Otherwise {self.name} left the "
-            "simplex, or is not finite; it must sum to 0, and never take a frequency below 0"
+            f"{self.name} left the simplex, or is not finite; it must sum to 0, and never take a "
+            "frequency below 0. Otherwise dt may be too long for rates this large, so lower it"
         )
 
     @property
@@ -112,31 +165,55 @@ class FlowDynamics(Deterministic):
         """Roughly the nanoseconds that a step takes: some dozens of evaluations of the velocity."""
         return 30 * super().step_cost
 
+    def _rtol(self, dtype: DTypeLike) -> Array:
+        asked = jnp.asarray(getattr(self.population, "rtol", DEFAULT_RTOL), dtype)
+        return jnp.maximum(asked, 20 * jnp.finfo(dtype).eps)
+
+    def _quick_stepper(
+        self, dtype: DTypeLike, form: Form | None
+    ) -> Callable[[Array, Array], Array]:
+        """`step(states, present)` by Tsit5, with NaN in a lane where a strategy could be lost."""
+        import diffrax
+
+        # A driver takes no gradient, and Diffrax's checkpoints for one would slow it.
+        integrate = self._integrator(self.field_in_lanes(dtype, form), dtype, diffrax.ForwardMode())
+        fastest = self.fastest_rate(dtype)
+        # Above this, the absolute tolerance is far below the relative one.
+        floor = _absolute_tolerance(dtype) / self._rtol(dtype)
+        held_up = self.least_inflow(dtype) > floor * fastest
+        safe_start = floor * jnp.exp(fastest * jnp.asarray(self.population.step_duration, dtype))
+
+        def step(states: Array, present: Array) -> Array:
+            safe = (~present | (states > jnp.where(held_up, floor, safe_start))).all(axis=0)
+            idle = jnp.ones_like(states) / len(states)
+            after = integrate(jnp.where(safe[None], states, idle), safe.astype(dtype))
+            safe &= (~present | (after > floor)).all(axis=0)
+            return jnp.where(safe[None], after, jnp.nan)
+
+        return step
+
     def _integrator(
-        self, field: Map, dtype: DTypeLike, adjoint: "diffrax.AbstractAdjoint | None" = None
-    ) -> Map:
-        """The states of shape (strategy, lane) after `dt`."""
-        import diffrax  # slow to import, and only a flow needs it
+        self, field: Map, dtype: DTypeLike, adjoint: "diffrax.AbstractAdjoint"
+    ) -> Callable[[Array, Array], Array]:
+        """`integrate(states, speeds)`: the states (strategy, lane) after `dt` times each speed."""
+        import diffrax
 
         span = jnp.asarray(self.population.step_duration, dtype)
-        # The error is relative, because a rare strategy may later decide the outcome.
-        asked = jnp.asarray(getattr(self.population, "rtol", DEFAULT_RTOL), dtype)
-        rtol = jnp.maximum(asked, 20 * jnp.finfo(dtype).eps)
         solve = functools.partial(
             diffrax.diffeqsolve,
-            diffrax.ODETerm(lambda time, state, _: span * field(state)),
+            diffrax.ODETerm(lambda time, state, speeds: (span * speeds)[None] * field(state)),
             diffrax.Tsit5(),
             *(0.0, 1.0, 1.0),  # as plain floats, these are checked without a host callback
             stepsize_controller=diffrax.PIDController(
-                rtol, self.absolute_tolerance(dtype), norm=_worst_lane
+                self._rtol(dtype), _absolute_tolerance(dtype), norm=_worst_lane
             ),
-            adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(),
+            adjoint=adjoint,
             max_steps=MAX_SOLVER_STEPS,
             throw=False,
         )
 
-        def integrate(state: Array) -> Array:
-            solution = solve(state)
+        def integrate(states: Array, speeds: Array) -> Array:
+            solution = solve(states, speeds)
             end = self.projected(solution.ys[0]).astype(dtype)
             return jnp.where(diffrax.is_okay(solution.result), end, jnp.nan)
 
@@ -145,6 +222,11 @@ class FlowDynamics(Deterministic):
     def projected(self, state: Array) -> Array:
         """The integrator's state as frequencies."""
         return kept_on_simplex(state)
+
+
+def _absolute_tolerance(dtype: DTypeLike) -> float:
+    """Next to none. The error is relative, because a rare strategy may later decide the outcome."""
+    return math.sqrt(jnp.finfo(dtype).tiny)
 
 
 def _worst_lane(errors: Array) -> Array:

@@ -1,16 +1,21 @@
 """The dynamics of a population that is given by its `step`."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
+from replijax._solvers import logs as lg
+from replijax._solvers.logs import LogModel
 from replijax.populations._dynamics.deterministic import (
     Deterministic,
     in_words,
     kept_on_simplex,
+    measured_noise,
     rounding_slack,
+    shown_to_user,
 )
 
 
@@ -25,21 +30,56 @@ class MapDynamics(Deterministic):
         """The user's step, which gives NaN if it leaves the simplex."""
         return lambda state: kept_on_simplex(self.definition(state))
 
-    def relaxer(self, dtype: DTypeLike) -> Map:
-        """The step itself."""
-        return self.stepper(dtype)
+    def log_stepper(self, dtype: DTypeLike) -> Map:
+        """The step of the `log_model`."""
+        step = self.log_model(dtype).step
+        assert step is not None
+        return step
+
+    def log_model(self, dtype: DTypeLike) -> LogModel:
+        """The user's step, with the growth of a very rare strategy read off a stand-in."""
+        plain, precision = jax.jit(self.stepper(dtype)), jnp.finfo(dtype)
+
+        def outcome(logs: Array) -> tuple[Array, Array]:
+            logs = lg.centred(logs)
+            shown, hidden = shown_to_user(logs)
+            after = plain(shown)
+            # What a strategy gets even when it is absent is inflow, and not growth.
+            fed = plain(lax.stop_gradient(jnp.where(hidden, 0, shown))) > 0
+            scaled = hidden & ~fed
+            reached = jnp.log(jnp.maximum(after, precision.tiny))
+            growth = reached - jnp.log(jnp.maximum(shown, precision.tiny))
+            rates = jnp.where(scaled, growth, reached - logs)
+            following = jnp.where(scaled, logs + growth, reached)
+            # If the user's arithmetic underflows, the depth is unknown, and so is the time of any
+            # comeback. Nor is a stand-in any good once it is large enough to affect the others.
+            following = jnp.where(after > 0, following, jnp.minimum(logs, lg.lost(dtype)))
+            unknown = ((logs <= lg.lost(dtype)) & (growth > 0)) | (after > precision.eps)
+            unsound = (scaled & lg.is_present(logs) & unknown).any() | jnp.isnan(after).any()
+            return rates, jnp.where(unsound, jnp.nan, lg.normalised(following))
+
+        def rates(logs: Array) -> Array:
+            return outcome(logs)[0]
+
+        def noise(logs: Array) -> Array:
+            digits = 4 * precision.eps * (1 + jnp.minimum(jnp.abs(logs), 1e3))
+            return measured_noise(rates)(logs) + digits
+
+        return LogModel(rates, noise, lambda logs: outcome(logs)[1])
 
     def drifter(self, dtype: DTypeLike) -> Map:
         """The change in one step. It is not guarded, as Newton's method may look outside."""
         return lambda state: self.definition(state) - state
 
-    def fastest_rate(self, dtype: DTypeLike) -> Array:
+    def rate_unit(self, dtype: DTypeLike) -> Array:
         """No frequency can change by more than 1 in a step."""
         return jnp.ones((), dtype)
 
-    def growth_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """How far each eigenvalue lies outside the unit circle."""
-        return np.abs(eigenvalues) - 1
+    def growth_rates(self, of_drift: np.ndarray) -> np.ndarray:
+        """How far outside the unit circle the step's eigenvalues, 1 more than these, lie."""
+        small = np.where(np.abs(of_drift) < 1, of_drift, 0)  # for these, subtracting 1 costs digits
+        near = (2 * small.real + np.abs(small) ** 2) / (1 + np.abs(1 + small))
+        return np.where(small == of_drift, near, np.abs(1 + of_drift) - 1)
 
     def complaint(self, state: np.ndarray, outcome: np.ndarray) -> str | None:
         """A step must give frequencies."""
@@ -56,6 +96,6 @@ class MapDynamics(Deterministic):
     def failure(self) -> str:
         """What it means when a run stops giving frequencies, and the remedy."""
         return (
-            f"{self.name} left the simplex, or a number in it is not finite; it must return "
-            "frequencies that are not negative and sum to 1"
+            f"{self.name} left the simplex, or a number in it underflowed or is not finite; "
+            "it must return frequencies that are not negative and sum to 1"
         )

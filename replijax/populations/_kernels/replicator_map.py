@@ -5,6 +5,7 @@ builds its table once and then only multiplies and adds.
 """
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING
 
 import jax
@@ -18,10 +19,13 @@ from replijax._core.aliases import Map
 from replijax._core.backend import Form, matmul, unrolled_sum
 from replijax._core.monomials import monomials
 from replijax._core.status import MESSAGES
-from replijax._solvers.stepping import Advance, Stride, march
-from replijax.games.base import focal_payoff, tabulate
+from replijax._solvers.logs import LogModel
+from replijax._solvers.rest import tuned_floor
+from replijax._solvers.stepping import Stride, Tuned, march
+from replijax.games.base import focal_payoff, mate_chances, payoff_table, tabulate
+from replijax.populations._dynamics.deterministic import usual_gap, without_offset
 from replijax.populations._dynamics.maps import MapDynamics
-from replijax.populations._kernels import polynomials
+from replijax.populations._kernels import log_terms, polynomials, replicator_logs
 
 if TYPE_CHECKING:
     from replijax.populations.replicator import Replicator
@@ -34,45 +38,89 @@ class ReplicatorMap(MapDynamics):
     population: "Replicator"
 
     has_tuned_kernel = True
+    settles_tuned = True
 
     def stepper(self, dtype: DTypeLike) -> Map:
         """The plain step, which keeps to the simplex and so needs no guard."""
         return self.population.stepper(dtype)
 
+    def log_model(self, dtype: DTypeLike) -> LogModel:
+        """The map in log-frequencies."""
+        return replicator_logs.log_model(self.population, dtype)
+
     def drifter(self, dtype: DTypeLike) -> Map:
-        """The change in one step."""
-        step = self.stepper(dtype)
-        return lambda state: step(state) - state
+        """The change in one step, with all its digits even if selection is very weak."""
+        population, step = self.population, self.stepper(dtype)
+        exponents = jnp.asarray(population.beta, dtype) * without_offset(
+            payoff_table(population.game, dtype)
+        )
+        cap = math.log(jnp.finfo(dtype).max) / 4
+        excesses = jnp.expm1(jnp.minimum(exponents, cap))
+        changes = jnp.where(
+            np.eye(len(exponents), dtype=bool), 0, population.mutation_matrix(dtype)
+        )
+
+        def drift(state: Array) -> Array:
+            # Fitness less 1 has no 1 in it to cancel, as the step less the state has.
+            excess = matmul(excesses, mate_chances(state / state.sum(), population.mates()))
+            mean = (state * excess).sum() / state.sum()
+            is_weak = (jnp.abs(mean) < 0.5) & (exponents.max() < cap)
+            selection = state * (excess - mean) / jnp.where(is_weak, 1 + mean, 1)
+            parents = state + selection
+            mutation = matmul(parents, changes) - parents * changes.sum(axis=1)
+            return jnp.where(is_weak, selection + mutation, step(state) * state.sum() - state)
+
+        return drift
+
+    def rate_unit(self, dtype: DTypeLike) -> Array:
+        """The usual gaps between payoffs, and mutation; but no more than 1."""
+        population = self.population
+        selection = population.beta * usual_gap(payoff_table(population.game, dtype))
+        leaving = log_terms.split_mutation(population.mutation_matrix(dtype))[0]
+        usual = lax.stop_gradient(selection + 2 * leaving.max()).astype(dtype)
+        return jnp.where(usual > 0, jnp.minimum(usual, 1), 1)
 
     @property
     def failure(self) -> str:
         """What it means when a run stops giving frequencies, and the remedy."""
         return MESSAGES["invalid"]
 
-    def tuned_advance(self, dtype: DTypeLike, form: Form) -> Advance:
-        """`advance(state, steps)` of a block. A lane that could lose digits gets NaN instead."""
+    def tuned_kernel(self, dtype: DTypeLike, form: Form) -> Tuned:
+        """The map of a block, on plain frequencies. A lane that could lose digits gets NaN.
+
+        If every mutation is common enough, no frequency can be tiny. Otherwise one is held at a
+        floor, above its true value and too low to affect the others. That is exact unless the
+        strategy would grow again, and then the lane gets NaN.
+        """
         block = self.population
         mates, table = block.mates(), _fitness_table(block, dtype)
         mutation = jax.vmap(lambda it: it.mutation_matrix(dtype), (block.lane_axes(),), -1)(block)
         fitness = polynomials.fastest(mates, form)
-        smallest_safe_total = float(jnp.finfo(dtype).tiny) ** (1 / 2)
+        tiny, floor = float(jnp.finfo(dtype).tiny), tuned_floor(dtype)
+        least, most = table.min(axis=(0, 1)), table.max(axis=(0, 1))
+        safe = (mutation.min(axis=(0, 1)) > tiny ** (1 / 5)) | (least > tiny ** (1 / 6))
+        smallest_safe_total = jnp.where(safe, tiny ** (1 / 2), jnp.inf).astype(dtype)
 
-        def mutate(births: Array) -> Array:
+        def mutate(state: Array, births: Array) -> Array:
             total = unrolled_sum(births)
             scale = jnp.where(total > smallest_safe_total, 1 / total, jnp.nan)
             mixed = [row * parents[None] for row, parents in zip(mutation, births, strict=True)]
-            return unrolled_sum(mixed) * scale[None]
+            after = unrolled_sum(mixed) * scale[None]
+            held = jnp.where(after < floor, floor, after)
+            after = jnp.where(state > 0, held, after)
+            return jnp.where((state == floor) & (after > floor), jnp.nan, after)
 
         def advance(state: Array, steps: Array | int) -> Stride:
             # The births ride in the carry, or XLA would recompute them for each reader.
             def generation(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                state = jnp.where(done == 0, carry[0], mutate(carry[1]))
+                state = jnp.where(done == 0, carry[0], mutate(*carry))
                 return state, state * fitness(table, mates, state)
 
             before, births = march(generation, (state, state), 0, steps)
-            return Stride(before, jnp.where(steps > 0, mutate(births), state))
+            return Stride(before, jnp.where(steps > 0, mutate(before, births), state))
 
-        return jax.jit(advance)  # traced once, however often a task calls it
+        # With jit it is traced once, however often a task calls it.
+        return Tuned(jax.jit(advance), 1e-8 * least / most)
 
 
 def _fitness_table(block: "Replicator", dtype: DTypeLike) -> Array:
