@@ -98,9 +98,12 @@ def current_form() -> Form:
     return Form.for_platform(current_platform())
 
 
-def compiler_options(platform: str) -> dict[str, object]:
-    """The tuning for one back end. CPU options must never reach another."""
-    return dict(_known_options(tuple(_CPU_OPTIONS.items()))) if platform == "cpu" else {}
+def compiler_options(platform: str, optimization: int | None = None) -> dict[str, object]:
+    """The tuning for one back end, with LLVM's level if given. It must never reach another."""
+    level = {} if optimization is None else {"xla_backend_optimization_level": optimization}
+    return (
+        dict(_known_options((*_CPU_OPTIONS.items(), *level.items()))) if platform == "cpu" else {}
+    )
 
 
 @functools.cache
@@ -119,16 +122,26 @@ def _known_options(options: tuple[tuple[str, object], ...]) -> tuple[tuple[str, 
 class Kernel(Generic[Result]):
     """A function that drivers run compiled, with the options of the device in use."""
 
-    def __init__(self, function: Callable[..., Result]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Result], optimization: int | None = None) -> None:
+        self._function, self._optimization = function, optimization
         self._jitted: dict[str, jax.stages.Wrapped] = {}
         functools.update_wrapper(self, function)
+
+    @staticmethod
+    def brief(function: Callable[..., Result]) -> "Kernel[Result]":
+        """A kernel that runs for so short a time that it pays to compile it without optimising."""
+        return Kernel(function, optimization=0)
+
+    @staticmethod
+    def tuned(function: Callable[..., Result]) -> "Kernel[Result]":
+        """A kernel that is fully optimised, whatever XLA has been told to do by default."""
+        return Kernel(function, optimization=3)
 
     def for_platform(self, platform: str) -> jax.stages.Wrapped:
         """The jitted function. Its keyword-only arguments are static."""
         if platform not in self._jitted:
             static = inspect.getfullargspec(self._function).kwonlyargs
-            options = compiler_options(platform) or None
+            options = compiler_options(platform, self._optimization) or None
             jitted = jax.jit(self._function, static_argnames=static, compiler_options=options)
             self._jitted.setdefault(platform, jitted)
         return self._jitted[platform]
@@ -137,6 +150,25 @@ class Kernel(Generic[Result]):
         """Run on this thread's device. The result holds NumPy arrays in place of JAX's."""
         outputs = self.for_platform(current_platform())(*arguments, **static)
         return jax.tree.map(np.asarray, outputs)
+
+
+def traceable(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function` under `jit`, which as a `brief` kernel compiles faster if nothing is traced.
+
+    Options for the compiler are allowed only on the outermost `jit`.
+    """
+    static = inspect.getfullargspec(function).kwonlyargs
+    inner, outermost = jax.jit(function, static_argnames=static), Kernel.brief(function)
+
+    @functools.wraps(function)
+    def call(*arguments: object, **static: object) -> Result:
+        # Even a new constant is traced inside another function's `jit`.
+        is_inner = checks.is_traced((arguments, jnp.zeros(())))
+        return (inner if is_inner else outermost.for_platform(current_platform()))(
+            *arguments, **static
+        )
+
+    return call
 
 
 def driver_dtype(requested: DTypeLike | None = None, platform: str | None = None) -> np.dtype:

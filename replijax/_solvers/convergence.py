@@ -1,7 +1,7 @@
 """Iterating until the state has settled: bursts of steps, with a look at the state after each."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.status import Code
 from replijax._solvers import leaps, rest, walks
+from replijax._solvers import logs as lg
 from replijax._solvers.logs import LogModel
 from replijax._solvers.stepping import Progress, Tuned, march
 from replijax._solvers.walks import Walk
@@ -24,6 +25,16 @@ STEPS_BEFORE_LEAPS = 1024
 SLOW_ENOUGH_TO_LEAP = 1e-2
 
 Position = TypeVar("Position")
+
+
+class _Seen(NamedTuple):
+    turns: Array
+    following: Array  # the point to linearise at next
+    near: Array  # whether the first outlook promised convergence
+    first: rest.Outlook
+    second: rest.Outlook
+    leap: leaps.Leap
+    there: lg.Linearised
 
 
 def checked_limits(
@@ -53,11 +64,8 @@ def settle(
 
         before, walk = march(onwards, (walk.logs, walk), 0, length)
         residual = jnp.abs(jnp.exp(walk.logs) - jnp.exp(before)).max()
-        frequency, code = rest.judge(model, walk.logs, tolerance, residual <= tolerance)
-        if not model.is_flow:
-            slow = (done >= STEPS_BEFORE_LEAPS) & (residual < SLOW_ENOUGH_TO_LEAP)
-            wanted = slow & (code == Code.MAX_STEPS.value)
-            walk = walks.arrived(walk, *leaps.leap(model, walk.logs, walk.pace, wanted))
+        slow = (done >= STEPS_BEFORE_LEAPS) & (residual < SLOW_ENOUGH_TO_LEAP) & (not model.is_flow)
+        walk, (frequency, code) = _look(model, walk, tolerance, residual <= tolerance, slow)
         circling = (code == Code.MAX_STEPS.value) & walks.is_heteroclinic(walk, False)
         code = jnp.where(circling, Code.HETEROCLINIC.value, code)
         return walk, Progress(frequency, code, done + length, residual)
@@ -65,6 +73,45 @@ def settle(
     walk = walks.paced(model, walk)
     # The first look comes after one step, before rounding can tip a start off a repeller.
     return _in_bursts(burst, walk, jnp.exp(walk.logs), done, limit, 1, LONGEST_BURST)
+
+
+def _look(
+    model: LogModel, walk: Walk, tolerance: Array | float, may_rest: Array, may_leap: Array
+) -> tuple[Walk, rest.Verdict]:
+    """Judge whether the walk has come to rest, and if not, let a map try a leap.
+
+    The model is linearised here, then at the limit that this foresees, then where a leap would
+    land. As a loop, that is compiled once, and even under `vmap` takes only the turns needed.
+    """
+    logs = walk.logs
+
+    def turn(seen: _Seen) -> _Seen:
+        here, is_first = lg.linearised(model, seen.following), seen.turns == 0
+        at_limit = (seen.turns == 1) & seen.near
+        outlook = rest.look_ahead(model, seen.following, here, (is_first & may_rest) | at_limit)
+        near, leap = may_rest & rest.is_near(outlook, tolerance), seen.leap
+        if not model.is_flow:
+            leap = leaps.aim(logs, here, walk.pace * (is_first & may_leap))
+        first, leap, near = _where(
+            is_first, (outlook, leap, near), (seen.first, seen.leap, seen.near)
+        )
+        following = jnp.where(is_first & near, outlook.limit, lg.moved(logs, leap.change))
+        second = _where(at_limit, outlook, seen.second)
+        return _Seen(seen.turns + 1, following, near, first, second, leap, here)
+
+    def needed(seen: _Seen) -> Array:
+        return (may_rest | may_leap) & (seen.turns < 1 + seen.near.astype(int) + may_leap)
+
+    no, square = jnp.array(False), jnp.zeros((len(logs), len(logs)), logs.dtype)
+    blank = rest.Outlook(logs, logs, jnp.zeros((), logs.dtype), no, no)
+    leap, here = leaps.Leap(logs, logs, square, logs), lg.Linearised(logs, square, logs)
+    seen = lax.while_loop(needed, turn, _Seen(jnp.int32(0), logs, no, blank, blank, leap, here))
+    moving = rest.Verdict(jnp.exp(logs), jnp.int32(Code.MAX_STEPS.value))
+    verdict = _where(may_rest, rest.judge(model, logs, seen.first, seen.second, tolerance), moving)
+    if not model.is_flow:
+        landed = walks.arrived(walk, *leaps.land(logs, seen.leap, seen.there, walk.pace))
+        walk = _where(may_leap, landed, walk)
+    return walk, verdict
 
 
 def settle_tuned(

@@ -4,41 +4,53 @@ That is so under weak selection, beside a tie, and while a very rare strategy cl
 follows the linearised map, and counts only if the true rates where it lands agree with that.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from replijax._solvers import logs as lg
 from replijax._solvers import powers
-from replijax._solvers.logs import LogModel
+from replijax._solvers.logs import Linearised, LogModel
 from replijax._solvers.stepping import march
 
 SHORTEST = 6  # a leap covers 2 ** length steps
+RARE = -7
 
 
-def leap(model: LogModel, logs: Array, length: Array, wanted: Array) -> tuple[Array, Array]:
-    """If `wanted`, try `2 ** length` steps. Gives the logarithms, and the length to try next."""
+class Leap(NamedTuple):
+    """A leap as the linearised map foresees it."""
+
+    change: Array
+    landing_rates: Array  # against the leader
+    sums: Array  # what a steady push adds up to, over the leap
+    noise: Array
+
+
+def aim(logs: Array, here: Linearised, length: Array) -> Leap:
+    """Where `2 ** length` steps would lead."""
+    noise = here.noise + here.noise[logs.argmax()]
+    rates, slopes = lg.against_leader(logs, here.rates, here.slopes)
+    sums = powers.squared(slopes, powers.identity_like(slopes), length.astype(jnp.int32)).total
+    change = (sums * lg.denoised(rates, noise)[None]).sum(axis=1)
+    return Leap(change, rates + (slopes * change[None]).sum(axis=1), sums, noise)
+
+
+def land(logs: Array, leap: Leap, there: Linearised, length: Array) -> tuple[Array, Array]:
+    """The logarithms after `leap`, if the model `there` bears it out, and the next length."""
     precision = jnp.finfo(logs.dtype)
-    own, own_slopes = lg.with_slopes(model.rates, logs)
-    noise = lg.total_noise(model, logs, own_slopes)
-    noise += noise[logs.argmax()]
-    rates, slopes = lg.against_leader(logs, own, own_slopes)
-    doublings = jnp.where(wanted, length, 0).astype(jnp.int32)
-    sums = powers.squared(slopes, powers.identity_like(slopes), doublings).total
-
-    def summed(push: Array) -> Array:
-        return (sums * lg.denoised(push, noise)[None]).sum(axis=1)
-
-    change = summed(rates)
-    there = lg.against_leader(logs, model.rates(lg.moved(logs, change)), slopes)[0]
+    missed = lg.against_leader(logs, there.rates, there.slopes)[0] - leap.landing_rates
     # What the linear map misses grows as the square of time, so its mean is a third of its last.
-    correction = summed(there - rates - (slopes * change[None]).sum(axis=1)) / 3
-    tolerance = max(1e-6, 1000 * float(precision.eps))
+    correction = (leap.sums * lg.denoised(missed, leap.noise)[None]).sum(axis=1) / 3
+    # Where a rare strategy is only becoming rarer, an error decides nothing.
+    fading = (logs < RARE) & (leap.change < 0)
+    tolerance = jnp.where(fading, 1e-3, max(3e-6, 1000 * float(precision.eps)))
     excess = jnp.abs(correction / (tolerance * (1 + 1e-3 * jnp.abs(logs)))).max()
     # Halving the depth at most, a rising strategy cannot pass unseen through a time of plenty.
-    taken = wanted & (excess <= 1) & (change <= jnp.maximum(-logs, 1) / 2).all()
-    following = length + jnp.where(taken, excess < 1 / 8, -1 * wanted)
+    taken = (excess <= 1) & (leap.change <= jnp.maximum(-logs, 1) / 2).all()
+    following = length + jnp.where(taken, excess < 1 / 8, -1)
     following = jnp.clip(following, SHORTEST, precision.maxexp // 2).astype(length.dtype)
-    return jnp.where(taken, lg.moved(logs, change + correction), logs), following
+    return jnp.where(taken, lg.moved(logs, leap.change + correction), logs), following
 
 
 def hasten(model: LogModel, logs: Array, period: Array, leaps: int = 400) -> Array:
@@ -60,6 +72,7 @@ def hasten(model: LogModel, logs: Array, period: Array, leaps: int = 400) -> Arr
 
     def onwards(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         settled = march(lambda _, logs: step(logs), carry[0], 0, 8 * period)
-        return leap(laps, settled, carry[1], jnp.array(True))
+        leap = aim(settled, lg.linearised(laps, settled), carry[1])
+        return land(settled, leap, lg.linearised(laps, lg.moved(settled, leap.change)), carry[1])
 
     return march(onwards, (logs, jnp.asarray(SHORTEST, logs.dtype)), 0, leaps)[0]

@@ -86,6 +86,18 @@ def refined(rough: Array, fine: Array) -> tuple[Array, Array]:
     return agrees, jnp.where(agrees, fine, rough)
 
 
+def log_sum(logs: Array, axis: int) -> Array:
+    """`logsumexp` without its guards against infinities, which take long to compile."""
+    top = jax.lax.stop_gradient(logs).max(axis=axis, keepdims=True)
+    return jnp.log(jnp.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
+
+
+def log_add(a: Array, b: Array) -> Array:
+    """The same for `logaddexp`. It keeps the digits of a result that is near zero."""
+    high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
+    return high + jnp.log1p(jnp.exp(low - high))
+
+
 def centred(logs: Array) -> Array:
     """The same shares with a sum of 1. The first axis is that of the strategies."""
     below_top = logs - jax.lax.stop_gradient(logs.max(axis=0, keepdims=True))
@@ -103,6 +115,20 @@ def moved(logs: Array, change: Array) -> Array:
     """The logarithms after a change, which leaves an absent strategy absent."""
     deepest = jnp.maximum(logs + change, lost(logs.dtype))
     return normalised(jnp.where(logs <= 2 * lost(logs.dtype), logs, deepest))
+
+
+class Linearised(NamedTuple):
+    """A model at one point."""
+
+    rates: Array
+    slopes: Array  # the rates' Jacobian in the logarithms
+    noise: Array
+
+
+def linearised(model: LogModel, logs: Array) -> Linearised:
+    """The rates with their slopes and their `total_noise`."""
+    rates, slopes = with_slopes(model.rates, logs)
+    return Linearised(rates, slopes, total_noise(model, logs, slopes))
 
 
 def with_slopes(rates: Map, logs: Array) -> tuple[Array, Array]:

@@ -59,6 +59,7 @@ class _Window(NamedTuple):
     moments: Array  # under the bump
     stretch: Array  # of the two shadows, in e-folds under the bump
     highest: Array
+    lowest: Array
     duration: Array
 
 
@@ -82,7 +83,9 @@ def observe(model: LogModel, logs: Array, span: Array, window: Array) -> Orbit:
     def next_window(carry: tuple, number: Array) -> tuple[tuple, _Window]:
         watch, anchor, counted, duration = carry
         end, seen = _watch_window(model, watch, anchor, counted, moments, window, duration)
-        sinking = (seen.highest < NEGLIGIBLE) & (end.logs < watch.logs - 1e-6)
+        sinking = (seen.highest < NEGLIGIBLE) & (
+            watch.logs - end.logs > 0.9 * (seen.highest - seen.lowest) + 1e-6
+        )
         afresh = end._replace(returns=watch.returns), end.logs, counted & ~sinking, seen.duration
         as_before = end, anchor, counted, duration
         return jax.tree.map(lambda a, b: jnp.where(number == 0, a, b), afresh, as_before), seen
@@ -163,6 +166,7 @@ def _watch_window(
             seen.moments + weighted,
             seen.stretch + bump(time + elapsed / 2) * stretch,
             jnp.maximum(seen.highest, after),
+            jnp.minimum(seen.lowest, after),
             time + elapsed,
         )
         return _Watch(after, span, shadows, returns), seen, done + 1
@@ -172,7 +176,9 @@ def _watch_window(
         return (carry[1].duration < duration) & (carry[2] < most)
 
     logs = watch.logs
-    blank = _Window(0 * moments(logs), jnp.zeros(2, logs.dtype), logs, jnp.zeros_like(duration))
+    blank = _Window(
+        0 * moments(logs), jnp.zeros(2, logs.dtype), logs, logs, jnp.zeros_like(duration)
+    )
     watch, seen, _ = lax.while_loop(unfinished, onwards, (watch, blank, jnp.int32(0)))
     # Scale the stretch to the whole window. One that was cut short supports no verdict.
     scale = jnp.where(seen.duration >= duration, duration / seen.moments[-1, 0], jnp.nan)
@@ -250,7 +256,7 @@ def _verdict(
     level = jnp.abs(trend) <= 0.3 * scatter + 1e-9
     moves = (returns.reach > 1e-5) & (dying | level).all()
     change = jnp.maximum(jnp.abs(mean_2 - mean_1).max(), jnp.abs(spread_2 - spread_1))
-    steady = (change <= AGREEMENT * spread_2) & (
+    steady = (change <= AGREEMENT * spread_2 + 1e-14) & (
         dying | ~counted | (jnp.abs(trend) <= 10 * AGREEMENT * scatter + 1e-9)
     ).all()
     stretch, second = late.stretch

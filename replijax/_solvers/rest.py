@@ -17,7 +17,7 @@ from replijax._core.aliases import Map
 from replijax._core.status import Code
 from replijax._solvers import logs as lg
 from replijax._solvers import powers
-from replijax._solvers.logs import LogModel
+from replijax._solvers.logs import Linearised, LogModel
 from replijax._solvers.stepping import Stride
 
 VANISHING = -0.01  # a tiny frequency that has this share of itself to lose is taken to vanish
@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
     code: Array
 
 
-class _Outlook(NamedTuple):
+class Outlook(NamedTuple):
     """What the linearised dynamics foresee from some logarithms."""
 
     rates: Array
@@ -41,14 +41,12 @@ class _Outlook(NamedTuple):
     still: Array  # nothing moves but what is dying out
 
 
-def relative_motion(
-    model: LogModel, logs: Array, rates: Array, slopes: Array
-) -> tuple[Array, Array, Array]:
+def relative_motion(model: LogModel, logs: Array, here: Linearised) -> tuple[Array, Array, Array]:
     """The motion of the frequencies in units of themselves, its Jacobian, and its noise."""
-    noise, own = lg.total_noise(model, logs, slopes), rates
+    own, slopes, noise = here
     if not model.is_flow:
         # Past the cap a direction repels all the same, and products of it stay finite.
-        capped = jnp.minimum(rates, math.log(jnp.finfo(logs.dtype).max) / 2)
+        capped = jnp.minimum(own, math.log(jnp.finfo(logs.dtype).max) / 2)
         own, slopes = jnp.expm1(capped), jnp.exp(capped)[:, None] * slopes
         noise = noise * jnp.exp(capped) + jnp.finfo(logs.dtype).eps * jnp.abs(own)
     # The leader's share is what the others leave, which keeps the sum at 1.
@@ -58,13 +56,13 @@ def relative_motion(
     return own, jacobian, noise
 
 
-def _look_ahead(model: LogModel, logs: Array) -> _Outlook:
+def look_ahead(model: LogModel, logs: Array, here: Linearised, wanted: Array) -> Outlook:
+    """Follow the linearised dynamics for as long as they can be trusted, if that is `wanted`."""
     n, shares = len(logs), jnp.exp(logs)
-    rates, slopes = lg.with_slopes(model.rates, logs)
-    motion, jacobian, noise = relative_motion(model, logs, rates, slopes)
+    motion, jacobian, noise = relative_motion(model, logs, here)
     is_leader = jnp.arange(n) == logs.argmax()
     free = lg.is_present(logs) & ~is_leader
-    motion = jnp.where(free, lg.denoised(motion, noise), 0)
+    motion = jnp.where(free, lg.denoised(motion, noise + noise[logs.argmax()]), 0)
     change = jnp.where(free[:, None] & free[None], jacobian, 0)
     span, push = jnp.ones((), logs.dtype), motion[:, None]
     if model.is_flow:
@@ -73,7 +71,7 @@ def _look_ahead(model: LogModel, logs: Array) -> _Outlook:
     change = jnp.where(jnp.diag(~free), -1, change)
     # Any rate below this may be an artefact of rounding, or of not being quite at rest yet.
     slowest = (shares * (8 * noise + 2 * jnp.abs(motion))).sum()
-    ahead = powers.squared(change, push, powers.doublings_in(1 / (slowest * span)))
+    ahead = powers.squared(change, push, wanted * powers.doublings_in(1 / (slowest * span)))
     gain = jnp.where(free, ahead.total[:, 0], 0)
     gain = jnp.where(is_leader, -(shares * gain).sum() / shares.max(), gain)
     vanishing = gain < VANISHING
@@ -83,36 +81,28 @@ def _look_ahead(model: LogModel, logs: Array) -> _Outlook:
     limit = lg.moved(logs, jnp.where(vanishing, sunk, jnp.log1p(jnp.maximum(gain, VANISHING))))
     distance = (shares * jnp.abs(gain)).max()
     still = ((motion == 0) | ((motion < 0) & (shares * -motion <= slowest * 1e-6))).all()
-    return _Outlook(rates, limit, distance, ahead.repels, still)
+    return Outlook(here.rates, limit, distance, ahead.repels, still)
 
 
-def judge(model: LogModel, logs: Array, tolerance: Array | float, wanted: Array) -> Verdict:
-    """If `wanted`, the status at these logarithms: converged, unstable, or else still moving.
+def is_near(outlook: Outlook, tolerance: Array | float) -> Array:
+    """Whether an outlook promises convergence."""
+    return ~outlook.repels & (outlook.distance <= tolerance)
 
-    It looks ahead twice, the second time from the limit that the first foresaw. Under strong
-    selection, a strategy far below the tolerance may be all that holds another down.
+
+def judge(
+    model: LogModel, logs: Array, first: Outlook, second: Outlook, tolerance: Array | float
+) -> Verdict:
+    """The status at these logarithms: converged, unstable, or else still moving.
+
+    The `second` outlook is from the limit that the `first` foresaw. It is needed because, under
+    strong selection, a strategy far below the tolerance may be all that holds another down.
     """
-
-    def near(outlook: _Outlook) -> Array:
-        return ~outlook.repels & (outlook.distance <= tolerance)
-
-    def needed(carry: tuple[Array, _Outlook, _Outlook]) -> Array:
-        looks, _, latest = carry
-        return wanted & (looks < 2) & near(latest)
-
-    def look(carry: tuple[Array, _Outlook, _Outlook]) -> tuple[Array, _Outlook, _Outlook]:
-        looks, _, latest = carry
-        return looks + 1, latest, _look_ahead(model, latest.limit)
-
-    # As a loop, the code is compiled once, and is skipped even under vmap if no lane wants it.
-    blank = _Outlook(logs, logs, jnp.zeros((), logs.dtype), jnp.array(False), jnp.array(False))
-    looks, first, last = lax.while_loop(needed, look, (jnp.int32(0), blank, blank))
-    converged = (looks == 2) & near(last)
+    converged = is_near(first, tolerance) & is_near(second, tolerance)
     if not model.is_flow:
-        same = jnp.abs(last.rates - first.rates) <= 1e-3 * (1 + jnp.abs(first.rates))
+        same = jnp.abs(second.rates - first.rates) <= 1e-3 * (1 + jnp.abs(first.rates))
         converged &= (same | ~lg.is_present(logs)).all()
     code = jnp.where(converged, Code.CONVERGED.value, Code.MAX_STEPS.value)
-    code = jnp.where((looks == 1) & last.repels & last.still, Code.UNSTABLE.value, code)
+    code = jnp.where(first.repels & first.still, Code.UNSTABLE.value, code)
     return Verdict(jnp.exp(jnp.where(converged, first.limit, logs)), code.astype(jnp.int32))
 
 

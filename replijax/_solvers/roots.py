@@ -31,17 +31,23 @@ class Examined(NamedTuple):
 def fed(model: LogModel, logs: Array) -> Array:
     """With a first share for each absent strategy that others feed, such as by mutation."""
 
-    def feed(_: Array, logs: Array) -> Array:
+    def feed(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        logs = carry[0]
         if model.step is not None:
             shares = model.step(logs)
         else:
             assert model.inflow is not None
             shares = model.inflow(logs) - jnp.log(model.fastest_rate)
         woken = ~lg.is_present(logs) & (shares > lg.lost(logs.dtype) / 2)
-        return lg.normalised(jnp.where(woken, shares, logs))
+        return jnp.where(
+            woken.any(), lg.normalised(jnp.where(woken, shares, logs)), logs
+        ), woken.any()
 
     # Two mutations in a row may be the only way to a strategy.
-    return lax.fori_loop(0, len(logs) - 1, feed, logs)
+    def goes_on(carry: tuple[Array, Array]) -> Array:
+        return carry[1] & ~lg.is_present(carry[0]).all()
+
+    return lax.while_loop(goes_on, feed, (logs, jnp.array(True)))[0]
 
 
 def _in_roundings(logs: Array, jacobian: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -53,19 +59,20 @@ def _in_roundings(logs: Array, jacobian: Array, noise: Array) -> tuple[Array, Ar
     return jnp.where(free[:, None] & free[None], scaled, fixed), free, noise
 
 
-def search(model: LogModel, guess: Array, in_logs: Array) -> tuple[Array, Array]:
-    """Where Newton's method ends from the logarithms `guess`, and whether that is a root.
+def search(model: LogModel, guess: Array, in_logs: Array) -> Array:
+    """Where Newton's method ends from the logarithms `guess`. `examine` tells if that is a root.
 
     It steps in the frequencies, which can take it to the boundary. Steps `in_logs` find the roots
     that strong selection puts within 1e-100 of it.
     """
 
     def solve(logs: Array, rates: Array, slopes: Array) -> Array:
-        motion, jacobian, noise = relative_motion(model, logs, rates, slopes)
+        here = lg.Linearised(rates, slopes, lg.total_noise(model, logs, slopes))
+        motion, jacobian, noise = relative_motion(model, logs, here)
         logarithmic = lg.against_leader(logs, rates, slopes)[::-1]
         jacobian, motion, noise = jax.tree.map(
             lambda a, b: jnp.where(in_logs, a, b),
-            (*logarithmic, lg.total_noise(model, logs, slopes)),
+            (*logarithmic, here.noise),
             (jacobian, motion, noise),
         )
         scaled, free, noise = _in_roundings(logs, jacobian, noise)
@@ -73,7 +80,7 @@ def search(model: LogModel, guess: Array, in_logs: Array) -> tuple[Array, Array]
         # The least-squares step stays short on a continuum, where the matrix is singular.
         left, sizes, right = jnp.linalg.svd(scaled)
         step = right.T @ (jnp.where(sizes > RESOLVED, 1 / sizes, 0) * (left.T @ side))
-        return jnp.where(free & (jnp.abs(side).max() > 1 / 16), step, 0)
+        return jnp.where(free & (jnp.abs(side).max() > 1 / 4), step, 0)
 
     def move(logs: Array, step: Array) -> Array:
         shares = jnp.exp(logs)
@@ -84,17 +91,11 @@ def search(model: LogModel, guess: Array, in_logs: Array) -> tuple[Array, Array]
         gain *= LONGEST_MOVE / jnp.maximum(jnp.abs(shares * gain).max(), LONGEST_MOVE)
         by_shares = jnp.where(gain > 1e-6 - 1, logs + jnp.log1p(gain), lg.absent(logs.dtype))
         after = jnp.where(in_logs, logs + by_logs, by_shares)
-        after = fed(model, lg.normalised(jnp.where(lg.is_present(logs), after, logs)))
-        return jnp.where(step.any(), after, logs)
+        after = lg.normalised(jnp.where(lg.is_present(logs), after, logs))
+        return fed(model, jnp.where(step.any(), after, logs))
 
-    root = newton(
-        model.rates, fed(model, guess), steps=NEWTON_STEPS, accuracy=1e-15, solve=solve, move=move
-    )
-    noise = lg.total_noise(model, root.at, root.jacobian)
-    balanced = (
-        jnp.abs(root.value) <= RESOLVED * (noise + noise[root.at.argmax()])
-    ) | ~lg.is_present(root.at)
-    return root.at, balanced.all() & jnp.isfinite(root.at).all()
+    root = newton(model.rates, guess, steps=NEWTON_STEPS, accuracy=1e-14, solve=solve, move=move)
+    return root.at
 
 
 def examine(model: LogModel, logs: Array) -> Examined:
@@ -103,14 +104,14 @@ def examine(model: LogModel, logs: Array) -> Examined:
 
     def linearised(logs: Array) -> tuple[Array, Array, Array]:
         logs = lg.as_invaders(logs)
-        return relative_motion(model, logs, *lg.with_slopes(model.rates, logs))
+        return relative_motion(model, logs, lg.linearised(model, logs))
 
     def look(offset: Array, sign: Array) -> tuple[Array, tuple[Array, ...]]:
         motion, jacobian, noise = linearised(lg.moved(logs, sign * offset))
         scaled, free, floored = _in_roundings(logs, jacobian, noise)
         _, sizes, directions = jnp.linalg.svd(scaled)
         uncertainty = jnp.minimum(RESOLVED / sizes[-1], 1e-4)
-        imbalance = jnp.abs(jnp.where(free, motion / floored, 0)).max()
+        imbalance = jnp.abs(jnp.where(free, motion / (floored + noise[logs.argmax()]), 0)).max()
         offset = jnp.where(sign == 0, uncertainty * directions[-1], offset)
         return offset, (jacobian, noise, uncertainty, imbalance)
 

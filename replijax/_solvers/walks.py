@@ -13,6 +13,7 @@ from replijax._solvers.logs import LogModel
 
 SHALLOW = 20  # a strategy has been away once its logarithm was below minus this
 DOUBLINGS = 14
+LONGEST_STRIDE = 1e9  # a fall to an unknown depth counts as this far
 
 
 class Walk(NamedTuple):
@@ -20,7 +21,7 @@ class Walk(NamedTuple):
 
     logs: Field
     pace: Field  # the length of a flow's next step, or of a map's next leap
-    path: Field  # the distance that the frequencies have covered
+    path: Field  # the distance that each logarithm has covered
     lowest: Field  # each logarithm's least, since that strategy last came back
     record: Field  # the depth of the last comeback that counted
     doublings: Field  # how many comebacks were twice as deep as the record before
@@ -29,13 +30,15 @@ class Walk(NamedTuple):
 def begin(logs: Array) -> Walk:
     """A walk that has not moved yet. Its pace is 0, until the model sets it."""
     zero = jnp.zeros((), logs.dtype)
-    return Walk(logs, zero, zero, jnp.zeros_like(logs), zero + SHALLOW / 2, jnp.int32(0))
+    return Walk(
+        logs, zero, jnp.zeros_like(logs), jnp.zeros_like(logs), zero + SHALLOW / 2, jnp.int32(0)
+    )
 
 
 def begin_on_host(logs: np.ndarray) -> Walk:
     """As `begin`, in NumPy, with one row a point."""
     zeros, counts = np.zeros(len(logs), logs.dtype), np.zeros(len(logs), np.int32)
-    return Walk(logs, zeros, zeros.copy(), np.zeros_like(logs), zeros + SHALLOW / 2, counts)
+    return Walk(logs, zeros, np.zeros_like(logs), np.zeros_like(logs), zeros + SHALLOW / 2, counts)
 
 
 def paced(model: LogModel, walk: Walk) -> Walk:
@@ -64,7 +67,7 @@ def arrived(walk: Walk, logs: Array, pace: Array) -> Walk:
     return Walk(
         logs,
         pace,
-        walk.path + jnp.abs(jnp.exp(logs) - jnp.exp(walk.logs)).max(),
+        walk.path + jnp.minimum(jnp.abs(logs - walk.logs), LONGEST_STRIDE),
         jnp.where(back, 0, lowest),
         jnp.where(counts, depth, walk.record),
         walk.doublings + counts,

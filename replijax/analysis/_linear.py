@@ -27,7 +27,6 @@ class Spectra(NamedTuple):
     eigenvalues: np.ndarray  # within the simplex, the fastest-growing first
     stability: np.ndarray
     uncertainty: np.ndarray  # relative, of each point's position
-    imbalance: np.ndarray  # how far it is from rest, in units of rounding
 
 
 def at_rest(
@@ -51,15 +50,24 @@ def by_growth(population: DeterministicPopulation, jacobians: np.ndarray) -> np.
     return np.take_along_axis(values, order, axis=-1)
 
 
+def examine(
+    population: DeterministicPopulation, logs: np.ndarray, columns: Columns | None = None
+) -> roots.Examined:
+    """The linearisation at each row of `logs`, with these parameters if given."""
+    return in_calls(_examine_kernel, population, logs, columns)
+
+
 def spectra(
     population: DeterministicPopulation, logs: np.ndarray, columns: Columns | None = None
 ) -> Spectra:
     """The eigenvalues and the stability at each row of `logs`, with these parameters if given."""
-    dynamics, seen = population.dynamics, in_calls(_examine_kernel, population, logs, columns)
+    dynamics, seen = population.dynamics, examine(population, logs, columns)
     values = by_growth(population, without_leader(seen.jacobians, logs[:, None]))
     growth = dynamics.growth_rates(values)
     labels = [stability(*it) for it in zip(growth, np.abs(values[:, 0]), strict=True)]
-    return Spectra(values[:, 0] + dynamics.neutral_eigenvalue, np.array(labels, "U13"), *seen[1:])
+    return Spectra(
+        values[:, 0] + dynamics.neutral_eigenvalue, np.array(labels, "U13"), seen.uncertainty
+    )
 
 
 def drift_at(population: DeterministicPopulation, states: np.ndarray) -> np.ndarray:
@@ -106,7 +114,7 @@ def resting_state(population: DeterministicPopulation, start: Start) -> np.ndarr
     return fate.frequency[0]
 
 
-@Kernel
+@Kernel.brief
 def _drift_kernel(
     population: DeterministicPopulation, columns: dict[str, Array], states: Array
 ) -> tuple[Array, Array]:

@@ -147,7 +147,9 @@ def _add_parameter(group: Group, option: str, name: str, spec: Spec, spans: bool
             elif spec.kind == "array":
                 given[name] = [_rows(option, words)]
             else:
-                given[name] = words if spec.kind in ("str", "choice") else numbers(option, words, spans)
+                given[name] = (
+                    words if spec.kind in ("str", "choice") else numbers(option, words, spans)
+                )
 
     default = "" if spec.default is dataclasses.MISSING else f" (default: {label_of(spec.default)})"
     choices = f": {', '.join(map(label_of, spec.choices))}" if spec.choices else ""

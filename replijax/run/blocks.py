@@ -21,7 +21,7 @@ from replijax.run.batches import Batch, joined, overwrite
 
 POINTS_A_CALL = 4096
 TERMS_A_CALL = 10**10  # about a second, so that Ctrl-C is answered promptly
-CAREFUL_LANES = 16  # on a CPU; all of a block's lanes wait for its slowest
+CAREFUL_LANES = 4  # on a CPU, more are no faster a lane, and all of them wait for the slowest
 
 Task = Callable[..., tuple]
 """`task(dynamics, state, *settings)` for one point, or `task(kernel, ...)` for a tuned block."""
@@ -73,11 +73,14 @@ def run_task(
     form, dynamics = backend.current_form(), batch.population.dynamics
     lanes = form.lanes(dynamics.table_size, batch.dtype)
     lanes = lanes if tuned or not form.on_cpu else min(lanes, CAREFUL_LANES)
-    capacity = max(POINTS_A_CALL if tuned else POINTS_A_CALL // 8, lanes)
+    capacity = max(POINTS_A_CALL if tuned else POINTS_A_CALL // 16, lanes)
     slowdown = 1 if tuned and dynamics.settles_tuned else 300 if dynamics.is_flow else 30
     work = (steps + 1) * (dynamics.table_size + 100) * slowdown
     width = min(max(TERMS_A_CALL // work // lanes, 1) * lanes, capacity)
-    kernel, parts = functools.partial(map_kernel, task=task, tuned=tuned, form=form), []
+    kernel, parts = (
+        functools.partial(tuned_kernel if tuned else careful_kernel, task=task, form=form),
+        [],
+    )
     for rows, used, columns in batch.calls(width, (capacity // lanes, lanes)):
         blocks = jax.tree.map(lambda field, rows=rows: np.moveaxis(field[rows], 1, -1), states)
         with backend.precision(batch.dtype):
@@ -93,8 +96,30 @@ def _by_point(field: np.ndarray) -> np.ndarray:
     return np.moveaxis(field, -1, 1).reshape(-1, *field.shape[1:-1])
 
 
+@Kernel.tuned
+def tuned_kernel(
+    population: DeterministicPopulation,
+    columns: dict[str, Array],
+    states: Array,
+    filled: Array,
+    settings: tuple[Array, ...],
+    *,
+    task: Task,
+    form: Form,
+) -> tuple:
+    """Run `task` on the tuned kernel of each of the first `filled` blocks."""
+
+    def solve(values: dict[str, Array], state: Array) -> tuple:
+        dynamics = population.unchecked(**values).dynamics
+        whole = functools.partial(task, dynamics.tuned_kernel(state.dtype, form))
+        # Diffrax's loops hold operations that a single piece of machine code cannot.
+        return (whole if dynamics.is_flow else form.single_kernel(whole))(state, *settings)
+
+    return _block_by_block(solve, (columns, states), filled)
+
+
 @Kernel
-def map_kernel(
+def careful_kernel(
     population: DeterministicPopulation,
     columns: dict[str, Array],
     states: object,
@@ -102,25 +127,24 @@ def map_kernel(
     settings: tuple[Array, ...],
     *,
     task: Task,
-    tuned: bool,
     form: Form,
 ) -> tuple:
-    """Run `task` on the first `filled` blocks. The rest is padding, so one shape serves all."""
+    """Run `task` on the dynamics of each lane of the first `filled` blocks."""
 
     def one_lane(values: dict[str, Array], state: object) -> tuple:
         return task(population.unchecked(**values).dynamics, state, *settings)
 
+    return _block_by_block(jax.vmap(one_lane, (0, -1), -1), (columns, states), filled)
+
+
+def _block_by_block(solve_block: Callable[..., tuple], inputs: tuple, filled: Array) -> tuple:
+    """The blocks past `filled` are padding, so that one compiled shape serves any number."""
+
     @jax.jit  # traced once, for its shapes and for the loop
     def solve(index: Array) -> tuple:
-        values, state = jax.tree.map(lambda field: field[index], (columns, states))
-        if not tuned:
-            return jax.vmap(one_lane, (0, -1), -1)(values, state)
-        dynamics = population.unchecked(**values).dynamics
-        whole = functools.partial(task, dynamics.tuned_kernel(state.dtype, form))
-        # Diffrax's loops hold operations that a single piece of machine code cannot.
-        return (whole if dynamics.is_flow else form.single_kernel(whole))(state, *settings)
+        return solve_block(*jax.tree.map(lambda field: field[index], inputs))
 
-    blocks = len(jax.tree.leaves(states)[0])
+    blocks = len(jax.tree.leaves(inputs)[0])
     blank = jax.tree.map(
         lambda field: jnp.zeros((blocks, *field.shape), field.dtype), jax.eval_shape(solve, filled)
     )

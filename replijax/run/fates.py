@@ -135,12 +135,13 @@ def _careful_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps:
     )
     moving, watched_at = np.arange(count), FIRST_ROUND
     for done, limit in _rounds(max_steps):
+        walk.path[moving] = 0
         before = rows_of(walk, moving)
         settings = (np.int32(done), np.int32(limit), dtype.type(tolerance))
         after, latest = run_task(batch.select(moving), before, _settle, settings, limit - done)
         overwrite((walk, end), moving, (after, latest))
-        net_move = _gap(np.exp(after.logs), np.exp(before.logs))
-        winds = (latest.code == Code.MAX_STEPS) & (after.path - before.path > WINDING * net_move)
+        winds = (after.path > WINDING * np.abs(after.logs - before.logs) + 1e-4).any(axis=1)
+        winds &= latest.code == Code.MAX_STEPS
         if dtype == np.float64 and (limit >= 3 * watched_at or limit == max_steps):
             _name_orbits(
                 batch, walk, moving[winds], min(max(limit // 2, 2), LONGEST_ROUND // 2), fates

@@ -33,7 +33,7 @@ def _payoffs_kernel(population: Population, mates: Array) -> Array:
     return jnp.append(payoffs, population.mutation_matrix(mates.dtype))
 
 
-@Kernel
+@Kernel.brief
 def _rule_kernel(population: DeterministicPopulation, states: Array) -> Array:
     return jax.vmap(population.dynamics.definition)(states).ravel()
 

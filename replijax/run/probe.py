@@ -40,6 +40,6 @@ def check_dynamics(variants: Sequence[Population], start: np.ndarray | None = No
     raise InputError(complaints[0])
 
 
-@Kernel
+@Kernel.brief
 def _definition_kernel(population: DeterministicPopulation, state: Array) -> Array:
     return population.dynamics.definition(state)

@@ -45,7 +45,7 @@ def frequencies_kernel(population: Population, state: State) -> Array:
     return population.dynamics.frequencies(state)
 
 
-@Kernel
+@Kernel.tuned
 def runs_kernel(
     population: Population,
     columns: dict[str, Array],

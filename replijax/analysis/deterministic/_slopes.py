@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from replijax._core.backend import matmul
+from replijax._core.backend import matmul, traceable
 from replijax._core.status import Code
 from replijax._solvers import implicit
 from replijax._solvers import logs as lg
@@ -32,16 +32,22 @@ class Slopes(NamedTuple):
     refused: Array
 
 
-@functools.partial(jax.jit, static_argnames="varied")
+@traceable
 def limit_slopes(
     population: DeterministicPopulation,
     start: Array,
     logs: Array,
     end: Progress,
     max_steps: int,
+    *,
     varied: tuple[bool, ...],
+    may_slide: bool,
 ) -> Slopes:
-    """The `Slopes` in those leaves of `population`, and then in the start, that are `varied`."""
+    """The `Slopes` in those leaves of `population`, and then in the start, that are `varied`.
+
+    Unless the limit `may_slide` along a continuum, the long code for that case is left out, and
+    the slopes are NaN if it was needed.
+    """
     dtype, state, n = logs.dtype, end.state, len(logs)
     leaves, structure = jax.tree.flatten(population)
     chosen = [leaf for leaf, used in zip(leaves, varied, strict=False) if used]
@@ -70,13 +76,17 @@ def limit_slopes(
 
     # A trace of each absent strategy shows what a start with a little of it would do.
     traces = jnp.where(lg.is_present(logs), logs, np.log(jnp.finfo(dtype).tiny) / 3).astype(dtype)
-    by_value, by_log = implicit.along_the_way(
-        lambda values: population_at(values).dynamics.log_model(dtype),
-        lax.stop_gradient(values),
-        traces if varied[-1] else logs,
-        arrived,
-        jnp.where(end.code == Code.CONVERGED.value, max_steps, 0),
-    )
+    if may_slide:
+        by_value, by_log = implicit.along_the_way(
+            lambda values: population_at(values).dynamics.log_model(dtype),
+            lax.stop_gradient(values),
+            traces if varied[-1] else logs,
+            arrived,
+            jnp.where(end.code == Code.CONVERGED.value, max_steps, 0),
+        )
+    else:
+        unknown = jnp.where(is_isolated, 0, jnp.nan).astype(dtype)
+        by_value, by_log = jnp.full((n, len(values)), unknown), jnp.full((n, n), unknown)
     matrix = matmul(answer.shift, pushes) + matmul(answer.neutral, by_value)
     slides = matmul(answer.unopposed, pushes)
     slack = jnp.finfo(dtype).eps ** 0.5 * matmul(jnp.abs(answer.unopposed), jnp.abs(pushes))

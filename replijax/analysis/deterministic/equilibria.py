@@ -65,9 +65,10 @@ def equilibria(
     guesses = _guesses(n, checks.whole("starts", starts, 1, MAX_STARTS), checks.seed(seed))
     if not np.isfinite(linear.drift_at(population, np.full((1, n), 1 / n))).all():
         raise InputError(f"{population.game} has a payoff that is not finite; check the game")
-    logs, found = _search(
-        population, np.tile(guesses, (2, 1)), np.arange(2 * len(guesses)) >= len(guesses)
-    )
+    # A few of the guesses also go by steps in the logarithms, those on the faces' centres first.
+    again = np.concatenate([guesses[: 2**n - 1], guesses[2**n - 1 :: 8]])
+    both = np.concatenate([guesses, again])
+    logs, found = _search(population, both, np.arange(len(both)) >= len(guesses))
     if not found.any():
         raise InputError("Newton's method found no fixed point; raise starts or lower beta")
     # Of several that are taken for one, that with the fewest strategies present is kept.
@@ -102,13 +103,17 @@ def _search(
     population: DeterministicPopulation, guesses: np.ndarray, in_logs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The logarithms where Newton's method ends from each guess, and which of those are roots."""
-    return linear.in_calls(_search_kernel, population, (lg.log_on_host(guesses, float), in_logs))
+    logs = linear.in_calls(_search_kernel, population, (lg.log_on_host(guesses, float), in_logs))
+    found = np.isfinite(logs).all(axis=1)
+    return logs, found & (
+        linear.examine(population, np.nan_to_num(logs)).imbalance <= roots.RESOLVED
+    )
 
 
 @Kernel
 def _search_kernel(
     population: DeterministicPopulation, columns: dict[str, Array], guesses: tuple[Array, Array]
-) -> tuple[Array, Array]:
+) -> Array:
     model = population.dynamics.log_model(np.float64)
     return jax.vmap(lambda logs, in_logs: roots.search(model, logs, in_logs))(*guesses)
 
@@ -180,6 +185,6 @@ def _continua(
         nearest = apart.argsort(axis=1)[:, :8]
         a, b = np.repeat(heads, nearest.shape[1]), nearest.ravel()
         between = lg.log_on_host(0.382 * points[a] + 0.618 * points[b], float)
-        linked[a, b] |= linear.spectra(population, between).imbalance < 1000
+        linked[a, b] |= linear.examine(population, between).imbalance < 1000
         count, group = connected_components(linked, directed=False)
     return [rows[group == label] for label in range(count)]

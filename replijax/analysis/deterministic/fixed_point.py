@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from replijax._core import checks
 from replijax._core.aliases import Start
-from replijax._core.backend import as_frequencies, matmul
+from replijax._core.backend import as_frequencies, matmul, traceable
 from replijax._core.errors import ConvergenceWarning
 from replijax._core.status import Code, Status, warn_of_failures
 from replijax._solvers import implicit, walks
@@ -88,7 +88,7 @@ def _traceable_start(start: Start, strategies: tuple[str, ...]) -> tuple[Array, 
     return state, jnp.asarray(lg.log_on_host(shares, state.dtype))
 
 
-@jax.jit
+@traceable
 def _settle(
     population: DeterministicPopulation, logs: Array, tolerance: Array, limit: Array
 ) -> Progress:
@@ -114,7 +114,10 @@ def _derivative(
     # Only the inputs that vary are worked for, and the start is the last of them.
     given = jax.tree.leaves(tangents[:2], is_leaf=lambda it: isinstance(it, SymbolicZero))
     varied = tuple(not isinstance(it, SymbolicZero) for it in given)
-    slopes = limit_slopes(population, start, logs, end, limit, varied=varied)
+    find = functools.partial(limit_slopes, population, start, logs, end, limit, varied=varied)
+    slopes = find(may_slide=checks.is_traced(end))
+    if not checks.is_traced(slopes) and jnp.isnan(slopes.matrix).any():
+        slopes = find(may_slide=True)
     if not checks.is_traced(slopes) and end.code == Code.CONVERGED and slopes.refused.any():
         warnings.warn(NO_DERIVATIVE, ConvergenceWarning, stacklevel=2)
     tangent = jnp.concatenate([it.ravel() for it, used in zip(given, varied, strict=True) if used])

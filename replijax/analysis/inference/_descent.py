@@ -68,11 +68,14 @@ def minimize(
             name: _bounded(x, *ends) for x, (name, ends) in zip(free, ranges.items(), strict=True)
         }
 
+    # For a small game, optimising the program would take longer than the whole search.
+    optimization = 0 if population.dynamics.table_size < 1000 else None
+
     @jax.jit
     def cost(free: Array) -> Array:
         return loss(population.unchecked(**values(free)))
 
-    @functools.partial(jax.jit, compiler_options=backend.compiler_options("cpu"))
+    @functools.partial(jax.jit, compiler_options=backend.compiler_options("cpu", optimization))
     def update(
         free: Array, memory: optax.OptState, unit: Array
     ) -> tuple[Array, optax.OptState, Array, Array]:

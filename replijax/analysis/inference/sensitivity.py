@@ -19,7 +19,7 @@ from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.probe import require_deterministic
 
 
-@Kernel
+@Kernel.brief
 def slopes_kernel(
     population: DeterministicPopulation, state: Array, values: Array
 ) -> tuple[Array, Array, implicit.Response]:

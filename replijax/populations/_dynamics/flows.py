@@ -103,6 +103,7 @@ class FlowDynamics(Deterministic):
         fastest, precision = self.fastest_rate(dtype), jnp.finfo(dtype)
         slack, definition = rounding_slack(dtype) * fastest, jax.jit(self.definition)
 
+        @jax.jit  # traced once, however often the solvers call it
         def rates(logs: Array) -> Array:
             shown, _ = shown_to_user(lg.centred(logs))
             velocity = definition(shown)

@@ -40,6 +40,7 @@ class MapDynamics(Deterministic):
         """The user's step, with the growth of a very rare strategy read off a stand-in."""
         plain, precision = jax.jit(self.stepper(dtype)), jnp.finfo(dtype)
 
+        @jax.jit  # traced once, however often the solvers call it
         def outcome(logs: Array) -> tuple[Array, Array]:
             logs = lg.centred(logs)
             shown, hidden = shown_to_user(logs)

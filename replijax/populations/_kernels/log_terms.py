@@ -3,18 +3,15 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.nn import logsumexp
 
 from replijax._core import compositions
-from replijax._core.backend import unrolled_sum
 from replijax._solvers import logs as lg
 
 
 def log_mate_chances(logs: Array, mates: np.ndarray) -> Array:
     """The logarithm of the chance of each composition of `mates`."""
     seatings = compositions.log_multinomial(mates).astype(logs.dtype)
-    powers = (counts.astype(logs.dtype) * log for counts, log in zip(mates.T, logs, strict=True))
-    return seatings + unrolled_sum(powers)
+    return seatings + (mates.astype(logs.dtype) * logs[None]).sum(axis=1)
 
 
 def split_mutation(mutation: Array) -> tuple[Array, Array]:
@@ -29,12 +26,12 @@ def split_mutation(mutation: Array) -> tuple[Array, Array]:
 
 def log_inflow(logs: Array, log_transfers: Array) -> Array:
     """The logarithm of what each strategy gains, if entry (i, j) says what one i gives to j."""
-    return logsumexp(logs[:, None] + log_transfers, axis=0)
+    return lg.log_sum(logs[:, None] + log_transfers, axis=0)
 
 
 def log_inflow_per_head(logs: Array, log_transfers: Array) -> Array:
     """The same over the strategy's own frequency. Subtracting first keeps a deep pair's digits."""
-    return logsumexp((logs[:, None] - logs[None]) + log_transfers, axis=0)
+    return lg.log_sum((logs[:, None] - logs[None]) + log_transfers, axis=0)
 
 
 def own_kind(table: Array, mates: np.ndarray) -> Array:

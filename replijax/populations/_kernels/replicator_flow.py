@@ -96,7 +96,9 @@ class ReplicatorFlow(FlowDynamics):
         def inflow(logs: Array) -> Array:
             return log_terms.log_inflow(logs, mutation(logs)[1])
 
-        return LogModel(rates, noise, None, inflow, lax.stop_gradient(self.fastest_rate(dtype)))
+        return LogModel(
+            jax.jit(rates), noise, None, inflow, lax.stop_gradient(self.fastest_rate(dtype))
+        )
 
     def projected(self, state: Array) -> Array:
         """This flow keeps to the simplex, so whatever is off it is the integrator's error."""

@@ -3,9 +3,9 @@
 import math
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.nn import logsumexp
 from jax.typing import DTypeLike
 
 from replijax._solvers import logs as lg
@@ -36,13 +36,14 @@ def log_model(population: "Replicator", dtype: DTypeLike) -> LogModel:
         """
         excess = (jnp.exp(log_chances) * excesses).sum(axis=-1)
         fine = jnp.log1p(jnp.maximum(excess, -0.9))
-        return lg.refined(logsumexp(log_chances + exponents, axis=-1), fine)[::-1]
+        return lg.refined(lg.log_sum(log_chances + exponents, axis=-1), fine)[::-1]
 
     def excess_of(exponents: Array) -> Array:
         return jnp.expm1(jnp.minimum(exponents, cap))
 
     excesses = excess_of(exponents)
 
+    @jax.jit  # traced once, however often the solvers call it
     def selection(logs: Array) -> tuple[Array, Array, Array]:
         """Each strategy's log fitness, the same less the mean's, and whether that is precise."""
         log_chances = log_terms.log_mate_chances(logs, mates)[None]
@@ -54,12 +55,14 @@ def log_model(population: "Replicator", dtype: DTypeLike) -> LogModel:
         logs = lg.centred(logs)
         gain = selection(logs)[1]
         arrivals = log_terms.log_inflow_per_head(logs, gain[:, None] + log_mutation)
-        return jnp.logaddexp(gain + log_staying, arrivals)
+        return lg.log_add(gain + log_staying, arrivals)
 
     def step(logs: Array) -> Array:
-        parents = lg.moved(logs, selection(logs)[1])
+        # A step rounds the logarithms anyway, so the rough fitness will do, and needs no mean.
+        fitness = lg.log_sum(log_terms.log_mate_chances(logs, mates)[None] + exponents, axis=-1)
+        parents = jnp.where(lg.is_present(logs), jnp.maximum(logs + fitness, lg.lost(dtype)), logs)
         arrivals = log_terms.log_inflow(parents, log_mutation)
-        return lg.normalised(jnp.logaddexp(parents + log_staying, arrivals))
+        return lg.normalised(lg.log_add(parents + log_staying, arrivals))
 
     def noise(logs: Array) -> Array:
         fitness, gain, precise = selection(logs)
@@ -71,4 +74,4 @@ def log_model(population: "Replicator", dtype: DTypeLike) -> LogModel:
         size += (jnp.exp(jnp.minimum(logs + gain, 0)) * size).sum() + 16 * leaving
         return log_terms.roundings(logs.dtype) * size
 
-    return LogModel(rates, noise, step)
+    return LogModel(jax.jit(rates), jax.jit(noise), jax.jit(step))
