@@ -20,6 +20,9 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+        # It is also a third as long without LLVM's optimiser. The tuned kernels ask for that
+        # themselves, and the long differential run has it throughout.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
         # JAX 0.10 logs a false alarm about CPU features for each kernel that it loads.
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 

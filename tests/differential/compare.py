@@ -202,7 +202,8 @@ def compare(shape, flow, seeds, checks=tuple(ONE_IN)):
                     counts[name, outcome] += 1
                 if outcome in ("wrong", "flagged"):
                     notable.append(
-                        f"{outcome}: {name} of {shape}, {flow}, {case.seed}: {case.flavour}, beta {case.beta:g}, nu {case.nu:g}"
+                        f"{outcome}: {name} of {shape}, {flow}, {case.seed}: "
+                        f"{case.flavour}, beta {case.beta:g}, nu {case.nu:g}"
                     )
     return counts, notable
 

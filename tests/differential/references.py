@@ -165,7 +165,7 @@ def growth_rates(case, state):
 def _eigenvalues(matrix):
     if len(matrix) == 1:
         return [matrix[0, 0]]
-    # mpmath's iteration fails on a repeated eigenvalue, which this splits far below any that counts.
+    # mpmath's iteration fails on a repeated eigenvalue, which this splits by next to nothing.
     split = mpmath.diag(range(len(matrix))) * mpmath.mpf(10) ** -25
     return mpmath.eig(matrix + split, right=False)
 

@@ -123,15 +123,14 @@ def test_the_unit_of_payoff_changes_no_equilibrium_or_fold(unit):
     assert (fold.kind, fold.parameters["F"]) == ("fold", pytest.approx(8.841848, abs=1e-6))
 
 
-def test_a_huge_penalty_does_not_pass_a_stall_off_as_rest():
+def test_a_huge_penalty_stalls_nothing():
     def flow(penalty):
         return rx.ContinuousReplicator(rx.games.Matrix([[-1, 4, 0], [0, 2, 0], [-penalty] * 3]))
 
     start = [0.1, 0.8, 0.1]
-    with pytest.warns(rx.ConvergenceWarning, match="stopped by rounding"):
-        assert rx.fixed_point(flow(1e6), start).status == "stalled"
-    with pytest.warns(rx.ConvergenceWarning, match="stopped by rounding"):
-        assert rx.sweep(flow(1e16), {}, start=start).status == "stalled"
+    np.testing.assert_allclose(rx.fixed_point(flow(1e6), start).state, [2 / 3, 1 / 3, 0], atol=1e-5)
+    run = rx.simulate(flow(1e16), 60, start=start)
+    np.testing.assert_allclose(run.final_state, [2 / 3, 1 / 3, 0], atol=1e-9)
     neutral_edge = rx.ContinuousReplicator(rx.games.Matrix([[1, 1, 0], [1, 1, 2], [0, 0, 0]]))
     assert (rx.sweep(neutral_edge, {"nu": [0, 0.1]}, start=start).status == "converged").all()
     settled = rx.sweep(flow(100), {}, start=start)

@@ -130,9 +130,9 @@ def test_the_accelerator_form_is_right_and_every_kernel_lowers(accelerator_form,
     rx.simulate(flow, 2, **single)
 
     assert {name for name, *_ in calls} == {
-        "map_kernel",
+        "tuned_kernel",
+        "careful_kernel",
         "limit_kernel",
-        "doubt_kernel",
         "runs_kernel",
         "first_states_kernel",
     }

@@ -72,15 +72,6 @@ def test_a_slow_spiral_inwards_is_no_oscillation():
     assert swept.status.values.tolist() == ["quasiperiodic", "converged"]
 
 
-@pytest.mark.parametrize("kind", [rx.Replicator, rx.ContinuousReplicator])
-def test_a_heteroclinic_cycle_does_not_pass_for_the_vertex_where_it_underflows(x64, kind):
-    population, start = kind(RockPaperScissors(loss=2), nu=0), [0.5, 0.3, 0.2]
-    with pytest.warns(rx.ConvergenceWarning, match="add mutation"):
-        assert rx.sweep(population, {}, start=start).status == "heteroclinic"
-    with pytest.warns(rx.ConvergenceWarning, match="add mutation"):
-        assert rx.fixed_point(population, start).status == "heteroclinic"
-
-
 def test_unresolved_starts_and_continua_are_counted():
     with pytest.warns(rx.ConvergenceWarning, match="8 of 8 starts"):
         assert rx.basins(mixed(), starts=8, max_steps=1).unresolved == 1

@@ -160,3 +160,19 @@ def test_bad_input_is_refused():
         rx.InputError, match="takes a Moran or PairwiseComparison, not a Replicator"
     ):
         rx.fixation_probabilities(rx.Replicator(COORDINATION))
+
+
+def test_a_fitness_of_exactly_zero_is_valid():
+    # A lone cooperator earns nothing, so it never has a child.
+    moran = rx.Moran(rx.games.Matrix([[3, 0], [5, 1]], ["C", "D"]), size=10, fitness="linear")
+    defectors = np.arange(1, 10)
+    odds = 3 * (9 - defectors) / (5 * (10 - defectors) + defectors - 1)
+    expected = [[0.1, 1 / (1 + np.cumprod(odds).sum())], [0, 0.1]]
+    np.testing.assert_allclose(rx.fixation_probabilities(moran), expected, atol=1e-13)
+    np.testing.assert_allclose(rx.rare_mutation_distribution(moran), [0, 1], atol=1e-300)
+    assert rx.sweep(moran, {"beta": [0.5, 1]}).status.values.tolist() == ["completed"] * 2
+    assert rx.stationary_distribution(moran).frequency[1] > 0.99
+    nothing = moran.replace(game=rx.games.Matrix([[3, 0], [5, 0]], ["C", "D"]), nu=0)
+    assert rx.simulate(nothing, 50, start="D").final_state.values.tolist() == [0, 10]
+    with pytest.raises(rx.InputError, match="fitness is negative"):
+        rx.fixation_probabilities(moran.replace(beta=1.001))
