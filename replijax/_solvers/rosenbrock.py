@@ -5,8 +5,9 @@ and they grow without bound as a flow comes to rest. Diffrax's implicit methods 
 stage, whereas this one needs a single small inverse a step.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -87,6 +88,13 @@ def increments(model: LogModel, logs: Array, span: Array) -> tuple[Array, Array,
 
 def attempt(model: LogModel, logs: Array, span: Array, tolerance: Array | float) -> Attempt:
     """Try a step of about `span`, and take it if its error is within `tolerance`."""
+    return attempt_with(model, logs, span, tolerance, None)[0]
+
+
+def attempt_with(
+    model: LogModel, logs: Array, span: Array, tolerance: Array | float, offsets: Array | None
+) -> tuple[Attempt, Array | None]:
+    """As `attempt`. Also gives what the same step makes of some small `offsets`, one a row."""
     assert model.inflow is not None
     precision = jnp.finfo(logs.dtype)
     instant = precision.eps ** (3 / 4) / model.fastest_rate
@@ -96,7 +104,13 @@ def attempt(model: LogModel, logs: Array, span: Array, tolerance: Array | float)
     logs = jnp.where(lifted, fed, logs).astype(logs.dtype)
     span = jnp.where(lifted.any(), jnp.minimum(span, instant / 10), span).astype(logs.dtype)
 
-    change, error, rates = increments(model, logs, span)
+    if offsets is None:
+        (change, error, rates), later = increments(model, logs, span), None
+    else:
+        points = logs[None] + jnp.pad(offsets, ((1, 0), (0, 0)))
+        together = jax.vmap(lambda point: increments(model, point, span))(points)
+        change, error, rates = (it[0] for it in together)
+        later = offsets + (together[0][1:] - change[None])
     # A small spiral must be followed as well as a large one, or the method would damp it.
     motion = jnp.maximum((jnp.exp(logs) * jnp.abs(change)).sum(), jnp.abs(change))
     allowed = jnp.minimum(tolerance, 1e-4 * motion) + 1e-3 * tolerance * (1 + jnp.abs(logs))
@@ -110,11 +124,12 @@ def attempt(model: LogModel, logs: Array, span: Array, tolerance: Array | float)
     after = jnp.where(taken, lg.moved(logs, change), logs)
     following = span * jnp.clip(0.9 * lax.stop_gradient(excess) ** -0.25, 0.1, 6)
     longest = precision.max ** (1 / 2) / model.fastest_rate
-    return Attempt(
+    outcome = Attempt(
         jnp.where(jnp.isfinite(rates).all(), after, jnp.nan),
         jnp.clip(following, instant / 100, longest).astype(logs.dtype),
         jnp.where(taken, span, 0),
     )
+    return outcome, None if later is None else jnp.where(excess <= 1, later, cast(Array, offsets))
 
 
 def integrate(model: LogModel, logs: Array, duration: Array, tolerance: Array) -> Array:
@@ -129,7 +144,7 @@ def integrate(model: LogModel, logs: Array, duration: Array, tolerance: Array) -
         outcome = attempt(model, logs, jnp.minimum(span, left), tolerance)
         return outcome.logs, outcome.span, left - outcome.elapsed, attempts + 1
 
-    first: tuple[Array, ...] = (logs, first_span(model, logs), duration, jnp.int32(0))
+    first: tuple[Array, ...] = (logs, duration, duration, jnp.int32(0))
     logs, _, left, _ = lax.while_loop(unfinished, onwards, first)
     return jnp.where(left > 0, jnp.nan, logs)
 

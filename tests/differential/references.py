@@ -1,5 +1,6 @@
 """The map and the flow in plain NumPy and SciPy, in logarithms."""
 
+import itertools
 import warnings
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import mpmath
 import numpy as np
 from scipy.integrate import odeint
 
-MAP_STEPS, RECORDS = 40_000, 400
+MAP_STEPS, RECORDS, MOST_CALLS = 40_000, 400, 25_000
 
 
 def log_sum(logs, axis):
@@ -36,7 +37,7 @@ def flow_rates(case):
     mates, table = case.mates, case.beta * case.table * case.ways
     gains = np.where(np.eye(case.n), 0, case.mutation)
 
-    def rates(logs, time=None):
+    def rates(logs):
         logs = logs - logs.max()
         shares = np.exp(logs) / np.exp(logs).sum()
         fitness = table @ np.prod(shares**mates, axis=1)
@@ -48,16 +49,26 @@ def flow_rates(case):
 
 def integrate(case, times):
     """The logarithms at these times, or None if the integrator gives up."""
-    with warnings.catch_warnings(action="ignore"):
-        logs, report = odeint(
-            flow_rates(case),
-            np.log(case.start),
-            times,
-            rtol=1e-12,
-            atol=1e-11,
-            mxstep=3000,
-            full_output=True,
-        )
+    rates, calls = flow_rates(case), itertools.count()
+
+    def within_budget(logs, time):
+        if next(calls) > MOST_CALLS:
+            raise TimeoutError
+        return rates(logs)
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            logs, report = odeint(
+                within_budget,
+                np.log(case.start),
+                times,
+                rtol=1e-11,
+                atol=1e-10,
+                mxstep=MOST_CALLS,
+                full_output=True,
+            )
+    except TimeoutError:
+        return None
     return logs - log_sum(logs, 1)[:, None] if "success" in report["message"] else None
 
 

@@ -137,16 +137,16 @@ class Deterministic(Dynamics):
         return steps * self.population.step_duration
 
 
-def shown_to_user(logs: Array) -> tuple[Array, Array]:
-    """The frequencies to call a user's method with, and which of them are stand-ins.
+def shown_to_user(logs: Array) -> tuple[Array, Array, Array]:
+    """The frequencies to call a user's method with, their logarithms, and which are stand-ins.
 
     A method that takes plain frequencies cannot be given 1e-1000. But a strategy that rare has
     the same rate of growth as one at 1e-200, which therefore stands in for it.
     """
     floor = math.log(jnp.finfo(logs.dtype).tiny) * 2 / 3
     held = lax.stop_gradient(logs)
-    shares = jnp.exp(jnp.maximum(held, floor) + (logs - held))
-    return jnp.where(lg.is_present(logs), shares, 0), logs < floor
+    raised = jnp.maximum(held, floor) + (logs - held)
+    return jnp.where(lg.is_present(logs), jnp.exp(raised), 0), raised, logs < floor
 
 
 def measured_noise(rates: Map) -> Map:

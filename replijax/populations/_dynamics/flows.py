@@ -105,15 +105,16 @@ class FlowDynamics(Deterministic):
 
         @jax.jit  # traced once, however often the solvers call it
         def rates(logs: Array) -> Array:
-            shown, _ = shown_to_user(lg.centred(logs))
+            shown, raised, _ = shown_to_user(lg.centred(logs))
             velocity = definition(shown)
             drained = (shown < precision.eps**0.75) & (velocity < -slack)
             leaves = drained.any() | (jnp.abs(velocity.sum()) > slack)
-            growth = jnp.where(shown > 0, velocity / jnp.where(shown > 0, shown, 1), 0)
+            # The derivative of a quotient would square the tiny frequency, and overflow.
+            growth = jnp.where(shown > 0, velocity * jnp.exp(-raised), 0)
             return jnp.where(leaves, jnp.nan, growth)
 
         def inflow(logs: Array) -> Array:
-            shown, hidden = shown_to_user(logs)
+            shown, _, hidden = shown_to_user(logs)
             velocity = definition(shown)
             # A stand-in's own growth is no inflow, and is far too small to be taken for one.
             return lg.log_of(jnp.where(hidden & (velocity <= jnp.sqrt(shown)), 0, velocity))

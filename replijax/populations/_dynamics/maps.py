@@ -43,13 +43,13 @@ class MapDynamics(Deterministic):
         @jax.jit  # traced once, however often the solvers call it
         def outcome(logs: Array) -> tuple[Array, Array]:
             logs = lg.centred(logs)
-            shown, hidden = shown_to_user(logs)
+            shown, raised, hidden = shown_to_user(logs)
             after = plain(shown)
             # What a strategy gets even when it is absent is inflow, and not growth.
             fed = plain(lax.stop_gradient(jnp.where(hidden, 0, shown))) > 0
             scaled = hidden & ~fed
             reached = jnp.log(jnp.maximum(after, precision.tiny))
-            growth = reached - jnp.log(jnp.maximum(shown, precision.tiny))
+            growth = jnp.where(shown > 0, reached - raised, 0)
             rates = jnp.where(scaled, growth, reached - logs)
             following = jnp.where(scaled, logs + growth, reached)
             # If the user's arithmetic underflows, the depth is unknown, and so is the time of any
