@@ -15,6 +15,7 @@ SEPARATION = 1e-7  # of a shadow, in the logarithms
 DEEPEST = -1e9  # statistics count any deeper logarithm as this, so that its square is finite
 MAP_CLOSE, FLOW_CLOSE = 1e-6, 1e-4  # a return this near may be a period; a flow's is relative
 LONGEST_NEAR_PERIOD = 64
+FLOW_TOLERANCE = 1e-7  # of a step; the orbit stays on its attractor, so errors do not add up
 
 
 class Returns(NamedTuple):
@@ -131,7 +132,7 @@ class Watcher:
         )
 
     def _flow(self, watch: Watch, time: Array, heading: Array) -> _Move:
-        logs, tolerance = watch.logs, rosenbrock.long_run_tolerance(watch.logs)
+        logs, tolerance = watch.logs, FLOW_TOLERANCE
         (after, span, elapsed), offsets = rosenbrock.attempt_with(
             self.model, logs, watch.span, tolerance, SEPARATION * watch.shadows
         )
@@ -168,7 +169,7 @@ class Watcher:
 
 
 def _returned(returns: Returns, distance: Array, gained: Array, close: Array | float) -> Returns:
-    """Note a return at this `distance`, after the moments have `gained` so much in the last step."""
+    """Note a return at this `distance`. The moments have `gained` so much in the last step."""
     seen = returns.seen + 1
     # The period is picked loosely and confirmed strictly. Picked strictly, a cycle that attracts
     # in alternation would close first at twice its period.

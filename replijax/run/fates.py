@@ -24,7 +24,8 @@ from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.run.batches import joined, overwrite, rows_of
 from replijax.run.blocks import Points, run_task, with_floor
 
-FIRST_ROUND, ROUND_GROWTH, LONGEST_ROUND = 256, 8, 2**17
+FIRST_ROUND, ROUND_GROWTH = 256, 8
+LONGEST_ROUND, LONGEST_WINDOW = 2**15, 2**16  # in logarithms; Ctrl-C waits for one of these
 TUNED_STEPS = 2**19  # past these, leaps are the quicker way
 CREEPING_STEPS = 2**14  # and past these, for a point that has hardly moved at all
 FLOAT32_STEPS = 2048  # a point that needs more is too nearly neutral for float32
@@ -68,11 +69,11 @@ def find_fates_on_threads(
     return joined([parts[share] for share in range(len(shares))])
 
 
-def _rounds(max_steps: int) -> Iterator[tuple[int, int]]:
+def _rounds(max_steps: int, longest: int) -> Iterator[tuple[int, int]]:
     """The step at which each round begins, and that at which it ends."""
     done = 0
     while done < max_steps:
-        limit = min(max(FIRST_ROUND, done * ROUND_GROWTH), done + LONGEST_ROUND, max_steps)
+        limit = min(max(FIRST_ROUND, done * ROUND_GROWTH), done + longest, max_steps)
         yield done, limit
         done = limit
 
@@ -82,7 +83,7 @@ def _tuned_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: i
     present = logs > 2 * lg.lost(float)
     starts = with_floor(np.exp(logs), present, batch.dtype)
     moving, end = np.arange(batch.size), None
-    for done, limit in _rounds(min(max_steps, TUNED_STEPS)):
+    for done, limit in _rounds(min(max_steps, TUNED_STEPS), TUNED_STEPS):
         before = starts if end is None else end.state[moving]
         settings = (np.int32(done), np.int32(limit), batch.dtype.type(tolerance))
         latest = run_task(
@@ -134,7 +135,7 @@ def _careful_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps:
         zeros.astype(bool),
     )
     moving, watched_at = np.arange(count), FIRST_ROUND
-    for done, limit in _rounds(max_steps):
+    for done, limit in _rounds(max_steps, LONGEST_ROUND):
         walk.path[moving] = 0
         before = rows_of(walk, moving)
         settings = (np.int32(done), np.int32(limit), dtype.type(tolerance))
@@ -143,9 +144,7 @@ def _careful_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps:
         winds = (after.path > WINDING * np.abs(after.logs - before.logs) + 1e-4).any(axis=1)
         winds &= latest.code == Code.MAX_STEPS
         if dtype == np.float64 and (limit >= 3 * watched_at or limit == max_steps):
-            _name_orbits(
-                batch, walk, moving[winds], min(max(limit // 2, 2), LONGEST_ROUND // 2), fates
-            )
+            _name_orbits(batch, walk, moving[winds], min(max(limit // 2, 2), LONGEST_WINDOW), fates)
             watched_at = limit
         if not len(moving := moving[end.code[moving] == Code.MAX_STEPS]):
             break

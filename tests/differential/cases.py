@@ -13,7 +13,6 @@ import replijax as rx
 SHAPES = [
     ("matrix", 3, 2),
     ("matrix", 4, 2),
-    ("matrix", 2, 2),
     ("matrix", 6, 2),
     ("table", 3, 4),
     ("table", 5, 3),

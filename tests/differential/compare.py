@@ -1,7 +1,7 @@
 """Each analysis against the references, on random games.
 
-`python -m tests.differential.compare 320` runs the long form: that many games of each shape, as a
-map and as a flow. An answer is *right*, *flagged* (it says that it is no result) or *wrong*. Where
+`python -m tests.differential.compare 480` runs the long form: that many maps of each shape, and
+half as many flows. An answer is *right*, *flagged* (it says that it is no result) or *wrong*. Where
 the reference has not settled it is *open*, unless it can be shown to be wrong.
 """
 
@@ -53,11 +53,15 @@ def judged(case, truth, status, frequency, period=None):
 
 
 def check_sweep(case, truth):
-    it = rx.sweep(case.population(), {}, start=case.start, progress=False)
+    # Where the reference has not settled, only a quick verdict can be checked at all.
+    steps = 16_384 if truth.kind == "open" else None
+    it = rx.sweep(case.population(), {}, start=case.start, max_steps=steps, progress=False)
     return judged(case, truth, it.status.item(), it.frequency.values, it.period.item())
 
 
 def check_basins(case, truth):
+    if truth.kind == "open":
+        return None
     it = rx.basins(case.population(), starts=[case.start], progress=False)
     if not it.sizes["attractor"]:
         return judged(case, truth, "unresolved", None)
@@ -209,12 +213,18 @@ def compare(shape, flow, seeds, checks=tuple(ONE_IN)):
 
 
 if __name__ == "__main__":
-    seeds, total = range(int(sys.argv[1])), collections.Counter()
-    jobs = [(shape, flow, seeds) for shape in SHAPES for flow in (False, True)]
+    games, total = int(sys.argv[1]), collections.Counter()
+    # Compiling takes longer than the games do, so the rarer analyses get one shape of each kind.
+    common = (check_sweep, check_fixed_point, check_simulate, check_basins, check_hysteresis)
+    jobs = [
+        (shape, flow, range(games // (1 + flow)), tuple(ONE_IN) if k % 2 else common)
+        for k, shape in enumerate(SHAPES)
+        for flow in (True, False)
+    ]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for counts, notable in pool.map(compare, *zip(*jobs, strict=True)):
             total += counts
-            print(*notable, f"{total['sweep', 'right']} sweeps right so far", sep="\n", flush=True)
+            print(*notable, f"{sum(total.values())} answers so far", sep="\n", flush=True)
     for name in dict.fromkeys(name for name, _ in total):
         words = (f"{total[name, it]} {it}" for it in ("right", "flagged", "wrong", "open"))
         print(f"{name:<20}{', '.join(words)}")

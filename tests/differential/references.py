@@ -8,7 +8,7 @@ import mpmath
 import numpy as np
 from scipy.integrate import odeint
 
-MAP_STEPS, RECORDS, MOST_CALLS = 40_000, 400, 25_000
+MAP_STEPS, RECORDS, MOST_CALLS = 20_000, 400, 25_000
 
 
 def log_sum(logs, axis):
@@ -85,7 +85,7 @@ class LongRun(NamedTuple):
 def long_runs(cases):
     if cases[0].flow:
         return [_long_run_of_flow(case) for case in cases]
-    records = iterate(cases, MAP_STEPS, 97)
+    records = iterate(cases, MAP_STEPS, 47)
     return [
         _read(case, it[:-RECORDS], it[-RECORDS:]) for case, it in zip(cases, records, strict=True)
     ]

@@ -26,7 +26,7 @@ def cascade_orbit(beta, steps):
     return shares[steps:]
 
 
-@pytest.mark.parametrize("distance", [1e-2, 1e-4, 1e-6])
+@pytest.mark.parametrize("distance", [1e-2, 1e-4, pytest.param(1e-6, marks=pytest.mark.slow)])
 def test_the_period_is_the_shortest_on_both_sides_of_each_flip(distance):
     beta = (np.array(FLIPS)[:, None] + [-distance, distance]).ravel()[0 if distance > 1e-5 else 2 :]
     swept = rx.sweep(CASCADE, {"beta": beta})
@@ -47,6 +47,7 @@ def test_across_the_cascade_chaos_has_its_average_and_every_cycle_its_period():
         assert cell.frequency[0] == pytest.approx(orbit.mean(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_cycle_that_attracts_slowly_in_a_spiral_is_not_quasiperiodic():
     class Swinging(own.Logit):
         def step(self, x):
@@ -64,11 +65,15 @@ def test_a_cycle_that_attracts_slowly_in_a_spiral_is_not_quasiperiodic():
 
 
 def test_one_chaotic_attractor_is_counted_once():
-    for population in (CASCADE.replace(beta=4.3), rx.ContinuousReplicator(Matrix(CHAOS))):
-        starts = np.random.default_rng(0).dirichlet([200] * len(population.strategies), 4)
-        result = rx.basins(population, starts=starts)
-        assert result.kind.values.tolist() == ["chaotic"]
-        assert result.fraction.item() == 1
+    result = rx.basins(CASCADE.replace(beta=4.3), starts=8)
+    assert (result.kind.values.tolist(), result.fraction.item()) == (["chaotic"], 1)
+
+
+@pytest.mark.slow
+def test_so_is_that_of_a_flow():
+    starts = np.random.default_rng(0).dirichlet([200] * 4, 4)
+    result = rx.basins(rx.ContinuousReplicator(Matrix(CHAOS)), starts=starts)
+    assert (result.kind.values.tolist(), result.fraction.item()) == (["chaotic"], 1)
     # Away from the boundary, the time average of a matrix game's flow is its interior rest point.
     rest = np.linalg.solve(CHAOS, np.ones(4))
     np.testing.assert_allclose(result.state[0], rest / rest.sum(), atol=0.01)

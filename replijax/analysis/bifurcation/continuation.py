@@ -94,9 +94,12 @@ def continuation(
         )
 
     def monitor(point: Point) -> np.ndarray:
-        # The logarithm keeps a rate that grows exponentially from seeming about to cross zero.
-        growth = np.arcsinh(population.dynamics.growth_rates(eigenvalues(point)) / unit)
-        return np.append(growth, point.tangent[-1])
+        growth = population.dynamics.growth_rates(eigenvalues(point))
+        if not population.dynamics.is_flow:
+            # A map's eigenvalue is exponential in the payoffs, and as it shrinks from 1e100 it
+            # would for ever seem about to cross. Its logarithm does not.
+            growth = np.where(growth > 0, np.log1p(np.abs(growth)), growth)
+        return np.append(growth / unit, point.tangent[-1])
 
     with backend.exact_arithmetic():
         [low], [high] = (scaling.coordinates([it]) for it in sorted((begin, end)))
