@@ -96,9 +96,11 @@ def _verdict(
         closed = loosely & (steady | (returns.worst <= AGREEMENT * returns.reach))
     else:
         loosely = repeats & (returns.worst <= MAP_CLOSE)
-        closed = repeats & (returns.worst <= 1e-9)
+        # Beside a flip, rounding stops the approach early, and a multiple then returns exactly.
+        closed = repeats & (returns.worst <= jnp.where(returns.nearest < 1e-12, 1e-7, 1e-9))
+    drawn_in = stretch < -(FLOW_CLOSE if model.is_flow else MAP_CLOSE) * returns.seen / 2
     # A cycle that attracts slowly looks steady too, but draws its shadow in.
-    wanders = steady & ~loosely & ~parting & (stretch > -AGREEMENT * returns.seen / 2)
+    wanders = steady & ~loosely & ~parting & ~drawn_in & jnp.isfinite(stretch)
     both = jnp.stack([early.stretch[0], stretch])
     chaotic = (both.min() > jnp.maximum(CHAOTIC_STRETCH, both.max() / 2)) & (
         window >= CHAOTIC_WINDOW
@@ -118,6 +120,6 @@ def _verdict(
         code,
         jnp.where((code == Code.CYCLE.value) & (not model.is_flow), returns.period, 0),
         spread,
-        jnp.where(closed, stretch > -0.5, jnp.abs(second) < 2),
+        jnp.where(closed, ~drawn_in, jnp.abs(second) < 2),
         jnp.where(nearly, returns.near_period, 0),
     )
