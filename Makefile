@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: phases test lint benchmark notebooks check-notebooks
+.PHONY: phases test test-long lint benchmark notebooks check-notebooks
 
 # Both planes of the paper's Fig. 1.
 phases: $(VENV)/.installed
@@ -12,6 +12,11 @@ phases: $(VENV)/.installed
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# The tests marked slow, then over 5,000 random games against the references.
+test-long: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/python -m tests.differential.compare 480
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
