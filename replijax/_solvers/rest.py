@@ -41,7 +41,9 @@ class Outlook(NamedTuple):
     still: Array  # nothing moves but what is dying out
 
 
-def relative_motion(model: LogModel, logs: Array, here: Linearised) -> tuple[Array, Array, Array]:
+def relative_motion(
+    model: LogModel, logs: Array, here: Linearised, leader: Array
+) -> tuple[Array, Array, Array]:
     """The motion of the frequencies in units of themselves, its Jacobian, and its noise."""
     own, slopes, noise = here
     if not model.is_flow:
@@ -50,7 +52,6 @@ def relative_motion(model: LogModel, logs: Array, here: Linearised) -> tuple[Arr
         own, slopes = jnp.expm1(capped), jnp.exp(capped)[:, None] * slopes
         noise = noise * jnp.exp(capped) + jnp.finfo(logs.dtype).eps * jnp.abs(own)
     # The leader's share is what the others leave, which keeps the sum at 1.
-    leader = logs.argmax()
     jacobian = slopes + jnp.diag(own)
     jacobian -= jacobian[:, leader][:, None] * jnp.exp(logs - logs[leader])[None]
     return own, jacobian, noise
@@ -59,7 +60,7 @@ def relative_motion(model: LogModel, logs: Array, here: Linearised) -> tuple[Arr
 def look_ahead(model: LogModel, logs: Array, here: Linearised, wanted: Array) -> Outlook:
     """Follow the linearised dynamics for as long as they can be trusted, if that is `wanted`."""
     n, shares = len(logs), jnp.exp(logs)
-    motion, jacobian, noise = relative_motion(model, logs, here)
+    motion, jacobian, noise = relative_motion(model, logs, here, logs.argmax())
     is_leader = jnp.arange(n) == logs.argmax()
     free = lg.is_present(logs) & ~is_leader
     motion = jnp.where(free, lg.denoised(motion, noise + noise[logs.argmax()]), 0)

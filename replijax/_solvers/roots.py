@@ -23,6 +23,7 @@ RESOLVED = 4  # in units of rounding, a slope below this may as well be zero
 class Examined(NamedTuple):
     """The dynamics linearised at a point that may be a root."""
 
+    logs: Field  # with a share for each absent strategy that others feed
     jacobians: Field  # in relative units: as it is, then with its uncertainty added in four ways
     uncertainty: Field  # relative, of the point's position
     imbalance: Field  # its largest rate, in units of rounding
@@ -68,7 +69,7 @@ def search(model: LogModel, guess: Array, in_logs: Array) -> Array:
 
     def solve(logs: Array, rates: Array, slopes: Array) -> Array:
         here = lg.Linearised(rates, slopes, lg.total_noise(model, logs, slopes))
-        motion, jacobian, noise = relative_motion(model, logs, here)
+        motion, jacobian, noise = relative_motion(model, logs, here, logs.argmax())
         logarithmic = lg.against_leader(logs, rates, slopes)[::-1]
         jacobian, motion, noise = jax.tree.map(
             lambda a, b: jnp.where(in_logs, a, b),
@@ -101,10 +102,11 @@ def search(model: LogModel, guess: Array, in_logs: Array) -> Array:
 def examine(model: LogModel, logs: Array) -> Examined:
     """Linearise at these logarithms, and again as far beside them as rounding leaves open."""
     logs = fed(model, logs)
+    leader = logs.argmax()  # of two that tie, the same one throughout
 
     def linearised(logs: Array) -> tuple[Array, Array, Array]:
         logs = lg.as_invaders(logs)
-        return relative_motion(model, logs, lg.linearised(model, logs))
+        return relative_motion(model, logs, lg.linearised(model, logs), leader)
 
     def look(offset: Array, sign: Array) -> tuple[Array, tuple[Array, ...]]:
         motion, jacobian, noise = linearised(lg.moved(logs, sign * offset))
@@ -118,4 +120,4 @@ def examine(model: LogModel, logs: Array) -> Examined:
     signs = jnp.array([0, 1, -1], logs.dtype)
     jacobians, noises, uncertainty, imbalance = lax.scan(look, jnp.zeros_like(logs), signs)[1]
     rounded = jacobians[:1] + signs[1:, None, None] * jnp.diag(noises[0])[None]
-    return Examined(jnp.concatenate([jacobians, rounded]), uncertainty[0], imbalance[0])
+    return Examined(logs, jnp.concatenate([jacobians, rounded]), uncertainty[0], imbalance[0])

@@ -62,7 +62,7 @@ def spectra(
 ) -> Spectra:
     """The eigenvalues and the stability at each row of `logs`, with these parameters if given."""
     dynamics, seen = population.dynamics, examine(population, logs, columns)
-    values = by_growth(population, without_leader(seen.jacobians, logs[:, None]))
+    values = by_growth(population, without_leader(seen.jacobians, seen.logs[:, None]))
     growth = dynamics.growth_rates(values)
     labels = [stability(*it) for it in zip(growth, np.abs(values[:, 0]), strict=True)]
     return Spectra(

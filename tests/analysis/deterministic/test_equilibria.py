@@ -65,3 +65,9 @@ def test_a_continuum_is_one_degenerate_entry(payoffs, isolated, continua):
 def test_a_multiple_root_is_one_point_and_no_continuum():
     [found] = rx.equilibria(matrix_map(np.eye(2), nu=(1 - 1 / (1 + np.tanh(0.5))) / 2))
     assert (found.stability, found.degenerate) == ("nonhyperbolic", False)
+
+
+def test_twins_that_tie_for_the_lead_are_no_sign_of_doubt():
+    [found] = rx.equilibria(matrix_map([[1, 1, 0], [1, 1, 0], [0, 0, 0]], nu=0.3), starts=20)
+    assert found.state[0] == pytest.approx(found.state[1])
+    assert found.stability == "stable"
