@@ -23,6 +23,8 @@ def is_built_in(cls: type) -> bool:
 
 def overridden(model: object, built_in: type) -> set[str]:
     """The methods and properties of `built_in` that the class of `model` has replaced."""
+    if type(model) is built_in:
+        return set()
     return {
         name
         for name in dir(built_in)

@@ -5,6 +5,7 @@ stepped over, and each one ends up inside a step short enough to interpolate in.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -162,7 +163,7 @@ def _may_hide_a_crossing(
         return True
     if len(points) < 2:
         return False
-    last, latest = (np.linalg.norm(b.at - a.at) for a, b in (points[-2:], (points[-1], point)))
+    last, latest = math.dist(points[-2].at, points[-1].at), math.dist(points[-1].at, point.at)
     foreseen = monitors[-1] + (monitors[-1] - monitors[-2]) * latest / last
     margin = np.maximum(np.abs(monitors[-1]), np.abs(watched))
     return bool((np.abs(watched - foreseen) > margin / 2 + 1e3 * NOISE).any())

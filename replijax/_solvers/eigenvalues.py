@@ -3,13 +3,15 @@
 import numpy as np
 
 
-def within_simplex(jacobians: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """Jacobians on moves that keep the sum at 1, with the most frequent strategy eliminated.
+def within_simplex(jacobian: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """A Jacobian on moves that keep the sum at 1, with the most frequent strategy eliminated.
 
     Eliminating a rare one would mix its rates, which may be huge, into all the others.
     """
-    leader = states.argmax(axis=-1)[..., None, None]
-    return without_leader(jacobians - np.take_along_axis(jacobians, leader, axis=-1), states)
+    leader = state.argmax()
+    others = np.arange(len(state)) != leader
+    rows = jacobian[others]
+    return rows[:, others] - rows[:, leader, None]
 
 
 def without_leader(matrices: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -77,7 +77,8 @@ def drift_at(population: DeterministicPopulation, states: np.ndarray) -> np.ndar
 
 def rate_unit(population: DeterministicPopulation) -> float:
     """The usual size of the drift. It follows the unit of payoff, which must change no verdict."""
-    return float(in_calls(_drift_kernel, population, np.eye(len(population.strategies))[:1])[1][0])
+    vertex = np.eye(len(population.strategies))[:1]
+    return float(in_calls(_drift_kernel, population, vertex, width=1)[1][0])
 
 
 def in_calls(
@@ -85,10 +86,11 @@ def in_calls(
     population: DeterministicPopulation,
     states: object,
     columns: Columns | None = None,
+    width: int = 32,
 ) -> Any:
     """Run `kernel(population, columns, states)` in float64, on a few rows of `states` at a time."""
-    width = int(np.clip(10**5 // population.dynamics.table_size, 1, 32))
     batch = Batch.of(population, columns or {}, len(jax.tree.leaves(states)[0]), np.float64)
+    width = int(np.clip(10**5 // population.dynamics.table_size, 1, width))
     with backend.exact_arithmetic():
         parts = [
             kernel(batch.population, call.columns, rows_of(states, call.rows))
@@ -100,7 +102,7 @@ def in_calls(
 def resting_state(population: DeterministicPopulation, start: Start) -> np.ndarray:
     """The fixed point that `start` leads to, or already is. Anything else is refused."""
     state = checks.frequencies(start, population.strategies)[None]
-    drift, unit = in_calls(_drift_kernel, population, state)
+    drift, unit = in_calls(_drift_kernel, population, state, width=1)
     if (np.abs(drift) <= 1e-11 * unit * state).all():
         return state[0]
     with backend.exact_arithmetic():

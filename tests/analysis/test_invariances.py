@@ -116,3 +116,14 @@ def test_a_wide_span_keeps_the_papers_close_folds(span):
     population = rx.Replicator(rx.games.PunishingInstitutions(rho=1.8))
     folds = [it.parameters["r"] for it in rx.continuation(population, "r", span, "D").bifurcations]
     assert folds == pytest.approx([8.9815295, 8.9812757], abs=1e-7)
+
+
+@KINDS
+def test_a_mutation_too_rare_to_matter_changes_no_eigenvalue_along_a_branch(kind):
+    population = kind(Matrix([[0, -1, 1], [0.3, 1, 0], [0.2, -2, 0]]), nu=1e-30)
+    branch = rx.continuation(population, "beta", (1, 2), [0.1, 0.8, 0.1])
+    rates = np.outer(branch.parameters["beta"], [-2, -3])
+    np.testing.assert_allclose(
+        branch.eigenvalues, rates if kind is rx.ContinuousReplicator else np.exp(rates)
+    )
+    assert set(branch.stability) == {"stable"}

@@ -11,12 +11,14 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from replijax._core import checks, provenance
+from replijax._core.aliases import Columns
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers import logs as lg
 from replijax._solvers.arclength import Path, Point
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
 
+UNRESOLVED = 1e-14
 EARLY_ENDS = {
     "stalled": "Newton's method failed even at the shortest step; the branch may end or be "
     "singular there",
@@ -147,6 +149,20 @@ def checked_span(
     return float(ends[0]), float(ends[1])
 
 
+def _logs_along(
+    population: DeterministicPopulation, states: np.ndarray, parameters: Columns
+) -> np.ndarray:
+    """The logarithms of a branch's states, in which a frequency below `UNRESOLVED` is mere noise.
+
+    Where mutation holds up such a strategy, a share of the right size takes its place.
+    """
+    logs, unresolved = lg.log_on_host(states, float), (states > 0) & (states < UNRESOLVED)
+    if not unresolved.any():
+        return logs
+    fed = linear.examine(population, lg.log_on_host(states * ~unresolved, float), parameters).logs
+    return np.where(unresolved & (fed > lg.lost(float)), fed, logs)
+
+
 def trace_branch(
     population: DeterministicPopulation,
     path: Path,
@@ -189,7 +205,7 @@ def trace_branch(
     along = [parameters_at(point) for _, point in marked]
     parameters = {name: np.array([row[name] for row in along]) for name in scaling.names}
     states = np.array([point.at[:n] for _, point in marked]).clip(0)
-    seen = linear.spectra(population, lg.log_on_host(states, float), parameters)
+    seen = linear.spectra(population, _logs_along(population, states, parameters), parameters)
     # Every point of a curve in two parameters is a bifurcation.
     is_special = np.array([bool(kind) or len(parameters) > 1 for kind, _ in marked])
     return Branch(

@@ -87,15 +87,16 @@ def continuation(
 
     unit = _unit(population, name, (begin, end))
 
+    dynamics = population.dynamics
+
     def eigenvalues(point: Point) -> np.ndarray:
-        """Of the drift's Jacobian, the fastest-growing first."""
-        return linear.by_growth(
-            population, unit * within_simplex(point.jacobian[:, :n], point.at[:n])
-        )
+        """Of the drift's Jacobian, in no order."""
+        return unit * np.linalg.eigvals(within_simplex(point.jacobian[:, :n], point.at[:n]))
 
     def monitor(point: Point) -> np.ndarray:
-        growth = population.dynamics.growth_rates(eigenvalues(point))
-        if not population.dynamics.is_flow:
+        """The growth rates, the largest first, and then the heading in the parameter."""
+        growth = -np.sort(-dynamics.growth_rates(eigenvalues(point)))
+        if not dynamics.is_flow:
             # A map's eigenvalue is exponential in the payoffs, and as it shrinks from 1e100 it
             # would for ever seem about to cross. Its logarithm does not.
             growth = np.where(growth > 0, np.log1p(np.abs(growth)), growth)
@@ -193,7 +194,8 @@ def _special_points(
     found: list[tuple[str, Point]] = []
     for index in np.flatnonzero(crossed):
         point = path.locate(a, b, lambda point, i=index: path.monitor(point)[i])  # type: ignore[misc]
-        critical = eigenvalues(point)[index]
+        values = eigenvalues(point)
+        critical = values[np.argsort(-population.dynamics.growth_rates(values))[index]]
         if abs(critical.imag) > max(
             100 * abs(population.dynamics.growth_rates(critical)), 1e-5 * unit
         ):

@@ -63,7 +63,7 @@ def equilibria(
     population = population.identified()
     n = checks.whole("the number of strategies", len(population.strategies), 2, MAX_STRATEGIES)
     guesses = _guesses(n, checks.whole("starts", starts, 1, MAX_STARTS), checks.seed(seed))
-    if not np.isfinite(linear.drift_at(population, np.full((1, n), 1 / n))).all():
+    if not np.isfinite(linear.examine(population, np.log(np.full((1, n), 1 / n))).imbalance).all():
         raise InputError(f"{population.game} has a payoff that is not finite; check the game")
     # A few of the guesses also go by steps in the logarithms, those on the faces' centres first.
     again = np.concatenate([guesses[: 2**n - 1], guesses[2**n - 1 :: 8]])

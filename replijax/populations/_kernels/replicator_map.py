@@ -50,7 +50,7 @@ class ReplicatorMap(MapDynamics):
 
     def drifter(self, dtype: DTypeLike) -> Map:
         """The change in one step, with all its digits even if selection is very weak."""
-        population, step = self.population, self.stepper(dtype)
+        population = self.population
         exponents = jnp.asarray(population.beta, dtype) * without_offset(
             payoff_table(population.game, dtype)
         )
@@ -64,11 +64,17 @@ class ReplicatorMap(MapDynamics):
             # Fitness less 1 has no 1 in it to cancel, as the step less the state has.
             excess = matmul(excesses, mate_chances(state / state.sum(), population.mates()))
             mean = (state * excess).sum() / state.sum()
-            is_weak = (jnp.abs(mean) < 0.5) & (exponents.max() < cap)
-            selection = state * (excess - mean) / jnp.where(is_weak, 1 + mean, 1)
-            parents = state + selection
-            mutation = matmul(parents, changes) - parents * changes.sum(axis=1)
-            return jnp.where(is_weak, selection + mutation, step(state) * state.sum() - state)
+            # That serves unless the mean fitness is far below 1, or some fitness overflows.
+            serves = (mean > -0.5) & (exponents.max() < cap)
+
+            def by_excess() -> Array:
+                selection = state * (excess - mean) / jnp.where(serves, 1 + mean, 1)
+                parents = state + selection
+                return selection + matmul(parents, changes) - parents * changes.sum(axis=1)
+
+            return lax.cond(
+                serves, by_excess, lambda: self.stepper(dtype)(state) * state.sum() - state
+            )
 
         return drift
 
