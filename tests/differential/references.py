@@ -114,6 +114,11 @@ def _read(case, records, last):
     stirring = 0 < case.nu < 1e-3 and case.flavour != "real" and not (case.flow and case.nu > 1e-20)
     rising = (late[-1] < -9) & (late[-1] > late.min(axis=0) + 1e-7 + 1e-9 * abs(late[-1]))
     if change < 1e-3 and not rising.any() and not stirring and not _is_creeping(shares):
+        # Under extreme selection, a strategy that is still sinking may be all that holds an
+        # invader down, and for longer than this run.
+        survivors = np.where(late[-1] < np.minimum(late[0] - 1, -20), -1e200, late[-1])
+        if can_be_invaded(case, survivors):
+            return LongRun("open")
         return LongRun("rest", shares[-1], 1e-6 + 10 * change)
     halves = np.array_split(shares[: -len(last)], 2)
     ranges = [np.ptp(it, axis=0).max() for it in halves]
@@ -132,6 +137,15 @@ def _read(case, records, last):
                 return LongRun("oscillation", np.exp(last[-period:]).mean(axis=0), 1e-7, period)
         return LongRun("oscillation", shares.mean(axis=0), 0.25 * max(ranges))
     return LongRun("open")
+
+
+def can_be_invaded(case, logs):
+    """Whether, in a map without mutation, an absent strategy is clearly fitter than the mean."""
+    if case.flow or case.nu:
+        return False
+    fitness = log_sum(case.beta * case.table + np.log(case.ways) + case.mates @ logs, 1)
+    growth = fitness - log_sum(logs + fitness, 0)
+    return bool((growth[logs == -1e200] > 0.01).any())
 
 
 def _is_creeping(shares):

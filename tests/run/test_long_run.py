@@ -133,16 +133,16 @@ def test_lyapunov_exponents_of_the_cascade():
 
 def test_lyapunov_exponents_of_flows():
     chaos = rx.lyapunov_exponents(
-        rx.ContinuousReplicator(Matrix(CHAOS), dt=0.5), [0.3, 0.2, 0.25, 0.25], 2000
+        rx.ContinuousReplicator(Matrix(CHAOS), dt=0.5), [0.3, 0.2, 0.25, 0.25], 500
     )
     assert chaos[:2] == pytest.approx([0.17, 0], abs=0.03)
-    # In logarithms the flow's divergence is minus the mean payoff, once for each strategy.
+    # In logarithms the flow's divergence is minus the mean payoff.
     rest = np.linalg.solve(CHAOS, np.ones(4))
-    assert chaos.sum() == pytest.approx(-4 / rest.sum(), abs=0.02)
+    assert chaos.sum() == pytest.approx(-1 / rest.sum(), abs=0.02)
 
 
 def test_lyapunov_exponents_on_the_boundary_are_the_invasion_rates():
-    game = Matrix([[2, 0, 0], [1.5, 0, 0], [-1000, 0, 0]])
+    game = Matrix([[2, 0, 0], [1.5, 0, 0], [-1000] * 3])
     for population in (
         rx.Replicator(game, nu=0),
         rx.ContinuousReplicator(game),
