@@ -1,3 +1,4 @@
+import gc
 import os
 import shlex
 import tempfile
@@ -8,6 +9,9 @@ from hypothesis import settings
 
 from replijax.cli import main
 
+# Tracing makes millions of small objects, and notes a traceback for each operation.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

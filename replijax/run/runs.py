@@ -25,7 +25,7 @@ class Legs(NamedTuple):
     since: np.ndarray
 
 
-@Kernel
+@Kernel.tuned
 def first_states_kernel(
     population: Population, columns: dict[str, Array], keys: Array, start: Array | None
 ) -> tuple[State, Array]:

@@ -94,6 +94,9 @@ def simulate(
 
     with backend.precision(dtype), progress_bar(steps, "step", progress) as bar:
         keys = threefry.run_keys(seed, np.zeros(1), np.zeros(1))
+        moments = _snapshot_times(
+            snapshots, population, (keys[0], None if resumed else first), began, end
+        )
         if deterministic:
             state = (lg.cast_on_host if resumed else lg.log_on_host)(first, dtype)
             shares = (
@@ -102,8 +105,6 @@ def simulate(
             first = np.exp(first) if resumed else first
         else:
             state, shares = _begin(batch, keys, first, resumed)
-        is_lattice = not deterministic and _is_lattice(state)
-        moments = _snapshot_times(snapshots, state if is_lattice else None, began, end)
         times = np.append(np.arange(began, end, record_every), end)
         recording = _record(batch, keys, state, shares, times, moments, bar)
 
@@ -119,6 +120,7 @@ def simulate(
         leaves[0] = recording.frequency[-1]
     for name, leaf in zip(_state_names(population), leaves, strict=False):
         own = [f"{name}_axis_{axis}" for axis in range(leaf.ndim)]
+        is_lattice = not deterministic and _is_lattice(recording.last)
         like_shares = leaf.shape == shares.shape
         axes = ("y", "x") if is_lattice else dims if like_shares else own
         result[name] = (axes, leaf.copy(), {"time": end})
@@ -207,18 +209,29 @@ def _end_of(
 
 
 def _is_lattice(state: State) -> bool:
-    return isinstance(state, np.ndarray) and state.ndim == 2 and state.dtype.kind in "biu"
+    return getattr(state, "ndim", 0) == 2 and state.dtype.kind in "biu"
 
 
-def _snapshot_times(given: object, sites: np.ndarray | None, began: int, end: int) -> np.ndarray:
+def _snapshot_times(
+    given: object, population: Population, first: tuple, began: int, end: int
+) -> np.ndarray:
     if given is None:
         return np.zeros(0, int)
-    if sites is None:
+    # Only the shape, so that too many snapshots are refused before even one state is made.
+    deterministic = isinstance(population, DeterministicPopulation)
+    sites = (
+        None
+        if deterministic
+        else jax.eval_shape(lambda *it: population.dynamics.first_state(*it), *first)
+    )
+    if sites is None or not _is_lattice(sites):
         raise InputError(
             "snapshots show a Lattice, or another state that is a table of strategy numbers; "
             "leave them out for this population"
         )
     count = len(given) if isinstance(given, Sized) else 1
-    checks.fits_in_memory(f"{count:,} snapshots", count * sites.nbytes, "take fewer")
+    checks.fits_in_memory(
+        f"{count:,} snapshots", count * sites.size * sites.dtype.itemsize, "take fewer"
+    )
     moments = checks.real_array("a snapshot time", given, began, end).ravel()
     return np.unique([checks.whole("a snapshot time", moment) for moment in moments]).astype(int)

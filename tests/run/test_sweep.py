@@ -132,12 +132,15 @@ def test_new_values_grids_and_step_counts_do_not_recompile(caplog):
         rx.simulate(population, steps)
         rx.fixed_point(population)
 
-    with jax.log_compiles():
+    jax.config.update("jax_log_compiles", True)  # its context manager would miss the workers
+    try:
         run_everything(rx.Replicator(Counted()), {"b": [3, 4]}, 5)
         assert "XLA compilation of jit(tuned_kernel)" in caplog.text
         caplog.clear()
         grid = {"c": np.linspace(1, 2, 999), "beta": [1, 2]}
-        run_everything(rx.Replicator(Counted(b=5), nu=0), grid, 9)
+        run_everything(rx.Replicator(Counted(b=5), nu=0.01), grid, 9)
+    finally:
+        jax.config.update("jax_log_compiles", False)
     assert "XLA compilation" not in caplog.text
 
 
