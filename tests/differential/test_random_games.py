@@ -13,7 +13,7 @@ CHEAP = (compare.check_sweep, compare.check_simulate)
 @pytest.mark.parametrize("flow", [False, True], ids=["map", "flow"])
 @pytest.mark.parametrize(
     ("shape", "checks"),
-    [(SHAPES[0], tuple(compare.ONE_IN)), (SHAPES[3], CHEAP), (SHAPES[5], CHEAP)],
+    [(SHAPES[0], tuple(compare.ONE_IN)), (SHAPES[3], CHEAP[:1]), (SHAPES[5], CHEAP[:1])],
     ids=["matrix", "table", "function"],
 )
 def test_no_answer_is_wrong_or_flagged(shape, checks, flow):

@@ -63,7 +63,12 @@ def test_a_stochastic_step_is_pure_and_seeds_differ(population):
     assert len(np.unique(runs.frequency[:, 0])) > 4
 
 
-@each(DETERMINISTIC)
+@each(
+    [
+        pytest.param(it, marks=[] if isinstance(it, own.Logit | own.Smith) else pytest.mark.slow)
+        for it in DETERMINISTIC
+    ]
+)
 def test_every_analysis_finds_the_fixed_point_that_a_long_run_does(x64, population):
     def long_run(c):
         return rx.sweep(population, {"c": c}, steps=400).frequency.values
@@ -89,6 +94,7 @@ def test_every_analysis_finds_the_fixed_point_that_a_long_run_does(x64, populati
     assert rx.plot.gradient_of_selection(population).get_xlabel() == "frequency of shovel"
 
 
+@pytest.mark.slow
 @each([own.Logit(GAME, beta=0.5), own.LogitFlow(GAME)])
 def test_the_searches_take_a_users_dynamics(population):
     data = rx.simulate(population.replace(c=1.25), 6, start=[0.1, 0.9])

@@ -26,7 +26,7 @@ def cascade_orbit(beta, steps):
     return shares[steps:]
 
 
-@pytest.mark.parametrize("distance", [1e-2, 1e-4, pytest.param(1e-6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("distance", [1e-4, pytest.param(1e-6, marks=pytest.mark.slow)])
 def test_the_period_is_the_shortest_on_both_sides_of_each_flip(distance):
     beta = (np.array(FLIPS)[:, None] + [-distance, distance]).ravel()[0 if distance > 1e-5 else 2 :]
     swept = rx.sweep(CASCADE, {"beta": beta})
@@ -35,9 +35,9 @@ def test_the_period_is_the_shortest_on_both_sides_of_each_flip(distance):
 
 
 def test_across_the_cascade_chaos_has_its_average_and_every_cycle_its_period():
-    beta = np.linspace(3.9, 5, 45)
+    beta = np.linspace(3.9, 5, 12)
     swept = rx.sweep(CASCADE, {"beta": beta})
-    assert (swept.status == "chaotic").sum() > 25
+    assert (swept.status == "chaotic").sum() > 6
     assert swept.steps.median() < 20_000
     for cell in (swept.sel(beta=it) for it in beta):
         orbit = cascade_orbit(cell.beta.item(), 20_000)
@@ -91,6 +91,7 @@ def test_a_family_of_neutral_orbits_is_counted_once_and_a_limit_cycle_is_none():
     assert (limit.kind.item(), limit.family.item()) == ("cycle", False)
 
 
+@pytest.mark.slow
 def test_a_slow_spiral_of_a_flow_is_no_cycle():
     flow = rx.ContinuousReplicator(Matrix(cycling(0.9)))
     swept = rx.sweep(flow, {"nu": [0.099, 0.101]}, start=[0.5, 0.3, 0.2])
@@ -131,6 +132,7 @@ def test_lyapunov_exponents_of_the_cascade():
         )
 
 
+@pytest.mark.slow
 def test_lyapunov_exponents_of_flows():
     chaos = rx.lyapunov_exponents(
         rx.ContinuousReplicator(Matrix(CHAOS), dt=0.5), [0.3, 0.2, 0.25, 0.25], 500

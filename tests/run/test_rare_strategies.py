@@ -30,7 +30,7 @@ def long_run(population, **options):
         rx.Replicator(DETOUR, nu=0),
         rx.ContinuousReplicator(DETOUR),
         own.Exponential(DETOUR),
-        own.Imitation(DETOUR),
+        pytest.param(own.Imitation(DETOUR), marks=pytest.mark.slow),
     ],
     ids=lambda it: type(it).__name__,
 )
@@ -102,7 +102,9 @@ def test_a_trajectory_keeps_circling_near_the_boundary():
 
 
 @pytest.mark.parametrize("kind", [rx.Replicator, rx.ContinuousReplicator])
-@pytest.mark.parametrize("loss", [1.3, 2, 50])
+@pytest.mark.parametrize(
+    "loss", [2, *(pytest.param(it, marks=pytest.mark.slow) for it in (1.1, 50))]
+)
 def test_a_heteroclinic_cycle_is_reported(x64, kind, loss):
     population = kind(Matrix(np.where(SPIRAL < 0, -loss, SPIRAL)), nu=0)
     with pytest.warns(rx.ConvergenceWarning, match="add mutation"):

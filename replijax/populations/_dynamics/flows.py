@@ -187,6 +187,8 @@ class FlowDynamics(Deterministic):
 
         def step(states: Array, present: Array) -> Array:
             safe = (~present | (states > jnp.where(held_up, floor, safe_start))).all(axis=0)
+            # Given NaN, the solver would try its most steps before it gave up.
+            safe &= jnp.isfinite(states).all(axis=0)
             idle = jnp.ones_like(states) / len(states)
             after = integrate(jnp.where(safe[None], states, idle), safe.astype(dtype))
             safe &= (~present | (after > floor)).all(axis=0)

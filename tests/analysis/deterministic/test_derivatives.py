@@ -37,7 +37,9 @@ def plain_limit(kind, payoffs, start=START):
     return rx.simulate(KINDS[kind](rx.games.Matrix(payoffs)), 600, start=start).final_state.values
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", ["map", *(pytest.param(it, marks=pytest.mark.slow) for it in ("flow", "own"))]
+)
 def test_both_modes_give_the_slope_of_the_limit_on_a_line(kind):
     for payoffs in (neutral_edge, twin_hawks):
         expected = central_difference(lambda t, at=payoffs: plain_limit(kind, at(t)), 5.0, 1e-4)
@@ -47,6 +49,7 @@ def test_both_modes_give_the_slope_of_the_limit_on_a_line(kind):
             np.testing.assert_allclose(actual, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_limit_on_a_line_remembers_its_start_also_under_jit():
     def share(start):
         return limit("map", neutral_edge(5.0), start)[0]
@@ -97,6 +100,7 @@ def test_a_bifurcation_has_no_derivative_but_a_point_beside_it_has():
             assert np.isnan(jax.grad(share)(0.0, crossing))
 
 
+@pytest.mark.slow
 def test_optimize_finds_a_true_optimum_on_a_line():
     @dataclass(frozen=True)
     class Edge(rx.Game):
