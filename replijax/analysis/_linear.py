@@ -64,7 +64,9 @@ def spectra(
     dynamics, seen = population.dynamics, examine(population, logs, columns)
     values = by_growth(population, without_leader(seen.jacobians, seen.logs[:, None]))
     growth = dynamics.growth_rates(values)
-    labels = [stability(*it) for it in zip(growth, np.abs(values[:, 0]), strict=True)]
+    labels = [
+        stability(*it) for it in zip(growth, np.abs(values[:, 0]), seen.uncertainty, strict=True)
+    ]
     return Spectra(
         values[:, 0] + dynamics.neutral_eigenvalue, np.array(labels, "U13"), seen.uncertainty
     )

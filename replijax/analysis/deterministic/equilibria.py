@@ -13,12 +13,12 @@ from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers import logs as lg
 from replijax._solvers import roots
+from replijax._solvers.eigenvalues import SINGULAR
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.probe import require_deterministic
 
 MAX_STRATEGIES, MAX_STARTS = 12, 20_000
-SINGULAR = 1e-9  # the relative uncertainty from which a root may be multiple, or one of a continuum
 SAME, SAME_IF_SINGULAR = 1e-6, 1e-4  # the first is relative; a multiple root has fewer digits
 PROBE, NEIGHBOURS = 0.01, 0.1
 
