@@ -25,10 +25,10 @@ def check_dynamics(variants: Sequence[Population], start: np.ndarray | None = No
     """
     complaints = []
     for population in variants:
-        own = isinstance(population, DeterministicPopulation)
-        if not own or user_code.is_built_in(type(population)) or checks.is_traced(population):
+        if not isinstance(population, DeterministicPopulation) or checks.is_traced(population):
             return
-        assert isinstance(population, DeterministicPopulation)
+        if user_code.is_built_in(type(population)):
+            return
         # Equal shares would hide too much, by symmetry.
         uneven = 1 + np.sqrt(np.arange(len(population.strategies))) / 10
         state = uneven / uneven.sum() if start is None else np.atleast_2d(start)[0]

@@ -27,6 +27,16 @@ RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
 NANOSECONDS_A_CALL = 5 * 10**8
 
 
+class _Origin(NamedTuple):
+    """Where a run begins: at a checked start, or where an earlier run ended."""
+
+    start: State
+    seed: int
+    state: State = None  # the rest is for a run that goes on
+    step: int = 0
+    lag: float = 0  # the time that earlier steps took beyond today's `dt`
+
+
 class _Recording(NamedTuple):
     frequency: np.ndarray
     snapshots: np.ndarray
@@ -73,57 +83,39 @@ def simulate(
     dynamics, dtype = population.dynamics, backend.driver_dtype(dtype)
     steps = checks.step_count("steps", steps)
     record_every = checks.step_count("record_every", record_every, low=1)
-    deterministic = isinstance(population, DeterministicPopulation)
-    began, lag, resumed = 0, 0, isinstance(start, xr.Dataset)
     with backend.precision(dtype):
-        if isinstance(start, xr.Dataset):
-            first, began, seed = _end_of(start, population, seed)
-            lag = start.time.values[-1] - dynamics.clock(np.array(began))  # if dt has changed
-        elif deterministic and checks.has_rows(start):
-            first = checks.frequency_rows(start, population.strategies)
-        else:
-            first = dynamics.checked_start(start)
-    seed, end = checks.seed(seed), checks.step_count("the last time", began + steps)
-    many = deterministic and np.ndim(first) == 2
-    numbers = max(len(population.strategies), np.size(first) if many else 0)
+        origin = _origin(population, start, seed)
+        began, end = origin.step, checks.step_count("the last time", origin.step + steps)
+        moments = _snapshot_times(snapshots, population, origin, end)
+    many = isinstance(population, DeterministicPopulation) and np.ndim(origin.start) == 2
+    numbers = max(len(population.strategies), np.size(origin.start) if many else 0)
     size = (steps // record_every + 2) * 8 * (2 * numbers + 4)
     checks.fits_in_memory("the recording", size, "raise record_every")
-    batch = Batch.of(population, {}, 1, dtype)
-    if deterministic:
-        check_dynamics([population], np.exp(first) if resumed else first)
+    batch, times = (
+        Batch.of(population, {}, 1, dtype),
+        np.append(np.arange(began, end, record_every), end),
+    )
+    check_dynamics([population], origin.start)
 
     with backend.precision(dtype), progress_bar(steps, "step", progress) as bar:
-        keys = threefry.run_keys(seed, np.zeros(1), np.zeros(1))
-        moments = _snapshot_times(
-            snapshots, population, (keys[0], None if resumed else first), began, end
-        )
-        if deterministic:
-            state = (lg.cast_on_host if resumed else lg.log_on_host)(first, dtype)
-            shares = (
-                runs.frequencies_kernel(batch.population, state) if resumed else first.astype(dtype)
-            )
-            first = np.exp(first) if resumed else first
-        else:
-            state, shares = _begin(batch, keys, first, resumed)
-        times = np.append(np.arange(began, end, record_every), end)
-        recording = _record(batch, keys, state, shares, times, moments, bar)
+        keys = threefry.run_keys(origin.seed, np.zeros(1), np.zeros(1))
+        recording = _record(batch, keys, *_begin(batch, keys, origin), times, moments, bar)
 
     dims = ("start", "strategy") if many else ("strategy",)
-    settings = {"steps": steps, "seed": seed, "start": first, "record_every": record_every}
+    settings = {
+        "steps": steps,
+        "seed": origin.seed,
+        "start": origin.start,
+        "record_every": record_every,
+    }
     result = xr.Dataset(
-        {"frequency": (("time", *dims), recording.frequency)},
-        {"time": dynamics.clock(times) + lag, "strategy": list(population.strategies)},
+        {
+            "frequency": (("time", *dims), recording.frequency),
+            **_final_state(population, recording, dims, end),
+        },
+        {"time": dynamics.clock(times) + origin.lag, "strategy": list(population.strategies)},
         provenance.describe(population, **settings, dtype=dtype.name),
     )
-    leaves = dynamics.saved(recording.last)
-    if deterministic:
-        leaves[0] = recording.frequency[-1]
-    for name, leaf in zip(_state_names(population), leaves, strict=False):
-        own = [f"{name}_axis_{axis}" for axis in range(leaf.ndim)]
-        is_lattice = not deterministic and _is_lattice(recording.last)
-        like_shares = leaf.shape == shares.shape
-        axes = ("y", "x") if is_lattice else dims if like_shares else own
-        result[name] = (axes, leaf.copy(), {"time": end})
     if len(moments):
         result["snapshot"] = xr.DataArray(
             recording.snapshots, {"snapshot_time": moments}, ("snapshot_time", "y", "x")
@@ -131,15 +123,40 @@ def simulate(
     return result
 
 
-def _begin(
-    batch: Batch[Population], keys: np.ndarray, first: State, resumed: bool
-) -> tuple[State, np.ndarray]:
-    """The first state and its frequencies, from a checked start or an earlier run's state."""
-    if resumed:
-        first = jax.tree.map(lambda leaf: np.asarray(jax.numpy.asarray(leaf)), first)
-        return first, runs.frequencies_kernel(batch.population, first)
+def _origin(population: Population, start: Start | xr.Dataset, seed: int | None) -> _Origin:
+    dynamics, deterministic = population.dynamics, isinstance(population, DeterministicPopulation)
+    if not isinstance(start, xr.Dataset):
+        if deterministic and checks.has_rows(start):
+            return _Origin(checks.frequency_rows(start, population.strategies), checks.seed(seed))
+        return _Origin(dynamics.checked_start(start), checks.seed(seed))
+    if "final_state" not in start:
+        raise InputError("this Dataset has no final_state to go on from; pass one from simulate")
+    names = tuple(start.strategy.values.tolist())
+    if names != population.strategies:
+        raise InputError(f"the earlier run has strategies {names}, not {population.strategies}")
+    state = dynamics.restored([start[it].values for it in _state_names(population) if it in start])
+    seed = json.loads(start.attrs["settings"])["seed"] if seed is None else seed
+    step = int(start.final_state.attrs["time"])
+    lag = start.time.values[-1] - dynamics.clock(np.array(step))
+    return _Origin(
+        start.final_state.values if deterministic else state, checks.seed(seed), state, step, lag
+    )
+
+
+def _begin(batch: Batch[Population], keys: np.ndarray, origin: _Origin) -> tuple[State, np.ndarray]:
+    """The first state and its frequencies."""
+    population, deterministic = (
+        batch.population,
+        isinstance(batch.population, DeterministicPopulation),
+    )
+    if origin.state is not None:
+        state = lg.cast_on_host(origin.state, batch.dtype) if deterministic else origin.state
+        state = jax.tree.map(lambda leaf: np.asarray(jax.numpy.asarray(leaf)), state)
+        return state, runs.frequencies_kernel(population, state)
+    if deterministic:  # on the host, so that a frequency too small for the dtype is kept
+        return lg.log_on_host(origin.start, batch.dtype), origin.start.astype(batch.dtype)
     [call] = batch.calls(1)
-    outputs = runs.first_states_kernel(batch.population, call.columns, keys, first)
+    outputs = runs.first_states_kernel(population, call.columns, keys, origin.start)
     return jax.tree.map(lambda rows: rows[0, ...], outputs)
 
 
@@ -194,37 +211,36 @@ def _state_names(population: Population) -> list[str]:
     return ["final_state", *(f"final_state_{number}" for number in range(1, 1000))]
 
 
-def _end_of(
-    earlier: xr.Dataset, population: Population, seed: int | None
-) -> tuple[State, int, int]:
-    """The state, time and seed with which an earlier run goes on."""
-    if "final_state" not in earlier:
-        raise InputError("this Dataset has no final_state to go on from; pass one from simulate")
-    names = tuple(earlier.strategy.values.tolist())
-    if names != population.strategies:
-        raise InputError(f"the earlier run has strategies {names}, not {population.strategies}")
-    leaves = [earlier[name].values for name in _state_names(population) if name in earlier]
-    seed = json.loads(earlier.attrs["settings"])["seed"] if seed is None else seed
-    return population.dynamics.restored(leaves), int(earlier.final_state.attrs["time"]), seed
+def _final_state(
+    population: Population, recording: _Recording, dims: tuple[str, ...], step: int
+) -> dict[str, xr.Variable]:
+    """The variables from which a later run goes on. `dims` are those of one record."""
+    leaves, last = population.dynamics.saved(recording.last), recording.frequency[-1]
+    if isinstance(population, DeterministicPopulation):
+        leaves[0] = last  # the same but for rounding
+    variables = {}
+    for name, leaf in zip(_state_names(population), leaves, strict=False):
+        own = tuple(f"{name}_axis_{axis}" for axis in range(leaf.ndim))
+        axes = (
+            ("y", "x") if _is_lattice(recording.last) else dims if leaf.shape == last.shape else own
+        )
+        variables[name] = xr.Variable(axes, leaf.copy(), {"time": step})
+    return variables
 
 
 def _is_lattice(state: State) -> bool:
     return getattr(state, "ndim", 0) == 2 and state.dtype.kind in "biu"
 
 
-def _snapshot_times(
-    given: object, population: Population, first: tuple, began: int, end: int
-) -> np.ndarray:
+def _snapshot_times(given: object, population: Population, origin: _Origin, end: int) -> np.ndarray:
     if given is None:
         return np.zeros(0, int)
     # Only the shape, so that too many snapshots are refused before even one state is made.
-    deterministic = isinstance(population, DeterministicPopulation)
-    sites = (
-        None
-        if deterministic
-        else jax.eval_shape(lambda *it: population.dynamics.first_state(*it), *first)
-    )
-    if sites is None or not _is_lattice(sites):
+    first_state, key = population.dynamics.first_state, np.zeros(2, np.uint32)
+    sites = origin.state
+    if sites is None:
+        sites = jax.eval_shape(lambda key, start: first_state(key, start), key, origin.start)
+    if not _is_lattice(sites):
         raise InputError(
             "snapshots show a Lattice, or another state that is a table of strategy numbers; "
             "leave them out for this population"
@@ -233,5 +249,5 @@ def _snapshot_times(
     checks.fits_in_memory(
         f"{count:,} snapshots", count * sites.size * sites.dtype.itemsize, "take fewer"
     )
-    moments = checks.real_array("a snapshot time", given, began, end).ravel()
+    moments = checks.real_array("a snapshot time", given, origin.step, end).ravel()
     return np.unique([checks.whole("a snapshot time", moment) for moment in moments]).astype(int)
