@@ -112,6 +112,7 @@ def test_a_wide_span_loses_no_bifurcation(kind, span):
 
 
 @pytest.mark.parametrize("span", [(1, 11), (0, 1e4)])
+@pytest.mark.slow
 def test_a_wide_span_keeps_the_papers_close_folds(span):
     population = rx.Replicator(rx.games.PunishingInstitutions(rho=1.8))
     folds = [it.parameters["r"] for it in rx.continuation(population, "r", span, "D").bifurcations]

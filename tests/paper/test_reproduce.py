@@ -108,6 +108,7 @@ class Miniature(Archive):
         return Run(run.driver, run.population.replace(**sizes), arguments)
 
 
+@pytest.mark.slow
 def test_every_recipe_draws_and_every_claim_is_judged(tmp_path):
     archive = Miniature(tmp_path, progress=False)
     for figure in catalogue.FIGURES.values():

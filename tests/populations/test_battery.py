@@ -65,7 +65,7 @@ def test_a_stochastic_step_is_pure_and_seeds_differ(population):
 
 @each(
     [
-        pytest.param(it, marks=[] if isinstance(it, own.Logit | own.Smith) else pytest.mark.slow)
+        pytest.param(it, marks=[] if isinstance(it, own.Logit) else pytest.mark.slow)
         for it in DETERMINISTIC
     ]
 )

@@ -36,6 +36,7 @@ def test_two_player_trajectories_are_nashpys(mutating):
 
 
 @pytest.mark.parametrize("group_size", [5, 26], ids=["unrolled", "looped"])
+@pytest.mark.slow
 def test_each_of_many_starts_keeps_the_tolerance(group_size):
     table = 5 * random_table(3, group_size)
     # The resting starts must not dilute the error of the one that moves.
@@ -52,6 +53,7 @@ def test_a_sweep_for_a_fixed_time_is_the_logistic_curve():
     np.testing.assert_allclose(swept.frequency[:, 0], 1 / (1 + np.exp(-4 * (r / 9 - 1))), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_rest_point_of_optional_public_goods_is_a_centre_with_closed_orbits():
     flow = rx.ContinuousReplicator(rx.games.OptionalPublicGoods())
     [centre] = [it for it in rx.equilibria(flow) if it.state.min() > 0.01]
@@ -60,6 +62,7 @@ def test_the_rest_point_of_optional_public_goods_is_a_centre_with_closed_orbits(
     assert rx.sweep(flow, {}).status == "cycle"
 
 
+@pytest.mark.slow
 def test_the_stag_hunts_roots_fold_basins_and_gradient(x64):
     flow = rx.ContinuousReplicator(rx.games.StagHunt(F=12))
     inner = {it.stability: it.state[0] for it in rx.equilibria(flow) if 0.01 < it.state[0] < 0.99}
@@ -74,6 +77,7 @@ def test_the_stag_hunts_roots_fold_basins_and_gradient(x64):
     assert slope == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_rock_paper_scissors_has_a_hopf_point_and_a_limit_cycle():
     # At the centre the real part is (loss - win) / 6 - 3 nu / 2.
     flow = rx.ContinuousReplicator(RockPaperScissors(win=1, loss=2))
@@ -123,6 +127,7 @@ def test_the_unit_of_payoff_changes_no_equilibrium_or_fold(unit):
     assert (fold.kind, fold.parameters["F"]) == ("fold", pytest.approx(8.841848, abs=1e-6))
 
 
+@pytest.mark.slow
 def test_a_huge_penalty_stalls_nothing():
     def flow(penalty):
         return rx.ContinuousReplicator(rx.games.Matrix([[-1, 4, 0], [0, 2, 0], [-penalty] * 3]))

@@ -31,6 +31,7 @@ def test_expected_payoffs_are_the_multinomial_means(x64, strategies, group_size)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.3, 1.0])
+@pytest.mark.slow
 def test_expected_payoffs_and_their_slope_in_a_huge_group(x64, share):
     def defector(x):
         return rx.games.PublicGoods(r=3, group_size=2000).expected_payoffs([x, 1 - x])[1]
@@ -72,6 +73,7 @@ def test_a_stochastic_population_against_a_closed_form():
     assert fit(expit(0.6)) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_users_flow_is_drawn_on_the_simplex():
     smith = own.Smith(RockPaperScissors(win=2))
     assert [it.get_text() for it in rx.plot.simplex(smith).get_legend().get_texts()] == ["stable"]
@@ -83,10 +85,10 @@ def test_a_users_flow_is_drawn_on_the_simplex():
     [
         (rx.Replicator, "step"),
         (rx.Replicator, "stepper"),
-        (rx.ContinuousReplicator, "step"),
-        (rx.ContinuousReplicator, "stepper"),
+        pytest.param(rx.ContinuousReplicator, "step", marks=pytest.mark.slow),
+        pytest.param(rx.ContinuousReplicator, "stepper", marks=pytest.mark.slow),
         (rx.ContinuousReplicator, "velocity"),
-        (rx.ContinuousReplicator, "field"),
+        pytest.param(rx.ContinuousReplicator, "field", marks=pytest.mark.slow),
     ],
 )
 def test_a_subclass_gets_its_own_dynamics(parent, method):

@@ -21,6 +21,7 @@ from tests.own_dynamics import Logit
 from tests.run import crashes
 
 
+@pytest.mark.slow
 def test_four_devices_are_all_used_and_give_the_same_bits(tmp_path):
     program = f"""
 import jax
@@ -39,6 +40,7 @@ print(len(used))
         crashes.assert_same_bits(rx.load(tmp_path / f"{name}.nc"), rx.sweep(*arguments, **settings))
 
 
+@pytest.mark.slow
 def test_dask_workers_survive_a_kill_and_run_a_notebooks_game(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
     with (

@@ -122,6 +122,7 @@ def test_a_start_beside_a_repelling_heteroclinic_cycle_spirals_in():
     )
 
 
+@pytest.mark.slow
 def test_hysteresis_does_not_bring_a_loser_back_unless_it_can_invade():
     # From a share of 1e-12, the second strategy would take over at the higher beta.
     population = rx.Replicator(Matrix([[1, 0, 0], [0, 2, 0], [-1, -1, -1]]), nu=0)
@@ -129,6 +130,7 @@ def test_hysteresis_does_not_bring_a_loser_back_unless_it_can_invade():
     assert (loop.phase == "s0").all()
 
 
+@pytest.mark.slow
 def test_a_users_step_that_underflows_is_flagged_only_if_it_matters():
     @dataclass(frozen=True)
     class Sharp(own.Logit):

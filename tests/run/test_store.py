@@ -61,12 +61,12 @@ def test_the_stored_sample_of_format_1_opens_whole_and_resumes(store, name):
     assert resumed.phase[1].values.tolist() == ["D", "PC"]
 
 
-@pytest.mark.parametrize("name", crashes.SWEEPS)
+@pytest.mark.parametrize("name", ["map", pytest.param("lattice", marks=pytest.mark.slow)])
 def test_a_killed_sweep_resumes_to_the_same_bits(store, name):
     crashes.survive_kills(name, store, kills=2)
 
 
-@pytest.mark.parametrize("name", crashes.SWEEPS)
+@pytest.mark.parametrize("name", ["map", pytest.param("lattice", marks=pytest.mark.slow)])
 def test_ctrl_c_and_a_failed_write_lose_nothing(store, name):
     assert crashes.stop_midway(name, store, signal.SIGINT, 0) == (130, "replijax: interrupted\n")
     no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (40, 40))"

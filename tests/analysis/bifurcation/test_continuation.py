@@ -91,6 +91,7 @@ def scipy_turning_points(**model):
         {"group_size": 10, "rho": 2.2, "alpha": 0.4, "nu": 1e-3},
     ],
 )
+@pytest.mark.slow
 def test_folds_of_other_models_are_scipys(model):
     expected = scipy_turning_points(**model)
     assert len(expected) == 2

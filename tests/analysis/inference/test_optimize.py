@@ -31,6 +31,7 @@ def test_the_optimal_alpha():
     assert 0.34 <= best.parameters["alpha"] <= 0.36
 
 
+@pytest.mark.slow
 def test_an_objective_of_the_fixed_point_against_a_closed_form():
     # Half shovel when exp(b - c/2) + exp(b - c) = exp(b) + 1.
     population = rx.Replicator(Snowdrift(b=3, c=2), nu=0)
