@@ -109,10 +109,10 @@ def compiler_options(platform: str, optimization: int | None = None) -> dict[str
 @functools.cache
 def _known_options(options: tuple[tuple[str, object], ...]) -> tuple[tuple[str, object], ...]:
     """The options that this XLA still has. They are no stable API, and an unknown one raises."""
-    device = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-    identity = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32, sharding=device))
     try:
-        identity.compile(dict(options))  # type: ignore[arg-type]
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            identity = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32))
+            identity.compile(dict(options))  # type: ignore[arg-type]
     except (RuntimeError, TypeError, ValueError):
         singles = [_known_options((option,)) for option in options] if len(options) > 1 else []
         return tuple(option for known in singles for option in known)

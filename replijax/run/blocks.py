@@ -22,6 +22,7 @@ from replijax.run.batches import Batch, joined, overwrite
 POINTS_A_CALL = 4096
 TERMS_A_CALL = 10**10  # about a second, so that Ctrl-C is answered promptly
 CAREFUL_LANES = 4  # on a CPU, more are no faster a lane, and all of them wait for the slowest
+LARGE_TABLE = 200  # from here on, one point's table fills the vectors by itself
 
 Task = Callable[..., tuple]
 """`task(dynamics, state, *settings)` for one point, or `task(kernel, ...)` for a tuned block."""
@@ -72,7 +73,8 @@ def run_task(
     """Run `task`, of about `steps` steps. Its states and its outcome have one row a point."""
     form, dynamics = backend.current_form(), batch.population.dynamics
     lanes = form.lanes(dynamics.table_size, batch.dtype)
-    lanes = lanes if tuned or not form.on_cpu else min(lanes, CAREFUL_LANES)
+    if form.on_cpu and not tuned:
+        lanes = CAREFUL_LANES if dynamics.table_size < LARGE_TABLE else 1
     capacity = max(POINTS_A_CALL if tuned else POINTS_A_CALL // 16, lanes)
     slowdown = 1 if tuned and dynamics.settles_tuned else 300 if dynamics.is_flow else 30
     work = (steps + 1) * (dynamics.table_size + 100) * slowdown

@@ -82,7 +82,7 @@ def _tuned_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: i
     """The fates that the tuned kernel can vouch for, which have the status converged."""
     present = logs > 2 * lg.lost(float)
     starts = with_floor(np.exp(logs), present, batch.dtype)
-    moving, end = np.arange(batch.size), None
+    moving, end, wound = np.arange(batch.size), None, np.zeros(batch.size, bool)
     for done, limit in _rounds(min(max_steps, TUNED_STEPS), TUNED_STEPS):
         before = starts if end is None else end.state[moving]
         settings = (np.int32(done), np.int32(limit), batch.dtype.type(tolerance))
@@ -97,7 +97,9 @@ def _tuned_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: i
         state, moving = latest.state[going], moving[going]
         winds = latest.residual[going] * (limit - done) > 5 * WINDING * _gap(state, before[going])
         creeps = (limit >= CREEPING_STEPS) & (_gap(state, starts[moving]) < 0.01)
-        if not len(moving := moving[~(creeps | (winds & (done > 0)))]):
+        # One round may end just as a point speeds away from a saddle, but two in a row do not.
+        oscillates, wound[moving] = winds & wound[moving], winds & (done > 0)
+        if not len(moving := moving[~(creeps | oscillates)]):
             break
     assert end is not None
     # The floor is above a vanished strategy's true frequency, but as harmless to the others.
