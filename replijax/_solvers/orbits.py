@@ -23,7 +23,7 @@ from replijax._solvers.logs import LogModel
 from replijax._solvers.watching import FLOW_CLOSE, MAP_CLOSE, Returns, Watch, Watcher, Window, seeds
 
 NEGLIGIBLE = np.log(1e-9)
-AGREEMENT = 1e-6
+AGREEMENT, LONG_WINDOW = 1e-6, 2**14
 CHAOTIC_STRETCH = 25  # e-folds a window; shear, which is no chaos, gives fewer than one
 CHAOTIC_WINDOW = 4096  # in a shorter one, a chaotic transient would too often pass for the end
 
@@ -84,8 +84,10 @@ def _verdict(
     level = jnp.abs(trend) <= 0.3 * scatter + 1e-9
     moves = (returns.reach > 1e-5) & (dying | level).all()
     change = jnp.maximum(jnp.abs(mean_2 - mean_1).max(), jnp.abs(spread_2 - spread_1))
-    steady = (change <= AGREEMENT * spread_2 + 1e-14) & (
-        dying | ~counted | (jnp.abs(trend) <= 10 * AGREEMENT * scatter + 1e-9)
+    # A slow orbit makes too few turns for six digits. In a long window three rule out a drift.
+    agreement = jnp.where(window >= LONG_WINDOW, 1e-3, AGREEMENT)
+    steady = (change <= agreement * spread_2 + 1e-14) & (
+        dying | ~counted | (jnp.abs(trend) <= 10 * agreement * scatter + 1e-9)
     ).all()
     stretch, second = late.stretch
     parting = stretch > 5
@@ -114,7 +116,13 @@ def _verdict(
         Code.MAX_STEPS.value,
     )
     mean, spread, *_ = _averages(jnp.where(closed, returns.laps, early.moments + late.moments))
-    nearly = (returns.nearest < 0.05 * returns.reach) & ~parting & (not model.is_flow)
+    # If the nearest return is the very next step, the orbit is merely slow.
+    nearly = (
+        (returns.near_period > 1)
+        & (returns.nearest < 0.05 * returns.reach)
+        & ~parting
+        & (not model.is_flow)
+    )
     return Orbit(
         mean,
         code,
