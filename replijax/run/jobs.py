@@ -6,8 +6,9 @@ from typing import Protocol, cast
 import numpy as np
 from jax.typing import DTypeLike
 
-from replijax._core import backend, checks, threefry
+from replijax._core import checks, threefry
 from replijax._core.aliases import Start
+from replijax._core.backend import Form
 from replijax._core.errors import InputError
 from replijax._core.status import Code
 from replijax._solvers import logs as lg
@@ -30,8 +31,8 @@ class Job(Protocol):
     def extras(self, dtype: np.dtype) -> dict[str, DTypeLike]:
         """The dtypes of its numeric outputs beside `frequency` and `code`."""
 
-    def chunk_cells(self, grid: Grid) -> int:
-        """How many cells take about a second."""
+    def chunk_cells(self, grid: Grid, form: Form, devices: int) -> int:
+        """How many cells take about a second, and leave none of these devices idle."""
 
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         """`frequency`, `code` and the extras, one row a cell."""
@@ -52,11 +53,11 @@ class IterationJob:
         extras: dict[str, DTypeLike] = {"steps": np.int32, "residual": dtype}
         return extras if self.steps is not None else {**extras, "period": np.int32}
 
-    def chunk_cells(self, grid: Grid) -> int:
+    def chunk_cells(self, grid: Grid, form: Form, devices: int) -> int:
         """Large enough to hide the cost of a call, and to share a small grid among threads."""
         terms = max(population.mates().size for population in grid.static_populations())
         cells = 5 * 10**9 // ((terms + 100) * max(self.steps or 0, 100))
-        if not backend.current_form().on_cpu:
+        if not form.on_cpu:
             return max(16 * cells, 1)
         # Slow cells lie together, so a large grid is cut finer, lest one thread finish alone.
         share = max(min(grid.size // 16, 16_384), grid.size // 64, 256)
@@ -96,11 +97,11 @@ class RunJob:
         """It has no other outputs."""
         return {}
 
-    def chunk_cells(self, grid: Grid) -> int:
+    def chunk_cells(self, grid: Grid, form: Form, devices: int) -> int:
         """How many cells take about a second."""
         cost = max(population.dynamics.step_cost for population in grid.static_populations())
-        if not backend.current_form().on_cpu:
-            return runs_a_call(cost, backend.current_form())
+        if not form.on_cpu:
+            return runs_a_call(cost, form)
         return max(min(10**9 // (cost * (self.steps + 1)), grid.size // 16), 1)
 
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
@@ -120,7 +121,7 @@ class LimitJob:
         """The fixation probabilities."""
         return {"fixation": dtype}
 
-    def chunk_cells(self, grid: Grid) -> int:
+    def chunk_cells(self, grid: Grid, form: Form, devices: int) -> int:
         """How many cells take a fraction of a second."""
         cost = max(limits.entries(cast(BirthDeath, it)) for it in grid.static_populations())
         return max(min(10**7 // cost, max(grid.size // 8, 256)), 1)

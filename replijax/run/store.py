@@ -82,8 +82,9 @@ class Store:
                 ) from error
             yield cls(path, plan, progress)
 
-    def write(self, chunk: int, values: dict[str, np.ndarray]) -> None:
+    def write(self, chunk: int, outputs: dict[str, np.ndarray]) -> None:
         """Write one chunk. Its status goes last, so it reads as pending until it is whole."""
+        values = self.plan.in_words(outputs)
 
         def write_all() -> None:
             for name in sorted(values, key=lambda name: name == "status"):

@@ -7,7 +7,7 @@ a cell, and `plan` cuts the grid into chunks. A thread or a `cluster` turns each
 
 import collections
 import contextlib
-import math
+import threading
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -18,12 +18,13 @@ from replijax._core import backend, checks
 from replijax._core.aliases import Axis, Precision, Start
 from replijax._core.progress import progress_bar
 from replijax._core.status import tally, warn_of_failures
-from replijax._core.threads import run_on_threads, thread_count
+from replijax._core.threads import local_devices, run_on_threads, thread_count
 from replijax.populations import Population
 from replijax.populations.base import require
 from replijax.run.cluster import check_client, run_on_cluster
 from replijax.run.grid import Chunks, Grid
 from replijax.run.jobs import choose_job
+from replijax.run.memory import Memory
 from replijax.run.plan import Plan
 from replijax.run.store import Store
 from replijax.storage.paths import StrPath
@@ -96,46 +97,35 @@ def sweep(
         max_steps=max_steps,
         seed=seed,
     )
-    chunk_size = job.chunk_cells(cells) if chunk_size is None else chunk_size
+    if chunk_size is None:
+        chunk_size = job.chunk_cells(cells, backend.current_form(), len(local_devices()))
     chunk_size = min(checks.whole("chunk_size", chunk_size, 1), MAX_CHUNK_SIZE)
     plan, threads = Plan(cells, job, dtype, Chunks.of(cells, chunk_size)), thread_count(threads)
     with contextlib.ExitStack() as stack:
         sink = (
-            _Memory(plan)
+            Memory(plan)
             if store is None
             else stack.enter_context(Store.open(store, plan, progress))
         )
         statuses = collections.Counter(sink.earlier_statuses)
+
+        def keep(chunk: int, outputs: dict[str, np.ndarray]) -> dict[str, int]:
+            sink.write(chunk, outputs)
+            return tally(outputs["code"])
+
+        def compute(chunk: int, cancelled: threading.Event) -> dict[str, int]:
+            return keep(chunk, sink.plan.compute(chunk, cancelled))
+
         if client is None:
-            finished = run_on_threads(sink.plan.compute, sink.pending, threads)
+            finished = run_on_threads(compute, sink.pending, threads)
         else:
-            finished = run_on_cluster(sink.plan, sink.pending, client)
+            arrivals = run_on_cluster(sink.plan, sink.pending, client)
+            stack.enter_context(contextlib.closing(arrivals))
+            finished = ((chunk, keep(chunk, outputs)) for chunk, outputs in arrivals)
         stack.enter_context(contextlib.closing(finished))
         bar = stack.enter_context(progress_bar(cells.size, "cell", progress, statuses.total()))
-        for chunk, outputs in finished:
-            sink.write(chunk, plan.in_words(outputs))
-            statuses.update(tally(outputs["code"]))
-            bar.update(outputs["code"].size)
+        for _, counts in finished:
+            statuses.update(counts)
+            bar.update(sum(counts.values()))
     warn_of_failures(statuses, "cells")
     return sink.result()
-
-
-class _Memory:
-    """Collects the chunks in arrays. `Store` does the same on disk."""
-
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.pending, layout = plan, range(len(plan.chunks)), plan.variables()
-        self.earlier_statuses = collections.Counter[str]()
-        size = sum(math.prod(shape) * kind.itemsize for _, shape, kind in layout.values())
-        remedy = "use fewer values, or stream it to a .zarr store"
-        checks.fits_in_memory(f"a grid of {plan.grid.size:,} cells", size, remedy)
-        self._variables = {
-            name: (it.dims, np.empty(it.shape, it.dtype)) for name, it in layout.items()
-        }
-
-    def write(self, chunk: int, values: dict[str, np.ndarray]) -> None:
-        for name, (_, array) in self._variables.items():
-            array[self.plan.chunks.region(chunk)] = values[name]
-
-    def result(self) -> xr.Dataset:
-        return xr.Dataset(self._variables, self.plan.coordinates(), self.plan.attributes())

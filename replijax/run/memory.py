@@ -1,0 +1,34 @@
+"""The arrays that a sweep fills when it has no store."""
+
+import collections
+import math
+
+import numpy as np
+import xarray as xr
+
+from replijax._core import checks
+from replijax.run.plan import Plan
+
+
+class Memory:
+    """Collects the chunks in arrays. `Store` does the same on disk."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.pending, layout = plan, range(len(plan.chunks)), plan.variables()
+        self.earlier_statuses = collections.Counter[str]()
+        size = sum(math.prod(shape) * kind.itemsize for _, shape, kind in layout.values())
+        remedy = "use fewer values, or stream it to a .zarr store"
+        checks.fits_in_memory(f"a grid of {plan.grid.size:,} cells", size, remedy)
+        self._variables = {
+            name: (it.dims, np.empty(it.shape, it.dtype)) for name, it in layout.items()
+        }
+
+    def write(self, chunk: int, outputs: dict[str, np.ndarray]) -> None:
+        """Keep what `Plan.compute` gave for a chunk. Several threads may do so at once."""
+        values = self.plan.in_words(outputs)
+        for name, (_, array) in self._variables.items():
+            array[self.plan.chunks.region(chunk)] = values[name]
+
+    def result(self) -> xr.Dataset:
+        """The arrays as a Dataset."""
+        return xr.Dataset(self._variables, self.plan.coordinates(), self.plan.attributes())
