@@ -4,7 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import itertools
 import operator
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -12,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.interpreters import partial_eval
 from jax.typing import ArrayLike, DTypeLike
 
 from replijax._core import checks
@@ -34,7 +37,9 @@ if _OLD_XLA:
     # The older emitters, which later releases drop, compile a third faster to the same speed.
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _CPU_CACHE_BYTES = 24 * 1024
-WIDEST_BLOCK = 16_384
+WIDEST_BLOCK = 65_536
+STRIDE = 8  # the turns of an accelerator's inner loop
+ASSUMED_MEMORY = 8 * 2**30  # of a device that does not say
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,10 +50,12 @@ class Form:
     in_driver: bool = True  # False in a pure `step`, which a user may transform in any way
     fallbacks: bool = False  # whether to compile the slow ways too, once a quick one has failed
 
-    @classmethod
-    def for_platform(cls, platform: str) -> "Form":
-        """The form for "cpu", "gpu", "cuda" or "tpu"."""
-        return cls(on_cpu=platform == "cpu")
+    memory: int = ASSUMED_MEMORY  # the bytes that an accelerator has
+
+    @property
+    def room(self) -> int:
+        """The bytes that one call may use. Two run at once, and the estimates are rough."""
+        return self.memory // 8
 
     def lanes(self, table_entries: int, dtype: DTypeLike) -> int:
         """How many points a kernel steps side by side, given the size of one point's table.
@@ -60,8 +67,43 @@ class Form:
             fitting = _CPU_CACHE_BYTES // (table_entries * np.dtype(dtype).itemsize)
             lanes = min(max(fitting, 32 // np.dtype(dtype).itemsize), 32)
         else:
-            lanes = min(max(2**26 // table_entries, 1), WIDEST_BLOCK)
+            lanes = min(max(self.room // (32 * table_entries), 1), WIDEST_BLOCK)
         return 1 << (lanes.bit_length() - 1)
+
+    def while_loop(
+        self,
+        unfinished: Callable[[Result], Array],
+        onwards: Callable[[Result], Result],
+        state: Result,
+        stride: int = STRIDE,
+    ) -> Result:
+        """`lax.while_loop`, which an accelerator runs `stride` turns at a time.
+
+        A GPU waits for the host at each turn of a loop whose length is not fixed. So the turns go
+        in an inner loop of fixed length, and the outcome of any that are too many is dropped.
+        """
+        if self.on_cpu:
+            return lax.while_loop(unfinished, onwards, state)
+        inner = functools.partial(self.bounded_loop, unfinished, onwards, most=stride)
+        return lax.while_loop(unfinished, inner, state)
+
+    def bounded_loop(
+        self,
+        unfinished: Callable[[Result], Array],
+        onwards: Callable[[Result], Result],
+        state: Result,
+        most: int,
+        unroll: int = 1,
+    ) -> Result:
+        """`lax.while_loop`, where it ends within `most` turns. An accelerator takes them all."""
+        if self.on_cpu:
+            return lax.while_loop(unfinished, onwards, state)
+
+        def turn(_: Array, state: Result) -> Result:
+            keep = functools.partial(jnp.where, unfinished(state))
+            return jax.tree.map(keep, onwards(state), state)
+
+        return lax.fori_loop(0, most, turn, state, unroll=unroll)
 
     def single_kernel(self, function: Callable[..., Result]) -> Callable[..., Result]:
         """Have the CPU compile `function`, loops and all, into one piece of machine code.
@@ -76,15 +118,22 @@ class Form:
 
         def call(*arguments: object) -> Result:
             traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-            # XLA aborts on an argument that it has folded away, so hide which are constant.
-            inputs = lax.optimization_barrier((traced.consts, jax.tree.leaves(arguments)))
-            body = jax.jit(
-                lambda consts, leaves: jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves)
+            # XLA aborts on an argument that is unused, or that it has folded away as a constant.
+            jaxpr, *used = partial_eval.dce_jaxpr_consts(
+                traced.jaxpr, [True] * len(traced.out_avals)
             )
+            given = (traced.consts, jax.tree.leaves(arguments))
+            inputs = lax.optimization_barrier([*map(list, map(itertools.compress, given, used))])
+            body = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves))
             outputs = set_xla_metadata(body(*inputs), xla_cpu_small_call="true", inlineable="false")
             return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
         return call
+
+
+HOST = Form(on_cpu=True)
+_imitated: list[Form] = []
+_thread = threading.local()
 
 
 def current_platform() -> str:
@@ -95,7 +144,44 @@ def current_platform() -> str:
 
 def current_form() -> Form:
     """The form for this thread's device."""
-    return Form.for_platform(current_platform())
+    if getattr(_thread, "on_host", False):
+        return HOST
+    if _imitated:
+        return _imitated[-1]
+    platform = current_platform()
+    return HOST if platform == "cpu" else Form(on_cpu=False, memory=_least_memory(platform))
+
+
+def pure_form() -> Form:
+    """The form for code that a user may transform in any way."""
+    return dataclasses.replace(current_form(), in_driver=False)
+
+
+@functools.cache
+def _least_memory(platform: str) -> int:
+    reports = (device.memory_stats() or {} for device in jax.local_devices(backend=platform))
+    return min(report.get("bytes_limit", ASSUMED_MEMORY) for report in reports)
+
+
+@contextlib.contextmanager
+def imitating(form: Form) -> Iterator[None]:
+    """Give all threads this form, so that an accelerator's can be checked without one."""
+    _imitated.append(form)
+    try:
+        yield
+    finally:
+        _imitated.pop()
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Compute on the CPU, in its own form."""
+    before, _thread.on_host = getattr(_thread, "on_host", False), True
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            yield
+    finally:
+        _thread.on_host = before
 
 
 def compiler_options(platform: str, optimization: int | None = None) -> dict[str, object]:
@@ -193,7 +279,7 @@ def precision(dtype: DTypeLike) -> Iterator[None]:
 @contextlib.contextmanager
 def exact_arithmetic() -> Iterator[None]:
     """Compute in float64 on the CPU: for small, sequential work that needs every digit."""
-    with jax.default_device(jax.local_devices(backend="cpu")[0]), precision(np.float64):
+    with on_host(), precision(np.float64):
         yield
 
 

@@ -59,7 +59,12 @@ def to_unit(word: Array) -> Array:
 
 def uniform(key: Array, count: int, dtype: DTypeLike) -> Array:
     """`count` numbers strictly between 0 and 1, with all the digits of `dtype`."""
-    high, low = threefry(key, jnp.arange(count, dtype=jnp.uint32), np.uint32(0))
+    return uniform_at(key, jnp.arange(count, dtype=jnp.uint32), dtype)
+
+
+def uniform_at(key: Array, numbers: Array, dtype: DTypeLike) -> Array:
+    """The entries of `uniform` with these numbers."""
+    high, low = threefry(key, numbers, np.uint32(0))
     if np.dtype(dtype) == np.float32:
         return to_unit(high)
     return (high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype) + 0.5) * 2.0**-52

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import checks
+from replijax._core.backend import STRIDE, Form
 from replijax._core.errors import InputError
 from replijax._core.status import Code
 from replijax._solvers import leaps, rest, walks
@@ -62,7 +63,7 @@ def settle(
         def onwards(_: Array, pair: tuple[Array, Walk]) -> tuple[Array, Walk]:
             return pair[1].logs, walks.step(model, pair[1])
 
-        before, walk = march(onwards, (walk.logs, walk), 0, length)
+        before, walk = march(onwards, (walk.logs, walk), 0, length, model.form)
         residual = jnp.abs(jnp.exp(walk.logs) - jnp.exp(before)).max()
         slow = (done >= STEPS_BEFORE_LEAPS) & (residual < SLOW_ENOUGH_TO_LEAP) & (not model.is_flow)
         walk, (frequency, code) = _look(model, walk, tolerance, residual <= tolerance, slow)
@@ -72,7 +73,7 @@ def settle(
 
     walk = walks.paced(model, walk)
     # The first look comes after one step, before rounding can tip a start off a repeller.
-    return _in_bursts(burst, walk, jnp.exp(walk.logs), done, limit, 1, LONGEST_BURST)
+    return _in_bursts(burst, walk, jnp.exp(walk.logs), done, limit, 1, LONGEST_BURST, model.form)
 
 
 def _look(
@@ -91,7 +92,7 @@ def _look(
         outlook = rest.look_ahead(model, seen.following, here, (is_first & may_rest) | at_limit)
         near, leap = may_rest & rest.is_near(outlook, tolerance), seen.leap
         if not model.is_flow:
-            leap = leaps.aim(logs, here, walk.pace * (is_first & may_leap))
+            leap = leaps.aim(logs, here, walk.pace * (is_first & may_leap), model.form)
         first, leap, near = _where(
             is_first, (outlook, leap, near), (seen.first, seen.leap, seen.near)
         )
@@ -105,7 +106,8 @@ def _look(
     no, square = jnp.array(False), jnp.zeros((len(logs), len(logs)), logs.dtype)
     blank = rest.Outlook(logs, logs, jnp.zeros((), logs.dtype), no, no)
     leap, here = leaps.Leap(logs, logs, square, logs), lg.Linearised(logs, square, logs)
-    seen = lax.while_loop(needed, turn, _Seen(jnp.int32(0), logs, no, blank, blank, leap, here))
+    unseen = _Seen(jnp.int32(0), logs, no, blank, blank, leap, here)
+    seen = model.form.while_loop(needed, turn, unseen, stride=3)
     moving = rest.Verdict(jnp.exp(logs), jnp.int32(Code.MAX_STEPS.value))
     verdict = _where(may_rest, rest.judge(model, logs, seen.first, seen.second, tolerance), moving)
     if not model.is_flow:
@@ -124,14 +126,9 @@ def settle_tuned(
         residual = jnp.abs(stride.after - stride.before).max(axis=0)
         moving = jnp.full(residual.shape, Code.MAX_STEPS.value, jnp.int32)
         slow, unjudged = residual <= tolerance, rest.Verdict(stride.after, moving)
-
-        # Given a constant 1, XLA would drop the loop and recompute the fitness for each reader.
-        def step(state: Array) -> Array:
-            return kernel.advance(state, jnp.minimum(length, 1)).after
-
         judged = lax.cond(
             (slow & jnp.isfinite(state[0])).any(),
-            lambda: rest.judge_sinks(step, stride, kernel.negligible, tolerance),
+            lambda: rest.judge_sinks(kernel, stride, tolerance),
             lambda: unjudged,
         )
         frequency, code = _where(slow, judged, unjudged)
@@ -139,7 +136,8 @@ def settle_tuned(
         onwards = _where(code == Code.MAX_STEPS.value, stride.after, jnp.full_like(state, jnp.nan))
         return onwards, Progress(frequency, code, jnp.full(code.shape, done + length), residual)
 
-    return _in_bursts(burst, state, state, done, limit, SHORTEST_BURST, LONGEST_TUNED_BURST)[1]
+    lengths = (SHORTEST_BURST, LONGEST_TUNED_BURST)
+    return _in_bursts(burst, state, state, done, limit, *lengths, kernel.form)[1]
 
 
 def _in_bursts(
@@ -150,6 +148,7 @@ def _in_bursts(
     limit: Array | int,
     opening: int,
     longest: int,
+    form: Form,
 ) -> tuple[Position, Progress]:
     """Run ever longer bursts until each lane has a verdict. No lane depends on another."""
 
@@ -158,7 +157,8 @@ def _in_bursts(
 
     def onwards(carry: tuple[Position, Progress, Array]) -> tuple[Position, Progress, Array]:
         position, progress, done = carry
-        length = jnp.where(done == 0, opening, jnp.clip(done // 8, SHORTEST_BURST, longest))
+        length = jnp.clip(done // 8, SHORTEST_BURST, longest)
+        length = jnp.where(done == 0, opening, length if form.on_cpu else length - length % STRIDE)
         length = jnp.minimum(length, limit - done).astype(jnp.int32)
         position, latest = burst(position, done, length)
         sound = jnp.isfinite(latest.state).all(axis=0)

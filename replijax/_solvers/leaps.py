@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from replijax._core.backend import Form
 from replijax._solvers import logs as lg
 from replijax._solvers import powers
 from replijax._solvers.logs import Linearised, LogModel
@@ -27,11 +28,13 @@ class Leap(NamedTuple):
     noise: Array
 
 
-def aim(logs: Array, here: Linearised, length: Array) -> Leap:
+def aim(logs: Array, here: Linearised, length: Array, form: Form) -> Leap:
     """Where `2 ** length` steps would lead."""
     noise = here.noise + here.noise[logs.argmax()]
     rates, slopes = lg.against_leader(logs, here.rates, here.slopes)
-    sums = powers.squared(slopes, powers.identity_like(slopes), length.astype(jnp.int32)).total
+    sums = powers.squared(
+        slopes, powers.identity_like(slopes), length.astype(jnp.int32), form
+    ).total
     change = (sums * lg.denoised(rates, noise)[None]).sum(axis=1)
     return Leap(change, rates + (slopes * change[None]).sum(axis=1), sums, noise)
 
@@ -72,7 +75,7 @@ def hasten(model: LogModel, logs: Array, period: Array, leaps: int = 400) -> Arr
 
     def onwards(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         settled = march(lambda _, logs: step(logs), carry[0], 0, 8 * period)
-        leap = aim(settled, lg.linearised(laps, settled), carry[1])
+        leap = aim(settled, lg.linearised(laps, settled), carry[1], model.form)
         return land(settled, leap, lg.linearised(laps, lg.moved(settled, leap.change)), carry[1])
 
     return march(onwards, (logs, jnp.asarray(SHORTEST, logs.dtype)), 0, leaps)[0]

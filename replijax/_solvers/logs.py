@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
+from replijax._core.backend import HOST, Form
 
 
 class LogModel(NamedTuple):
@@ -34,6 +35,9 @@ class LogModel(NamedTuple):
 
     fastest_rate: Array | float = 1.0
     """For a flow, roughly a bound on the rates, other than those of a rare strategy's inflow."""
+
+    form: Form = HOST
+    """The form of the loops that solvers run on this model."""
 
     @property
     def is_flow(self) -> bool:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from replijax._core.backend import unrolled_sum
+from replijax._core.backend import Form, unrolled_sum
 
 
 class Powers(NamedTuple):
@@ -33,7 +33,7 @@ def identity_like(matrix: Array) -> Array:
     return jnp.asarray(np.eye(n).reshape(n, n, *[1] * (matrix.ndim - 2)), matrix.dtype)
 
 
-def squared(change: Array, pushes: Array, doublings: Array | int) -> Powers:
+def squared(change: Array, pushes: Array, doublings: Array | int, form: Form) -> Powers:
     """Take `2 ** doublings` steps. `pushes` has a column for each vector to sum over them."""
     n, identity = len(change), identity_like(change)
 
@@ -54,7 +54,7 @@ def squared(change: Array, pushes: Array, doublings: Array | int) -> Powers:
         return done + 1, Powers(change, total, repels)
 
     first = Powers(change, pushes, jnp.zeros(change.shape[2:], bool))
-    return lax.while_loop(matters, double, (jnp.int32(0), first))[1]
+    return form.while_loop(matters, double, (jnp.int32(0), first))[1]
 
 
 def sampled(slopes: Array) -> tuple[Array, Array, Array]:

@@ -13,12 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from replijax._core.aliases import Map
 from replijax._core.status import Code
 from replijax._solvers import logs as lg
 from replijax._solvers import powers
 from replijax._solvers.logs import Linearised, LogModel
-from replijax._solvers.stepping import Stride
+from replijax._solvers.stepping import Stride, Tuned
 
 VANISHING = -0.01  # a tiny frequency that has this share of itself to lose is taken to vanish
 UNDECIDED = Code.PENDING.value
@@ -72,7 +71,8 @@ def look_ahead(model: LogModel, logs: Array, here: Linearised, wanted: Array) ->
     change = jnp.where(jnp.diag(~free), -1, change)
     # Any rate below this may be an artefact of rounding, or of not being quite at rest yet.
     slowest = (shares * (8 * noise + 2 * jnp.abs(motion))).sum()
-    ahead = powers.squared(change, push, wanted * powers.doublings_in(1 / (slowest * span)))
+    doublings = wanted * powers.doublings_in(1 / (slowest * span))
+    ahead = powers.squared(change, push, doublings, model.form)
     gain = jnp.where(free, ahead.total[:, 0], 0)
     gain = jnp.where(is_leader, -(shares * gain).sum() / shares.max(), gain)
     vanishing = gain < VANISHING
@@ -107,11 +107,10 @@ def judge(
     return Verdict(jnp.exp(jnp.where(converged, first.limit, logs)), code.astype(jnp.int32))
 
 
-def judge_sinks(step: Map, stride: Stride, negligible: Array, tolerance: Array) -> Verdict:
+def judge_sinks(kernel: Tuned, stride: Stride, tolerance: Array) -> Verdict:
     """A short cut for `judge`, for the lanes of a tuned kernel, which steps plain frequencies.
 
-    It knows only fixed points that clearly attract, and leaves any other rest `UNDECIDED`. A
-    frequency below `negligible` can affect no other.
+    It knows only fixed points that clearly attract, and leaves any other rest `UNDECIDED`.
     """
     (before, after), n = stride, len(stride.after)
     precision = jnp.finfo(after.dtype)
@@ -120,19 +119,22 @@ def judge_sinks(step: Map, stride: Stride, negligible: Array, tolerance: Array) 
     per_unit = jnp.where(counted, 1 / before, 0)
 
     def column(strategy: Array) -> Array:
-        nudged = before * (1 + nudge * (jnp.arange(n) == strategy)[:, None])
-        return (step(nudged.astype(after.dtype)) - after) * per_unit / nudge
+        nudged = before * (1 + nudge * (lax.broadcasted_iota(int, before.shape, 0) == strategy))
+        return (kernel.step(nudged.astype(after.dtype)) - after) * per_unit / nudge
 
     motion = lg.denoised((after - before) * per_unit, 4 * precision.eps)
     jacobian = lax.map(column, jnp.arange(n)).swapaxes(0, 1)
     identity = powers.identity_like(jacobian)
     # Look as far ahead as the accuracy of the differences allows: 2**22 steps in float64.
-    ahead = powers.squared(jacobian - identity, motion[:, None], round(-math.log2(16 * nudge)))
+    doublings = round(-math.log2(16 * nudge))
+    ahead = powers.squared(jacobian - identity, motion[:, None], doublings, kernel.form)
     gain = ahead.total[:, 0]
     limit = jnp.where(counted, jnp.maximum(before * (1 + gain), 0), 0)
     near = ~ahead.repels & (jnp.abs(limit - before).max(axis=0) <= tolerance)
     attracts = jnp.abs(ahead.change + identity).max(axis=(0, 1)) < 1e-3
-    harmless = ((jnp.abs(gain) < -VANISHING) | (before < negligible[None])).all(axis=0)
+    harmless = ((jnp.abs(gain) < -VANISHING) | (before < jnp.asarray(kernel.negligible)[None])).all(
+        axis=0
+    )
     # Beside a repeller, rounding would decide which way the run goes.
     balanced = ahead.repels & (
         (jnp.abs(motion) < 1e4 * precision.eps) | (gain < 0) & (before < tolerance)

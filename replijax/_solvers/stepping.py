@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from replijax._core.aliases import Field, Map
+from replijax._core.backend import HOST, Form
 from replijax._core.status import Code
 
 Carry = TypeVar("Carry")
@@ -37,27 +38,42 @@ Advance = Callable[[Array, Array | int], Stride]
 class Tuned(NamedTuple):
     """A block's tuned kernel. It steps plain frequencies, and gives NaN where that is unsafe."""
 
+    step: Map
     advance: Advance
-    negligible: Array  # for each lane, a frequency below which one strategy can affect no other
+    form: Form
+    negligible: Array | float = 0  # for each lane, a frequency too low to affect any other
+
+    @staticmethod
+    def of(step: Map, form: Form, negligible: Array | float = 0) -> "Tuned":
+        """The kernel that just repeats `step`."""
+        return Tuned(step, repeated(step, form), form, negligible)
 
 
 def march(
-    step: Callable[[Array, Carry], Carry], state: Carry, begin: Array | int, end: Array | int
+    step: Callable[[Array, Carry], Carry],
+    state: Carry,
+    begin: Array | int,
+    end: Array | int,
+    form: Form = HOST,
 ) -> Carry:
     """Apply `step(time, state)` at each time from `begin` up to `end`, which is left out.
 
     Traced ends let one compilation serve any number of steps. Plain integers make the loop
     differentiable in reverse mode.
     """
-    return lax.fori_loop(begin, end, step, state)
+    if form.on_cpu:
+        return lax.fori_loop(begin, end, step, state)
+    return form.while_loop(
+        lambda it: it[0] < end, lambda it: (it[0] + 1, step(*it)), (jnp.int32(begin), state)
+    )[1]
 
 
-def repeated(step: Map) -> Advance:
+def repeated(step: Map, form: Form) -> Advance:
     """`advance(state, steps)` from a single step."""
 
     def advance(state: Array, steps: Array | int) -> Stride:
         first = Stride(state, state)
-        return march(lambda _, last: Stride(last.after, step(last.after)), first, 0, steps)
+        return march(lambda _, last: Stride(last.after, step(last.after)), first, 0, steps, form)
 
     return advance
 
@@ -71,15 +87,19 @@ class _Averaging(NamedTuple):
 
 
 def run_steps(
-    advance: Advance, state: Array, steps: Array, average_last: Array, shares: Map = jnp.asarray
+    kernel: Tuned, state: Array, steps: Array, average_last: Array, shares: Map = jnp.asarray
 ) -> Progress:
     """Take exactly `steps` steps, and give the mean `shares` of the last `average_last` states."""
 
     def stride(so_far: _Averaging) -> _Averaging:
         state, mean, _, lead_in, averaged = so_far
         averaging = lead_in == 0
-        length = jnp.where(averaging, jnp.minimum(steps, 1), (lead_in - 1) % LAP + 1)
-        before, after = advance(state, length)
+        if kernel.form.on_cpu:
+            length = jnp.where(averaging, jnp.minimum(steps, 1), (lead_in - 1) % LAP + 1)
+            before, after = kernel.advance(state, length)
+        else:  # a wide block hardly ever repeats, and this needs no inner loop
+            length, before = jnp.int32(1), state
+            after = jnp.where(steps > 0, kernel.step(state), state)
         # A lap that ends on its first state to the bit repeats for ever, so the rest is known.
         repeats = (length == LAP) & ((after == state) | jnp.isnan(after)).all()
         lead_in = jnp.where(averaging | repeats, 0, lead_in - length)
@@ -90,6 +110,6 @@ def run_steps(
 
     zeros = jnp.zeros_like(state)
     first = _Averaging(state, zeros, zeros[0], jnp.maximum(steps - average_last, 0), jnp.int32(0))
-    end = lax.while_loop(lambda so_far: so_far.averaged < average_last, stride, first)
+    end = kernel.form.while_loop(lambda so_far: so_far.averaged < average_last, stride, first)
     code = jnp.where(jnp.isfinite(end.mean).all(axis=0), Code.COMPLETED.value, Code.INVALID.value)
     return Progress(end.mean, code.astype(jnp.int32), jnp.full(code.shape, steps), end.residual)

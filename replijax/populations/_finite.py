@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from replijax._core import checks, compositions, threefry
+from replijax._core import backend, checks, compositions, threefry
 from replijax._core.aliases import Numbers, Start
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
@@ -77,7 +77,7 @@ class FinitePopulation(Individuals):
     def draw_state(self, key: Array, frequencies: Array) -> Array:
         """Give each individual a strategy at random, which makes the counts multinomial."""
         uniforms = threefry.uniform(key, len(frequencies) - 1, frequencies.dtype)
-        return urns.multinomial(uniforms, self.size, frequencies)
+        return urns.multinomial(uniforms, self.size, frequencies, backend.pure_form())
 
     def counts(self, state: Array) -> Array:
         """The number of players of each strategy, which is the state itself."""

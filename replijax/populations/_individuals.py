@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import backend, checks, threefry, user_code
@@ -59,8 +59,7 @@ class Individuals(Mutating, StochasticPopulation):
                 f"the state must be integers of shape {self.state_shape}, got {state.dtype} of "
                 f"shape {state.shape}; initial_state makes one"
             )
-        form = Form(backend.current_form().on_cpu, in_driver=False)
-        step = self.stepper(jnp.result_type(float), form)
+        step = self.stepper(jnp.result_type(float), backend.pure_form())
         return step(threefry.from_jax_key(key), state).astype(state.dtype)
 
     def frequencies(self, state: Array) -> Array:
@@ -156,3 +155,15 @@ class _TunedProcess(_IndividualsProcess):
     def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
         step = self.population.stepper(dtype, form)
         return lambda time, state: step(threefry.derive(key, time, STEP), state)
+
+    def final_test(self, dtype: DTypeLike) -> Callable[[Array], Array] | None:
+        population = self.population
+        if not user_code.is_built_in(type(population)):
+            return None  # its own rule may bring a strategy back
+        others = ~np.eye(len(population.strategies), dtype=bool)
+        breeds_true = ~((population.mutation_matrix(dtype) > 0) & others).any(axis=1)
+
+        def is_fixed(state: Array) -> Array:
+            return (breeds_true & (population.counts(state) == population.individuals)).any()
+
+        return lambda state: lax.cond(breeds_true.any(), is_fixed, lambda _: False, state)

@@ -32,6 +32,11 @@ class BirthDeath(FinitePopulation):
                 f"its own {name}; simulate it instead, giving steps"
             )
 
+    @property
+    def may_be_unfit(self) -> bool:
+        """Whether a fitness can be exactly zero."""
+        return not user_code.is_built_in(type(self))
+
     def log_fitness(self, payoffs: Array) -> Array:
         """A function of the payoff whose differences are the log odds of gaining to losing one."""
         scaled = jnp.asarray(self.beta, payoffs.dtype) * payoffs

@@ -45,6 +45,11 @@ class Moran(BirthDeath):
     fitness: str = parameter("exponential", choices=("exponential", "linear"), doc="of the payoff")
     mutation: Numbers | None = own_mutation()
 
+    @property
+    def may_be_unfit(self) -> bool:
+        """Whether a fitness can be exactly zero."""
+        return self.fitness == "linear" or super().may_be_unfit
+
     def log_fitness(self, payoffs: Array) -> Array:
         """The logarithm of the fitness: minus infinity where that is zero, and NaN below."""
         if self.fitness == "exponential":

@@ -14,7 +14,7 @@ from replijax._core.backend import Form, Kernel
 from replijax._core.status import Code
 from replijax._solvers import logs as lg
 from replijax._solvers.rest import tuned_floor
-from replijax._solvers.stepping import Progress, Tuned, repeated, run_steps
+from replijax._solvers.stepping import Progress, Tuned, run_steps
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch, joined, overwrite
@@ -23,9 +23,11 @@ POINTS_A_CALL = 4096
 TERMS_A_CALL = 10**10  # about a second, so that Ctrl-C is answered promptly
 CAREFUL_LANES = 4  # on a CPU, more are no faster a lane, and all of them wait for the slowest
 LARGE_TABLE = 200  # from here on, one point's table fills the vectors by itself
+NARROWING = 16  # an accelerator's narrow blocks against its wide ones
+TILE = 128  # a TPU's register holds rows of this many lanes, and wastes less on several rows
 
 Task = Callable[..., tuple]
-"""`task(dynamics, state, *settings)` for one point, or `task(kernel, ...)` for a tuned block."""
+"""`task(dynamics, form, state, ...)` for a point, or `task(kernel, state, ...)` for a block."""
 
 Points = Batch[DeterministicPopulation]
 
@@ -44,7 +46,7 @@ def iterate(batch: Points, starts: np.ndarray, steps: int, average_last: int = 1
     if not batch.population.dynamics.has_tuned_kernel:
         return carefully(np.arange(batch.size))
     floored = with_floor(starts, starts > 0, batch.dtype)
-    outcome = run_task(batch, floored, _tuned_steps, settings, steps, tuned=True)
+    outcome = run_task(batch, floored, run_steps, settings, steps, tuned=True)
     outcome.state[outcome.state <= tuned_floor(batch.dtype)] = 0
     if len(declined := np.flatnonzero(outcome.code == Code.INVALID)):
         overwrite(outcome, declined, carefully(declined))
@@ -56,15 +58,11 @@ def with_floor(states: np.ndarray, present: np.ndarray, dtype: np.dtype) -> np.n
     return np.maximum(states.astype(dtype), present * dtype.type(tuned_floor(dtype)))
 
 
-def _tuned_steps(kernel: Tuned, state: Array, steps: Array, average_last: Array) -> Progress:
-    return run_steps(kernel.advance, state, steps, average_last)
-
-
 def _steps_in_logs(
-    dynamics: Deterministic, logs: Array, steps: Array, average_last: Array
+    dynamics: Deterministic, form: Form, logs: Array, steps: Array, average_last: Array
 ) -> Progress:
-    advance = repeated(dynamics.log_stepper(logs.dtype))
-    return run_steps(advance, logs, steps, average_last, jnp.exp)
+    kernel = Tuned.of(dynamics.log_stepper(logs.dtype), form)
+    return run_steps(kernel, logs, steps, average_last, jnp.exp)
 
 
 def run_task(
@@ -73,16 +71,23 @@ def run_task(
     """Run `task`, of about `steps` steps. Its states and its outcome have one row a point."""
     form, dynamics = backend.current_form(), batch.population.dynamics
     lanes = form.lanes(dynamics.table_size, batch.dtype)
-    if form.on_cpu and not tuned:
-        lanes = CAREFUL_LANES if dynamics.table_size < LARGE_TABLE else 1
-    capacity = max(POINTS_A_CALL if tuned else POINTS_A_CALL // 16, lanes)
     slowdown = 1 if tuned and dynamics.settles_tuned else 300 if dynamics.is_flow else 30
     work = (steps + 1) * (dynamics.table_size + 100) * slowdown
-    width = min(max(TERMS_A_CALL // work // lanes, 1) * lanes, capacity)
-    kernel, parts = (
-        functools.partial(tuned_kernel if tuned else careful_kernel, task=task, form=form),
-        [],
-    )
+    if form.on_cpu:
+        if not tuned:
+            lanes = CAREFUL_LANES if dynamics.table_size < LARGE_TABLE else 1
+        capacity = max(POINTS_A_CALL if tuned else POINTS_A_CALL // 16, lanes)
+        width = min(max(TERMS_A_CALL // work // lanes, 1) * lanes, capacity)
+    else:
+        # Idle lanes cost as much as busy ones, so a few points get narrower blocks, or the CPU.
+        capacity = width = lanes
+        if batch.size < lanes // 2:
+            lanes = max(lanes // NARROWING, 1)
+        if batch.size < lanes // 8:
+            with backend.on_host():
+                return run_task(batch, states, task, settings, steps, tuned)
+    kernel = functools.partial(tuned_kernel if tuned else careful_kernel, task=task, form=form)
+    parts = []
     for rows, used, columns in batch.calls(width, (capacity // lanes, lanes)):
         blocks = jax.tree.map(lambda field, rows=rows: np.moveaxis(field[rows], 1, -1), states)
         with backend.precision(batch.dtype):
@@ -117,7 +122,12 @@ def tuned_kernel(
         # Diffrax's loops hold operations that a single piece of machine code cannot.
         return (whole if dynamics.is_flow else form.single_kernel(whole))(state, *settings)
 
-    return _block_by_block(solve, (columns, states), filled)
+    def solve_in_tiles(*inputs: object) -> tuple:
+        tiles = jax.tree.map(lambda it: it.reshape(*it.shape[:-1], -1, TILE), inputs)
+        return jax.tree.map(lambda it: it.reshape(*it.shape[:-2], -1), solve(*tiles))
+
+    tiled = not form.on_cpu and not population.dynamics.is_flow and states.shape[-1] % TILE == 0
+    return _block_by_block(solve_in_tiles if tiled else solve, (columns, states), filled)
 
 
 @Kernel
@@ -134,7 +144,7 @@ def careful_kernel(
     """Run `task` on the dynamics of each lane of the first `filled` blocks."""
 
     def one_lane(values: dict[str, Array], state: object) -> tuple:
-        return task(population.unchecked(**values).dynamics, state, *settings)
+        return task(population.unchecked(**values).dynamics, form, state, *settings)
 
     return _block_by_block(jax.vmap(one_lane, (0, -1), -1), (columns, states), filled)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from replijax._core import backend
+from replijax._core.backend import Form
 from replijax._core.status import Code
 from replijax._core.threads import run_on_threads
 from replijax._solvers import convergence, leaps, orbits, walks
@@ -24,7 +25,10 @@ from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.run.batches import joined, overwrite, rows_of
 from replijax.run.blocks import Points, run_task, with_floor
 
-FIRST_ROUND, ROUND_GROWTH = 256, 8
+# The first round's steps, and their growth. A wide block waits for its slowest lane, so it is
+# repacked more often.
+CPU_ROUNDS, ACCELERATOR_ROUNDS = (256, 8), (16, 2)
+SETTLING_STEPS = 256  # before these, a winding path says little
 LONGEST_ROUND, LONGEST_WINDOW = 2**15, 2**16  # in logarithms; Ctrl-C waits for one of these
 TUNED_STEPS = 2**19  # past these, leaps are the quicker way
 CREEPING_STEPS = 2**14  # and past these, for a point that has hardly moved at all
@@ -71,9 +75,10 @@ def find_fates_on_threads(
 
 def _rounds(max_steps: int, longest: int) -> Iterator[tuple[int, int]]:
     """The step at which each round begins, and that at which it ends."""
+    first, growth = CPU_ROUNDS if backend.current_form().on_cpu else ACCELERATOR_ROUNDS
     done = 0
     while done < max_steps:
-        limit = min(max(FIRST_ROUND, done * ROUND_GROWTH), done + longest, max_steps)
+        limit = min(max(first, done * growth), done + longest, max_steps)
         yield done, limit
         done = limit
 
@@ -98,7 +103,7 @@ def _tuned_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: i
         winds = latest.residual[going] * (limit - done) > 5 * WINDING * _gap(state, before[going])
         creeps = (limit >= CREEPING_STEPS) & (_gap(state, starts[moving]) < 0.01)
         # One round may end just as a point speeds away from a saddle, but two in a row do not.
-        oscillates, wound[moving] = winds & wound[moving], winds & (done > 0)
+        oscillates, wound[moving] = winds & wound[moving], winds & (done >= SETTLING_STEPS)
         if not len(moving := moving[~(creeps | oscillates)]):
             break
     assert end is not None
@@ -136,7 +141,7 @@ def _careful_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps:
         zeros.astype(dtype),
         zeros.astype(bool),
     )
-    moving, watched_at = np.arange(count), FIRST_ROUND
+    moving, watched_at = np.arange(count), SETTLING_STEPS
     for done, limit in _rounds(max_steps, LONGEST_ROUND):
         walk.path[moving] = 0
         before = rows_of(walk, moving)
@@ -146,7 +151,9 @@ def _careful_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps:
         winds = (after.path > WINDING * np.abs(after.logs - before.logs) + 1e-4).any(axis=1)
         winds &= latest.code == Code.MAX_STEPS
         if dtype == np.float64 and (limit >= 3 * watched_at or limit == max_steps):
-            _name_orbits(batch, walk, moving[winds], min(max(limit // 2, 2), LONGEST_WINDOW), fates)
+            window = min(max(limit // 2, 2), LONGEST_WINDOW)
+            with backend.on_host():  # long, branching loops
+                _name_orbits(batch, walk, moving[winds], window, fates)
             watched_at = limit
         if not len(moving := moving[end.code[moving] == Code.MAX_STEPS]):
             break
@@ -173,14 +180,15 @@ def _name_orbits(batch: Points, walk: Walk, rows: np.ndarray, window: int, fates
 
 
 def _settle(
-    dynamics: Deterministic, walk: Walk, done: Array, limit: Array, tolerance: Array
+    dynamics: Deterministic, form: Form, walk: Walk, done: Array, limit: Array, tolerance: Array
 ) -> tuple[Walk, Progress]:
-    return convergence.settle(dynamics.log_model(walk.logs.dtype), walk, done, limit, tolerance)
+    model = dynamics.log_model(walk.logs.dtype)._replace(form=form)
+    return convergence.settle(model, walk, done, limit, tolerance)
 
 
-def _observe(dynamics: Deterministic, walk: Walk, window: Array) -> orbits.Orbit:
+def _observe(dynamics: Deterministic, form: Form, walk: Walk, window: Array) -> orbits.Orbit:
     return orbits.observe(dynamics.log_model(walk.logs.dtype), walk.logs, walk.pace, window)
 
 
-def _hasten(dynamics: Deterministic, nearly: tuple[Array, Array]) -> tuple[Array]:
+def _hasten(dynamics: Deterministic, form: Form, nearly: tuple[Array, Array]) -> tuple[Array]:
     return (leaps.hasten(dynamics.log_model(nearly[0].dtype), *nearly),)

@@ -58,10 +58,10 @@ class IterationJob:
         terms = max(population.mates().size for population in grid.static_populations())
         cells = 5 * 10**9 // ((terms + 100) * max(self.steps or 0, 100))
         if not form.on_cpu:
-            return max(16 * cells, 1)
+            return max(min(16 * cells, _share(grid, 2 * devices)), 1)
         # Slow cells lie together, so a large grid is cut finer, lest one thread finish alone.
         share = max(min(grid.size // 16, 16_384), grid.size // 64, 256)
-        return int(np.clip(min(cells, share), 8, 65_536))
+        return min(int(np.clip(min(cells, share), 8, 65_536)), _share(grid, devices))
 
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         """Iterate from the same start in every cell."""
@@ -101,8 +101,8 @@ class RunJob:
         """How many cells take about a second."""
         cost = max(population.dynamics.step_cost for population in grid.static_populations())
         if not form.on_cpu:
-            return runs_a_call(cost, form)
-        return max(min(10**9 // (cost * (self.steps + 1)), grid.size // 16), 1)
+            return min(runs_a_call(cost, form), _share(grid, devices))
+        return max(min(10**9 // (cost * (self.steps + 1)), grid.size // max(16, devices)), 1)
 
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         """Average the last states of each run."""
@@ -124,7 +124,7 @@ class LimitJob:
     def chunk_cells(self, grid: Grid, form: Form, devices: int) -> int:
         """How many cells take a fraction of a second."""
         cost = max(limits.entries(cast(BirthDeath, it)) for it in grid.static_populations())
-        return max(min(10**7 // cost, max(grid.size // 8, 256)), 1)
+        return max(min(10**7 // cost, max(grid.size // 8, 256), _share(grid, devices)), 1)
 
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         """Solve each cell's chain of pure states."""
@@ -134,6 +134,11 @@ class LimitJob:
             "code": limit.code,
             "fixation": np.exp(limit.log_fixation),
         }
+
+
+def _share(grid: Grid, parts: int) -> int:
+    """The most cells that a chunk may have, if there are to be this many chunks."""
+    return max(grid.size // parts, 1)
 
 
 def choose_job(

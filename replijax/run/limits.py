@@ -57,15 +57,26 @@ def log_fixation(population: BirthDeath, dtype: DTypeLike) -> Array:
     fitness = population.log_fitness(matmul(edges, chances))
     # Entry (i, j, k): the same for a j among k + 1 of its own kind, the others playing i.
     rival = fitness.swapaxes(0, 1)[..., ::-1]
-    # A fitness of zero bars the way. Where both are zero, neither has the advantage.
+    if population.may_be_unfit:
+        logs = _log_fixation_with_zeros(fitness, rival)
+    else:
+        logs = _log_escape(jnp.cumsum(fitness - rival, axis=-1))
+    return jnp.where(own, -np.log(size).astype(dtype), logs)
+
+
+def _log_escape(log_odds: Array) -> Array:
+    """The log of the chance of crossing a line of states, from the summed log odds against."""
+    return -jax.nn.logsumexp(jnp.pad(log_odds, ((0, 0), (0, 0), (1, 0))), axis=-1)
+
+
+def _log_fixation_with_zeros(fitness: Array, rival: Array) -> Array:
+    """A fitness of zero bars the way. Where both are zero, neither has the advantage."""
     unfit, rival_unfit = jnp.isneginf(fitness), jnp.isneginf(rival)
     ratios = jnp.where(unfit, 0, fitness) - jnp.where(rival_unfit, 0, rival)
     past_return = jnp.cumsum(unfit & ~rival_unfit, axis=-1) > 0
-    log_odds = jnp.where(past_return, -jnp.inf, jnp.cumsum(ratios, axis=-1))
-    logs = -jax.nn.logsumexp(jnp.pad(log_odds, ((0, 0), (0, 0), (1, 0))), axis=-1)
+    logs = _log_escape(jnp.where(past_return, -jnp.inf, jnp.cumsum(ratios, axis=-1)))
     logs = jnp.where((rival_unfit & ~unfit).any(axis=-1), -jnp.inf, logs)
-    logs = jnp.where(jnp.isnan(ratios).any(axis=-1), jnp.nan, logs)
-    return jnp.where(own, -np.log(size).astype(dtype), logs)
+    return jnp.where(jnp.isnan(ratios).any(axis=-1), jnp.nan, logs)
 
 
 def rare_mutation_limit(population: BirthDeath, dtype: DTypeLike) -> Limit:
@@ -124,8 +135,11 @@ def limit_kernel(population: BirthDeath, columns: dict[str, Array]) -> Limit:
 def limits(batch: Batch[BirthDeath]) -> Limit:
     """The limit at each point."""
     population = batch.population
-    room = 2**17 if backend.current_form().on_cpu else 2**24
+    form = backend.current_form()
+    room = 2**17 if form.on_cpu else form.room // 64  # in entries, of which several arrays live
     width = max(room // (entries(population) + population.mates().size), 1)
+    if not form.on_cpu:
+        width = min(width, 1 << (batch.size - 1).bit_length())
     with backend.precision(batch.dtype):
         parts = [limit_kernel(population, call.columns) for call in batch.calls(width)]
     return Limit(*(field[: batch.size] for field in joined(parts)))

@@ -1,5 +1,6 @@
 """Runs through time, each with its own random key: one for `simulate`, many for `sweep`."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core import backend
+from replijax._core.aliases import Field
 from replijax._core.backend import Form, Kernel
 from replijax._solvers.stepping import march
 from replijax.populations import Population
-from replijax.populations._dynamics.base import State
+from replijax.populations._dynamics.base import Dynamics, State
 from replijax.run.batches import Batch
 
 NANOSECONDS_A_CALL = 10**9  # so that Ctrl-C is answered promptly
+STEPS_A_LOOK = 32  # between two looks at whether a run can still change
+ACCELERATION = 50  # a guess at an accelerator's speed in cores, only for the length of a call
+BYTES_A_NANOSECOND = 16  # a core touches no more, so a step's cost also bounds its memory
+MOST_RUNS = 4096
 
 
 class Legs(NamedTuple):
@@ -23,6 +29,21 @@ class Legs(NamedTuple):
     begin: np.ndarray
     end: np.ndarray
     since: np.ndarray
+
+
+class Outcome(NamedTuple):
+    """Where some legs have taken each run."""
+
+    states: State
+    sums: Field  # of the frequencies, for each leg
+    over: Field  # whether nothing can change any more
+
+
+class _Travel(NamedTuple):
+    time: Array
+    state: State
+    sums: Array
+    over: Array
 
 
 @Kernel.tuned
@@ -55,48 +76,80 @@ def runs_kernel(
     legs: Legs,
     *,
     form: Form,
-) -> tuple[State, Array]:
-    """Take the first `used` runs through all the legs. Gives their states, and each leg's sum."""
-    dtype = jnp.result_type(float)
+) -> Outcome:
+    """Take the first `used` runs through all the legs."""
 
-    def run(values: dict[str, Array], key: Array, state: State) -> tuple[State, Array]:
-        dynamics = population.unchecked(**values).dynamics
-        step = dynamics.timed_stepper(key, dtype, form)
-        zeros = jnp.zeros(jax.eval_shape(dynamics.frequencies, state).shape, dtype)
+    def run(values: dict[str, Array], key: Array, state: State, axis: str | None = None) -> Outcome:
+        return _run(population.unchecked(**values).dynamics, key, state, legs, form, axis)
 
-        def travel(state: State, leg: Legs) -> tuple[State, Array]:
-            def step_and_count(time: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-                state = step(time, carry[0])
-                # Counting a lattice costs a good part of a step, so it is done only when asked.
-                shares = lax.cond(
-                    time + 1 >= leg.since, dynamics.frequencies, lambda _: zeros, state
-                )
-                return state, carry[1] + shares
-
-            return march(step_and_count, (state, zeros), leg.begin, leg.end)  # type: ignore[arg-type]
-
-        return lax.scan(travel, state, legs)
-
-    def run_number(i: Array | int) -> tuple[State, Array]:
+    def run_number(i: Array | int) -> Outcome:
         return run(*jax.tree.map(lambda rows: rows[i], (columns, keys, states)))
 
     if len(keys) == 1:
         return jax.tree.map(lambda row: row[None], run_number(0))
     if not form.on_cpu:
-        return jax.vmap(run)(columns, keys, states)
+        return jax.vmap(functools.partial(run, axis="run"), axis_name="run")(columns, keys, states)
 
     # Under vmap a conditional runs both its branches, so on a CPU the runs take turns.
-    def in_turn(i: Array, outputs: tuple[State, Array]) -> tuple[State, Array]:
+    def in_turn(i: Array, outputs: Outcome) -> Outcome:
         return jax.tree.map(lambda rows, row: rows.at[i].set(row), outputs, run_number(i))
 
-    sums = jnp.zeros((len(keys), len(legs.begin), len(population.strategies)), dtype)
-    return lax.fori_loop(np.int32(0), used, in_turn, (states, sums))
+    sums = jnp.zeros((len(keys), len(legs.begin), len(population.strategies)), float)
+    return lax.fori_loop(
+        np.int32(0), used, in_turn, Outcome(states, sums, jnp.ones(len(keys), bool))
+    )
+
+
+def _run(
+    dynamics: Dynamics, key: Array, state: State, legs: Legs, form: Form, axis: str | None
+) -> Outcome:
+    """One run. If it is one of many along a mapped `axis`, they stop only together."""
+    dtype = jnp.result_type(float)
+    step, is_final = dynamics.timed_stepper(key, dtype, form), dynamics.final_test(dtype)
+    zeros = jnp.zeros(jax.eval_shape(dynamics.frequencies, state).shape, dtype)
+    # A recording's legs may be single steps, which a stride would pad to many.
+    loop_form = form if len(legs.begin) == 1 else backend.HOST
+
+    def shares_if(wanted: Array, state: State) -> Array:
+        # Counting a lattice costs a good part of a step, so it is done only when asked.
+        return lax.cond(wanted, dynamics.frequencies, lambda _: zeros, state)
+
+    def travel(before: tuple[State, Array], leg: Legs) -> tuple[tuple[State, Array], Array]:
+        def step_and_count(time: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            state = step(time, carry[0])
+            return state, carry[1] + shares_if(time + 1 >= leg.since, state)
+
+        def go_on(so_far: _Travel, until: Array) -> tuple[State, Array]:
+            first = (so_far.state, so_far.sums)
+            return march(step_and_count, first, so_far.time, until, loop_form)
+
+        start = _Travel(jnp.asarray(leg.begin), before[0], zeros, before[1])
+        if is_final is None:
+            state, sums = go_on(start, jnp.asarray(leg.end))
+            return (state, start.over), sums
+
+        def stretch(so_far: _Travel) -> _Travel:
+            over = is_final(so_far.state)
+            over = over if axis is None else lax.pmin(over.astype(jnp.int32), axis) > 0
+            # A final state takes one more step, which shows whether its payoffs are finite.
+            length = jnp.minimum(jnp.where(over, 1, STEPS_A_LOOK), leg.end - so_far.time)
+            until = so_far.time + length.astype(jnp.int32)
+            return _Travel(until, *go_on(so_far, until), over)
+
+        end = lax.while_loop(lambda it: (it.time < leg.end) & ~it.over, stretch, start)
+        skipped = leg.end - jnp.maximum(end.time, leg.since - 1)
+        return (end.state, end.over), end.sums + skipped * shares_if(skipped > 0, end.state)
+
+    (state, over), sums = lax.scan(travel, (state, jnp.array(False)), legs)
+    return Outcome(state, sums, over)
 
 
 def runs_a_call(step_cost: int, form: Form) -> int:
-    """Enough runs to hide the cost of a call, or to fill an accelerator."""
-    work, most = (10**6, 64) if form.on_cpu else (10**8, 4096)
-    return min(max(work // step_cost, 1), most)
+    """Enough runs to hide the cost of a call, or as many as an accelerator has room for."""
+    if form.on_cpu:
+        return min(max(10**6 // step_cost, 1), 64)
+    fitting = min(max(form.room // (BYTES_A_NANOSECOND * step_cost), 1), MOST_RUNS)
+    return 1 << (fitting.bit_length() - 1)
 
 
 def mean_frequencies(
@@ -108,22 +161,27 @@ def mean_frequencies(
 ) -> np.ndarray:
     """Each run's frequencies, averaged over its last states. Row k has the k-th key."""
     population, form, since = batch.population, backend.current_form(), steps + 1 - average_last
-    # Neither size depends on the chunk, so the order of the sums, and every bit, is fixed.
     cost = population.dynamics.step_cost
-    width, cpu_width = runs_a_call(cost, form), runs_a_call(cost, Form(on_cpu=True))
-    stretch = int(np.clip(NANOSECONDS_A_CALL // (cost * cpu_width), 1, 4096))
+    width = runs_a_call(cost, form)
+    # This does not depend on the chunk, so the order of the sums, and every bit, is fixed.
+    nanoseconds = NANOSECONDS_A_CALL * (1 if form.on_cpu else ACCELERATION)
+    stretch = int(np.clip(nanoseconds // (cost * width), 1, 4096))
+    if not form.on_cpu:  # there padding is computed too
+        width = min(width, 1 << (batch.size - 1).bit_length())
     totals = np.zeros((batch.size, len(population.strategies)))
     with backend.precision(batch.dtype):
         for rows, used, columns in batch.calls(width):
             states, first = first_states_kernel(population, columns, keys[rows], start)
             if not steps:
                 totals[rows[:used]] = first[:used]
-            for begin in range(-1, steps, stretch):
+            now, over = -1, False
+            while now < steps:
                 batch.stop_if_cancelled()
-                times = [[max(begin, 0)], [min(begin + stretch, steps)], [since]]
-                leg = Legs(*np.array(times, np.int32))
-                states, sums = runs_kernel(
+                until = steps if over else min(now + stretch, steps)
+                leg = Legs(*np.array([[max(now, 0)], [until], [since]], np.int32))
+                outcome = runs_kernel(
                     population, columns, keys[rows], states, np.int32(used), leg, form=form
                 )
-                totals[rows[:used]] += sums[:used, 0]
+                states, now, over = outcome.states, until, outcome.over.all()
+                totals[rows[:used]] += outcome.sums[:used, 0]
     return (totals / average_last).astype(batch.dtype)

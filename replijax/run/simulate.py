@@ -194,13 +194,14 @@ def _record(
         ends[0], ends[1 : len(due) + 1] = now, due
         legs = runs.Legs(ends[:-1], ends[1:], ends[1:])
         arguments = (population, call.columns, keys, states, np.int32(1), legs)
-        states, [records] = runs.runs_kernel(*arguments, form=form)
+        states, [records], [over] = runs.runs_kernel(*arguments, form=form)
         if np.isnan(records).any() and may_fall_back and not form.fallbacks:
             form = dataclasses.replace(form, fallbacks=True)
-            states, [records] = runs.runs_kernel(*arguments, form=form)
+            states, [records], [over] = runs.runs_kernel(*arguments, form=form)
         frequency[recorded : recorded + len(due)] = records[: len(due)]
         bar.update(pause - now)
         now, recorded = pause, recorded + len(due)
+        stretch = int(times[-1]) if over else stretch
     raise InputError(f"the run failed by step {now}: {population.dynamics.failure}")
 
 

@@ -55,6 +55,10 @@ class Dynamics(abc.ABC):
     def exercise(self, frequencies: Array) -> object:
         """Call every method that defines the dynamics, so that tracing this shows their code."""
 
+    def final_test(self, dtype: DTypeLike) -> Callable[[State], Array] | None:
+        """A test of whether a state can never change again, or None if that cannot be told."""
+        return None
+
     def saved(self, state: State) -> list[np.ndarray]:
         """The arrays that hold a state in a result, for `restored`."""
         return jax.tree.leaves(state)

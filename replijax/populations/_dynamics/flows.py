@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
-from replijax._core.backend import Form, unrolled_sum
+from replijax._core.backend import HOST, Form, unrolled_sum
 from replijax._solvers import logs as lg
 from replijax._solvers import rosenbrock
 from replijax._solvers.logs import LogModel
@@ -89,14 +89,15 @@ class FlowDynamics(Deterministic):
     def tuned_kernel(self, dtype: DTypeLike, form: Form) -> Tuned:
         """Tsit5 for each lane apart, so that no cell of a sweep depends on its neighbours."""
 
-        def one_lane(
-            population: "DeterministicPopulation", state: Array, steps: Array | int
-        ) -> Stride:
+        def one_lane(population: "DeterministicPopulation", state: Array, steps: Array) -> Stride:
             quick = type(self)(population, self.method)._quick_stepper(dtype, None)
-            return repeated(lambda it: quick(it[:, None], it[:, None] != 0)[:, 0])(state, steps)
+            return repeated(lambda it: quick(it[:, None], it[:, None] != 0)[:, 0], HOST)(
+                state, steps
+            )
 
         lanes = jax.vmap(one_lane, (self.population.lane_axes(), 1, None), out_axes=1)
-        return Tuned(lambda state, steps: lanes(self.population, state, steps), jnp.zeros(()))
+        advance = functools.partial(lanes, self.population)
+        return Tuned(lambda state: advance(state, 1).after, advance, form)
 
     def log_model(self, dtype: DTypeLike) -> LogModel:
         """The user's velocity, with the growth of a very rare strategy read off a stand-in."""

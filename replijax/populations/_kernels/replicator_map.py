@@ -1,31 +1,25 @@
-"""The tuned form of the replicator map: many points at once, one in each lane of a block.
-
-Fitness is a polynomial in the frequencies whose coefficients do not change with time, so a block
-builds its table once and then only multiplies and adds.
-"""
+"""The dynamics of the replicator map, which know more than its `step` alone would tell."""
 
 import dataclasses
 import math
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from replijax._core import compositions
 from replijax._core.aliases import Map
-from replijax._core.backend import Form, matmul, unrolled_sum
+from replijax._core.backend import Form, matmul
 from replijax._core.monomials import monomials
 from replijax._core.status import MESSAGES
 from replijax._solvers.logs import LogModel
-from replijax._solvers.rest import tuned_floor
-from replijax._solvers.stepping import Stride, Tuned, march
-from replijax.games.base import focal_payoff, mate_chances, payoff_table, tabulate
+from replijax._solvers.stepping import Tuned
+from replijax.games.base import mate_chances, payoff_table
 from replijax.populations._dynamics.deterministic import usual_gap, without_offset
 from replijax.populations._dynamics.maps import MapDynamics
-from replijax.populations._kernels import log_terms, polynomials, replicator_logs
+from replijax.populations._kernels import log_terms, replicator_logs
+from replijax.populations._kernels.replicator_block import tuned_map
 
 if TYPE_CHECKING:
     from replijax.populations.replicator import Replicator
@@ -92,54 +86,8 @@ class ReplicatorMap(MapDynamics):
         return MESSAGES["invalid"]
 
     def tuned_kernel(self, dtype: DTypeLike, form: Form) -> Tuned:
-        """The map of a block, on plain frequencies. A lane that could lose digits gets NaN.
-
-        If every mutation is common enough, no frequency can be tiny. Otherwise one is held at a
-        floor, above its true value and too low to affect the others. That is exact unless the
-        strategy would grow again, and then the lane gets NaN.
-        """
-        block = self.population
-        mates, table = block.mates(), _fitness_table(block, dtype)
-        mutation = jax.vmap(lambda it: it.mutation_matrix(dtype), (block.lane_axes(),), -1)(block)
-        fitness = polynomials.fastest(mates, form)
-        tiny, floor = float(jnp.finfo(dtype).tiny), tuned_floor(dtype)
-        least, most = table.min(axis=(0, 1)), table.max(axis=(0, 1))
-        safe = (mutation.min(axis=(0, 1)) > tiny ** (1 / 5)) | (least > tiny ** (1 / 6))
-        smallest_safe_total = jnp.where(safe, tiny ** (1 / 2), jnp.inf).astype(dtype)
-
-        def mutate(state: Array, births: Array) -> Array:
-            total = unrolled_sum(births)
-            scale = jnp.where(total > smallest_safe_total, 1 / total, jnp.nan)
-            mixed = [row * parents[None] for row, parents in zip(mutation, births, strict=True)]
-            after = unrolled_sum(mixed) * scale[None]
-            held = jnp.where(after < floor, floor, after)
-            after = jnp.where(state > 0, held, after)
-            return jnp.where((state == floor) & (after > floor), jnp.nan, after)
-
-        def advance(state: Array, steps: Array | int) -> Stride:
-            # The births ride in the carry, or XLA would recompute them for each reader.
-            def generation(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                state = jnp.where(done == 0, carry[0], mutate(*carry))
-                return state, state * fitness(table, mates, state)
-
-            before, births = march(generation, (state, state), 0, steps)
-            return Stride(before, jnp.where(steps > 0, mutate(before, births), state))
-
-        # With jit it is traced once, however often a task calls it.
-        return Tuned(jax.jit(advance), 1e-8 * least / most)
-
-
-def _fitness_table(block: "Replicator", dtype: DTypeLike) -> Array:
-    """The polynomials' coefficients, (strategy, composition, lane), or NaN where too large."""
-    # The lanes are mapped innermost, which makes them the contiguous axis.
-    beta = jnp.asarray(block.beta)
-    in_lanes = jax.vmap(focal_payoff, (block.lane_axes().game, None, None), axis_size=len(beta))
-    payoffs = tabulate(in_lanes, block.game, dtype)
-    offset = in_lanes(block.game, jnp.int32(0), jnp.asarray(block.mates()[0], dtype))
-    seatings = compositions.log_multinomial(block.mates())
-    log_ways = jnp.asarray(seatings - seatings.max(), dtype)[None, :, None]
-    table = jnp.exp(log_ways + beta[None, None] * (payoffs - offset[None, None]))
-    return jnp.where(table < float(jnp.finfo(dtype).max) ** (1 / 4), table, jnp.nan)
+        """The map of a block, on plain frequencies."""
+        return tuned_map(self.population, dtype, form)
 
 
 def offspring(log_table: Array, mates: np.ndarray, state: Array) -> Array:

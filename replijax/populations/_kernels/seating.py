@@ -1,61 +1,126 @@
-"""Splitting a population into random groups, without handling its individuals one by one."""
+"""Splitting a population into random groups, without handling its individuals one by one.
 
+Each seat is first filled independently, which makes the numbers of groups of each composition
+multinomial. That misses the population's counts by about their square root. So players of a
+strategy in surplus are picked at random and switched to one in deficit, until the counts are right.
+No seat is favoured at any stage, so every seating with those counts is equally likely.
+"""
+
+import dataclasses
 import functools
+import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from replijax._core import compositions
+from replijax._core import compositions, threefry
+from replijax._core.backend import Form, matmul
 from replijax.populations._kernels import urns
+
+LEFT_OVER, SEATS, SWITCHES = 2, 3, 4  # what a key is derived for
+
+
+@dataclasses.dataclass(frozen=True)
+class Seating:
+    """The ways to split `size` individuals of `n` strategies into groups."""
+
+    size: int
+    group_size: int
+    n: int
+    dtype: DTypeLike
+    form: Form
+
+    def players(self, key: Array, counts: Array) -> Array:
+        """Entry (i, k): the players of i whose mates have the k-th composition, in one seating."""
+        members = compositions.enumerate_all(self.group_size, self.n)
+        seated = self._seated(threefry.derive(key, 0, LEFT_OVER), counts)
+        # Any depth that underflows will do for an absent strategy; minus infinity would give NaN.
+        logs = jnp.where(seated > 0, jnp.log(seated.astype(self.dtype) / seated.sum()), -1e4)
+        seatings = compositions.log_multinomial(members).astype(self.dtype)
+        chances = jnp.exp(seatings + matmul(members.astype(self.dtype), logs))
+        uniforms = threefry.uniform(threefry.derive(key, 0, SEATS), len(members) - 1, self.dtype)
+        groups = urns.multinomial(
+            uniforms, self.size // self.group_size, chances, self.form, urns.FEW
+        )
+        surplus = (groups[:, None] * members.astype(np.int32)).sum(axis=0, dtype=jnp.int32) - seated
+        groups = self._corrected(threefry.derive(key, 0, SWITCHES), groups, seated, surplus)
+        joined, alike = _joining(self.group_size, self.n)
+        return groups[joined] * alike
+
+    def _seated(self, key: Array, counts: Array) -> Array:
+        """The counts without those who are left over when the groups are full."""
+
+        def drop_one(counts: Array, uniform: Array) -> tuple[Array, None]:
+            return counts - self._picked(counts, _dart(uniform, counts.sum(dtype=jnp.int32))), None
+
+        uniforms = threefry.uniform(key, self.size % self.group_size, self.dtype)
+        return lax.scan(drop_one, counts, uniforms)[0]
+
+    def _corrected(self, key: Array, groups: Array, seated: Array, surplus: Array) -> Array:
+        """Switch random players, one at a time, until no strategy is in `surplus`."""
+        move = self._move_by_search if self.form.on_cpu else self._move_by_masks
+
+        def switch(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            groups, surplus, number = carry
+            old, new = (_first(mask) for mask in (surplus > 0, surplus < 0))
+            is_old, is_new = (jnp.arange(self.n, dtype=jnp.int32) == it for it in (old, new))
+            candidates = jnp.where(is_old, seated + surplus, 0).sum(dtype=jnp.int32)
+            dart = _dart(threefry.uniform_at(key, number, self.dtype), candidates)
+            return move(groups, old, new, dart), surplus - is_old + is_new, number + 1
+
+        first = (groups, surplus, jnp.uint32(0))
+        stride = math.isqrt(self.size) // 2 + 1
+        return self.form.while_loop(lambda it: (it[1] > 0).any(), switch, first, stride)[0]
+
+    def _move_by_search(self, groups: Array, old: Array, new: Array, dart: Array) -> Array:
+        """The groups after the player of `old` with the number `dart` has switched to `new`."""
+        joined, alike = map(jnp.asarray, _joining(self.group_size, self.n))
+
+        def pass_by(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            mates = carry[0] + 1
+            there = _entry(groups, _entry(joined, old, mates)) * _entry(alike, old, mates)
+            return mates, carry[1] - there
+
+        mates = lax.while_loop(lambda it: it[1] >= 0, pass_by, (jnp.int32(-1), dart))[0]
+        for strategy, change in ((old, -1), (new, 1)):
+            row = _entry(joined, strategy, mates).astype(jnp.uint32)
+            groups = lax.dynamic_update_slice(groups, _entry(groups, row)[None] + change, [row])
+        return groups
+
+    def _move_by_masks(self, groups: Array, old: Array, new: Array, dart: Array) -> Array:
+        """As `_move_by_search`, without the loop and indices that an accelerator does serially."""
+        members = compositions.enumerate_all(self.group_size, self.n).T.astype(np.int32)
+        is_old, is_new = (np.arange(self.n, dtype=np.int32)[:, None] == it for it in (old, new))
+        left = self._picked(groups * (members * is_old).sum(axis=0, dtype=jnp.int32), dart)
+        before = (members * left[None]).sum(axis=1, keepdims=True, dtype=jnp.int32)
+        return groups - left + (members == before - is_old + is_new).all(axis=0)
+
+    def _picked(self, counts: Array, dart: Array) -> Array:
+        """A mask of the count that holds the item with the number `dart`."""
+        ends = urns.running_sums(counts, self.form)
+        return (ends - counts <= dart) & (dart < ends)
 
 
 @functools.lru_cache(maxsize=16)
-def seating_tree(group_size: int, n: int) -> np.ndarray:
-    """Number the compositions by size; entry (c, j) is what c becomes when a j takes a seat."""
-    levels, numbered = [], 0
-    for seated in range(group_size):
-        partial = compositions.enumerate_all(seated, n)
-        numbered += len(partial)
-        levels.append(numbered + compositions.rank(partial[:, None] + np.eye(n, dtype=int)))
-    return np.concatenate(levels).astype(np.int32)
+def _joining(group_size: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Entry (i, k), for an i with the k-th composition of mates: its group's, and the i's in it."""
+    mates = compositions.enumerate_all(group_size - 1, n)
+    joined = compositions.rank(mates[None] + np.eye(n, dtype=int)[:, None])
+    return joined.astype(np.int32), (mates.T + 1).astype(np.int32)
 
 
-def seat_everyone(groups: Array, tree: Array, uniforms: Array, counts: Array) -> Array:
-    """The number of groups of each composition in a uniformly random partition.
+def _dart(uniform: Array, count: Array) -> Array:
+    """A whole number below `count`."""
+    return jnp.minimum((uniform * count.astype(uniform.dtype)).astype(jnp.int32), count - 1)
 
-    Groups that are alike so far take their next members from those still standing in one
-    multivariate hypergeometric draw, so the number of draws does not depend on the population.
-    """
-    last = jnp.int32(len(counts) - 1)
 
+def _first(mask: Array) -> Array:
+    return jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), len(mask) - 1).min()
+
+
+def _entry(array: Array, *index: Array) -> Array:
     # Unsigned indices spare XLA the code that wraps a negative one round.
-    def entry(array: Array, *index: Array) -> Array:
-        corner = [i.astype(jnp.uint32) for i in index]
-        return lax.dynamic_slice(array, corner, [1] * array.ndim).reshape(())
-
-    def add(array: Array, index: Array, amount: Array) -> Array:
-        changed = (entry(array, index) + amount)[None]
-        return lax.dynamic_update_slice(array, changed, [index.astype(jnp.uint32)])
-
-    def fill_next_seat(composition: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        def seat_strategy(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            groups, standing, j, seats, candidates = carry
-            good = entry(standing, j)
-            uniform = entry(uniforms, composition, j)
-            taken = urns.hypergeometric(uniform, seats, good, candidates - good)
-            groups = add(groups, entry(tree, composition, j), taken)
-            return groups, add(standing, j, -taken), j + 1, seats - taken, candidates - good
-
-        groups, standing, seats, total = carry
-        first: tuple[Array, ...] = (groups, standing, jnp.int32(0), seats, total)
-        groups, standing, _, left, _ = lax.while_loop(
-            lambda it: (it[3] > 0) & (it[2] < last), seat_strategy, first
-        )
-        groups = add(groups, entry(tree, composition, last), left)
-        standing = add(standing, last, -left)
-        # Reading the next count after the writes, not before, saves XLA a copy of `groups`.
-        return groups, standing, entry(groups, composition + 1), total - seats
-
-    first: tuple[Array, ...] = (groups, counts, groups[0], counts.sum(dtype=jnp.int32))
-    return lax.fori_loop(0, len(tree), fill_next_seat, first)[0]
+    corner = [i.astype(jnp.uint32) for i in index]
+    return lax.dynamic_slice(array, corner, [1] * array.ndim).reshape(())

@@ -71,7 +71,7 @@ class Stencil:
 
         def strip(top: Array) -> Array:
             window = functools.partial(lax.dynamic_slice_in_dim, padded, top, rows + 2 * HALO)
-            flat = self._stage(lambda: window().ravel().astype(jnp.int8))
+            flat = self._stage(lambda: window().ravel().astype(jnp.int32))
             first_site = top.astype(jnp.uint32) * np.uint32(self.width)
             log2_weight = self.payoffs(flat, scale=self.beta * math.log2(math.e))
             children = self._reproduce(log2_weight, flat, key, first_site, thresholds)
@@ -86,10 +86,10 @@ class Stencil:
 
         bits = np.uint16 if n * BITS_A_COUNT <= 16 else np.uint32  # twice as many fit a vector
 
-        def pack(word: int) -> Array:
+        def one_hot(word: int) -> Array:
             # A shift past the word's end gives 0, which leaves out the other words' strategies.
-            places = (flat.astype(jnp.int16) - word * COUNTS_A_WORD).astype(bits)
-            return unrolled_sum(self.around(bits(1) << (places * BITS_A_COUNT)))
+            places = (flat.astype(jnp.int32) - word * COUNTS_A_WORD).astype(jnp.uint32)
+            return (np.uint32(1) << (places * BITS_A_COUNT)).astype(bits)
 
         def in_each_group() -> list[Array]:
             # One broadcast shift, because newer JAX would copy a stack of the counts.
@@ -101,12 +101,14 @@ class Stencil:
 
         def own_total() -> Array:
             own = self._inner(flat)
-            groups = zip(*map(self.around, by_strategy), strict=True)
-            total = unrolled_sum([_select(own, payoffs) for payoffs in groups])
+            total = _select(own, totals)
             return jnp.where(own == FAILED, jnp.nan, total * scale)
 
-        words = self._stage(lambda: [pack(word) for word in range(-(-n // COUNTS_A_WORD))])
-        by_strategy = self._stage(in_each_group)
+        def sums(arrays: list[Array]) -> list[Array]:
+            return self._stage(lambda: [unrolled_sum(self.around(it)) for it in arrays])
+
+        words = sums(self._stage(lambda: [one_hot(word) for word in range(-(-n // COUNTS_A_WORD))]))
+        totals = sums(self._stage(in_each_group))
         return self._stage(own_total)
 
     def _inner(self, flat: Array) -> Array:
@@ -190,7 +192,9 @@ def _select(index: Array | np.ndarray, options: Sequence[Array]) -> Array:
 
 def _exponent_bits(whole: Array) -> Array:
     """A whole number of any size in the place of a float32's exponent, wrapping round."""
-    return (whole - 512 * jnp.floor(whole / 512)).astype(jnp.int32) << 23
+    # Adding 2 ** 23 puts it in the low bits of a float, which is quicker than a conversion.
+    wrapped = whole - 512 * jnp.floor(whole / 512) + 2.0**23
+    return lax.bitcast_convert_type(wrapped.astype(jnp.float32), jnp.int32) << 23
 
 
 def _wrapped_bits(log2_weight: Array) -> Array:
