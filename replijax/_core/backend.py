@@ -57,15 +57,16 @@ class Form:
         """The bytes that one call may use. Two run at once, and the estimates are rough."""
         return self.memory // 8
 
-    def lanes(self, table_entries: int, dtype: DTypeLike) -> int:
+    def lanes(self, table_entries: int, dtype: DTypeLike, in_step: bool = False) -> int:
         """How many points a kernel steps side by side, given the size of one point's table.
 
-        Such a group is a *block*, and each point's place in it is a *lane*.
+        Such a group is a *block*, and each point's place in it is a *lane*. A block waits for
+        its slowest lane, so a CPU's is wider if all are `in_step`.
         """
         if self.on_cpu:
             # Tables that fit the first cache run twice as fast, but a block fills a vector.
             fitting = _CPU_CACHE_BYTES // (table_entries * np.dtype(dtype).itemsize)
-            lanes = min(max(fitting, 32 // np.dtype(dtype).itemsize), 32)
+            lanes = min(max(fitting, 32 // np.dtype(dtype).itemsize), 256 if in_step else 32)
         else:
             lanes = min(max(self.room // (32 * table_entries), 1), WIDEST_BLOCK)
         return 1 << (lanes.bit_length() - 1)

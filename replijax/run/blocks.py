@@ -70,13 +70,15 @@ def run_task(
 ) -> Any:
     """Run `task`, of about `steps` steps. Its states and its outcome have one row a point."""
     form, dynamics = backend.current_form(), batch.population.dynamics
-    lanes = form.lanes(dynamics.table_size, batch.dtype)
+    lanes = form.lanes(
+        dynamics.table_size, batch.dtype, task is run_steps and dynamics.settles_tuned
+    )
     slowdown = 1 if tuned and dynamics.settles_tuned else 300 if dynamics.is_flow else 30
     work = (steps + 1) * (dynamics.table_size + 100) * slowdown
     if form.on_cpu:
         if not tuned:
             lanes = CAREFUL_LANES if dynamics.table_size < LARGE_TABLE else 1
-        capacity = max(POINTS_A_CALL if tuned else POINTS_A_CALL // 16, lanes)
+        capacity = max(POINTS_A_CALL, 128 * lanes) if tuned else POINTS_A_CALL // 16
         width = min(max(TERMS_A_CALL // work // lanes, 1) * lanes, capacity)
     else:
         # Idle lanes cost as much as busy ones, so a few points get narrower blocks, or the CPU.

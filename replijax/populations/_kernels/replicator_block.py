@@ -38,20 +38,21 @@ def tuned_map(block: "Replicator", dtype: DTypeLike, form: Form) -> Tuned:
     floor, above its true value and too low to affect the others. That is exact unless the
     strategy would grow again, and then the lane gets NaN.
     """
-    mates, table = block.mates(), _fitness_table(block, dtype)
+    mates, log_table = block.mates(), _log_table(block, dtype)
+    table, least, most = form.single_kernel(functools.partial(_table, form=form))(log_table)
     mutation = _in_lanes(block, lambda it: it.mutation_matrix(dtype))()
     limits, floor = jnp.finfo(dtype), tuned_floor(dtype)
-    tiny, least, most = float(limits.tiny), table.min(axis=(0, 1)), table.max(axis=(0, 1))
+    tiny = float(limits.tiny)
     safe = (mutation.min(axis=(0, 1)) > tiny ** (1 / 5)) | (least > tiny ** (1 / 6))
     safe &= most < float(limits.max) ** (1 / 4)
     smallest_safe_total = jnp.where(safe, tiny ** (1 / 2), jnp.inf).astype(dtype)
     negligible = 1e-8 * least / most
 
     def mutate(state: Array, births: Array) -> Array:
-        total = unrolled_sum(births)
-        scale = jnp.where(total > smallest_safe_total, 1 / total, jnp.nan)
+        # Divided row by row, this is one pass. A reciprocal would be a pass of its own.
+        total = jnp.broadcast_to(unrolled_sum(births), births.shape)
         mixed = [row * parents[None] for row, parents in zip(mutation, births, strict=True)]
-        after = unrolled_sum(mixed) * scale[None]
+        after = jnp.where(total > smallest_safe_total[None], unrolled_sum(mixed) / total, jnp.nan)
         held = jnp.where(after < floor, floor, after)
         after = jnp.where(state > 0, held, after)
         return jnp.where((state == floor) & (after > floor), jnp.nan, after)
@@ -78,6 +79,21 @@ def tuned_map(block: "Replicator", dtype: DTypeLike, form: Form) -> Tuned:
     # Given a 1 that it can see, XLA would drop the loop, and the carry with it.
     one = (smallest_safe_total[0] > 0).astype(jnp.int32)
     return Tuned(lambda state: advance(state, one).after, advance, form, negligible)
+
+
+def _table(log_table: Array, form: Form) -> tuple[Array, Array, Array]:
+    """The coefficients, and the least and the greatest of them in each lane."""
+    table = jnp.exp(log_table)
+    if not form.on_cpu:
+        return table, table.min(axis=(0, 1)), table.max(axis=(0, 1))
+
+    # A CPU would reduce one lane at a time, and pay for passing on NaN, which the fitness does.
+    def widen(column: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = lax.dynamic_index_in_dim(table, column, 1, False, allow_negative_indices=False)
+        return jnp.where(new < ends[0], new, ends[0]), jnp.where(new > ends[1], new, ends[1])
+
+    least, most = lax.fori_loop(1, table.shape[1], widen, (table[:, 0], table[:, 0]))
+    return table, least.min(axis=0), most.max(axis=0)
 
 
 def _in_lanes(block: "Replicator", function: Callable[..., Result]) -> Callable[..., Result]:
@@ -111,13 +127,13 @@ def _log_seatings(block: "Replicator", dtype: DTypeLike) -> np.ndarray:
     return _by_composition(seatings - seatings.max(), block, dtype)
 
 
-def _fitness_table(block: "Replicator", dtype: DTypeLike) -> Array:
-    """The polynomials' coefficients: (strategy, composition, lanes)."""
+def _log_table(block: "Replicator", dtype: DTypeLike) -> Array:
+    """The logarithms of the polynomials' coefficients: (strategy, composition, lanes)."""
     # The lanes are mapped innermost, which makes them the contiguous axis.
     payoff = _in_lanes(block, lambda it, *group: focal_payoff(it.game, *group))
     payoffs = tabulate(lambda _, *group: payoff(*group), block.game, dtype)
     exponents = jax.vmap(lambda row: _exponents(block, row, dtype))(payoffs)
-    return jnp.exp(_log_seatings(block, dtype)[None] + exponents)
+    return _log_seatings(block, dtype)[None] + exponents
 
 
 def _fitness_without_table(block: "Replicator", state: Array) -> Array:
