@@ -1,51 +1,51 @@
 """A differentiable, vectorised engine for evolutionary game dynamics."""
 
+# JAX, xarray, SciPy and Matplotlib take seconds to import, so each name is imported on first use.
+# A new one goes into the imports for type checkers, `__all__` and `_HOMES`; a test compares them.
+
 import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+import threading
 
-from replijax import games
-from replijax._core import provenance
-from replijax._core.errors import ConvergenceWarning, InputError
-from replijax._core.parameters import parameter
-from replijax.analysis.bifurcation.continuation import continuation
-from replijax.analysis.bifurcation.continue_fold import continue_fold
-from replijax.analysis.deterministic.basins import basins
-from replijax.analysis.deterministic.equilibria import equilibria
-from replijax.analysis.deterministic.fixed_point import fixed_point
-from replijax.analysis.deterministic.hysteresis import hysteresis
-from replijax.analysis.deterministic.lyapunov_exponents import lyapunov_exponents
-from replijax.analysis.deterministic.phase_boundaries import phase_boundaries
-from replijax.analysis.inference.fit import fit
-from replijax.analysis.inference.optimize import optimize
-from replijax.analysis.inference.sensitivity import sensitivity
-from replijax.analysis.stochastic.fixation_probabilities import (
-    fixation_probabilities,
-)
-from replijax.analysis.stochastic.rare_mutation_distribution import rare_mutation_distribution
-from replijax.analysis.stochastic.selection_gradient import selection_gradient
-from replijax.analysis.stochastic.stationary_distribution import stationary_distribution
-from replijax.games import Game
-from replijax.populations import (
-    ContinuousReplicator,
-    FlowPopulation,
-    Lattice,
-    MapPopulation,
-    Moran,
-    PairwiseComparison,
-    Replicator,
-    StochasticPopulation,
-    WrightFisher,
-)
-from replijax.run.phases import label_phases
-from replijax.run.simulate import simulate
-from replijax.run.sweep import sweep
-from replijax.storage.files import load, save
-
+TYPE_CHECKING = False  # spares the import of `typing`, during which Ctrl-C is not yet handled
 if TYPE_CHECKING:
+    from replijax import games
     from replijax import plot as plot
+    from replijax import populations as populations
+    from replijax._core.errors import ConvergenceWarning, InputError
+    from replijax._core.parameters import parameter
+    from replijax.analysis.bifurcation.continuation import continuation
+    from replijax.analysis.bifurcation.continue_fold import continue_fold
+    from replijax.analysis.deterministic.basins import basins
+    from replijax.analysis.deterministic.equilibria import equilibria
+    from replijax.analysis.deterministic.fixed_point import fixed_point
+    from replijax.analysis.deterministic.hysteresis import hysteresis
+    from replijax.analysis.deterministic.lyapunov_exponents import lyapunov_exponents
+    from replijax.analysis.deterministic.phase_boundaries import phase_boundaries
+    from replijax.analysis.inference.fit import fit
+    from replijax.analysis.inference.optimize import optimize
+    from replijax.analysis.inference.sensitivity import sensitivity
+    from replijax.analysis.stochastic.fixation_probabilities import fixation_probabilities
+    from replijax.analysis.stochastic.rare_mutation_distribution import rare_mutation_distribution
+    from replijax.analysis.stochastic.selection_gradient import selection_gradient
+    from replijax.analysis.stochastic.stationary_distribution import stationary_distribution
+    from replijax.games import Game
+    from replijax.populations import (
+        ContinuousReplicator,
+        FlowPopulation,
+        Lattice,
+        MapPopulation,
+        Moran,
+        PairwiseComparison,
+        Replicator,
+        StochasticPopulation,
+        WrightFisher,
+    )
+    from replijax.run.phases import label_phases
+    from replijax.run.simulate import simulate
+    from replijax.run.sweep import sweep
+    from replijax.storage.files import load, save
 
-__version__ = provenance.versions()["replijax"]
+    __version__: str
 
 __all__ = [
     "ContinuousReplicator",
@@ -84,9 +84,64 @@ __all__ = [
     "sweep",
 ]
 
+_HOMES = {
+    "ContinuousReplicator": "populations",
+    "ConvergenceWarning": "_core.errors",
+    "FlowPopulation": "populations",
+    "Game": "games",
+    "InputError": "_core.errors",
+    "Lattice": "populations",
+    "MapPopulation": "populations",
+    "Moran": "populations",
+    "PairwiseComparison": "populations",
+    "Replicator": "populations",
+    "StochasticPopulation": "populations",
+    "WrightFisher": "populations",
+    "basins": "analysis.deterministic.basins",
+    "continuation": "analysis.bifurcation.continuation",
+    "continue_fold": "analysis.bifurcation.continue_fold",
+    "equilibria": "analysis.deterministic.equilibria",
+    "fit": "analysis.inference.fit",
+    "fixation_probabilities": "analysis.stochastic.fixation_probabilities",
+    "fixed_point": "analysis.deterministic.fixed_point",
+    "hysteresis": "analysis.deterministic.hysteresis",
+    "label_phases": "run.phases",
+    "load": "storage.files",
+    "lyapunov_exponents": "analysis.deterministic.lyapunov_exponents",
+    "optimize": "analysis.inference.optimize",
+    "parameter": "_core.parameters",
+    "phase_boundaries": "analysis.deterministic.phase_boundaries",
+    "rare_mutation_distribution": "analysis.stochastic.rare_mutation_distribution",
+    "save": "storage.files",
+    "selection_gradient": "analysis.stochastic.selection_gradient",
+    "sensitivity": "analysis.inference.sensitivity",
+    "simulate": "run.simulate",
+    "stationary_distribution": "analysis.stochastic.stationary_distribution",
+    "sweep": "run.sweep",
+}
+_SUBPACKAGES = ("analysis", "games", "plot", "populations", "run", "storage")
+# Two threads that enter one package by different modules can each wait for the other's import.
+_IMPORTING = threading.RLock()
 
-def __getattr__(name: str) -> ModuleType:
-    # Matplotlib is slow to import, and a batch job never needs it.
-    if name == "plot":
-        return importlib.import_module("replijax.plot")
-    raise AttributeError(f"module 'replijax' has no attribute {name!r}")
+
+def _load(name: str) -> object:
+    with _IMPORTING:
+        if name in _HOMES:
+            value = getattr(importlib.import_module(f"replijax.{_HOMES[name]}"), name)
+        elif name in _SUBPACKAGES:
+            value = importlib.import_module(f"replijax.{name}")
+        elif name == "__version__":
+            value = importlib.import_module("importlib.metadata").version("replijax")
+        else:
+            raise AttributeError(f"module 'replijax' has no attribute {name!r}")
+    globals()[name] = value
+    return value
+
+
+if not TYPE_CHECKING:  # a type checker that saw it would accept any misspelt name
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    special = (name for name in globals() if name.startswith("__"))
+    return sorted({*special, *__all__, *_SUBPACKAGES, "__version__"})

@@ -1,6 +1,8 @@
 import ast
 import dataclasses
 import inspect
+import pickle
+import pydoc
 import re
 import subprocess
 import sys
@@ -22,12 +24,54 @@ def test_import_changes_no_global_state_and_leaves_matplotlib_alone():
     program = """
 import os, sys, jax
 before = dict(jax.config.values), dict(os.environ)
-import replijax
+from replijax import *
 assert before == (dict(jax.config.values), dict(os.environ))
 assert not jax._src.xla_bridge.backends_are_initialized()
 print("matplotlib" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
+
+
+def test_what_needs_no_jax_does_not_import_it():
+    program = """
+import sys
+def loaded():
+    print("loaded:", *(it for it in ("jax", "pandas", "scipy", "matplotlib") if it in sys.modules))
+import replijax, replijax.cli
+from replijax._core import checks, errors, progress, provenance, status
+checks.whole("steps", 3), checks.frequencies([1, 0], "CD"), dir(replijax)
+replijax.cli.main([])
+loaded()
+import replijax.run.phases
+print("jax" in sys.modules)
+"""
+    output = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert output.endswith("loaded:\nFalse\n")
+
+
+def test_type_checkers_and_help_see_the_names_that_are_imported_on_first_use():
+    tree = ast.parse(Path(rx.__file__).read_text())
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    homes = {alias.name: node.module for node in imports for alias in node.names}
+    assert set(homes) - {"plot", "populations"} == set(rx.__all__) == {*rx._HOMES, "games"}
+    for name, home in homes.items():
+        assert getattr(rx, name) is getattr(sys.modules[home], name)
+    assert set(homes) <= set(dir(rx))
+    assert "Run `population` in every cell" in pydoc.render_doc(rx)
+    with pytest.raises(AttributeError, match="no attribute 'swep'"):
+        _ = rx.swep
+
+
+def test_a_pickle_opens_where_nothing_has_been_imported():
+    packed = pickle.dumps(rx.Replicator(rx.games.PublicGoods(r=2.5), nu=0.25))
+    program = """
+import pickle, sys
+population = pickle.load(sys.stdin.buffer)
+import jax
+print(*jax.tree.leaves(population))
+"""
+    leaves = subprocess.check_output([sys.executable, "-c", program], input=packed).split()
+    assert {b"2.5", b"0.25"} <= set(leaves)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)

@@ -2,15 +2,13 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Collection, Mapping, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import jax
 import numpy as np
-import pandas as pd
-import psutil
-import xarray as xr
 
+from replijax._core import machine
 from replijax._core.errors import InputError, unknown_name
 
 Given = TypeVar("Given")
@@ -22,7 +20,17 @@ MEMORY_SHARE = 0.5
 
 def is_traced(value: object) -> bool:
     """Whether any part of `value` is a JAX tracer, whose numbers cannot be looked at."""
+    if "jax" not in sys.modules:  # slow to import, and without it nothing is traced
+        return False
+    import jax
+
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_instance(value: object, library: str, *classes: str) -> bool:
+    """`isinstance` for classes of a library that is slow to import, and may never have been."""
+    module = sys.modules.get(library)
+    return isinstance(value, tuple(getattr(module, name, ()) for name in classes))
 
 
 def real_array(
@@ -110,10 +118,10 @@ def choice(kind: str, value: object, options: Collection[str]) -> str:
 
 def in_order(value: Given, strategies: Sequence[str]) -> Given | np.ndarray:
     """A pandas or xarray object that names strategies, with those last and in their order."""
-    table: object = value
-    if isinstance(value, xr.DataArray) and "strategy" in value.indexes and value.ndim <= 2:
-        table = value.transpose(..., "strategy").to_pandas()
-    labels = table.axes[-1].tolist() if isinstance(table, pd.Series | pd.DataFrame) else []
+    table: Any = value
+    if is_instance(table, "xarray", "DataArray") and "strategy" in table.indexes and table.ndim < 3:
+        table = table.transpose(..., "strategy").to_pandas()
+    labels = table.axes[-1].tolist() if is_instance(table, "pandas", "Series", "DataFrame") else []
     if not any(isinstance(label, str) for label in labels):
         return value
     names = [choice("strategy", label, strategies) for label in labels]
@@ -174,12 +182,12 @@ def on_simplex(name: str, rows: np.ndarray, slack: float = SIMPLEX_SLACK) -> np.
 
 
 def fits_in_memory(what: str, size: float, remedy: str) -> None:
-    """Refuse `size` bytes if that is more than half of this machine's memory."""
-    limit = MEMORY_SHARE * psutil.virtual_memory().total
+    """Refuse `size` bytes if that is more than half of the memory that this process may use."""
+    limit = MEMORY_SHARE * machine.memory_bytes()
     if size > limit:
         raise InputError(
             f"{what} would take {size / 1e9:,.1f} GB, past the limit of {limit / 1e9:,.1f} GB "
-            f"(half of this machine's memory); {remedy}"
+            f"(half of the memory that this process may use); {remedy}"
         )
 
 

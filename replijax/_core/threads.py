@@ -1,7 +1,6 @@
 """Running chunks on this machine's cores and devices."""
 
 import itertools
-import os
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -9,7 +8,7 @@ from typing import TypeVar
 
 import jax
 
-from replijax._core import backend, checks
+from replijax._core import backend, checks, machine
 
 Outcome = TypeVar("Outcome")
 
@@ -20,10 +19,7 @@ def thread_count(requested: int | None) -> int:
         return checks.whole("threads", requested, low=1, high=4096)
     if backend.current_platform() != "cpu":
         return 2 * len(local_devices())  # one prepares while the other computes
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    return max(cores, len(local_devices()))
+    return max(machine.core_count(), len(local_devices()))
 
 
 def local_devices() -> list[jax.Device]:

@@ -1,63 +1,32 @@
-"""The `replijax` command."""
+"""The `replijax` command. This file imports next to nothing, so that Ctrl-C is handled at once."""
 
-import os
+import gc
 import sys
-import warnings
 from collections.abc import Sequence
 
-import replijax
-from replijax._core import checks
-from replijax._core.errors import InputError
-from replijax.cli import basins, bifurcate, games, info, plot, reproduce, simulate, sweep
-from replijax.cli.parser import Parser
-
-COMMANDS = {
-    "sweep": sweep,
-    "simulate": simulate,
-    "basins": basins,
-    "bifurcate": bifurcate,
-    "plot": plot,
-    "info": info,
-    "reproduce": reproduce,
-    "games": games,
-}
+from replijax.cli import interrupts
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit code is 2 for bad input, 1 for a system failure, 130 for Ctrl-C."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
-    os.environ.setdefault("MPLBACKEND", "agg")  # pictures go to files, never to a window
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", replijax.ConvergenceWarning)
-            warnings.showwarning = _show_warning
-            _dispatch(arguments)
-    except (InputError, OSError) as error:
-        print(f"replijax: error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
-        print("replijax: interrupted", file=sys.stderr)
-        return 130
-    return 0
+    """Run a command. The exit code is 2 for bad input, 1 for a system failure, 130 for Ctrl-C.
+
+    Without `arguments` this is the program: it reads `sys.argv`, and Ctrl-C ends the process.
+    """
+    if arguments is not None:
+        try:
+            return _run(arguments)
+        except KeyboardInterrupt:
+            return interrupts.report()
+    with interrupts.EndOnInterrupt():
+        # Imports and tracing make millions of objects that last, which it is futile to search.
+        gc.set_threshold(200_000, 50, 100)
+        try:
+            return _run(sys.argv[1:])
+        finally:
+            gc.freeze()  # or Python searches them all once more as it exits
 
 
-def _dispatch(arguments: list[str]) -> None:
-    if arguments and not arguments[0].startswith("-"):
-        name = checks.choice("command", arguments[0], COMMANDS)
-        command = COMMANDS[name]
-        command.run(Parser(prog=f"replijax {name}", description=command.__doc__), arguments[1:])
-        return
-    summaries = (f"  {name:<11}{str(it.__doc__).splitlines()[0]}" for name, it in COMMANDS.items())
-    parser = Parser(
-        prog="replijax",
-        usage="replijax COMMAND [options]",
-        description="\n".join([str(replijax.__doc__), "", "commands:", *summaries]),
-        epilog="`replijax COMMAND --help` lists a command's options, with examples.",
-    )
-    parser.add_argument("--version", action="version", version=f"replijax {replijax.__version__}")
-    parser.read(arguments)
-    parser.print_help()
+def _run(arguments: Sequence[str]) -> int:
+    from replijax.cli import commands
 
-
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"replijax: warning: {message}", file=sys.stderr)
+    return commands.run(list(arguments))

@@ -14,7 +14,8 @@ from replijax._core import checks
 from replijax._core.aliases import Start
 from replijax._core.backend import as_frequencies, matmul, traceable
 from replijax._core.errors import ConvergenceWarning
-from replijax._core.status import Code, Status, warn_of_failures
+from replijax._core.status import Code, warn_of_failures
+from replijax._core.traced_status import Status
 from replijax._solvers import implicit, walks
 from replijax._solvers import logs as lg
 from replijax._solvers.convergence import (

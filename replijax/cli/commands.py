@@ -1,0 +1,63 @@
+"""The table of commands, and running one of them with its errors and warnings on one line each."""
+
+import importlib
+import os
+import sys
+import warnings
+
+import replijax
+from replijax._core import checks
+from replijax._core.errors import ConvergenceWarning, InputError
+from replijax.cli.parser import Parser
+
+# Each is a module of this folder with a function `run`, and is imported only if it is asked for.
+COMMANDS = {
+    "sweep": "Compute a phase diagram over any parameters.",
+    "simulate": "Run one population and draw or save its trajectory.",
+    "basins": "Find the attractors and the share of starts that each one draws.",
+    "bifurcate": "Follow a fixed point along a parameter and locate its bifurcations.",
+    "plot": "Draw a saved or unfinished result.",
+    "info": "Describe a saved or unfinished result.",
+    "reproduce": "Reproduce the paper's figures, videos and claims.",
+    "games": "List the built-in games.",
+}
+
+
+def run(arguments: list[str]) -> int:
+    """Run the command that the first argument names, and give the exit code."""
+    os.environ.setdefault("MPLBACKEND", "agg")  # pictures go to files, never to a window
+    try:
+        if arguments and not arguments[0].startswith("-"):
+            _run_command(checks.choice("command", arguments[0], COMMANDS), arguments[1:])
+        else:
+            _introduce(arguments)
+    except (InputError, OSError) as error:
+        print(f"replijax: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def _run_command(name: str, arguments: list[str]) -> None:
+    command = importlib.import_module(f"replijax.cli.{name}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.showwarning = _show_warning
+        command.run(Parser(prog=f"replijax {name}", description=command.__doc__), arguments)
+
+
+def _introduce(arguments: list[str]) -> None:
+    """Print the list of commands, or the version."""
+    summaries = (f"  {name:<11}{summary}" for name, summary in COMMANDS.items())
+    parser = Parser(
+        prog="replijax",
+        usage="replijax COMMAND [options]",
+        description="\n".join([str(replijax.__doc__), "", "commands:", *summaries]),
+        epilog="`replijax COMMAND --help` lists a command's options, with examples.",
+    )
+    parser.add_argument("--version", action="version", version=f"replijax {replijax.__version__}")
+    parser.read(arguments)
+    parser.print_help()
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"replijax: warning: {message}", file=sys.stderr)

@@ -1,0 +1,102 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+SWEEP = ["sweep", "--r", "1:11:2000", "--rho", "1:8:2000", "--steps", "1e5", "--quiet"]
+ENDED = (130, "replijax: interrupted\n")
+SCRIPT = "from replijax.cli import main; sys.exit(main())"
+MODULE = "runpy.run_module('replijax', run_name='__main__')"
+PRELUDE = """
+import gc, runpy, signal, sys
+def press():
+    signal.raise_signal(signal.SIGINT)
+def on_import(name, action):
+    sys.addaudithook(lambda event, about: event == "import" and about[0] == name and action())
+def as_command(action):
+    from replijax.cli import commands
+    commands.run = lambda _: action()
+"""
+
+
+def ending(setup, entry=SCRIPT):
+    program = [sys.executable, "-c", f"{PRELUDE}\n{setup}\n{entry}", *SWEEP]
+    done = subprocess.run(program, capture_output=True, text=True, timeout=120)
+    return done.returncode, done.stderr
+
+
+@pytest.mark.parametrize("entry", [SCRIPT, MODULE], ids=["script", "module"])
+@pytest.mark.parametrize("module", ["argparse", "numpy"])
+def test_ctrl_c_during_an_import(entry, module):
+    assert ending(f"on_import({module!r}, press)", entry) == ENDED
+
+
+def test_ctrl_c_while_an_extension_module_of_jax_sets_itself_up():
+    setup = """
+def inside(frame, event, _):
+    if event == "call" and frame.f_code.co_filename.endswith("enum.py"):
+        press()
+on_import("jaxlib._jax", lambda: sys.setprofile(inside))
+"""
+    assert ending(setup) == ENDED
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "gc.callbacks.append(lambda *_: press()); gc.collect(); print('lost', file=sys.stderr)",
+        "try: press()\n    except KeyboardInterrupt: raise SystemError",
+        "try: press()\n    except KeyboardInterrupt: press(); print('lost', file=sys.stderr)",
+    ],
+    ids=["dropped", "disguised", "twice"],
+)
+def test_ctrl_c_that_a_library_mishandles(body):
+    assert ending(f"def command():\n    {body}\nas_command(command)") == ENDED
+
+
+def test_ctrl_c_removes_a_draft(tmp_path):
+    setup = f"""
+from pathlib import Path
+from replijax.storage.paths import replacing
+def command():
+    with replacing(Path({str(tmp_path)!r}, "a.csv")) as draft:
+        draft.write_text("half")
+        press()
+as_command(command)
+"""
+    assert ending(setup) == ENDED
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_background_job_goes_on_ignoring_ctrl_c():
+    assert ending("signal.signal(signal.SIGINT, signal.SIG_IGN); as_command(press)") == (0, "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "command",
+    [[sys.executable, "-m", "replijax"], [Path(sys.executable).with_name("replijax")]],
+    ids=["module", "script"],
+)
+def test_ctrl_c_at_any_moment_of_the_start(command, tmp_path):
+    # The clock starts once Python itself has, since no program can guard the time before.
+    started = "import sys; sys.addaudithook(lambda e, a: e == 'import' and a[0] == 'argparse' and "
+    (tmp_path / "sitecustomize.py").write_text(started + "print(flush=True))")
+    path = os.pathsep.join([str(tmp_path), *sys.path])
+    for moment in range(0, 2000, 50):
+        with subprocess.Popen(
+            [*command, *SWEEP, "--plot", tmp_path / "a.png"],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"PYTHONPATH": path},
+        ) as process:
+            process.stdout.readline()
+            time.sleep(moment / 1000)
+            process.send_signal(signal.SIGINT)
+            errors = process.communicate(timeout=120)[1]
+        assert (process.returncode, errors) == ENDED, moment
