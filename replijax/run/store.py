@@ -36,7 +36,7 @@ FILL = {
 class Store:
     """An open store, which this process alone may write. `plan` has the store's own chunks."""
 
-    def __init__(self, path: Path, plan: Plan, progress: bool | None) -> None:
+    def __init__(self, path: Path, plan: Plan) -> None:
         import zarr  # slow to import, and most sweeps need no store
 
         with zarr.config.set({"array.write_empty_chunks": True}):
@@ -47,10 +47,13 @@ class Store:
         self.plan = dataclasses.replace(
             plan, chunks=Chunks(plan.grid.shape, self._arrays["status"].chunks)
         )
-        for leftover in list(path.rglob("*.partial")):
-            leftover.unlink()
         self.pending: list[int] = []
         self.earlier_statuses = collections.Counter[str]()
+
+    def _take_stock(self, progress: bool | None) -> None:
+        """Clear away what a killed writer left, and find the chunks that are still to do."""
+        for leftover in list(self.path.rglob("*.partial")):
+            leftover.unlink()
         with progress_bar(len(self.plan.chunks), "stored chunk", progress) as bar:
             for chunk in range(len(self.plan.chunks)):
                 if (statuses := self._statuses_if_whole(chunk)) is None:
@@ -61,8 +64,17 @@ class Store:
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, path: paths.StrPath, plan: Plan, progress: bool | None) -> Iterator["Store"]:
-        """Create the store, or check that it holds this very sweep. A refusal touches nothing."""
+    def open(
+        cls, path: paths.StrPath, plan: Plan, progress: bool | None, *, guest: bool = False
+    ) -> Iterator["Store"]:
+        """Create the store, or check that it holds this very sweep. A refusal touches nothing.
+
+        A guest joins a store that another process has open, to write the chunks that it is given.
+        It checks and locks nothing, and its `pending` and `earlier_statuses` are empty.
+        """
+        if guest:
+            yield cls(Path(path).expanduser(), plan)
+            return
         path = paths.check_writable(path, [paths.STORE_SUFFIX])
         if not path.exists() or not any(path.iterdir()):
             _create(path, plan)
@@ -80,7 +92,9 @@ class Store:
                 raise InputError(
                     f"the file system of {path} has no locks; put the store elsewhere"
                 ) from error
-            yield cls(path, plan, progress)
+            store = cls(path, plan)
+            store._take_stock(progress)
+            yield store
 
     def write(self, chunk: int, outputs: dict[str, np.ndarray]) -> None:
         """Write one chunk. Its status goes last, so it reads as pending until it is whole."""
