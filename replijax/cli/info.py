@@ -1,23 +1,70 @@
 """Describe a saved or unfinished result.
 
-example:
+examples:
   replijax info run.zarr
+  replijax info s3://bucket/run.zarr
 """
 
 import json
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
-import replijax as rx
+import numpy as np
+
 from replijax._core.provenance import FORMAT
 from replijax.cli.parser import Parser
-from replijax.cli.results import is_sweep, summarise
+from replijax.cli.summary import print_summary
+from replijax.storage.layout import Layout, damaged
+from replijax.storage.packing import DECODING_ERRORS
+from replijax.storage.places import Place
+from replijax.storage.tallies import census
+from replijax.storage.targets import locate
+
+if TYPE_CHECKING:
+    import zarr
+
+SHOWN_VALUES = 8
 
 
 def run(parser: Parser, arguments: Sequence[str]) -> None:
     """Print the model, the axes, the settings and how far the run has come."""
-    parser.add_argument("result", help="a .zarr store or a .nc file")
-    result = rx.load(parser.read(arguments).result)
+    parser.add_argument("result", help="a .zarr store or a .nc file, by path or URL")
+    place = locate(parser.read(arguments).result)
+    layout = Layout.of(place)
+    attributes = _describe_own_store(layout) if layout else _describe_any(place)
+    for group in (it for it in ("parameters", "settings", "versions") if it in attributes):
+        entries = json.loads(attributes[group]).items()
+        words = (f"{k}={textwrap.shorten(str(v), 70)}" for k, v in entries if v is not None)
+        print(f"{group}: {', '.join(words)}")
+    print(f"format version: {attributes[FORMAT]}")
+
+
+def _describe_own_store(layout: Layout) -> Mapping:
+    """Print the summary from the tallies, and the axes. Gives the attributes."""
+    import zarr
+
+    tally, status = census(layout, None), layout.status
+    dims = dict.fromkeys(dim for array in layout.arrays.values() for dim in array.dims)
+    store = layout.place.for_zarr()
+    try:
+        axes = {dim: zarr.open_array(store, path=dim, mode="r", zarr_format=3) for dim in dims}
+        strategies = np.asarray(axes["strategy"][:]).tolist()
+        lines = [_axis_in_words(dim, axis) for dim, axis in axes.items()]
+    except DECODING_ERRORS as error:
+        raise damaged(layout.place) from error
+    sizes = dict(zip(status.dims, status.shape, strict=True))
+    print_summary(layout.attributes, sizes, strategies, "fixation" in layout.arrays, tally)
+    print("\n".join(lines))
+    return layout.attributes
+
+
+def _describe_any(place: Place) -> Mapping:
+    """The same for any result, through xarray, which is slow to import."""
+    from replijax.cli.results import is_sweep, summarise
+    from replijax.storage.files import load_from
+
+    result = load_from(place)
     result = result.assign_attrs(
         {"game": "some game", "population": "some population"} | result.attrs
     )
@@ -26,15 +73,17 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     else:
         print(f"{result.game}, {result.population}: {', '.join(map(str, result))}")
     for name, axis in result.indexes.items():
-        values = axis.tolist()
-        shown = (
-            values
-            if len(values) <= 8
-            else [values[0], "...", values[-1], f"({len(values):,} values)"]
-        )
-        print(f"{name}: {' '.join(map(str, shown))}")
-    for group in (it for it in ("parameters", "settings", "versions") if it in result.attrs):
-        entries = json.loads(result.attrs[group]).items()
-        words = (f"{k}={textwrap.shorten(str(v), 70)}" for k, v in entries if v is not None)
-        print(f"{group}: {', '.join(words)}")
-    print(f"format version: {result.attrs[FORMAT]}")
+        print(_axis_in_words(str(name), axis.to_numpy()))
+    return result.attrs
+
+
+def _axis_in_words(name: str, axis: "np.ndarray | zarr.Array") -> str:
+    """All of a short axis, or the ends of a long one, of which no more is read."""
+
+    def values(part: slice) -> str:
+        return " ".join(map(str, np.asarray(axis[part]).tolist()))
+
+    length = axis.shape[0]
+    if length <= SHOWN_VALUES:
+        return f"{name}: {values(slice(None))}"
+    return f"{name}: {values(slice(1))} ... {values(slice(-1, None))} ({length:,} values)"

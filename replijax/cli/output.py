@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import replijax as rx
 from replijax._core.errors import InputError
 from replijax.storage import paths
+from replijax.storage.paths import StrPath
 
 if TYPE_CHECKING:  # Matplotlib is slow to import, and a command may draw nothing
     from replijax.plot.style import Panels
@@ -21,16 +22,16 @@ class Outputs:
 
     def __init__(self, options: argparse.Namespace, **suffixes: Collection[str]) -> None:
         self._began = time.perf_counter()
-        self._written: list[Path] = []
+        self._written: list[StrPath] = []
         self.paths = {
-            name: paths.check_writable(getattr(options, name), allowed)
+            name: _checked(getattr(options, name), allowed)
             for name, allowed in suffixes.items()
             if getattr(options, name) is not None
         }
-        if len({path.resolve() for path in self.paths.values()}) < len(self.paths):
+        if len({Path(path).resolve() for path in self.paths.values()}) < len(self.paths):
             raise InputError("two outputs have the same path; give each its own")
 
-    def write(self, name: str, writer: Callable[[Path], object]) -> None:
+    def write(self, name: str, writer: Callable[[StrPath], object]) -> None:
         """Call `writer` with the path of an option, if it was given."""
         if name in self.paths:
             writer(self.paths[name])
@@ -39,7 +40,7 @@ class Outputs:
     def draw(self, name: str, plotter: Callable[[], "Panels"]) -> None:
         """Save the figure of the axes that `plotter` returns, if the option was given."""
 
-        def writer(path: Path) -> None:
+        def writer(path: StrPath) -> None:
             rx.plot.save(plotter(), path)
 
         self.write(name, writer)
@@ -48,6 +49,13 @@ class Outputs:
         """Print the time taken and the files written."""
         print(f"time: {time.perf_counter() - self._began:.1f} s")
         print(f"wrote: {', '.join(map(str, self._written)) or 'nothing (see --out and --plot)'}")
+
+
+def _checked(path: StrPath, suffixes: Collection[str]) -> StrPath:
+    """A store at a URL is checked as it is opened, which also comes before the work."""
+    if paths.is_remote(path) and paths.is_store(path) and paths.STORE_SUFFIX in suffixes:
+        return path
+    return paths.check_writable(path, suffixes)
 
 
 def state_in_words(strategies: Iterable[str], state: Iterable[float]) -> str:

@@ -13,19 +13,23 @@ from replijax._core.errors import InputError
 from replijax.cli.output import Outputs
 from replijax.cli.parser import Parser
 from replijax.cli.results import add_survival, draw_sweep, is_sweep, survival_from
+from replijax.storage import paths
 from replijax.storage.paths import PICTURE_SUFFIXES
 
 
 def run(parser: Parser, arguments: Sequence[str]) -> None:
     """Pick the plot that suits the result."""
-    parser.add_argument("result", help="a .zarr store or a .nc file")
+    parser.add_argument("result", help="a .zarr store or a .nc file, by path or URL")
     parser.add_argument("--out", "--plot", metavar="FILE", help="the picture (default: RESULT.png)")
     parser.add_argument("--densities", metavar="FILE", help="one frequency map a strategy")
     add_survival(parser)
     options = parser.read(arguments)
     result = rx.load(options.result)
     if not options.out and not options.densities:
-        options.out = Path(options.result).with_suffix(".png")
+        # The picture of a URL goes into the current folder.
+        remote = paths.is_remote(options.result)
+        source = Path(Path(options.result).name) if remote else paths.local(options.result)
+        options.out = source.with_suffix(".png")
     outputs = Outputs(options, out=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
     if is_sweep(result):
         survival = survival_from(options.survival, result.strategy.values.tolist())

@@ -1,6 +1,5 @@
 """Summaries and pictures of a sweep, which may be far larger than memory."""
 
-import collections
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -10,11 +9,16 @@ import xarray as xr
 import replijax as rx
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
-from replijax._core.status import OSCILLATIONS, RESULTS, count_words
+from replijax._core.status import RESULTS, count_words
 from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import Group, number
+from replijax.cli.summary import print_summary
 from replijax.run.phases import checked_survival, pool_replicates
 from replijax.storage.files import read, with_fixed_width_words
+from replijax.storage.layout import Layout
+from replijax.storage.paths import StrPath
+from replijax.storage.tallies import Tally, census
+from replijax.storage.targets import locate
 
 if TYPE_CHECKING:
     from replijax.plot.style import Panels
@@ -67,28 +71,22 @@ def _thinned(result: xr.Dataset) -> xr.Dataset:
 
 
 def summarise(
-    result: xr.Dataset, survival: dict[str, float] | None = None, progress: bool | None = None
+    result: xr.Dataset,
+    survival: dict[str, float] | None = None,
+    progress: bool | None = None,
+    store: StrPath | None = None,
 ) -> None:
-    """Print the grid, the share of each phase and the count of unconverged cells."""
-    phases, statuses = collections.Counter[str](), collections.Counter[str]()
-    for part in _slabs(result, progress):
-        status, phase = part.status.values, relabelled(part, survival or {}).phase.values
-        statuses.update(count_words(status))
-        solved = np.isin(status, RESULTS)
-        phases.update(count_words(phase[solved], result.strategy.values.tolist()))
-    cells = result.status.size
-    axes = " x ".join(f"{size} {dim}" for dim, size in result.status.sizes.items())
-    limit = " in the rare-mutation limit" if "fixation" in result else ""
-    print(
-        f"{result.game}, {result.population}{limit}: {cells:,} cells"
-        + (f" ({axes})" if axes else "")
-    )
-    print("phases: " + ", ".join(f"{it} {phases[it] / cells:.1%}" for it in result.strategy.values))
-    if oscillating := sum(statuses[word] for word in OSCILLATIONS):
-        print(f"oscillating cells, counted by their time average: {oscillating:,}")
-    if pending := statuses["pending"]:
-        print(f"pending cells: {pending:,} ({pending / cells:.1%}); the same sweep again resumes")
-    print(f"unconverged cells: {cells - pending - phases.total():,}")
+    """Print the summary of a sweep, from the tallies of its own `store` if those will do."""
+    strategies = result.strategy.values.tolist()
+    if store and not survival and (layout := Layout.of(locate(store))):
+        tally = census(layout, progress)
+    else:
+        tally = Tally()
+        for part in _slabs(result, progress):
+            status, phase = part.status.values, relabelled(part, survival or {}).phase.values
+            tally.statuses.update(count_words(status))
+            tally.phases.update(count_words(phase[np.isin(status, RESULTS)], strategies))
+    print_summary(result.attrs, result.status.sizes, strategies, "fixation" in result, tally)
 
 
 def _slabs(result: xr.Dataset, progress: bool | None) -> Iterator[xr.Dataset]:

@@ -6,24 +6,31 @@ import dataclasses
 import json
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import portalocker
 import xarray as xr
 
 from replijax._core import provenance
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
-from replijax._core.status import count_words
+from replijax._core.status import WORDS
 from replijax.run import identity
 from replijax.run.grid import Chunks
+from replijax.run.phases import leader
 from replijax.run.plan import Plan
-from replijax.storage import files, paths
+from replijax.storage import files, guard, paths, targets
+from replijax.storage.layout import LEASES, LOCK, Layout
+from replijax.storage.packing import Corner, DamageError
+from replijax.storage.places import METADATA, UNFINISHED, Folder, Place
+from replijax.storage.tallies import Survey, Tally
+from replijax.storage.targets import Target
+from replijax.storage.words import Words
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store as ZarrStore
 
 MAX_CHUNKS = 10**7
-LOCK = Path("status", "writer.lock")  # inside an array, where Zarr ignores it
 FILL = {
     "frequency": np.nan,
     "fixation": np.nan,
@@ -34,38 +41,19 @@ FILL = {
 
 
 class Store:
-    """An open store, which this process alone may write. `plan` has the store's own chunks."""
+    """A store that is open for writing. `plan` has the store's own chunks."""
 
-    def __init__(self, path: Path, plan: Plan) -> None:
-        import zarr  # slow to import, and most sweeps need no store
-
-        with zarr.config.set({"array.write_empty_chunks": True}):
-            self._arrays = {
-                name: zarr.open_array(path / name, mode="r+") for name in plan.variables()
-            }
-        self.path = path
-        self.plan = dataclasses.replace(
-            plan, chunks=Chunks(plan.grid.shape, self._arrays["status"].chunks)
-        )
+    def __init__(self, place: Place, plan: Plan, lease: guard.Lease | None = None) -> None:
+        self._place, self._lease, self._layout = place, lease, _own_layout(place)
+        chunks = Chunks(plan.grid.shape, self._layout.status.chunk_shape)
+        self.plan = dataclasses.replace(plan, chunks=chunks)
         self.pending: list[int] = []
         self.earlier_statuses = collections.Counter[str]()
-
-    def _take_stock(self, progress: bool | None) -> None:
-        """Clear away what a killed writer left, and find the chunks that are still to do."""
-        for leftover in list(self.path.rglob("*.partial")):
-            leftover.unlink()
-        with progress_bar(len(self.plan.chunks), "stored chunk", progress) as bar:
-            for chunk in range(len(self.plan.chunks)):
-                if (statuses := self._statuses_if_whole(chunk)) is None:
-                    self.pending.append(chunk)
-                else:
-                    self.earlier_statuses.update(count_words(statuses))
-                bar.update()
 
     @classmethod
     @contextlib.contextmanager
     def open(
-        cls, path: paths.StrPath, plan: Plan, progress: bool | None, *, guest: bool = False
+        cls, target: Target, plan: Plan, progress: bool | None, *, guest: bool = False
     ) -> Iterator["Store"]:
         """Create the store, or check that it holds this very sweep. A refusal touches nothing.
 
@@ -73,67 +61,117 @@ class Store:
         It checks and locks nothing, and its `pending` and `earlier_statuses` are empty.
         """
         if guest:
-            yield cls(Path(path).expanduser(), plan)
+            yield cls(targets.locate(target), plan)
             return
-        path = paths.check_writable(path, [paths.STORE_SUFFIX])
-        if not path.exists() or not any(path.iterdir()):
-            _create(path, plan)
-        else:
-            _check_same_sweep(path, plan)
-        # The system releases this lock when its holder dies, so a killed writer blocks nobody.
-        with (path / LOCK).open("ab") as lock:
-            try:
-                portalocker.lock(lock, portalocker.LOCK_EX | portalocker.LOCK_NB)
-            except portalocker.AlreadyLocked:
-                raise InputError(
-                    f"another sweep is writing {path}; wait for it, or stop it"
-                ) from None
-            except portalocker.LockException as error:
-                raise InputError(
-                    f"the file system of {path} has no locks; put the store elsewhere"
-                ) from error
-            store = cls(path, plan)
-            store._take_stock(progress)
+        place = targets.locate_writable(target)
+        empty_store = _empty_store(plan) if _is_vacant(place) else None
+        if empty_store is None:
+            _check_same_sweep(place, plan)
+        # A folder appears in one step, and its lock is inside it. Elsewhere the lease comes first.
+        elif isinstance(place, Folder):
+            _create(place, plan, empty_store)
+        with contextlib.ExitStack() as stack:
+            with _nothing_lost(place):
+                lease = stack.enter_context(guard.sole_writer(place, progress))
+                if empty_store and not isinstance(place, Folder):
+                    _create(place, plan, empty_store)
+                store = cls(place, plan, lease)
+                store._take_stock(progress)
             yield store
 
     def write(self, chunk: int, outputs: dict[str, np.ndarray]) -> None:
-        """Write one chunk. Its status goes last, so it reads as pending until it is whole."""
-        values = self.plan.in_words(outputs)
+        """Write one chunk. Several threads may do so at once.
 
-        def write_all() -> None:
-            for name in sorted(values, key=lambda name: name == "status"):
-                self._arrays[name][self.plan.chunks.region(chunk)] = values[name]
-
-        try:
-            # On its own thread, the write ends before Ctrl-C can release the lock.
-            with ThreadPoolExecutor(1) as writer:
-                writer.submit(write_all).result()
-        except OSError as error:
-            advice = f"finished chunks are safe in {self.path}, so make room and run this again"
-            raise OSError(error.errno, f"{error.strerror}; {advice}") from error
+        Its status goes last, so it reads as pending until it is whole.
+        """
+        corner, arrays = self.plan.chunks.corner(chunk), self._layout.arrays
+        status = Words(WORDS.tolist(), outputs["code"])
+        phase = _phases(outputs["frequency"], self.plan.strategies.tolist())
+        values = {**outputs, "status": status, "phase": phase}
+        packed = {name: array.pack(values[name]) for name, array in arrays.items()}
+        tally = Tally.of(status, phase).as_file(corner, {n: len(it) for n, it in packed.items()})
+        last = {arrays["status"].key(corner): packed.pop("status")}
+        if self._lease:
+            self._lease.check()
+        with _nothing_lost(self._place):
+            self._place.write({arrays[n].key(corner): it for n, it in packed.items()} | tally)
+            self._place.write(last)
 
     def result(self) -> xr.Dataset:
         """The store as a Dataset."""
-        return files.load(self.path)
+        return files.load_from(self._place)
 
-    def _statuses_if_whole(self, chunk: int) -> np.ndarray | None:
-        """None unless every file of the chunk is there and reads; a power cut can cut one short."""
-        corner, region = self.plan.chunks.corner(chunk), self.plan.chunks.region(chunk)
-        for name, array in self._arrays.items():
-            key = array.metadata.encode_chunk_key(corner + (0,) * (array.ndim - len(corner)))
-            # Every chunk is written, even one that equals the fill value.
-            if not (self.path / name / key).exists():
+    def _take_stock(self, progress: bool | None) -> None:
+        """Clear away what a killed writer left, and find the chunks that are still to do."""
+        survey = Survey(self._layout)
+        for key in survey.sizes:
+            if key.endswith(UNFINISHED):
+                self._place.delete(key)
+        # A power cut can spoil a file on a disk. An object is whole or absent, and dear to fetch.
+        read_all = isinstance(self._place, Folder) or self.plan.grid.size <= files.LOADED_CELLS
+
+        def tally_if_whole(corner: Corner) -> Tally | None:
+            tally = survey.kept_tally(corner)
+            try:
+                if read_all or tally is None:
+                    survey.verify(corner)
+                if tally is None:
+                    tally = survey.count(corner)
+                    self._place.write(tally.as_file(corner, survey.sizes_of(corner)))
+            except DamageError:
                 return None
-        try:
-            values = {name: array[region] for name, array in self._arrays.items()}
-        except files.DECODING_ERRORS:
-            return None
-        return np.asarray(values["status"])
+            return tally
+
+        begun, done = dict(survey.begun()), set()
+        with progress_bar(len(begun), "stored chunk", progress) as bar:
+            tallies = self._place.each(tally_if_whole, begun.values())
+            for chunk, tally in zip(begun, tallies, strict=True):
+                if tally and tally.statuses:
+                    done.add(chunk)
+                    self.earlier_statuses.update(tally.statuses)
+                bar.update()
+        self.pending = [chunk for chunk in range(len(self.plan.chunks)) if chunk not in done]
 
 
-def _create(path: Path, plan: Plan) -> None:
-    """Build the empty store beside its place and move it in, so it is never seen half made."""
-    import zarr
+def _phases(frequency: np.ndarray, strategies: list[str]) -> Words:
+    """The leader of each cell, or "" where there is no result."""
+    codes = np.where(np.isnan(frequency[..., 0]), len(strategies), leader(frequency))
+    return Words([*strategies, ""], codes)
+
+
+@contextlib.contextmanager
+def _nothing_lost(place: Place) -> Iterator[None]:
+    """Add to the error of a failed write that the sweep can go on from there."""
+    try:
+        yield
+    except OSError as error:
+        remedy = "make room and run" if error.errno in paths.NO_ROOM else "run"
+        advice = f"finished chunks are safe in {place}, so {remedy} this again"
+        if error.errno is None:
+            raise OSError(f"{error}; {advice}") from error
+        raise OSError(error.errno, f"{error.strerror}; {advice}") from error
+
+
+def _is_vacant(place: Place) -> bool:
+    """Whether there is nothing here, or only what a writer left that died making the store."""
+    if place.is_empty():
+        return True
+    if isinstance(place, Folder) or place.read(METADATA) is not None:
+        return False
+    keys = place.sizes("status")
+    return any(LEASES in key for key in keys) and not any("status/c" in key for key in keys)
+
+
+def _create(place: Place, plan: Plan, empty_store: dict[str, bytes]) -> None:
+    try:
+        place.create(empty_store)
+    except FileExistsError:
+        _check_same_sweep(place, plan)  # another process made it first
+
+
+def _empty_store(plan: Plan) -> dict[str, bytes]:
+    """The files of a store in which every chunk is pending."""
+    import zarr  # slow to import, and most sweeps need no store
     from zarr.codecs import BloscCodec, Crc32cCodec
 
     if len(plan.chunks) > MAX_CHUNKS:
@@ -144,32 +182,27 @@ def _create(path: Path, plan: Plan) -> None:
     attributes = plan.attributes() | identity.marks(plan)
     # Without a checksum, Blosc can read past the end of a file that was cut short.
     packing = [BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()]
-    try:
-        with paths.replacing(path) as draft, files.quiet_zarr():
-            group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
-            for name, values in plan.coordinates().items():
-                kind = _stored(values.dtype)
-                array = group.create_array(
-                    name, shape=values.shape, dtype=kind, dimension_names=[name]
-                )
-                array[:] = values
-            for name, (dims, shape, dtype) in plan.variables().items():
-                group.create_array(
-                    name,
-                    shape=shape,
-                    chunks=(*plan.chunks.shape, *shape[len(plan.chunks.shape) :]),
-                    dtype=_stored(dtype),
-                    fill_value=FILL.get(name, 0),
-                    compressors=packing,
-                    dimension_names=dims,
-                    chunk_key_encoding={"name": "default", "separator": "."},
-                )
-            (draft / LOCK).touch()
-            zarr.consolidate_metadata(draft)
-    except OSError:
-        if not (path / LOCK).exists():
-            raise
-        _check_same_sweep(path, plan)  # another process made it first
+
+    def build(draft: "ZarrStore") -> None:
+        group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
+        for name, values in plan.coordinates().items():
+            kind = _stored(values.dtype)
+            array = group.create_array(name, shape=values.shape, dtype=kind, dimension_names=[name])
+            array[:] = values
+        for name, (dims, shape, dtype) in plan.variables().items():
+            group.create_array(
+                name,
+                shape=shape,
+                chunks=(*plan.chunks.shape, *shape[len(plan.chunks.shape) :]),
+                dtype=_stored(dtype),
+                fill_value=FILL.get(name, 0),
+                compressors=packing,
+                dimension_names=dims,
+                chunk_key_encoding={"name": "default", "separator": "."},
+            )
+        zarr.consolidate_metadata(draft)
+
+    return files.drafted(build) | {LOCK: b""}
 
 
 def _stored(dtype: np.dtype) -> np.dtype | type[str]:
@@ -177,24 +210,29 @@ def _stored(dtype: np.dtype) -> np.dtype | type[str]:
     return str if dtype.kind == "U" else dtype
 
 
-def _check_same_sweep(path: Path, plan: Plan) -> None:
-    with files.open_lazily(path) as stored:
-        if "game_checksums" not in stored.attrs or not (path / LOCK).exists():
-            raise InputError(f"{path} is a saved copy, not a sweep's own store; pick another name")
+def _own_layout(place: Place) -> Layout:
+    if (layout := Layout.of(place)) is None:
+        raise InputError(f"{place} is a saved copy, not a sweep's own store; pick another name")
+    return layout
+
+
+def _check_same_sweep(place: Place, plan: Plan) -> None:
+    with files.open_lazily(place) as stored:
+        _own_layout(place)
         if found := identity.differences(stored, plan):
             raise InputError(
-                f"{path} holds another sweep: {'; '.join(found)}. "
+                f"{place} holds another sweep: {'; '.join(found)}. "
                 "Repeat the first call to resume it, or pick another name"
             )
         if json.loads(stored.attrs["versions"]) != provenance.versions():
             warnings.warn(
-                f"{path} was begun with {stored.attrs['versions']}; cells computed now may differ "
+                f"{place} was begun with {stored.attrs['versions']}; cells computed now may differ "
                 "from what those versions would give, by rounding",
                 stacklevel=5,
             )
         if not identity.is_certain(stored, plan):
             warnings.warn(
-                f"{path} was begun with other releases, so your code could be compared with its "
+                f"{place} was begun with other releases, so your code could be compared with its "
                 "own only in a sample of cells; if you have edited it since, pick another name",
                 stacklevel=5,
             )

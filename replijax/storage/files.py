@@ -1,10 +1,11 @@
 """Saving and opening whole results."""
 
-import contextlib
 import io
+import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -13,14 +14,20 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.provenance import FORMAT, FORMAT_VERSION
 from replijax._core.status import RESULTS, WORDS
-from replijax.storage import paths
+from replijax.storage import paths, targets
+from replijax.storage.layout import OWN_MARK, Layout, check_format, damaged
+from replijax.storage.packing import DECODING_ERRORS, DamageError
+from replijax.storage.places import Folder, Place
 from replijax.storage.tables import write_csv
+from replijax.storage.targets import Target
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 LOADED_CELLS = 4_000_000
-DECODING_ERRORS = (RuntimeError, ValueError)
 
 
-def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
+def save(result: xr.Dataset | xr.DataArray, path: Target) -> None:
     """Write a result as a CSV table, a netCDF file or a new Zarr store, whole or not at all.
 
     CSV has one row a cell and one column a strategy. It leaves out the attributes and lattices, so
@@ -30,7 +37,8 @@ def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
     Args:
         result: What an analysis returned, or a part of it. For a branch, pass its `to_dataset()`.
         path: Where to write. Its ending, .csv, .nc or .zarr, picks the format. A file that exists
-            is replaced, but a store never is.
+            is replaced, but a store never is. A store may also be a URL, such as
+            "s3://bucket/run.zarr", or an empty Zarr store object.
 
     Returns:
         None.
@@ -50,44 +58,63 @@ def save(result: xr.Dataset | xr.DataArray, path: paths.StrPath) -> None:
         result = result.to_dataset(name=result.name or "value", promote_attrs=True)
     if not isinstance(result, xr.Dataset):
         raise InputError(f"save takes a Dataset, not a {type(result).__name__}; use .to_dataset()")
-    path = check_new(path)
     # Arithmetic may have dropped the attributes, and the file must still open.
     result = result.assign_attrs({FORMAT: FORMAT_VERSION} | result.attrs)
-    result.attrs.pop("game_checksums", None)  # only a sweep's own store can be resumed
-    if path.suffix.lower() != ".csv":
-        remedy = "select a part, or keep its store"
-        checks.fits_in_memory("writing this result", 2 * result.nbytes, remedy)
-    with paths.replacing(path) as draft, quiet_zarr():
-        if path.suffix.lower() == ".csv":
+    result.attrs.pop(OWN_MARK, None)  # only a sweep's own store can be resumed
+    if not isinstance(path, str | os.PathLike) or paths.is_store(path):
+        _save_store(result, targets.locate_writable(path))
+        return
+    path = paths.check_writable(path, paths.DATA_SUFFIXES)
+    with paths.replacing(path) as draft:
+        if paths.suffix_of(path) == ".csv":
             write_csv(result, draft)
-        elif paths.is_store(path):
-            plain = result.drop_encoding()
-            words = {
-                name: it.astype(object)
-                for name, it in plain.variables.items()
-                if it.dtype.kind == "U"
-            }
-            plain.assign(words).to_zarr(draft, zarr_format=3, consolidated=True)
         else:
+            _check_fits(result)
             # HDF5 crashes the process after a write of its own has failed, as on a full disk.
             image = io.BytesIO()
             with_fixed_width_words(result).drop_encoding().to_netcdf(image, engine="h5netcdf")
             draft.write_bytes(image.getvalue())
 
 
-def check_new(path: paths.StrPath) -> Path:
-    """Refuse a path that `save` could not write, or a store that it would overwrite."""
-    path = paths.check_writable(path, paths.DATA_SUFFIXES)
-    if path.is_dir() and any(path.iterdir()):
-        raise InputError(f"{path} exists, and a store is never overwritten; pick another name")
-    return path
+def _save_store(result: xr.Dataset, place: Place) -> None:
+    taken = InputError(f"{place} exists, and a store is never overwritten; pick another name")
+    if not place.is_empty():
+        raise taken
+    _check_fits(result)
+    plain = result.drop_encoding()
+    words = {
+        name: it.astype(object) for name, it in plain.variables.items() if it.dtype.kind == "U"
+    }
+    plain = plain.assign(words)
+    try:
+        place.create(drafted(lambda draft: plain.to_zarr(draft, zarr_format=3, consolidated=True)))
+    except FileExistsError:
+        raise taken from None
 
 
-def load(path: paths.StrPath) -> xr.Dataset:
+def _check_fits(result: xr.Dataset) -> None:
+    remedy = "select a part, or keep its store"
+    checks.fits_in_memory("writing this result", 2 * result.nbytes, remedy)
+
+
+def drafted(build: Callable[["Store"], object]) -> dict[str, bytes]:
+    """The files, by key, that `build` writes into an empty Zarr store."""
+    from zarr.storage import MemoryStore  # slow to import, and most results need no store
+
+    buffers: dict = {}
+    with warnings.catch_warnings():
+        # It is not in Zarr's standard yet, but xarray wants it.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        build(MemoryStore(buffers))
+    return {key: buffers.pop(key).to_bytes() for key in list(buffers)}
+
+
+def load(path: Target) -> xr.Dataset:
     """Open a saved result, or the store of an unfinished sweep. No code in it is ever run.
 
     Args:
-        path: A .nc file or a .zarr store, written by `rx.save` or by `rx.sweep(store=...)`.
+        path: A .nc file or a .zarr store, written by `rx.save` or by `rx.sweep(store=...)`:
+            a path, a URL such as "s3://bucket/run.zarr", or a Zarr store object.
 
     Returns:
         The result, in which cells that are not computed yet have the status "pending". One of over
@@ -104,64 +131,78 @@ def load(path: paths.StrPath) -> xr.Dataset:
         ...     rx.load(Path(folder, "run.nc")).identical(run)
         True
     """
-    result = open_lazily(path)
+    return load_from(targets.locate(path))
+
+
+def load_from(place: Place) -> xr.Dataset:
+    """`load`, for a result that has been located."""
+    result = open_lazily(place)
     largest = max((it.size for it in result.values()), default=0)
     if largest > LOADED_CELLS * result.sizes.get("strategy", 1):
         return result
     with result:
-        return with_fixed_width_words(read(result))
+        if (layout := Layout.of(place)) is None:
+            return with_fixed_width_words(read(result))
+        try:
+            whole = layout.read_all()
+        except DamageError as error:
+            raise damaged(place) from error
+        variables = {
+            name: (result[name].dims, it, result[name].attrs) for name, it in whole.items()
+        }
+        return with_fixed_width_words(result.assign(variables).compute())
 
 
 def read(part: xr.Dataset) -> xr.Dataset:
     """A result, or a part of one, in memory. Damage is refused, never passed on as numbers."""
     source = part.encoding.get("source", "this result")
-    damaged = InputError(f"{source} is damaged; run its sweep again, which redoes the bad chunks")
     try:
         if "status" in part:
             # A live sweep writes it last, so it is read first, and never runs ahead of the rest.
             part = part.assign(status=part.status.compute())
         part = part.compute()
     except DECODING_ERRORS as error:
-        raise damaged from error
-    if {"status", "frequency"} <= part.keys() and "game_checksums" in part.attrs:
+        raise damaged(source) from error
+    if {"status", "frequency"} <= part.keys() and OWN_MARK in part.attrs:
         missing = part.frequency.isel(strategy=0).isnull().values  # as a deleted chunk reads
         if np.isin(part.status.values[missing], RESULTS).any():
-            raise damaged
+            raise damaged(source)
     return part
 
 
-def open_lazily(path: paths.StrPath) -> xr.Dataset:
+def open_lazily(place: Place) -> xr.Dataset:
     """A result with only its attributes and axes read."""
-    path = Path(path).expanduser()
-    if not path.exists():
-        raise InputError(f"there is no {path}; check the name")
-    if path.suffix.lower() == ".csv":
-        raise InputError(f"{path} is CSV, which records no model; open a .zarr or .nc result")
+    file = _single_file(place)
+    if file is not None and paths.suffix_of(place.name) == ".csv":
+        raise InputError(f"{place} is CSV, which records no model; open a .zarr or .nc result")
     try:
-        if path.is_dir():
+        if file is None:
             # Format 2 could name a pickle codec, so it is not even tried.
-            result = xr.open_zarr(path, zarr_format=3, consolidated=True, chunks=None)
+            result = xr.open_zarr(place.for_zarr(), zarr_format=3, consolidated=True, chunks=None)
         else:
-            result = xr.open_dataset(path, engine="h5netcdf")
+            result = xr.open_dataset(file, engine="h5netcdf")
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
-            f"{path} is not a replijax result, or is damaged; check the name"
+            f"{place} is not a replijax result, or is damaged; check the name"
         ) from error
-    _check_format(result.attrs, path)
-    result.encoding["source"] = str(path)
+    check_format(result.attrs, place)
+    result.encoding["source"] = place.name
     return result
 
 
-def _check_format(attributes: dict, path: Path) -> None:
-    """Refuse what another program wrote, or a newer release."""
-    version = attributes.get(FORMAT)
-    if not str(version).isdecimal():
-        raise InputError(f"{path} is not a replijax result; check the name")
-    if int(str(version)) > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade replijax"
-        )
+def _single_file(place: Place) -> Path | io.BytesIO | None:
+    """The file that a place is, or None if it is a store. Refuses one that is neither."""
+    if isinstance(place, Folder):
+        if place.path.exists():
+            return None if place.path.is_dir() else place.path
+    elif paths.suffix_of(place.name) in paths.FILE_SUFFIXES:
+        if (data := place.read("")) is not None:
+            return io.BytesIO(data)
+    elif place.is_empty():
+        raise InputError(f"there is nothing in {place}; check the name")
+    else:
+        return None
+    raise InputError(f"there is no {place}; check the name")
 
 
 def with_fixed_width_words(result: xr.Dataset) -> xr.Dataset:
@@ -172,11 +213,3 @@ def with_fixed_width_words(result: xr.Dataset) -> xr.Dataset:
             kind = WORDS.dtype if name == "status" else str
             words[name] = (variable.dims, variable.values.astype(object).astype(kind))
     return result.assign(words)
-
-
-@contextlib.contextmanager
-def quiet_zarr() -> Iterator[None]:
-    """Silence Zarr's warning that consolidated metadata, which xarray wants, is not standard."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        yield

@@ -41,7 +41,7 @@ def finished_chunks(store):
 
 
 @contextlib.contextmanager
-def writer(name, store, prelude=""):
+def writer(name, store, prelude="", options=""):
     program = f"{prelude}\nfrom replijax.cli import main\nraise SystemExit(main())"
     command = [
         sys.executable,
@@ -49,6 +49,7 @@ def writer(name, store, prelude=""):
         program,
         "sweep",
         *SWEEPS[name][0].split(),
+        *options.split(),
         "--quiet",
         "--out",
         store,

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import replijax as rx
+from replijax.run.store import Store
 from tests import oracle
 from tests.models import Rooted, Snowdrift, mixed
 from tests.run import crashes
@@ -41,8 +43,8 @@ def test_a_store_holds_what_memory_does_and_opens_in_plain_xarray(store, grid):
     expected = rx.sweep(mixed(), grid)
     crashes.assert_same_bits(rx.sweep(mixed(), grid, store=store, chunk_size=4), expected)
     plain = xr.open_zarr(store)
-    np.testing.assert_array_equal(plain.frequency, expected.frequency)
-    assert plain.phase.values.tolist() == expected.phase.values.tolist()
+    for name in expected:
+        assert plain[name].values.tolist() == expected[name].values.tolist()
     assert expected.attrs.items() <= plain.attrs.items()
 
 
@@ -88,14 +90,47 @@ def test_a_live_store_refuses_a_second_writer_and_can_be_read(store):
             assert (live.phase.values[live.status.values == "converged"] != "").all()
 
 
-@pytest.mark.parametrize("kept", [0, 40, None], ids=["emptied", "cut short", "deleted"])
-def test_a_damaged_chunk_is_never_read_and_is_computed_again(store, kept):
+DAMAGE = {
+    "emptied": lambda file: os.truncate(file, 0),
+    "cut short": lambda file: os.truncate(file, 40),
+    "deleted": Path.unlink,
+    "zeroed": lambda file: file.write_bytes(
+        file.read_bytes()[:20].ljust(file.stat().st_size, b"\0")
+    ),
+}
+
+
+@pytest.mark.parametrize("how", DAMAGE)
+def test_a_damaged_chunk_is_never_read_and_is_computed_again(store, how):
     first = rx.sweep(mixed(), GRID, store=store, chunk_size=2)
-    file = store / "frequency" / "c.1.0.0"
-    file.unlink() if kept is None else os.truncate(file, kept)
+    DAMAGE[how](store / "frequency" / "c.1.0.0")
     with pytest.raises(rx.InputError, match=r"run\.zarr is damaged; run its sweep again"):
         rx.load(store)
     crashes.assert_same_bits(rx.sweep(mixed(), GRID, store=store), first)
+
+
+def test_a_guest_writes_into_a_store_that_another_holds(store, monkeypatch):
+    write = Store.write
+
+    def hand_over(host, chunk, outputs):
+        draft = store / "frequency" / "c.9.partial"
+        draft.touch()
+        with Store.open(store, host.plan, False, guest=True) as guest:
+            write(guest, chunk, outputs)
+        assert draft.exists()
+
+    monkeypatch.setattr(Store, "write", hand_over)
+    written = rx.sweep(mixed(), GRID, store=store, chunk_size=2)
+    crashes.assert_same_bits(written, rx.sweep(mixed(), GRID))
+
+
+def test_an_array_that_the_user_added_is_loaded_too(store):
+    rx.sweep(mixed(), GRID, store=store)
+    group = zarr.open_group(store, use_consolidated=False)
+    group.create_array("cost", data=np.arange(3.0), dimension_names=["r"])
+    with pytest.warns(UserWarning, match="Consolidated"):
+        zarr.consolidate_metadata(store)
+    assert rx.sweep(mixed(), GRID, store=store).cost.values.tolist() == [0, 1, 2]
 
 
 def test_failures_of_an_earlier_run_are_still_counted(store):

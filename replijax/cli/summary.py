@@ -1,0 +1,30 @@
+"""The lines that sum up a sweep. `info` prints them without importing JAX or xarray."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+
+from replijax._core.status import OSCILLATIONS
+from replijax.storage.tallies import Tally
+
+
+def print_summary(
+    attributes: Mapping[str, object],
+    sizes: Mapping[Hashable, int],
+    strategies: Sequence[str],
+    is_limit: bool,
+    tally: Tally,
+) -> None:
+    """Print the grid, the share of each phase and the count of unconverged cells."""
+    cells = math.prod(sizes.values())
+    axes = " x ".join(f"{size} {dim}" for dim, size in sizes.items())
+    limit = " in the rare-mutation limit" if is_limit else ""
+    print(
+        f"{attributes['game']}, {attributes['population']}{limit}: {cells:,} cells"
+        + (f" ({axes})" if axes else "")
+    )
+    print("phases: " + ", ".join(f"{it} {tally.phases[it] / cells:.1%}" for it in strategies))
+    if oscillating := sum(tally.statuses[word] for word in OSCILLATIONS):
+        print(f"oscillating cells, counted by their time average: {oscillating:,}")
+    if pending := tally.statuses["pending"]:
+        print(f"pending cells: {pending:,} ({pending / cells:.1%}); the same sweep again resumes")
+    print(f"unconverged cells: {cells - pending - tally.phases.total():,}")
