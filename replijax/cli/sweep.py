@@ -87,7 +87,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         "out", lambda path: None if store else rx.save(relabelled(result, survival), path)
     )
     draw_sweep(outputs, "plot", result, survival)
-    summarise(result, survival, options.progress)
+    summarise(result, survival, options.progress, store)
     outputs.report()
 
 

@@ -27,7 +27,7 @@ from replijax.run.jobs import choose_job
 from replijax.run.memory import Memory
 from replijax.run.plan import Plan
 from replijax.run.store import Store
-from replijax.storage.paths import StrPath
+from replijax.storage.targets import Target
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -47,7 +47,7 @@ def sweep(
     tolerance: float | None = None,
     max_steps: int | None = None,
     dtype: Precision = None,
-    store: StrPath | None = None,
+    store: "Target | None" = None,
     client: "Client | None" = None,
     chunk_size: int | None = None,
     threads: int | None = None,
@@ -68,7 +68,8 @@ def sweep(
             or 1e-5 in float32.
         max_steps: When to give up on convergence. By default a million.
         dtype: "float64" (the default where the device has it) or "float32".
-        store: A `.zarr` path that chunks go to as they finish. The same call again resumes.
+        store: Where chunks go as they finish: a `.zarr` path, a URL such as "s3://bucket/run.zarr",
+            or a Zarr store object. The same call again resumes.
         client: A `dask.distributed.Client`, whose workers then compute the chunks.
         chunk_size: The most cells in one piece of work. It does not change the result.
         threads: Local worker threads; by default one a core.
