@@ -21,7 +21,7 @@ from replijax.run.phases import leader
 from replijax.run.plan import Plan
 from replijax.storage import files, guard, paths, targets
 from replijax.storage.layout import LEASES, LOCK, Layout
-from replijax.storage.packing import Corner, DamageError
+from replijax.storage.packing import Corner, DamageError, Values
 from replijax.storage.places import METADATA, UNFINISHED, Folder, Place
 from replijax.storage.tallies import Survey, Tally
 from replijax.storage.targets import Target
@@ -87,9 +87,9 @@ class Store:
         corner, arrays = self.plan.chunks.corner(chunk), self._layout.arrays
         status = Words(WORDS.tolist(), outputs["code"])
         phase = _phases(outputs["frequency"], self.plan.strategies.tolist())
-        values = {**outputs, "status": status, "phase": phase}
+        values: dict[str, Values] = {**outputs, "status": status, "phase": phase}
         packed = {name: array.pack(values[name]) for name, array in arrays.items()}
-        tally = Tally.of(status, phase).as_file(corner, {n: len(it) for n, it in packed.items()})
+        tally = Tally.of(status, phase).as_file(corner, packed)
         last = {arrays["status"].key(corner): packed.pop("status")}
         if self._lease:
             self._lease.check()
@@ -111,13 +111,15 @@ class Store:
         read_all = isinstance(self._place, Folder) or self.plan.grid.size <= files.LOADED_CELLS
 
         def tally_if_whole(corner: Corner) -> Tally | None:
-            tally = survey.kept_tally(corner)
             try:
-                if read_all or tally is None:
-                    survey.verify(corner)
-                if tally is None:
-                    tally = survey.count(corner)
-                    self._place.write(tally.as_file(corner, survey.sizes_of(corner)))
+                tally = survey.kept_tally(corner)
+                if tally and not read_all:
+                    return tally
+                if not (stored := survey.verified_files(corner)):
+                    return None
+                if not tally:
+                    tally = survey.count(corner, stored)
+                    self._place.write(tally.as_file(corner, stored))
             except DamageError:
                 return None
             return tally
@@ -126,7 +128,7 @@ class Store:
         with progress_bar(len(begun), "stored chunk", progress) as bar:
             tallies = self._place.each(tally_if_whole, begun.values())
             for chunk, tally in zip(begun, tallies, strict=True):
-                if tally and tally.statuses:
+                if tally:
                     done.add(chunk)
                     self.earlier_statuses.update(tally.statuses)
                 bar.update()

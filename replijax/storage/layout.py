@@ -96,8 +96,10 @@ class Layout:
         def spell(corner: Corner) -> None:
             for name, chunks in unspelt.items():
                 vocabulary, codes = chunks[corner]
-                words = np.array(vocabulary, whole[name].dtype)
-                whole[name][self.status.region(corner)] = words[codes if len(words) > 1 else 0]
+                part = np.atleast_1d(whole[name])[self.status.region(corner)]
+                words = np.array(vocabulary, part.dtype)
+                # In this mode NumPy writes straight into `part`, with no copy of it.
+                words.take(np.broadcast_to(codes, part.shape), out=part, mode="clip")
 
         list(self.place.each(read, self.corners()))
         for name, chunks in unspelt.items():

@@ -86,7 +86,7 @@ class PackedArray:
         """The values in the region of a chunk. Raises DamageError unless the file is whole."""
         self._check_seal(data)
         packed = memoryview(data)[: len(data) - CHECKSUM_BYTES * self._has_checksum]
-        inside = (*(slice(it.stop - it.start) for it in self.region(corner)), ...)
+        inside = tuple(slice(it.stop - it.start) for it in self.region(corner))
         try:
             plain = _BLOSC.decode(packed)
             if self.holds_words:

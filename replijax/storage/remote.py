@@ -35,7 +35,8 @@ class Bucket(Place):
         try:
             with _explained(url, but=(ImportError, ValueError)):
                 # A client that fsspec has kept would hold the credentials of an earlier call.
-                return cls(*fsspec.url_to_fs(url, skip_instance_cache=True), url)
+                system, root = fsspec.url_to_fs(url, skip_instance_cache=True)
+            return cls(system, root, url)
         except ImportError as error:
             remedy = f"pip install {DRIVERS[protocol]}" if protocol in DRIVERS else _one_line(error)
             raise InputError(f"{url} needs a driver that is not installed; {remedy}") from error

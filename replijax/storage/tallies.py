@@ -1,13 +1,14 @@
 """How many cells of each chunk have each status and phase, kept so that nobody reads the cells.
 
-A tally is only ever a short cut. It holds the sizes of its chunk's files, and where it is missing
-or they differ, the chunk itself is read.
+A tally is only ever a short cut. It holds the sizes of its chunk's files and a checksum of those
+that it counts. Where it is missing or does not match, the chunk itself is read.
 """
 
 import collections
 import dataclasses
 import json
 import math
+import zlib
 from collections.abc import Iterator, Mapping
 from typing import cast
 
@@ -17,7 +18,10 @@ from replijax._core.progress import progress_bar
 from replijax._core.status import RESULTS
 from replijax.storage.layout import LOCK, TALLIES, Layout, damaged
 from replijax.storage.packing import HEADER_BYTES, Corner, DamageError
+from replijax.storage.places import Folder
 from replijax.storage.words import Words
+
+COUNTED = ("status", "phase")
 
 
 @dataclasses.dataclass
@@ -44,9 +48,11 @@ class Tally:
         self.statuses.update(other.statuses)
         self.phases.update(other.phases)
 
-    def as_file(self, corner: Corner, sizes: Mapping[str, int]) -> dict[str, bytes]:
-        """The key and the bytes of a chunk's tally, given the sizes of its files by array."""
-        return {_key(corner): json.dumps(vars(self) | {"bytes": sizes}).encode()}
+    def as_file(self, corner: Corner, files: Mapping[str, bytes]) -> dict[str, bytes]:
+        """The key and the bytes of a chunk's tally, given the chunk's files by array."""
+        sizes = {name: len(data) for name, data in files.items()}
+        record = vars(self) | {"bytes": sizes, "crc32": _checksum(files)}
+        return {_key(corner): json.dumps(record).encode()}
 
 
 class Survey:
@@ -67,26 +73,33 @@ class Survey:
         return {name: self.sizes.get(it.key(corner), 0) for name, it in self.layout.arrays.items()}
 
     def kept_tally(self, corner: Corner) -> Tally | None:
-        """The tally in the store, if it is whole and the files are as long as it says."""
-        text = self.layout.place.read(_key(corner)) if _key(corner) in self.sizes else None
+        """The tally in the store, if it is whole and matches the chunk's files."""
+        place = self.layout.place
+        text = place.read(_key(corner)) if _key(corner) in self.sizes else None
         try:
             kept = json.loads(text or b"")
             tally = Tally(*(collections.Counter(kept[it]) for it in ("statuses", "phases")))
-            return tally if kept["bytes"] == self.sizes_of(corner) else None
+            sizes, checksum = kept["bytes"], kept["crc32"]
         except (ValueError, KeyError, TypeError):
             return None
+        if sizes != self.sizes_of(corner):
+            return None
+        # A release without tallies may have written the chunk again, but only ever in a folder.
+        if isinstance(place, Folder):
+            files = self.layout.files_of(corner, COUNTED)
+            return tally if files and _checksum(files) == checksum else None
+        return tally
 
-    def verify(self, corner: Corner) -> None:
-        """Read all of a chunk's files. Raises DamageError if one is damaged."""
-        for name, data in (self.layout.files_of(corner) or {}).items():
+    def verified_files(self, corner: Corner) -> dict[str, bytes] | None:
+        """All of a chunk's files, or None while it is pending. Raises DamageError on damage."""
+        files = self.layout.files_of(corner)
+        for name, data in (files or {}).items():
             self.layout.arrays[name].verify(data, corner)
+        return files
 
-    def count(self, corner: Corner) -> Tally:
-        """The tally from a chunk's strings, or an empty one while it is pending."""
-        files = self.layout.files_of(corner, ("status", "phase"))
-        if files is None:
-            return Tally()
-        strings = (self.layout.arrays[name].unpack(data, corner) for name, data in files.items())
+    def count(self, corner: Corner, files: Mapping[str, bytes]) -> Tally:
+        """The tally from a chunk's strings."""
+        strings = (self.layout.arrays[name].unpack(files[name], corner) for name in COUNTED)
         return Tally.of(*cast(Iterator[Words], strings))
 
     def has_full_length(self, corner: Corner) -> bool:
@@ -107,9 +120,11 @@ def census(layout: Layout, progress: bool | None) -> Tally:
     def tally(corner: Corner) -> Tally:
         if kept := survey.kept_tally(corner):
             return kept
-        if not survey.has_full_length(corner):
-            survey.verify(corner)  # a live sweep may only have been ahead of the listing
-        return survey.count(corner)
+        if survey.has_full_length(corner):
+            files = layout.files_of(corner, COUNTED)
+        else:  # a live sweep may only have been ahead of the listing
+            files = survey.verified_files(corner)
+        return survey.count(corner, files) if files else Tally()
 
     begun = [corner for _, corner in survey.begun()]
     try:
@@ -121,6 +136,10 @@ def census(layout: Layout, progress: bool | None) -> Tally:
         raise damaged(layout.place) from error
     total.statuses["pending"] += math.prod(layout.status.shape) - total.statuses.total()
     return total
+
+
+def _checksum(files: Mapping[str, bytes]) -> int:
+    return zlib.crc32(b"".join(files[name] for name in COUNTED))
 
 
 def _key(corner: Corner) -> str:

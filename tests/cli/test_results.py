@@ -22,16 +22,16 @@ def test_an_unfinished_store_is_described_and_drawn(run):
 
 
 def test_the_tallies_say_what_the_cells_do(run, monkeypatch):
-    sweep = "sweep --r 1:11:7 --rho 1:8:5 --max-steps 30 --chunk-size 4 --out"
+    sweep = "sweep --r 1:11:7 --c 1 2 1e308 3 4 --steps 2 --chunk-size 4 --out"
     summary = run(f"{sweep} a.nc")[1].partition("time:")[0]
-    assert "unconverged cells: 0" not in summary
+    assert "unconverged cells: 7" in summary
     with monkeypatch.context() as patch:
         patch.delattr(Survey, "count")  # so the cells are never read
         patch.delattr("replijax.cli.results._slabs")
         assert run(f"{sweep} a.zarr")[1].startswith(summary)
         described = run("info a.zarr")[1]
     assert sorted(described.splitlines()) == sorted(run("info a.nc")[1].splitlines())
-    # One tally is missing, as a released sweep leaves it; one is cut short; one is out of date.
+    # One tally is missing, as a released sweep leaves it; one is of other cells; one is cut short.
     tallies = Path("a.zarr/status/tallies")
     (tallies / "c.0.0").replace(tallies / "c.6.1")
     (tallies / "c.3.0").write_text('{"statuses": {"conv')

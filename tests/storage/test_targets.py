@@ -7,6 +7,7 @@ import fsspec
 import pytest
 import xarray as xr
 import zarr
+from fsspec.implementations.memory import MemoryFileSystem
 
 import replijax as rx
 from replijax.run.store import Store
@@ -75,6 +76,21 @@ def test_a_store_half_made_by_a_killed_writer_is_made_anew(memory_url, monkeypat
     assert (rx.sweep(mixed(), GRID, store=memory_url).status == "converged").all()
 
 
+def test_a_server_that_fails_midway_gets_one_line(run, memory_url, monkeypatch):
+    pipe_file = MemoryFileSystem.pipe_file
+
+    def unreliable(system, path, value, mode="overwrite"):
+        if mode == "create" or "/frequency/c." in path:
+            raise RuntimeError("Service\nunavailable")
+        pipe_file(system, path, value)
+
+    monkeypatch.setattr(MemoryFileSystem, "pipe_file", unreliable)
+    code, _, errors = run(f"sweep --r 2 6 --quiet --out {memory_url}")
+    assert (code, errors.count("\n")) == (1, 1)
+    assert "(Service unavailable); check the name and the network; finished chunks" in errors
+    assert "pending cells: 2" in run(f"info {memory_url}")[1]
+
+
 def test_what_cannot_be_a_store_is_refused(refused):
     for store, message in [
         (3, "a path, a URL or a Zarr store object, not a int"),
@@ -108,7 +124,7 @@ def test_a_sweep_into_s3_resumes_after_a_kill(bucket):
     with crashes.writer("map", url, options="--chunk-size 1600 --threads 1") as process:
         while not finished():
             assert process.poll() is None, process.stderr.read()
-            time.sleep(0.1)
+            time.sleep(0.05)
         process.send_signal(signal.SIGKILL)
         assert process.wait() == -signal.SIGKILL
     assert s3.find(f"{url}/status/leases")
