@@ -79,7 +79,11 @@ def test_each_kind_of_result_goes_through_netcdf_to_a_picture(run, command):
 
 def test_a_sweep_on_a_scheduler(run):
     with LocalCluster(
-        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+        n_workers=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
     ) as cluster:
         assert run(f"sweep --r 2 6 --scheduler {cluster.scheduler_address} --out a.zarr")[0] == 0
         assert cluster.scheduler.n_tasks == 1
