@@ -1,4 +1,6 @@
-"""The progress bar of the drivers."""
+"""The progress bar of the drivers, and their word on why nothing moves."""
+
+import sys
 
 from tqdm import tqdm
 
@@ -16,3 +18,8 @@ def progress_bar(total: int, unit: str, show: bool | None, done: int = 0) -> tqd
         delay=0 if show else QUIET_SECONDS,
         leave=False,
     )
+
+
+def notify(message: str) -> None:
+    """Write a line on standard error, clear of any bar."""
+    tqdm.write(f"replijax: {message}", file=sys.stderr)

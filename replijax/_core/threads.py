@@ -45,13 +45,17 @@ class DeviceRota:
 
 
 def run_on_threads(
-    work: Callable[[int, threading.Event], Outcome], chunks: Iterable[int], threads: int
+    work: Callable[[int, threading.Event], Outcome],
+    chunks: Iterable[int],
+    threads: int,
+    cancelled: threading.Event | None = None,
 ) -> Generator[tuple[int, Outcome], None, None]:
     """Yield each chunk's outcome as it finishes. Closing the generator stops the workers.
 
-    Only a few chunks are in flight at once, so memory does not grow with their number.
+    It does so by setting `cancelled`, which `work` is given, and which others may set too. Only
+    a few chunks are in flight at once, so memory does not grow with their number.
     """
-    cancelled, waiting, rota = threading.Event(), iter(chunks), DeviceRota()
+    cancelled, waiting, rota = cancelled or threading.Event(), iter(chunks), DeviceRota()
     with ThreadPoolExecutor(threads, thread_name_prefix="replijax") as pool:
         try:
             running: dict[Future[Outcome], int] = {}

@@ -10,15 +10,20 @@ examples:
       --average-last 100 --survival C=0.05 --plot lattice.png
 """
 
+import argparse
 import contextlib
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+import jax
+
 import replijax as rx
 from replijax._core.errors import InputError
-from replijax.cli.model import add_start, read_model, start_from
+from replijax.cli.joining import add_joining, joined
+from replijax.cli.model import Model, add_start, read_model, start_from
 from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import Parser
+from replijax.cli.preloading import preparing_to_draw
 from replijax.cli.results import (
     add_survival,
     draw_sweep,
@@ -27,12 +32,14 @@ from replijax.cli.results import (
     survival_from,
 )
 from replijax.populations.birth_death import BirthDeath
+from replijax.run.team import Team
 from replijax.storage.paths import DATA_SUFFIXES, FILE_SUFFIXES, PICTURE_SUFFIXES, is_store
 
 if TYPE_CHECKING:
     from distributed import Client
 
 CONNECT_SECONDS = 10
+SUFFIXES = {"out": DATA_SUFFIXES, "plot": PICTURE_SUFFIXES, "densities": PICTURE_SUFFIXES}
 NUMBERS = {
     "steps": "run exactly this many steps (default: to convergence, or the rare-mutation limit)",
     "average_last": "report the mean of this many last steps",
@@ -58,9 +65,40 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         plot="the phase diagram, as .png, .pdf or .svg",
         densities="one frequency map a strategy",
     )
-    model, options = read_model(parser, arguments)
+    add_joining(parser)
+    with joined(parser.prog, arguments):
+        with Team(alone=not jax.distributed.is_initialized()):  # a refusal in one stops them all
+            model, options = read_model(parser, arguments)
+            _check_options(model, options)
+            start = start_from(options.start)
+            survival = survival_from(options.survival, model.population.strategies)
+            is_first = jax.process_index() == 0
+            outputs = Outputs(options, **(SUFFIXES if is_first else {}))
+        store = options.out if options.out and is_store(options.out) else None
+        draws = bool(outputs.paths.keys() - {"out"})
+        with _connected(options.scheduler) as client, preparing_to_draw(draws):
+            result = rx.sweep(
+                model.population,
+                model.axes,
+                start=start,
+                dtype=options.dtype,
+                store=store,
+                client=client,
+                progress=options.progress,
+                **{name: getattr(options, name) for name in NUMBERS},
+            )
+    if not is_first:
+        return
+    outputs.write(
+        "out", lambda path: None if store else rx.save(relabelled(result, survival), path)
+    )
+    draw_sweep(outputs, "plot", result, survival)
+    summarise(result, survival, options.progress, store)
+    outputs.report()
 
-    outputs = Outputs(options, out=DATA_SUFFIXES, plot=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
+
+def _check_options(model: Model, options: argparse.Namespace) -> None:
+    """Refuse, before the work, options that do not go with the model or with each other."""
     sizes = [len(values) for values in model.axes.values()]
     if options.plot:
         check_drawable(sizes, "--plot", 1, 3)
@@ -69,26 +107,6 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     gives_nu = "population.nu" in map(model.population.full_name, model.given)
     if isinstance(model.population, BirthDeath) and options.steps is None and gives_nu:
         raise InputError("--nu has no effect in the rare-mutation limit; give --steps to simulate")
-    survival = survival_from(options.survival, model.population.strategies)
-    out = outputs.paths.get("out")
-    store = out if out and is_store(out) else None
-    with _connected(options.scheduler) as client:
-        result = rx.sweep(
-            model.population,
-            model.axes,
-            start=start_from(options.start),
-            dtype=options.dtype,
-            store=store,
-            client=client,
-            progress=options.progress,
-            **{name: getattr(options, name) for name in NUMBERS},
-        )
-    outputs.write(
-        "out", lambda path: None if store else rx.save(relabelled(result, survival), path)
-    )
-    draw_sweep(outputs, "plot", result, survival)
-    summarise(result, survival, options.progress, store)
-    outputs.report()
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """The direction of selection: on a line, a triangle, or the faces of a tetrahedron."""
 
 import itertools
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,9 +10,9 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
 
+import replijax as rx
 from replijax._core.errors import InputError
 from replijax.analysis import _linear as linear
-from replijax.analysis.deterministic.equilibria import Equilibrium, equilibria
 from replijax.analysis.stochastic.selection_gradient import selection_gradient
 from replijax.games import Game
 from replijax.plot import style, triangle
@@ -21,6 +21,9 @@ from replijax.populations import ContinuousReplicator
 from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
 from replijax.populations.deterministic import DeterministicPopulation
+
+if TYPE_CHECKING:  # it imports much of SciPy, which the other plots do without
+    from replijax.analysis.deterministic.equilibria import Equilibrium
 
 Drawable: TypeAlias = DeterministicPopulation | BirthDeath
 """The populations whose direction of selection is known exactly."""
@@ -111,7 +114,7 @@ def gradient_of_selection(model: Game | Drawable, *, ax: Axes | None = None) -> 
     if isinstance(population, BirthDeath):
         rests = _sign_changes(x, rate)
     else:
-        rests = [(it.state[0], it.stability) for it in equilibria(population)]
+        rests = [(it.state[0], it.stability) for it in rx.equilibria(population)]
     for place, stability in rests:
         ax.plot(place, 0, **_dot(stability))
     ax.set(
@@ -174,7 +177,7 @@ def _draw_faces(population: Drawable, faces: list[tuple[int, ...]], panels: list
     limit = (
         ContinuousReplicator(population.game) if isinstance(population, BirthDeath) else population
     )
-    points, shown = equilibria(limit), set[str]()
+    points, shown = rx.equilibria(limit), set[str]()
     for ax, face, arrow in zip(panels, faces, arrows, strict=True):
         u, v = (np.ma.array(part.reshape(PIXELS, PIXELS), mask=outside) for part in arrow.T)
         speed = np.linalg.norm(arrow, axis=1).reshape(PIXELS, PIXELS)
@@ -195,7 +198,7 @@ def _draw_faces(population: Drawable, faces: list[tuple[int, ...]], panels: list
     )
 
 
-def _mark_equilibria(ax: Axes, points: list[Equilibrium], face: tuple[int, ...]) -> set[str]:
+def _mark_equilibria(ax: Axes, points: list["Equilibrium"], face: tuple[int, ...]) -> set[str]:
     """Draw the equilibria on or near a face, and return the stabilities that were drawn."""
     shown = set()
     for point in points:

@@ -1,30 +1,52 @@
 """Running chunks on the workers of a Dask cluster. Only the caller writes the result."""
 
+import contextlib
 import functools
+import importlib.metadata
 import itertools
-import pickle
-import sys
 import threading
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from replijax._core import backend, provenance
 from replijax._core.errors import InputError
+from replijax._core.progress import notify
 from replijax._core.threads import DeviceRota
+from replijax.run import shipping
+from replijax.run.hardware import Hardware, own_hardware
 from replijax.run.plan import Plan
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
 MIN_IN_FLIGHT = 16
+WATCH_SECONDS = 1.0
 
 
 def check_client(client: object) -> None:
     """Refuse anything but a Dask client or None."""
     if client is not None and not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, got {client!r}")
+
+
+def worker_hardware(client: "Client") -> list[Hardware]:
+    """That of each worker, as soon as there is one."""
+    version = provenance.versions()["replijax"]
+    with _saying_if_idle(client):
+        # A task, since an adaptive cluster starts workers only for those. It is one that any
+        # worker can unpickle, even one that lacks replijax.
+        try:
+            client.submit(importlib.metadata.version, "replijax", pure=False).result()
+        except ImportError:
+            raise InputError(f"a worker has no replijax; install {version} on each") from None
+        answers = list(client.run(_describe, version, on_error="return").values())
+        # Another error means that the worker has just died, or that its tasks will tell.
+        for refusal in (it for it in answers if isinstance(it, InputError)):
+            raise refusal
+        found = [it for it in answers if isinstance(it, Hardware)]
+        return found or [client.submit(_describe, version, pure=False).result()]
 
 
 def run_on_cluster(
@@ -34,57 +56,71 @@ def run_on_cluster(
     from distributed import as_completed
 
     # Each task carries the plan itself: scattered data would be lost with its worker.
-    packed, version = _pack(plan), provenance.versions()["replijax"]
+    packed, version = shipping.pack(plan), provenance.versions()["replijax"]
     waiting, arrivals = iter(chunks), as_completed(loop=client.loop)
     running: dict[Future, int] = {}
     try:
-        while True:
-            room = max(3 * sum(client.nthreads().values()), MIN_IN_FLIGHT) - len(running)
-            for chunk in itertools.islice(waiting, max(room, 0)):
-                future = client.submit(_compute, packed, version, chunk, pure=False)
-                running[future] = chunk
-                arrivals.add(future)
-            if not running:
-                return
-            for future in arrivals.next_batch():
-                yield running.pop(future), future.result()
-                future.release()
+        with _saying_if_idle(client):
+            while True:
+                room = max(3 * sum(client.nthreads().values()), MIN_IN_FLIGHT) - len(running)
+                for chunk in itertools.islice(waiting, max(room, 0)):
+                    future = client.submit(_compute, packed, version, chunk, pure=False)
+                    running[future] = chunk
+                    arrivals.add(future)
+                if not running:
+                    return
+                for future in arrivals.next_batch():
+                    yield running.pop(future), future.result()
+                    future.release()
     finally:
         if running and client.status == "running":
             client.cancel(list(running))
 
 
-def _pack(plan: Plan) -> bytes:
-    """The plan, with a user's game and population, which the workers may be unable to import."""
-    import cloudpickle
+@contextlib.contextmanager
+def _saying_if_idle(client: "Client") -> Iterator[None]:
+    """Say so whenever the cluster is found to have no workers, for the length of a `with`."""
+    done = threading.Event()
 
-    models = (plan.grid.population, plan.grid.population.game)
-    homes = {cls.__module__ for model in models for cls in type(model).__mro__[:-1]}
-    modules = [
-        sys.modules[name]
-        for name in homes - set(cloudpickle.list_registry_pickle_by_value())
-        if name in sys.modules and name.partition(".")[0] != "replijax"
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
+    def watch() -> None:
+        was_idle = False
+        while not done.wait(WATCH_SECONDS):
+            try:
+                is_idle = not client.nthreads()
+            except Exception:  # whoever waits for the results gets this error too, and reports it
+                return
+            if is_idle and not was_idle and not done.is_set():
+                notify(f"the Dask cluster at {address} has no workers; waiting for one")
+            was_idle = is_idle
+
+    address = client.scheduler.address
+    threading.Thread(target=watch, name="replijax watch", daemon=True).start()
     try:
-        return cloudpickle.dumps(plan)
+        yield
     finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
+        done.set()
+
+
+def _check_version(version: str) -> None:
+    installed = provenance.versions()["replijax"]
+    if installed != version:
+        raise InputError(f"a worker has replijax {installed}, not {version}; install the same one")
+
+
+def _describe(version: str) -> Hardware:
+    _check_version(version)
+    return own_hardware()
 
 
 @functools.lru_cache(maxsize=4)
 def _unpack(packed: bytes) -> tuple[Plan, DeviceRota]:
     """Once a worker: the same classes then meet the same compiled kernels in every task."""
-    plan = pickle.loads(packed)
-    backend.driver_dtype(plan.dtype)
+    plan = shipping.unpack(packed)
+    backend.driver_dtype(plan.dtype)  # a worker that has joined late may lack it
     return plan, DeviceRota()
 
 
 def _compute(packed: bytes, version: str, chunk: int) -> dict[str, np.ndarray]:
-    installed = provenance.versions()["replijax"]
-    if installed != version:
-        raise InputError(f"a worker has replijax {installed}, not {version}; install the same one")
+    _check_version(version)
     plan, rota = _unpack(packed)
     return rota.run(plan.compute, chunk, threading.Event())

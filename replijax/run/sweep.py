@@ -2,37 +2,51 @@
 
 A parameter's way to a kernel, a file a step: `grid` checks the axes, `jobs` decides what is done in
 a cell, and `plan` cuts the grid into chunks. A thread or a `cluster` turns each chunk into one of
-`batches`, whose calls go to a kernel in `blocks`, `runs` or `limits`.
+`batches`, whose calls go to a kernel in `blocks`, `runs` or `limits`. Under `jax.distributed`, the
+processes of a `team` each take a share of the chunks.
 """
 
 import collections
 import contextlib
+import functools
 import threading
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Generator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from replijax._core import backend, checks
 from replijax._core.aliases import Axis, Precision, Start
+from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import tally, warn_of_failures
-from replijax._core.threads import local_devices, run_on_threads, thread_count
+from replijax._core.threads import run_on_threads, thread_count
 from replijax.populations import Population
 from replijax.populations.base import require
-from replijax.run.cluster import check_client, run_on_cluster
+from replijax.run.agreement import check_same_call
+from replijax.run.cluster import check_client, run_on_cluster, worker_hardware
 from replijax.run.grid import Chunks, Grid
+from replijax.run.hardware import common_chunk_size, common_dtype, own_hardware
 from replijax.run.jobs import choose_job
 from replijax.run.memory import Memory
 from replijax.run.plan import Plan
 from replijax.run.store import Store
-from replijax.storage.targets import Target
+from replijax.run.team import Team
+from replijax.storage.targets import Target, locate_writable
 
 if TYPE_CHECKING:
     from distributed import Client
 
 MAX_CHUNK_SIZE = 4_000_000
+
+
+class _Kept(NamedTuple):
+    """What a process tells the others of a chunk that it has finished."""
+
+    process: int
+    statuses: dict[str, int]
+    outputs: dict[str, np.ndarray] | None
 
 
 def sweep(
@@ -49,6 +63,7 @@ def sweep(
     dtype: Precision = None,
     store: "Target | None" = None,
     client: "Client | None" = None,
+    distributed: bool = True,
     chunk_size: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -67,10 +82,12 @@ def sweep(
         tolerance: The distance from a fixed point that counts as converged. By default 1e-10,
             or 1e-5 in float32.
         max_steps: When to give up on convergence. By default a million.
-        dtype: "float64" (the default where the device has it) or "float32".
+        dtype: "float64" (the default where every device at work has it) or "float32".
         store: Where chunks go as they finish: a `.zarr` path, a URL such as "s3://bucket/run.zarr",
             or a Zarr store object. The same call again resumes.
         client: A `dask.distributed.Client`, whose workers then compute the chunks.
+        distributed: Under `jax.distributed` and with no `client`, share the chunks among all the
+            processes, each of which must make this same call. With False, this one works alone.
         chunk_size: The most cells in one piece of work. It does not change the result.
         threads: Local worker threads; by default one a core.
         progress: Show a progress bar; by default only on long runs.
@@ -85,48 +102,97 @@ def sweep(
         >>> rx.sweep(population, {"r": [1, 1.5, 3]}).phase.values.tolist()
         ['D', 'D', 'C']
     """
-    require(population, Population, "sweep")
-    check_client(client)
-    cells, dtype = Grid.of(population, grid, replicates), backend.driver_dtype(dtype)
-    job = choose_job(
-        cells,
-        dtype,
-        start=start,
-        steps=steps,
-        average_last=average_last,
-        tolerance=tolerance,
-        max_steps=max_steps,
-        seed=seed,
-    )
-    if chunk_size is None:
-        chunk_size = job.chunk_cells(cells, backend.current_form(), len(local_devices()))
-    chunk_size = min(checks.whole("chunk_size", chunk_size, 1), MAX_CHUNK_SIZE)
-    plan, threads = Plan(cells, job, dtype, Chunks.of(cells, chunk_size)), thread_count(threads)
-    with contextlib.ExitStack() as stack:
-        sink = (
-            Memory(plan)
-            if store is None
-            else stack.enter_context(Store.open(store, plan, progress))
+    # The others must hear of any refusal, so the team forms before anything is checked.
+    with Team(alone=not distributed or client is not None) as team, contextlib.ExitStack() as stack:
+        require(population, Population, "sweep")
+        check_client(client)
+        checks.flag("distributed", distributed)
+        if chunk_size is not None:
+            chunk_size = checks.whole("chunk_size", chunk_size, 1)
+        cells, threads = Grid.of(population, grid, replicates), thread_count(threads)
+        job_in = functools.partial(
+            choose_job,
+            cells,
+            start=start,
+            steps=steps,
+            average_last=average_last,
+            tolerance=tolerance,
+            max_steps=max_steps,
+            seed=seed,
         )
-        statuses = collections.Counter(sink.earlier_statuses)
-
-        def keep(chunk: int, outputs: dict[str, np.ndarray]) -> dict[str, int]:
-            sink.write(chunk, outputs)
-            return tally(outputs["code"])
-
-        def compute(chunk: int, cancelled: threading.Event) -> dict[str, int]:
-            return keep(chunk, sink.plan.compute(chunk, cancelled))
-
         if client is None:
-            finished = run_on_threads(compute, sink.pending, threads)
+            hardware = team.gather(own_hardware())
         else:
-            arrivals = run_on_cluster(sink.plan, sink.pending, client)
-            stack.enter_context(contextlib.closing(arrivals))
-            finished = ((chunk, keep(chunk, outputs)) for chunk, outputs in arrivals)
-        stack.enter_context(contextlib.closing(finished))
+            # Workers may be hours away, so whatever can be refused without them is refused now.
+            job_in(backend.driver_dtype(dtype, "cpu"))
+            if store is not None:
+                locate_writable(store)
+            hardware = worker_hardware(client)
+        dtype = common_dtype(dtype, hardware)
+        job = job_in(dtype)
+        chunk_size = min(chunk_size or common_chunk_size(job, cells, hardware), MAX_CHUNK_SIZE)
+        plan = Plan(cells, job, dtype, Chunks.of(cells, chunk_size))
+        check_same_call(team, plan, store)
+        progress = progress if team.index == 0 else False
+        sink, pending = _open_sink(team, stack, plan, store, progress)
+        statuses = collections.Counter(sink.earlier_statuses)
+        # Slow cells lie together, so the processes take the chunks in turn.
+        share = pending[team.index :: team.size]
+        finished = stack.enter_context(
+            contextlib.closing(_finish(team, sink, share, client, threads))
+        )
         bar = stack.enter_context(progress_bar(cells.size, "cell", progress, statuses.total()))
-        for _, counts in finished:
+        for counts in finished:
             statuses.update(counts)
             bar.update(sum(counts.values()))
     warn_of_failures(statuses, "cells")
     return sink.result()
+
+
+def _open_sink(
+    team: Team,
+    stack: contextlib.ExitStack,
+    plan: Plan,
+    store: "Target | None",
+    progress: bool | None,
+) -> tuple[Memory | Store, Sequence[int]]:
+    """Where the chunks go, and which are still to do. Process 0 holds a store for all."""
+    if store is None:
+        memory = Memory(plan)
+        return memory, memory.pending
+    if team.index == 0:
+        held = stack.enter_context(Store.open(store, plan, progress))
+        return held, team.gather(held.pending)[0]
+    pending = team.gather(list[int]())[0]
+    try:
+        return stack.enter_context(Store.open(store, plan, progress, guest=True)), pending
+    except (InputError, OSError) as error:
+        raise InputError(
+            f"the store that process 0 has opened is not to be had here ({error}); put it where "
+            "all the processes reach it"
+        ) from error
+
+
+def _finish(
+    team: Team, sink: Memory | Store, share: Sequence[int], client: "Client | None", threads: int
+) -> Generator[dict[str, int], None, None]:
+    """Compute and keep this process's chunks. Yields the statuses of every process's chunks."""
+    # Without a store, each process keeps a copy of the whole result.
+    is_copied = team.size > 1 and isinstance(sink, Memory)
+
+    def keep(chunk: int, outputs: dict[str, np.ndarray]) -> _Kept:
+        sink.write(chunk, outputs)
+        return _Kept(team.index, tally(outputs["code"]), outputs if is_copied else None)
+
+    def compute(chunk: int, cancelled: threading.Event) -> _Kept:
+        return keep(chunk, sink.plan.compute(chunk, cancelled))
+
+    if client is not None:
+        with contextlib.closing(run_on_cluster(sink.plan, share, client)) as arrivals:
+            yield from (keep(chunk, outputs).statuses for chunk, outputs in arrivals)
+        return
+    with contextlib.closing(run_on_threads(compute, share, threads, team.cancelled)) as own:
+        for chunk, kept in team.pool(own):
+            if kept.outputs and kept.process != team.index:
+                sink.write(chunk, kept.outputs)
+            yield kept.statuses

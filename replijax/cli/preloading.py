@@ -1,0 +1,39 @@
+"""Importing Matplotlib while XLA compiles, which is when Python has nothing else to do."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+import jax
+
+import replijax as rx
+
+# JAX reports this event between tracing and compiling. Any sooner, the import would slow tracing.
+LOWERED = "jaxpr_to_mlir_module_duration"
+
+
+@contextlib.contextmanager
+def preparing_to_draw(is_wanted: bool) -> Iterator[None]:
+    """Get the plots ready on another thread, once the block starts to compile a kernel."""
+    if not is_wanted:
+        yield
+        return
+    unstarted = threading.Lock()
+
+    def prepare() -> None:
+        with contextlib.suppress(Exception):  # it recurs when the drawing starts, and is reported
+            rx.plot.names.drawable("$r$")  # the first formula builds a parser and finds fonts
+
+    def listen(event: str, duration_secs: float, **about: str | int) -> None:
+        is_compiling = event.endswith(LOWERED) and "kernel" in str(about.get("fun_name"))
+        if is_compiling and unstarted.acquire(blocking=False):
+            thread.start()
+
+    thread = threading.Thread(target=prepare, name="replijax preload")
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    if thread.is_alive():
+        thread.join()  # two threads that import one package can deadlock
