@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from replijax._core import checks
+from replijax._core import checks, platforms
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 
@@ -193,8 +193,11 @@ def precision(dtype: DTypeLike) -> Iterator[None]:
 @contextlib.contextmanager
 def exact_arithmetic() -> Iterator[None]:
     """Compute in float64 on the CPU: for small, sequential work that needs every digit."""
-    with jax.default_device(jax.local_devices(backend="cpu")[0]), precision(np.float64):
+    with jax.default_device(platforms.cpu_or_default()), precision(np.float64):
         yield
+
+
+platforms.include_cpu()  # for `exact_arithmetic`, and before anything here can start JAX
 
 
 def padded_rows(count: int, width: int, length: int | None = None) -> Iterator[np.ndarray]:
