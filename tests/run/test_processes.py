@@ -122,7 +122,7 @@ def do_other_work(index, folder):
 @pytest.mark.slow
 def test_any_sweep_is_shared_and_other_analyses_stay_local(tmp_path):
     outputs = processes.run_joined(do_other_work, 2, tmp_path)
-    assert outputs == [[], ["[1, 1]", "2 3", "Dataset"]]
+    assert outputs == [[], ["[1, 1]", "1 3", "Dataset"]]
     for name, work in OTHER_WORK.items():
         for index in range(2):
             assert_same_bits(rx.load(tmp_path / f"{name}{index}.nc"), work())
