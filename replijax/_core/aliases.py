@@ -1,31 +1,32 @@
 """Names for the kinds of value that users pass in and that the layers hand to each other."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from jax import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    Labelled: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray
+else:  # those libraries are slow to import, and a model has no need of them
+
+    class Labelled:
+        """A pandas Series or DataFrame, or an xarray DataArray."""
+
 
 Real: TypeAlias = float | Array
 """A real parameter, which is a JAX tracer under `jit`, `vmap` or `grad`."""
 
-Numbers: TypeAlias = (
-    Sequence[float]
-    | Sequence[Sequence[float]]
-    | np.ndarray
-    | Array
-    | pd.Series
-    | pd.DataFrame
-    | xr.DataArray
-)
+Numbers: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | np.ndarray | Array | Labelled
 """A list or a table of numbers. The labels of a pandas or xarray object are read as names."""
 
 Start: TypeAlias = str | Mapping[str, float] | Numbers | None
 """One frequency a strategy, one strategy's name, shares by name, or None for equal shares."""
 
-Axis: TypeAlias = float | str | Sequence[float] | Sequence[str] | np.ndarray | Array | xr.DataArray
+Axis: TypeAlias = float | str | Sequence[float] | Sequence[str] | np.ndarray | Array | Labelled
 """The values of one parameter in a grid. A single value sets the parameter and is no axis."""
 
 Precision: TypeAlias = str | type[np.floating] | type[float] | np.dtype | None

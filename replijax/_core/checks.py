@@ -4,7 +4,7 @@ import math
 import numbers
 import sys
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def is_instance(value: object, library: str, *classes: str) -> bool:
+def is_instance(value: object, library: str, *classes: str) -> TypeGuard[Any]:
     """`isinstance` for classes of a library that is slow to import, and may never have been."""
     module = sys.modules.get(library)
     return isinstance(value, tuple(getattr(module, name, ()) for name in classes))

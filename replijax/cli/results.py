@@ -1,10 +1,11 @@
 """Summaries and pictures of a sweep, which may be far larger than memory."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 import replijax as rx
 from replijax._core.errors import InputError
@@ -14,13 +15,14 @@ from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import Group, number
 from replijax.cli.summary import print_summary
 from replijax.run.phases import checked_survival, pool_replicates
-from replijax.storage.files import read, with_fixed_width_words
 from replijax.storage.layout import Layout
 from replijax.storage.paths import StrPath
 from replijax.storage.tallies import Tally, census
 from replijax.storage.targets import locate
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # slow to import, and not needed until there is a result
+    import xarray as xr
+
     from replijax.plot.style import Panels
 
 CELLS_A_READ = 1_000_000
@@ -61,6 +63,8 @@ def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:
 
 def _thinned(result: xr.Dataset) -> xr.Dataset:
     """Read every k-th cell of a sweep, so that no axis is longer than a picture is wide."""
+    from replijax.storage.files import read, with_fixed_width_words
+
     strides = {
         dim: -(-size // MAX_PIXELS)
         for dim, size in result.status.sizes.items()
@@ -91,6 +95,8 @@ def summarise(
 
 def _slabs(result: xr.Dataset, progress: bool | None) -> Iterator[xr.Dataset]:
     """Read a sweep in pieces along its first axis, so that it need not fit in memory."""
+    from replijax.storage.files import read
+
     if not result.status.dims:
         yield result
         return
@@ -110,7 +116,7 @@ def draw_sweep(
         return
     shown = relabelled(_thinned(result), survival)
 
-    def titled(axes: "Panels") -> "Panels":
+    def titled(axes: Panels) -> Panels:
         if shown.status.size < result.status.size:
             sample = f"{shown.status.size:,} of {result.status.size:,} cells, evenly sampled"
             np.asarray(axes).flat[0].figure.suptitle(sample, size="medium")
@@ -120,7 +126,7 @@ def draw_sweep(
     outputs.draw("densities", lambda: titled(rx.plot.densities(shown)))
 
 
-def _phases(result: xr.Dataset) -> "Panels":
+def _phases(result: xr.Dataset) -> Panels:
     """Draw a sweep: lines for one axis, a phase diagram for two, and panels for a third."""
     from replijax.plot import style
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
+from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
@@ -51,7 +51,10 @@ class Matrix(TabulatedGame):
         matrix: Numbers | None = None,
     ) -> None:
         payoffs = matrix if payoffs is None else payoffs
-        if isinstance(payoffs, pd.DataFrame) and payoffs.shape[0] == payoffs.shape[1]:
+        if (
+            checks.is_instance(payoffs, "pandas", "DataFrame")
+            and payoffs.shape[0] == payoffs.shape[1]
+        ):
             if set(payoffs.columns) == set(payoffs.index) and payoffs.index.is_unique:
                 payoffs = payoffs[payoffs.index]
             elif not names_on(payoffs.index):

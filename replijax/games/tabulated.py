@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-import pandas as pd
 
 from replijax._core import checks
 from replijax._core.aliases import Numbers
@@ -66,5 +65,5 @@ class TabulatedGame(Game):
 
 def names_on(axis: object) -> list[str]:
     """The labels of a pandas index if they are all strings, or else an empty list."""
-    labels = list(axis) if isinstance(axis, pd.Index) else []
+    labels = list(axis) if checks.is_instance(axis, "pandas", "Index") else []
     return labels if all(isinstance(label, str) for label in labels) else []

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-import pandas as pd
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -38,7 +37,9 @@ class Mutating(Population):
     mutation: Numbers | None
 
     def __post_init__(self) -> None:
-        if isinstance(self.mutation, pd.DataFrame) and isinstance(self.game, Game):
+        if checks.is_instance(self.mutation, "pandas", "DataFrame") and isinstance(self.game, Game):
+            import pandas as pd  # slow to import, unless the caller has
+
             by_child = checks.in_order(self.mutation, self.strategies)
             by_parent = checks.in_order(
                 pd.DataFrame(by_child, self.mutation.index).T, self.strategies

@@ -2,12 +2,15 @@
 
 import collections
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from replijax._core import checks
 from replijax.run.plan import Plan
+
+if TYPE_CHECKING:  # slow to import, and not needed until there is a result
+    import xarray as xr
 
 
 class Memory:
@@ -29,6 +32,8 @@ class Memory:
         for name, (_, array) in self._variables.items():
             array[self.plan.chunks.region(chunk)] = values[name]
 
-    def result(self) -> xr.Dataset:
+    def result(self) -> "xr.Dataset":
         """The arrays as a Dataset."""
+        import xarray as xr
+
         return xr.Dataset(self._variables, self.plan.coordinates(), self.plan.attributes())

@@ -1,15 +1,20 @@
 """Naming the phase of a cell from its frequencies."""
 
+from __future__ import annotations
+
 import functools
 import json
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.status import RESULTS
+
+if TYPE_CHECKING:  # slow to import, and not needed until there is a result
+    import xarray as xr
 
 
 def leader(frequency: np.ndarray) -> np.ndarray:
@@ -73,6 +78,8 @@ def label_phases(result: xr.Dataset, survival: Mapping[str, float] | None = None
 
 def pool_replicates(result: xr.Dataset) -> xr.Dataset:
     """The mean over replicates, labelled as the replicates were. One failure fails the cell."""
+    import xarray as xr
+
     if "replicate" not in result.dims:
         return result
     failed = (~result.status.isin(RESULTS)).argmax("replicate")
