@@ -32,21 +32,28 @@ print("matplotlib" in sys.modules)
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
 
 
-def test_what_needs_no_jax_does_not_import_it():
+def test_nothing_slow_is_imported_before_it_is_needed():
     program = """
-import sys
+import contextlib, pickle, sys
 def loaded():
-    print("loaded:", *(it for it in ("jax", "pandas", "scipy", "matplotlib") if it in sys.modules))
-import replijax, replijax.cli
+    print(*(it for it in ("jax", "pandas", "scipy", "matplotlib") if it in sys.modules), end=";")
+def help_on(*commands):
+    for command in commands:
+        with contextlib.redirect_stdout(None), contextlib.suppress(SystemExit):
+            replijax.cli.main([*command.split(), "--help"])
+    loaded()
+import replijax.cli, replijax.run.phases
 from replijax._core import checks, errors, progress, provenance, status
 checks.whole("steps", 3), checks.frequencies([1, 0], "CD"), dir(replijax)
-replijax.cli.main([])
-loaded()
-import replijax.run.phases
-print("jax" in sys.modules)
+help_on("", "plot", "info", "reproduce")
+population = pickle.load(sys.stdin.buffer)
+import jax
+assert {2.5, 0.25} <= set(jax.tree.leaves(population))
+replijax.sweep
+help_on("sweep", "simulate", "basins", "bifurcate", "games")
 """
-    output = subprocess.check_output([sys.executable, "-c", program], text=True)
-    assert output.endswith("loaded:\nFalse\n")
+    packed = pickle.dumps(rx.Replicator(rx.games.PublicGoods(r=2.5), nu=0.25))
+    assert subprocess.check_output([sys.executable, "-c", program], input=packed) == b";jax;"
 
 
 def test_type_checkers_and_help_see_the_names_that_are_imported_on_first_use():
@@ -60,18 +67,6 @@ def test_type_checkers_and_help_see_the_names_that_are_imported_on_first_use():
     assert "Run `population` in every cell" in pydoc.render_doc(rx)
     with pytest.raises(AttributeError, match="no attribute 'swep'"):
         _ = rx.swep
-
-
-def test_a_pickle_opens_where_nothing_has_been_imported():
-    packed = pickle.dumps(rx.Replicator(rx.games.PublicGoods(r=2.5), nu=0.25))
-    program = """
-import pickle, sys
-population = pickle.load(sys.stdin.buffer)
-import jax
-print(*jax.tree.leaves(population))
-"""
-    leaves = subprocess.check_output([sys.executable, "-c", program], input=packed).split()
-    assert {b"2.5", b"0.25"} <= set(leaves)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)

@@ -9,15 +9,18 @@ examples:
 """
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 import replijax as rx
 from replijax.cli.model import read_model
 from replijax.cli.output import Outputs, check_drawable, state_in_words
 from replijax.cli.parser import Parser
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
+
+if TYPE_CHECKING:  # slow to import, and not needed until there is a result
+    import xarray as xr
 
 NUMBERS = {
     "starts": "random starts a cell (default: 1024)",
@@ -55,7 +58,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     outputs.report()
 
 
-def _summarise(result: xr.Dataset) -> None:
+def _summarise(result: "xr.Dataset") -> None:
     for name in result.attractor.values:
         it = result.sel(attractor=name)
         if it.fraction.ndim:

@@ -8,16 +8,19 @@ examples:
 """
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import replijax as rx
 from replijax._core.errors import InputError
-from replijax.analysis.bifurcation._branches import Branch, checked_span
 from replijax.cli.model import add_start, read_model, start_from
 from replijax.cli.output import Outputs, state_in_words
 from replijax.cli.parser import Parser, numbers
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
+
+if TYPE_CHECKING:
+    from replijax.analysis.bifurcation._branches import Branch
 
 
 def run(parser: Parser, arguments: Sequence[str]) -> None:
@@ -51,6 +54,8 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         fold_plot=PICTURE_SUFFIXES,
     )
     if options.follow_fold:
+        from replijax.analysis.bifurcation._branches import checked_span  # --help need not wait
+
         second = options.follow_fold[0].replace("-", "_")
         span = checked_span(
             model.deterministic,
@@ -81,7 +86,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     outputs.report()
 
 
-def _summarise(branch: Branch) -> None:
+def _summarise(branch: "Branch") -> None:
     along = " and ".join(branch.parameters)
     print(f"{len(branch.states)} points in {along}; stopped: {branch.stopped}")
     for point in branch.bifurcations:

@@ -1,6 +1,7 @@
-"""Importing Matplotlib while XLA compiles, which is when Python has nothing else to do."""
+"""Importing xarray and Matplotlib while XLA compiles, when Python has nothing else to do."""
 
 import contextlib
+import importlib
 import threading
 from collections.abc import Iterator
 
@@ -13,16 +14,15 @@ LOWERED = "jaxpr_to_mlir_module_duration"
 
 
 @contextlib.contextmanager
-def preparing_to_draw(is_wanted: bool) -> Iterator[None]:
-    """Get the plots ready on another thread, once the block starts to compile a kernel."""
-    if not is_wanted:
-        yield
-        return
+def preloading(plots: bool) -> Iterator[None]:
+    """Import what a result needs on another thread, once the block starts to compile a kernel."""
     unstarted = threading.Lock()
 
     def prepare() -> None:
-        with contextlib.suppress(Exception):  # it recurs when the drawing starts, and is reported
-            rx.plot.names.drawable("$r$")  # the first formula builds a parser and finds fonts
+        with contextlib.suppress(Exception):  # it recurs at the real import, and is reported there
+            importlib.import_module("xarray")
+            if plots:
+                rx.plot.names.drawable("$r$")  # the first formula builds a parser and finds fonts
 
     def listen(event: str, duration_secs: float, **about: str | int) -> None:
         is_compiling = event.endswith(LOWERED) and "kernel" in str(about.get("fun_name"))

@@ -22,8 +22,6 @@ from replijax.storage import paths
 
 def run(parser: Parser, arguments: Sequence[str]) -> None:
     """Compute what is missing, then draw."""
-    from replijax.paper import catalogue, experiments, report, runs  # these import Matplotlib
-
     parser.add_argument("names", nargs="*", metavar="NAME", help="figures, `all` or `claims`")
     parser.add_argument("--list", action="store_true", help="list the figures and videos")
     parser.add_argument("--scale", default="quick", help="quick (the default) or paper")
@@ -32,6 +30,8 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     parser.add_argument("--draw-only", action="store_true", help="never compute; use saved data")
     parser.add_quiet(parser)
     options = parser.read(arguments)
+    from replijax.paper import catalogue, experiments, report, runs  # --help need not wait
+
     if options.list:
         for figure in catalogue.FIGURES.values():
             print(f"{figure.name:<7}{figure.summary}")

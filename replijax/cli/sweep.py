@@ -23,7 +23,7 @@ from replijax.cli.joining import add_joining, joined
 from replijax.cli.model import Model, add_start, read_model, start_from
 from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import Parser
-from replijax.cli.preloading import preparing_to_draw
+from replijax.cli.preloading import preloading
 from replijax.cli.results import (
     add_survival,
     draw_sweep,
@@ -76,7 +76,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
             outputs = Outputs(options, **(SUFFIXES if is_first else {}))
         store = options.out if options.out and is_store(options.out) else None
         draws = bool(outputs.paths.keys() - {"out"})
-        with _connected(options.scheduler) as client, preparing_to_draw(draws):
+        with _connected(options.scheduler) as client, preloading(plots=draws):
             result = rx.sweep(
                 model.population,
                 model.axes,

@@ -14,7 +14,6 @@ from collections.abc import Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from replijax._core import backend, checks
 from replijax._core.aliases import Axis, Precision, Start
@@ -31,12 +30,14 @@ from replijax.run.hardware import common_chunk_size, common_dtype, own_hardware
 from replijax.run.jobs import choose_job
 from replijax.run.memory import Memory
 from replijax.run.plan import Plan
-from replijax.run.store import Store
 from replijax.run.team import Team
 from replijax.storage.targets import Target, locate_writable
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # slow to import, and not needed to start computing
+    import xarray as xr
     from distributed import Client
+
+    from replijax.run.store import Store
 
 MAX_CHUNK_SIZE = 4_000_000
 
@@ -67,7 +68,7 @@ def sweep(
     chunk_size: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Run `population` in every cell of `grid`, on all local cores and devices.
 
     Args:
@@ -155,11 +156,13 @@ def _open_sink(
     plan: Plan,
     store: "Target | None",
     progress: bool | None,
-) -> tuple[Memory | Store, Sequence[int]]:
+) -> tuple["Memory | Store", Sequence[int]]:
     """Where the chunks go, and which are still to do. Process 0 holds a store for all."""
     if store is None:
         memory = Memory(plan)
         return memory, memory.pending
+    from replijax.run.store import Store
+
     if team.index == 0:
         held = stack.enter_context(Store.open(store, plan, progress))
         return held, team.gather(held.pending)[0]
@@ -174,7 +177,7 @@ def _open_sink(
 
 
 def _finish(
-    team: Team, sink: Memory | Store, share: Sequence[int], client: "Client | None", threads: int
+    team: Team, sink: "Memory | Store", share: Sequence[int], client: "Client | None", threads: int
 ) -> Generator[dict[str, int], None, None]:
     """Compute and keep this process's chunks. Yields the statuses of every process's chunks."""
     # Without a store, each process keeps a copy of the whole result.

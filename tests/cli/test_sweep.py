@@ -77,3 +77,20 @@ def test_help_and_version(run):
     assert "--c-punish" in run("sweep --help")[1]
     version = subprocess.check_output([sys.executable, "-m", "replijax", "--version"], text=True)
     assert version == f"replijax {rx.__version__}\n"
+
+
+@pytest.mark.slow
+def test_the_program_loads_the_plots_while_it_compiles_and_never_loads_dask(tmp_path):
+    program = """
+import sys, threading
+def note(event, about):
+    if event == "import" and about[0] in ("matplotlib", "dask.array", "scipy.sparse"):
+        print(about[0], "on", threading.current_thread().name)
+sys.addaudithook(note)
+from replijax.cli import main
+sys.exit(main())
+"""
+    options = ["sweep", "--r", "2", "9", "--rho", "2", "5", "--plot", tmp_path / "a.png"]
+    output = subprocess.check_output([sys.executable, "-c", program, *options], text=True)
+    assert output.startswith("matplotlib on replijax preload\nPunishingInstitutions")
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
