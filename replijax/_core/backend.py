@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.interpreters import partial_eval
 from jax.typing import ArrayLike, DTypeLike
 
-from replijax._core import checks
+from replijax._core import checks, platforms
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 
@@ -179,7 +179,7 @@ def on_host() -> Iterator[None]:
     """Compute on the CPU, in its own form."""
     before, _thread.on_host = getattr(_thread, "on_host", False), True
     try:
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        with jax.default_device(platforms.cpu_or_default()):
             yield
     finally:
         _thread.on_host = before
@@ -282,6 +282,9 @@ def exact_arithmetic() -> Iterator[None]:
     """Compute in float64 on the CPU: for small, sequential work that needs every digit."""
     with on_host(), precision(np.float64):
         yield
+
+
+platforms.include_cpu()  # for `exact_arithmetic`, and before anything here can start JAX
 
 
 def padded_rows(count: int, width: int, length: int | None = None) -> Iterator[np.ndarray]:
