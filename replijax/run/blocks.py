@@ -32,20 +32,20 @@ Task = Callable[..., tuple]
 Points = Batch[DeterministicPopulation]
 
 
-def iterate(batch: Points, starts: np.ndarray, steps: int, average_last: int = 1) -> Progress:
-    """Take exactly `steps` steps from each row of `starts`.
+def iterate(batch: Points, start: np.ndarray, steps: int, average_last: int = 1) -> Progress:
+    """Take exactly `steps` steps from the same `start` at each point.
 
     A tuned kernel goes first, if there is one. The points that it declines are done in logarithms.
     """
     settings = (np.int32(steps), np.int32(average_last))
 
     def carefully(rows: np.ndarray) -> Progress:
-        logs = lg.log_on_host(starts[rows], batch.dtype)
+        logs = np.broadcast_to(lg.log_on_host(start, batch.dtype), (len(rows), len(start)))
         return run_task(batch.select(rows), logs, _steps_in_logs, settings, steps)
 
     if not batch.population.dynamics.has_tuned_kernel:
         return carefully(np.arange(batch.size))
-    floored = with_floor(starts, starts > 0, batch.dtype)
+    floored = np.broadcast_to(with_floor(start, start > 0, batch.dtype), (batch.size, len(start)))
     outcome = run_task(batch, floored, run_steps, settings, steps, tuned=True)
     outcome.state[outcome.state <= tuned_floor(batch.dtype)] = 0
     if len(declined := np.flatnonzero(outcome.code == Code.INVALID)):
@@ -91,13 +91,20 @@ def run_task(
     kernel = functools.partial(tuned_kernel if tuned else careful_kernel, task=task, form=form)
     parts = []
     for rows, used, columns in batch.calls(width, (capacity // lanes, lanes)):
-        blocks = jax.tree.map(lambda field, rows=rows: np.moveaxis(field[rows], 1, -1), states)
+        blocks = jax.tree.map(functools.partial(_by_block, rows=rows), states)
         with backend.precision(batch.dtype):
             outputs = kernel(
                 batch.population, columns, blocks, np.int32(-(-used // lanes)), settings
             )
         parts.append(jax.tree.map(lambda field, used=used: _by_point(field)[:used], outputs))
     return joined(parts)
+
+
+def _by_block(field: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """From the axes (point, ...) to (block, ..., lane), for `rows` of the shape (block, lane)."""
+    if field.strides[0] == 0:  # every point has the same
+        return np.broadcast_to(field[:1, ..., None], (len(rows), *field.shape[1:], rows.shape[1]))
+    return np.moveaxis(field.take(rows, axis=0), 1, -1)
 
 
 def _by_point(field: np.ndarray) -> np.ndarray:

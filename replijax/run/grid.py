@@ -128,20 +128,22 @@ class Grid:
         self, region: Region, dtype: np.dtype, cancelled: threading.Event | None = None
     ) -> "Cells":
         """The cells of one chunk, in C order."""
-        ranges = [np.arange(part.start, part.stop) for part in region]
-        mesh = [index.ravel() for index in np.meshgrid(*ranges, indexing="ij")]
-        indices = dict(zip(self.axes, mesh, strict=True))
+        shape = tuple(part.stop - part.start for part in region)
+        indices = dict(zip(self.axes, np.ogrid[region] if region else (), strict=True))
         replicate = indices.pop(REPLICATE, 0)
-        count = math.prod(len(indices) for indices in ranges)
-        position, static, columns = np.zeros(count, np.int64), {}, {}
+
+        def each_cell(values: np.ndarray | int) -> np.ndarray:
+            return np.broadcast_to(values, shape).ravel()
+
+        position, static, columns = np.int64(0), {}, {}
         for name, index in indices.items():
             position = position * len(self.axes[name]) + index
             if self.is_static(name):
-                static[name] = self.axes[name][index[0]]
+                static[name] = self.axes[name][index.flat[0]]
             else:
-                columns[self.population.canonical_name(name)] = self.axes[name][index]
-        batch = Batch.of(self._variant(static), columns, count, dtype, cancelled)
-        return Cells(batch, position, np.broadcast_to(replicate, count))
+                columns[self.population.canonical_name(name)] = each_cell(self.axes[name][index])
+        batch = Batch.of(self._variant(static), columns, math.prod(shape), dtype, cancelled)
+        return Cells(batch, each_cell(position), each_cell(replicate))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -78,7 +78,7 @@ class IterationJob:
             )
         else:
             end = blocks.iterate(
-                batch, np.broadcast_to(self.start, shape), self.steps, self.average_last or 1
+                batch, self.start, self.steps, self.average_last or 1
             )
         extras = {name: getattr(end, name) for name in self.extras(batch.dtype)}
         return {"frequency": end[0], "code": end.code, **extras}

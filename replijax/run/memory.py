@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from replijax._core import checks
+from replijax._core.status import WORDS
+from replijax.run.phases import phase_codes
 from replijax.run.plan import Plan
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
@@ -28,9 +30,17 @@ class Memory:
 
     def write(self, chunk: int, outputs: dict[str, np.ndarray]) -> None:
         """Keep what `Plan.compute` gave for a chunk. Several threads may do so at once."""
-        values = self.plan.in_words(outputs)
+        region = (*self.plan.chunks.region(chunk), ...)  # the dots keep one cell an array
+        spelt = {
+            "phase": (np.append(self.plan.strategies, ""), phase_codes(outputs["frequency"])),
+            "status": (WORDS, outputs["code"]),
+        }
         for name, (_, array) in self._variables.items():
-            array[self.plan.chunks.region(chunk)] = values[name]
+            if name in spelt:
+                # Strings are most of the bytes. In this mode they go straight to their place.
+                np.take(*spelt[name], out=array[region], mode="clip")
+            else:
+                array[region] = outputs[name]
 
     def result(self) -> "xr.Dataset":
         """The arrays as a Dataset."""

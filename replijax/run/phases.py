@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -24,13 +25,20 @@ def leader(frequency: np.ndarray) -> np.ndarray:
     """
     tie = 1e-9 if frequency.dtype == np.float64 else 1e-4
     # Column by column, since NumPy is slow to reduce a short last axis.
-    least = functools.reduce(np.maximum, np.moveaxis(frequency, -1, 0)) - tie
-    return (frequency >= least[..., None]).argmax(axis=-1)
+    columns = np.moveaxis(frequency, -1, 0)
+    least = functools.reduce(np.maximum, columns) - tie
+    behind = itertools.accumulate((column < least for column in columns[:-1]), np.logical_and)
+    return np.asarray(sum(behind, np.zeros(least.shape, np.intp)))
+
+
+def phase_codes(frequency: np.ndarray) -> np.ndarray:
+    """The `leader`, or the number of strategies where there is no result."""
+    return np.where(np.isnan(frequency[..., 0]), frequency.shape[-1], leader(frequency))
 
 
 def leading(frequency: np.ndarray, strategies: np.ndarray) -> np.ndarray:
     """The name of the `leader`, or "" where there is no result."""
-    return np.where(np.isnan(frequency[..., 0]), "", strategies[leader(frequency)])
+    return np.asarray(np.append(strategies, "")[phase_codes(frequency)])
 
 
 def checked_survival(survival: Mapping[str, float], strategies: Sequence[str]) -> dict[str, float]:

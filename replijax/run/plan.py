@@ -10,7 +10,6 @@ from replijax._core import provenance
 from replijax._core.status import WORDS
 from replijax.run.grid import REPLICATE, Chunks, Grid
 from replijax.run.jobs import Job
-from replijax.run.phases import leading
 
 BY_STRATEGY = {"frequency": ("strategy",), "fixation": ("resident", "invader")}
 
@@ -70,9 +69,3 @@ class Plan:
         shape = tuple(part.stop - part.start for part in region)
         rows = self.job.compute(self.grid.cells(region, self.dtype, cancelled))
         return {name: values.reshape(shape + values.shape[1:]) for name, values in rows.items()}
-
-    def in_words(self, outputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The variables of a chunk, with `phase` and `status` spelt out."""
-        numbers = {name: values for name, values in outputs.items() if name != "code"}
-        phase = leading(outputs["frequency"], self.strategies)
-        return {**numbers, "phase": phase, "status": WORDS[outputs["code"]]}

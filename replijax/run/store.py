@@ -17,7 +17,7 @@ from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS
 from replijax.run import identity
 from replijax.run.grid import Chunks
-from replijax.run.phases import leader
+from replijax.run.phases import phase_codes
 from replijax.run.plan import Plan
 from replijax.storage import files, guard, paths, targets
 from replijax.storage.layout import LEASES, LOCK, Layout
@@ -137,8 +137,7 @@ class Store:
 
 def _phases(frequency: np.ndarray, strategies: list[str]) -> Words:
     """The leader of each cell, or "" where there is no result."""
-    codes = np.where(np.isnan(frequency[..., 0]), len(strategies), leader(frequency))
-    return Words([*strategies, ""], codes)
+    return Words([*strategies, ""], phase_codes(frequency))
 
 
 @contextlib.contextmanager
