@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: phases test test-long lint benchmark notebooks check-notebooks
+.PHONY: phases test test-long lint benchmark benchmark-accelerators notebooks check-notebooks
 
 # Both planes of the paper's Fig. 1.
 phases: $(VENV)/.installed
@@ -25,6 +25,14 @@ lint: $(VENV)/.installed-test
 
 benchmark: $(VENV)/.installed-benchmark
 	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+
+# The compilers take 1.5 GB, so they get an environment of their own. Where Linux allows it, they
+# run with no network.
+COMPILERS ?= .venv-compilers
+benchmark-accelerators:
+	$(MAKE) $(COMPILERS)/.installed-compilers VENV=$(COMPILERS)
+	$(COMPILERS)/bin/python -m pip install --quiet --no-deps jax-cuda12-plugin==0.10.1 jax-cuda12-pjrt==0.10.1
+	$$(unshare -rn true 2>/dev/null && echo unshare -rn) $(COMPILERS)/bin/python benchmarks/accelerators.py
 
 # LAB passes options on, such as --no-browser, or --allow-root in a container.
 notebooks: $(VENV)/.installed-notebooks

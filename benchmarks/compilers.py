@@ -3,7 +3,6 @@
 import importlib.util
 import os
 import re
-from pathlib import Path
 
 # libtpu asks a cloud metadata server for these unless they are set before it loads.
 os.environ.update(
@@ -14,9 +13,9 @@ os.environ.update(
     TPU_WORKER_ID="0",
     ENABLE_RUNTIME_UPTIME_TELEMETRY="0",
 )
-if importlib.util.find_spec("nvidia"):
-    toolkit = Path(importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations[0])
-    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={toolkit}"
+os.environ["XLA_FLAGS"] = "--xla_gpu_cuda_data_dir=" + next(
+    iter(importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations)
+)
 
 import jax
 import numpy as np
@@ -56,20 +55,21 @@ def compiled(platform, kernel, arguments, static):
     return kernel.for_platform(platform).lower(*shapes, **static).compile()
 
 
-def loops(program):
-    """The text of each loop's body in a compiled program, and whether its length is fixed."""
+def loop_bodies(program):
+    """The text of each loop's body in a compiled program, with all that it calls."""
     text = program.as_text()
     blocks = {
         match[1]: match[0] for match in re.finditer(r"^%([\w.\-]+) \(.*?^\}", text, re.S | re.M)
     }
 
     def with_callees(name):
-        called = re.findall(r"(?:calls|to_apply|_computations?)=\{?([^}\s]+(?: %[^}\s]+)*)", blocks[name])
+        called = re.findall(
+            r"(?:calls|to_apply|_computations?)=\{?([^}\s]+(?: %[^}\s]+)*)", blocks[name]
+        )
         names = [it for group in called for it in re.findall(r"%([\w.\-]+)", group)]
         return "\n".join([blocks[name], *map(with_callees, names)])
 
-    found = re.findall(r" while\(.*body=%([\w.\-]+)(.*)", text)
-    return [(with_callees(name), "known_trip_count" in rest) for name, rest in found]
+    return [with_callees(name) for name in re.findall(r" while\(.*body=%([\w.\-]+)", text)]
 
 
 def estimated_cycles(text):

@@ -20,6 +20,7 @@ COMMANDS = {
     "info": "Describe a saved or unfinished result.",
     "reproduce": "Reproduce the paper's figures, videos and claims.",
     "games": "List the built-in games.",
+    "doctor": "Check each kernel on a GPU or TPU against the CPU, and print the rates.",
 }
 
 

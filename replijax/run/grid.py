@@ -135,7 +135,7 @@ class Grid:
         def each_cell(values: np.ndarray | int) -> np.ndarray:
             return np.broadcast_to(values, shape).ravel()
 
-        position, static, columns = np.int64(0), {}, {}
+        position, static, columns = np.zeros((), np.int64), {}, {}
         for name, index in indices.items():
             position = position * len(self.axes[name]) + index
             if self.is_static(name):

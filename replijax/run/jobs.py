@@ -77,9 +77,7 @@ class IterationJob:
                 max_steps,
             )
         else:
-            end = blocks.iterate(
-                batch, self.start, self.steps, self.average_last or 1
-            )
+            end = blocks.iterate(batch, self.start, self.steps, self.average_last or 1)
         extras = {name: getattr(end, name) for name in self.extras(batch.dtype)}
         return {"frequency": end[0], "code": end.code, **extras}
 

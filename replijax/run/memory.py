@@ -2,6 +2,7 @@
 
 import collections
 import math
+from types import EllipsisType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,7 +31,8 @@ class Memory:
 
     def write(self, chunk: int, outputs: dict[str, np.ndarray]) -> None:
         """Keep what `Plan.compute` gave for a chunk. Several threads may do so at once."""
-        region = (*self.plan.chunks.region(chunk), ...)  # the dots keep one cell an array
+        # The dots make even a single cell an array.
+        region: tuple[slice | EllipsisType, ...] = (*self.plan.chunks.region(chunk), ...)
         spelt = {
             "phase": (np.append(self.plan.strategies, ""), phase_codes(outputs["frequency"])),
             "status": (WORDS, outputs["code"]),

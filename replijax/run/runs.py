@@ -48,7 +48,12 @@ class _Travel(NamedTuple):
 
 @Kernel.tuned
 def first_states_kernel(
-    population: Population, columns: dict[str, Array], keys: Array, start: Array | None
+    population: Population,
+    columns: dict[str, Array],
+    keys: Array,
+    start: Array | None,
+    *,
+    form: Form,
 ) -> tuple[State, Array]:
     """The state of each run at time 0, and its frequencies."""
 
@@ -57,7 +62,7 @@ def first_states_kernel(
         state = dynamics.first_state(run[1], start)
         return state, dynamics.frequencies(state)
 
-    return lax.map(first, (columns, keys))
+    return lax.map(first, (columns, keys)) if form.on_cpu else jax.vmap(first)((columns, keys))
 
 
 @Kernel
@@ -138,7 +143,10 @@ def _run(
 
         end = lax.while_loop(lambda it: (it.time < leg.end) & ~it.over, stretch, start)
         skipped = leg.end - jnp.maximum(end.time, leg.since - 1)
-        return (end.state, end.over), end.sums + skipped * shares_if(skipped > 0, end.state)
+        shares = shares_if(skipped > 0, end.state)
+        # One at a time, so that they round as they would have.
+        sums = march(lambda _, sums: sums + shares, end.sums, 0, skipped, loop_form)
+        return (end.state, end.over), sums
 
     (state, over), sums = lax.scan(travel, (state, jnp.array(False)), legs)
     return Outcome(state, sums, over)
@@ -171,13 +179,15 @@ def mean_frequencies(
     totals = np.zeros((batch.size, len(population.strategies)))
     with backend.precision(batch.dtype):
         for rows, used, columns in batch.calls(width):
-            states, first = first_states_kernel(population, columns, keys[rows], start)
+            states, first = first_states_kernel(population, columns, keys[rows], start, form=form)
             if not steps:
                 totals[rows[:used]] = first[:used]
             now, over = -1, False
             while now < steps:
                 batch.stop_if_cancelled()
-                until = steps if over else min(now + stretch, steps)
+                if over:  # pass by the calls that would add nothing
+                    now += max(since - 1 - now, 0) // stretch * stretch
+                until = min(now + stretch, steps)
                 leg = Legs(*np.array([[max(now, 0)], [until], [since]], np.int32))
                 outcome = runs_kernel(
                     population, columns, keys[rows], states, np.int32(used), leg, form=form

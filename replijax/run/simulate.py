@@ -156,7 +156,9 @@ def _begin(batch: Batch[Population], keys: np.ndarray, origin: _Origin) -> tuple
     if deterministic:  # on the host, so that a frequency too small for the dtype is kept
         return lg.log_on_host(origin.start, batch.dtype), origin.start.astype(batch.dtype)
     [call] = batch.calls(1)
-    outputs = runs.first_states_kernel(population, call.columns, keys, origin.start)
+    outputs = runs.first_states_kernel(
+        population, call.columns, keys, origin.start, form=backend.current_form()
+    )
     return jax.tree.map(lambda rows: rows[0, ...], outputs)
 
 

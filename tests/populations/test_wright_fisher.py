@@ -1,13 +1,16 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import replijax as rx
-from replijax._core import threefry
+from replijax._core import compositions, threefry
+from replijax._core.backend import Form
 from replijax.populations._kernels import urns
+from replijax.populations._kernels.seating import Seating
 from tests import oracle
 from tests.fit import ACCEPT, REJECT, p_value
 from tests.models import Rooted, Snowdrift
@@ -23,45 +26,51 @@ def test_the_generator_is_jaxs_threefry():
     np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(key, counters))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def draw_each(sampler, uniforms, *arguments):
-    return jax.lax.map(lambda uniform: sampler(uniform, *arguments), uniforms)
-
-
-def sampled_law(sampler, dtype, *arguments):
-    """Evenly spaced uniforms give the sampler's exact law, to one part in their number."""
-    uniforms = ((np.arange(5000) + 0.5) / 5000).astype(dtype)
-    draws = draw_each(sampler, uniforms, *arguments)
-    values, counts = np.unique(draws, return_counts=True)
-    return values, counts / len(uniforms)
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def draw_each(uniforms, draws, weights, *static):
+    odds = urns.Odds.of(*weights)
+    return jax.lax.map(lambda uniform: urns.binomial(uniform, draws, odds, *static), uniforms)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_urns_have_scipys_laws(x64, dtype):
-    for draws, good, bad in [
-        (5, 7, 9),
-        (9, 1, 9),
-        (4, 0, 6),
-        (4, 6, 0),
-        (0, 0, 0),
-        (12, 9, 7),
-        (60, 90, 50),
-        (3000, 10**8, 3 * 10**8),
-    ]:
-        values, shares = sampled_law(urns.hypergeometric, dtype, *np.int32([draws, good, bad]))
-        expected = stats.hypergeom.pmf(values, good + bad, good, draws) if draws else 1
-        np.testing.assert_allclose(shares, expected, atol=2.1e-4)
-    for draws, good, bad in [
-        (9, 1, 2),
-        (50, 0, 1),
-        (10**9, 1, 0),
-        (10**8, 1e-7, 1),
-        (10**8, 1, 1e-7),
-    ]:
-        values, shares = sampled_law(urns.binomial, dtype, np.int32(draws), dtype(good), dtype(bad))
-        np.testing.assert_allclose(
-            shares, stats.binom.pmf(values, draws, good / (good + bad)), atol=2.1e-4
-        )
+@pytest.mark.parametrize(("on_cpu", "few"), [(True, 0), (True, urns.FEW), (False, urns.FEW)])
+def test_the_urn_has_scipys_law(x64, dtype, on_cpu, few):
+    """Evenly spaced uniforms give the sampler's exact law, to one part in their number."""
+    uniforms = ((np.arange(5000) + 0.5) / 5000).astype(dtype)
+    cases = [(9, 1, 2), (50, 0, 1), (0, 1, 1), (30, 1, 1), (400, 2, 3), (400, 1, 25), (7, 5, 0)]
+    if on_cpu:
+        cases += [(10**9, 1, 0), (10**8, 1e-7, 1), (10**8, 1, 1e-7)]
+    for draws, good, bad in cases:
+        most, weights = 10**9 if on_cpu else 400, np.array([good, bad], dtype)
+        sample = draw_each(uniforms, np.int32(draws), weights, most, Form(on_cpu), few)
+        values, counts = np.unique(sample, return_counts=True)
+        expected = stats.binom.pmf(values, draws, good / (good + bad))
+        np.testing.assert_allclose(counts / len(uniforms), expected, atol=2.1e-4)
+
+
+@pytest.mark.parametrize(
+    ("counts", "group_size"), [([400, 0, 350, 253], 5), ([37, 3], 8), ([9, 30, 1, 4, 6], 2)]
+)
+def test_a_seating_has_the_law_of_a_shuffle(x64, counts, group_size):
+    size, n, runs = sum(counts), len(counts), 4000
+    seating = Seating(size, group_size, n, np.float64, Form(on_cpu=True, in_driver=False))
+    keys = threefry.run_keys(0, np.zeros(runs), np.arange(runs))
+    players = np.asarray(jax.lax.map(lambda key: seating.players(key, jnp.int32(counts)), keys))
+    assert (players.sum(axis=2) <= counts).all()
+    assert (players.sum(axis=(1, 2)) == size - size % group_size).all()
+
+    random, people = np.random.default_rng(0), np.repeat(np.arange(n), counts)
+    shuffled = random.permuted(np.tile(people, (runs, 1)), axis=1)
+    independent = random.choice(people, shuffled.shape)
+    mates = compositions.enumerate_all(group_size - 1, n)
+    # A statistic that feels who sits with whom, and also the totals.
+    ours = (players * (1 + mates.T) * np.arange(1, n + 1)[:, None]).sum(axis=(1, 2))
+    for seats, fits in [(shuffled, True), (independent, False)]:
+        groups = seats[:, : size - size % group_size].reshape(runs, -1, group_size)
+        alike = (groups[..., None] == np.arange(n)).sum(axis=2)
+        theirs = (alike**2 * np.arange(1, n + 1)).sum(axis=(1, 2))
+        chance = stats.ks_2samp(ours, theirs, method="asymp").pvalue
+        assert chance > ACCEPT if fits else chance < REJECT
 
 
 @pytest.mark.parametrize("counts", [[2, 1, 1, 2], [2, 2, 1, 2]], ids=["multiple", "one left over"])

@@ -71,7 +71,7 @@ def test_a_cluster_without_workers_says_so_and_again_when_all_have_gone(monkeypa
 
 def test_the_workers_hardware_decides_and_not_the_callers(monkeypatch):
     cpu = own_hardware()
-    tpu = cpu._replace(platform="tpu", form=Form.for_platform("tpu"))
+    tpu = cpu._replace(platform="tpu", form=Form(on_cpu=False))
     lattice, grid = rx.Lattice(POPULATION.game, side=4), {"r": np.linspace(1, 5, 32)}
 
     def refuse(plan, *_):

@@ -97,7 +97,7 @@ class FlowDynamics(Deterministic):
 
         lanes = jax.vmap(one_lane, (self.population.lane_axes(), 1, None), out_axes=1)
         advance = functools.partial(lanes, self.population)
-        return Tuned(lambda state: advance(state, 1).after, advance, form)
+        return Tuned(lambda state: advance(state, jnp.int32(1)).after, advance, form)
 
     def log_model(self, dtype: DTypeLike) -> LogModel:
         """The user's velocity, with the growth of a very rare strategy read off a stand-in."""

@@ -1,0 +1,141 @@
+"""Check each kernel on a GPU or TPU against the CPU, and print the rates.
+
+Run it once on a new kind of device; it takes a few minutes. With no accelerator, it checks the
+kernels' accelerator forms on the CPU. The exit code is 1 if any check fails.
+
+examples:
+  replijax doctor
+  replijax doctor --only map lattice --dtype float32
+"""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+import replijax as rx
+from replijax._core import backend, checks, machine, provenance
+from replijax._core.threads import local_devices
+from replijax.cli.parser import Parser
+from replijax.populations import Population
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+ON_CPU = 256  # cells or runs; a device does more, and these are compared
+IMITATED = backend.Form(on_cpu=False, memory=2**25)  # so small that a CPU copes with its blocks
+AGREEING = 0.99  # of the cells, since rounding may tip one that lies on a phase boundary
+STANDARD_ERRORS = 5
+
+
+class Check(NamedTuple):
+    """A sweep that runs one kernel: over `r`, or over replicates if it is random."""
+
+    population: Population
+    steps: int | None
+    multiple: int  # how many times more than the CPU a device does
+
+    @property
+    def is_random(self) -> bool:
+        """Whether it draws random numbers."""
+        return isinstance(self.population, rx.StochasticPopulation) and self.steps is not None
+
+
+def all_checks() -> dict[str, Check]:
+    """One for each kernel."""
+    game = rx.games.PunishingInstitutions(rho=2)
+    flow = rx.ContinuousReplicator(rx.games.PublicGoods(group_size=5), nu=0.01)
+    return {
+        "map": Check(rx.Replicator(game, beta=0.05), 200, 4096),
+        "map-converged": Check(rx.Replicator(game), None, 4096),
+        "flow": Check(flow, 10, 256),
+        "flow-converged": Check(flow, None, 256),
+        "lattice": Check(rx.Lattice(game, side=32), 50, 16),
+        "wright-fisher": Check(rx.WrightFisher(game, size=1000, beta=0.05), 10, 16),
+        "moran": Check(rx.Moran(game, size=50), 100, 16),
+        "rare-mutation": Check(rx.Moran(game, size=50, beta=0.1), None, 256),
+    }
+
+
+def run(parser: Parser, arguments: Sequence[str]) -> None:
+    """Describe the machine, then run the checks."""
+    known = all_checks()
+    parser.add_argument("--only", nargs="+", metavar="NAME", help=f"of {', '.join(known)}")
+    parser.add_argument("--dtype", help="float32 or float64 (default: as in a sweep)")
+    options = parser.read(arguments)
+    names = [checks.choice("check", name, known) for name in options.only or known]
+    dtype, form = backend.driver_dtype(options.dtype).name, backend.current_form()
+    print(", ".join(f"{name} {version}" for name, version in provenance.versions().items()))
+    print(f"host: {machine.core_count()} cores, {machine.memory_bytes() / 2**30:.1f} GiB")
+    if form.on_cpu:
+        print(f"devices: no GPU or TPU, so their forms of the kernels run on the CPU, in {dtype}")
+    else:
+        kinds = f"{len(local_devices())} x {local_devices()[0].device_kind}"
+        print(f"devices: {kinds}, {form.memory / 2**30:.1f} GiB each, in {dtype}")
+    print(f"{'kernel':<16}{'device':>10}{'CPU':>10}  {'a second':<10}against the CPU")
+    failed = [name for name in names if not _passes(name, known[name], dtype, form.on_cpu)]
+    if failed:
+        raise OSError(
+            f"the device and the CPU disagree in {', '.join(failed)}; trust no such result from "
+            "it, set JAX_PLATFORMS=cpu, and report this output"
+        )
+    print("all checks passed")
+
+
+def _passes(name: str, check: Check, dtype: str, imitated: bool) -> bool:
+    """Run one check and print its line."""
+    multiple = 1 if imitated else check.multiple
+    values = np.linspace(1, 8, ON_CPU * multiple)
+    with backend.on_host():
+        expected, cpu_rate = _timed(check, values[::multiple], "float64")
+    try:
+        with backend.imitating(IMITATED) if imitated else contextlib.nullcontext():
+            found, rate = _timed(check, values, dtype)
+    except RuntimeError as error:  # the device's compiler or its memory; the rest may still work
+        print(f"{name:<16}FAILED: {str(error).splitlines()[0]}", flush=True)
+        return False
+    if check.is_random:
+        agrees, words = _same_mean(found.frequency.values, expected.frequency.values)
+    else:
+        agrees, words = _same_cells(found.isel(r=slice(None, None, multiple)), expected)
+    unit, verdict = "steps" if check.steps else "cells", "ok" if agrees else "FAILED"
+    print(f"{name:<16}{rate:>10.3g}{cpu_rate:>10.3g}  {unit:<10}{verdict}: {words}", flush=True)
+    return agrees
+
+
+def _timed(check: Check, values: np.ndarray, dtype: str) -> tuple["xr.Dataset", float]:
+    """The sweep and its rate, from a second run, which does not compile."""
+    grid, replicates = ({}, len(values)) if check.is_random else ({"r": values}, None)
+    for _ in range(2):
+        began = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rx.ConvergenceWarning)  # the statuses are compared
+            result = rx.sweep(
+                check.population,
+                grid,
+                steps=check.steps,
+                replicates=replicates,
+                dtype=dtype,
+                progress=False,
+                distributed=False,
+            )
+    return result, len(values) * (check.steps or 1) / (time.perf_counter() - began)
+
+
+def _same_cells(found: "xr.Dataset", expected: "xr.Dataset") -> tuple[bool, str]:
+    tolerance = 1e-8 if found.frequency.dtype == np.float64 else 1e-4
+    gaps = np.abs(found.frequency.values - expected.frequency.values).max(axis=1)
+    share = np.mean((gaps <= tolerance) & (found.status.values == expected.status.values))
+    return bool(share >= AGREEING), f"{share:.1%} of the cells within {tolerance:g}"
+
+
+def _same_mean(found: np.ndarray, expected: np.ndarray) -> tuple[bool, str]:
+    """Rounding sends some runs another way, so only their means must agree."""
+    error = np.sqrt(expected.var(axis=0) * (1 / len(found) + 1 / len(expected))) + 1e-6
+    gap = (np.abs(found.mean(axis=0) - expected.mean(axis=0)) / error).max()
+    alike = np.isclose(found[: len(expected)], expected, rtol=0, atol=1e-6).all(axis=1).mean()
+    words = f"means within {gap:.1f} standard errors, {alike:.0%} of the runs identical"
+    return bool(gap <= STANDARD_ERRORS), words

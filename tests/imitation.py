@@ -1,0 +1,82 @@
+"""Watching the kernels in their accelerator form, on a CPU."""
+
+import collections
+import contextlib
+import threading
+from typing import NamedTuple
+from unittest import mock
+
+import jax.extend.core
+import numpy as np
+
+from replijax._core import backend
+from replijax._core.backend import Kernel
+from replijax._solvers.stepping import Progress
+
+
+class Call(NamedTuple):
+    kernel: Kernel
+    arguments: tuple
+    static: dict
+
+
+@contextlib.contextmanager
+def watching(form, before=None, after=None):
+    """Imitate `form`, and pass each `Call` to `before`, and with its outputs to `after`."""
+    run = Kernel.__call__
+
+    def watched(kernel, *arguments, **static):
+        call = Call(kernel, arguments, static)
+        if before:
+            before(call)
+        outputs = run(kernel, *arguments, **static)
+        if after:
+            after(call, outputs)
+        return outputs
+
+    with backend.imitating(form), mock.patch.object(Kernel, "__call__", watched):
+        yield
+
+
+def first_call(form, name, driver, *arguments, **settings):
+    """The first call that a driver makes of the kernel with this name, which is not run."""
+
+    def stop(call):
+        if call.kernel.__name__ == name:
+            raise LookupError(call)
+
+    try:
+        with watching(form, before=stop):
+            driver(*arguments, **settings)
+    except LookupError as stopped:
+        return stopped.args[0]
+    raise AssertionError(f"{name} was never called")
+
+
+@contextlib.contextmanager
+def counting_lane_steps(form):
+    """Count the steps of all the lanes in a long run, busy or not: on "device" and "host"."""
+    counts, lock = collections.Counter(), threading.Lock()
+
+    def count(call, outputs):
+        progress = outputs if isinstance(outputs, Progress) else outputs[-1]
+        if isinstance(progress, Progress):
+            filled, (done, *_) = call.arguments[3:]
+            slowest = progress.steps[:filled].max(axis=1).astype(np.int64)
+            with lock:
+                where = "host" if call.static["form"].on_cpu else "device"
+                counts[where] += int((slowest - done).sum()) * progress.steps.shape[1]
+
+    with watching(form, after=count):
+        yield counts
+
+
+def innermost_loops(program):
+    """For each loop with no other inside: "scan" if its length is fixed, and else "while"."""
+    found = []
+    for equation in getattr(program, "jaxpr", program).eqns:
+        parts = jax.extend.core.jaxprs_in_params(equation.params)
+        inside = [loop for part in parts for loop in innermost_loops(part)]
+        is_loop = equation.primitive.name in ("scan", "while")
+        found += inside or [equation.primitive.name] * is_loop
+    return found
