@@ -75,7 +75,7 @@ def test_a_seating_has_the_law_of_a_shuffle(x64, counts, group_size):
 
 @pytest.mark.parametrize("counts", [[2, 1, 1, 2], [2, 2, 1, 2]], ids=["multiple", "one left over"])
 def test_one_generation_is_the_exact_enumeration(counts):
-    model, size, runs = {"r": 2.0, "rho": 3.0, "group_size": 3}, sum(counts), 30_000
+    model, size, runs = {"r": 2.0, "rho": 3.0, "group_size": 3}, sum(counts), 60_000
     population = rx.WrightFisher(Game(**model), size, nu=0.05)
     swept = rx.sweep(population, {}, steps=1, start=counts, replicates=runs, seed=1)
     keys = jax.random.split(jax.random.key(0), runs)

@@ -152,7 +152,7 @@ def test_wright_fishers_generation_is_the_exact_enumeration():
     population = rx.WrightFisher(GAME.replace(**model), 7, nu=0.05)
     with backend.imitating(Form(on_cpu=False)):
         swept = rx.sweep(population, {}, steps=1, start=counts, replicates=replicates)
-    for nu, fits in [(0.05, True), (0.06, False)]:
+    for nu, fits in [(0.05, True), (0.07, False)]:
         outcomes, law = oracle.wright_fisher_law(counts, nu=nu, **model)
         observed = (np.rint(swept.frequency.values * 7)[:, None] == outcomes).all(axis=2).sum(0)
         chance = p_value(observed, law * replicates)

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from replijax.populations.replicator import Replicator
 
 Result = TypeVar("Result")
+Rows = Array | list[Array]  # one a strategy; an accelerator would spend a pass on stacking them
 
 MOST_WITHOUT_TABLE = 8  # strategies, since that form traces the game once for each
 
@@ -48,19 +49,19 @@ def tuned_map(block: "Replicator", dtype: DTypeLike, form: Form) -> Tuned:
     smallest_safe_total = jnp.where(safe, tiny ** (1 / 2), jnp.inf).astype(dtype)
     negligible = 1e-8 * least / most
 
-    def mutate(state: Array, births: Array) -> Array:
+    def mutate(state: Array, births: Rows) -> Array:
         # Divided row by row, this is one pass. A reciprocal would be a pass of its own.
-        total = jnp.broadcast_to(unrolled_sum(births), births.shape)
+        total = jnp.broadcast_to(unrolled_sum(births), state.shape)
         mixed = [row * parents[None] for row, parents in zip(mutation, births, strict=True)]
         after = jnp.where(total > smallest_safe_total[None], unrolled_sum(mixed) / total, jnp.nan)
         held = jnp.where(after < floor, floor, after)
         after = jnp.where(state > 0, held, after)
         return jnp.where((state == floor) & (after > floor), jnp.nan, after)
 
-    def births(state: Array) -> Array:
+    def births(state: Array) -> Rows:
         if form.on_cpu or len(state) > MOST_WITHOUT_TABLE:
             return state * polynomials.fastest(mates, form)(table, mates, state)
-        return state * _fitness_without_table(block, state)
+        return list(map(jnp.multiply, state, _fitness_without_table(block, state)))
 
     # With jit, each of these is traced once, however often a task calls it.
     if not form.on_cpu:
@@ -69,7 +70,7 @@ def tuned_map(block: "Replicator", dtype: DTypeLike, form: Form) -> Tuned:
     @jax.jit
     def advance(state: Array, steps: Array | int) -> Stride:
         # The births ride in the carry, or XLA would recompute them for each reader.
-        def generation(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def generation(done: Array, carry: tuple[Array, Rows]) -> tuple[Array, Rows]:
             state = jnp.where(done == 0, carry[0], mutate(*carry))
             return state, births(state)
 
@@ -136,12 +137,13 @@ def _log_table(block: "Replicator", dtype: DTypeLike) -> Array:
     return _log_seatings(block, dtype)[None] + exponents
 
 
-def _fitness_without_table(block: "Replicator", state: Array) -> Array:
+def _fitness_without_table(block: "Replicator", state: Array) -> list[Array]:
     """The same polynomials, as sums of exponentials that are never stored."""
     # Without the barrier, XLA would lift the payoffs out of the loop, and they are a table again.
     state, block = lax.optimization_barrier((state, block))
     dtype, n = state.dtype, len(state)
-    logs = jnp.where(state > 0, jnp.log(state), -1e4)  # deep enough to underflow, and no 0 * inf
+    # An absent strategy's is deep enough to underflow. Minus infinity times 0 would be NaN.
+    logs = [jnp.where(share > 0, jnp.log(share), -1e4) for share in state]
     counts = (_by_composition(it, block, dtype) for it in block.mates().T)
     chances = unrolled_sum(it * log[None] for it, log in zip(counts, logs, strict=True))
     chances += _log_seatings(block, dtype)
@@ -153,4 +155,4 @@ def _fitness_without_table(block: "Replicator", state: Array) -> Array:
         terms.append(jnp.exp(chances + _exponents(block, earned, dtype)))
     # As one reduction, all the strategies share one pass over the chances.
     add_each = functools.partial(jax.tree.map, jnp.add)
-    return jnp.stack(lax.reduce(terms, [np.zeros((), dtype)] * n, add_each, (0,)))
+    return lax.reduce(terms, [np.zeros((), dtype)] * n, add_each, (0,))
