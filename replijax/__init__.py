@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from replijax.analysis.inference.fit import fit
     from replijax.analysis.inference.optimize import optimize
     from replijax.analysis.inference.sensitivity import sensitivity
+    from replijax.analysis.stochastic.critical_ratio import critical_ratio
     from replijax.analysis.stochastic.fixation_probabilities import fixation_probabilities
     from replijax.analysis.stochastic.rare_mutation_distribution import rare_mutation_distribution
     from replijax.analysis.stochastic.selection_gradient import selection_gradient
@@ -35,9 +36,11 @@ if TYPE_CHECKING:
         Lattice,
         MapPopulation,
         Moran,
+        Network,
         PairwiseComparison,
         Replicator,
         StochasticPopulation,
+        View,
         WrightFisher,
     )
     from replijax.run.phases import label_phases
@@ -56,13 +59,16 @@ __all__ = [
     "Lattice",
     "MapPopulation",
     "Moran",
+    "Network",
     "PairwiseComparison",
     "Replicator",
     "StochasticPopulation",
+    "View",
     "WrightFisher",
     "basins",
     "continuation",
     "continue_fold",
+    "critical_ratio",
     "equilibria",
     "fit",
     "fixation_probabilities",
@@ -93,13 +99,16 @@ _HOMES = {
     "Lattice": "populations",
     "MapPopulation": "populations",
     "Moran": "populations",
+    "Network": "populations",
     "PairwiseComparison": "populations",
     "Replicator": "populations",
     "StochasticPopulation": "populations",
+    "View": "populations",
     "WrightFisher": "populations",
     "basins": "analysis.deterministic.basins",
     "continuation": "analysis.bifurcation.continuation",
     "continue_fold": "analysis.bifurcation.continue_fold",
+    "critical_ratio": "analysis.stochastic.critical_ratio",
     "equilibria": "analysis.deterministic.equilibria",
     "fit": "analysis.inference.fit",
     "fixation_probabilities": "analysis.stochastic.fixation_probabilities",

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-STATIC_KINDS = ("int", "bool", "str", "tuple", "choice")
+STATIC_KINDS = ("int", "bool", "str", "tuple", "choice", "function", "graph")
 
 
 class Kind(NamedTuple):
@@ -27,6 +27,8 @@ class Kind(NamedTuple):
 
 def kind_of(cls: type, field: dataclasses.Field) -> Kind:
     """The kind of a field. Where the annotation does not tell, the default value does."""
+    if "kind" in field.metadata:
+        return Kind(field.metadata["kind"])
     members = _alternatives(field.type, _namespace(cls, field.name))
     optional = type(None) in members or field.default is None
     kinds = [_kind_of_one(member) for member in members if member is not type(None)]

@@ -75,6 +75,8 @@ class Spec:
         """The value in canonical form. Traced values pass unseen."""
         if (value is None and self.optional) or isinstance(value, Parametrized):
             return value
+        if self.kind == "graph" or (self.kind == "function" and callable(value)):
+            return value
         if self.kind == "int":
             if self.low == -math.inf and isinstance(value, float) and not value.is_integer():
                 raise InputError(
@@ -84,7 +86,7 @@ class Spec:
             return checks.whole(self.name, value, self.low, self.high)
         if self.kind == "bool":
             return checks.flag(self.name, value)
-        if self.kind in ("str", "choice"):
+        if self.kind in ("str", "choice", "function"):
             return self._chosen(value) if self.choices else value
         if self.kind == "tuple":
             return tuple(value)
@@ -116,6 +118,11 @@ class Spec:
         readers: dict[str, Callable[[str], object]] = {"int": int, "bool": "True".__eq__}
         return None if value == "None" else readers.get(self.kind, str)(value)
 
+    @property
+    def holds_objects(self) -> bool:
+        """Whether a value may be more than the word for it tells."""
+        return self.kind in ("function", "graph")
+
     def check_axis(self, given: object) -> np.ndarray:
         """One or more values, as a flat array."""
         if self.kind in ("array", "tuple"):
@@ -142,7 +149,9 @@ class Spec:
 
 def label_of(value: object) -> str:
     """The word for a static value."""
-    return value.name if isinstance(value, enum.Enum) else str(value)
+    if isinstance(value, enum.Enum):
+        return value.name
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else str(value)
 
 
 @functools.cache

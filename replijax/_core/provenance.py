@@ -45,9 +45,14 @@ def describe(population: Described, **settings: object) -> dict[str, int | str]:
 
 
 def to_json(value: object) -> str:
-    """JSON, with arrays as lists and an enum's members by name."""
+    """JSON, with arrays as lists an enum's members and functions by name, and a graph in words."""
 
     def plain(item: object) -> object:
-        return item.name if isinstance(item, enum.Enum) else np.asarray(item).tolist()
+        if isinstance(item, enum.Enum):
+            return item.name
+        if callable(item):
+            return getattr(item, "__name__", type(item).__name__)
+        listed = np.asarray(item).tolist()
+        return repr(item) if listed is item else listed
 
     return json.dumps(value, default=plain)

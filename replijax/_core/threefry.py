@@ -42,6 +42,11 @@ def from_jax_key(key: Array) -> Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
+def to_jax_key(words: Array) -> Array:
+    """A `jax.random` key from two words."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def run_keys(seed: int, position: np.ndarray, replicate: np.ndarray) -> np.ndarray:
     """The key of each run, one a row: fixed by the seed, the cell and the replicate alone."""
 

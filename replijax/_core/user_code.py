@@ -35,9 +35,9 @@ def overridden(model: object, built_in: type) -> set[str]:
 
 
 @contextlib.contextmanager
-def explained(model: object, method: str) -> Iterator[None]:
+def explained(model: object, method: str, where: str = "") -> Iterator[None]:
     """Turn an error in a user's method into an InputError that names the method and the line."""
-    where = f"{type(model).__name__}.{method}"
+    where = where or f"{type(model).__name__}.{method}"
     try:
         yield
     except InputError:

@@ -21,6 +21,7 @@ POPULATIONS: dict[str, type] = {
     "replicator": rx.Replicator,
     "wright-fisher": rx.WrightFisher,
     "lattice": rx.Lattice,
+    "network": rx.Network,
     "continuous-replicator": rx.ContinuousReplicator,
     "pairwise-comparison": rx.PairwiseComparison,
     "moran": rx.Moran,
@@ -55,7 +56,10 @@ def read_model(
     """Add the chosen model's parameters to a command's options, and parse them all."""
     chooser = Parser(prog=parser.prog, add_help=False)
     _add_choices(chooser)
+    chooser.add_argument("--graph", nargs="+")
+    chooser.set_defaults(population=None)
     chosen = chooser.read(arguments, partly=True)
+    chosen.population = chosen.population or ("network" if chosen.graph else "replicator")
     finder = ClassFinder()
     game = finder.find("game", chosen.game, GAMES)
     population = finder.find("population", chosen.population, POPULATIONS)
@@ -85,8 +89,10 @@ def read_model(
         first["game"]["strategies"] = options.strategies
     axes = {name: values for name, values in given.items() if len(values) > 1}
     built = population(game=game(**first["game"]), **first["population"])
+    # Beside an axis of rules, some of them may use it.
     for name in filter(built.ignores, given):
-        raise InputError(f"{option_of[name]} has no effect: {built.ignores(name)}")
+        if "rule" not in axes or built.spec(name).static:
+            raise InputError(f"{option_of[name]} has no effect: {built.ignores(name)}")
     return Model(built, axes, tuple(given)), options
 
 
@@ -148,7 +154,7 @@ def _add_parameter(group: Group, option: str, name: str, spec: Spec, spans: bool
                 given[name] = [_rows(option, words)]
             else:
                 given[name] = (
-                    words if spec.kind in ("str", "choice") else numbers(option, words, spans)
+                    words if spec.kind in ("str", "choice") or spec.holds_objects else numbers(option, words, spans)
                 )
 
     default = "" if spec.default is dataclasses.MISSING else f" (default: {label_of(spec.default)})"

@@ -4,6 +4,7 @@ examples:
   replijax simulate --r 4 --rho 3.5 --steps 50 --plot trajectory.png
   replijax simulate --population wright-fisher --size 10000 --r 9 --rho 2 --steps 5000 --out run.csv
   replijax simulate --population lattice --r 4 --rho 3.47 --steps 2000 --animation run.gif
+  replijax simulate --graph scale-free:300:2 --rule fermi --steps 50 --snapshot-plot end.png
 """
 
 from collections.abc import Sequence
@@ -33,12 +34,12 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     )
     parser.set_defaults(steps=1000, record_every=1)
     running.add_argument("--dtype", help="float64 (the default) or float32")
-    running.add_argument("--snapshots", nargs="+", metavar="T", help="times to keep the lattice at")
+    running.add_argument("--snapshots", nargs="+", metavar="T", help="times to keep the sites at")
     parser.add_output_group(
         out=f"the data, as {' or '.join(FILE_SUFFIXES)}",
         plot="frequencies against time, as .png, .pdf or .svg",
-        snapshot_plot="the lattice at the times of --snapshots, or else at the end",
-        animation="the lattice in motion, as .gif or .mp4",
+        snapshot_plot="the lattice or network at the times of --snapshots, or else at the end",
+        animation="the lattice or network in motion, as .gif or .mp4",
     )
     model, options = read_model(parser, arguments)
     population, steps = model.without_axes(), checks.step_count("steps", options.steps)

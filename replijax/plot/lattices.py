@@ -1,4 +1,4 @@
-"""Pictures and animations of a lattice."""
+"""Pictures and animations of a lattice or a network."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import animation
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
@@ -15,7 +16,7 @@ from matplotlib.patches import Patch
 from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
-from replijax.plot import style
+from replijax.plot import graphs, style
 from replijax.plot.names import drawable
 from replijax.storage import paths
 
@@ -26,15 +27,18 @@ def snapshots(
     *,
     ax: style.Panels | None = None,
     legend: bool = True,
+    positions: graphs.Positions = None,
 ) -> np.ndarray:
-    """Draw a lattice at several times, with each site in its strategy's colour.
+    """Draw a lattice or a network at several times, with each site in its strategy's colour.
+
+    A ring is drawn as a strip, and a cubic lattice by its middle plane.
 
     Args:
-        result: What `rx.simulate` returned for a lattice. If it kept no snapshots, the final state
-            is drawn.
+        result: What `rx.simulate` returned. If it kept no snapshots, the final state is drawn.
         times: The time or times of the snapshots to draw, at most 48. By default all.
         ax: One Matplotlib axes a snapshot. By default those of a new figure.
         legend: Whether to name the colours below the figure.
+        positions: A network's x and y, by node or one node a row. By default a spring layout.
 
     Returns:
         A flat array of axes, one a snapshot.
@@ -55,8 +59,9 @@ def snapshots(
     if len(frames) > 48:
         raise InputError(f"{len(frames)} snapshots are too many to draw; pick some with times=")
     panels = style.panels(ax, len(frames), size=(2.8, 3.1))
+    where = _places(result, positions)
     for panel, frame in zip(panels, frames, strict=True):
-        _show(panel, frame, result)
+        _show(panel, frame, result, where)
     if legend:
         _add_legend(panels[0], result)
     return panels
@@ -86,15 +91,17 @@ def animate(
     *,
     fps: float = 12,
     title: str = "",
+    positions: graphs.Positions = None,
 ) -> Animation:
-    """Play a lattice's snapshots as an animation, and write it to a file if asked.
+    """Play a run's snapshots as an animation, and write it to a file if asked.
 
     Args:
-        result: What `rx.simulate` returned for a lattice, with two or more snapshots. A mapping
-            from captions to runs with the same snapshot times plays them side by side.
+        result: What `rx.simulate` returned, with two or more snapshots. A mapping from
+            captions to runs with the same snapshot times plays them side by side.
         path: A file to write, ending in .gif, or in .mp4 if ffmpeg is installed.
         fps: The frames a second.
         title: A heading above the whole figure.
+        positions: As for `snapshots`.
 
     Returns:
         A Matplotlib animation, which plays inline in a notebook.
@@ -120,7 +127,7 @@ def animate(
     panels = style.panels(None, len(runs), size=(4.0, 5.0))
     figure, images = panels[0].figure, []
     for ax, reel, (name, run) in zip(panels, reels, runs.items(), strict=True):
-        images.append(_show(ax, reel[0], run))
+        images.append(_show(ax, reel[0], run, _places(run, positions)))
         ax.set_xlabel(drawable(name))
     _add_legend(panels[0], run)
     if title:
@@ -129,9 +136,9 @@ def animate(
     figure.set_layout_engine("none")  # laying out each frame is slow, and makes the picture jump
     plt.close(figure)  # or a notebook would show a still picture beside the animation
 
-    def draw(index: int) -> list[AxesImage]:
+    def draw(index: int) -> list[AxesImage | PathCollection]:
         for ax, image, reel in zip(panels, images, reels, strict=True):
-            image.set_data(reel.values[index])
+            image.set_array(reel.values[index])
             ax.set_title(f"t = {times[index]:,}")
         return images
 
@@ -147,19 +154,38 @@ def animate(
 def _frames(result: xr.Dataset) -> xr.DataArray:
     """A run's snapshots, or else its final lattice as the only one."""
     if "snapshot" in result:
-        return result.snapshot
-    if "final_state" not in result or result.final_state.ndim != 2:
-        raise InputError("this result has no lattice in it; pass one from simulate(Lattice(...))")
-    return result.final_state.expand_dims(snapshot_time=result.time.values[-1:])
+        frames = result.snapshot
+    elif "final_state" in result and (result.final_state.ndim == 2 or {"x", "node"} & {*result.dims}):
+        frames = result.final_state.expand_dims(snapshot_time=result.time.values[-1:])
+    else:
+        raise InputError("this result has no lattice in it; simulate a Lattice or a Network")
+    if "z" in frames.dims:
+        return frames.isel(z=frames.sizes["z"] // 2)
+    return frames.expand_dims("y", 1) if frames.dims[1:] == ("x",) else frames
 
 
-def _show(ax: Axes, frame: xr.DataArray, result: xr.Dataset) -> AxesImage:
+def _places(result: xr.Dataset, positions: graphs.Positions) -> np.ndarray | None:
+    if "edges" in result:
+        return graphs.places(result, positions)
+    if positions is not None:
+        raise InputError("positions places a network's nodes; leave it out for a lattice")
+    return None
+
+
+def _show(
+    ax: Axes, frame: xr.DataArray, result: xr.Dataset, where: np.ndarray | None
+) -> AxesImage | PathCollection:
     """Draw one snapshot in the strategies' colours, titled with its time."""
     palette = ListedColormap(list(style.colors(result.strategy.values).values()))
     ax.set(title=f"t = {int(frame.snapshot_time):,}", xticks=[], yticks=[])
-    return ax.imshow(
-        frame.values, cmap=palette, interpolation="nearest", vmin=-0.5, vmax=palette.N - 0.5
-    )
+    shown: AxesImage | PathCollection
+    if where is None:
+        aspect = frame.shape[1] / 8 if len(frame) == 1 else None
+        shown = ax.imshow(frame.values, interpolation="nearest", aspect=aspect)
+    else:
+        shown = graphs.draw_graph(ax, result.edges.values, where)
+    shown.set(array=frame.values, cmap=palette, clim=(-0.5, palette.N - 0.5))
+    return shown
 
 
 def _add_legend(ax: Axes, result: xr.Dataset) -> None:

@@ -158,7 +158,7 @@ class _TunedProcess(_IndividualsProcess):
 
     def final_test(self, dtype: DTypeLike) -> Callable[[Array], Array] | None:
         population = self.population
-        if not user_code.is_built_in(type(population)):
+        if population.has_own_code:
             return None  # its own rule may bring a strategy back
         others = ~np.eye(len(population.strategies), dtype=bool)
         breeds_true = ~((population.mutation_matrix(dtype) > 0) & others).any(axis=1)

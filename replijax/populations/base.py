@@ -72,6 +72,29 @@ class Population(SharedParameters):
         """Every composition of one player's group mates, one a row."""
         return compositions.enumerate_all(self.players - 1, len(self.strategies))
 
+    @property
+    def site_dims(self) -> tuple[str, ...]:
+        """If a state holds one strategy number an individual, the names of its axes."""
+        return ()
+
+    @property
+    def is_drawn_afresh(self) -> bool:
+        """Whether each replicate has a population of its own, as on a random graph."""
+        return False
+
+    def for_run(self, seed: int, replicate: int) -> Self:
+        """The population of one replicate."""
+        return self
+
+    @property
+    def has_own_code(self) -> bool:
+        """Whether a user has written any of the dynamics."""
+        return not user_code.is_built_in(type(self))
+
+    def exercise(self, unknown: jax.Array) -> object:
+        """Call all of the dynamics that a user has written, so that tracing shows their code."""
+        return None if user_code.is_built_in(type(self)) else self.dynamics.exercise(unknown)
+
     def identified(self) -> Self:
         """A copy that carries a hash of what the user's code in it computes just now.
 
@@ -79,8 +102,9 @@ class Population(SharedParameters):
         global never gets an old result, and an unchanged one is never compiled twice.
         """
         parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Game))
-        models = [self, *(part for part in parts if isinstance(part, Game))]
-        if self._digest or all(user_code.is_built_in(type(model)) for model in models):
+        games = [part for part in parts if isinstance(part, Game)]
+        built_in = not self.has_own_code and all(user_code.is_built_in(type(it)) for it in games)
+        if self._digest or built_in:
             return self
         copy = self.unchecked()
         vars(copy)["_digest"] = user_code.digest(_run_users_code, self)
@@ -101,9 +125,7 @@ def _run_users_code(population: Population) -> object:
     game = population.game
     unknown = jax.lax.optimization_barrier(jnp.ones(len(game.strategies)))
     of_game = checked_payoffs(game, unknown), game.mutation_matrix(unknown[0])
-    if user_code.is_built_in(type(population)):
-        return of_game
-    return of_game, population.dynamics.exercise(unknown)
+    return (of_game, population.exercise(unknown)) if population.has_own_code else of_game
 
 
 def _refuse_taken_names(cls: type) -> None:

@@ -3,14 +3,17 @@
 import dataclasses
 import enum
 import math
+import os
 import threading
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from replijax._core import checks
 from replijax._core.aliases import Axis
 from replijax._core.errors import InputError
+from replijax._core.parameters import Spec, label_of
 from replijax.populations import Population
 from replijax.run.batches import Batch
 
@@ -41,6 +44,7 @@ class Grid:
 
     population: Population
     axes: dict[str, np.ndarray]
+    objects: dict[str, dict[str, object]]  # for an axis of graphs or rules, each by its label
     _variants: dict[tuple, Population] = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
@@ -53,22 +57,31 @@ class Grid:
                 f"the grid must map names to values, as in {{'r': [1, 2, 3]}}; got {axes!r}"
             )
         population.canonical_names(axes)
-        single = {name: value for name, value in axes.items() if _is_single(value)}
+        single = {name: it for name, it in axes.items() if _is_single(it, population.spec(name))}
         population = population.replace(**single)
-        values = {name: _axis(population, name, axes[name]) for name in axes if name not in single}
+        many = {name: it for name, it in axes.items() if name not in single}
+        specs = {name: population.spec(name) for name in many}
+        objects = {name: _labelled(it, many[name]) for name, it in specs.items() if it.holds_objects}
+        values = {
+            name: np.array(list(objects[name])) if name in objects else _axis(population, name, it)
+            for name, it in many.items()
+        }
         unset = [name for name in values if population.value(name) is None]
         population = population.replace(
             **{name: population.spec(name).from_label(values[name][0]) for name in unset}
         )
         if replicates is not None:
             values[REPLICATE] = np.arange(checks.whole("replicates", replicates, 1, 10**7))
-        grid = cls(population, values)
+        grid = cls(population, values, objects)
         if grid.size > MAX_CELLS:
             raise InputError(
                 f"the grid has {grid.size:,} cells, past the limit of {MAX_CELLS:,}; "
                 "use fewer values"
             )
-        grid.static_populations()
+        variants = grid.static_populations()
+        for name in many:
+            if all(reasons := [variant.ignores(name) for variant in variants]):
+                raise InputError(f"{name} cannot be an axis: {reasons[0]}")
         return grid
 
     @property
@@ -108,7 +121,7 @@ class Grid:
         key = tuple(static.values())
         if key not in self._variants:
             values = {
-                name: self.population.spec(name).from_label(it) for name, it in static.items()
+                name: self.objects[name][str(it)] if name in self.objects else self.population.spec(name).from_label(it) for name, it in static.items()
             }
             self._variants[key] = self.population.replace(**values).identified()
         return self._variants[key]
@@ -195,7 +208,31 @@ def spread(numbers: np.ndarray, dimensions: int) -> np.ndarray:
     return numbers[:, None] * 2 ** (np.arange(1, dimensions + 1) / (dimensions + 1)) % 1
 
 
-def _is_single(value: object) -> bool:
+def _labelled(spec: Spec, given: Any) -> dict[str, object]:
+    """Rules or graphs by the words that a result has for them: a mapping's keys, or their names."""
+    if not len(given):
+        raise InputError(f"the axis {spec.name} is empty; give a flat list of one or more values")
+    if isinstance(given, Mapping):
+        return {str(label): spec.check(it) for label, it in given.items()}
+    values = [spec.check(it) for it in given]
+    names = [
+        label_of(it) if isinstance(it, str | os.PathLike) or callable(it) else getattr(it, "name", "")
+        for it in values
+    ]
+    return {
+        name if name and names.count(name) == 1 else f"{spec.name} {number}": value
+        for number, (name, value) in enumerate(zip(names, values, strict=True))
+    }
+
+
+def _is_single(value: Any, spec: Spec) -> bool:
+    if spec.holds_objects:
+        if isinstance(value, np.ndarray):
+            return value.ndim != 1 and value.ndim != 3
+        if isinstance(value, list | tuple) and value:  # a list of rows is one graph
+            return isinstance(value[0], list | tuple) and not checks.has_rows(value[0])
+        # A SciPy matrix may be a mapping too.
+        return not isinstance(value, list | tuple | Mapping) or hasattr(value, "shape")
     return (
         value is None
         or isinstance(value, enum.Enum)
@@ -211,6 +248,6 @@ def _axis(population: Population, name: str, given: object) -> np.ndarray:
             f"results have a variable {name!r} already; "
             f"call the axis {population.full_name(name)!r}"
         )
-    if population.ignores(name):
+    if spec.static and population.ignores(name):  # before its values can be refused
         raise InputError(f"{name} cannot be an axis: {population.ignores(name)}")
     return spec.check_axis(given)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 from replijax._core import backend, compositions, provenance, user_code
 from replijax._core.backend import Kernel
 from replijax.games.base import focal_payoff
-from replijax.populations import Population
+from replijax.populations import Network, Population
 from replijax.populations._mutating import Mutating
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.grid import spread
@@ -65,6 +65,10 @@ def _checksums(plan: Plan) -> list[float]:
             if own_rule and isinstance(population, DeterministicPopulation):
                 weights = spread(np.arange(1, 9), len(population.strategies))
                 tables.append(_rule_kernel(population, weights / weights.sum(axis=1)[:, None]))
+    # An axis holds only the labels of its graphs, and the sample may have missed some.
+    for population in plan.grid.static_populations():
+        if isinstance(population, Network):
+            tables.append(np.frombuffer(population.topology.digest.encode(), np.uint8) / 16)
     # arcsinh keeps one huge payoff from hiding a change in the others.
     return [
         float(np.mean(np.arcsinh(np.nan_to_num(table)) * np.cos(wave * np.arange(len(table)))))
@@ -99,17 +103,21 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
             found += _axis_changes(name, stored[name].values.tolist(), values.tolist())
     for group in ("parameters", "settings"):
         old, new = json.loads(stored.attrs[group]), json.loads(str(ours[group]))
+        if group == "parameters":  # a store from before a parameter was added has its default
+            old = _defaults(plan.grid.population, new) | old
         names = [name for name in old | new if name not in {*plan.grid.axes, *stored.dims}]
         found += _changes(*({name: it.get(name) for name in names} for it in (old, new)))
     if not found and _edited(stored, plan):
         population, what = plan.grid.population, f"the payoffs or mutations of {ours['game']}"
-        rule = (
-            ""
-            if user_code.is_built_in(type(population))
-            else f"the rule of {ours['population']} or "
-        )
+        rule = f"the rule of {ours['population']} or " if population.has_own_code else ""
+        rule += "the graph or " if isinstance(population, Network) else ""
         found.append(f"{rule}{what} have been edited")
     return found
+
+
+def _defaults(population: Population, names: Iterable[str]) -> dict[str, object]:
+    specs = {name: population.spec(name) for name in names}
+    return {name: it.default for name, it in specs.items() if isinstance(it.default, str | bool)}
 
 
 def is_certain(stored: xr.Dataset, plan: Plan) -> bool:

@@ -105,8 +105,15 @@ class RunJob:
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         """Average the last states of each run."""
         keys = threefry.run_keys(self.seed, cells.position, cells.replicate)
-        start = cells.batch.population.dynamics.checked_start(self.start)
-        frequency = mean_frequencies(cells.batch, keys, start, self.steps, self.average_last or 1)
+        batch = cells.batch
+        frequency = np.empty((batch.size, len(batch.population.strategies)), batch.dtype)
+        kinds = cells.replicate * batch.population.is_drawn_afresh
+        for replicate in np.unique(kinds):
+            rows = np.flatnonzero(kinds == replicate)
+            population = batch.population.for_run(self.seed, int(replicate))
+            part = dataclasses.replace(batch.select(rows), population=population)
+            start = population.dynamics.checked_start(self.start)
+            frequency[rows] = mean_frequencies(part, keys[rows], start, self.steps, self.average_last or 1)
         code = np.where(np.isnan(frequency[:, 0]), Code.INVALID, Code.COMPLETED)
         return {"frequency": frequency, "code": code}
 

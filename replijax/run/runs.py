@@ -1,7 +1,7 @@
 """Runs through time, each with its own random key: one for `simulate`, many for `sweep`."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core import backend
-from replijax._core.aliases import Field
+from replijax._core.aliases import Columns, Field
 from replijax._core.backend import Form, Kernel
 from replijax._solvers.stepping import march
 from replijax.populations import Population
 from replijax.populations._dynamics.base import Dynamics, State
-from replijax.run.batches import Batch
+from replijax.populations._structured import Structured
+from replijax.run import loops
+from replijax.run.batches import Batch, Call
 
 NANOSECONDS_A_CALL = 10**9  # so that Ctrl-C is answered promptly
 STEPS_A_LOOK = 32  # between two looks at whether a run can still change
@@ -152,6 +154,36 @@ def _run(
     return Outcome(state, sums, over)
 
 
+def _uses_loops(population: Population, form: Form) -> TypeGuard[Structured]:
+    """Whether compiled loops take the place of the kernels here."""
+    return form.on_cpu and isinstance(population, Structured) and population.has_loops
+
+
+def first_states(
+    population: Population, columns: Columns, keys: np.ndarray, start: np.ndarray | None, form: Form
+) -> tuple[State, np.ndarray]:
+    """`first_states_kernel`, or its counterpart."""
+    if _uses_loops(population, form):
+        return loops.first_states(population, keys, start)
+    return first_states_kernel(population, columns, keys, start, form=form)
+
+
+def frequencies(population: Population, state: State, form: Form) -> np.ndarray:
+    """`frequencies_kernel`, or its counterpart."""
+    if _uses_loops(population, form):
+        return loops.frequencies(population, state)
+    return frequencies_kernel(population, state)
+
+
+def advance(
+    population: Population, call: Call, keys: np.ndarray, states: State, legs: Legs, form: Form
+) -> Outcome:
+    """`runs_kernel`, or its counterpart."""
+    if _uses_loops(population, form):
+        return Outcome(*loops.advance(population, call.columns, keys, states, call.used, legs))
+    return runs_kernel(population, call.columns, keys, states, np.int32(call.used), legs, form=form)
+
+
 def runs_a_call(step_cost: int, form: Form) -> int:
     """Enough runs to hide the cost of a call, or as many as an accelerator has room for."""
     if form.on_cpu:
@@ -174,12 +206,15 @@ def mean_frequencies(
     # This does not depend on the chunk, so the order of the sums, and every bit, is fixed.
     nanoseconds = NANOSECONDS_A_CALL * (1 if form.on_cpu else ACCELERATION)
     stretch = int(np.clip(nanoseconds // (cost * width), 1, 4096))
-    if not form.on_cpu:  # there padding is computed too
+    if _uses_loops(population, form):
+        width = min(width, batch.size)
+    elif not form.on_cpu:  # there padding is computed too
         width = min(width, 1 << (batch.size - 1).bit_length())
     totals = np.zeros((batch.size, len(population.strategies)))
     with backend.precision(batch.dtype):
-        for rows, used, columns in batch.calls(width):
-            states, first = first_states_kernel(population, columns, keys[rows], start, form=form)
+        for call in batch.calls(width):
+            rows, used, columns = call
+            states, first = first_states(population, columns, keys[rows], start, form)
             if not steps:
                 totals[rows[:used]] = first[:used]
             now, over = -1, False
@@ -189,9 +224,7 @@ def mean_frequencies(
                     now += max(since - 1 - now, 0) // stretch * stretch
                 until = min(now + stretch, steps)
                 leg = Legs(*np.array([[max(now, 0)], [until], [since]], np.int32))
-                outcome = runs_kernel(
-                    population, columns, keys[rows], states, np.int32(used), leg, form=form
-                )
+                outcome = advance(population, call, keys[rows], states, leg, form)
                 states, now, over = outcome.states, until, outcome.over.all()
                 totals[rows[:used]] += outcome.sums[:used, 0]
     return (totals / average_last).astype(batch.dtype)

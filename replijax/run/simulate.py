@@ -15,7 +15,7 @@ from replijax._core.aliases import Precision, Start
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._solvers import logs as lg
-from replijax.populations import Population
+from replijax.populations import Network, Population
 from replijax.populations._dynamics.base import State
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
@@ -64,13 +64,14 @@ def simulate(
             earlier result, which is continued as if it had never stopped. By default uniform.
             A deterministic population also takes one start a row, which adds a dimension `start`.
         record_every: Steps between records. The first and last states are always recorded.
-        snapshots: Times at which to keep a lattice's sites.
+        snapshots: Times at which to keep the sites of a lattice or a network.
         dtype: "float64" (the default where the device has it) or "float32".
         progress: Show a progress bar; by default only on long runs.
 
     Returns:
         A Dataset of `frequency(time, strategy)`, `final_state` and, if they were asked for,
-        `snapshot(snapshot_time, y, x)`. A map or a flow also gives `final_log_state`, which holds
+        `snapshot(snapshot_time, y, x)`. A network has the axis `node` there, and adds its
+        `edges`. A map or a flow also gives `final_log_state`, which holds
         the logarithm of a frequency even if that is too small for a float.
 
     Example:
@@ -80,6 +81,8 @@ def simulate(
         [0.5, 0.622, 0.73]
     """
     require(population, Population, "simulate")
+    graph_seed = _graph_seed(start, seed)
+    given, population = population, population.for_run(graph_seed, 0)
     dynamics, dtype = population.dynamics, backend.driver_dtype(dtype)
     steps = checks.step_count("steps", steps)
     record_every = checks.step_count("record_every", record_every, low=1)
@@ -107,7 +110,7 @@ def simulate(
         "seed": origin.seed,
         "start": origin.start,
         "record_every": record_every,
-    }
+    } | ({"graph_seed": graph_seed} if given.is_drawn_afresh else {})
     result = xr.Dataset(
         {
             "frequency": (("time", *dims), recording.frequency),
@@ -117,10 +120,19 @@ def simulate(
         provenance.describe(population, **settings, dtype=dtype.name),
     )
     if len(moments):
-        result["snapshot"] = xr.DataArray(
-            recording.snapshots, {"snapshot_time": moments}, ("snapshot_time", "y", "x")
-        )
+        axes = ("snapshot_time", *_site_dims(population, recording.last))
+        result["snapshot"] = xr.DataArray(recording.snapshots, {"snapshot_time": moments}, axes)
+    if isinstance(population, Network):
+        graph = population.topology
+        result["node"] = np.arange(graph.size) if graph.names is None else graph.names
+        result["edges"] = (("edge", "end"), graph.edges())
     return result
+
+
+def _graph_seed(start: Start | xr.Dataset, seed: int | None) -> int:
+    """A run that goes on keeps its random graph, even with other random numbers."""
+    settings = json.loads(start.attrs.get("settings", "{}")) if isinstance(start, xr.Dataset) else {}
+    return settings.get("graph_seed", checks.seed(seed))
 
 
 def _origin(population: Population, start: Start | xr.Dataset, seed: int | None) -> _Origin:
@@ -152,12 +164,12 @@ def _begin(batch: Batch[Population], keys: np.ndarray, origin: _Origin) -> tuple
     if origin.state is not None:
         state = lg.cast_on_host(origin.state, batch.dtype) if deterministic else origin.state
         state = jax.tree.map(lambda leaf: np.asarray(jax.numpy.asarray(leaf)), state)
-        return state, runs.frequencies_kernel(population, state)
+        return state, runs.frequencies(population, state, backend.current_form())
     if deterministic:  # on the host, so that a frequency too small for the dtype is kept
         return lg.log_on_host(origin.start, batch.dtype), origin.start.astype(batch.dtype)
     [call] = batch.calls(1)
-    outputs = runs.first_states_kernel(
-        population, call.columns, keys, origin.start, form=backend.current_form()
+    outputs = runs.first_states(
+        population, call.columns, keys, origin.start, backend.current_form()
     )
     return jax.tree.map(lambda rows: rows[0, ...], outputs)
 
@@ -173,7 +185,7 @@ def _record(
 ) -> _Recording:
     """The frequencies at `times`, which begin with `first`, and the states at `moments`."""
     population, [call] = batch.population, batch.calls(1)
-    frequency, pictures = np.empty((len(times), *first.shape), first.dtype), np.empty(0)
+    frequency, pictures = np.empty((len(times), *first.shape), batch.dtype), np.empty(0)
     if len(moments):
         pictures = np.empty((len(moments), *state.shape), state.dtype)
     frequency[0], now, recorded, pictured = first, int(times[0]), 1, 0
@@ -195,11 +207,11 @@ def _record(
         ends = np.full(records_a_call + 1, pause, np.int32)
         ends[0], ends[1 : len(due) + 1] = now, due
         legs = runs.Legs(ends[:-1], ends[1:], ends[1:])
-        arguments = (population, call.columns, keys, states, np.int32(1), legs)
-        states, [records], [over] = runs.runs_kernel(*arguments, form=form)
+        arguments = (population, call, keys, states, legs)
+        states, [records], [over] = runs.advance(*arguments, form)
         if np.isnan(records).any() and may_fall_back and not form.fallbacks:
             form = dataclasses.replace(form, fallbacks=True)
-            states, [records], [over] = runs.runs_kernel(*arguments, form=form)
+            states, [records], [over] = runs.advance(*arguments, form)
         frequency[recorded : recorded + len(due)] = records[: len(due)]
         bar.update(pause - now)
         now, recorded = pause, recorded + len(due)
@@ -224,15 +236,15 @@ def _final_state(
     variables = {}
     for name, leaf in zip(_state_names(population), leaves, strict=False):
         own = tuple(f"{name}_axis_{axis}" for axis in range(leaf.ndim))
-        axes = (
-            ("y", "x") if _is_lattice(recording.last) else dims if leaf.shape == last.shape else own
-        )
+        axes = _site_dims(population, recording.last) or (dims if leaf.shape == last.shape else own)
         variables[name] = xr.Variable(axes, leaf.copy(), {"time": step})
     return variables
 
 
-def _is_lattice(state: State) -> bool:
-    return getattr(state, "ndim", 0) == 2 and state.dtype.kind in "biu"
+def _site_dims(population: Population, state: State) -> tuple[str, ...]:
+    """The axes of a state that holds one strategy a site. A user's table of numbers is one."""
+    is_table = getattr(state, "ndim", 0) == 2 and state.dtype.kind in "biu"
+    return population.site_dims or (("y", "x") if is_table else ())
 
 
 def _snapshot_times(given: object, population: Population, origin: _Origin, end: int) -> np.ndarray:
@@ -243,9 +255,9 @@ def _snapshot_times(given: object, population: Population, origin: _Origin, end:
     sites = origin.state
     if sites is None:
         sites = jax.eval_shape(lambda key, start: first_state(key, start), key, origin.start)
-    if not _is_lattice(sites):
+    if not _site_dims(population, sites):
         raise InputError(
-            "snapshots show a Lattice, or another state that is a table of strategy numbers; "
+            "snapshots show a Lattice, a Network, or another state that is a table of strategy numbers; "
             "leave them out for this population"
         )
     count = len(given) if isinstance(given, Sized) else 1

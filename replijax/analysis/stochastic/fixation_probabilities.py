@@ -1,26 +1,56 @@
 """The chance that one invader takes over a finite population."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
 
-from replijax._core import checks, provenance
+from replijax._core import checks, provenance, threefry
+from replijax._core.errors import InputError
+from replijax._core.progress import progress_bar
 from replijax._core.status import Code
+from replijax.analysis.stochastic._graph_chain import MAX_NODES, exact_fixation
+from replijax.analysis.stochastic._invasions import invasions
+from replijax.populations._structured import Structured
+from replijax.populations.base import require
 from replijax.populations.birth_death import BirthDeath
 from replijax.run.limits import log_fixation, one_limit, require_limit
 
+DEFAULT_SAMPLES, DEFAULT_MAX_STEPS = 10_000, 100_000
+DIMS = ("resident", "invader")
 
-def fixation_probabilities(population: BirthDeath, *, log: bool = False) -> xr.DataArray | Array:
+
+def fixation_probabilities(
+    population: BirthDeath | Structured,
+    *,
+    log: bool = False,
+    samples: int | None = None,
+    seed: int | None = None,
+    max_steps: int | None = None,
+    progress: bool | None = None,
+) -> xr.DataArray | Array:
     """Compute the chance that one invader takes over, for each resident and each invader.
 
+    On a graph, the invader starts on a node drawn at random.
+
     Args:
-        population: A `Moran` or `PairwiseComparison`. Its mutation plays no part.
-        log: Give natural logarithms, which keep a chance below 1e-308 from becoming 0.
+        population: A `Moran`, `PairwiseComparison`, `Network` or `Lattice`. Its mutation plays no
+            part. The first two are exact, and so is a graph of up to 16 nodes.
+        log: Give natural logarithms. For the first two, these keep a chance below 1e-308 from
+            becoming 0.
+        samples: On a graph, simulate this many runs for each pair. By default 10,000 if the graph
+            is too large to be exact.
+        seed: Fixes the random numbers, and which graph a random one is. By default 0.
+        max_steps: The most steps that a simulated run may take. By default 100,000.
+        progress: Show a progress bar; by default only on long runs.
 
     Returns:
         `DataArray(resident, invader)`, whose diagonal is the neutral `1 / size`. Under `jit`,
-        `vmap` or `grad` it is a plain array.
+        `vmap` or `grad` it is a plain array. A simulated one has the coordinates `standard_error`
+        (of the chance), `fixation_time` (the mean steps of the runs that the invader won) and
+        `absorption_time` (of all runs).
 
     Example:
         >>> import replijax as rx
@@ -28,14 +58,72 @@ def fixation_probabilities(population: BirthDeath, *, log: bool = False) -> xr.D
         >>> round(rx.fixation_probabilities(moran).sel(resident="C", invader="D").item(), 3)
         0.428
     """
-    require_limit(population, "fixation_probabilities")
-    if checks.is_traced(population):
-        logs = log_fixation(population, jnp.result_type(float))
-        return logs if log else jnp.exp(logs)
-    logs = one_limit(population, [Code.INVALID]).log_fixation[0]
+    require(population, (BirthDeath, Structured), "fixation_probabilities")
     names = list(population.strategies)
-    coordinates = {"resident": names, "invader": names}
-    attributes = provenance.describe(population, log=log)
-    return xr.DataArray(
-        logs if log else np.exp(logs), coordinates, name="fixation", attrs=attributes
-    )
+    coordinates: dict[str, object] = dict.fromkeys(DIMS, names)
+    if isinstance(population, Structured):
+        seed = checks.seed(seed)
+        population = population.for_run(seed, 0)
+        if samples is not None or population.individuals > MAX_NODES:
+            samples = checks.whole("samples", DEFAULT_SAMPLES if samples is None else samples, 1, 10**8)
+            most = checks.step_count("max_steps", DEFAULT_MAX_STEPS if max_steps is None else max_steps, 1)
+            chances, extras = _simulated(_unmutating(population), samples, seed, most, progress)
+            coordinates |= {name: (DIMS, values) for name, values in extras.items()}
+        else:
+            chances = _exact(_unmutating(population))
+        with np.errstate(divide="ignore"):
+            values = np.log(chances) if log else chances
+        attributes = provenance.describe(population, log=log, samples=samples, seed=seed)
+    else:
+        if samples is not None or max_steps is not None:
+            raise InputError(f"a {type(population).__name__} is exact; leave out samples and max_steps")
+        require_limit(population, "fixation_probabilities")
+        if checks.is_traced(population):
+            logs = log_fixation(population, jnp.result_type(float))
+            return logs if log else jnp.exp(logs)
+        logs = one_limit(population, [Code.INVALID]).log_fixation[0]
+        values, attributes = logs if log else np.exp(logs), provenance.describe(population, log=log)
+    return xr.DataArray(values, coordinates, DIMS, name="fixation", attrs=attributes)
+
+
+def _unmutating(population: Structured) -> Structured:
+    """The population without mutation, ready for a kernel."""
+    from scipy.sparse.csgraph import connected_components
+
+    if (parts := connected_components(population.topology.matrix())[0]) > 1:
+        raise InputError(f"the graph is in {parts} parts, so nothing can fix; pass one of them")
+    faithful = {"population.mutation": np.eye(len(population.strategies))}
+    return population.unchecked(**faithful).on_host(float)
+
+
+def _exact(population: Structured) -> np.ndarray:
+    if not population.has_built_in_step:
+        raise InputError(
+            f"{type(population).__name__} has methods of its own, which an exact answer would not "
+            "see; give samples to simulate"
+        )
+    n = len(population.strategies)
+    chances = np.full((n, n), 1 / population.individuals)
+    for first, second in itertools.combinations(range(n), 2):
+        chances[first, second], chances[second, first] = exact_fixation(population, first, second)
+    return chances
+
+
+def _simulated(
+    population: Structured, samples: int, seed: int, max_steps: int, progress: bool | None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    n = len(population.strategies)
+    chances, errors = np.full((n, n), 1 / population.individuals), np.zeros((n, n))
+    won_in, ended_in = np.full((2, n, n), np.nan)
+    with progress_bar(n * (n - 1) * samples, "run", progress) as bar:
+        for pair in itertools.permutations(range(n), 2):
+            keys = threefry.run_keys(seed, np.array([pair[0] * n + pair[1]]), np.arange(samples))
+            won, times = np.zeros(samples, bool), np.zeros(samples)
+            for run, outcome in enumerate(invasions(population, pair[0], pair[1], keys, max_steps)):
+                won[run], times[run] = outcome
+                bar.update()
+            # With no success the usual formula would give 0, so one of each outcome is added.
+            smoothed = (won.sum() + 1) / (samples + 2)
+            chances[pair], errors[pair] = won.mean(), np.sqrt(smoothed * (1 - smoothed) / samples)
+            won_in[pair], ended_in[pair] = times[won].mean() if won.any() else np.nan, times.mean()
+    return chances, {"standard_error": errors, "fixation_time": won_in, "absorption_time": ended_in}

@@ -69,7 +69,7 @@ class Process(Dynamics):
 
     def first_state(self, key: Array, start: Array | None) -> State:
         """The user's first state, in the dtypes that its steps give."""
-        random = _as_jax_key(threefry.derive(key, 0, START))
+        random = threefry.to_jax_key(threefry.derive(key, 0, START))
         with user_code.explained(self.population, "initial_state"):
             state = _as_arrays(self.population.initial_state(random, start))
         # A loop's state keeps one dtype, and whole counts often come back from a draw as floats.
@@ -82,7 +82,7 @@ class Process(Dynamics):
         """The user's step, with a fresh `jax.random` key at each time."""
 
         def step(time: Array, state: State) -> State:
-            after = self._step(_as_jax_key(threefry.derive(key, time, STEP)), state)
+            after = self._step(threefry.to_jax_key(threefry.derive(key, time, STEP)), state)
             return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
 
         return step
@@ -123,10 +123,6 @@ class Process(Dynamics):
     def _layout(self) -> State:
         """The shapes and dtypes of a state."""
         return jax.eval_shape(lambda: self.first_state(jnp.zeros(2, jnp.uint32), None))
-
-
-def _as_jax_key(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def _as_arrays(state: State) -> State:

@@ -6,9 +6,8 @@ contiguous slice. Counting, paying and choosing a parent each use up one ring of
 
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -20,7 +19,10 @@ from replijax._core import threefry
 from replijax._core.backend import Form, unrolled_sum
 from replijax.games.base import Game, checked_payoffs
 from replijax.populations._individuals import FAILED
-from replijax.populations.structure.square import Offset
+from replijax.populations._kernels import stencil_rules
+from replijax.populations._kernels.stencil_rules import select
+from replijax.populations.structure.lattices import Offset
+from replijax.populations.structure.payoffs import Scoring, against_one_kind, scales
 
 Result = TypeVar("Result")
 
@@ -39,7 +41,9 @@ class Stencil:
     beta: Array
     mutation: Array
     side: int
-    offsets: tuple[Offset, ...]
+    offsets: tuple[Offset, ...]  # of the neighbours
+    scoring: Scoring
+    rule: str
     form: Form
 
     @property
@@ -52,9 +56,9 @@ class Stencil:
         margin, shift = self.width + 1, offset[0] * self.width + offset[1]
         return flat[margin + shift : flat.size - margin + shift]
 
-    def around(self, flat: Array) -> list[Array]:
-        """Every member of each site's neighbourhood."""
-        return [self.shifted(flat, offset) for offset in self.offsets]
+    def around(self, flat: Array, with_own: bool = True) -> list[Array]:
+        """Each site's neighbours, row by row. If the site is among them, it is in the middle."""
+        return [self.shifted(flat, it) for it in sorted([*self.offsets, *[(0, 0)] * with_own])]
 
     def to_rows(self, flat: Array, rows: int) -> Array:
         """The sites of a flat array that has lost all its rings."""
@@ -73,17 +77,40 @@ class Stencil:
             window = functools.partial(lax.dynamic_slice_in_dim, padded, top, rows + 2 * HALO)
             flat = self._stage(lambda: window().ravel().astype(jnp.int32))
             first_site = top.astype(jnp.uint32) * np.uint32(self.width)
-            log2_weight = self.payoffs(flat, scale=self.beta * math.log2(math.e))
-            children = self._reproduce(log2_weight, flat, key, first_site, thresholds)
+            children = self._reproduce(flat, key, first_site, thresholds)
             return self.to_rows(children, rows).astype(sites.dtype)
 
         tops = jnp.arange(strips, dtype=jnp.int32) * rows
         return lax.map(strip, tops).reshape(-1, self.side)[: self.side]
 
     def payoffs(self, flat: Array, scale: Array | float = 1) -> Array:
-        """`scale` times each site's payoff in all its groups. Two rings smaller than `flat`."""
-        n, dtype = len(self.mutation), self.beta.dtype
+        """`scale` times each site's payoff in all its games. Two rings smaller than `flat`."""
+        offers = self._pair_offers(flat) if self.scoring.in_pairs else self._group_offers(flat)
+        totals = self._sums(offers, self.scoring.plays_at_home)
+        if self.scoring.averaged:
+            scale /= self._games
 
+        def own_total() -> Array:
+            own = self._inner(flat)
+            return jnp.where(own == FAILED, jnp.nan, select(own, totals) * scale)
+
+        return self._stage(own_total)
+
+    @property
+    def _games(self) -> int:
+        return len(self.offsets) + self.scoring.plays_at_home
+
+    def _sums(self, arrays: list[Array], with_own: bool) -> list[Array]:
+        return self._stage(lambda: [unrolled_sum(self.around(it, with_own)) for it in arrays])
+
+    def _pair_offers(self, flat: Array) -> list[Array]:
+        """What each strategy earns against each site."""
+        matrix = against_one_kind(self.game, [2], self.beta.dtype)[0]
+        return self._stage(lambda: [_looked_up(row, self.shifted(flat)) for row in matrix])
+
+    def _group_offers(self, flat: Array) -> list[Array]:
+        """What each strategy earns in the group around each site."""
+        n, dtype = len(self.mutation), self.beta.dtype
         bits = np.uint16 if n * BITS_A_COUNT <= 16 else np.uint32  # twice as many fit a vector
 
         def one_hot(word: int) -> Array:
@@ -94,56 +121,47 @@ class Stencil:
         def in_each_group() -> list[Array]:
             # One broadcast shift, because newer JAX would copy a stack of the counts.
             places = np.arange(n, dtype=np.uint32)[:, None]
-            word = _select(places // COUNTS_A_WORD, [it[None].astype(jnp.uint32) for it in words])
+            word = select(places // COUNTS_A_WORD, [it[None].astype(jnp.uint32) for it in words])
             counts = (word >> (places % COUNTS_A_WORD * BITS_A_COUNT)) & (2**BITS_A_COUNT - 1)
             payoffs = functools.partial(checked_payoffs, self.game)
             return jax.vmap(payoffs, in_axes=1)(counts.astype(jnp.int32).astype(dtype))
 
-        def own_total() -> Array:
-            own = self._inner(flat)
-            total = _select(own, totals)
-            return jnp.where(own == FAILED, jnp.nan, total * scale)
-
-        def sums(arrays: list[Array]) -> list[Array]:
-            return self._stage(lambda: [unrolled_sum(self.around(it)) for it in arrays])
-
-        words = sums(self._stage(lambda: [one_hot(word) for word in range(-(-n // COUNTS_A_WORD))]))
-        totals = sums(self._stage(in_each_group))
-        return self._stage(own_total)
+        hot = self._stage(lambda: [one_hot(word) for word in range(-(-n // COUNTS_A_WORD))])
+        words = self._sums(hot, with_own=True)
+        return self._stage(in_each_group)
 
     def _inner(self, flat: Array) -> Array:
         """The strategies of the sites that have a payoff, as wide as the payoffs that they pick."""
         return self.shifted(self.shifted(flat)).astype(jnp.int32)
 
-    def _reproduce(
-        self, log2_weight: Array, flat: Array, key: Array, first_site: Array, thresholds: Array
-    ) -> Array:
-        """Pick each site's parent with one random word, and mutate with another.
-
-        No float can hold the weights, so each is kept as the bits of a float32 whose exponent has
-        wrapped round. Subtracting the neighbourhood's highest exponent unwraps all that matter.
-        So no strength of selection overflows, and a site costs only one `exp`.
-        """
-        wrapped = self._stage(lambda: _wrapped_bits(log2_weight))
+    def _reproduce(self, flat: Array, key: Array, first_site: Array, thresholds: Array) -> Array:
+        """Pick each site's parent with one random word, and mutate with another."""
+        by_fitness = self.rule in ("proportional", "death_birth")
+        payoffs = self.payoffs(flat, self.beta * math.log2(math.e) if by_fitness else 1)
+        wrapped = self._stage(lambda: stencil_rules.wrapped_bits(payoffs)) if by_fitness else payoffs
+        # A neighbourhood with nothing in the middle, or for "proportional" with the site itself.
+        around = functools.partial(self.around, with_own=self.rule == "proportional")
+        if self.rule in ("linear", "best"):
+            sizes = self.scoring.group_sizes(np.array([len(self.offsets)]))
+            games = 1 if self.scoring.averaged else self._games
+            span, rounding = (it * games for it in scales(self.game, sizes, payoffs.dtype))
 
         def choose() -> Array:
-            logs = self.around(log2_weight)
-            top = jnp.floor(_highest(logs))
-            unwrap = _exponent_bits(top)
-            weights = (
-                jnp.where(log < top - 32, 0, lax.bitcast_convert_type(bits - unwrap, jnp.float32))
-                for log, bits in zip(logs, self.around(wrapped), strict=True)
-            )
-            running = list(itertools.accumulate(weights))
-            counter = first_site + lax.iota(jnp.uint32, top.size)
+            own, strategies = self.shifted(payoffs), self._inner(flat)
+            counter = first_site + lax.iota(jnp.uint32, own.size)
             pick, luck = threefry.threefry(key, counter, np.uint32(0))
-            dart = threefry.to_unit(pick) * running[-1]
-            parent, *others = self.around(self._inner(flat))
-            for passed, candidate in zip(running, others, strict=False):
-                parent = jnp.where(dart >= passed, candidate, parent)
-            return jnp.where(
-                jnp.isfinite(logs[len(logs) // 2]), _mutate(parent, luck >> 1, thresholds), FAILED
+            seen = stencil_rules.Seen(
+                self.shifted(strategies), own, around(strategies), around(payoffs), threefry.to_unit(pick)
             )
+            if by_fitness:
+                parent = stencil_rules.by_fitness(seen, around(wrapped))
+            elif self.rule == "fermi":
+                parent = stencil_rules.fermi(seen, self.beta)
+            elif self.rule == "linear":
+                parent = stencil_rules.linear(seen, span, rounding)
+            else:
+                parent = stencil_rules.best(seen, rounding)
+            return jnp.where(jnp.isfinite(own), _mutate(parent, luck >> 1, thresholds), FAILED)
 
         return self._stage(choose)
 
@@ -174,34 +192,9 @@ class Stencil:
         )
 
 
-def _highest(terms: Sequence[Array]) -> Array:
-    """The maximum, as a tree of bare comparisons: `jnp.maximum` also pays for passing on NaN."""
-    if len(terms) == 1:
-        return terms[0]
-    a, b = _highest(terms[::2]), _highest(terms[1::2])
-    return jnp.where(a > b, a, b)
-
-
-def _select(index: Array | np.ndarray, options: Sequence[Array]) -> Array:
-    """`options[index]` as a chain of selects, which vectorises where a gather does not."""
-    chosen = options[0]
-    for number, option in enumerate(options[1:], start=1):
-        chosen = jnp.where(index == number, option, chosen)
-    return chosen
-
-
-def _exponent_bits(whole: Array) -> Array:
-    """A whole number of any size in the place of a float32's exponent, wrapping round."""
-    # Adding 2 ** 23 puts it in the low bits of a float, which is quicker than a conversion.
-    wrapped = whole - 512 * jnp.floor(whole / 512) + 2.0**23
-    return lax.bitcast_convert_type(wrapped.astype(jnp.float32), jnp.int32) << 23
-
-
-def _wrapped_bits(log2_weight: Array) -> Array:
-    """The bits of the float32 `2 ** log2_weight`, whose exponent wraps and never overflows."""
-    whole = jnp.floor(log2_weight)
-    mantissa = jnp.exp2((log2_weight - whole).astype(jnp.float32))
-    return lax.bitcast_convert_type(mantissa, jnp.int32) + _exponent_bits(whole)
+def _looked_up(values: Array, strategies: Array) -> Array:
+    """`values[strategies]`."""
+    return select(strategies, list(values)) if len(values) <= MAX_SELECTED else values[strategies]
 
 
 def _mutate(parent: Array, luck: Array, thresholds: Array) -> Array:
@@ -209,6 +202,5 @@ def _mutate(parent: Array, luck: Array, thresholds: Array) -> Array:
     n = len(thresholds)
     child = parent
     for column in thresholds.T:
-        threshold = _select(parent, list(column)) if n <= MAX_SELECTED else column[parent]
-        child += luck < threshold
+        child += luck < _looked_up(column, parent)
     return jnp.where(child >= n, child - n, child)

@@ -1,1 +1,1 @@
-"""Who meets whom in a structured population."""
+"""Who meets whom (`graph`, `lattices`), what they earn (`payoffs`), and whom they copy (`rules`)."""

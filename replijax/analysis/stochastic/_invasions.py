@@ -1,0 +1,75 @@
+"""Fixation on a graph by simulation: many runs, each from one invader until one side is gone."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from replijax._core import backend, threefry
+from replijax._core.backend import Kernel
+from replijax._core.errors import InputError
+from replijax._core.status import MESSAGES
+from replijax.populations._structured import Structured
+
+STEPS_A_CALL = 4096
+NANOSECONDS_A_CALL = 10**9  # so that Ctrl-C is answered promptly
+
+
+def invasions(
+    population: Structured, resident: int, invader: int, keys: np.ndarray, max_steps: int
+) -> Iterator[tuple[bool, float]]:
+    """For each key: whether the invader took over, and after how many steps one side was gone."""
+    runs = population.loops() if population.has_built_in_rule else _Traced(population)
+    longest = int(np.clip(NANOSECONDS_A_CALL // population.step_cost, 1, STEPS_A_CALL))
+    # The steps use the counters (time, 1), so this one is free.
+    high, low = threefry.threefry((keys[:, 0], keys[:, 1]), np.uint32(0), np.uint32(0))
+    places = (high.astype(np.uint64) << np.uint64(32) | low) % np.uint64(population.individuals)
+    for key, place in zip(keys, places, strict=True):
+        sites = np.full(population.state_shape, resident, np.int8)
+        sites.flat[place] = invader
+        runs.begin(key, sites)
+        now, elapsed = 0, 0.0
+        while not runs.is_final:
+            if now == max_steps:
+                raise InputError(
+                    f"a run was still mixed after {max_steps:,} steps; raise max_steps, unless the "
+                    "strategies coexist for ever, as they can under the rules best and linear"
+                )
+            until = min(now + min(max(now, 16), longest), max_steps)
+            elapsed, now = now + runs.advance(now, until), until
+        if np.isnan(runs.frequencies[0]):
+            raise InputError(MESSAGES["invalid"])
+        yield bool(runs.frequencies[invader] == 1), elapsed
+
+
+@Kernel
+def _until_final_kernel(
+    population: Structured, key: Array, sites: Array, now: Array, until: Array
+) -> tuple[Array, Array, Array]:
+    dynamics = population.dynamics
+    step = dynamics.timed_stepper(key, jnp.result_type(float), backend.HOST)
+    now, sites = lax.while_loop(
+        lambda it: (it[0] < until) & (dynamics.frequencies(it[1]).max() < 1),
+        lambda it: (it[0] + 1, step(*it)),
+        (now, sites),
+    )
+    return now, sites, dynamics.frequencies(sites)
+
+
+class _Traced:
+    """What `invasions` uses of `GraphRuns`, for a user's own rule. Its times are whole steps."""
+
+    def __init__(self, population: Structured) -> None:
+        self._population = population
+
+    def begin(self, key: np.ndarray, sites: np.ndarray) -> None:
+        self._key, self._sites, self.is_final = key, sites, False
+
+    def advance(self, now: int, until: int) -> float:
+        with backend.exact_arithmetic():
+            end, self._sites, self.frequencies = _until_final_kernel(
+                self._population, self._key, self._sites, np.int32(now), np.int32(until)
+            )
+        self.is_final = not self.frequencies.max() < 1
+        return float(end - now)

@@ -1,0 +1,80 @@
+"""How large a benefit must be against its cost for donors to be favoured on a graph."""
+
+import math
+
+import numpy as np
+
+from replijax._core.errors import InputError
+from replijax.populations._structured import Structured
+from replijax.populations.structure.graph import Graph
+from replijax.populations.structure.sources import GraphLike, as_graph
+
+MAX_NODES = 5000
+STRIDE = 0.3  # in the logarithm of time; the trapezoid rule's error is exp(-pi ** 2 / STRIDE)
+INSTANT = 1e-7  # a time in which a walker all but stands still
+
+
+def critical_ratio(graph: GraphLike | Structured, weight: str | None = None) -> float:
+    """Compute the b/c at which weak selection starts to favour donors on a graph.
+
+    A donor pays c to give each neighbour b. Updates are sequential death-birth, on mean payoffs.
+    With `t_k` the mean time for two random walkers to meet, from the ends of a walk of k steps
+    (Allen et al. 2017, Nature 544:227):
+
+        b/c = t_2 / (t_3 - t_1)
+
+    Args:
+        graph: A connected graph of up to 5,000 nodes, in any form that `Network` takes; or a
+            `Network` or `Lattice`, of which only the graph is used.
+        weight: As for `Network`.
+
+    Returns:
+        The ratio. It is negative where only spite can be favoured, and infinite where nothing is.
+
+    Example:
+        >>> import networkx as nx
+        >>> import replijax as rx
+        >>> round(rx.critical_ratio(nx.petersen_graph()), 9)
+        6.0
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    checked = graph.topology if isinstance(graph, Structured) else as_graph(graph, weight)
+    if checked.size > MAX_NODES:
+        raise InputError(
+            f"the graph has {checked.size:,} nodes, past the limit of {MAX_NODES:,}; use a smaller "
+            "one, or simulate with fixation_probabilities"
+        )
+    if (parts := connected_components(checked.matrix())[0]) > 1:
+        raise InputError(f"the graph is in {parts} parts, so nothing can fix; pass one of them")
+    weights = checked.matrix().toarray()
+    symmetric = weights / np.sqrt(np.outer(checked.strengths, checked.strengths))
+    remeetings = _remeeting_times(checked, symmetric)
+    returns = (symmetric**2).sum(axis=1)  # the chance of being back after two steps
+    gain = (remeetings * returns).sum() - 2
+    return math.inf if abs(gain) < 1e-9 else float((remeetings.sum() - 2) / gain)
+
+
+def _remeeting_times(graph: Graph, symmetric: np.ndarray) -> np.ndarray:
+    """For each node, the time for two walkers who part there to meet again, times its share.
+
+    The meeting times of all pairs obey N ** 2 equations. Given these N numbers as sources, the
+    walk's eigenvectors solve them, which leaves N equations: two at one node have met already.
+    """
+    shares = graph.strengths / graph.strengths.sum()
+    rates, modes = np.linalg.eigh(np.eye(graph.size) - symmetric)
+    rates, modes = rates[1:], modes[:, 1:]
+    if rates[0] < 1e-9:
+        raise InputError("some weights are so small that the graph all but falls apart; raise them")
+    at_rest = np.sqrt(np.outer(shares, shares))
+    # Entry (i, j): the time that two walkers from i spend together at j, beyond chance.
+    together = np.zeros_like(symmetric)
+    for time in INSTANT * np.exp(np.arange(0, math.log(80 / rates[0] / INSTANT), STRIDE)):
+        kept = modes * np.exp(-rates * time / 4)
+        kept = kept[:, rates * time < 80]
+        excess = kept @ kept.T
+        together += STRIDE * time * excess * (excess + 2 * at_rest)
+    together += STRIDE * INSTANT / math.expm1(STRIDE) * (np.eye(graph.size) - at_rest**2)
+    # Adding the resting part makes it regular, and only rescales the solution.
+    sources = np.linalg.solve(together + at_rest**2 * graph.size, shares)
+    return sources / (shares * sources).sum()

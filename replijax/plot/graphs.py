@@ -1,0 +1,53 @@
+"""Drawing the nodes and edges of a network."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PathCollection
+
+from replijax._core import checks
+from replijax._core.aliases import Numbers
+from replijax._core.errors import InputError
+
+MOST_LAID_OUT = 5000  # nodes; a layout's time grows as their square
+
+Positions = Mapping[Hashable, Numbers] | Numbers | None
+
+
+def places(result: xr.Dataset, positions: Positions) -> np.ndarray:
+    """Where each node of a run's graph is drawn, one node a row."""
+    count = result.sizes["node"]
+    if positions is None:
+        if count > MOST_LAID_OUT:
+            raise InputError(
+                f"{count:,} nodes are past the {MOST_LAID_OUT:,} that are laid out for you; "
+                "give positions"
+            )
+        import networkx
+
+        graph = networkx.empty_graph(count)
+        graph.add_edges_from(result.edges.values.tolist())
+        return np.array(list(networkx.spring_layout(graph, seed=0).values()))
+    if isinstance(positions, Mapping):
+        by_name = {str(node): place for node, place in positions.items()}
+        names = [str(node) for node in result.node.values]
+        for name in (name for name in names if name not in by_name):
+            raise InputError(f"positions has no node {name!r}; give one place a node")
+        positions = [by_name[name] for name in names]
+    given = checks.real_array("positions", positions)
+    if given.shape != (count, 2):
+        raise InputError(f"positions needs x and y for each of {count:,} nodes, got {given.shape}")
+    return given
+
+
+def draw_graph(ax: Axes, edges: np.ndarray, where: np.ndarray) -> PathCollection:
+    """Draw the edges, and the nodes as dots that grow with their degree. Gives the dots."""
+    crowding = max(len(where) / 40, 1)
+    lines = LineCollection(list(where[edges]), colors="0.7", linewidths=0.7 / crowding**0.3, zorder=1)
+    ax.add_collection(lines)
+    degrees = np.bincount(edges.ravel())
+    areas = 70 * np.sqrt(degrees / degrees.mean()) / crowding**0.75
+    ax.set_box_aspect(1)
+    return ax.scatter(*where.T, areas, np.zeros(len(where)), linewidths=0, zorder=2)

@@ -1,0 +1,273 @@
+"""What a lattice and a network have in common: individuals who play and copy their neighbours."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from replijax._core import checks, threefry, user_code
+from replijax._core.aliases import Numbers
+from replijax._core.backend import Form, Kernel
+from replijax._core.errors import InputError
+from replijax._core.parameters import parameter
+from replijax.populations._dynamics.processes import START
+from replijax.populations._individuals import Individuals, Stepper
+from replijax.populations.structure import rules
+from replijax.populations.structure.graph import Graph
+from replijax.populations.structure.payoffs import Scoring
+from replijax.populations.structure.updates import Updates, apply_rule
+
+if TYPE_CHECKING:
+    from replijax.populations._kernels.graph_runs import GraphRuns
+
+MAX_STRATEGIES = 127  # a site is one signed byte
+
+
+def update_rule() -> Any:
+    """The field `rule`."""
+    about = {"kind": "function", "choices": rules.RULES, "doc": "whom an individual copies"}
+    return dataclasses.field(default="proportional", metadata=about)
+
+
+def update_schedule() -> Any:
+    """The field `schedule`."""
+    return parameter("synchronous", choices=("synchronous", "sequential"), doc="who updates when")
+
+
+def interaction_kind() -> Any:
+    """The field `interaction`."""
+    doc = "who plays together; by default groups, if the game has them"
+    return parameter(None, choices=("groups", "pairs"), doc=doc)
+
+
+def payoff_accounting() -> Any:
+    """The field `accounting`."""
+    return parameter("sum", choices=("sum", "mean"), doc="of an individual's games")
+
+
+def playing_oneself() -> Any:
+    """The field `self_interaction`."""
+    return parameter(False, doc="whether each also plays a pair against itself")
+
+
+class Structured(Individuals):
+    """A population whose state is an array with each individual's strategy number."""
+
+    rule: str | rules.Rule
+    schedule: str
+    interaction: str | None
+    accounting: str
+    self_interaction: bool
+
+    _in_words = "a Lattice or Network"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.whole("the number of strategies", len(self.strategies), 2, MAX_STRATEGIES)
+        for size in self.scoring.group_sizes(self.degrees):
+            self.game.check_group_size(size)
+        if self.rule == rules.BIRTH_DEATH and self.schedule == "synchronous":
+            raise InputError(
+                "the rule birth_death has no meaning with the schedule synchronous, since children "
+                "would fall on one node; give schedule='sequential'"
+            )
+        if self.self_interaction and not self.scoring.in_pairs:
+            raise InputError(
+                "self_interaction has no meaning with the interaction groups, where each is in its "
+                "own group already; give interaction='pairs', or leave it out"
+            )
+
+    @property
+    def scoring(self) -> Scoring:
+        """How payoffs come about."""
+        in_pairs = self.interaction == "pairs" or (self.interaction is None and self._needs_pairs())
+        return Scoring(in_pairs, self.self_interaction, self.accounting == "mean")
+
+    def _needs_pairs(self) -> bool:
+        try:
+            self.game.check_group_size(3)
+        except InputError:
+            return self.game.group_size == 2
+        return False
+
+    @property
+    def players(self) -> int:
+        """The size of the smallest group."""
+        return self.scoring.group_sizes(self.degrees)[0]
+
+    @property
+    def individuals(self) -> int:
+        """How many individuals there are."""
+        return int(np.prod(self.state_shape))
+
+    @property
+    def step_cost(self) -> int:
+        """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
+        is_slow = callable(self.rule) or self.rule == rules.BIRTH_DEATH
+        each = 5000 if is_slow and self.schedule == "sequential" else 50
+        return 10_000 + int(self.individuals * (each + 5 * self.degrees.mean()))
+
+    def ignores(self, name: str) -> str | None:
+        """Why the parameter `name` has no effect in this population, or None if it has one."""
+        if self.spec(name).name == "group_size":
+            return "on a lattice or a graph the neighborhood is the group"
+        if self.full_name(name) == "population.beta" and self.rule in rules.WITHOUT_BETA:
+            return f"the rule {self.rule} has no strength of selection"
+        return super().ignores(name)
+
+    def payoffs(self, state: Numbers) -> Array:
+        """Compute what each individual earns in all its games together. Pure JAX.
+
+        Args:
+            state: An array of strategy numbers or names, shaped like a state.
+
+        Returns:
+            An array of the same shape.
+        """
+        sites = jnp.asarray(state if checks.is_traced(state) else self.checked_state(state))
+        return self.updates(jnp.result_type(float)).payoffs(sites.ravel()).reshape(sites.shape)
+
+    def checked_state(self, state: Numbers) -> np.ndarray:
+        """An array of strategy numbers or names."""
+        try:
+            sites = np.asarray(state)
+        except ValueError:
+            raise InputError("the rows of the start array differ in length") from None
+        if sites.shape != self.state_shape:
+            raise InputError(
+                f"the array of sites has shape {sites.shape}, but {self._extent} needs "
+                f"{self.state_shape}"
+            )
+        named = sites.dtype.kind in "UT" or isinstance(sites.flat[0], str)
+        labels = self.strategies if named else range(len(self.strategies))
+        numbers = np.full(sites.shape, -1, np.int8)
+        for number, label in enumerate(labels):
+            numbers[sites == label] = number
+        if (numbers < 0).any():
+            known = ", ".join(f"{i} or {name!r}" for i, name in enumerate(self.strategies))
+            raise InputError(
+                f"unknown strategy {sites[numbers < 0][:1].tolist()[0]!r} at site "
+                f"{tuple(np.argwhere(numbers < 0)[0].tolist())}; use {known}"
+            )
+        return numbers
+
+    def checked_start(self, start: Any) -> np.ndarray | None:
+        """An array of sites, or frequencies with which each site is drawn independently."""
+        if start is None:
+            return None
+        if checks.has_rows(start) or self._is_flat_state(start):
+            return self.checked_state(start)
+        return checks.frequencies(start, self.strategies)
+
+    def _is_flat_state(self, start: object) -> bool:
+        """With as many individuals as strategies, only whole numbers or names make a state."""
+        given = np.asarray(start)
+        if given.ndim != 1 or len(self.state_shape) != 1:
+            return False
+        is_ambiguous = len(given) == len(self.strategies)
+        return not is_ambiguous or (given.shape == self.state_shape and given.dtype.kind != "f")
+
+    def draw_state(self, key: Array, frequencies: Array) -> Array:
+        """Give each site a strategy at random, independently of the others."""
+        return _drawn_sites(key, frequencies, shape=self.state_shape)
+
+    def counts(self, state: Array) -> Array:
+        """The number of sites of each strategy."""
+        numbers = range(len(self.strategies))
+        return jnp.stack([(state == number).sum(dtype=jnp.int32) for number in numbers])
+
+    def updates(self, dtype: DTypeLike) -> Updates:
+        """The definition of a step, with payoffs in `dtype`."""
+        cast, mutation = self.astype(dtype), self.mutation_matrix(dtype)
+        beta = jnp.asarray(cast.beta)
+        return Updates(cast.game, beta, mutation, self.topology, self.scoring, self.rule)
+
+    def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
+        """`step(key, state)` by the definition, which serves any rule on any graph."""
+        step = getattr(self.updates(dtype), self.schedule)
+
+        def on_any_shape(key: Array, state: Array) -> Array:
+            return step(threefry.to_jax_key(key), state.ravel()).reshape(state.shape)
+
+        return on_any_shape
+
+    @property
+    def has_built_in_step(self) -> bool:
+        """Whether a subclass, if this is one, has left every method as it was."""
+        built_in = next(it for it in type(self).__mro__ if user_code.is_built_in(it))
+        return not user_code.overridden(self, built_in)
+
+    @property
+    def has_built_in_rule(self) -> bool:
+        """Whether the compiled `loops` know its dynamics."""
+        return self.has_built_in_step and not callable(self.rule)
+
+    @property
+    def has_loops(self) -> bool:
+        """Whether a CPU runs it by `loops`, which it does unless a stencil is faster."""
+        return self.has_built_in_rule and not self.has_stencil
+
+    def loops(self) -> "GraphRuns":
+        """Its runs outside JAX. Nothing in them is compiled for one graph."""
+        from replijax.populations._kernels.graph_runs import GraphRuns  # Numba is slow to import
+
+        return GraphRuns(self)
+
+    def first_state_on_host(self, key: np.ndarray, start: np.ndarray | None) -> np.ndarray:
+        """The state at time 0, as JAX would draw it, from a checked start."""
+        if start is not None and start.dtype.kind == "i":
+            return start
+        shares = np.full(len(self.strategies), 1 / len(self.strategies)) if start is None else start
+        return _first_sites_kernel(key, shares, shape=self.state_shape)
+
+    @property
+    def has_own_code(self) -> bool:
+        """Whether a user has written any of the dynamics."""
+        return callable(self.rule) or super().has_own_code
+
+    def exercise(self, unknown: Array) -> object:
+        """A user's rule needs no graph to show its code."""
+        of_class = super().exercise(unknown)
+        if not callable(self.rule):
+            return of_class
+        near, one = jnp.resize(unknown, int(self.degrees.max())), unknown[0]
+        numbers = near.astype(jnp.int32)
+        view = rules.View(numbers[0], one, numbers, near + 1, near + 2, one + 1, unknown, near, one)
+        return of_class, apply_rule(self.rule, jax.lax.optimization_barrier(view))
+
+    # A subclass writes the rest.
+
+    @property
+    def topology(self) -> Graph:
+        """The graph."""
+        raise NotImplementedError
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """The number of each node's neighbours, or just one number if all have the same."""
+        raise NotImplementedError
+
+    @property
+    def has_stencil(self) -> bool:
+        """Whether a step is a few passes over shifted copies of the state."""
+        return False
+
+    @property
+    def _extent(self) -> str:
+        """Its size in words, for an error."""
+        raise NotImplementedError
+
+
+def _drawn_sites(key: Array, frequencies: Array, *, shape: tuple[int, ...]) -> Array:
+    edges = jnp.cumsum(frequencies)
+    darts = threefry.uniform(key, int(np.prod(shape)), frequencies.dtype) * edges[-1]
+    return sum(((darts > edge).astype(jnp.int8) for edge in edges[:-1]), jnp.int8(0)).reshape(shape)
+
+
+@Kernel
+def _first_sites_kernel(key: Array, frequencies: Array, *, shape: tuple[int, ...]) -> Array:
+    return _drawn_sites(threefry.derive(key, 0, START), frequencies, shape=shape)

@@ -1,0 +1,122 @@
+"""Individuals on the nodes of any graph."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Self, cast
+
+import numpy as np
+
+from replijax._core import threefry
+from replijax._core.aliases import Numbers
+from replijax._core.parameters import parameter
+from replijax.games.base import Game
+from replijax.populations import _structured as shared
+from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
+from replijax.populations.structure import generators, sources
+from replijax.populations.structure.graph import Graph
+from replijax.populations.structure.rules import Rule
+from replijax.populations.structure.sources import GraphLike
+
+GRAPHS = 2**62  # in place of a cell's position, for the seeds of random graphs
+
+
+@dataclass(frozen=True)
+class Network(shared.Structured):
+    """Individuals on the nodes of an undirected graph, who play and copy their neighbours.
+
+    With `w` the weight of an edge and `f = exp(beta * payoff)`, a node i that updates copies
+
+        "proportional"  itself or a neighbour j, in proportion to w_ij f_j, with w_ii = 1
+        "death_birth"   a neighbour, in proportion to w_ij f_j
+        "fermi"         one neighbour drawn by w, with chance f_j / (f_i + f_j)
+        "linear"        one neighbour drawn by w, with a chance in proportion to its lead
+        "best"          the best earner among itself and its neighbours
+
+    and then mutates. In "birth_death", a parent drawn from all nodes by f replaces a neighbour
+    drawn by w. The state holds each node's strategy number, in the graph's order.
+
+    Args:
+        game: The game that it plays. The graph sets the size of each group.
+        graph: A NetworkX graph, a SciPy sparse matrix, a square array, or the path of an edge list
+            or GraphML file. For a fresh random graph in each replicate, give a function of a seed,
+            or "scale-free:NODES:LINKS", "small-world:NODES:DEGREE:REWIRING" or
+            "random-regular:NODES:DEGREE".
+        rule: One of the names above, or a function from an `rx.View` to each strategy's odds.
+        schedule: In a "synchronous" step all nodes update at once. A "sequential" one is as many
+            updates as there are nodes, each of a node drawn at random.
+        interaction: In "groups", each node plays in the group around itself and in those around its
+            neighbours. In "pairs", it earns w times a game of two with each neighbour. By default
+            groups, unless the game exists only for two players.
+        accounting: The "sum" or the "mean" of a node's games.
+        self_interaction: In pairs, whether each node also plays itself once.
+        nu: The mutation probability, from which the game makes its mutation matrix.
+        beta: The strength of selection. "linear" and "best" have none.
+        weight: The attribute of a NetworkX graph's edges, or the column of an edge list, that
+            holds the weights. A matrix's entries always are.
+        mutation: The mutation matrix itself, one row a parent, in place of `nu`.
+
+    Example:
+        >>> import networkx as nx
+        >>> import replijax as rx
+        >>> dilemma = rx.games.Matrix([[3, 0], [5, 1]], strategies=["C", "D"])
+        >>> network = rx.Network(dilemma, nx.path_graph(4), rule="best", nu=0)
+        >>> rx.simulate(network, 1, start=["C", "D", "C", "C"]).final_state.values.tolist()
+        [1, 1, 1, 0]
+    """
+
+    game: Game
+    graph: GraphLike = dataclasses.field(
+        metadata={"kind": "graph", "doc": f"an edge list, a GraphML file, or {generators.USAGE}"}
+    )
+    rule: str | Rule = shared.update_rule()
+    schedule: str = shared.update_schedule()
+    interaction: str | None = shared.interaction_kind()
+    accounting: str = shared.payoff_accounting()
+    self_interaction: bool = shared.playing_oneself()
+    nu: float = mutation_rate()
+    beta: float = selection_strength()
+    weight: str | None = parameter(None, doc="the attribute or column with the edges' weights")
+    mutation: Numbers | None = own_mutation()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "graph", sources.as_graph(self.graph, self.weight))
+        super().__post_init__()
+
+    @property
+    def topology(self) -> Graph:
+        """The graph, as it was checked."""
+        return cast(Graph, self.graph)
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """The number of each node's neighbours."""
+        return self.topology.degrees
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The shape of a state: one entry a node."""
+        return (self.topology.size,)
+
+    @property
+    def site_dims(self) -> tuple[str, ...]:
+        """The name of the state's axis."""
+        return ("node",)
+
+    @property
+    def _extent(self) -> str:
+        return f"a graph of {self.topology.size:,} nodes"
+
+    @property
+    def is_drawn_afresh(self) -> bool:
+        """Whether the graph is random."""
+        return self.topology.maker is not None
+
+    def for_run(self, seed: int, replicate: int) -> Self:
+        """The network of one replicate, whose graph is the same in every cell of a sweep."""
+        if self.topology.maker is None:
+            return self
+        [key] = threefry.run_keys(seed, np.array([GRAPHS]), np.array([replicate]))
+        graph = sources.drawn(self.topology.maker, int(key[0]), self.weight)
+        for size in self.scoring.group_sizes(graph.degrees):
+            self.game.check_group_size(size)
+        return self.unchecked(graph=graph)
