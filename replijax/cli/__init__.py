@@ -20,21 +20,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with interrupts.EndOnInterrupt():
         # Imports and tracing make millions of objects that last, which it is futile to search.
         gc.set_threshold(200_000, 50, 100)
-        _hide_dask(sys.argv[1:])
+        from replijax.cli.without_dask import hide_dask_unless_needed
+
+        hide_dask_unless_needed(sys.argv[1:])
         try:
             return _run(sys.argv[1:])
         finally:
             gc.freeze()  # or Python searches them all once more as it exits
-
-
-def _hide_dask(arguments: Sequence[str]) -> None:
-    """Keep xarray from importing Dask, as it would for any array, unless the command may use it.
-
-    That takes longer than importing xarray itself.
-    """
-    words = " ".join(arguments).lower()
-    if "--scheduler" not in words and ".py:" not in words:
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def _run(arguments: Sequence[str]) -> int:

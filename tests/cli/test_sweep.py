@@ -1,3 +1,5 @@
+import importlib.metadata
+import importlib.util
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +9,7 @@ import pandas as pd
 import pytest
 
 import replijax as rx
+from replijax.cli.without_dask import hide_dask_unless_needed
 from tests import oracle
 
 
@@ -77,6 +80,18 @@ def test_help_and_version(run):
     assert "--c-punish" in run("sweep --help")[1]
     version = subprocess.check_output([sys.executable, "-m", "replijax", "--version"], text=True)
     assert version == f"replijax {rx.__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "is_found"),
+    [("sweep --r 2", False), ("sweep --Scheduler=x", True), ("sweep --game my.py:Game", True)],
+)
+def test_dask_is_hidden_only_from_a_command_that_cannot_need_it(arguments, is_found, monkeypatch):
+    monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
+    monkeypatch.delitem(sys.modules, "dask", raising=False)
+    hide_dask_unless_needed(arguments.split())
+    assert (importlib.util.find_spec("dask") is not None) == is_found
+    assert importlib.metadata.version("numpy") == np.__version__
 
 
 @pytest.mark.slow
