@@ -2,11 +2,14 @@
 
 import collections
 import math
+from types import EllipsisType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from replijax._core import checks
+from replijax._core.status import WORDS
+from replijax.run.phases import phase_codes
 from replijax.run.plan import Plan
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
@@ -28,9 +31,18 @@ class Memory:
 
     def write(self, chunk: int, outputs: dict[str, np.ndarray]) -> None:
         """Keep what `Plan.compute` gave for a chunk. Several threads may do so at once."""
-        values = self.plan.in_words(outputs)
+        # The dots make even a single cell an array.
+        region: tuple[slice | EllipsisType, ...] = (*self.plan.chunks.region(chunk), ...)
+        spelt = {
+            "phase": (np.append(self.plan.strategies, ""), phase_codes(outputs["frequency"])),
+            "status": (WORDS, outputs["code"]),
+        }
         for name, (_, array) in self._variables.items():
-            array[self.plan.chunks.region(chunk)] = values[name]
+            if name in spelt:
+                # Strings are most of the bytes. In this mode they go straight to their place.
+                np.take(*spelt[name], out=array[region], mode="clip")
+            else:
+                array[region] = outputs[name]
 
     def result(self) -> "xr.Dataset":
         """The arrays as a Dataset."""

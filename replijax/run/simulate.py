@@ -156,7 +156,9 @@ def _begin(batch: Batch[Population], keys: np.ndarray, origin: _Origin) -> tuple
     if deterministic:  # on the host, so that a frequency too small for the dtype is kept
         return lg.log_on_host(origin.start, batch.dtype), origin.start.astype(batch.dtype)
     [call] = batch.calls(1)
-    outputs = runs.first_states_kernel(population, call.columns, keys, origin.start)
+    outputs = runs.first_states_kernel(
+        population, call.columns, keys, origin.start, form=backend.current_form()
+    )
     return jax.tree.map(lambda rows: rows[0, ...], outputs)
 
 
@@ -194,13 +196,14 @@ def _record(
         ends[0], ends[1 : len(due) + 1] = now, due
         legs = runs.Legs(ends[:-1], ends[1:], ends[1:])
         arguments = (population, call.columns, keys, states, np.int32(1), legs)
-        states, [records] = runs.runs_kernel(*arguments, form=form)
+        states, [records], [over] = runs.runs_kernel(*arguments, form=form)
         if np.isnan(records).any() and may_fall_back and not form.fallbacks:
             form = dataclasses.replace(form, fallbacks=True)
-            states, [records] = runs.runs_kernel(*arguments, form=form)
+            states, [records], [over] = runs.runs_kernel(*arguments, form=form)
         frequency[recorded : recorded + len(due)] = records[: len(due)]
         bar.update(pause - now)
         now, recorded = pause, recorded + len(due)
+        stretch = int(times[-1]) if over else stretch
     raise InputError(f"the run failed by step {now}: {population.dynamics.failure}")
 
 
