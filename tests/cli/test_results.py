@@ -86,7 +86,7 @@ def test_a_sweep_on_a_scheduler(run):
         dashboard_address="127.0.0.1:0",
     ) as cluster:
         assert run(f"sweep --r 2 6 --scheduler {cluster.scheduler_address} --out a.zarr")[0] == 0
-        assert cluster.scheduler.n_tasks == 1
+        assert cluster.scheduler.n_tasks == 2  # one waits for a worker, and one is the chunk
     assert rx.load("a.zarr").phase.values.tolist() == ["PD", "PC"]
 
 
