@@ -30,7 +30,9 @@ class Model(NamedTuple):
         totals = np.zeros(len(state))
         for i, own in enumerate(state):
             if self.interaction == "pairs":
-                totals[i] = sum(self.weights[i, j] * self.earn(own, [state[j]]) for j in self.near(i))
+                totals[i] = sum(
+                    self.weights[i, j] * self.earn(own, [state[j]]) for j in self.near(i)
+                )
                 totals[i] += self.earn(own, [own]) if self.self_interaction else 0
             else:
                 for host in [i, *self.near(i)]:
@@ -76,7 +78,9 @@ class Model(NamedTuple):
     def children(self, state):
         """Entry (i, s): the chance that node i plays s after its own update."""
         payoffs = self.payoffs(state)
-        return np.array([self.copied(state, payoffs, i) for i in range(len(state))]) @ self.mutation()
+        return (
+            np.array([self.copied(state, payoffs, i) for i in range(len(state))]) @ self.mutation()
+        )
 
     def replacements(self, state):
         """Entry (i, s): the chance that one sequential update is of node i, which then plays s."""
@@ -86,7 +90,9 @@ class Model(NamedTuple):
         fitness = np.exp(self.beta * (payoffs - payoffs.max()))
         for parent, share in enumerate(fitness / fitness.sum()):
             for i in self.near(parent):
-                chances[i, state[parent]] += share * self.weights[parent, i] / self.weights[parent].sum()
+                chances[i, state[parent]] += (
+                    share * self.weights[parent, i] / self.weights[parent].sum()
+                )
         return chances @ self.mutation()
 
     def states(self):
@@ -117,7 +123,9 @@ class Model(NamedTuple):
         chain, alone = self.update_matrix(), 2 ** np.arange(len(self.weights)) - 1
         inner = np.eye(len(chain) - 2) - chain[1:-1, 1:-1]
         chances = np.linalg.solve(inner, chain[1:-1, -1])
-        return chances[alone].mean(), np.linalg.solve(inner, chances)[alone].sum() / chances[alone].sum()
+        return chances[alone].mean(), np.linalg.solve(inner, chances)[alone].sum() / chances[
+            alone
+        ].sum()
 
 
 def from_matrix(matrix):

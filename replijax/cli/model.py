@@ -154,7 +154,9 @@ def _add_parameter(group: Group, option: str, name: str, spec: Spec, spans: bool
                 given[name] = [_rows(option, words)]
             else:
                 given[name] = (
-                    words if spec.kind in ("str", "choice") or spec.holds_objects else numbers(option, words, spans)
+                    words
+                    if spec.kind in ("str", "choice") or spec.holds_objects
+                    else numbers(option, words, spans)
                 )
 
     default = "" if spec.default is dataclasses.MISSING else f" (default: {label_of(spec.default)})"

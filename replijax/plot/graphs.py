@@ -45,7 +45,9 @@ def places(result: xr.Dataset, positions: Positions) -> np.ndarray:
 def draw_graph(ax: Axes, edges: np.ndarray, where: np.ndarray) -> PathCollection:
     """Draw the edges, and the nodes as dots that grow with their degree. Gives the dots."""
     crowding = max(len(where) / 40, 1)
-    lines = LineCollection(list(where[edges]), colors="0.7", linewidths=0.7 / crowding**0.3, zorder=1)
+    lines = LineCollection(
+        list(where[edges]), colors="0.7", linewidths=0.7 / crowding**0.3, zorder=1
+    )
     ax.add_collection(lines)
     degrees = np.bincount(edges.ravel())
     areas = 70 * np.sqrt(degrees / degrees.mean()) / crowding**0.75

@@ -155,7 +155,9 @@ def _frames(result: xr.Dataset) -> xr.DataArray:
     """A run's snapshots, or else its final lattice as the only one."""
     if "snapshot" in result:
         frames = result.snapshot
-    elif "final_state" in result and (result.final_state.ndim == 2 or {"x", "node"} & {*result.dims}):
+    elif "final_state" in result and (
+        result.final_state.ndim == 2 or {"x", "node"} & {*result.dims}
+    ):
         frames = result.final_state.expand_dims(snapshot_time=result.time.values[-1:])
     else:
         raise InputError("this result has no lattice in it; simulate a Lattice or a Network")

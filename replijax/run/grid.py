@@ -61,7 +61,9 @@ class Grid:
         population = population.replace(**single)
         many = {name: it for name, it in axes.items() if name not in single}
         specs = {name: population.spec(name) for name in many}
-        objects = {name: _labelled(it, many[name]) for name, it in specs.items() if it.holds_objects}
+        objects = {
+            name: _labelled(it, many[name]) for name, it in specs.items() if it.holds_objects
+        }
         values = {
             name: np.array(list(objects[name])) if name in objects else _axis(population, name, it)
             for name, it in many.items()
@@ -121,7 +123,10 @@ class Grid:
         key = tuple(static.values())
         if key not in self._variants:
             values = {
-                name: self.objects[name][str(it)] if name in self.objects else self.population.spec(name).from_label(it) for name, it in static.items()
+                name: self.objects[name][str(it)]
+                if name in self.objects
+                else self.population.spec(name).from_label(it)
+                for name, it in static.items()
             }
             self._variants[key] = self.population.replace(**values).identified()
         return self._variants[key]
@@ -216,7 +221,9 @@ def _labelled(spec: Spec, given: Any) -> dict[str, object]:
         return {str(label): spec.check(it) for label, it in given.items()}
     values = [spec.check(it) for it in given]
     names = [
-        label_of(it) if isinstance(it, str | os.PathLike) or callable(it) else getattr(it, "name", "")
+        label_of(it)
+        if isinstance(it, str | os.PathLike) or callable(it)
+        else getattr(it, "name", "")
         for it in values
     ]
     return {

@@ -113,7 +113,9 @@ class RunJob:
             population = batch.population.for_run(self.seed, int(replicate))
             part = dataclasses.replace(batch.select(rows), population=population)
             start = population.dynamics.checked_start(self.start)
-            frequency[rows] = mean_frequencies(part, keys[rows], start, self.steps, self.average_last or 1)
+            frequency[rows] = mean_frequencies(
+                part, keys[rows], start, self.steps, self.average_last or 1
+            )
         code = np.where(np.isnan(frequency[:, 0]), Code.INVALID, Code.COMPLETED)
         return {"frequency": frequency, "code": code}
 

@@ -42,7 +42,9 @@ def advance(
         else:
             times = np.arange(begins[0], ends[-1]) + 1
             legs_of = np.searchsorted(ends, times)
-            run.advance(begins[0], ends[-1], np.where(times >= sinces[legs_of], legs_of, -1), sums[i])
+            run.advance(
+                begins[0], ends[-1], np.where(times >= sinces[legs_of], legs_of, -1), sums[i]
+            )
         sums[i] += np.nan if run.failed else 0
         states[i], over[i] = run.sites.reshape(states.shape[1:]), run.is_final
     return states, sums, over

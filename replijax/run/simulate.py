@@ -131,7 +131,9 @@ def simulate(
 
 def _graph_seed(start: Start | xr.Dataset, seed: int | None) -> int:
     """A run that goes on keeps its random graph, even with other random numbers."""
-    settings = json.loads(start.attrs.get("settings", "{}")) if isinstance(start, xr.Dataset) else {}
+    settings = (
+        json.loads(start.attrs.get("settings", "{}")) if isinstance(start, xr.Dataset) else {}
+    )
     return settings.get("graph_seed", checks.seed(seed))
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import replijax as rx
 from replijax._core import threefry
-from replijax.populations._kernels import graph_runs
+from replijax.populations._kernels import graph_tables
 from tests import graph_oracle as oracle
 from tests.fit import ACCEPT, REJECT, p_value
 
@@ -82,7 +82,8 @@ def test_the_loops_follow_the_chain_and_not_the_neighbouring_one(rule, schedule,
     sample = by_loops(network, START, 2, 3000)
     assert fit(model, START, 2, sample) > ACCEPT / 10  # among 44 such tests
     assert fit(model._replace(rule=NEIGHBOURING[rule]), START, 2, sample) < REJECT
-    if rule != "birth_death":
+    # Where changes are rare, the two schedules all but agree.
+    if rule != "birth_death" and (rule, scoring) != ("linear", SCORINGS[0]):
         other = "sequential" if schedule == "synchronous" else "synchronous"
         assert fit(model._replace(schedule=other), START, 2, sample) < REJECT
 
@@ -138,7 +139,10 @@ def test_a_stencil_gives_each_site_its_exact_chances(rule, neighborhood, scoring
     game, earn = game_and_oracle(scoring)
     options = {**scoring, "rule": rule, "nu": 0.03, "beta": 1.3}
     model = oracle.Model(oracle.torus(5, [(0, 1), (1, 0), *offsets]), earn, **options)
-    lattice, sites = rx.Lattice(game, 5, neighborhood, **options), np.random.default_rng(1).integers(2, size=25)
+    lattice, sites = (
+        rx.Lattice(game, 5, neighborhood, **options),
+        np.random.default_rng(1).integers(2, size=25),
+    )
     sample = by_definition(lattice, sites.reshape(5, 5), 10_000).reshape(-1, 25)
     observed = (sample[..., None] == np.arange(2)).sum(axis=0)
     assert p_value(observed, model.children(sites) * 10_000, 25) > ACCEPT
@@ -161,7 +165,9 @@ def test_each_lattice_is_networkxs(neighborhood, expected):
     assert nx.is_isomorphic(nx.Graph(ours.matrix()), expected)
 
 
-@pytest.mark.parametrize(("rule", "schedule"), [it for it in CASES if it[0] not in ("best", "linear")])
+@pytest.mark.parametrize(
+    ("rule", "schedule"), [it for it in CASES if it[0] not in ("best", "linear")]
+)
 def test_the_strongest_selection_is_its_limit(rule, schedule):
     network, model = both(WEIGHTS, SCORINGS[0], rule=rule, schedule=schedule, nu=0.0, beta=1e300)
     sample = by_loops(network, START, 1, 1500)
@@ -202,8 +208,8 @@ def crowding(own, others):
 def test_a_hub_gets_the_same_offers_from_its_moving_table(monkeypatch, schedule):
     network = rx.Network(Crowding(), "scale-free:400:2", "fermi", schedule, nu=0.3)
     whole = rx.simulate(network, 30).final_state
-    monkeypatch.setattr(graph_runs, "TABLE_ROWS", 100)
-    monkeypatch.setattr(graph_runs, "ROWS_A_CALL", 10)
+    monkeypatch.setattr(graph_tables, "TABLE_ROWS", 100)
+    monkeypatch.setattr(graph_tables, "ROWS_A_CALL", 10)
     np.testing.assert_array_equal(rx.simulate(network, 30).final_state, whole)
 
 

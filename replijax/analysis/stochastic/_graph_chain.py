@@ -32,7 +32,9 @@ def exact_fixation(population: Structured, first: int, second: int) -> tuple[flo
     size = population.individuals
     states = np.arange(2**size)
     bits = states[:, None] >> np.arange(size) & 1 == 1
-    flips, stays = _changes(population, np.where(bits, second, first), np.where(bits, first, second))
+    flips, stays = _changes(
+        population, np.where(bits, second, first), np.where(bits, first, second)
+    )
     if population.schedule == "synchronous":
         move = _all_at_once(bits, flips, stays)
     else:
@@ -43,7 +45,9 @@ def exact_fixation(population: Structured, first: int, second: int) -> tuple[flo
         to_none, to_all = (_by_iteration(move, end, size) for end in (0, states[-1]))
     alone = 1 << np.arange(size)
     starts = np.append(alone, states[-1] - alone)
-    if (to_none + to_all)[starts].min() < 1 - 1e-6 and population.ignores("population.beta") is None:
+    if (to_none + to_all)[starts].min() < 1 - 1e-6 and population.ignores(
+        "population.beta"
+    ) is None:
         neutral = population.unchecked(**{"population.beta": np.float64(0)})
         possible = _changes(neutral, np.where(bits, second, first), np.where(bits, first, second))
         if ((np.array(possible) > 0) & (np.array([flips, stays]) == 0)).any():
@@ -154,4 +158,6 @@ def _by_iteration(move: Move, end: int, size: int) -> np.ndarray:
         chances = np.minimum(chances * np.maximum(1 + change, 0.01), 1)
         if not failed and np.abs(change).max() < ACCURACY:
             return chances
-    raise InputError(f"the strategies coexist too long for an exact answer on {size} nodes; {TOO_STRONG}")
+    raise InputError(
+        f"the strategies coexist too long for an exact answer on {size} nodes; {TOO_STRONG}"
+    )

@@ -65,8 +65,12 @@ def fixation_probabilities(
         seed = checks.seed(seed)
         population = population.for_run(seed, 0)
         if samples is not None or population.individuals > MAX_NODES:
-            samples = checks.whole("samples", DEFAULT_SAMPLES if samples is None else samples, 1, 10**8)
-            most = checks.step_count("max_steps", DEFAULT_MAX_STEPS if max_steps is None else max_steps, 1)
+            samples = checks.whole(
+                "samples", DEFAULT_SAMPLES if samples is None else samples, 1, 10**8
+            )
+            most = checks.step_count(
+                "max_steps", DEFAULT_MAX_STEPS if max_steps is None else max_steps, 1
+            )
             chances, extras = _simulated(_unmutating(population), samples, seed, most, progress)
             coordinates |= {name: (DIMS, values) for name, values in extras.items()}
         else:
@@ -76,7 +80,9 @@ def fixation_probabilities(
         attributes = provenance.describe(population, log=log, samples=samples, seed=seed)
     else:
         if samples is not None or max_steps is not None:
-            raise InputError(f"a {type(population).__name__} is exact; leave out samples and max_steps")
+            raise InputError(
+                f"a {type(population).__name__} is exact; leave out samples and max_steps"
+            )
         require_limit(population, "fixation_probabilities")
         if checks.is_traced(population):
             logs = log_fixation(population, jnp.result_type(float))

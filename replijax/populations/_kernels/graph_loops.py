@@ -1,28 +1,19 @@
 """The steps on a graph as plain loops, which Numba compiles for the CPU and caches on disk.
 
 Sequential updates do not vectorise, so here XLA is far slower than a loop. These know no game:
-they read each host's offers from a table, which `graph_runs` fills. Random numbers are SplitMix64
-(Steele, Lea and Flood, OOPSLA 2014), seeded afresh from Threefry for each step.
-
-Numba's cache notices an edit to this file alone, so all that it compiles is here.
+they read each host's offers from a table, which `graph_runs` fills.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from replijax.populations._kernels.loop_parts import compiled, inner, mutated, uniform
 
 PROPORTIONAL, DEATH_BIRTH, FERMI, LINEAR, BEST, BIRTH_DEATH = range(6)
 TIE = 8 * 2.0**-52
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-BATCH = 256  # attempts whose nodes are drawn together, so that their loads overlap
-
-# With NumPy's error model a division by zero gives NaN, and needs no test.
-compiled = functools.partial(numba.njit, cache=True, nogil=True, error_model="numpy")
-inlined = functools.partial(compiled, inline="always")
 
 
 class Model(NamedTuple):
@@ -66,26 +57,12 @@ Refill = Callable[[int], None]
 """Fills a hub's part of the table about its present counts. It is a call back into Python."""
 
 
-@inlined
-def _mixed(word: np.uint64) -> np.uint64:
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return word ^ (word >> np.uint64(31))
-
-
-@inlined
-def _uniform(seed: np.uint64, update: int, purpose: int) -> float:
-    """One of the four numbers from 0 up to 1 that an update has."""
-    word = _mixed(seed + np.uint64(4 * update + purpose + 1) * GOLDEN)
-    return np.int64(word >> np.uint64(11)) * 2.0**-53
-
-
-@inlined
+@inner
 def _weight(model: Model, slot: int) -> float:
     return model.weights[slot] if len(model.weights) else 1.0
 
 
-@compiled
+@inner
 def _find_row(model: Model, state: State, host: int, refill: Refill) -> None:
     """Note where the offers of the group around `host` stand."""
     counts, n = state.counts, len(state.totals)
@@ -106,8 +83,8 @@ def _find_row(model: Model, state: State, host: int, refill: Refill) -> None:
     state.rows[host] = row
 
 
-@compiled
-def recount(model: Model, state: State, refill: Refill) -> bool:
+@inner
+def _recount(model: Model, state: State, refill: Refill) -> bool:
     """Work everything out from the sites. False if a payoff is not finite."""
     sites, counts = state.sites, state.counts
     state.totals[:] = 0
@@ -128,7 +105,7 @@ def recount(model: Model, state: State, refill: Refill) -> bool:
     return sound
 
 
-@inlined
+@inner
 def _payoff(model: Model, state: State, node: int) -> float:
     own = state.sites[node]
     total = state.table[state.rows[node], own] if model.plays_at_home else 0.0
@@ -138,7 +115,7 @@ def _payoff(model: Model, state: State, node: int) -> float:
     return total / model.games[node] if model.averaged else total
 
 
-@compiled
+@inner
 def _switch(model: Model, state: State, node: int, new: int, refill: Refill) -> None:
     old, state.sites[node] = state.sites[node], new
     state.totals[old] -= 1
@@ -153,25 +130,25 @@ def _switch(model: Model, state: State, node: int, new: int, refill: Refill) -> 
         _find_row(model, state, host, refill)
 
 
-@inlined
-def _neighbour(model: Model, node: int, uniform: float) -> int:
+@inner
+def _neighbour(model: Model, node: int, share: float) -> int:
     """A neighbour drawn by weight."""
     slot, last = model.starts[node], model.starts[node + 1] - 1
-    dart = uniform * model.strengths[node]
     if not len(model.weights):
-        return model.neighbours[slot + int(dart)]
+        return model.neighbours[slot + int(share * (last + 1 - slot))]
+    dart = share * model.strengths[node]
     while slot < last and dart >= model.weights[slot]:
         dart -= model.weights[slot]
         slot += 1
     return model.neighbours[slot]
 
 
-@inlined
+@inner
 def _is_ahead(model: Model, payoff: float, other: float) -> bool:
     return payoff - other > model.rounding + TIE * (abs(payoff) + abs(other))
 
 
-@compiled
+@inner
 def _copied(model: Model, state: State, node: int, first: float, second: float, stale: bool) -> int:
     """The strategy that a node copies, or -1 if a payoff is not finite.
 
@@ -183,7 +160,10 @@ def _copied(model: Model, state: State, node: int, first: float, second: float, 
         if sites[other] == own:
             return own
         if stale:
-            payoffs[node], payoffs[other] = _payoff(model, state, node), _payoff(model, state, other)
+            payoffs[node], payoffs[other] = (
+                _payoff(model, state, node),
+                _payoff(model, state, other),
+            )
         lead = payoffs[other] - payoffs[node]
         if model.rule == FERMI:
             copies = second * (1 + math.exp(-model.beta * lead)) < 1
@@ -231,47 +211,38 @@ def _copied(model: Model, state: State, node: int, first: float, second: float, 
     return chosen
 
 
-@inlined
-def _mutated(model: Model, parent: int, seed: np.uint64, update: int) -> int:
-    if parent >= 0 and model.leaving[parent, -1] > 0:
-        luck = _uniform(seed, update, 3)
-        if luck < model.leaving[parent, -1]:
-            child = 0
-            while luck >= model.leaving[parent, child]:
-                child += 1
-            return child
-    return parent
-
-
-@inlined
+@inner
 def _is_final(model: Model, state: State, strategy: int) -> bool:
     """Whether this strategy holds every node, and never mutates."""
     return state.totals[strategy] == len(state.sites) and model.leaving[strategy, -1] == 0
 
 
 # Each of the steps below gives how many updates it took: fewer than there are nodes if the run
-# became final, and -1 if a payoff was not finite. They need a state that `recount` has prepared.
+# became final, and -1 if a payoff was not finite. They need a state that `_recount` has prepared.
 
 
-@compiled
+@inner
 def synchronous(model: Model, state: State, seed: np.uint64, refill: Refill) -> int:
     """Every node updates at once."""
     for node in range(len(state.sites)):
-        first, second = _uniform(seed, node, 1), _uniform(seed, node, 2)
+        first, second = uniform(seed, node, 1), uniform(seed, node, 2)
         parent = _copied(model, state, node, first, second, False)
-        state.children[node] = _mutated(model, parent, seed, node)
-    state.sites[:] = state.children
-    return len(state.sites) if recount(model, state, refill) else -1
+        state.children[node] = mutated(model.leaving, parent, seed, node)
+    for node in range(len(state.sites)):
+        state.sites[node] = state.children[node]
+    return len(state.sites) if _recount(model, state, refill) else -1
 
 
-@compiled
+@inner
 def sequential(model: Model, state: State, seed: np.uint64, refill: Refill) -> int:
     """As many updates as there are nodes, each of a node drawn at random."""
     size = len(state.sites)
     for update in range(size):
-        node = int(_uniform(seed, update, 0) * size)
-        first, second = _uniform(seed, update, 1), _uniform(seed, update, 2)
-        child = _mutated(model, _copied(model, state, node, first, second, True), seed, update)
+        node = int(uniform(seed, update, 0) * size)
+        first, second = uniform(seed, update, 1), uniform(seed, update, 2)
+        child = mutated(
+            model.leaving, _copied(model, state, node, first, second, True), seed, update
+        )
         if child < 0:
             return -1
         if child != state.sites[node]:
@@ -281,7 +252,7 @@ def sequential(model: Model, state: State, seed: np.uint64, refill: Refill) -> i
     return size
 
 
-@inlined
+@inner
 def _join(model: Model, tree: np.ndarray, branch: int) -> None:
     """A branch holds its best payoff, and its summed fitness relative to that, so none overflows."""
     left, right = 2 * branch, 2 * branch + 1
@@ -292,7 +263,7 @@ def _join(model: Model, tree: np.ndarray, branch: int) -> None:
     tree[branch, 1] = tree[left, 1] + tree[right, 1] * math.exp(model.beta * gap)
 
 
-@compiled
+@inner
 def _renew_fitness(model: Model, state: State, host: int) -> None:
     """Bring the tree up to date for a host and its neighbours."""
     for slot in range(model.starts[host] - 1, model.starts[host + 1]):
@@ -304,7 +275,7 @@ def _renew_fitness(model: Model, state: State, host: int) -> None:
                 _join(model, state.tree, branch)
 
 
-@compiled
+@inner
 def birth_death(model: Model, state: State, seed: np.uint64, refill: Refill) -> int:
     """As many births as there are nodes. A parent is found by going down a tree of sums."""
     size, tree = len(state.sites), state.tree
@@ -315,14 +286,14 @@ def birth_death(model: Model, state: State, seed: np.uint64, refill: Refill) -> 
     for update in range(size):
         if not math.isfinite(tree[1, 1]):
             return -1
-        branch, dart = 1, _uniform(seed, update, 0) * tree[1, 1]
+        branch, dart = 1, uniform(seed, update, 0) * tree[1, 1]
         while branch < size:
             branch *= 2
             left = tree[branch, 1] * math.exp(model.beta * (tree[branch, 0] - tree[1, 0]))
             if dart >= left:
                 branch, dart = branch + 1, dart - left
-        node = _neighbour(model, branch - size, _uniform(seed, update, 1))
-        child = _mutated(model, state.sites[branch - size], seed, update)
+        node = _neighbour(model, branch - size, uniform(seed, update, 1))
+        child = mutated(model.leaving, state.sites[branch - size], seed, update)
         if child != state.sites[node]:
             _switch(model, state, node, child, refill)
             if _is_final(model, state, child):
@@ -334,71 +305,27 @@ def birth_death(model: Model, state: State, seed: np.uint64, refill: Refill) -> 
 
 
 @compiled
-def regular_fermi(model: Model, state: State, seed: np.uint64, refill: Refill, slots: tuple) -> int:
-    """`sequential` for the field's usual case: Fermi's rule on an unweighted, regular graph.
-
-    The length of `slots` is the degree. It is part of a tuple's type, so the loop over it unrolls.
-    """
-    degree = len(slots)
-    # Unsigned indices spare Numba the code that wraps a negative one round.
-    sites, rows, table = state.sites.view(np.uint8), state.rows.view(np.uint32), state.table
-    near, size = model.neighbours.view(np.uint32), len(sites)
-    beta = model.beta / model.games[0] if model.averaged else model.beta
-    mutates = model.leaving[:, -1].max() > 0
-    pairs = np.empty((2, BATCH), np.uint32)
-    for first in range(0, size, BATCH):
-        count = min(BATCH, size - first)
-        for k in range(count):
-            slot = np.uint32(_uniform(seed, first + k, 0) * len(near))
-            pairs[0, k], pairs[1, k] = slot // np.uint32(degree), near[slot]
-        for k in range(count):
-            node, other = pairs[0, k], pairs[1, k]
-            child = own = sites[node]
-            if (theirs := sites[other]) != own:
-                lead = 0.0
-                for d in range(degree):
-                    mine = near[np.uint64(node * degree + d)]
-                    yours = near[np.uint64(other * degree + d)]
-                    if model.in_pairs:
-                        lead += table[sites[yours], theirs] - table[sites[mine], own]
-                    else:
-                        lead += table[rows[yours], theirs] - table[rows[mine], own]
-                if model.plays_at_home:
-                    lead += table[rows[other], theirs] - table[rows[node], own]
-                if not math.isfinite(lead):
-                    return -1
-                if _uniform(seed, first + k, 2) * (1 + math.exp(-beta * lead)) < 1:
-                    child = theirs
-            if mutates:
-                child = np.uint8(_mutated(model, child, seed, first + k))
-            if child != own:
-                _switch(model, state, np.int64(node), np.int64(child), refill)
-                if _is_final(model, state, child):
-                    return first + k + 1
-    return size
-
-
-@compiled
 def advance(
     model: Model,
     state: State,
+    is_new: bool,
     seeds: np.ndarray,
     records: np.ndarray,
     sums: np.ndarray,
     refill: Refill,
-    slots: tuple | None,
 ) -> float:
-    """Take a step for each seed, by `regular_fermi` if there are `slots`.
+    """Take a step for each seed.
 
+    If the state `is_new`, all else in it is first worked out from its sites.
     After step t the frequencies are added to `sums[records[t]]`, unless that index is -1. Gives the
     steps until the run was final, with a fraction for the last; or -1 if a payoff was not finite.
     """
     size, elapsed = len(state.sites), 0.0
+    if is_new and not _recount(model, state, refill):
+        return -1.0
     for time in range(len(seeds)):
         if not _is_final(model, state, state.sites[0]):
-            if slots is not None:
-                updates = regular_fermi(model, state, seeds[time], refill, slots)
-            elif not model.is_sequential:
+            if not model.is_sequential:
                 updates = synchronous(model, state, seeds[time], refill)
             elif model.rule == BIRTH_DEATH:
                 updates = birth_death(model, state, seeds[time], refill)

@@ -71,7 +71,11 @@ def _one_neighbour(seen: Seen) -> tuple[Array, Array, Array]:
     dart = seen.uniform * len(seen.payoffs)
     whole = jnp.floor(dart)
     # Where the product rounds to a whole number, a uniform of 0 would copy at any odds.
-    return select(whole, seen.strategies), select(whole, seen.payoffs), jnp.maximum(dart - whole, 2.0**-24)
+    return (
+        select(whole, seen.strategies),
+        select(whole, seen.payoffs),
+        jnp.maximum(dart - whole, 2.0**-24),
+    )
 
 
 def _highest(terms: Sequence[Array]) -> Array:

@@ -138,7 +138,9 @@ class Stencil:
         """Pick each site's parent with one random word, and mutate with another."""
         by_fitness = self.rule in ("proportional", "death_birth")
         payoffs = self.payoffs(flat, self.beta * math.log2(math.e) if by_fitness else 1)
-        wrapped = self._stage(lambda: stencil_rules.wrapped_bits(payoffs)) if by_fitness else payoffs
+        wrapped = (
+            self._stage(lambda: stencil_rules.wrapped_bits(payoffs)) if by_fitness else payoffs
+        )
         # A neighbourhood with nothing in the middle, or for "proportional" with the site itself.
         around = functools.partial(self.around, with_own=self.rule == "proportional")
         if self.rule in ("linear", "best"):
@@ -151,7 +153,11 @@ class Stencil:
             counter = first_site + lax.iota(jnp.uint32, own.size)
             pick, luck = threefry.threefry(key, counter, np.uint32(0))
             seen = stencil_rules.Seen(
-                self.shifted(strategies), own, around(strategies), around(payoffs), threefry.to_unit(pick)
+                self.shifted(strategies),
+                own,
+                around(strategies),
+                around(payoffs),
+                threefry.to_unit(pick),
             )
             if by_fitness:
                 parent = stencil_rules.by_fitness(seen, around(wrapped))

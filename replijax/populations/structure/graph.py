@@ -141,7 +141,9 @@ def _refuse_flaws(matrix: Any, nodes: Sequence[object]) -> None:
 
     checks.whole("twice the number of edges", matrix.nnz, high=MAX_ENDS)
     if matrix.dtype.kind not in "biuf" or not np.isfinite(matrix.data).all():
-        raise InputError("a weight of the graph is not a finite, real number; mend or drop its edge")
+        raise InputError(
+            "a weight of the graph is not a finite, real number; mend or drop its edge"
+        )
     if (matrix.data < 0).any():
         raise InputError(
             f"the edge {first_edge(matrix < 0)} has a negative weight; weights say how often two "

@@ -81,7 +81,9 @@ def fermi(view: View) -> Array:
 
 def linear(view: View) -> Array:
     """One neighbour, with a chance in proportion to its lead."""
-    leads = jnp.where(is_ahead(view.payoffs, view.payoff, view.rounding), view.payoffs - view.payoff, 0)
+    leads = jnp.where(
+        is_ahead(view.payoffs, view.payoff, view.rounding), view.payoffs - view.payoff, 0
+    )
     chances = jnp.where(leads > 0, jnp.minimum(leads / view.spans, 1), 0)
     return _compared(view, chances, 1 - chances)
 

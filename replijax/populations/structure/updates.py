@@ -60,7 +60,9 @@ class Updates:
         """
         payoffs = self.payoffs(sites)
         if self.rule != BIRTH_DEATH:
-            return self._at_all(lambda row: self._choice(sites, row, payoffs[row.node], payoffs[row.near]))
+            return self._at_all(
+                lambda row: self._choice(sites, row, payoffs[row.node], payoffs[row.near])
+            )
         parents = jax.nn.softmax(self.beta * (payoffs - payoffs.max()))
         parents /= self.graph.strengths.astype(parents.dtype)
 
@@ -95,7 +97,9 @@ class Updates:
                 row, odds = self._row(node, widest), chances[node]
             else:
                 row = self._row(jax.random.randint(for_node, (), 0, size, jnp.int32), widest)
-                payoffs = at(jnp.append(row.near, row.node), functools.partial(self._payoff, sites, offers))
+                payoffs = at(
+                    jnp.append(row.near, row.node), functools.partial(self._payoff, sites, offers)
+                )
                 odds = self._choice(sites, row, payoffs[-1], payoffs[:-1])
             child, hosts = self._child(for_child, odds), jnp.append(row.near, row.node)
             sites = sites.at[row.node].set(jnp.maximum(child, 0).astype(sites.dtype))
@@ -119,7 +123,9 @@ class Updates:
         classes = np.ceil(np.log2(np.maximum(degrees, 4)))
         members = [np.flatnonzero(classes == it).astype(np.int32) for it in np.unique(classes)]
         parts = [
-            jax.vmap(lambda node, width=int(degrees[nodes].max()): function(self._row(node, width)))(nodes)
+            jax.vmap(
+                lambda node, width=int(degrees[nodes].max()): function(self._row(node, width))
+            )(nodes)
             for nodes in members
         ]
         if len(parts) == 1:

@@ -1,0 +1,103 @@
+"""Edge lists as people save them."""
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import replijax as rx
+
+GAME = rx.games.PublicGoods()
+PATH = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+WEIGHTED = [[0, 1.5, 0], [1.5, 0, 2], [0, 2, 0]]
+
+
+def read(tmp_path, content, **options):
+    file = tmp_path / "edges.txt"
+    file.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return rx.Network(GAME, file, **options).topology
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0 1\n1 2\n", PATH),
+        ("# from\tto\n%\n\n1\t2\r\n2\t1\r\n2\t3 # last\r\n", PATH),
+        ("a,b\rb,c", PATH),
+        ("source,target\na,b\nb,a\nb,c\n", PATH),
+        ("node_1;node_2\na;b\nb;c\n;\n", PATH),
+        ("who|whom\n10|20\n20|30\n", PATH),
+        ("Friends\nfrom,to\na,b\nb,c", PATH),
+        ('"Ann Lee","Bo, Jr."\n"Bo, Jr.",Cy', PATH),
+        ("Ann Lee\tBo Wu\nBo Wu\tCy", PATH),
+        ("  0   1\n  1 \t 2", PATH),
+        ("0 1 {}\n1 2 {}", PATH),
+        ("u v\nv w", PATH),
+        ("0 1 {'weight': 1.5, 'x': 1}\n1 2 {'weight': 2}", WEIGHTED),
+        ("a b 1.5\nb c 2\nc b 2.0", WEIGHTED),
+        ("sep=;\nvon;nach;weight\na;b;1,5\nb;c;2", WEIGHTED),
+        (",source,target,weight\n0,a,b,1.5\n1,b,c,2", WEIGHTED),
+        (
+            "Source,Target,Type,Id,Label,Weight\na,b,Undirected,0,,1.5\nb,c,Undirected,1,,2",
+            WEIGHTED,
+        ),
+    ],
+)
+def test_layouts(tmp_path, text, expected):
+    np.testing.assert_array_equal(read(tmp_path, text).matrix().toarray(), expected)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_encodings(tmp_path, encoding):
+    graph = read(tmp_path, "from,to\nZoë,José\nJosé,Åke\n".encode(encoding))
+    assert graph.names.tolist() == ["Zoë", "José", "Åke"]
+
+
+def test_numbered_nodes_are_in_the_order_of_their_numbers(tmp_path):
+    assert read(tmp_path, "10 2\n2 1\n").names.tolist() == [1, 2, 10]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a b\nc\n", "line 2 names only one node"),
+        ("a b 1\nb a 2\n", "line 2 .* second weight.*directed"),
+        ("a b -1\n", "negative weight"),
+        ("a a\na b\n", "'a' has a loop"),
+        ("a b 1\nb c\n", "line 2 has '' for its weight"),
+        ("a b 1\nb c 0\n", "'c' is isolated"),
+        ("from,to,year\na,b,1999\n", "'year' may be the weights"),
+        ("Source,Target,Type\na,b,Directed\n", "directed"),
+        ("0 1 0 1\n1 0 1 0\n", "4 fields"),
+        ("# nothing\n", "no edges"),
+        ("<graphml", "not valid GraphML"),
+        (b"PK\x03\x04\x00\x00", "not text"),
+    ],
+)
+def test_flaws(tmp_path, text, message):
+    with pytest.raises(rx.InputError, match=message):
+        read(tmp_path, text)
+
+
+def test_a_column_is_chosen_or_ignored(tmp_path):
+    text = "from,to,year\na,b,1.5\nb,c,2\n"
+    np.testing.assert_array_equal(read(tmp_path, text, weight="year").matrix().toarray(), WEIGHTED)
+    assert read(tmp_path, text, weight="none").weights is None
+
+
+def test_the_command_line_takes_files_and_generators(run, refused, tmp_path):
+    nx.write_graphml(nx.karate_club_graph(), "club.graphml")
+    nx.write_edgelist(nx.karate_club_graph(), "club.txt")
+    line = "--game public-goods --rule fermi --schedule sequential --steps 5"
+    assert run(f"simulate {line} --graph club.graphml --weight weight --out a.nc")[0] == 0
+    assert run(f"simulate {line} --graph club.txt --out b.nc --snapshot-plot b.png")[0] == 0
+    np.testing.assert_array_equal(rx.load("a.nc").final_state, rx.load("b.nc").final_state)
+    graphs = "club.txt small-world:30:4:0.1"
+    assert (
+        run(f"sweep {line} --graph {graphs} --r 1 5 --replicates 2 --out c.zarr --plot c.png")[0]
+        == 0
+    )
+    assert rx.load("c.zarr").graph.values.tolist() == graphs.split()
+    assert "no strength" in refused("simulate --graph club.txt --rule best --beta 2")
+    assert "give --graph" in refused("simulate --population network")
