@@ -20,20 +20,10 @@ GAME = rx.games.PunishingInstitutions(r=R, rho=RHO)
 MOORE = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)]
 
 
-@functools.cache
-def c_library():
-    with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("lattice.c"), f"{folder}/lattice.so"
-        subprocess.check_call(
-            ["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-lm", "-o", built]
-        )
-        return ctypes.CDLL(built)
-
-
 def c_lattice(steps):
     sites = np.random.default_rng(0).integers(4, size=(200, 200), dtype=np.int8)
     numbers = map(ctypes.c_float, (R, RHO, 0.5, NU))
-    c_library().run(ctypes.c_void_p(sites.ctypes.data), 200, steps, *numbers)
+    harness.c_library("lattice.c").run(ctypes.c_void_p(sites.ctypes.data), 200, steps, *numbers)
     return sites
 
 

@@ -1,11 +1,14 @@
 """Timing and reporting. The machines are noisy, so rivals take turns and the best run counts."""
 
+import ctypes
+import functools
 import json
 import os
 import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -49,6 +52,17 @@ def run(namespace):
     else:
         result = namespace[sys.argv[1]](*json.loads(sys.argv[2]))
         print(json.dumps([result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]))
+
+
+@functools.cache
+def c_library(name):
+    """A C file of this folder, compiled for this machine."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_name(name), f"{folder}/library.so"
+        subprocess.check_call(
+            ["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-lm", "-o", built]
+        )
+        return ctypes.CDLL(built)
 
 
 def report(what, value, unit="", at_least=None, at_most=None):
