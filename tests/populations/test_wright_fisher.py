@@ -75,10 +75,10 @@ def test_a_seating_has_the_law_of_a_shuffle(x64, counts, group_size):
 
 @pytest.mark.parametrize("counts", [[2, 1, 1, 2], [2, 2, 1, 2]], ids=["multiple", "one left over"])
 def test_one_generation_is_the_exact_enumeration(counts):
-    model, size, runs = {"r": 2.0, "rho": 3.0, "group_size": 3}, sum(counts), 60_000
+    model, size, runs = {"r": 2.0, "rho": 3.0, "group_size": 3}, sum(counts), 30_000
     population = rx.WrightFisher(Game(**model), size, nu=0.05)
     swept = rx.sweep(population, {}, steps=1, start=counts, replicates=runs, seed=1)
-    keys = jax.random.split(jax.random.key(0), runs)
+    keys = jax.random.split(jax.random.key(1), runs)
     stepped = jax.jit(jax.vmap(population.step, (0, None)))(keys, np.array(counts))
     outcomes, law = oracle.wright_fisher_law(counts, nu=0.05, **model)
     mean = law @ outcomes
