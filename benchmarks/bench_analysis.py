@@ -1,6 +1,9 @@
 """Basins against the sweep, and continuation against pycont-lite and SciPy."""
 
+from dataclasses import dataclass
+
 import harness
+import jax.numpy as jnp
 import numpy as np
 import pycont
 from harness import report
@@ -71,7 +74,34 @@ def pycont_branch():
     return [event.p for event in result.events if event.kind == "LP"]
 
 
+@dataclass(frozen=True)
+class Dilemma(rx.Game):
+    T: float = 1.5
+    S: float = -0.5
+    strategies, group_size = ("C", "D"), 2
+
+    def payoffs(self, counts):
+        return [jnp.where(counts[0] == 2, 1.0, self.S), jnp.where(counts[0] == 1, self.T, 0.0)]
+
+
+def creeping_flows():
+    """Along T = 1 and S = 0, a flow nears its end only as a power of time."""
+
+    def plane(shift):
+        grid = {"T": np.linspace(0, 2, 41) + shift, "S": np.linspace(-1, 1, 41) + shift}
+        flow = rx.ContinuousReplicator(Dilemma())
+        assert (
+            rx.sweep(flow, grid, start=[0.51, 0.49], progress=False).status == "converged"
+        ).all()
+
+    on, off = harness.race({it: (lambda it=it: plane(it), 1) for it in (0, 0.0137)}, 3).values()
+    report("a 41 x 41 plane of flows through T = 1 and S = 0", 1 / on, "s")
+    report("  against the plane shifted off those lines", off / on, "times", at_most=3)
+
+
 def main():
+    creeping_flows()
+
     def sweep():
         return rx.sweep(MIXED, plane(1024), progress=False)
 

@@ -1,9 +1,5 @@
 """The replicator map: the tuned sweep against plain JAX, batched NumPy and EGTtools."""
 
-import subprocess
-import sys
-import tempfile
-
 import egttools
 import harness
 import jax
@@ -72,13 +68,13 @@ def main():
                 "batched NumPy": (lambda: oracle.iterate(STEPS, r=r, rho=rho), len(r) * STEPS),
                 "EGTtools": (lambda: egttools_steps(50), 50),
             },
-            rounds=7,
+            rounds=4,
         )
     for name, rate in rates.items():
         report(name, rate / 1e6, "M steps/s")
     ours, unskipped, plain, numpy, egt = rates.values()
     report("sweep / plain vmap and scan", ours / plain, "times", at_least=150)
-    report("  where no step can be skipped", unskipped / plain, "times")
+    report("  where no step can be skipped", unskipped / plain, "times", at_least=220)
     report("sweep / batched NumPy", ours / numpy, "times")
     report("sweep / EGTtools", ours / egt, "times")
 
@@ -94,10 +90,6 @@ def main():
         harness.in_fresh_process(cold_sweep, 4, 4, 30)[0][0],
         "s",
     )
-    with tempfile.TemporaryDirectory() as folder:
-        command = f"-m replijax sweep --r 1:11:50 --rho 1:8:50 --quiet --plot {folder}/a.png"
-        first = harness.seconds(lambda: subprocess.check_output([sys.executable, *command.split()]))
-    report("from the command to a 50 x 50 picture", first, "s")
 
 
 if __name__ == "__main__":

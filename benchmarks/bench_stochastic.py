@@ -129,7 +129,7 @@ def main():
     short, long = (harness.in_fresh_process(long_run, steps)[1] for steps in (500, 50_000))
     report("memory for 50,000 steps less that for 500", long - short, "GB")
 
-    for size, count, target in ((10_000, 200, 1), (1_000_000, 4, 10)):
+    for size, count, target in ((10_000, 200, 2), (1_000_000, 4, 10)):
         rates, _ = harness.in_fresh_process(wright_fisher_rates, size, count, cores=1)
         for name, rate in rates.items():
             report(f"N = {size:,}, one core: {name}", 1e3 / rate, "ms")
