@@ -20,7 +20,9 @@ def weak_dilemma(b):
 
 def lattice_and_c(in_pairs):
     """A lattice in its mixed steady state, and the same run in C."""
-    game, value, beta = (weak_dilemma(1.02), 1.02, 10) if in_pairs else (rx.games.PublicGoods(4), 4, 2)
+    game, value, beta = (
+        (weak_dilemma(1.02), 1.02, 10) if in_pairs else (rx.games.PublicGoods(4), 4, 2)
+    )
     lattice = rx.Lattice(game, SIDE, beta=beta, **FERMI)
     start = rx.simulate(lattice, 500, record_every=500, progress=False).final_state.values
 
@@ -69,13 +71,17 @@ def scale_free(nodes, schedule):
     """The seconds to make the graph, and for a step of the paper's game."""
     game, made = rx.games.PunishingInstitutions(), []
     rx.sweep(rx.Network(game, "scale-free:100:2", "fermi", schedule), {}, steps=1)
-    making = harness.seconds(lambda: made.append(rx.Network(game, f"scale-free:{nodes}:2").graph.matrix()))
+    making = harness.seconds(
+        lambda: made.append(rx.Network(game, f"scale-free:{nodes}:2").graph.matrix())
+    )
     network = rx.Network(game, made.pop(), "fermi", schedule)
     return making, harness.seconds(lambda: rx.sweep(network, {}, steps=10, progress=False)) / 10
 
 
 def share(lattice, steps, **settings):
-    swept = rx.sweep(lattice, {}, steps=steps, average_last=steps // 4, replicates=2, progress=False, **settings)
+    swept = rx.sweep(
+        lattice, {}, steps=steps, average_last=steps // 4, replicates=2, progress=False, **settings
+    )
     return swept.frequency[:, 0].mean().item()
 
 
@@ -89,7 +95,15 @@ def reference_values():
     for b, expected in [(1.4, 0.52), (1.83, "some"), (1.87, 0)]:
         lattice = rx.Lattice(weak_dilemma(b), beta=10, self_interaction=True, **FERMI)
         rows.append((f"Szabó-Tőke, b = {b}", lattice, {}, expected))
-    for r, expected in [(3.7, 0), (3.78, "some"), (4, 0.511), (4.5, 0.749), (5, 0.92), (5.4, "some"), (5.55, 1)]:
+    for r, expected in [
+        (3.7, 0),
+        (3.78, "some"),
+        (4, 0.511),
+        (4.5, 0.749),
+        (5, 0.92),
+        (5.4, "some"),
+        (5.55, 1),
+    ]:
         lattice = rx.Lattice(rx.games.PublicGoods(r), beta=2, **FERMI)
         rows.append((f"public goods, r = {r}", lattice, {}, expected))
     for x, expected in [(0.2, 0.96), (0.5, 0.342), (0.7, 0.01)]:
@@ -113,7 +127,12 @@ def main():
     report("  one core against EGTtools", one["ours"] / egttools_rate(), "times")
     rates = harness.in_fresh_process(synchronous_rates, cores=1)[0]
     for name, rate in list(rates.items())[1:]:
-        report(f"synchronous {name}: time against the paper's rule", rates["proportional"] / rate, "times", at_most=2)
+        report(
+            f"synchronous {name}: time against the paper's rule",
+            rates["proportional"] / rate,
+            "times",
+            at_most=2,
+        )
     for schedule in ("synchronous", "sequential"):
         for nodes in (10**5, 10**6):
             (making, step), peak = harness.in_fresh_process(scale_free, nodes, schedule)

@@ -2,9 +2,6 @@
 
 import ctypes
 import functools
-import subprocess
-import tempfile
-from pathlib import Path
 
 import harness
 import jax

@@ -32,6 +32,8 @@ def read(tmp_path, content, **options):
         ("  0   1\n  1 \t 2", PATH),
         ("0 1 {}\n1 2 {}", PATH),
         ("u v\nv w", PATH),
+        ("hub 1\n1 2", PATH),
+        (",0,1\n0,a,b\n1,b,c", PATH),
         ("0 1 {'weight': 1.5, 'x': 1}\n1 2 {'weight': 2}", WEIGHTED),
         ("a b 1.5\nb c 2\nc b 2.0", WEIGHTED),
         ("sep=;\nvon;nach;weight\na;b;1,5\nb;c;2", WEIGHTED),
@@ -62,6 +64,7 @@ def test_numbered_nodes_are_in_the_order_of_their_numbers(tmp_path):
     ("text", "message"),
     [
         ("a b\nc\n", "line 2 names only one node"),
+        ("z\na,b\nb,c\n", "line 1 names only one node"),
         ("a b 1\nb a 2\n", "line 2 .* second weight.*directed"),
         ("a b -1\n", "negative weight"),
         ("a a\na b\n", "'a' has a loop"),

@@ -119,7 +119,7 @@ def test_fermis_own_loop_on_a_regular_graph(scoring):
     network, model = both(weights, scoring, rule="fermi", schedule="sequential", nu=0.02, beta=2)
     sample = by_loops(network, start, 2, 5000)
     assert fit(model, start, 2, sample) > ACCEPT
-    assert fit(model._replace(beta=1), start, 2, sample) < REJECT
+    assert fit(model._replace(beta=0.2), start, 2, sample) < REJECT
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,9 @@ def read(text: str, weight: str | None) -> Graph:
     edges: dict[tuple[str, str], float] = {}
     for line, fields in rows:
         if len(fields) <= max(first, second) or not (fields[first] and fields[second]):
-            raise InputError(f"line {line} names only one node; list two a line, and no lone node")
+            raise InputError(
+                f"line {line} names only one node; list two a line, and start a title with #"
+            )
         pair, value = (fields[first], fields[second]), _weight(line, fields, third)
         pair = pair[::-1] if pair[::-1] in edges else pair
         if edges.setdefault(pair, value) != value:
@@ -75,13 +77,21 @@ def _rows(text: str) -> list[Row]:
     ]
     # NetworkX writes an edge's attributes as a dict, which holds separators of its own.
     lines = [(n, re.sub(r"\s+#.*|\s*\{.*\}$", _weight_in, line)) for n, line in lines]
-    # The first line may be a title.
-    body = lines[1:] or lines
-    separator = next((it for it in SEPARATORS if all(it in line for _, line in body)), " ")
-    if separator == "," and all(re.fullmatch(r"[^\s,]+ +[^\s,]+ +\d+,\d+", it) for _, it in body):
+    if len(lines) > 2 and not any(it in lines[0][1] for it in SEPARATORS):
+        below = _fields(lines[1:])
+        if len(_fields(lines[:1])[0][1]) != len(below[0][1]) and _is_header(below):
+            return below  # the first line was a title
+    return _fields(lines)
+
+
+def _fields(lines: list[tuple[int, str]]) -> list[Row]:
+    separator = next((it for it in SEPARATORS if all(it in line for _, line in lines)), None)
+    # A line that lacks the separator of most is to be refused, not split another way.
+    common = (it for it in SEPARATORS[1:] if 2 * sum(it in line for _, line in lines) > len(lines))
+    separator = separator or next(common, " ")
+    if separator == "," and all(re.fullmatch(r"[^\s,]+ +[^\s,]+ +\d+,\d+", it) for _, it in lines):
         separator = " "  # they are decimal commas
-    rows = list(_split(lines, separator))
-    return rows[1:] if len(rows) > 1 and len(rows[0][1]) == 1 else rows
+    return list(_split(lines, separator))
 
 
 def _weight_in(match: re.Match[str]) -> str:
@@ -101,11 +111,13 @@ def _split(lines: list[tuple[int, str]], separator: str) -> Iterator[Row]:
 def _is_header(rows: list[Row]) -> bool:
     """Whether the first row holds titles: the usual ones, or words above a column of numbers."""
     first, below = rows[0][1], [fields for _, fields in rows[1:]]
-    for column, title in enumerate(first):
-        cells = [fields[column] for fields in below if len(fields) > column]
-        if cells and _number(title) is None and all(_number(it) is not None for it in cells):
-            return True
     nodes = {name for fields in below for name in fields[:2]}
+    if below and not first[0]:
+        return True  # as above a column of row numbers
+    for column in range(len(first) * all(_number(it) is None for it in first)):
+        cells = [fields[column] for fields in below if len(fields) > column]
+        if cells and all(_number(it) is not None for it in cells) and not nodes & set(first[:2]):
+            return True
     return sum(_is_title(NODE_TITLE, it) and it not in nodes for it in first) >= 2
 
 

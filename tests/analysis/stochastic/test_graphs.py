@@ -54,7 +54,7 @@ def test_a_frozen_mixture_never_fixes():
 
 @pytest.mark.parametrize("rule", ["death_birth", "birth_death"])
 def test_simulation_finds_the_exact_chance_and_time(rule):
-    network, model = both(WEIGHTS, SCORINGS[2], rule=rule, schedule="sequential", nu=0.0, beta=0.4)
+    network, model = both(WEIGHTS, SCORINGS[2], rule=rule, schedule="sequential", nu=0.0, beta=1)
     found, (chance, updates) = (
         rx.fixation_probabilities(network, samples=3000)[0, 1],
         model.fixation(),
