@@ -46,13 +46,13 @@ def fermi_rates(in_pairs, runs):
 
 
 def egttools_rate():
-    from egttools.games import Matrix2PlayerGameHolder
+    from egttools.games import NormalFormNetworkGame
     from egttools.numerical.structure import Network
 
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(100, 100, periodic=True))
-    game = Matrix2PlayerGameHolder(2, np.array([[1, 0], [1.02, 0]]))
+    game = NormalFormNetworkGame(1, np.array([[1, 0], [1.02, 0]]))
     network = Network(2, 10.0, 0.0, {node: list(graph[node]) for node in graph}, game, 1000)
-    network.initialize_state()
+    network.initialize()
     return 10**5 / harness.seconds(lambda: [network.update_population() for _ in range(10**5)])
 
 

@@ -52,4 +52,6 @@ def draw_graph(ax: Axes, edges: np.ndarray, where: np.ndarray) -> PathCollection
     degrees = np.bincount(edges.ravel())
     areas = 70 * np.sqrt(degrees / degrees.mean()) / crowding**0.75
     ax.set_box_aspect(1)
-    return ax.scatter(*where.T, areas, np.zeros(len(where)), linewidths=0, zorder=2)
+    return ax.scatter(
+        where[:, 0], where[:, 1], s=areas, c=np.zeros(len(where)), linewidths=0, zorder=2
+    )

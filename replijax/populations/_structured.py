@@ -234,7 +234,7 @@ class Structured(Individuals):
         of_class = super().exercise(unknown)
         if not callable(self.rule):
             return of_class
-        near, one = jnp.resize(unknown, int(self.degrees.max())), unknown[0]
+        near, one = jnp.resize(unknown, (int(self.degrees.max()),)), unknown[0]
         numbers = near.astype(jnp.int32)
         view = rules.View(numbers[0], one, numbers, near + 1, near + 2, one + 1, unknown, near, one)
         return of_class, apply_rule(self.rule, jax.lax.optimization_barrier(view))

@@ -47,7 +47,7 @@ class Lattice(shared.Structured):
         beta: The strength of selection.
         precision: The dtype of the payoffs, at least: "float32" or "float64".
         mutation: The mutation matrix itself, one row a parent, in place of `nu`.
-        rule: "proportional", "death_birth", "fermi", "linear", "best", "birth_death", or a function.
+        rule: "proportional", "death_birth", "fermi", "linear", "best", "birth_death" or a function.
         schedule: "synchronous" or "sequential".
         interaction: "groups" or "pairs". By default groups, unless the game is only for two.
         accounting: The "sum" or the "mean" of a site's games.

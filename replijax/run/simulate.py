@@ -259,8 +259,8 @@ def _snapshot_times(given: object, population: Population, origin: _Origin, end:
         sites = jax.eval_shape(lambda key, start: first_state(key, start), key, origin.start)
     if not _site_dims(population, sites):
         raise InputError(
-            "snapshots show a Lattice, a Network, or another state that is a table of strategy numbers; "
-            "leave them out for this population"
+            "snapshots show a Lattice, a Network, or another state that is a table of strategy "
+            "numbers; leave them out for this population"
         )
     count = len(given) if isinstance(given, Sized) else 1
     checks.fits_in_memory(

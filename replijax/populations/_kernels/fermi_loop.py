@@ -2,7 +2,7 @@
 
 Each host keeps a code for the composition of the group around it, and a table holds fitness by
 code. So a payoff is a few look-ups, and the loop calls no `exp`. Most attempts pair two who
-agree, and which ones cannot be foreseen. So they are sifted out first, and neither pass has a branch
+agree, and which ones cannot be foreseen. So they are sifted out first, and no pass has a branch
 that the CPU could guess wrong. Indices are unsigned, which spares Numba the code that wraps a
 negative one round.
 """
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replijax.populations._kernels.loop_parts import below, compiled, inner, mutated, uniform
+from replijax.populations._kernels.loop_parts import Whole, below, compiled, inner, mutated, uniform
 
 BATCH = 256  # attempts
 MARK = 128  # above every strategy's number
@@ -73,7 +73,7 @@ def _is_final(model: Model, state: State, strategy: np.uint64) -> bool:
 
 
 @inner
-def _sift(model: Model, state: State, seed: np.uint64, first: int, mutation: float) -> int:
+def _sift(model: Model, state: State, seed: np.uint64, first: int, mutation: float) -> Whole:
     """Draw a batch of attempts, and list those that may change a node. Gives how many there are."""
     sites, degree, kept = state.sites.view(np.uint8), np.uint64(len(model.slots)), np.uint64(0)
     count, drawn = min(BATCH, len(sites) - first), state.drawn
@@ -96,7 +96,7 @@ def _sift(model: Model, state: State, seed: np.uint64, first: int, mutation: flo
 
 
 @inner
-def _step(model: Model, state: State, seed: np.uint64, mutation: float) -> int:
+def _step(model: Model, state: State, seed: np.uint64, mutation: float) -> Whole:
     """Gives how many updates it took: fewer than there are nodes if the run became final."""
     sites = state.sites.view(np.uint8)
     for first in range(0, len(sites), BATCH):
@@ -106,14 +106,11 @@ def _step(model: Model, state: State, seed: np.uint64, mutation: float) -> int:
             update = first + np.int64(k)
             own, theirs = np.uint64(sites[node] % MARK), np.uint64(sites[other] % MARK)
             mine, yours = _fitness(model, state, node, own), _fitness(model, state, other, theirs)
-            copies = uniform(seed, update, 2) * (mine + yours) < yours
+            copies = np.int64(uniform(seed, update, 2) * (mine + yours) < yours)
             child = own ^ (own ^ theirs) * np.uint64(copies)
             if mutation > 0 and uniform(seed, update, 3) < mutation:
-                theirs, copies = (
-                    np.uint64(mutated(model.leaving, np.int64(child), seed, update)),
-                    True,
-                )
-                child = theirs
+                child = np.uint64(mutated(model.leaving, np.int64(child), seed, update))
+                theirs, copies = child, np.int64(1)
             # No address depends on the outcome, so the next attempt need not wait for it.
             sites[node] = child
             state.totals[own] -= copies

@@ -66,14 +66,14 @@ def _weight(model: Model, slot: int) -> float:
 def _find_row(model: Model, state: State, host: int, refill: Refill) -> None:
     """Note where the offers of the group around `host` stand."""
     counts, n = state.counts, len(state.totals)
-    row = np.int64(model.first_rows[model.starts[host + 1] - model.starts[host]])
+    row = int(model.first_rows[model.starts[host + 1] - model.starts[host]])
     if row >= 0:
         later = 0
         for j in range(n - 1):
             later += counts[host, n - 1 - j]
             row += model.ranks[j, later]
     else:
-        hub, side = np.searchsorted(model.hubs, host), 2 * model.reach + 1
+        hub, side = int(np.searchsorted(model.hubs, host)), 2 * model.reach + 1
         for j in range(n - 1):
             if abs(counts[host, j] - state.centres[hub, j]) > model.reach:
                 refill(hub)
@@ -254,7 +254,7 @@ def sequential(model: Model, state: State, seed: np.uint64, refill: Refill) -> i
 
 @inner
 def _join(model: Model, tree: np.ndarray, branch: int) -> None:
-    """A branch holds its best payoff, and its summed fitness relative to that, so none overflows."""
+    """A branch holds its best payoff, and its fitness relative to that, so none overflows."""
     left, right = 2 * branch, 2 * branch + 1
     if tree[left, 0] < tree[right, 0]:
         left, right = right, left

@@ -4,22 +4,25 @@ Numba's cache on disk notices an edit only to the file of a `compiled` function.
 delete this folder's `__pycache__`.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 from numba.extending import register_jitable
 
 # With NumPy's error model a division needs no test for zero. And no loop allocates, so none counts
 # references to its arrays, which would take nine tenths of the time.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)
 # What Python never calls needs no code to unpack its arguments, which would be slow to compile.
 inner = register_jitable(forceinline=True, **_OPTIONS)
 
+Whole = int | np.int64  # the same to Numba
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @inner
-def _word(seed: np.uint64, update: int, purpose: int) -> np.uint64:
+def _word(seed: np.uint64, update: Whole, purpose: int) -> np.uint64:
     """One of the four random words that each update of a step has.
 
     The generator is SplitMix64 (Steele, Lea and Flood, OOPSLA 2014), and Threefry gives each step
@@ -32,21 +35,21 @@ def _word(seed: np.uint64, update: int, purpose: int) -> np.uint64:
 
 
 @inner
-def uniform(seed: np.uint64, update: int, purpose: int) -> float:
+def uniform(seed: np.uint64, update: Whole, purpose: int) -> float:
     """That word as a number from 0 up to 1."""
     return np.int64(_word(seed, update, purpose) >> np.uint64(11)) * 2.0**-53
 
 
 @inner
-def below(seed: np.uint64, update: int, bound: int) -> np.uint64:
+def below(seed: np.uint64, update: Whole, bound: int) -> np.uint64:
     """An update's first word as a whole number below `bound`, which has at most 32 bits."""
     word, half, count = _word(seed, update, 0), np.uint64(32), np.uint64(np.uint32(bound))
     return ((word >> half) * count + (np.uint64(np.uint32(word)) * count >> half)) >> half
 
 
 @inner
-def mutated(leaving: np.ndarray, parent: int, seed: np.uint64, update: int) -> int:
-    """The child of `parent`. Entry (i, j) of `leaving`: the chance that an i mutates to j or less."""
+def mutated(leaving: np.ndarray, parent: Whole, seed: np.uint64, update: Whole) -> int:
+    """The child of `parent`. `leaving[i, j]` is the chance that an i mutates to j or lower."""
     if parent >= 0 and leaving[parent, -1] > 0:
         luck = uniform(seed, update, 3)
         if luck < leaving[parent, -1]:
@@ -54,4 +57,4 @@ def mutated(leaving: np.ndarray, parent: int, seed: np.uint64, update: int) -> i
             while luck >= leaving[parent, child]:
                 child += 1
             return child
-    return parent
+    return int(parent)

@@ -74,7 +74,8 @@ def tuned_map(block: "Replicator", dtype: DTypeLike, form: Form) -> Tuned:
             state = jnp.where(done == 0, carry[0], mutate(*carry))
             return state, births(state)
 
-        before, last = march(generation, (state, state), 0, steps)
+        first: tuple[Array, Rows] = (state, state)
+        before, last = march(generation, first, 0, steps)
         return Stride(before, jnp.where(steps > 0, mutate(before, last), state))
 
     # Given a 1 that it can see, XLA would drop the loop, and the carry with it.

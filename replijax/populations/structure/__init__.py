@@ -1,1 +1,1 @@
-"""Who meets whom (`graph`, `lattices`), what they earn (`payoffs`), and whom they copy (`rules`)."""
+"""Who meets whom (`graph`, `lattices`), what they earn (`payoffs`), whom they copy (`rules`)."""

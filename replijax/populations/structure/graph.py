@@ -170,5 +170,5 @@ def _names(nodes: Sequence[object]) -> np.ndarray | None:
     """Whole numbers stay so, and any other name becomes text, which a file can hold."""
     if isinstance(nodes, range) or all(type(it) is int and it == i for i, it in enumerate(nodes)):
         return None
-    are_numbers = all(isinstance(it, int | np.integer) and abs(it) < 2**62 for it in nodes)
+    are_numbers = all(isinstance(it, int | np.integer) and abs(int(it)) < 2**62 for it in nodes)
     return np.array(nodes if are_numbers else [str(it) for it in nodes])

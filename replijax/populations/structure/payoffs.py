@@ -55,7 +55,7 @@ def against_one_kind(game: Game, sizes: list[int] | Array, dtype: DTypeLike) -> 
     mates = (jnp.asarray(sizes, dtype) - 1)[:, None, None] * np.eye(n, dtype=dtype)[None]
     over_others = jax.vmap(focal_payoff, (None, None, 0))
     over_own = jax.vmap(over_others, (None, 0, None))
-    return jax.vmap(over_own, (None, None, 0))(game, np.arange(n, dtype=np.int32), mates)
+    return jax.vmap(over_own, (None, None, 0))(game, jnp.arange(n, dtype=jnp.int32), mates)
 
 
 def scales(game: Game, sizes: list[int] | Array, dtype: DTypeLike) -> tuple[Array, Array]:

@@ -118,16 +118,16 @@ class Updates:
         return Row(node.astype(jnp.int32), neighbours[within], jnp.where(slots < end, weights, 0))
 
     def _at_all(self, function: Callable[[Row], Array]) -> Array:
-        """`function` at every node. Those of like degree go together, so that few slots are padding."""
+        """`function` at every node. Those of like degree go together, to keep padding small."""
         degrees = self.graph.degrees
         classes = np.ceil(np.log2(np.maximum(degrees, 4)))
         members = [np.flatnonzero(classes == it).astype(np.int32) for it in np.unique(classes)]
-        parts = [
-            jax.vmap(
-                lambda node, width=int(degrees[nodes].max()): function(self._row(node, width))
-            )(nodes)
-            for nodes in members
-        ]
+
+        def at_members(nodes: np.ndarray) -> Array:
+            width = int(degrees[nodes].max())
+            return jax.vmap(lambda node: function(self._row(node, width)))(jnp.asarray(nodes))
+
+        parts = [at_members(nodes) for nodes in members]
         if len(parts) == 1:
             return parts[0]
         return jnp.concatenate(parts)[np.argsort(np.concatenate(members)).astype(np.int32)]
