@@ -54,6 +54,7 @@ def all_checks() -> dict[str, Check]:
         "flow": Check(flow, 10, 256),
         "flow-converged": Check(flow, None, 256),
         "lattice": Check(rx.Lattice(game, side=32), 50, 16),
+        "network": Check(rx.Network(game, "random-regular:20:3", "fermi", "sequential"), 5, 16),
         "wright-fisher": Check(rx.WrightFisher(game, size=1000, beta=0.05), 10, 16),
         "moran": Check(rx.Moran(game, size=50), 100, 16),
         "rare-mutation": Check(rx.Moran(game, size=50, beta=0.1), None, 256),

@@ -78,6 +78,11 @@ class Population(SharedParameters):
         return ()
 
     @property
+    def has_loops(self) -> bool:
+        """Whether a CPU runs it by compiled loops, outside JAX."""
+        return False
+
+    @property
     def is_drawn_afresh(self) -> bool:
         """Whether each replicate has a population of its own, as on a random graph."""
         return False

@@ -156,7 +156,7 @@ def _run(
 
 def _uses_loops(population: Population, form: Form) -> TypeGuard[Structured]:
     """Whether compiled loops take the place of the kernels here."""
-    return form.on_cpu and isinstance(population, Structured) and population.has_loops
+    return form.on_cpu and population.has_loops
 
 
 def first_states(

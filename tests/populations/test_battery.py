@@ -23,6 +23,7 @@ STOCHASTIC = [
     rx.Moran(GAME, size=40, nu=0.05),
     rx.PairwiseComparison(GAME, size=40, nu=0.05),
     rx.Lattice(GAME, side=5, nu=0.05),
+    rx.Network(GAME, "scale-free:30:2", "fermi", "sequential", nu=0.05),
     own.Sampled(GAME),
     own.Learners(GAME),
 ]

@@ -48,6 +48,9 @@ def on_device(population, grid, **settings):
         (Logit(GAME), "careful_kernel", {}),
         (Logit(GAME), "careful_kernel", {"steps": 3}),
         (rx.Lattice(GAME, 5), "runs_kernel", {"steps": 3}),
+        (rx.Lattice(GAME, 5, rule="best"), "runs_kernel", {"steps": 3}),
+        (rx.Network(GAME, "scale-free:20:2", "linear"), "runs_kernel", {"steps": 3}),
+        (rx.Network(GAME, "scale-free:20:2", "fermi", "sequential"), "runs_kernel", {"steps": 3}),
         (rx.WrightFisher(GAME, 21), "runs_kernel", {"steps": 3}),
         (rx.WrightFisher(GAME, 21), "first_states_kernel", {"steps": 3}),
         (rx.Moran(GAME, 20), "runs_kernel", {"steps": 3}),
@@ -68,7 +71,8 @@ def test_every_kernel_lowers_and_its_inner_loops_have_fixed_lengths(population, 
         )
     is_adaptive = isinstance(population, rx.FlowPopulation) and "steps" in settings
     assert ("while" in imitation.innermost_loops(traced.jaxpr)) == is_adaptive
-    if isinstance(population, rx.StochasticPopulation) and kernel != "limit_kernel":
+    is_serial = getattr(population, "schedule", "") == "sequential" or kernel == "limit_kernel"
+    if isinstance(population, rx.StochasticPopulation) and not is_serial:
         assert "scatter" not in text
 
 

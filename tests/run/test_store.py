@@ -63,6 +63,18 @@ def test_the_stored_sample_of_format_1_opens_whole_and_resumes(store, name):
     assert resumed.phase[1].values.tolist() == ["D", "PC"]
 
 
+@pytest.mark.filterwarnings("ignore:.*was begun with")
+def test_a_lattices_store_from_before_it_had_rules_resumes_with_the_same_bits(store):
+    sample = SAMPLES / "format-1-lattice.zarr"  # only its middle chunk's status is missing
+    shutil.copytree(sample, store)
+    lattice = rx.Lattice(rx.games.PunishingInstitutions(), 8, nu=0.05)
+    with pytest.raises(rx.InputError, match="rule is proportional there and fermi here"):
+        rx.sweep(lattice.replace(rule="fermi"), {"r": [1, 4, 7]}, steps=3, store=store)
+    resumed = rx.sweep(lattice, {"r": [1, 4, 7]}, steps=3, store=store)
+    assert rx.load(sample).status[1] == "pending"
+    np.testing.assert_array_equal(resumed.frequency, rx.load(sample).frequency)
+
+
 @pytest.mark.parametrize("name", ["map", pytest.param("lattice", marks=pytest.mark.slow)])
 def test_a_killed_sweep_resumes_to_the_same_bits(store, name):
     crashes.survive_kills(name, store, kills=2)
