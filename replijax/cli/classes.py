@@ -51,6 +51,18 @@ class ClassFinder:
             raise InputError(f"{class_name} has no game; make `game: rx.Game` its first field")
         return chosen
 
+    def function(self, option: str, name: str) -> object:
+        """The function for `file.py:function`. Any other word stays as it is."""
+        file, _, function = name.rpartition(":")
+        if not file.lower().endswith(".py"):
+            return name
+        if not (path := Path(file).expanduser()).is_file():
+            raise InputError(f"{option} {name} names no file; write an existing file.py:function")
+        found = {key: it for key, it in vars(self._module(path)).items() if callable(it)}
+        if function not in found:
+            raise unknown_name(f"function in {path}", function, found)
+        return found[function]
+
     def _module(self, path: Path) -> ModuleType:
         resolved = path.resolve()
         if resolved not in self._modules:

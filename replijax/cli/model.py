@@ -82,6 +82,8 @@ def read_model(
     first: dict[str, dict[str, object]] = {"game": {}, "population": {}}
     for name, (owner, spec) in directory.items():
         if name in given:
+            if spec.holds_objects:
+                given[name] = [finder.function(option_of[name], it) for it in given[name]]
             first[owner][spec.name] = given[name][0]
         elif _is_required(game if owner == "game" else population, spec.name):
             raise InputError(f"{name} has no default; give {option_of[name]}")
@@ -89,10 +91,14 @@ def read_model(
         first["game"]["strategies"] = options.strategies
     axes = {name: values for name, values in given.items() if len(values) > 1}
     built = population(game=game(**first["game"]), **first["population"])
-    # Beside an axis of rules, some of them may use it.
-    for name in filter(built.ignores, given):
-        if "rule" not in axes or built.spec(name).static:
-            raise InputError(f"{option_of[name]} has no effect: {built.ignores(name)}")
+    rules = (
+        [built.unchecked(rule=it) for it in axes["rule"]]
+        if built.site_dims and "rule" in axes
+        else []
+    )
+    for name in given:
+        if all(reasons := [it.ignores(name) for it in rules or [built]]):
+            raise InputError(f"{option_of[name]} has no effect: {reasons[0]}")
     return Model(built, axes, tuple(given)), options
 
 

@@ -147,6 +147,8 @@ class _TunedProcess(_IndividualsProcess):
 
     @property
     def failure(self) -> str:
+        if callable(getattr(self.population, "rule", None)):
+            return "a payoff is not finite, or the rule's odds are negative, not finite or all 0"
         return MESSAGES["invalid"]
 
     def first_state(self, key: Array, start: Array | None) -> Array:

@@ -14,6 +14,8 @@ from replijax._core.aliases import Numbers
 from replijax._core.backend import Form, Kernel
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
+from replijax.games.base import Game
+from replijax.games.tabulated import TabulatedGame
 from replijax.populations._dynamics.processes import START
 from replijax.populations._individuals import Individuals, Stepper
 from replijax.populations.structure import rules
@@ -66,10 +68,16 @@ class Structured(Individuals):
     _in_words = "a Lattice or Network"
 
     def __post_init__(self) -> None:
+        sizes = self.scoring.group_sizes(self.degrees) if isinstance(self.game, Game) else []
+        if len(sizes) > 1 and isinstance(self.game, TabulatedGame):
+            raise InputError(
+                f"a {type(self.game).__name__} is defined for groups of {self.game.group_size} "
+                f"only, but here they have from {sizes[0]} to {sizes[-1]} players; give a game for "
+                "two with interaction='pairs', or write the game as a function"
+            )
         super().__post_init__()
         checks.whole("the number of strategies", len(self.strategies), 2, MAX_STRATEGIES)
-        for size in self.scoring.group_sizes(self.degrees):
-            self.game.check_group_size(size)
+        self.check_groups(self.degrees)
         if self.rule == rules.BIRTH_DEATH and self.schedule == "synchronous":
             raise InputError(
                 "the rule birth_death has no meaning with the schedule synchronous, since children "
@@ -80,6 +88,15 @@ class Structured(Individuals):
                 "self_interaction has no meaning with the interaction groups, where each is in its "
                 "own group already; give interaction='pairs', or leave it out"
             )
+
+    def check_groups(self, degrees: np.ndarray) -> None:
+        """Refuse a game that is not defined for the groups around nodes of these degrees."""
+        for size in self.scoring.group_sizes(degrees):
+            self.game.check_group_size(size)
+
+    def fingerprint(self, seed: int, replicates: int) -> str:
+        """The name of a built-in rule. A user's is known by its code."""
+        return "" if callable(self.rule) else self.rule
 
     @property
     def scoring(self) -> Scoring:
@@ -128,8 +145,14 @@ class Structured(Individuals):
         Returns:
             An array of the same shape.
         """
-        sites = jnp.asarray(state if checks.is_traced(state) else self.checked_state(state))
-        return self.updates(jnp.result_type(float)).payoffs(sites.ravel()).reshape(sites.shape)
+        sites = self._as_sites(state)
+        return self.updates(jnp.result_type(float)).earnings(sites.ravel()).reshape(sites.shape)
+
+    def _as_sites(self, state: Numbers) -> Array:
+        """A pure function's argument, checked as far as tracing allows."""
+        if checks.is_traced(state):
+            self.checked_state(np.zeros(np.shape(state), np.int8))
+        return jnp.asarray(state if checks.is_traced(state) else self.checked_state(state))
 
     def checked_state(self, state: Numbers) -> np.ndarray:
         """An array of strategy numbers or names."""
@@ -183,8 +206,23 @@ class Structured(Individuals):
     def updates(self, dtype: DTypeLike) -> Updates:
         """The definition of a step, with payoffs in `dtype`."""
         cast, mutation = self.astype(dtype), self.mutation_matrix(dtype)
-        beta = jnp.asarray(cast.beta)
-        return Updates(cast.game, beta, mutation, self.topology, self.scoring, self.rule)
+
+        def own_payoffs(sites: Array) -> Array:
+            return jnp.ravel(self.payoffs(sites.reshape(self.state_shape))).astype(dtype)
+
+        model = (
+            cast.game,
+            self.finite_beta(dtype),
+            mutation,
+            self.topology,
+            self.scoring,
+            self.rule,
+        )
+        return Updates(*model, own_payoffs if "payoffs" in self.own_methods else None)
+
+    def finite_beta(self, dtype: DTypeLike) -> Array:
+        """`beta` in `dtype`, no larger than is needed for the fittest always to win."""
+        return jnp.minimum(jnp.asarray(self.beta, dtype), float(jnp.finfo(dtype).max) ** 0.75)
 
     def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
         """`step(key, state)` by the definition, which serves any rule on any graph."""
@@ -196,15 +234,15 @@ class Structured(Individuals):
         return on_any_shape
 
     @property
-    def has_built_in_step(self) -> bool:
-        """Whether a subclass, if this is one, has left every method as it was."""
+    def own_methods(self) -> set[str]:
+        """The methods that a subclass, if this is one, has replaced."""
         built_in = next(it for it in type(self).__mro__ if user_code.is_built_in(it))
-        return not user_code.overridden(self, built_in)
+        return user_code.overridden(self, built_in)
 
     @property
     def has_built_in_rule(self) -> bool:
         """Whether the compiled `loops` know its dynamics."""
-        return self.has_built_in_step and not callable(self.rule)
+        return not self.own_methods and not callable(self.rule)
 
     @property
     def has_loops(self) -> bool:

@@ -91,6 +91,10 @@ class Population(SharedParameters):
         """The population of one replicate."""
         return self
 
+    def fingerprint(self, seed: int, replicates: int) -> str:
+        """Words for whatever decides its results, and may stand behind a mere label on an axis."""
+        return ""
+
     @property
     def has_own_code(self) -> bool:
         """Whether a user has written any of the dynamics."""

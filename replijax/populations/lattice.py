@@ -113,7 +113,11 @@ class Lattice(shared.Structured):
     def has_stencil(self) -> bool:
         """Whether a step is a few passes over shifted copies of the state."""
         is_plain = self.schedule == "synchronous" and not callable(self.rule)
-        return is_plain and GEOMETRIES[self.neighborhood].is_stencil
+        return (
+            is_plain
+            and "payoffs" not in self.own_methods
+            and GEOMETRIES[self.neighborhood].is_stencil
+        )
 
     @property
     def step_cost(self) -> int:
@@ -129,9 +133,9 @@ class Lattice(shared.Structured):
         Returns:
             An array of the same shape.
         """
-        sites = jnp.asarray(state if checks.is_traced(state) else self.checked_state(state))
+        sites = self._as_sites(state)
         if not GEOMETRIES[self.neighborhood].is_stencil:
-            return self.updates(self._dtype()).payoffs(sites.ravel()).reshape(sites.shape)
+            return self.updates(self._dtype()).earnings(sites.ravel()).reshape(sites.shape)
         stencil = self._stencil(Form(on_cpu=False))
         flat = stencil.payoffs(jnp.pad(sites, HALO, mode="wrap").ravel())
         # One ring of the halo is left, and the flat array starts at its corner.
@@ -160,5 +164,5 @@ class Lattice(shared.Structured):
 
     def _stencil(self, form: Form) -> Stencil:
         cast, offsets = self.astype(self._dtype()), GEOMETRIES[self.neighborhood].offsets
-        model = (cast.game, jnp.asarray(cast.beta), self.mutation_matrix(self.precision))
+        model = (cast.game, self.finite_beta(self.precision), self.mutation_matrix(self.precision))
         return Stencil(*model, self.side, offsets, self.scoring, str(self.rule), form)

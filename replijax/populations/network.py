@@ -1,13 +1,15 @@
 """Individuals on the nodes of any graph."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
-from replijax._core import threefry
+from replijax._core import checks
 from replijax._core.aliases import Numbers
+from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import Game
 from replijax.populations import _structured as shared
@@ -17,7 +19,7 @@ from replijax.populations.structure.graph import Graph
 from replijax.populations.structure.rules import Rule
 from replijax.populations.structure.sources import GraphLike
 
-GRAPHS = 2**62  # in place of a cell's position, for the seeds of random graphs
+SAMPLED_GRAPHS = 4
 
 
 @dataclass(frozen=True)
@@ -106,17 +108,61 @@ class Network(shared.Structured):
     def _extent(self) -> str:
         return f"a graph of {self.topology.size:,} nodes"
 
+    def checked_state(self, state: Any) -> np.ndarray:
+        """One strategy a node: in the graph's order, or labelled by node."""
+        return super().checked_state(
+            state if (ordered := self._by_node(state)) is None else ordered
+        )
+
+    def checked_start(self, start: Any) -> np.ndarray | None:
+        """One strategy a node, or frequencies with which each is drawn independently."""
+        ordered = self._by_node(start)
+        return super().checked_start(start) if ordered is None else self.checked_state(ordered)
+
+    def _by_node(self, given: Any) -> list[object] | None:
+        """A mapping's, Series's or DataArray's values in the graph's order, if it names nodes."""
+        if checks.is_instance(given, "xarray", "DataArray") and "node" in given.indexes:
+            given = given.to_series()
+        if checks.is_instance(given, "pandas", "Series"):
+            is_labelled = not checks.is_instance(given.index, "pandas", "RangeIndex")
+            given = given.to_dict() if is_labelled else None
+        if not isinstance(given, Mapping):
+            return None
+        values, nodes = (
+            {str(node): it for node, it in given.items()},
+            self.topology.labels.astype(str),
+        )
+        if values.keys() == set(nodes):
+            return [values[node] for node in nodes]
+        if len(values) <= len(self.strategies) and not values.keys() & set(nodes):
+            return None  # they are frequencies
+        lacking = [node for node in nodes.tolist() if node not in values]
+        problem = f"lacks node {lacking[0]!r}" if lacking else "has nodes that the graph lacks"
+        raise InputError(f"the start {problem}; name each node once, or give a plain array")
+
+    def fingerprint(self, seed: int, replicates: int) -> str:
+        """The rule and the graph in words. A random graph is known by its first few."""
+        count = min(replicates, SAMPLED_GRAPHS) if self.is_drawn_afresh else 1
+        graphs = (repr(self.for_run(seed, it).graph) for it in range(count))
+        return " ".join([super().fingerprint(seed, replicates), *graphs])
+
     @property
     def is_drawn_afresh(self) -> bool:
         """Whether the graph is random."""
         return self.topology.maker is not None
 
     def for_run(self, seed: int, replicate: int) -> Self:
-        """The network of one replicate, whose graph is the same in every cell of a sweep."""
+        """Give the network of one run, whose graph is the same in every cell of a sweep.
+
+        Args:
+            seed: That of the sweep, or of `simulate`.
+            replicate: The run's number; 0 for `simulate`.
+
+        Returns:
+            A network with that run's graph, if the graph is random, and otherwise this one.
+        """
         if self.topology.maker is None:
             return self
-        [key] = threefry.run_keys(seed, np.array([GRAPHS]), np.array([replicate]))
-        graph = sources.drawn(self.topology.maker, int(key[0]), self.weight)
-        for size in self.scoring.group_sizes(graph.degrees):
-            self.game.check_group_size(size)
+        graph = sources.drawn(self.topology.maker, seed, replicate, self.weight)
+        self.check_groups(graph.degrees)
         return self.unchecked(graph=graph)

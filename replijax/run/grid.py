@@ -5,7 +5,7 @@ import enum
 import math
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,6 @@ class Grid:
             )
         population.canonical_names(axes)
         single = {name: it for name, it in axes.items() if _is_single(it, population.spec(name))}
-        population = population.replace(**single)
         many = {name: it for name, it in axes.items() if name not in single}
         specs = {name: population.spec(name) for name in many}
         objects = {
@@ -68,10 +67,15 @@ class Grid:
             name: np.array(list(objects[name])) if name in objects else _axis(population, name, it)
             for name, it in many.items()
         }
-        unset = [name for name in values if population.value(name) is None]
-        population = population.replace(
-            **{name: population.spec(name).from_label(values[name][0]) for name in unset}
-        )
+        # Some values make sense only with those of an axis, so all are set at once.
+        firsts = {
+            name: next(iter(objects[name].values()))
+            if name in objects
+            else spec.from_label(values[name][0])
+            for name, spec in specs.items()
+            if (single and spec.static) or population.value(name) is None
+        }
+        population = population.replace(**single, **firsts)
         if replicates is not None:
             values[REPLICATE] = np.arange(checks.whole("replicates", replicates, 1, 10**7))
         grid = cls(population, values, objects)
@@ -215,7 +219,8 @@ def spread(numbers: np.ndarray, dimensions: int) -> np.ndarray:
 
 def _labelled(spec: Spec, given: Any) -> dict[str, object]:
     """Rules or graphs by the words that a result has for them: a mapping's keys, or their names."""
-    if not len(given):
+    given = given if isinstance(given, Mapping) else list(given)
+    if not given:
         raise InputError(f"the axis {spec.name} is empty; give a flat list of one or more values")
     if isinstance(given, Mapping):
         return {str(label): spec.check(it) for label, it in given.items()}
@@ -239,7 +244,9 @@ def _is_single(value: Any, spec: Spec) -> bool:
         if isinstance(value, list | tuple) and value:  # a list of rows is one graph
             return isinstance(value[0], list | tuple) and not checks.has_rows(value[0])
         # A SciPy matrix may be a mapping too.
-        return not isinstance(value, list | tuple | Mapping) or hasattr(value, "shape")
+        return not isinstance(value, list | tuple | Mapping | Iterator | ValuesView) or hasattr(
+            value, "shape"
+        )
     return (
         value is None
         or isinstance(value, enum.Enum)

@@ -13,10 +13,10 @@ from jax import Array
 from replijax._core import backend, compositions, provenance, user_code
 from replijax._core.backend import Kernel
 from replijax.games.base import focal_payoff
-from replijax.populations import Network, Population
+from replijax.populations import Population
 from replijax.populations._mutating import Mutating
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.grid import spread
+from replijax.run.grid import REPLICATE, spread
 from replijax.run.plan import Plan
 
 CHECKSUMS = 4
@@ -65,10 +65,10 @@ def _checksums(plan: Plan) -> list[float]:
             if own_rule and isinstance(population, DeterministicPopulation):
                 weights = spread(np.arange(1, 9), len(population.strategies))
                 tables.append(_rule_kernel(population, weights / weights.sum(axis=1)[:, None]))
-    # An axis holds only the labels of its graphs, and the sample may have missed some.
-    for population in plan.grid.static_populations():
-        if isinstance(population, Network):
-            tables.append(np.frombuffer(population.topology.digest.encode(), np.uint8) / 16)
+    # An axis holds only the labels of its rules and graphs, and the sample may have missed some.
+    runs = (getattr(plan.job, "seed", 0), len(plan.grid.axes.get(REPLICATE, [0])))
+    if words := "".join(it.fingerprint(*runs) for it in plan.grid.static_populations()):
+        tables.append(np.frombuffer(hashlib.sha256(words.encode()).digest(), np.uint8) / 64)
     # arcsinh keeps one huge payoff from hiding a change in the others.
     return [
         float(np.mean(np.arcsinh(np.nan_to_num(table)) * np.cos(wave * np.arange(len(table)))))
@@ -109,8 +109,9 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
         found += _changes(*({name: it.get(name) for name in names} for it in (old, new)))
     if not found and _edited(stored, plan):
         population, what = plan.grid.population, f"the payoffs or mutations of {ours['game']}"
-        rule = f"the rule of {ours['population']} or " if population.has_own_code else ""
-        rule += "the graph or " if isinstance(population, Network) else ""
+        has_rule = population.has_own_code or population.site_dims
+        rule = f"the rule of {ours['population']} or " if has_rule else ""
+        rule += "the graph or " if "node" in population.site_dims else ""
         found.append(f"{rule}{what} have been edited")
     return found
 

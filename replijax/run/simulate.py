@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Sequence, Sized
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -124,7 +124,7 @@ def simulate(
         result["snapshot"] = xr.DataArray(recording.snapshots, {"snapshot_time": moments}, axes)
     if isinstance(population, Network):
         graph = population.topology
-        result["node"] = np.arange(graph.size) if graph.names is None else graph.names
+        result["node"] = graph.labels
         result["edges"] = (("edge", "end"), graph.edges())
     return result
 
@@ -148,7 +148,9 @@ def _origin(population: Population, start: Start | xr.Dataset, seed: int | None)
     names = tuple(start.strategy.values.tolist())
     if names != population.strategies:
         raise InputError(f"the earlier run has strategies {names}, not {population.strategies}")
-    state = dynamics.restored([start[it].values for it in _state_names(population) if it in start])
+    leaves: list[Any] = [start[it] for it in _state_names(population) if it in start]
+    # A network puts a state in its own order by the names of the nodes.
+    state = dynamics.restored([it if "node" in it.dims else it.values for it in leaves])
     seed = json.loads(start.attrs["settings"])["seed"] if seed is None else seed
     step = int(start.final_state.attrs["time"])
     lag = start.time.values[-1] - dynamics.clock(np.array(step))

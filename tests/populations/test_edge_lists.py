@@ -32,6 +32,13 @@ def read(tmp_path, content, **options):
         ("  0   1\n  1 \t 2", PATH),
         ("0 1 {}\n1 2 {}", PATH),
         ("u v\nv w", PATH),
+        ('"from" "to"\n"1" "a" "b"\n"2" "b" "c"', PATH),
+        ("name,source,target\ne1,a,b\ne2,b,c", PATH),
+        ("source,target\n1.0,2\n2.000e+00,3", PATH),
+        ('"Unit #1","Ann"\n"Ann","Unit #2"', PATH),
+        ("# Directed graph\n0 1\n1 0\n1 2\n2 1", PATH),
+        ("a b\tb c\t{'weight': 1.5}\nb c\tc\t{'weight': np.float64(2.0)}", WEIGHTED),
+        ("1 2\t1.5\n2 3\t2", WEIGHTED),
         ("hub 1\n1 2", PATH),
         (",0,1\n0,a,b\n1,b,c", PATH),
         ("0 1 {'weight': 1.5, 'x': 1}\n1 2 {'weight': 2}", WEIGHTED),
@@ -73,6 +80,13 @@ def test_numbered_nodes_are_in_the_order_of_their_numbers(tmp_path):
         ("from,to,year\na,b,1999\n", "'year' may be the weights"),
         ("Source,Target,Type\na,b,Directed\n", "directed"),
         ("0 1 0 1\n1 0 1 0\n", "4 fields"),
+        ("# Directed graph\n0 1\n1 2\n", "calls the graph directed"),
+        ("year,country1,country2\n1990,US,UK\n1991,UK,FR", "title the two nodes"),
+        ("target,weight\na,1\nb,2", "title the two nodes"),
+        ("1,2\n2,NaN\n", "line 2 names only one node"),
+        ("a,b\n#N/A,b\n", "line 2 names only one node"),
+        ("a;b;1,200\nb;c;1.5", "1,200 is ambiguous"),
+        ("a pp b\nb pp c", "'pp' between"),
         ("# nothing\n", "no edges"),
         ("<graphml", "not valid GraphML"),
         (b"PK\x03\x04\x00\x00", "not text"),
@@ -102,5 +116,11 @@ def test_the_command_line_takes_files_and_generators(run, refused, tmp_path):
         == 0
     )
     assert rx.load("c.zarr").graph.values.tolist() == graphs.split()
+    (tmp_path / "own.py").write_text("def last(view):\n    return [0, 1]\n")
+    output = run(
+        "simulate --game public-goods --graph club.txt --rule own.py:last --nu 0 --steps 1"
+    )[1]
+    assert "D 1.0000" in output
+    assert "no strength" in refused("sweep --graph club.txt --rule best linear --beta 2 --steps 1")
     assert "no strength" in refused("simulate --graph club.txt --rule best --beta 2")
     assert "give --graph" in refused("simulate --population network")

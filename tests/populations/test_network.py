@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import dataclass
 
 import jax
 import networkx as nx
@@ -122,6 +123,69 @@ def test_the_scale_free_generator_has_the_law_of_its_degrees():
     k = np.arange(2, 30)
     expected = 30_000 * 12 / (k * (k + 1) * (k + 2))
     assert p_value(np.bincount(degrees)[k], expected) > ACCEPT
+
+
+@pytest.mark.parametrize(
+    ("name", "before", "after"),
+    [
+        ("graph", "small-world:30:4:0.0001", "small-world:30:4:0.0002"),
+        (
+            "graph",
+            lambda _: nx.random_regular_graph(3, 10, 0),
+            lambda it: nx.random_regular_graph(3, 10, it),
+        ),
+        ("rule", {"a": "fermi", "b": "best"}, {"a": "fermi", "b": "linear"}),
+    ],
+)
+def test_a_store_is_not_misled_by_a_label_or_by_one_graph(tmp_path, name, before, after):
+    settings = {"steps": 1, "replicates": 2, "store": tmp_path / "a.zarr"}
+    rx.sweep(rx.Network(DILEMMA, KARATE), {name: before}, **settings)
+    with pytest.raises(rx.InputError, match="holds another sweep"):
+        rx.sweep(rx.Network(DILEMMA, KARATE), {name: after}, **settings)
+
+
+def test_a_random_network_is_by_default_that_of_its_first_run():
+    network = rx.Network(DILEMMA, "scale-free:12:2")
+    run = rx.simulate(network, 0)
+    np.testing.assert_array_equal(run.edges, network.topology.edges())
+    assert "scale-free:12:2" in run.parameters
+
+
+def test_a_start_that_names_nodes_is_read_by_name():
+    network = rx.Network(DILEMMA, nx.Graph([("b", "a"), ("a", "c")]))
+    by_name = {"a": "D", "b": "C", "c": "C"}
+    earlier = rx.simulate(rx.Network(DILEMMA, nx.path_graph("abc")), 0, start=["D", "C", "C"])
+    for start in (by_name, pd.Series(by_name), earlier, earlier.final_state):
+        assert rx.simulate(network, 0, start=start).final_state.values.tolist() == [0, 1, 0]
+    assert rx.simulate(network, 0, start={"D": 1}).final_state.all()
+    with pytest.raises(rx.InputError, match="lacks node 'c'"):
+        rx.simulate(network, 0, start={"a": "D", "b": "C"})
+
+
+def test_values_that_need_each_other_are_set_together():
+    grid = {"rule": "birth_death", "schedule": ["sequential"], "weight": [None, "weight"]}
+    assert (rx.sweep(rx.Network(DILEMMA, KARATE), grid, steps=1).status == "completed").all()
+    assert rx.Network(DILEMMA, KARATE).replace(weight="weight").topology.weights.max() == 7
+
+
+@pytest.mark.parametrize("schedule", ["synchronous", "sequential"])
+def test_a_subclasss_payoffs_drive_its_dynamics(schedule):
+    @dataclass(frozen=True)
+    class Contrary(rx.Lattice):
+        def payoffs(self, state):
+            return -super().payoffs(state)
+
+    lattice = Contrary(rx.games.Matrix([[0, 0], [1, 1]]), 4, nu=0, rule="best", schedule=schedule)
+    assert rx.simulate(lattice, 30).frequency.values[-1].tolist() == [1, 0]
+
+
+def test_a_stencil_tosses_a_coin_on_a_tie_past_the_range_of_its_floats():
+    lattice = rx.Lattice(
+        rx.games.Matrix(np.ones((2, 2))), 40, "von_neumann", nu=0, beta=1e300, rule="fermi"
+    )
+    board = np.indices((40, 40)).sum(axis=0) % 2
+    switched = (rx.simulate(lattice, 1, start=board).final_state != board).mean()
+    assert switched == pytest.approx(0.5, abs=0.05)
 
 
 def test_an_edited_rule_is_noticed(tmp_path):

@@ -249,7 +249,7 @@ def test_a_users_rule_follows_its_chain():
     [
         (lambda view: view.strategy, r"shape \(2,\); it returned shape \(\)"),
         (lambda view: view.payof, "rule <lambda> failed at line .* AttributeError"),
-        (lambda view: -view.own, "the run failed"),
+        (lambda view: -view.own, "the rule's odds are negative"),
     ],
 )
 def test_a_mistake_in_a_users_rule_is_explained(rule, message):

@@ -72,7 +72,7 @@ def test_a_lattices_store_from_before_it_had_rules_resumes_with_the_same_bits(st
         rx.sweep(lattice.replace(rule="fermi"), {"r": [1, 4, 7]}, steps=3, store=store)
     resumed = rx.sweep(lattice, {"r": [1, 4, 7]}, steps=3, store=store)
     assert rx.load(sample).status[1] == "pending"
-    np.testing.assert_array_equal(resumed.frequency, rx.load(sample).frequency)
+    np.testing.assert_array_equal(resumed.frequency, xr.open_zarr(sample).frequency)
 
 
 @pytest.mark.parametrize("name", ["map", pytest.param("lattice", marks=pytest.mark.slow)])

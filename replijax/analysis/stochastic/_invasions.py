@@ -34,12 +34,15 @@ def invasions(
             if now == max_steps:
                 raise InputError(
                     f"a run was still mixed after {max_steps:,} steps; raise max_steps, unless the "
-                    "strategies coexist for ever, as they can under the rules best and linear"
+                    "strategies coexist for ever, as they can under the rules best and linear, or "
+                    "under synchronous death_birth on a bipartite graph"
                 )
             until = min(now + min(max(now, 16), longest), max_steps)
             elapsed, now = now + runs.advance(now, until), until
         if np.isnan(runs.frequencies[0]):
             raise InputError(MESSAGES["invalid"])
+        if runs.frequencies[[resident, invader]].max() < 1:
+            raise InputError("this rule brings in a strategy that nobody plays, so nothing fixes")
         yield bool(runs.frequencies[invader] == 1), elapsed
 
 

@@ -39,6 +39,8 @@ def critical_ratio(graph: GraphLike | Structured, weight: str | None = None) -> 
     """
     from scipy.sparse.csgraph import connected_components
 
+    if isinstance(graph, Structured) and weight is not None:
+        raise InputError(f"a {type(graph).__name__} has its weights already; give it weight=")
     checked = graph.topology if isinstance(graph, Structured) else as_graph(graph, weight)
     if checked.size > MAX_NODES:
         raise InputError(
@@ -48,7 +50,8 @@ def critical_ratio(graph: GraphLike | Structured, weight: str | None = None) -> 
     if (parts := connected_components(checked.matrix())[0]) > 1:
         raise InputError(f"the graph is in {parts} parts, so nothing can fix; pass one of them")
     weights = checked.matrix().toarray()
-    symmetric = weights / np.sqrt(np.outer(checked.strengths, checked.strengths))
+    roots = np.sqrt(checked.strengths)
+    symmetric = weights / roots[:, None] / roots[None]
     remeetings = _remeeting_times(checked, symmetric)
     returns = (symmetric**2).sum(axis=1)  # the chance of being back after two steps
     gain = (remeetings * returns).sum() - 2

@@ -47,10 +47,10 @@ def fixation_probabilities(
         progress: Show a progress bar; by default only on long runs.
 
     Returns:
-        `DataArray(resident, invader)`, whose diagonal is the neutral `1 / size`. Under `jit`,
-        `vmap` or `grad` it is a plain array. A simulated one has the coordinates `standard_error`
-        (of the chance), `fixation_time` (the mean steps of the runs that the invader won) and
-        `absorption_time` (of all runs).
+        `DataArray(resident, invader)`, whose diagonal holds the usual yardstick, `1 / size`. Under
+        `jit`, `vmap` or `grad` it is a plain array. A simulated one has the coordinates
+        `standard_error` (of the chance), `fixation_time` (the mean steps of the runs that the
+        invader won) and `absorption_time` (of all runs).
 
     Example:
         >>> import replijax as rx
@@ -103,7 +103,7 @@ def _unmutating(population: Structured) -> Structured:
 
 
 def _exact(population: Structured) -> np.ndarray:
-    if not population.has_built_in_step:
+    if population.own_methods:
         raise InputError(
             f"{type(population).__name__} has methods of its own, which an exact answer would not "
             "see; give samples to simulate"

@@ -51,6 +51,12 @@ class Recipe:
         rewiring = checks.real(f"REWIRING in {text}", given.get("REWIRING", 0), 0, 1)
         return Recipe(kind, nodes, degree, rewiring)
 
+    @property
+    def __name__(self) -> str:
+        """The recipe as it is written, by which results name it."""
+        numbers = (self.nodes, self.degree, self.rewiring)[: len(ARGUMENTS[self.kind])]
+        return ":".join(map(str, (self.kind, *numbers)))
+
     def __call__(self, seed: int) -> object:
         """One such graph."""
         if self.kind == "scale-free":

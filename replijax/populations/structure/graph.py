@@ -10,6 +10,7 @@ import numpy as np
 
 from replijax._core import checks
 from replijax._core.errors import InputError
+from replijax._core.parameters import label_of
 
 MAX_ENDS = 2**31 - 1  # of edges, which are numbered in 32 bits
 
@@ -23,6 +24,7 @@ class Graph:
     weights: np.ndarray | None = None  # beside `neighbours`, unless all are 1
     names: np.ndarray | None = None  # of the nodes, unless they are 0, 1, 2 and so on
     weight: str | None = None  # the attribute that was asked for as the weights
+    source: object = None  # a file or a NetworkX graph, from which other weights can be read
     maker: Callable[[int], object] | None = None  # if it is random: makes another from a seed
 
     @property
@@ -50,6 +52,11 @@ class Graph:
             hashed.update(b"" if array is None else array.data)
         return hashed.hexdigest()[:16]
 
+    @property
+    def labels(self) -> np.ndarray:
+        """Each node's name or number."""
+        return np.arange(self.size) if self.names is None else self.names
+
     def edges(self) -> np.ndarray:
         """The two nodes of each edge, one edge a row."""
         own = np.repeat(np.arange(self.size, dtype=np.int32), self.degrees)
@@ -71,7 +78,7 @@ class Graph:
         return hash(self.digest)
 
     def __repr__(self) -> str:
-        kind = "random graphs, such as " if self.maker else ""
+        kind = f"graphs by {label_of(self.maker)}, such as " if self.maker else ""
         edges = f"{len(self.neighbours) // 2:,}{'' if self.weights is None else ' weighted'} edges"
         return f"{kind}{self.size:,} nodes and {edges} (hash {self.digest})"
 

@@ -5,12 +5,15 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Protocol, TypeAlias
+from typing import Protocol, TypeAlias, cast
 
-from replijax._core import checks
+import numpy as np
+
+from replijax._core import checks, threefry
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
-from replijax.populations.structure import edge_lists, generators
+from replijax._core.parameters import label_of
+from replijax.populations.structure import delimited, edge_lists, generators
 from replijax.populations.structure.graph import Graph, from_matrix, from_networkx
 
 
@@ -32,35 +35,46 @@ Fixed: TypeAlias = Graph | NetworkXGraph | SparseMatrix | Numbers
 GraphLike: TypeAlias = Fixed | str | os.PathLike[str] | Callable[[int], Fixed]
 
 
+GRAPHS = 2**62  # in place of a cell's position, for the seeds of random graphs
+
+
 def as_graph(given: GraphLike, weight: str | None = None) -> Graph:
-    """A checked graph. For a random one it is that of seed 0, which knows how to make others."""
+    """A checked graph. A random one is that of seed 0's first replicate, and can make others."""
     if isinstance(given, Graph):
-        if given.weight != weight:
-            raise InputError(f"this graph was read with weight={given.weight!r}; pass it afresh")
-        return given
+        if given.weight == weight:
+            return given
+        given = cast(GraphLike, given.maker or given.source or given)
     if isinstance(given, str) and generators.is_recipe(given):
         given = generators.Recipe.of(given)
     if callable(given):
-        return dataclasses.replace(drawn(given, 0, weight), maker=given)
-    return dataclasses.replace(_read(given, weight), weight=weight)
+        return drawn(given, 0, 0, weight)
+    is_kept = isinstance(given, str | os.PathLike) or checks.is_instance(given, "networkx", "Graph")
+    return dataclasses.replace(
+        _read(given, weight), weight=weight, source=given if is_kept else None
+    )
 
 
-def drawn(maker: Callable[[int], object], seed: int, weight: str | None) -> Graph:
-    """The graph that `maker` makes from `seed`."""
+def drawn(maker: Callable[[int], object], seed: int, replicate: int, weight: str | None) -> Graph:
+    """The graph that `maker` makes for one replicate of a run with this seed."""
+    [key] = threefry.run_keys(seed, np.array([GRAPHS]), np.array([replicate]))
     # A user's function may have come to make something else, so only a recipe's are kept.
-    make = _remembered if isinstance(maker, generators.Recipe) else _made
-    return make(maker, seed, weight)
+    if isinstance(maker, generators.Recipe):
+        graph = _remembered(maker, int(key[0]), None)
+    else:
+        graph = _made(maker, int(key[0]), weight)
+    return dataclasses.replace(graph, weight=weight, maker=maker)
 
 
 def _made(maker: Callable[[int], object], seed: int, weight: str | None) -> Graph:
     try:
-        made = maker(seed)
+        return _read(maker(seed), weight)
+    except InputError as error:
+        raise InputError(f"in the graph that {label_of(maker)}({seed}) makes, {error}") from None
     except TypeError as error:
         raise InputError(
             f"a function that makes graphs must take one seed, but it failed with: {error}; write "
             "it like `lambda seed: networkx.random_regular_graph(4, 100, seed=seed)`"
         ) from error
-    return dataclasses.replace(_read(made, weight), weight=weight)
 
 
 _remembered = functools.lru_cache(maxsize=4)(_made)
@@ -70,20 +84,24 @@ def _read(given: object, weight: str | None) -> Graph:
     if isinstance(given, str | os.PathLike):
         return _read_file(Path(given).expanduser(), weight)
     if checks.is_instance(given, "networkx", "Graph"):
-        return from_networkx(given, weight)
+        return from_networkx(given, _attribute(weight))
     if weight is not None:
         raise InputError(f"this graph has no attribute {weight!r} on its edges; leave out weight")
     return given if isinstance(given, Graph) else from_matrix(given)
 
 
+def _attribute(weight: str | None) -> str | None:
+    return None if str(weight).lower() == edge_lists.NO_WEIGHT else weight
+
+
 def _read_file(path: Path, weight: str | None) -> Graph:
     if not path.is_file():
         raise InputError(f"there is no file {path}; name one, or one of {generators.USAGE}")
-    text = edge_lists.decoded(path.read_bytes())
+    text = delimited.decoded(path.read_bytes())
     try:
         if not text.lstrip().startswith("<"):
             return edge_lists.read(text, weight)
-        return from_networkx(_read_graphml(path), weight)
+        return from_networkx(_read_graphml(path), _attribute(weight))
     except InputError as error:
         raise InputError(f"in {path}, {error}") from None
 

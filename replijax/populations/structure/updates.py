@@ -37,6 +37,7 @@ class Updates:
     graph: Graph
     scoring: Scoring
     rule: str | Rule
+    own_payoffs: Callable[[Array], Array] | None  # a subclass's, in place of `earnings`
 
     def __post_init__(self) -> None:
         """Made here, these are made once, and outside any loop that reads them."""
@@ -46,10 +47,9 @@ class Updates:
         edges = (graph.starts, graph.neighbours, weights.astype(dtype))
         # The barrier keeps XLA from working through a large graph as it compiles.
         self._edges, self._games = lax.optimization_barrier((edges, games.astype(dtype)))
-        span, rounding = scales(self.game, self.scoring.group_sizes(graph.degrees), dtype)
-        self._scales = span, rounding * (1 if self.scoring.averaged else float(games.max()))
+        self._scales = scales(self.game, self.scoring.group_sizes(graph.degrees), dtype)
 
-    def payoffs(self, sites: Array) -> Array:
+    def earnings(self, sites: Array) -> Array:
         """What each node earns."""
         return self._at_all(functools.partial(self._payoff, sites, self._offers(sites)))
 
@@ -58,7 +58,7 @@ class Updates:
 
         In birth-death, it is the chance that one update puts a child who plays s on node i.
         """
-        payoffs = self.payoffs(sites)
+        payoffs = (self.own_payoffs or self.earnings)(sites)
         if self.rule != BIRTH_DEATH:
             return self._at_all(
                 lambda row: self._choice(sites, row, payoffs[row.node], payoffs[row.near])
@@ -97,9 +97,11 @@ class Updates:
                 row, odds = self._row(node, widest), chances[node]
             else:
                 row = self._row(jax.random.randint(for_node, (), 0, size, jnp.int32), widest)
-                payoffs = at(
-                    jnp.append(row.near, row.node), functools.partial(self._payoff, sites, offers)
-                )
+                seen = jnp.append(row.near, row.node)
+                if self.own_payoffs is None:
+                    payoffs = at(seen, functools.partial(self._payoff, sites, offers))
+                else:
+                    payoffs = self.own_payoffs(sites)[seen]
                 odds = self._choice(sites, row, payoffs[-1], payoffs[:-1])
             child, hosts = self._child(for_child, odds), jnp.append(row.near, row.node)
             sites = sites.at[row.node].set(jnp.maximum(child, 0).astype(sites.dtype))
@@ -151,6 +153,7 @@ class Updates:
         """The chance of each strategy being copied by one node, or NaN."""
         (span, rounding), games = self._scales, self._games
         most = jnp.maximum(games[row.node], games[row.near])
+        most = jnp.ones_like(most) if self.scoring.averaged else most
         strategy, dtype = sites[row.node].astype(jnp.int32), payoff.dtype
         view = View(
             strategy,
@@ -160,8 +163,8 @@ class Updates:
             row.weights,
             self.beta,
             jax.nn.one_hot(strategy, len(self.mutation), dtype=dtype),
-            span * (jnp.ones_like(most) if self.scoring.averaged else most),
-            rounding,
+            span * most,
+            rounding * most.max(),
         )
         odds = apply_rule(self.rule, view)
         sound = jnp.isfinite(payoff) & jnp.isfinite(payoffs).all() & (odds >= 0).all()
