@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+import networkx as nx
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -198,3 +199,15 @@ def test_dask_workers_survive_a_kill_and_run_a_notebooks_game(tmp_path):
             crashes.assert_same_bits(rx.sweep(population, grid, client=client, chunk_size=1), local)
             assert len(set(first)) == 2
             assert traces_on_workers() == first
+
+
+@pytest.mark.slow
+def test_random_graphs_and_a_users_rule_travel_to_the_workers():
+    def voter(view):
+        return view.tally(view.weights)
+
+    network = rx.Network(POPULATION.game, lambda seed: nx.random_regular_graph(3, 8, seed))
+    grid, settings = {"rule": ["fermi", voter]}, {"steps": 4, "replicates": 2, "chunk_size": 1}
+    with local_cluster(1, processes=True) as client:
+        result = rx.sweep(network, grid, client=client, **settings)
+    crashes.assert_same_bits(result, rx.sweep(network, grid, **settings))
