@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import checks
-from replijax._core.backend import STRIDE, Form
 from replijax._core.errors import InputError
+from replijax._core.form import STRIDE, Form
 from replijax._core.status import Code
 from replijax._solvers import leaps, rest, walks
 from replijax._solvers import logs as lg

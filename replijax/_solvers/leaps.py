@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from replijax._core.backend import Form
+from replijax._core.form import Form
 from replijax._solvers import logs as lg
 from replijax._solvers import powers
 from replijax._solvers.logs import Linearised, LogModel

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
-from replijax._core.backend import HOST, Form
+from replijax._core.form import HOST, Form
 
 
 class LogModel(NamedTuple):

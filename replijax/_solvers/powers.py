@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core.backend import Form, unrolled_sum
+from replijax._core.backend import unrolled_sum
+from replijax._core.form import Form
 
 
 class Powers(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from replijax._core.aliases import Field, Map
-from replijax._core.backend import HOST, Form
+from replijax._core.form import HOST, Form
 from replijax._core.status import Code
 
 Carry = TypeVar("Carry")

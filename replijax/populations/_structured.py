@@ -1,6 +1,5 @@
 """What a lattice and a network have in common: individuals who play and copy their neighbours."""
 
-import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,9 +10,9 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks, threefry, user_code
 from replijax._core.aliases import Numbers
-from replijax._core.backend import Form, Kernel
+from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
-from replijax._core.parameters import parameter
+from replijax._core.form import Form
 from replijax.games.base import Game
 from replijax.games.tabulated import TabulatedGame
 from replijax.populations._dynamics.processes import START
@@ -27,33 +26,6 @@ if TYPE_CHECKING:
     from replijax.populations._kernels.graph_runs import GraphRuns
 
 MAX_STRATEGIES = 127  # a site is one signed byte
-
-
-def update_rule() -> Any:
-    """The field `rule`."""
-    about = {"kind": "function", "choices": rules.RULES, "doc": "whom an individual copies"}
-    return dataclasses.field(default="proportional", metadata=about)
-
-
-def update_schedule() -> Any:
-    """The field `schedule`."""
-    return parameter("synchronous", choices=("synchronous", "sequential"), doc="who updates when")
-
-
-def interaction_kind() -> Any:
-    """The field `interaction`."""
-    doc = "who plays together; by default groups, if the game has them"
-    return parameter(None, choices=("groups", "pairs"), doc=doc)
-
-
-def payoff_accounting() -> Any:
-    """The field `accounting`."""
-    return parameter("sum", choices=("sum", "mean"), doc="of an individual's games")
-
-
-def playing_oneself() -> Any:
-    """The field `self_interaction`."""
-    return parameter(False, doc="whether each also plays a pair against itself")
 
 
 class Structured(Individuals):

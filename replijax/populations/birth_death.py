@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 
 from replijax._core import compositions, threefry, user_code
 from replijax._core.aliases import Map
-from replijax._core.backend import Form
 from replijax._core.errors import InputError
+from replijax._core.form import Form
 from replijax.games.base import payoff_table
 from replijax.populations._finite import FinitePopulation
 from replijax.populations._individuals import FAILED, Stepper

@@ -9,14 +9,16 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks
 from replijax._core.aliases import Numbers
-from replijax._core.backend import Form, matmul
+from replijax._core.backend import matmul
 from replijax._core.errors import InputError
+from replijax._core.form import Form
 from replijax._core.parameters import parameter
 from replijax.games.base import Game
-from replijax.populations import _structured as shared
 from replijax.populations._individuals import Stepper
 from replijax.populations._kernels.stencils import HALO, Stencil
 from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
+from replijax.populations._structured import Structured
+from replijax.populations.structure import options
 from replijax.populations.structure.graph import MAX_ENDS, Graph
 from replijax.populations.structure.lattices import GEOMETRIES, lattice_graph
 from replijax.populations.structure.rules import Rule
@@ -26,7 +28,7 @@ BYTES_A_SITE, BYTES_A_NEIGHBOUR = 80, 8  # where it runs as a graph
 
 
 @dataclass(frozen=True)
-class Lattice(shared.Structured):
+class Lattice(Structured):
     """Individuals on a periodic lattice, who play and copy their neighbours.
 
     By default, a site and its neighbours form a group, so each site plays in its own group and in
@@ -67,11 +69,11 @@ class Lattice(shared.Structured):
     beta: float = selection_strength()
     precision: str = parameter("float32", choices=("float32", "float64"), doc="dtype of payoffs")
     mutation: Numbers | None = own_mutation()
-    rule: str | Rule = shared.update_rule()
-    schedule: str = shared.update_schedule()
-    interaction: str | None = shared.interaction_kind()
-    accounting: str = shared.payoff_accounting()
-    self_interaction: bool = shared.playing_oneself()
+    rule: str | Rule = options.update_rule()
+    schedule: str = options.update_schedule()
+    interaction: str | None = options.interaction_kind()
+    accounting: str = options.payoff_accounting()
+    self_interaction: bool = options.playing_oneself()
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -12,9 +12,9 @@ from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import Game
-from replijax.populations import _structured as shared
 from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
-from replijax.populations.structure import generators, sources
+from replijax.populations._structured import Structured
+from replijax.populations.structure import generators, options, sources
 from replijax.populations.structure.graph import Graph
 from replijax.populations.structure.rules import Rule
 from replijax.populations.structure.sources import GraphLike
@@ -23,7 +23,7 @@ SAMPLED_GRAPHS = 4
 
 
 @dataclass(frozen=True)
-class Network(shared.Structured):
+class Network(Structured):
     """Individuals on the nodes of an undirected graph, who play and copy their neighbours.
 
     With `w` the weight of an edge and `f = exp(beta * payoff)`, a node i that updates copies
@@ -70,11 +70,11 @@ class Network(shared.Structured):
     graph: GraphLike = dataclasses.field(
         metadata={"kind": "graph", "doc": f"an edge list, a GraphML file, or {generators.USAGE}"}
     )
-    rule: str | Rule = shared.update_rule()
-    schedule: str = shared.update_schedule()
-    interaction: str | None = shared.interaction_kind()
-    accounting: str = shared.payoff_accounting()
-    self_interaction: bool = shared.playing_oneself()
+    rule: str | Rule = options.update_rule()
+    schedule: str = options.update_schedule()
+    interaction: str | None = options.interaction_kind()
+    accounting: str = options.payoff_accounting()
+    self_interaction: bool = options.playing_oneself()
     nu: float = mutation_rate()
     beta: float = selection_strength()
     weight: str | None = parameter(None, doc="the attribute or column with the edges' weights")

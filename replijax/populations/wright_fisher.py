@@ -10,7 +10,8 @@ from jax.typing import DTypeLike
 
 from replijax._core import compositions, threefry
 from replijax._core.aliases import Numbers
-from replijax._core.backend import Form, matmul
+from replijax._core.backend import matmul
+from replijax._core.form import Form
 from replijax.games.base import Game, payoff_table
 from replijax.populations._finite import FinitePopulation, population_size
 from replijax.populations._individuals import FAILED, Stepper

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core import backend
-from replijax._core.backend import Form, Kernel
+from replijax._core.backend import Kernel
+from replijax._core.form import Form
 from replijax._core.status import Code
 from replijax._solvers import logs as lg
 from replijax._solvers.rest import tuned_floor

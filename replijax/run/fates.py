@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from replijax._core import backend
-from replijax._core.backend import Form
+from replijax._core.form import Form
 from replijax._core.status import Code
 from replijax._core.threads import run_on_threads
 from replijax._solvers import convergence, leaps, orbits, walks

@@ -7,7 +7,7 @@ import numpy as np
 
 from replijax._core import backend
 from replijax._core.aliases import Precision
-from replijax._core.backend import Form
+from replijax._core.form import Form
 from replijax._core.threads import local_devices
 from replijax.run.grid import Grid
 from replijax.run.jobs import Job

@@ -8,8 +8,8 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks, threefry
 from replijax._core.aliases import Start
-from replijax._core.backend import Form
 from replijax._core.errors import InputError
+from replijax._core.form import Form
 from replijax._core.status import Code
 from replijax._solvers import logs as lg
 from replijax._solvers.convergence import checked_limits

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from replijax._core import backend
 from replijax._core.aliases import Columns, Field
-from replijax._core.backend import Form, Kernel
+from replijax._core.backend import Kernel
+from replijax._core.form import Form
 from replijax._solvers.stepping import march
 from replijax.populations import Population
 from replijax.populations._dynamics.base import Dynamics, State

@@ -8,7 +8,7 @@ from scipy import stats
 
 import replijax as rx
 from replijax._core import compositions, threefry
-from replijax._core.backend import Form
+from replijax._core.form import Form
 from replijax.populations._kernels import urns
 from replijax.populations._kernels.seating import Seating
 from tests import oracle

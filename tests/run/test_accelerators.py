@@ -9,7 +9,7 @@ import pytest
 
 import replijax as rx
 from replijax._core import backend
-from replijax._core.backend import Form
+from replijax._core.form import Form
 from replijax.run import runs
 from tests import imitation, oracle
 from tests.fit import ACCEPT, REJECT, p_value

@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 
 import replijax as rx
 from replijax._core import backend
-from replijax._core.backend import Form
+from replijax._core.form import Form
 from replijax.run import cluster
 from replijax.run.hardware import own_hardware
 from replijax.run.plan import Plan

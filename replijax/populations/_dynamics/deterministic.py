@@ -13,8 +13,8 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks, user_code
 from replijax._core.aliases import Map, Start
-from replijax._core.backend import Form
 from replijax._core.errors import InputError
+from replijax._core.form import Form
 from replijax._solvers import logs as lg
 from replijax._solvers.logs import LogModel
 from replijax._solvers.stepping import Tuned

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
-from replijax._core.backend import HOST, Form, unrolled_sum
+from replijax._core.backend import unrolled_sum
+from replijax._core.form import HOST, Form
 from replijax._solvers import logs as lg
 from replijax._solvers import rosenbrock
 from replijax._solvers.logs import LogModel

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax._core.backend import Form, unrolled_sum
+from replijax._core.backend import unrolled_sum
+from replijax._core.form import Form
 from replijax._core.monomials import monomials, power_table
 
 MAX_UNROLLED_TERMS = 300  # past this, Horner's rule takes too long to compile

@@ -17,7 +17,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import compositions
-from replijax._core.backend import Form, unrolled_sum
+from replijax._core.backend import unrolled_sum
+from replijax._core.form import Form
 from replijax._solvers.rest import tuned_floor
 from replijax._solvers.stepping import Stride, Tuned, march
 from replijax.games.base import checked_payoffs, focal_payoff, tabulate

@@ -12,7 +12,8 @@ from jax.typing import DTypeLike
 
 from replijax._core import compositions
 from replijax._core.aliases import Map
-from replijax._core.backend import Form, unrolled_sum
+from replijax._core.backend import unrolled_sum
+from replijax._core.form import Form
 from replijax._core.status import MESSAGES
 from replijax._solvers import logs as lg
 from replijax._solvers.logs import LogModel

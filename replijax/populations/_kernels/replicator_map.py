@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
-from replijax._core.backend import Form, matmul
+from replijax._core.backend import matmul
+from replijax._core.form import Form
 from replijax._core.monomials import monomials
 from replijax._core.status import MESSAGES
 from replijax._solvers.logs import LogModel

@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import compositions, threefry
-from replijax._core.backend import Form, matmul
+from replijax._core.backend import matmul
+from replijax._core.form import Form
 from replijax.populations._kernels import urns
 
 LEFT_OVER, SEATS, SWITCHES = 2, 3, 4  # what a key is derived for

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core import threefry
-from replijax._core.backend import Form, unrolled_sum
+from replijax._core.backend import unrolled_sum
+from replijax._core.form import Form
 from replijax.games.base import Game, checked_payoffs
 from replijax.populations._individuals import FAILED
 from replijax.populations._kernels import stencil_rules

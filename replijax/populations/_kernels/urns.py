@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from replijax._core.backend import Form
+from replijax._core.form import Form
 
 FEW = 16  # up to this mean, one pass from zero is quicker than two from the mode
 FAR_PAST_FEW = 72  # with such a mean, a count above this is rarer than 1e-20
