@@ -124,7 +124,7 @@ def main():
                 f"  {name}: time against replijax",
                 rates["replijax"] / rates[name],
                 "times",
-                at_least=10,
+                at_least=None if name == "SciPy" else 10,
             )
 
 

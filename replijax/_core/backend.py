@@ -18,7 +18,7 @@ from jax.typing import ArrayLike, DTypeLike
 from replijax._core import checks, platforms
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
-from replijax._core.form import HOST, OLD_XLA, Form
+from replijax._core.form import ASSUMED_MEMORY, HOST, OLD_XLA, Form
 
 Result = TypeVar("Result")
 

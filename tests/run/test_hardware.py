@@ -1,12 +1,15 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 
 import replijax as rx
 from replijax._core import backend
 from replijax._core.backend import Kernel
+from replijax._core.form import Form
 from tests.models import mixed
 from tests.run import crashes
 
@@ -28,6 +31,14 @@ print(len(used))
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "4\n"
     for name, (_, arguments, settings) in crashes.SWEEPS.items():
         crashes.assert_same_bits(rx.load(tmp_path / f"{name}.nc"), rx.sweep(*arguments, **settings))
+
+
+def test_a_devices_form_has_the_least_memory_that_any_reports(monkeypatch):
+    reports = [{"bytes_limit": 3 * 2**30}, None, {"bytes_limit": 2**30}]
+    devices = [SimpleNamespace(memory_stats=lambda it=it: it) for it in reports]
+    monkeypatch.setattr(backend, "current_platform", lambda: "imagined")
+    monkeypatch.setattr(jax, "local_devices", lambda backend: devices)
+    assert backend.current_form() == Form(on_cpu=False, memory=2**30)
 
 
 def test_an_option_that_xla_has_dropped_costs_only_itself(monkeypatch):

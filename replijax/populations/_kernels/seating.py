@@ -16,10 +16,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import compositions, threefry
-from replijax._core.backend import matmul
+from replijax._core.backend import matmul, unrolled_sum
 from replijax._core.form import Form
 from replijax.populations._kernels import urns
 
+LEAP = 8  # compositions that a CPU's search passes at a time
 LEFT_OVER, SEATS, SWITCHES = 2, 3, 4  # what a key is derived for
 
 
@@ -77,14 +78,27 @@ class Seating:
 
     def _move_by_search(self, groups: Array, old: Array, new: Array, dart: Array) -> Array:
         """The groups after the player of `old` with the number `dart` has switched to `new`."""
-        joined, alike = map(jnp.asarray, _joining(self.group_size, self.n))
+        padding = ((0, 0), (0, LEAP))
+        joined, alike = (
+            jnp.asarray(np.pad(it, padding)) for it in _joining(self.group_size, self.n)
+        )
 
-        def pass_by(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            mates = carry[0] + 1
-            there = _entry(groups, _entry(joined, old, mates)) * _entry(alike, old, mates)
-            return mates, carry[1] - there
+        def search(width: int, first: Array, dart: Array) -> tuple[Array, Array]:
+            """The `width` compositions of mates in which the dart falls, and its place in them."""
 
-        mates = lax.while_loop(lambda it: it[1] >= 0, pass_by, (jnp.int32(-1), dart))[0]
+            def pass_by(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+                begin, dart = carry[0] + width, carry[2]
+                there = unrolled_sum(
+                    _entry(groups, _entry(joined, old, begin + k)) * _entry(alike, old, begin + k)
+                    for k in range(width)
+                )
+                return begin, dart, dart - there
+
+            start: tuple[Array, ...] = (first - width, dart, dart)
+            begin, within, _ = lax.while_loop(lambda it: it[2] >= 0, pass_by, start)
+            return begin, within
+
+        mates, _ = search(1, *search(LEAP, jnp.int32(0), dart))
         for strategy, change in ((old, -1), (new, 1)):
             row = _entry(joined, strategy, mates).astype(jnp.uint32)
             groups = lax.dynamic_update_slice(groups, _entry(groups, row)[None] + change, [row])
