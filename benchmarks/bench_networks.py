@@ -87,7 +87,7 @@ def share(lattice, steps, **settings):
 
 def reference_values():
     best = functools.partial(rx.Lattice, nu=0, rule="best")
-    mostly = {"start": [0.9, 0.1]}
+    mostly = {"start": [0.9, 0.1], "steps": 2000}
     rows = [
         ("Nowak-May, b = 1.9", best(weak_dilemma(1.9), self_interaction=True), mostly, 0.315),
         ("the same without self-interaction, b = 1.62", best(weak_dilemma(1.62)), mostly, 0.30),
@@ -106,14 +106,14 @@ def reference_values():
     ]:
         lattice = rx.Lattice(rx.games.PublicGoods(r), beta=2, **FERMI)
         rows.append((f"public goods, r = {r}", lattice, {}, expected))
+    # The first and the last are still on their way to 1 and 0 at that time, in plain C too.
     for x, expected in [(0.2, 0.96), (0.5, 0.342), (0.7, 0.01)]:
         snowdrift = rx.games.Matrix([[1, 1 - x], [1 + x, 0]])
         lattice = rx.Lattice(snowdrift, 100, **FERMI | {"rule": "linear"})
-        rows.append((f"Hauert-Doebeli, x = {x}", lattice, {}, expected))
+        rows.append((f"Hauert-Doebeli, x = {x}", lattice, {"steps": 2000}, expected))
     for name, lattice, settings, expected in rows:
         # A run that is to fix stops once it has, so it can be given far longer.
-        steps = 2000 if settings else 80_000 if expected in (0, 1) else 8000
-        found = share(lattice, steps, **settings)
+        found = share(lattice, **{"steps": 80_000 if expected in (0, 1) else 8000} | settings)
         report(f"{name}: cooperators", found, f"expected {expected}")
         slack = 0 if expected in (0, 1) else 0.012
         assert 0 < found < 1 if expected == "some" else abs(found - expected) <= slack
