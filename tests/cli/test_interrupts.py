@@ -11,8 +11,10 @@ SWEEP = ["sweep", "--r", "1:11:2000", "--rho", "1:8:2000", "--steps", "1e5", "--
 ENDED = (130, "replijax: interrupted\n")
 SCRIPT = "from replijax.cli import main; sys.exit(main())"
 MODULE = "runpy.run_module('replijax', run_name='__main__')"
-PRELUDE = """
-import gc, runpy, signal, sys
+# Tests that run as a background job inherit an ignored SIGINT.
+AS_IN_A_TERMINAL = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+PRELUDE = f"""{AS_IN_A_TERMINAL}
+import gc, runpy, sys
 def press():
     signal.raise_signal(signal.SIGINT)
 def on_import(name, action):
@@ -85,7 +87,7 @@ def test_a_background_job_goes_on_ignoring_ctrl_c():
 def test_ctrl_c_at_any_moment_of_the_start(command, tmp_path):
     # The clock starts once Python itself has, since no program can guard the time before.
     started = "import sys; sys.addaudithook(lambda e, a: e == 'import' and a[0] == 'argparse' and "
-    (tmp_path / "sitecustomize.py").write_text(started + "print(flush=True))")
+    (tmp_path / "sitecustomize.py").write_text(AS_IN_A_TERMINAL + started + "print(flush=True))")
     path = os.pathsep.join([str(tmp_path), *sys.path])
     for moment in range(0, 2000, 50):
         with subprocess.Popen(
