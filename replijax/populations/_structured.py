@@ -13,7 +13,6 @@ from replijax._core.aliases import Numbers
 from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._core.form import Form
-from replijax.games.base import Game
 from replijax.games.tabulated import TabulatedGame
 from replijax.populations._dynamics.processes import START
 from replijax.populations._individuals import Individuals, Stepper
@@ -40,16 +39,8 @@ class Structured(Individuals):
     _in_words = "a Lattice or Network"
 
     def __post_init__(self) -> None:
-        sizes = self.scoring.group_sizes(self.degrees) if isinstance(self.game, Game) else []
-        if len(sizes) > 1 and isinstance(self.game, TabulatedGame):
-            raise InputError(
-                f"a {type(self.game).__name__} is defined for groups of {self.game.group_size} "
-                f"only, but here they have from {sizes[0]} to {sizes[-1]} players; give a game for "
-                "two with interaction='pairs', or write the game as a function"
-            )
         super().__post_init__()
         checks.whole("the number of strategies", len(self.strategies), 2, MAX_STRATEGIES)
-        self.check_groups(self.degrees)
         if self.rule == rules.BIRTH_DEATH and self.schedule == "synchronous":
             raise InputError(
                 "the rule birth_death has no meaning with the schedule synchronous, since children "
@@ -61,9 +52,19 @@ class Structured(Individuals):
                 "own group already; give interaction='pairs', or leave it out"
             )
 
+    def _check_game(self) -> None:
+        self.check_groups(self.degrees)
+
     def check_groups(self, degrees: np.ndarray) -> None:
         """Refuse a game that is not defined for the groups around nodes of these degrees."""
-        for size in self.scoring.group_sizes(degrees):
+        sizes = self.scoring.group_sizes(degrees)
+        if len(sizes) > 1 and isinstance(self.game, TabulatedGame):
+            raise InputError(
+                f"a {type(self.game).__name__} is defined for groups of {self.game.group_size} "
+                f"only, but here they have from {sizes[0]} to {sizes[-1]} players; give a game for "
+                "two with interaction='pairs', or write the game as a function"
+            )
+        for size in sizes:
             self.game.check_group_size(size)
 
     def fingerprint(self, seed: int, replicates: int) -> str:

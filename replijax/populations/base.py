@@ -44,6 +44,10 @@ class Population(SharedParameters):
             )
         _refuse_taken_names(type(self))
         super().__post_init__()
+        self._check_game()
+
+    def _check_game(self) -> None:
+        """Refuse a game that is not defined for the groups that this population forms."""
         self.game.check_group_size(self.players)
 
     @property

@@ -89,7 +89,7 @@ def test_a_users_mutation_matrix_takes_the_place_of_nu():
         (lambda: Matrix(pd.DataFrame(NUMBERS, ["C", "D"]), ["D", "C"]), "would mislabel"),
         (lambda: Table(np.zeros((2, 3))), "give group_size"),
         (lambda: Table(np.zeros((3, 9)), 3), "have 10 compositions"),
-        (lambda: rx.Lattice(Matrix(NUMBERS)), "group_size=9"),
+        (lambda: rx.Lattice(Matrix(NUMBERS), interaction="groups"), "group_size=9"),
         (lambda: rx.Replicator(Matrix(NUMBERS), mutation=np.eye(3)), r"shape \(2, 2\)"),
         (lambda: rx.Replicator(Matrix(NUMBERS), mutation=[[0.5, 0.4], [0, 1]]), "sum to 1"),
     ],

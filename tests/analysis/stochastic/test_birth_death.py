@@ -157,7 +157,8 @@ def test_bad_input_is_refused():
     with pytest.raises(rx.InputError, match="no effect in the rare-mutation limit"):
         rx.sweep(rx.Moran(COORDINATION), {"nu": [0.1, 0.2]})
     with pytest.raises(
-        rx.InputError, match="takes a Moran or PairwiseComparison, not a Replicator"
+        rx.InputError,
+        match="takes a Moran or PairwiseComparison, or a Lattice or Network, not a Replicator",
     ):
         rx.fixation_probabilities(rx.Replicator(COORDINATION))
 
