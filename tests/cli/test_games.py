@@ -52,6 +52,7 @@ def test_a_game_file_as_windows_saves_it_and_after_an_edit(run, refused, encodin
     assert "defines no game" in refused("sweep --game empty.py:Race")
 
 
+@pytest.mark.slow
 def test_a_users_map_without_nu_runs_in_every_command(run):
     Path("mine.py").write_text(Path(own_dynamics.__file__).read_text())
     model = "--population mine.py:Logit --game public-goods --group-size 2"

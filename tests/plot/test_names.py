@@ -127,6 +127,7 @@ def test_joined_names_form_no_math(seen):
     assert seen(ax) >= {"0.5 $a + 0.5 b$", r"0.5 $a + 0.5 <math \alpha>"}
 
 
+@pytest.mark.slow
 def test_corners(seen):
     for names in (NAMES[:3], NAMES[3:]):
         assert seen(rx.plot.simplex(game(names))) >= {SEEN[it] for it in names}

@@ -66,6 +66,7 @@ def test_neighbours_steps_and_strips_are_independent():
         assert p_value(pairs, np.full(16, first.size / 16)) > ACCEPT / len(shifts)
 
 
+@pytest.mark.slow
 def test_a_tiny_mutation_rate_is_honoured_and_zero_is_zero():
     lattice = rx.Lattice(rx.games.PublicGoods(r=1), 500, nu=1e-7, beta=50)
     # Each cooperator is a new mutant, since none ever has a child.

@@ -94,6 +94,7 @@ def test_one_generation_is_the_exact_enumeration(counts):
         np.testing.assert_allclose(sample.var(axis=0), law @ (outcomes - mean) ** 2, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_it_approaches_the_map_as_it_grows():
     sizes = np.array([10**3, 10**5, 10**7])
     swept = rx.sweep(rx.WrightFisher(Game(rho=2)), {"size": sizes}, steps=2, replicates=16)

@@ -79,6 +79,7 @@ def test_so_is_that_of_a_flow():
     np.testing.assert_allclose(result.state[0], rest / rest.sum(), atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_family_of_neutral_orbits_is_counted_once_and_a_limit_cycle_is_none():
     neutral = rx.basins(rx.ContinuousReplicator(Matrix(cycling(0))), starts=8)
     assert (neutral.kind.item(), neutral.family.item(), neutral.fraction.item()) == (
@@ -143,6 +144,7 @@ def test_lyapunov_exponents_of_flows():
     assert chaos.sum() == pytest.approx(-1 / rest.sum(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_lyapunov_exponents_on_the_boundary_are_the_invasion_rates():
     game = Matrix([[2, 0, 0], [1.5, 0, 0], [-1000] * 3])
     for population in (

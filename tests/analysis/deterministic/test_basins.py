@@ -49,6 +49,7 @@ def test_a_cycle_is_reported_with_its_period_and_average():
     np.testing.assert_allclose(result.state[0], average, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_quasi_periodic_orbit_is_never_a_fixed_point():
     payoffs = np.array([[0, -2, 1], [1.3, 0, -2], [-2, 0.8, 0]])
     state = np.array([0.5, 0.3, 0.2])

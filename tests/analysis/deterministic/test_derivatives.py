@@ -61,6 +61,7 @@ def test_the_limit_on_a_line_remembers_its_start_also_under_jit():
     assert jax.jit(jax.grad(share))(START) @ way == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_change_that_breaks_the_line_has_no_derivative():
     assert np.isnan(jax.jacfwd(lambda t: limit("map", twin_hawks(5.0).at[0, 2].add(t)))(0.0)).all()
 
@@ -118,6 +119,7 @@ def test_optimize_finds_a_true_optimum_on_a_line():
     assert (best.status, best.parameters["t"]) == ("converged", pytest.approx(3, abs=1e-3))
 
 
+@pytest.mark.slow
 def test_a_flows_step_has_both_modes():
     flow = rx.ContinuousReplicator(rx.games.PublicGoods(group_size=2))
     growth = np.exp(0.5)  # of the odds of C, in one unit of time
