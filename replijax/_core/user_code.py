@@ -21,6 +21,11 @@ def is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("replijax.")
 
 
+def built_in_base(cls: type) -> type:
+    """The nearest class of replijax that `cls` inherits from, or `cls` if it is one."""
+    return next(it for it in cls.__mro__ if is_built_in(it))
+
+
 def overridden(model: object, built_in: type) -> set[str]:
     """The methods and properties of `built_in` that the class of `model` has replaced."""
     if type(model) is built_in:

@@ -209,7 +209,7 @@ class Structured(Individuals):
     @property
     def own_methods(self) -> set[str]:
         """The methods that a subclass, if this is one, has replaced."""
-        built_in = next(it for it in type(self).__mro__ if user_code.is_built_in(it))
+        built_in = user_code.built_in_base(type(self))
         return user_code.overridden(self, built_in)
 
     @property

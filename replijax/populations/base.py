@@ -143,7 +143,7 @@ def _run_users_code(population: Population) -> object:
 
 def _refuse_taken_names(cls: type) -> None:
     """A parameter must not hide a method that the analyses call."""
-    base = next(it for it in cls.__mro__ if user_code.is_built_in(it))
+    base = user_code.built_in_base(cls)
     for field in dataclasses.fields(cls):
         taken = getattr(base, field.name, None)
         if callable(taken) or isinstance(taken, property):

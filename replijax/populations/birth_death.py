@@ -25,7 +25,7 @@ class BirthDeath(FinitePopulation):
 
     def refuse_other_rules(self, caller: str, *methods: str) -> None:
         """Refuse a subclass with its own step, or own `methods`, which `caller` would not see."""
-        built_in = next(it for it in type(self).__mro__ if user_code.is_built_in(it))
+        built_in = user_code.built_in_base(type(self))
         for name in sorted(user_code.overridden(self, built_in) & {"step", "stepper", *methods}):
             raise InputError(
                 f"{caller} solves the rule of a {built_in.__name__}, but {type(self).__name__} has "

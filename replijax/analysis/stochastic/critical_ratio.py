@@ -37,8 +37,6 @@ def critical_ratio(graph: GraphLike | Structured, weight: str | None = None) -> 
         >>> round(rx.critical_ratio(nx.petersen_graph()), 9)
         6.0
     """
-    from scipy.sparse.csgraph import connected_components
-
     if isinstance(graph, Structured) and weight is not None:
         raise InputError(f"a {type(graph).__name__} has its weights already; give it weight=")
     checked = graph.topology if isinstance(graph, Structured) else as_graph(graph, weight)
@@ -47,8 +45,7 @@ def critical_ratio(graph: GraphLike | Structured, weight: str | None = None) -> 
             f"the graph has {checked.size:,} nodes, past the limit of {MAX_NODES:,}; use a smaller "
             "one, or simulate with fixation_probabilities"
         )
-    if (parts := connected_components(checked.matrix())[0]) > 1:
-        raise InputError(f"the graph is in {parts} parts, so nothing can fix; pass one of them")
+    checked.require_connected()
     weights = checked.matrix().toarray()
     roots = np.sqrt(checked.strengths)
     symmetric = weights / roots[:, None] / roots[None]

@@ -94,10 +94,7 @@ def fixation_probabilities(
 
 def _unmutating(population: Structured) -> Structured:
     """The population without mutation, ready for a kernel."""
-    from scipy.sparse.csgraph import connected_components
-
-    if (parts := connected_components(population.topology.matrix())[0]) > 1:
-        raise InputError(f"the graph is in {parts} parts, so nothing can fix; pass one of them")
+    population.topology.require_connected()
     faithful = {"population.mutation": np.eye(len(population.strategies))}
     return population.unchecked(**faithful).on_host(float)
 

@@ -70,6 +70,13 @@ class Graph:
         weights = np.ones(len(self.neighbours)) if self.weights is None else self.weights
         return sparse.csr_array((weights, self.neighbours, self.starts), (self.size, self.size))
 
+    def require_connected(self) -> None:
+        """Refuse a graph in several parts, on which no strategy can take over."""
+        from scipy.sparse.csgraph import connected_components
+
+        if (parts := connected_components(self.matrix())[0]) > 1:
+            raise InputError(f"the graph is in {parts} parts, so nothing can fix; pass one of them")
+
     def __eq__(self, other: object) -> bool:
         # JAX finds a compiled kernel by this.
         return isinstance(other, Graph) and self.digest == other.digest
