@@ -44,6 +44,7 @@ if TYPE_CHECKING:
         WrightFisher,
     )
     from replijax.run.phases import label_phases
+    from replijax.run.replicates import pool_replicates
     from replijax.run.simulate import simulate
     from replijax.run.sweep import sweep
     from replijax.storage.files import load, save
@@ -81,6 +82,7 @@ __all__ = [
     "optimize",
     "parameter",
     "phase_boundaries",
+    "pool_replicates",
     "rare_mutation_distribution",
     "save",
     "selection_gradient",
@@ -120,6 +122,7 @@ _HOMES = {
     "optimize": "analysis.inference.optimize",
     "parameter": "_core.parameters",
     "phase_boundaries": "analysis.deterministic.phase_boundaries",
+    "pool_replicates": "run.replicates",
     "rare_mutation_distribution": "analysis.stochastic.rare_mutation_distribution",
     "save": "storage.files",
     "selection_gradient": "analysis.stochastic.selection_gradient",

@@ -40,3 +40,16 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(meant.lower(), by_lower_case, n=1, cutoff=0.5)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
     return InputError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}")
+
+
+def require_result(given: object, caller: str, maker: str, *variables: str) -> None:
+    """Refuse anything but a Dataset with these variables, and say which call makes one."""
+    held = getattr(given, "variables", None)
+    if held is not None and all(name in held for name in variables):
+        return
+    got = f"a {type(given).__name__}" if held is None else f"one with {', '.join(held)}"
+    is_model = hasattr(given, "strategies")
+    hint = (
+        f"; run it first, as in {caller}({maker.split()[0]}(population, ...))" if is_model else ""
+    )
+    raise InputError(f"{caller} takes the result of {maker}, not {got}{hint}")

@@ -127,7 +127,12 @@ class Spec:
         """One or more values, as a flat array."""
         if self.kind in ("array", "tuple"):
             raise InputError(
-                f"{self.name} is not a single value, so it cannot be an axis; loop over it"
+                f"{self.name} is not a single value, so it cannot be an axis; "
+                + (
+                    f"sweep one entry, as in '{self.name}[1,0]'"
+                    if self.kind == "array"
+                    else "loop over it"
+                )
             )
         if isinstance(given, range):
             checks.fits_in_memory(f"the axis {self.name}", 8 * len(given), "use fewer values")
@@ -196,6 +201,8 @@ class Parametrized:
     # A hash of the user's code, set by `Population.identified`. It is static, so that code which
     # has come to compute something else misses every cache of compiled functions.
     _digest = ""
+    # The array parameters that have one array for each lane of a block.
+    _in_lanes = cast(tuple[str, ...], ())  # an annotation would make it a field
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -232,7 +239,11 @@ class Parametrized:
 @functools.cache
 def _names(cls: type, static: bool) -> list[str]:
     if static:
-        return [*(name for name, spec in specs_of(cls).items() if spec.static), "_digest"]
+        return [
+            *(name for name, spec in specs_of(cls).items() if spec.static),
+            "_digest",
+            "_in_lanes",
+        ]
     return [name for name, spec in specs_of(cls).items() if not spec.static]
 
 

@@ -24,16 +24,18 @@ class Code(enum.IntEnum):
     REDUCIBLE = 9
     STALLED = 10  # only in stored results: it meant a flow that rounding had stopped
     CHAOTIC = 11
+    INFERRED = 12
 
 
 WORDS = np.array([code.name.lower() for code in Code])
 ATTRACTORS = (Code.CONVERGED, Code.CYCLE, Code.QUASIPERIODIC, Code.CHAOTIC)
 OSCILLATIONS = ("cycle", "quasiperiodic", "chaotic")
-RESULTS = ("converged", "completed", *OSCILLATIONS)
+RESULTS = ("converged", "completed", "inferred", *OSCILLATIONS)
 MESSAGES = {
     "pending": "not computed yet",
     "converged": "at a fixed point",
     "completed": "ran for the steps that were asked for",
+    "inferred": "not computed, but filled in from computed cells around it that agree",
     "max_steps": "still moving; raise max_steps",
     "unstable": "balanced on a fixed point or a cycle that repels; move the start off it",
     "invalid": "a payoff is not finite, a fitness is negative, or a step underflowed or left the "

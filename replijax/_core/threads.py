@@ -10,6 +10,7 @@ import jax
 
 from replijax._core import backend, checks, machine
 
+Work = TypeVar("Work")
 Outcome = TypeVar("Outcome")
 
 
@@ -45,11 +46,11 @@ class DeviceRota:
 
 
 def run_on_threads(
-    work: Callable[[int, threading.Event], Outcome],
-    chunks: Iterable[int],
+    work: Callable[[Work, threading.Event], Outcome],
+    chunks: Iterable[Work],
     threads: int,
     cancelled: threading.Event | None = None,
-) -> Generator[tuple[int, Outcome], None, None]:
+) -> Generator[tuple[Work, Outcome], None, None]:
     """Yield each chunk's outcome as it finishes. Closing the generator stops the workers.
 
     It does so by setting `cancelled`, which `work` is given, and which others may set too. Only
@@ -58,7 +59,7 @@ def run_on_threads(
     cancelled, waiting, rota = cancelled or threading.Event(), iter(chunks), DeviceRota()
     with ThreadPoolExecutor(threads, thread_name_prefix="replijax") as pool:
         try:
-            running: dict[Future[Outcome], int] = {}
+            running: dict[Future[Outcome], Work] = {}
             while True:
                 for chunk in itertools.islice(waiting, 2 * threads - len(running)):
                     running[pool.submit(rota.run, work, chunk, cancelled)] = chunk
@@ -66,6 +67,8 @@ def run_on_threads(
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     yield running.pop(future), future.result()
-        finally:
+        except BaseException:
             cancelled.set()
+            raise
+        finally:
             pool.shutdown(cancel_futures=True)

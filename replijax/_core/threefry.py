@@ -14,18 +14,18 @@ from jax.typing import ArrayLike, DTypeLike
 
 Words = TypeVar("Words", Array, np.ndarray)
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
+ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+PARITY = np.uint32(0x1BD11BDA)
 
 
 def threefry(
     key: Words | tuple[Words, Words], first: Words | np.uint32, second: Words | np.uint32
 ) -> tuple[Words, Words]:
     """Two random words for each counter (`first`, `second`) under a key of two words."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ PARITY)
     a, b = first + schedule[0], second + schedule[1]
     for block in range(1, 6):
-        for bits in _ROTATIONS[(block - 1) % 2]:
+        for bits in ROTATIONS[(block - 1) % 2]:
             a = a + b
             b = ((b << bits) | (b >> (32 - bits))) ^ a
         a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + np.uint32(block)
@@ -57,7 +57,7 @@ def run_keys(seed: int, position: np.ndarray, replicate: np.ndarray) -> np.ndarr
     return np.stack(threefry(threefry(words(seed), *words(position)), *words(replicate)), axis=-1)
 
 
-def to_unit(word: Array) -> Array:
+def to_unit(word: Words) -> Words:
     """A float32 strictly between 0 and 1 from the top 23 bits of a word."""
     return ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 

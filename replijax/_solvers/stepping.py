@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -89,7 +90,10 @@ class _Averaging(NamedTuple):
 def run_steps(
     kernel: Tuned, state: Array, steps: Array, average_last: Array, shares: Map = jnp.asarray
 ) -> Progress:
-    """Take exactly `steps` steps, and give the mean `shares` of the last `average_last` states."""
+    """Take exactly `steps` steps, and give the mean `shares` of the last `average_last` states.
+
+    Those may have more rows than a state: its frequencies, and then anything else.
+    """
 
     def stride(so_far: _Averaging) -> _Averaging:
         state, mean, _, lead_in, averaged = so_far
@@ -106,10 +110,12 @@ def run_steps(
         averaged += averaging
         now = shares(after)
         mean = jnp.where(averaging, mean + (now - mean) / averaged.astype(mean.dtype), mean)
-        return _Averaging(after, mean, jnp.abs(now - shares(before)).max(axis=0), lead_in, averaged)
+        change = jnp.abs(now - shares(before))[: len(state)]
+        return _Averaging(after, mean, change.max(axis=0), lead_in, averaged)
 
-    zeros = jnp.zeros_like(state)
+    zeros = jnp.zeros_like(jax.eval_shape(shares, state))
     first = _Averaging(state, zeros, zeros[0], jnp.maximum(steps - average_last, 0), jnp.int32(0))
     end = kernel.form.while_loop(lambda so_far: so_far.averaged < average_last, stride, first)
-    code = jnp.where(jnp.isfinite(end.mean).all(axis=0), Code.COMPLETED.value, Code.INVALID.value)
+    finite = jnp.isfinite(end.mean[: len(state)]).all(axis=0)
+    code = jnp.where(finite, Code.COMPLETED.value, Code.INVALID.value)
     return Progress(end.mean, code.astype(jnp.int32), jnp.full(code.shape, steps), end.residual)

@@ -14,7 +14,8 @@ from replijax._core.status import RESULTS, count_words
 from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import Group, number
 from replijax.cli.summary import print_summary
-from replijax.run.phases import checked_survival, pool_replicates
+from replijax.run.phases import checked_survival
+from replijax.run.replicates import pool_replicates
 from replijax.storage.layout import Layout
 from replijax.storage.paths import StrPath
 from replijax.storage.tallies import Tally, census

@@ -21,6 +21,7 @@ MIXED_RANGES = {"r": (1, 11), "rho": (1, 8), "alpha": (0, 1)}
 LATTICE_RANGES = {"r": (1, 7), "rho": (0.5, 7), "alpha": (0, 1)}
 CRITICAL_RHO = 1.686
 FRAMES = 60
+PHASES_ONLY = 0.3  # the `refine_tolerance` of a plane whose densities are not shown
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,30 +86,46 @@ class Experiments:
         for second in ("rho", "alpha"):
             model, ranges = mixed(wasteful=wasteful), {it: MIXED_RANGES[it] for it in ("r", second)}
             finite = self._finite(10_000 if wasteful else 40_000, wasteful=wasteful)
-            grid = _plane(ranges, second, self._pick(41, 21))
+            grid, effort = (
+                _plane(ranges, second, self._pick(129, 33)),
+                {"steps": 200, "average_last": 10},
+            )
             runs |= {
-                f"map {second}": _run("sweep", model, grid=_plane(ranges, second, 200)),
+                f"map {second}": _run("sweep", model, grid=_plane(ranges, second, 513), refine=4),
                 f"lines {second}": _run(
                     "phase_boundaries", model, ranges=ranges, tolerance=2e-3, resolution=64
                 ),
-                f"finite {second}": _run("sweep", finite, grid=grid, steps=200, average_last=10),
+                f"finite {second}": _run("sweep", finite, grid=grid, **effort, refine=3),
             }
         return runs
 
     def mixed_densities(self, second: str) -> Runs:
-        """The map and a finite population after 200 steps, on one grid."""
+        """The map and a finite population after 200 steps. The map's grid is finer."""
         finite = self.mixed_planes()[f"finite {second}"]
-        return {"map": Run("sweep", mixed(), finite.arguments), "finite": finite}
+        grid = _plane(MIXED_RANGES, second, self._pick(513, 129))
+        return {
+            "map": _run("sweep", mixed(), grid=grid, steps=200, average_last=10),
+            "finite": finite,
+        }
 
     def vertex_starts(self, wasteful: bool = True) -> Runs:
-        """Where the map goes from each pure strategy."""
-        grid = {"r": np.linspace(1.25, 10.75, 20), "rho": np.linspace(1, 8, 15)}
-        model = mixed(wasteful=wasteful)
-        return {name: _run("sweep", model, grid=grid, start=name) for name in ("PC", "PD", "D")}
+        """Where the map goes from each pure strategy, in both planes."""
+        shared = {"start": ["PC", "PD", "D"], "r": np.linspace(1.25, 10.75, 20)}
+        return {
+            second: _run(
+                "sweep",
+                mixed(wasteful=wasteful),
+                grid=shared | {second: np.linspace(*MIXED_RANGES[second], 15)},
+            )
+            for second in ("rho", "alpha")
+        }
 
     def pd_branch(self) -> Runs:
-        """The PD fixed point, from r = g on."""
-        return {"branch": _run("continuation", mixed(), parameter="r", span=(9, 11), start="PD")}
+        """The PD fixed point, from r = g on, and below that."""
+        return {
+            label: _run("continuation", mixed(), parameter="r", span=span, start="PD")
+            for label, span in (("above", (9, 11)), ("below", (2, 9)))
+        }
 
     def c_d_branches(self) -> Runs:
         """The C-D transition of the map below, at and above its critical point."""
@@ -150,39 +167,47 @@ class Experiments:
             for size in (10_000, 80_000)
         }
 
-    def _lattice_plane(self, second: str, count: int, side: int = 200, **parameters: object) -> Run:
-        grid = _plane(LATTICE_RANGES, second, self._pick(count, 11))
-        steps = self._pick(1000, 400)
+    def _lattice_plane(
+        self, second: str, side: int = 200, tolerance: float = PHASES_ONLY, **parameters: object
+    ) -> Run:
         return _run(
-            "sweep", self._lattice(side, **parameters), grid=grid, steps=steps, average_last=100
+            "sweep",
+            self._lattice(side, **parameters),
+            grid=_plane(LATTICE_RANGES, second, self._pick(129, 25)),
+            steps=self._pick(1000, 400),
+            average_last=100,
+            survival=SURVIVAL,
+            refine=self._pick(4, 2),
+            refine_tolerance=tolerance,
         )
 
     def lattice_planes(self) -> Runs:
-        """Both planes on the lattice."""
-        return {second: self._lattice_plane(second, 21) for second in ("rho", "alpha")}
+        """Both planes on the lattice, whose densities are shown too."""
+        return {it: self._lattice_plane(it, tolerance=0.1) for it in ("rho", "alpha")}
 
     def other_alphas(self) -> Runs:
         """The r-rho plane at two more values of alpha."""
-        return {str(alpha): self._lattice_plane("rho", 21, alpha=alpha) for alpha in (0.25, 0.75)}
+        return {str(alpha): self._lattice_plane("rho", alpha=alpha) for alpha in (0.25, 0.75)}
 
     def non_wasteful_lattice(self) -> Runs:
         """Both planes of the non-wasteful model (steps chosen as for the wasteful one)."""
-        counts = {"rho": 14, "alpha": 11}
-        return {
-            it: self._lattice_plane(it, count, 400, wasteful=False) for it, count in counts.items()
-        }
+        return {it: self._lattice_plane(it, 400, wasteful=False) for it in ("rho", "alpha")}
 
-    def non_wasteful_onset(self) -> Runs:
-        """A finer look at where D gives way, at small rho."""
-        grid = {"rho": [0.5, 1.0, 1.25], "r": [2.6, 2.8, 2.9, 3.0, 3.1, 3.2, 3.3, 3.5, 4, 6]}
-        lattice = self._lattice(400, wasteful=False)
-        return {"onset": _run("sweep", lattice, grid=grid, steps=1000, average_last=100)}
+    def _dense_scan(self, rho: list[float], low: float) -> Run:
+        return _run(
+            "sweep",
+            self._lattice(200),
+            grid={"rho": rho, "r": np.linspace(low, low + 0.5, self._pick(129, 65))},
+            steps=self._pick(4000, 1000),
+            average_last=500,
+            refine=3,
+            refine_tolerance=0.05,
+        )
 
     def lattice_c_d(self) -> Runs:
         """The C-D transition on the large lattice (rho chosen), and densely on a smaller one."""
         steps, rho = self._pick(50_000, 2500), [1.0, 2.0]
-        large = {"rho": rho, "r": [3.05, 3.085, 3.09, 3.1, 3.125, 3.2]}
-        dense = {"rho": rho, "r": np.linspace(2.9, 3.4, 21)}
+        large = {"rho": rho, "r": [3.09, 3.095, 3.1, 3.125]}
         return {
             "large": _run(
                 "sweep",
@@ -192,13 +217,23 @@ class Experiments:
                 average_last=steps * 2 // 5,
                 seed=7,
             ),
-            "dense": _run(
-                "sweep",
-                self._lattice(200),
-                grid=dense,
-                steps=self._pick(4000, 1000),
-                average_last=500,
-            ),
+            "dense": self._dense_scan(rho, 2.9),
+        }
+
+    def dense_d_pc(self) -> Runs:
+        """The same dense scan across the D-PC transition."""
+        return {"dense": self._dense_scan([3.2], 2.2)}
+
+    def d_c_endings(self) -> Runs:
+        """Final states beside the D-C line, as those beside the other lines are found."""
+        return {"D-C": self._endings({"r": [3.1, 3.13]}, 6000, 20, rho=1.0, nu=5e-3)}
+
+    def steady_growth(self) -> Runs:
+        """Several seeds of the PC staircase's lattice, far from any transition."""
+        lattice = self._scene_lattice(SCENES["PC staircase"]).replace(r=2.6)
+        return {
+            f"PC staircase|{seed}": _run("simulate", lattice, steps=200, seed=seed)
+            for seed in range(self._pick(8, 2))
         }
 
     def onset_of_cooperation(self) -> Runs:

@@ -13,7 +13,7 @@ from scipy import ndimage
 from replijax._core.status import OSCILLATIONS, RESULTS
 from replijax.plot import style
 from replijax.plot.names import drawable
-from replijax.run.phases import pool_replicates
+from replijax.run.replicates import pool_replicates
 
 FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#7f7f7f", "reducible": "#b5a27a"}
 UNCONVERGED_COLOR, OSCILLATING_COLOR = "#ffd21f", "#3d3d3d"

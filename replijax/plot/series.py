@@ -9,7 +9,7 @@ from replijax._core.errors import InputError
 from replijax._core.status import RESULTS
 from replijax.plot import style
 from replijax.plot.names import drawable, legend_handles
-from replijax.run.phases import pool_replicates
+from replijax.run.replicates import pool_replicates
 
 
 def trajectory(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:

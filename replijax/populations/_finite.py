@@ -4,13 +4,16 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from replijax._core import backend, checks, compositions, threefry
 from replijax._core.aliases import Numbers, Start
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
+from replijax.games.base import payoff_table
 from replijax.populations._individuals import Individuals
 from replijax.populations._kernels import urns
 
@@ -82,3 +85,24 @@ class FinitePopulation(Individuals):
     def counts(self, state: Array) -> Array:
         """The number of players of each strategy, which is the state itself."""
         return state
+
+    def payoff_a_head(self, state: Array) -> Array:
+        """Exact, over groups that are drawn without replacement."""
+        counts = state.astype(float)
+        others = jnp.maximum(counts[None] - np.eye(len(counts), dtype=counts.dtype), 0)
+        chances = jax.vmap(group_chances, (0, None))(others, self.mates())
+        # The payoff in a group that cannot form may be anything.
+        counted = (chances > 0) & (counts > 0)[:, None]
+        terms = counts[:, None] * chances * payoff_table(self.game, counts.dtype)
+        return jnp.where(counted, terms, 0).sum() / self.size
+
+
+def group_chances(others: Array, mates: np.ndarray) -> Array:
+    """The chance of each composition of mates, drawn without replacement from these counts."""
+    seats = jnp.arange(mates[0].sum(), dtype=others.dtype)
+    total = others.sum()
+    steps = jnp.log(jnp.maximum(others[:, None] - seats[None], 0) / total)
+    log_falling = jnp.pad(lax.cumsum(steps, axis=1), ((0, 0), (1, 0)))
+    logs = sum(log_falling[j][mates[:, j]] for j in range(len(others)))
+    seatings = jnp.asarray(compositions.log_multinomial(mates), others.dtype)
+    return jnp.exp(seatings + logs - jnp.log1p(-seats / total).sum())

@@ -120,6 +120,10 @@ class Individuals(Mutating, StochasticPopulation):
         """The number of players of each strategy in a state."""
         raise NotImplementedError
 
+    def payoff_a_head(self, state: Array) -> Array:
+        """The mean over all individuals of what they earn in a state."""
+        raise NotImplementedError
+
     def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
         """`step(key, state)` for a key of two words, with its tables built once."""
         raise NotImplementedError
@@ -137,6 +141,9 @@ class _IndividualsProcess(Process):
 
     def checked_start(self, start: Start) -> np.ndarray | None:
         return self.population.checked_start(start)
+
+    def mean_payoff(self, state: Array) -> Array:
+        return self.population.payoff_a_head(state)
 
     def restored(self, leaves: list[np.ndarray]) -> np.ndarray:
         return self.population.checked_state(leaves[0])

@@ -1,23 +1,30 @@
 """One namespace for the parameters of a population and of its game."""
 
+import dataclasses
 import functools
+import re
 from collections.abc import Iterable
 from typing import Any, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from replijax._core import checks
 from replijax._core.aliases import Columns
 from replijax._core.errors import InputError, unknown_name
 from replijax._core.parameters import Parametrized, Spec, refuse_unannotated, specs_of
 from replijax.games import Game
 
+_ENTRY = re.compile(r"(?P<array>[^\[]+)\[(?P<place>.*)\]")
+
 
 class SharedParameters(Parametrized):
     """Its own parameters and its game's go by their plain names.
 
-    Where both have one of a name, they are `population.name` and `game.name`.
+    Where both have one of a name, they are `population.name` and `game.name`. One entry of an
+    array is a real parameter too: `matrix[1,0]`, or by strategy, `matrix[D,C]`.
     """
 
     game: Game
@@ -40,6 +47,8 @@ class SharedParameters(Parametrized):
 
     def canonical_name(self, name: str) -> str:
         """The name under which `parameters` lists a parameter: "r" for "game.r"."""
+        if entry := self._entry(name):
+            return f"{entry[0]}[{','.join(map(str, entry[1]))}]"
         found = self._find(name)
         return next(listed for listed, entry in self._directory().items() if entry == found)
 
@@ -60,12 +69,18 @@ class SharedParameters(Parametrized):
             spellings[canonical] = name
         return list(spellings)
 
+    def has_parameter(self, name: str) -> bool:
+        """Whether the population or its game has a parameter of this plain name."""
+        return any(spec.name == name for _, spec in self._directory().values())
+
     def spec(self, name: str) -> Spec:
         """The kind and range of a parameter."""
         return self._find(name)[1]
 
     def value(self, name: str) -> Any:
         """The value of a parameter."""
+        if entry := self._entry(name):
+            return self.value(entry[0])[entry[1]]
         owner, spec = self._find(name)
         return getattr(self.game if owner == "game" else self, spec.name)
 
@@ -87,7 +102,9 @@ class SharedParameters(Parametrized):
     def unchecked(self, **changes: object) -> Self:
         """Like `replace`, for values that are already checked and may be whole batches."""
         of_game, own = self._split(changes)
-        return super().unchecked(game=self.game.unchecked(**of_game), **own)
+        entries = (self._entry(name) for name, it in changes.items() if getattr(it, "ndim", 0))
+        in_lanes = tuple(sorted({*self._in_lanes, *(entry[0] for entry in entries if entry)}))
+        return super().unchecked(game=self.game.unchecked(**of_game), **own, _in_lanes=in_lanes)
 
     def scalar_values(self) -> dict[str, float]:
         """Every real parameter, by name."""
@@ -95,7 +112,7 @@ class SharedParameters(Parametrized):
 
     def lane_axes(self) -> Self:
         """The `vmap` axes of a block, in which every real parameter has one value a lane."""
-        scalars = dict.fromkeys(self.scalar_names(), 0)
+        scalars = dict.fromkeys([*self.scalar_names(), *self._in_lanes], 0)
         return jax.tree.map(lambda _: None, self).unchecked(**scalars)
 
     def scalar_columns(self, columns: Columns, rows: np.ndarray, dtype: DTypeLike) -> Columns:
@@ -107,12 +124,17 @@ class SharedParameters(Parametrized):
             name: columns[name][rows].astype(dtype)
             if name in columns
             else np.full(rows.shape, self.value(name), dtype)
-            for name in self.scalar_names()
+            for name in dict.fromkeys([*self.scalar_names(), *columns])
         }
 
     def _split(self, changes: dict[str, object]) -> tuple[dict[str, object], dict[str, object]]:
         by_owner: dict[str, dict[str, object]] = {"game": {}, "population": {}}
-        for name, value in zip(self.canonical_names(changes), changes.values(), strict=True):
+        named = dict(zip(self.canonical_names(changes), changes.values(), strict=True))
+        for name, entry in [(name, self._entry(name)) for name in named]:
+            if entry:
+                whole = named.get(entry[0], self.value(entry[0]))
+                named[entry[0]] = _with_entry(name, whole, entry[1], named.pop(name))
+        for name, value in named.items():
             owner, spec = self._find(name)
             by_owner[owner][spec.name] = value
         return by_owner["game"], by_owner["population"]
@@ -120,7 +142,32 @@ class SharedParameters(Parametrized):
     def _directory(self) -> dict[str, tuple[str, Spec]]:
         return parameter_directory(cast(type, type(self)), cast(type, type(self.game)))
 
+    def _entry(self, name: str) -> tuple[str, tuple[int, ...]] | None:
+        """The array and the index that a name such as "matrix[1,0]" stands for."""
+        if not (match := isinstance(name, str) and _ENTRY.fullmatch(name.strip())):
+            return None
+        array = self.canonical_name(match["array"].strip())
+        shape = np.shape(self.value(array)) if self.spec(array).kind == "array" else ()
+        words = [word.strip(" '\"") for word in re.split(r",|\]\s*\[", match["place"])]
+        if len(words) != len(shape):
+            has = f"has shape {shape}" if shape else "holds no array"
+            raise InputError(f"{name} names no entry: {array} {has}; give one index for each axis")
+        index, strategies = [], list(self.game.strategies)
+        for word, length in zip(words, shape, strict=True):
+            if re.fullmatch(r"-?\d+", word) or length != len(strategies):
+                number = int(word) if re.fullmatch(r"-?\d+", word) else word
+                index.append(
+                    checks.whole(f"an index in {name}", number, -length, length - 1) % length
+                )
+            else:
+                index.append(strategies.index(checks.choice("strategy", word, strategies)))
+        return array, tuple(index)
+
     def _find(self, name: str) -> tuple[str, Spec]:
+        if entry := self._entry(name):
+            owner, spec = self._find(entry[0])
+            place = ",".join(map(str, entry[1]))
+            return owner, dataclasses.replace(spec, name=f"{spec.name}[{place}]", kind="float")
         directory = self._directory()
         if isinstance(name, str) and name in directory:
             return directory[name]
@@ -134,6 +181,18 @@ class SharedParameters(Parametrized):
             )
         refuse_unannotated(type(self.game), name)
         raise unknown_name("parameter", name, directory)
+
+
+def _with_entry(name: str, array: Any, index: tuple[int, ...], value: Any) -> Any:
+    """A copy of `array` with one entry changed; or one copy for each of many values."""
+    library: Any = jnp if checks.is_traced((array, value)) else np
+    value = value if library is jnp else checks.real_array(name, value)
+    array = library.asarray(array)
+    place = np.zeros(array.shape[array.ndim - len(index) :], bool)
+    place[index] = True
+    shape = np.shape(value) + place.shape
+    spread = library.reshape(value, np.shape(value) + (1,) * place.ndim)
+    return library.where(np.broadcast_to(place, shape), spread, library.broadcast_to(array, shape))
 
 
 @functools.cache

@@ -23,6 +23,7 @@ from replijax.populations.structure.updates import Updates, apply_rule
 
 if TYPE_CHECKING:
     from replijax.populations._kernels.graph_runs import GraphRuns
+    from replijax.populations._kernels.patch_runs import PatchRuns
 
 MAX_STRATEGIES = 127  # a site is one signed byte
 
@@ -120,6 +121,10 @@ class Structured(Individuals):
         """
         sites = self._as_sites(state)
         return self.updates(jnp.result_type(float)).earnings(sites.ravel()).reshape(sites.shape)
+
+    def payoff_a_head(self, state: Array) -> Array:
+        """The mean of `payoffs`."""
+        return self.payoffs(state).astype(float).mean()
 
     def _as_sites(self, state: Numbers) -> Array:
         """A pure function's argument, checked as far as tracing allows."""
@@ -219,14 +224,18 @@ class Structured(Individuals):
 
     @property
     def has_loops(self) -> bool:
-        """Whether a CPU runs it by `loops`, which it does unless a stencil is faster."""
-        return self.has_built_in_rule and not self.has_stencil
+        """Whether a CPU runs it by `loops`, outside JAX."""
+        return self.has_built_in_rule
 
     def loops(self) -> "GraphRuns":
         """Its runs outside JAX. Nothing in them is compiled for one graph."""
         from replijax.populations._kernels.graph_runs import GraphRuns  # Numba is slow to import
 
         return GraphRuns(self)
+
+    def quickest_loops(self) -> "GraphRuns | PatchRuns":
+        """What runs it if it `has_loops`."""
+        return self.loops()
 
     def first_state_on_host(self, key: np.ndarray, start: np.ndarray | None) -> np.ndarray:
         """The state at time 0, as JAX would draw it, from a checked start."""

@@ -6,15 +6,15 @@ A player's payoff is its exact mean over groups drawn without replacement from t
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
-from replijax._core import compositions, threefry, user_code
+from replijax._core import threefry, user_code
 from replijax._core.aliases import Map
 from replijax._core.errors import InputError
 from replijax._core.form import Form
 from replijax.games.base import payoff_table
-from replijax.populations._finite import FinitePopulation
+from replijax.populations._finite import FinitePopulation, group_chances
 from replijax.populations._individuals import FAILED, Stepper
 
 
@@ -86,14 +86,3 @@ class BirthDeath(FinitePopulation):
     def step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes: one `exp` for each entry of the table."""
         return 3000 + 10 * self.mates().size
-
-
-def group_chances(others: Array, mates: np.ndarray) -> Array:
-    """The chance of each composition of mates, drawn without replacement from these counts."""
-    seats = jnp.arange(mates[0].sum(), dtype=others.dtype)
-    total = others.sum()
-    steps = jnp.log(jnp.maximum(others[:, None] - seats[None], 0) / total)
-    log_falling = jnp.pad(lax.cumsum(steps, axis=1), ((0, 0), (1, 0)))
-    logs = sum(log_falling[j][mates[:, j]] for j in range(len(others)))
-    seatings = jnp.asarray(compositions.log_multinomial(mates), others.dtype)
-    return jnp.exp(seatings + logs - jnp.log1p(-seats / total).sum())

@@ -1,6 +1,7 @@
 """Individuals on a periodic lattice."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +24,13 @@ from replijax.populations.structure.graph import MAX_ENDS, Graph
 from replijax.populations.structure.lattices import GEOMETRIES, lattice_graph
 from replijax.populations.structure.rules import Rule
 
+if TYPE_CHECKING:
+    from replijax.populations._kernels.graph_runs import GraphRuns
+    from replijax.populations._kernels.patch_runs import PatchRuns
+
 MAX_SITES = 20_000**2
+MOST_PACKED = 4  # the strategies that a row of `patch_loop` holds
+FEWEST_FOR_PATCHES = 64  # a smaller side would not repay the cost of a call for each run
 BYTES_A_SITE, BYTES_A_NEIGHBOUR = 80, 8  # where it runs as a graph
 
 
@@ -122,6 +129,30 @@ class Lattice(Structured):
         )
 
     @property
+    def has_loops(self) -> bool:
+        """Whether a CPU runs it by `loops`: without a stencil, or to skip uniform patches."""
+        return self._skips_patches if self.has_stencil else self.has_built_in_rule
+
+    @property
+    def _skips_patches(self) -> bool:
+        return (
+            self.has_built_in_rule
+            and self.rule in ("proportional", "death_birth")
+            and self.precision == "float32"
+            and not self.scoring.in_pairs
+            and len(self.strategies) <= MOST_PACKED
+            and self.side >= FEWEST_FOR_PATCHES
+        )
+
+    def quickest_loops(self) -> "GraphRuns | PatchRuns":
+        """What runs it if it `has_loops`."""
+        if not self.has_stencil:
+            return self.loops()
+        from replijax.populations._kernels.patch_runs import PatchRuns  # Numba is slow to import
+
+        return PatchRuns(self)
+
+    @property
     def step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
         return 10_000 + 5 * self.individuals if self.has_stencil else super().step_cost
@@ -138,7 +169,7 @@ class Lattice(Structured):
         sites = self._as_sites(state)
         if not GEOMETRIES[self.neighborhood].is_stencil:
             return self.updates(self._dtype()).earnings(sites.ravel()).reshape(sites.shape)
-        stencil = self._stencil(Form(on_cpu=False))
+        stencil = self.stencil(Form(on_cpu=False))
         flat = stencil.payoffs(jnp.pad(sites, HALO, mode="wrap").ravel())
         # One ring of the halo is left, and the flat array starts at its corner.
         return stencil.to_rows(stencil.shifted(flat), self.side)
@@ -156,7 +187,7 @@ class Lattice(Structured):
     def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
         """`step(key, state)`. Payoffs are in the lattice's own `precision`, not in `dtype`."""
         if self.has_stencil:
-            return self._stencil(form).step
+            return self.stencil(form).step
         return super().stepper(self._dtype(), form)
 
     def _dtype(self) -> str:
@@ -164,7 +195,8 @@ class Lattice(Structured):
             raise InputError("precision float64 needs 64-bit mode; run it under jax.enable_x64()")
         return self.precision
 
-    def _stencil(self, form: Form) -> Stencil:
+    def stencil(self, form: Form) -> Stencil:
+        """Its step as passes over shifted copies of the state."""
         cast, offsets = self.astype(self._dtype()), GEOMETRIES[self.neighborhood].offsets
         model = (cast.game, self.finite_beta(self.precision), self.mutation_matrix(self.precision))
         return Stencil(*model, self.side, offsets, self.scoring, str(self.rule), form)

@@ -31,7 +31,7 @@ def _described(plan: Plan, store: object) -> dict[str, object]:
     attributes = plan.attributes()
     described: dict[str, object] = {f"the {it}": attributes[it] for it in ("game", "population")}
     described["the list of axes"] = list(plan.grid.axes)
-    for name, values in plan.coordinates().items():
+    for name, (_, values) in plan.coordinates().items():
         checksum = hashlib.sha256(values.tobytes()).hexdigest()[:12]
         span = f"{len(values):,} values from {values[0]} to {values[-1]}"
         described[f"the axis {name}"] = f"{span} (checksum {checksum})"
@@ -41,7 +41,7 @@ def _described(plan: Plan, store: object) -> dict[str, object]:
     digests = [population._digest for population in plan.grid.static_populations()]
     is_name = store is None or isinstance(store, str | os.PathLike)
     return described | {
-        "the hash of your own code": " ".join(digests),
+        "the hash of your own code": " ".join([*digests, plan.observers.digest]),
         "the shape of a chunk": plan.chunks.shape,
         "the store": str(store) if is_name else f"a {type(store).__name__}",
     }

@@ -84,7 +84,7 @@ def joined(parts: list[Rows]) -> Rows:
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 
-def rows_of(outcome: Rows, rows: np.ndarray) -> Rows:
+def rows_of(outcome: Rows, rows: np.ndarray | int) -> Rows:
     """Some rows of each field."""
     return jax.tree.map(lambda field: field[rows], outcome)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core import backend
+from replijax._core.aliases import Map
 from replijax._core.backend import Kernel
 from replijax._core.form import Form
 from replijax._core.status import Code
@@ -19,6 +20,7 @@ from replijax._solvers.stepping import Progress, Tuned, run_steps
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch, joined, overwrite
+from replijax.run.observables import NONE, Observers
 
 POINTS_A_CALL = 4096
 TERMS_A_CALL = 10**10  # about a second, so that Ctrl-C is answered promptly
@@ -33,8 +35,10 @@ Task = Callable[..., tuple]
 Points = Batch[DeterministicPopulation]
 
 
-def iterate(batch: Points, start: np.ndarray, steps: int, average_last: int = 1) -> Progress:
-    """Take exactly `steps` steps from the same `start` at each point.
+def iterate(
+    batch: Points, start: np.ndarray, steps: int, average_last: int = 1, observers: Observers = NONE
+) -> Progress:
+    """Take exactly `steps` steps from the same `start` at each point, and give its mean readings.
 
     A tuned kernel goes first, if there is one. The points that it declines are done in logarithms.
     """
@@ -42,13 +46,14 @@ def iterate(batch: Points, start: np.ndarray, steps: int, average_last: int = 1)
 
     def carefully(rows: np.ndarray) -> Progress:
         logs = np.broadcast_to(lg.log_on_host(start, batch.dtype), (len(rows), len(start)))
-        return run_task(batch.select(rows), logs, _steps_in_logs, settings, steps)
+        return run_task(batch.select(rows), logs, _steps_in_logs, settings, steps, False, observers)
 
     if not batch.population.dynamics.has_tuned_kernel:
         return carefully(np.arange(batch.size))
     floored = np.broadcast_to(with_floor(start, start > 0, batch.dtype), (batch.size, len(start)))
-    outcome = run_task(batch, floored, run_steps, settings, steps, tuned=True)
-    outcome.state[outcome.state <= tuned_floor(batch.dtype)] = 0
+    outcome = run_task(batch, floored, run_steps, settings, steps, True, observers)
+    frequency = outcome.state[:, : len(start)]
+    frequency[frequency <= tuned_floor(batch.dtype)] = 0
     if len(declined := np.flatnonzero(outcome.code == Code.INVALID)):
         overwrite(outcome, declined, carefully(declined))
     return outcome
@@ -60,16 +65,30 @@ def with_floor(states: np.ndarray, present: np.ndarray, dtype: np.dtype) -> np.n
 
 
 def _steps_in_logs(
-    dynamics: Deterministic, form: Form, logs: Array, steps: Array, average_last: Array
+    dynamics: Deterministic,
+    form: Form,
+    logs: Array,
+    steps: Array,
+    average_last: Array,
+    observers: Observers = NONE,
 ) -> Progress:
     kernel = Tuned.of(dynamics.log_stepper(logs.dtype), form)
-    return run_steps(kernel, logs, steps, average_last, jnp.exp)
+    return run_steps(kernel, logs, steps, average_last, observers.reader(dynamics.population))
 
 
 def run_task(
-    batch: Points, states: object, task: Task, settings: tuple, steps: int, tuned: bool = False
+    batch: Points,
+    states: object,
+    task: Task,
+    settings: tuple,
+    steps: int,
+    tuned: bool = False,
+    observers: Observers = NONE,
 ) -> Any:
-    """Run `task`, of about `steps` steps. Its states and its outcome have one row a point."""
+    """Run `task`, of about `steps` steps. Its states and its outcome have one row a point.
+
+    If there are `observers`, it gets them by that name; or if it is `tuned`, their `shares`.
+    """
     form, dynamics = backend.current_form(), batch.population.dynamics
     lanes = form.lanes(
         dynamics.table_size, batch.dtype, task is run_steps and dynamics.settles_tuned
@@ -88,8 +107,10 @@ def run_task(
             lanes = max(lanes // NARROWING, 1)
         if batch.size < lanes // 8:
             with backend.on_host():
-                return run_task(batch, states, task, settings, steps, tuned)
-    kernel = functools.partial(tuned_kernel if tuned else careful_kernel, task=task, form=form)
+                return run_task(batch, states, task, settings, steps, tuned, observers)
+    kernel = functools.partial(
+        tuned_kernel if tuned else careful_kernel, task=task, form=form, observers=observers
+    )
     parts = []
     for rows, used, columns in batch.calls(width, (capacity // lanes, lanes)):
         blocks = jax.tree.map(functools.partial(_by_block, rows=rows), states)
@@ -123,12 +144,15 @@ def tuned_kernel(
     *,
     task: Task,
     form: Form,
+    observers: Observers = NONE,
 ) -> tuple:
     """Run `task` on the tuned kernel of each of the first `filled` blocks."""
 
     def solve(values: dict[str, Array], state: Array) -> tuple:
         dynamics = population.unchecked(**values).dynamics
         whole = functools.partial(task, dynamics.tuned_kernel(state.dtype, form))
+        if observers:
+            return whole(state, *settings, shares=_reader(dynamics.population, observers))
         # Diffrax's loops hold operations that a single piece of machine code cannot.
         return (whole if dynamics.is_flow else form.single_kernel(whole))(state, *settings)
 
@@ -138,6 +162,21 @@ def tuned_kernel(
 
     tiled = not form.on_cpu and not population.dynamics.is_flow and states.shape[-1] % TILE == 0
     return _block_by_block(solve_in_tiles if tiled else solve, (columns, states), filled)
+
+
+def _reader(block: DeterministicPopulation, observers: Observers) -> Map:
+    """The readings in each lane of a block, from its frequencies."""
+
+    def in_one(population: DeterministicPopulation, state: Array) -> Array:
+        return observers.read(population, state, state)
+
+    def read(state: Array) -> Array:
+        in_all = in_one
+        for axis in range(1, state.ndim):
+            in_all = jax.vmap(in_all, (block.lane_axes(), -axis), -axis)
+        return in_all(block, state)
+
+    return read
 
 
 @Kernel
@@ -150,11 +189,15 @@ def careful_kernel(
     *,
     task: Task,
     form: Form,
+    observers: Observers = NONE,
 ) -> tuple:
     """Run `task` on the dynamics of each lane of the first `filled` blocks."""
 
     def one_lane(values: dict[str, Array], state: object) -> tuple:
-        return task(population.unchecked(**values).dynamics, form, state, *settings)
+        dynamics = population.unchecked(**values).dynamics
+        return task(
+            dynamics, form, state, *settings, **{"observers": observers} if observers else {}
+        )
 
     return _block_by_block(jax.vmap(one_lane, (0, -1), -1), (columns, states), filled)
 

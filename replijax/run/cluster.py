@@ -6,7 +6,7 @@ import importlib.metadata
 import itertools
 import threading
 from collections.abc import Generator, Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from replijax._core.progress import notify
 from replijax._core.threads import DeviceRota
 from replijax.run import shipping
 from replijax.run.hardware import Hardware, own_hardware
-from replijax.run.plan import Plan
+from replijax.run.plan import Outputs, Plan
 
 if TYPE_CHECKING:
     from distributed import Client, Future
+
+Work = TypeVar("Work", int, np.ndarray)
 
 MIN_IN_FLIGHT = 16
 WATCH_SECONDS = 1.0
@@ -50,15 +52,15 @@ def worker_hardware(client: "Client") -> list[Hardware]:
 
 
 def run_on_cluster(
-    plan: Plan, chunks: Iterable[int], client: "Client"
-) -> Generator[tuple[int, dict[str, np.ndarray]], None, None]:
+    plan: Plan, chunks: Iterable[Work], client: "Client"
+) -> Generator[tuple[Work, Outputs], None, None]:
     """Yield each chunk's outputs as they arrive. Dask reruns the chunks of a worker that dies."""
     from distributed import as_completed
 
     # Each task carries the plan itself: scattered data would be lost with its worker.
     packed, version = shipping.pack(plan), provenance.versions()["replijax"]
     waiting, arrivals = iter(chunks), as_completed(loop=client.loop)
-    running: dict[Future, int] = {}
+    running: dict[Future, Work] = {}
     try:
         with _saying_if_idle(client):
             while True:
@@ -120,7 +122,7 @@ def _unpack(packed: bytes) -> tuple[Plan, DeviceRota]:
     return plan, DeviceRota()
 
 
-def _compute(packed: bytes, version: str, chunk: int) -> dict[str, np.ndarray]:
+def _compute(packed: bytes, version: str, chunk: int | np.ndarray) -> Outputs:
     _check_version(version)
     plan, rota = _unpack(packed)
     return rota.run(plan.compute, chunk, threading.Event())

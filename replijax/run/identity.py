@@ -16,7 +16,7 @@ from replijax.games.base import focal_payoff
 from replijax.populations import Population
 from replijax.populations._mutating import Mutating
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.grid import REPLICATE, spread
+from replijax.run.grid import spread
 from replijax.run.plan import Plan
 
 CHECKSUMS = 4
@@ -49,6 +49,7 @@ def _digest(plan: Plan) -> str:
     It misses no edit, but holds only while the libraries that trace the code stay the same.
     """
     parts = "".join(population._digest for population in plan.grid.static_populations())
+    parts += plan.observers.digest if plan.observers.has_own_code else ""
     return parts and hashlib.sha256(parts.encode()).hexdigest()[:32]
 
 
@@ -66,7 +67,7 @@ def _checksums(plan: Plan) -> list[float]:
                 weights = spread(np.arange(1, 9), len(population.strategies))
                 tables.append(_rule_kernel(population, weights / weights.sum(axis=1)[:, None]))
     # An axis holds only the labels of its rules and graphs, and the sample may have missed some.
-    runs = (getattr(plan.job, "seed", 0), len(plan.grid.axes.get(REPLICATE, [0])))
+    runs = (getattr(plan.job, "seed", 0), plan.grid.replicates or 1)
     if words := "".join(it.fingerprint(*runs) for it in plan.grid.static_populations()):
         tables.append(np.frombuffer(hashlib.sha256(words.encode()).digest(), np.uint8) / 64)
     # arcsinh keeps one huge payoff from hiding a change in the others.
@@ -98,20 +99,26 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
     if found:
         return found
     found += _changes({"the axes": stored.status.dims}, {"the axes": tuple(plan.grid.axes)})
-    for name, values in plan.coordinates().items():
+    coordinates = plan.coordinates()
+    if set(stored.coords) != set(coordinates) and not found:
+        there, here = (sorted(map(str, it)) for it in (stored.coords, coordinates))
+        found += _changes({"the coordinates": there}, {"the coordinates": here})
+    for name, (_, values) in coordinates.items():
         if name in stored.coords:
             found += _axis_changes(name, stored[name].values.tolist(), values.tolist())
     for group in ("parameters", "settings"):
         old, new = json.loads(stored.attrs[group]), json.loads(str(ours[group]))
         if group == "parameters":  # a store from before a parameter was added has its default
             old = _defaults(plan.grid.population, new) | old
-        names = [name for name in old | new if name not in {*plan.grid.axes, *stored.dims}]
+        swept = {*plan.grid.axes, *stored.dims} if group == "parameters" else set()
+        names = [name for name in old | new if name not in swept]
         found += _changes(*({name: it.get(name) for name in names} for it in (old, new)))
     if not found and _edited(stored, plan):
         population, what = plan.grid.population, f"the payoffs or mutations of {ours['game']}"
         has_rule = population.has_own_code or population.site_dims
         rule = f"the rule of {ours['population']} or " if has_rule else ""
         rule += "the graph or " if "node" in population.site_dims else ""
+        rule += "an observable or " if plan.observers.has_own_code else ""
         found.append(f"{rule}{what} have been edited")
     return found
 

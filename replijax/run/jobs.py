@@ -17,12 +17,14 @@ from replijax._solvers.fates import Fates
 from replijax._solvers.stepping import Progress
 from replijax.populations.birth_death import BirthDeath
 from replijax.populations.stochastic import StochasticPopulation
-from replijax.run import blocks, limits
+from replijax.run import averages, blocks, limits
+from replijax.run.axes import REPLICATE
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates
-from replijax.run.grid import REPLICATE, Cells, Grid
+from replijax.run.grid import Cells, Grid
+from replijax.run.observables import Observers
 from replijax.run.probe import check_dynamics
-from replijax.run.runs import mean_frequencies, runs_a_call
+from replijax.run.runs import mean_readings, runs_a_call
 
 
 class Job(Protocol):
@@ -34,15 +36,15 @@ class Job(Protocol):
     def chunk_cells(self, grid: Grid, form: Form, devices: int) -> int:
         """How many cells take about a second, and leave none of these devices idle."""
 
-    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
-        """`frequency`, `code` and the extras, one row a cell."""
+    def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:
+        """`frequency`, `code`, the extras and the observables, one row a cell."""
 
 
 @dataclasses.dataclass(frozen=True)
 class IterationJob:
     """Iterates the map for `steps` steps, or to convergence if that is None."""
 
-    start: np.ndarray
+    start: np.ndarray | list[np.ndarray]  # a list goes along the grid's axis of starts
     steps: int | None
     average_last: int | None = None
     tolerance: float | None = None
@@ -63,30 +65,28 @@ class IterationJob:
         share = max(min(grid.size // 16, 16_384), grid.size // 64, 256)
         return min(int(np.clip(min(cells, share), 8, 65_536)), _share(grid, devices))
 
-    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
+    def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:
         """Iterate from the same start in every cell."""
         batch = cast(blocks.Points, cells.batch)
-        shape = (batch.size, len(self.start))
+        start = self.start[cells.start] if isinstance(self.start, list) else self.start
         end: Fates | Progress
         if self.steps is None:
-            tolerance, max_steps = checked_limits(self.tolerance, self.max_steps, batch.dtype)
-            end = find_fates(
-                batch,
-                np.broadcast_to(lg.log_on_host(self.start, float), shape),
-                tolerance,
-                max_steps,
-            )
+            limits = checked_limits(self.tolerance, self.max_steps, batch.dtype)
+            logs = np.broadcast_to(lg.log_on_host(start, float), (batch.size, len(start)))
+            end = find_fates(batch, logs, *limits)
+            readings = averages.of_fates(batch, end, observers) if observers else end.frequency
         else:
-            end = blocks.iterate(batch, self.start, self.steps, self.average_last or 1)
+            end = blocks.iterate(batch, start, self.steps, self.average_last or 1, observers)
+            readings = end.state
         extras = {name: getattr(end, name) for name in self.extras(batch.dtype)}
-        return {"frequency": end[0], "code": end.code, **extras}
+        return {**observers.split(readings), "code": end.code, **extras}
 
 
 @dataclasses.dataclass(frozen=True)
 class RunJob:
     """Runs a stochastic population. A cell's random numbers depend on its place alone."""
 
-    start: np.ndarray | None
+    start: np.ndarray | list[np.ndarray | None] | None
     steps: int
     average_last: int | None
     seed: int
@@ -102,22 +102,24 @@ class RunJob:
             return min(runs_a_call(cost, form), _share(grid, devices))
         return max(min(10**9 // (cost * (self.steps + 1)), grid.size // max(16, devices)), 1)
 
-    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
+    def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:
         """Average the last states of each run."""
         keys = threefry.run_keys(self.seed, cells.position, cells.replicate)
         batch = cells.batch
-        frequency = np.empty((batch.size, len(batch.population.strategies)), batch.dtype)
+        given = self.start[cells.start] if isinstance(self.start, list) else self.start
+        width = len(batch.population.strategies) + observers.size
+        readings = np.empty((batch.size, width), batch.dtype)
         kinds = cells.replicate * batch.population.is_drawn_afresh
         for replicate in np.unique(kinds):
             rows = np.flatnonzero(kinds == replicate)
             population = batch.population.for_run(self.seed, int(replicate))
             part = dataclasses.replace(batch.select(rows), population=population)
-            start = population.dynamics.checked_start(self.start)
-            frequency[rows] = mean_frequencies(
-                part, keys[rows], start, self.steps, self.average_last or 1
+            start = population.dynamics.checked_start(given)
+            readings[rows] = mean_readings(
+                part, keys[rows], start, self.steps, self.average_last or 1, observers
             )
-        code = np.where(np.isnan(frequency[:, 0]), Code.INVALID, Code.COMPLETED)
-        return {"frequency": frequency, "code": code}
+        code = np.where(np.isnan(readings[:, 0]), Code.INVALID, Code.COMPLETED)
+        return {**observers.split(readings), "code": code}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,10 +135,16 @@ class LimitJob:
         cost = max(limits.entries(cast(BirthDeath, it)) for it in grid.static_populations())
         return max(min(10**7 // cost, max(grid.size // 8, 256), _share(grid, devices)), 1)
 
-    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
+    def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:
         """Solve each cell's chain of pure states."""
-        limit = limits.limits(cast(Batch[BirthDeath], cells.batch))
-        return {
+        batch = cast(Batch[BirthDeath], cells.batch)
+        limit = limits.limits(batch)
+        seen = (
+            observers.split(averages.of_limit(batch, limit.frequency, observers))
+            if observers
+            else {}
+        )
+        return seen | {
             "frequency": limit.frequency,
             "code": limit.code,
             "fixation": np.exp(limit.log_fixation),
@@ -174,8 +182,11 @@ def choose_job(
         if steps is not None and average_last > steps:
             raise InputError(f"average_last ({average_last}) is above steps ({steps}); lower it")
     population, seed = grid.population, checks.seed(seed)
+    if start is not None and (grid.starts or grid.start is not None):
+        raise InputError("the grid has a start already; leave out the argument start")
+    start = grid.start if start is None else start
     if isinstance(population, BirthDeath) and steps is None:
-        unused = {"start": start, "tolerance": tolerance, "max_steps": max_steps}
+        unused = {"start": grid.starts or start, "tolerance": tolerance, "max_steps": max_steps}
         unused |= {
             "replicates": grid.axes.get(REPLICATE),
             "an axis nu": grid.sweeps("population.nu") or None,
@@ -189,16 +200,20 @@ def choose_job(
     if isinstance(population, StochasticPopulation):
         if steps is None:
             raise InputError(f"a {type(population).__name__} never converges; give steps")
-        starts = [each.dynamics.checked_start(start) for each in grid.static_populations()]
-        # Frequencies round to other counts at each size, so those are kept as given.
-        shared = all(np.array_equal(other, starts[0]) for other in starts)  # type: ignore[arg-type]
-        start = starts[0] if shared else checks.frequencies(start, population.strategies)
-        return RunJob(start, steps, average_last, seed)
+        starts = [_shared_start(grid, it) for it in grid.starts or [start]]
+        return RunJob(starts if grid.starts else starts[0], steps, average_last, seed)
     if REPLICATE in grid.axes:
         raise InputError(f"a {type(population).__name__} is deterministic; leave out replicates")
-    start = population.dynamics.checked_start(start)
-    assert start is not None
-    check_dynamics([grid.population_at(cell) for cell in grid.sample()], start)
+    points = [checks.frequencies(it, population.strategies) for it in grid.starts or [start]]
+    check_dynamics([grid.population_at(cell) for cell in grid.sample()], points[0])
+    first = points if grid.starts else points[0]
     if steps is not None:
-        return IterationJob(start, steps, average_last)
-    return IterationJob(start, None, None, *checked_limits(tolerance, max_steps, dtype))
+        return IterationJob(first, steps, average_last)
+    return IterationJob(first, None, None, *checked_limits(tolerance, max_steps, dtype))
+
+
+def _shared_start(grid: Grid, start: Start) -> np.ndarray | None:
+    """A start for all the cells: as frequencies, if they round to other counts at each size."""
+    each = [it.dynamics.checked_start(start) for it in grid.static_populations()]
+    shared = all(np.array_equal(other, each[0]) for other in each)  # type: ignore[arg-type]
+    return each[0] if shared else checks.frequencies(start, grid.population.strategies)

@@ -14,8 +14,9 @@ from replijax._core.backend import Kernel, matmul
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES, WORDS, Code
 from replijax.games.base import payoff_table
+from replijax.populations._finite import group_chances
 from replijax.populations.base import require
-from replijax.populations.birth_death import BirthDeath, group_chances
+from replijax.populations.birth_death import BirthDeath
 from replijax.run.batches import Batch, joined
 
 MAX_ENTRIES = 50_000_000

@@ -1,7 +1,6 @@
 """The arrays that a sweep fills when it has no store."""
 
 import collections
-import math
 from types import EllipsisType
 from typing import TYPE_CHECKING
 
@@ -9,8 +8,7 @@ import numpy as np
 
 from replijax._core import checks
 from replijax._core.status import WORDS
-from replijax.run.phases import phase_codes
-from replijax.run.plan import Plan
+from replijax.run.plan import Outputs, Plan
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
     import xarray as xr
@@ -19,22 +17,23 @@ if TYPE_CHECKING:  # slow to import, and not needed until there is a result
 class Memory:
     """Collects the chunks in arrays. `Store` does the same on disk."""
 
+    is_shared = False  # each process of a team has its own
+
     def __init__(self, plan: Plan) -> None:
         self.plan, self.pending, layout = plan, range(len(plan.chunks)), plan.variables()
         self.earlier_statuses = collections.Counter[str]()
-        size = sum(math.prod(shape) * kind.itemsize for _, shape, kind in layout.values())
         remedy = "use fewer values, or stream it to a .zarr store"
-        checks.fits_in_memory(f"a grid of {plan.grid.size:,} cells", size, remedy)
+        checks.fits_in_memory(f"a grid of {plan.grid.size:,} cells", plan.nbytes, remedy)
         self._variables = {
             name: (it.dims, np.empty(it.shape, it.dtype)) for name, it in layout.items()
         }
 
-    def write(self, chunk: int, outputs: dict[str, np.ndarray]) -> None:
+    def write(self, chunk: int, outputs: Outputs) -> None:
         """Keep what `Plan.compute` gave for a chunk. Several threads may do so at once."""
         # The dots make even a single cell an array.
         region: tuple[slice | EllipsisType, ...] = (*self.plan.chunks.region(chunk), ...)
         spelt = {
-            "phase": (np.append(self.plan.strategies, ""), phase_codes(outputs["frequency"])),
+            "phase": (np.append(self.plan.strategies, ""), self.plan.phase_codes(outputs)),
             "status": (WORDS, outputs["code"]),
         }
         for name, (_, array) in self._variables.items():

@@ -12,7 +12,6 @@ import numpy as np
 
 from replijax._core import checks
 from replijax._core.errors import InputError
-from replijax._core.status import RESULTS
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
     import xarray as xr
@@ -31,14 +30,19 @@ def leader(frequency: np.ndarray) -> np.ndarray:
     return np.asarray(sum(behind, np.zeros(least.shape, np.intp)))
 
 
-def phase_codes(frequency: np.ndarray) -> np.ndarray:
-    """The `leader`, or the number of strategies where there is no result."""
-    return np.where(np.isnan(frequency[..., 0]), frequency.shape[-1], leader(frequency))
+def phase_codes(frequency: np.ndarray, survival: Mapping[int, float] | None = None) -> np.ndarray:
+    """The first survivor, or else the `leader`; the number of strategies for no result."""
+    codes = np.where(np.isnan(frequency[..., 0]), frequency.shape[-1], leader(frequency))
+    for number, threshold in reversed(list((survival or {}).items())):
+        codes = np.where(frequency[..., number] > threshold, number, codes)
+    return codes
 
 
-def leading(frequency: np.ndarray, strategies: np.ndarray) -> np.ndarray:
-    """The name of the `leader`, or "" where there is no result."""
-    return np.asarray(np.append(strategies, "")[phase_codes(frequency)])
+def leading(
+    frequency: np.ndarray, strategies: np.ndarray, survival: Mapping[int, float] | None = None
+) -> np.ndarray:
+    """The name of each phase, or "" where there is no result."""
+    return np.asarray(np.append(strategies, "")[phase_codes(frequency, survival)])
 
 
 def checked_survival(survival: Mapping[str, float], strategies: Sequence[str]) -> dict[str, float]:
@@ -77,25 +81,7 @@ def label_phases(result: xr.Dataset, survival: Mapping[str, float] | None = None
     strategies = np.array(result.strategy.values.tolist())
     thresholds = checked_survival(survival or {}, strategies.tolist())
     frequency = result.frequency.transpose(..., "strategy")
-    phase = leading(frequency.values, strategies)
-    for name, threshold in reversed(thresholds.items()):
-        phase[frequency.sel(strategy=name).values > threshold] = name
+    by_number = {strategies.tolist().index(name): share for name, share in thresholds.items()}
+    phase = leading(frequency.values, strategies, by_number)
     labelled = result.assign(phase=(frequency.dims[:-1], phase))
     return labelled.assign_attrs(survival=json.dumps(thresholds))
-
-
-def pool_replicates(result: xr.Dataset) -> xr.Dataset:
-    """The mean over replicates, labelled as the replicates were. One failure fails the cell."""
-    import xarray as xr
-
-    if "replicate" not in result.dims:
-        return result
-    failed = (~result.status.isin(RESULTS)).argmax("replicate")
-    pooled = xr.Dataset(
-        {
-            "frequency": result.frequency.mean("replicate", skipna=False),
-            "status": result.status.compute().isel(replicate=failed, drop=True),
-        },
-        attrs=result.attrs,
-    )
-    return label_phases(pooled, json.loads(result.attrs.get("survival", "{}")))

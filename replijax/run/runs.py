@@ -1,6 +1,7 @@
 """Runs through time, each with its own random key: one for `simulate`, many for `sweep`."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, TypeGuard
 
 import jax
@@ -17,7 +18,8 @@ from replijax.populations import Population
 from replijax.populations._dynamics.base import Dynamics, State
 from replijax.populations._structured import Structured
 from replijax.run import loops
-from replijax.run.batches import Batch, Call
+from replijax.run.batches import Batch, Call, rows_of
+from replijax.run.observables import NONE, Observers, readings_kernel
 
 NANOSECONDS_A_CALL = 10**9  # so that Ctrl-C is answered promptly
 STEPS_A_LOOK = 32  # between two looks at whether a run can still change
@@ -38,7 +40,7 @@ class Outcome(NamedTuple):
     """Where some legs have taken each run."""
 
     states: State
-    sums: Field  # of the frequencies, for each leg
+    sums: Field  # of the readings, for each leg
     over: Field  # whether nothing can change any more
 
 
@@ -68,12 +70,6 @@ def first_states_kernel(
     return lax.map(first, (columns, keys)) if form.on_cpu else jax.vmap(first)((columns, keys))
 
 
-@Kernel
-def frequencies_kernel(population: Population, state: State) -> Array:
-    """The frequencies in one state."""
-    return population.dynamics.frequencies(state)
-
-
 @Kernel.tuned
 def runs_kernel(
     population: Population,
@@ -84,11 +80,13 @@ def runs_kernel(
     legs: Legs,
     *,
     form: Form,
+    observers: Observers = NONE,
 ) -> Outcome:
     """Take the first `used` runs through all the legs."""
 
     def run(values: dict[str, Array], key: Array, state: State, axis: str | None = None) -> Outcome:
-        return _run(population.unchecked(**values).dynamics, key, state, legs, form, axis)
+        own = population.unchecked(**values)
+        return _run(own.dynamics, observers.reader(own), key, state, legs, form, axis)
 
     def run_number(i: Array | int) -> Outcome:
         return run(*jax.tree.map(lambda rows: rows[i], (columns, keys, states)))
@@ -102,25 +100,33 @@ def runs_kernel(
     def in_turn(i: Array, outputs: Outcome) -> Outcome:
         return jax.tree.map(lambda rows, row: rows.at[i].set(row), outputs, run_number(i))
 
-    sums = jnp.zeros((len(keys), len(legs.begin), len(population.strategies)), float)
+    sums = jnp.zeros(
+        (len(keys), len(legs.begin), len(population.strategies) + observers.size), float
+    )
     return lax.fori_loop(
         np.int32(0), used, in_turn, Outcome(states, sums, jnp.ones(len(keys), bool))
     )
 
 
 def _run(
-    dynamics: Dynamics, key: Array, state: State, legs: Legs, form: Form, axis: str | None
+    dynamics: Dynamics,
+    read: Callable[[State], Array],
+    key: Array,
+    state: State,
+    legs: Legs,
+    form: Form,
+    axis: str | None,
 ) -> Outcome:
     """One run. If it is one of many along a mapped `axis`, they stop only together."""
     dtype = jnp.result_type(float)
     step, is_final = dynamics.timed_stepper(key, dtype, form), dynamics.final_test(dtype)
-    zeros = jnp.zeros(jax.eval_shape(dynamics.frequencies, state).shape, dtype)
+    zeros = jnp.zeros(jax.eval_shape(read, state).shape, dtype)
     # A recording's legs may be single steps, which a stride would pad to many.
     loop_form = form if len(legs.begin) == 1 else backend.HOST
 
     def shares_if(wanted: Array, state: State) -> Array:
         # Counting a lattice costs a good part of a step, so it is done only when asked.
-        return lax.cond(wanted, dynamics.frequencies, lambda _: zeros, state)
+        return lax.cond(wanted, read, lambda _: zeros, state)
 
     def travel(before: tuple[State, Array], leg: Legs) -> tuple[tuple[State, Array], Array]:
         def step_and_count(time: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
@@ -169,20 +175,37 @@ def first_states(
     return first_states_kernel(population, columns, keys, start, form=form)
 
 
-def frequencies(population: Population, state: State, form: Form) -> np.ndarray:
-    """`frequencies_kernel`, or its counterpart."""
+def readings(population: Population, state: State, form: Form, observers: Observers) -> np.ndarray:
+    """`readings_kernel`, or its counterpart."""
     if _uses_loops(population, form):
-        return loops.frequencies(population, state)
-    return frequencies_kernel(population, state)
+        return loops.readings(population, state, observers)
+    return readings_kernel(population, state, observers=observers)
 
 
 def advance(
-    population: Population, call: Call, keys: np.ndarray, states: State, legs: Legs, form: Form
+    population: Population,
+    call: Call,
+    keys: np.ndarray,
+    states: State,
+    legs: Legs,
+    form: Form,
+    observers: Observers = NONE,
 ) -> Outcome:
     """`runs_kernel`, or its counterpart."""
     if _uses_loops(population, form):
-        return Outcome(*loops.advance(population, call.columns, keys, states, call.used, legs))
-    return runs_kernel(population, call.columns, keys, states, np.int32(call.used), legs, form=form)
+        return Outcome(
+            *loops.advance(population, call.columns, keys, states, call.used, legs, observers)
+        )
+    return runs_kernel(
+        population,
+        call.columns,
+        keys,
+        states,
+        np.int32(call.used),
+        legs,
+        form=form,
+        observers=observers,
+    )
 
 
 def runs_a_call(step_cost: int, form: Form) -> int:
@@ -193,14 +216,15 @@ def runs_a_call(step_cost: int, form: Form) -> int:
     return 1 << (fitting.bit_length() - 1)
 
 
-def mean_frequencies(
+def mean_readings(
     batch: Batch[Population],
     keys: np.ndarray,
     start: np.ndarray | None,
     steps: int,
     average_last: int,
+    observers: Observers = NONE,
 ) -> np.ndarray:
-    """Each run's frequencies, averaged over its last states. Row k has the k-th key."""
+    """Each run's readings, averaged over its last states. Row k has the k-th key."""
     population, form, since = batch.population, backend.current_form(), steps + 1 - average_last
     cost = population.dynamics.step_cost
     width = runs_a_call(cost, form)
@@ -211,13 +235,16 @@ def mean_frequencies(
         width = min(width, batch.size)
     elif not form.on_cpu:  # there padding is computed too
         width = min(width, 1 << (batch.size - 1).bit_length())
-    totals = np.zeros((batch.size, len(population.strategies)))
+    totals = np.zeros((batch.size, len(population.strategies) + observers.size))
     with backend.precision(batch.dtype):
         for call in batch.calls(width):
             rows, used, columns = call
             states, first = first_states(population, columns, keys[rows], start, form)
-            if not steps:
+            if not steps and not observers:
                 totals[rows[:used]] = first[:used]
+            for i in range(used) if observers and not steps else ():
+                own = population.unchecked(**rows_of(columns, i))
+                totals[rows[i]] = readings(own, rows_of(states, i), form, observers)
             now, over = -1, False
             while now < steps:
                 batch.stop_if_cancelled()
@@ -225,7 +252,7 @@ def mean_frequencies(
                     now += max(since - 1 - now, 0) // stretch * stretch
                 until = min(now + stretch, steps)
                 leg = Legs(*np.array([[max(now, 0)], [until], [since]], np.int32))
-                outcome = advance(population, call, keys[rows], states, leg, form)
+                outcome = advance(population, call, keys[rows], states, leg, form, observers)
                 states, now, over = outcome.states, until, outcome.over.all()
                 totals[rows[:used]] += outcome.sums[:used, 0]
     return (totals / average_last).astype(batch.dtype)

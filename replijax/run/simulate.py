@@ -21,10 +21,15 @@ from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run import runs
 from replijax.run.batches import Batch
+from replijax.run.observables import Observe, Observers, warn_of_gaps
 from replijax.run.probe import check_dynamics
 
 RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
 NANOSECONDS_A_CALL = 5 * 10**8
+TAKEN = (
+    *("frequency", "final_state", "final_log_state", "snapshot", "edges", "status", "phase"),
+    *("time", "strategy", "start", "snapshot_time", "x", "y", "z", "node", "edge", "end"),
+)
 
 
 class _Origin(NamedTuple):
@@ -38,7 +43,7 @@ class _Origin(NamedTuple):
 
 
 class _Recording(NamedTuple):
-    frequency: np.ndarray
+    readings: np.ndarray
     snapshots: np.ndarray
     last: State
 
@@ -51,6 +56,7 @@ def simulate(
     start: Start | xr.Dataset = None,
     record_every: int = 1,
     snapshots: int | Sequence[int] | np.ndarray | None = None,
+    observe: Observe = None,
     dtype: Precision = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -65,6 +71,9 @@ def simulate(
             A deterministic population also takes one start a row, which adds a dimension `start`.
         record_every: Steps between records. The first and last states are always recorded.
         snapshots: Times at which to keep the sites of a lattice or a network.
+        observe: More to record: "mean_payoff", or a `function(population, state)` in JAX that gives
+            a number or an array; or a list of these, or a dict that names them. The state is as
+            `step` takes it: frequencies, counts or sites.
         dtype: "float64" (the default where the device has it) or "float32".
         progress: Show a progress bar; by default only on long runs.
 
@@ -72,7 +81,8 @@ def simulate(
         A Dataset of `frequency(time, strategy)`, `final_state` and, if they were asked for,
         `snapshot(snapshot_time, y, x)`. A network has the axis `node` there, and adds its
         `edges`. A map or a flow also gives `final_log_state`, which holds
-        the logarithm of a frequency even if that is too small for a float.
+        the logarithm of a frequency even if that is too small for a float. Each observable
+        has a variable of its name.
 
     Example:
         >>> import replijax as rx
@@ -91,7 +101,8 @@ def simulate(
         began, end = origin.step, checks.step_count("the last time", origin.step + steps)
         moments = _snapshot_times(snapshots, population, origin, end)
     many = isinstance(population, DeterministicPopulation) and np.ndim(origin.start) == 2
-    numbers = max(len(population.strategies), np.size(origin.start) if many else 0)
+    observers = Observers.of(observe, [population], TAKEN)
+    numbers = (len(population.strategies) + observers.size) * (len(origin.start) if many else 1)
     size = (steps // record_every + 2) * 8 * (2 * numbers + 4)
     checks.fits_in_memory("the recording", size, "raise record_every")
     batch, times = (
@@ -102,19 +113,26 @@ def simulate(
 
     with backend.precision(dtype), progress_bar(steps, "step", progress) as bar:
         keys = threefry.run_keys(origin.seed, np.zeros(1), np.zeros(1))
-        recording = _record(batch, keys, *_begin(batch, keys, origin), times, moments, bar)
+        state, first = _begin(batch, keys, origin)
+        if observers:
+            seen = runs.readings(batch.population, state, backend.current_form(), observers)
+            first = np.concatenate([first, seen[..., first.shape[-1] :]], axis=-1)
+        recording = _record(batch, keys, state, first, times, moments, bar, observers)
 
-    dims = ("start", "strategy") if many else ("strategy",)
+    series, outer = observers.split(recording.readings), ("time", "start") if many else ("time",)
+    inner = {"frequency": ("strategy",)} | observers.dims(len(population.strategies))
+    warn_of_gaps(observers.count_gaps(series), "records")
     settings = {
         "steps": steps,
         "seed": origin.seed,
         "start": origin.start,
         "record_every": record_every,
     } | ({"graph_seed": graph_seed} if given.is_drawn_afresh else {})
+    settings |= {"observe": observers.names} if observers else {}
     result = xr.Dataset(
         {
-            "frequency": (("time", *dims), recording.frequency),
-            **_final_state(population, recording, dims, end),
+            **{name: ((*outer, *inner[name]), values) for name, values in series.items()},
+            **_final_state(population, recording, (*outer[1:], "strategy"), end),
         },
         {"time": dynamics.clock(times) + origin.lag, "strategy": list(population.strategies)},
         provenance.describe(population, **settings, dtype=dtype.name),
@@ -168,7 +186,7 @@ def _begin(batch: Batch[Population], keys: np.ndarray, origin: _Origin) -> tuple
     if origin.state is not None:
         state = lg.cast_on_host(origin.state, batch.dtype) if deterministic else origin.state
         state = jax.tree.map(lambda leaf: np.asarray(jax.numpy.asarray(leaf)), state)
-        return state, runs.frequencies(population, state, backend.current_form())
+        return state, runs.readings(population, state, backend.current_form(), Observers())
     if deterministic:  # on the host, so that a frequency too small for the dtype is kept
         return lg.log_on_host(origin.start, batch.dtype), origin.start.astype(batch.dtype)
     [call] = batch.calls(1)
@@ -186,19 +204,20 @@ def _record(
     times: np.ndarray,
     moments: np.ndarray,
     bar: tqdm,
+    observers: Observers,
 ) -> _Recording:
-    """The frequencies at `times`, which begin with `first`, and the states at `moments`."""
+    """The readings at `times`, which begin with `first`, and the states at `moments`."""
     population, [call] = batch.population, batch.calls(1)
     frequency, pictures = np.empty((len(times), *first.shape), batch.dtype), np.empty(0)
     if len(moments):
         pictures = np.empty((len(moments), *state.shape), state.dtype)
     frequency[0], now, recorded, pictured = first, int(times[0]), 1, 0
-    starts = first.size // len(population.strategies)
+    starts, n = first.size // first.shape[-1], len(population.strategies)
     stretch = max(NANOSECONDS_A_CALL // (population.dynamics.step_cost * starts), 1)
     records_a_call = int(np.clip(NUMBERS_A_CALL // first.size, 1, RECORDS_A_CALL))
     states, records = jax.tree.map(lambda leaf: leaf[None], state), first
     form, may_fall_back = backend.current_form(), getattr(population.dynamics, "is_flow", False)
-    while not np.isnan(records).any():
+    while not np.isnan(records[..., :n]).any():
         if pictured < len(moments) and moments[pictured] == now:
             pictures[pictured] = states[0]
             pictured += 1
@@ -212,10 +231,10 @@ def _record(
         ends[0], ends[1 : len(due) + 1] = now, due
         legs = runs.Legs(ends[:-1], ends[1:], ends[1:])
         arguments = (population, call, keys, states, legs)
-        states, [records], [over] = runs.advance(*arguments, form)
-        if np.isnan(records).any() and may_fall_back and not form.fallbacks:
+        states, [records], [over] = runs.advance(*arguments, form, observers)
+        if np.isnan(records[..., :n]).any() and may_fall_back and not form.fallbacks:
             form = dataclasses.replace(form, fallbacks=True)
-            states, [records], [over] = runs.advance(*arguments, form)
+            states, [records], [over] = runs.advance(*arguments, form, observers)
         frequency[recorded : recorded + len(due)] = records[: len(due)]
         bar.update(pause - now)
         now, recorded = pause, recorded + len(due)
@@ -234,7 +253,8 @@ def _final_state(
     population: Population, recording: _Recording, dims: tuple[str, ...], step: int
 ) -> dict[str, xr.Variable]:
     """The variables from which a later run goes on. `dims` are those of one record."""
-    leaves, last = population.dynamics.saved(recording.last), recording.frequency[-1]
+    leaves = population.dynamics.saved(recording.last)
+    last = recording.readings[-1, ..., : len(population.strategies)]
     if isinstance(population, DeterministicPopulation):
         leaves[0] = last  # the same but for rounding
     variables = {}

@@ -14,11 +14,10 @@ import xarray as xr
 from replijax._core import provenance
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
-from replijax._core.status import WORDS
+from replijax._core.status import WORDS, Code
 from replijax.run import identity
 from replijax.run.grid import Chunks
-from replijax.run.phases import phase_codes
-from replijax.run.plan import Plan
+from replijax.run.plan import Outputs, Plan
 from replijax.storage import files, guard, paths, targets
 from replijax.storage.layout import LEASES, LOCK, Layout
 from replijax.storage.packing import Corner, DamageError, Values
@@ -31,17 +30,13 @@ if TYPE_CHECKING:
     from zarr.abc.store import Store as ZarrStore
 
 MAX_CHUNKS = 10**7
-FILL = {
-    "frequency": np.nan,
-    "fixation": np.nan,
-    "residual": np.nan,
-    "phase": "",
-    "status": "pending",
-}
+FILL = {"phase": "", "status": "pending"}
 
 
 class Store:
     """A store that is open for writing. `plan` has the store's own chunks."""
+
+    is_shared = True
 
     def __init__(self, place: Place, plan: Plan, lease: guard.Lease | None = None) -> None:
         self._place, self._lease, self._layout = place, lease, _own_layout(place)
@@ -79,14 +74,14 @@ class Store:
                 store._take_stock(progress)
             yield store
 
-    def write(self, chunk: int, outputs: dict[str, np.ndarray]) -> None:
+    def write(self, chunk: int, outputs: Outputs) -> None:
         """Write one chunk. Several threads may do so at once.
 
         Its status goes last, so it reads as pending until it is whole.
         """
         corner, arrays = self.plan.chunks.corner(chunk), self._layout.arrays
         status = Words(WORDS.tolist(), outputs["code"])
-        phase = _phases(outputs["frequency"], self.plan.strategies.tolist())
+        phase = Words([*self.plan.strategies.tolist(), ""], self.plan.phase_codes(outputs))
         values: dict[str, Values] = {**outputs, "status": status, "phase": phase}
         packed = {name: array.pack(values[name]) for name, array in arrays.items()}
         tally = Tally.of(status, phase).as_file(corner, packed)
@@ -96,6 +91,17 @@ class Store:
         with _nothing_lost(self._place):
             self._place.write({arrays[n].key(corner): it for n, it in packed.items()} | tally)
             self._place.write(last)
+
+    def read_finished(self) -> dict[int, Outputs]:
+        """The numbers in each chunk that is whole. A refined sweep may have cells pending in it."""
+        found, arrays = {}, self._layout.arrays
+        for chunk in set(range(len(self.plan.chunks))) - set(self.pending):
+            corner = self.plan.chunks.corner(chunk)
+            stored = self._layout.files_of(corner) or {}
+            values: dict = {name: arrays[name].unpack(it, corner) for name, it in stored.items()}
+            words, codes = values.pop("status")
+            found[chunk] = values | {"code": np.array([Code[it.upper()] for it in words])[codes]}
+        return found
 
     def result(self) -> xr.Dataset:
         """The store as a Dataset."""
@@ -133,11 +139,6 @@ class Store:
                     self.earlier_statuses.update(tally.statuses)
                 bar.update()
         self.pending = [chunk for chunk in range(len(self.plan.chunks)) if chunk not in done]
-
-
-def _phases(frequency: np.ndarray, strategies: list[str]) -> Words:
-    """The leader of each cell, or "" where there is no result."""
-    return Words([*strategies, ""], phase_codes(frequency))
 
 
 @contextlib.contextmanager
@@ -181,14 +182,16 @@ def _empty_store(plan: Plan) -> dict[str, bytes]:
             "raise chunk_size"
         )
     attributes = plan.attributes() | identity.marks(plan)
+    if riding := [name for name, (dim, _) in plan.coordinates().items() if name != dim]:
+        attributes["coordinates"] = " ".join(riding)  # by which xarray knows them from variables
     # Without a checksum, Blosc can read past the end of a file that was cut short.
     packing = [BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()]
 
     def build(draft: "ZarrStore") -> None:
         group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
-        for name, values in plan.coordinates().items():
+        for name, (dim, values) in plan.coordinates().items():
             kind = _stored(values.dtype)
-            array = group.create_array(name, shape=values.shape, dtype=kind, dimension_names=[name])
+            array = group.create_array(name, shape=values.shape, dtype=kind, dimension_names=[dim])
             array[:] = values
         for name, (dims, shape, dtype) in plan.variables().items():
             group.create_array(
@@ -196,7 +199,7 @@ def _empty_store(plan: Plan) -> dict[str, bytes]:
                 shape=shape,
                 chunks=(*plan.chunks.shape, *shape[len(plan.chunks.shape) :]),
                 dtype=_stored(dtype),
-                fill_value=FILL.get(name, 0),
+                fill_value=FILL.get(name, np.nan if dtype.kind == "f" else 0),
                 compressors=packing,
                 dimension_names=dims,
                 chunk_key_encoding={"name": "default", "separator": "."},

@@ -3,33 +3,39 @@
 A parameter's way to a kernel, a file a step: `grid` checks the axes, `jobs` decides what is done in
 a cell, and `plan` cuts the grid into chunks. A thread or a `cluster` turns each chunk into one of
 `batches`, whose calls go to a kernel in `blocks`, `runs` or `limits`. Under `jax.distributed`, the
-processes of a `team` each take a share of the chunks.
+processes of a `team` each take a share of the chunks. With `refine`, scattered cells take that way,
+in `rounds`.
 """
 
 import collections
 import contextlib
 import functools
 import threading
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from replijax._core import backend, checks
-from replijax._core.aliases import Axis, Precision, Start
+from replijax._core.aliases import Axes, Precision, Start
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import tally, warn_of_failures
 from replijax._core.threads import run_on_threads, thread_count
 from replijax.populations import Population
 from replijax.populations.base import require
+from replijax.run import rounds
 from replijax.run.agreement import check_same_call
+from replijax.run.axes import RESERVED
 from replijax.run.cluster import check_client, run_on_cluster, worker_hardware
 from replijax.run.grid import Chunks, Grid
 from replijax.run.hardware import common_chunk_size, common_dtype, own_hardware
 from replijax.run.jobs import choose_job
 from replijax.run.memory import Memory
-from replijax.run.plan import Plan
+from replijax.run.observables import Observe, Observers, warn_of_gaps
+from replijax.run.phases import checked_survival
+from replijax.run.plan import Outputs, Plan
+from replijax.run.refinement import Refinement
 from replijax.run.team import Team
 from replijax.storage.targets import Target, locate_writable
 
@@ -40,6 +46,7 @@ if TYPE_CHECKING:  # slow to import, and not needed to start computing
     from replijax.run.store import Store
 
 MAX_CHUNK_SIZE = 4_000_000
+REFINED_CHUNK = 65_536
 
 
 class _Kept(NamedTuple):
@@ -47,18 +54,23 @@ class _Kept(NamedTuple):
 
     process: int
     statuses: dict[str, int]
-    outputs: dict[str, np.ndarray] | None
+    gaps: dict[str, int]
+    outputs: Outputs | None
 
 
 def sweep(
     population: Population,
-    grid: Mapping[str, Axis],
+    grid: Axes,
     *,
     start: Start = None,
     steps: int | None = None,
     average_last: int | None = None,
     replicates: int | None = None,
     seed: int | None = None,
+    observe: Observe = None,
+    survival: Mapping[str, float] | None = None,
+    refine: int | None = None,
+    refine_tolerance: float | None = None,
     tolerance: float | None = None,
     max_steps: int | None = None,
     dtype: Precision = None,
@@ -74,12 +86,21 @@ def sweep(
     Args:
         population: Holds the parameters that are not swept.
         grid: The values of each axis, by the name of a parameter of the game or population.
+            "matrix[1,0]" is one entry of an array, and "start" takes a list of starts. A tuple of
+            names takes rows of values, which go together along one dimension, `point`.
         start: As for `simulate`; the same in every cell.
         steps: Run exactly this many steps. By default, run to convergence; for `Moran` and
             `PairwiseComparison`, take the rare-mutation limit and add `fixation`.
         average_last: With `steps`, report the mean of this many last states.
         replicates: Independent runs a cell of a stochastic population, as one more dimension.
         seed: With a cell's place in the grid, fixes its random numbers. By default 0.
+        observe: More to record, as for `simulate`. It is averaged as the frequencies are.
+        survival: Name the phases by these thresholds, as `label_phases` does.
+        refine: Start from every `2**refine`-th value of each real axis, and halve the spacing only
+            where neighbours differ. The other cells are interpolated, with the status "inferred".
+            An island that touches no computed cell is missed.
+        refine_tolerance: The difference in a frequency that counts, beside any in phase. By
+            default 0.1.
         tolerance: The distance from a fixed point that counts as converged. By default 1e-10,
             or 1e-5 in float32.
         max_steps: When to give up on convergence. By default a million.
@@ -95,7 +116,8 @@ def sweep(
 
     Returns:
         `frequency(axes..., strategy)`, `phase` and `status`; for a deterministic population
-        also `steps` and `residual`, and `period` when run to convergence.
+        also `steps` and `residual`, and `period` when run to convergence. Each observable has a
+        variable of its name.
 
     Example:
         >>> import replijax as rx
@@ -111,6 +133,10 @@ def sweep(
         if chunk_size is not None:
             chunk_size = checks.whole("chunk_size", chunk_size, 1)
         cells, threads = Grid.of(population, grid, replicates), thread_count(threads)
+        refinement = Refinement.of(cells, refine, refine_tolerance)
+        thresholds = checked_survival(survival or {}, population.strategies)
+        taken = {*RESERVED, "code", *cells.coordinates()}
+        observers = Observers.of(observe, cells.static_populations(), taken)
         job_in = functools.partial(
             choose_job,
             cells,
@@ -132,22 +158,56 @@ def sweep(
         dtype = common_dtype(dtype, hardware)
         job = job_in(dtype)
         chunk_size = min(chunk_size or common_chunk_size(job, cells, hardware), MAX_CHUNK_SIZE)
-        plan = Plan(cells, job, dtype, Chunks.of(cells, chunk_size))
+        # A refined sweep's pieces of work are no chunks, which can then be of a size for files.
+        chunks = Chunks.of(cells, REFINED_CHUNK if refinement else chunk_size)
+        plan = Plan(cells, job, dtype, chunks, observers, thresholds, refinement)
+        if refinement:
+            rounds.check_fits(plan)
         check_same_call(team, plan, store)
         progress = progress if team.index == 0 else False
+        stack.enter_context(_saying_how_to_resume(store))
         sink, pending = _open_sink(team, stack, plan, store, progress)
-        statuses = collections.Counter(sink.earlier_statuses)
-        # Slow cells lie together, so the processes take the chunks in turn.
-        share = pending[team.index :: team.size]
-        finished = stack.enter_context(
-            contextlib.closing(_finish(team, sink, share, client, threads))
-        )
-        bar = stack.enter_context(progress_bar(cells.size, "cell", progress, statuses.total()))
-        for counts in finished:
-            statuses.update(counts)
-            bar.update(sum(counts.values()))
+        if refinement:
+            bar = stack.enter_context(progress_bar(0, "cell", progress))
+            workers = functools.partial(_computed, team, sink.plan, client=client, threads=threads)
+            statuses, outputs = rounds.refine(team, sink, workers, chunk_size, bar)
+            gaps = collections.Counter(observers.count_gaps(outputs))
+        else:
+            statuses, gaps = collections.Counter(sink.earlier_statuses), collections.Counter()
+            # Slow cells lie together, so the processes take the chunks in turn.
+            share = pending[team.index :: team.size]
+            finished = stack.enter_context(
+                contextlib.closing(_finish(team, sink, share, client, threads))
+            )
+            bar = stack.enter_context(progress_bar(cells.size, "cell", progress, statuses.total()))
+            for kept in finished:
+                statuses.update(kept.statuses)
+                gaps.update(kept.gaps)
+                bar.update(sum(kept.statuses.values()))
     warn_of_failures(statuses, "cells")
+    warn_of_gaps(gaps, "cells")
     return sink.result()
+
+
+@contextlib.contextmanager
+def _saying_how_to_resume(store: "Target | None") -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(
+            "Nothing was kept. With store='run.zarr', the same call would resume."
+            if store is None
+            else f"The finished cells are in {store}, and the same call resumes."
+        )
+        raise
+
+
+def _computed(
+    team: Team, plan: Plan, pieces: Iterable[np.ndarray], client: "Client | None", threads: int
+) -> Generator[tuple[np.ndarray, Outputs], None, None]:
+    if client is not None:
+        return run_on_cluster(plan, pieces, client)
+    return run_on_threads(plan.compute, pieces, threads, team.cancelled)
 
 
 def _open_sink(
@@ -178,24 +238,25 @@ def _open_sink(
 
 def _finish(
     team: Team, sink: "Memory | Store", share: Sequence[int], client: "Client | None", threads: int
-) -> Generator[dict[str, int], None, None]:
-    """Compute and keep this process's chunks. Yields the statuses of every process's chunks."""
+) -> Generator[_Kept, None, None]:
+    """Compute and keep this process's chunks. Yields word of every process's chunks."""
     # Without a store, each process keeps a copy of the whole result.
-    is_copied = team.size > 1 and isinstance(sink, Memory)
+    is_copied = team.size > 1 and not sink.is_shared
 
-    def keep(chunk: int, outputs: dict[str, np.ndarray]) -> _Kept:
+    def keep(chunk: int, outputs: Outputs) -> _Kept:
         sink.write(chunk, outputs)
-        return _Kept(team.index, tally(outputs["code"]), outputs if is_copied else None)
+        gaps = sink.plan.observers.count_gaps(outputs)
+        return _Kept(team.index, tally(outputs["code"]), gaps, outputs if is_copied else None)
 
     def compute(chunk: int, cancelled: threading.Event) -> _Kept:
         return keep(chunk, sink.plan.compute(chunk, cancelled))
 
     if client is not None:
         with contextlib.closing(run_on_cluster(sink.plan, share, client)) as arrivals:
-            yield from (keep(chunk, outputs).statuses for chunk, outputs in arrivals)
+            yield from (keep(chunk, outputs) for chunk, outputs in arrivals)
         return
     with contextlib.closing(run_on_threads(compute, share, threads, team.cancelled)) as own:
         for chunk, kept in team.pool(own):
             if kept.outputs and kept.process != team.index:
                 sink.write(chunk, kept.outputs)
-            yield kept.statuses
+            yield kept

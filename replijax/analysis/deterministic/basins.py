@@ -4,15 +4,14 @@ import collections
 import contextlib
 import threading
 import warnings
-from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from replijax._core import backend, checks, provenance
-from replijax._core.aliases import Axis, Numbers
-from replijax._core.errors import ConvergenceWarning
+from replijax._core.aliases import Axes, Numbers
+from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, tally, warn_of_failures
 from replijax._core.threads import run_on_threads, thread_count
@@ -32,7 +31,7 @@ MAX_STARTS = 10**7
 
 def basins(
     population: DeterministicPopulation,
-    grid: Mapping[str, Axis] | None = None,
+    grid: Axes | None = None,
     *,
     starts: int | Numbers = 1024,
     seed: int = 0,
@@ -71,6 +70,8 @@ def basins(
     """
     require(population, DeterministicPopulation, "basins")
     cells, dtype = Grid.of(population, {} if grid is None else grid), backend.driver_dtype()
+    if cells.starts or cells.start is not None:
+        raise InputError("the grid of basins takes no start; give them as starts=")
     points = _starts(starts, population.strategies, checks.seed(seed))
     check_dynamics([cells.population_at(cell) for cell in cells.sample()], points)
     limits = checked_limits(tolerance, max_steps, dtype)
@@ -84,7 +85,7 @@ def basins(
     def work(
         chunk: int, cancelled: threading.Event
     ) -> tuple[attractors.Found, np.ndarray, dict[str, int], int]:
-        part = cells.cells(chunks.region(chunk), dtype, cancelled)
+        part = cells.cells(chunks.index(chunk), dtype, cancelled)
         count = part.batch.size
         # One start in neighbouring cells takes about as long, so those share a block.
         batch = cast(Points, part.batch.select(np.tile(np.arange(count), len(points))))
@@ -168,7 +169,7 @@ def _dataset(
             "unresolved": (dims[:-1], 1 - members.sum(axis=-1) / starts),
         },
         {
-            **grid.axes,
+            **grid.coordinates(),
             "attractor": np.array(names, str),
             "strategy": list(grid.population.strategies),
         },

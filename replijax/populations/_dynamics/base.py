@@ -55,6 +55,14 @@ class Dynamics(abc.ABC):
     def exercise(self, frequencies: Array) -> object:
         """Call every method that defines the dynamics, so that tracing this shows their code."""
 
+    @abc.abstractmethod
+    def mean_payoff(self, state: State) -> Array:
+        """The mean over all individuals of what they earn, in a state that is `shown`."""
+
+    def shown(self, state: State) -> State:
+        """A run's state as the population's own methods take it."""
+        return state
+
     def final_test(self, dtype: DTypeLike) -> Callable[[State], Array] | None:
         """A test of whether a state can never change again, or None if that cannot be told."""
         return None

@@ -128,6 +128,14 @@ class Deterministic(Dynamics):
         """The frequencies whose logarithms the state holds."""
         return jnp.exp(state)
 
+    def shown(self, state: Array) -> Array:
+        """The frequencies."""
+        return self.frequencies(state)
+
+    def mean_payoff(self, state: Array) -> Array:
+        """That of an infinite, well-mixed population with these frequencies."""
+        return (state * self.population.game.expected_payoffs(state)).sum()
+
     def exercise(self, frequencies: Array) -> Array:
         """The defining method alone."""
         return self.definition(frequencies)

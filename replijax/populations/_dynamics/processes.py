@@ -98,6 +98,11 @@ class Process(Dynamics):
         inside = (shares >= -slack).all() & (jnp.abs(shares.sum() - 1) <= slack)
         return jnp.where(inside, shares, jnp.nan)
 
+    def mean_payoff(self, state: State) -> Array:
+        """Who meets whom is unknown, so this is for well-mixed groups at its frequencies."""
+        shares = self.frequencies(state)
+        return (shares * self.population.game.expected_payoffs(shares)).sum()
+
     def exercise(self, frequencies: Array) -> object:
         """A first state with and without a start, then a step and its frequencies."""
         key = frequencies[:2].astype(jnp.uint32)

@@ -172,14 +172,17 @@ class Stencil:
 
         return self._stage(choose)
 
-    def _mutation_thresholds(self, key: Array) -> Array:
-        """Entry (i, d): a child of i moves on by more than d strategies below this 31-bit luck."""
+    def scaled_moves(self) -> Array:
+        """Entry (i, d): the chance, times 2**31, that a child of i moves on by more than d."""
         n = len(self.mutation)
         rows, moves = np.arange(n)[:, None], np.arange(1, n)[None]
-        beyond = lax.cumsum(self.mutation[rows, (rows + moves) % n], axis=1, reverse=True)
+        return lax.cumsum(self.mutation[rows, (rows + moves) % n], axis=1, reverse=True) * 2.0**31
+
+    def _mutation_thresholds(self, key: Array) -> Array:
+        """The same as whole numbers, below which a 31-bit luck must lie."""
         # Rounding at random keeps even a rate below 2**-31 right on average.
         dither = threefry.to_unit(threefry.threefry(key, np.uint32(0), np.uint32(1))[0])
-        scaled = beyond * 2.0**31
+        scaled = self.scaled_moves()
         return jnp.floor(scaled).astype(jnp.uint32) + (dither < scaled - jnp.floor(scaled))
 
     def _stage(self, compute: Callable[[], Result]) -> Result:

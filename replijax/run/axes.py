@@ -1,0 +1,175 @@
+"""One dimension of a grid: a parameter, several that move together, or the start."""
+
+import dataclasses
+import enum
+import os
+from collections.abc import Iterator, Mapping, Sequence, ValuesView
+from typing import Any
+
+import numpy as np
+
+from replijax._core import checks
+from replijax._core.errors import InputError
+from replijax._core.parameters import Spec, label_of
+from replijax.populations import Population
+
+START, POINT, REPLICATE = "start", "point", "replicate"
+RESERVED = (
+    *("strategy", "resident", "invader", REPLICATE),
+    *("frequency", "phase", "status", "steps", "residual", "period", "fixation"),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Dimension:
+    """What changes along one dimension. Every entry has one value for each place along it."""
+
+    labels: dict[str, np.ndarray]  # of each parameter, or the start, as a result shows them
+    static: dict[str, list[object]]  # the values of the parameters that need compiling
+    starts: list[object] | None = None
+
+    def __len__(self) -> int:
+        return len(next(iter(self.labels.values())))
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of its parameters."""
+        return [name for name in self.labels if name != START or self.starts is None]
+
+    @property
+    def reals(self) -> dict[str, np.ndarray]:
+        """The values of the parameters that kernels take many of at once."""
+        return {name: self.labels[name] for name in self.parameters if name not in self.static}
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether one piece of work may cover several places along it."""
+        return not self.static and self.starts is None
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether places that are next to each other have the nearest values too."""
+        steps = (np.diff(values) for values in self.reals.values())
+        return self.is_batched and all((it >= 0).all() or (it <= 0).all() for it in steps)
+
+
+def means_start(population: Population, name: object) -> bool:
+    """A parameter that is called `start` keeps that name."""
+    return name == START and not population.has_parameter(START)
+
+
+def is_single(population: Population, name: str, value: Any) -> bool:
+    """Whether `value` merely sets a parameter or the start, and is no axis."""
+    if means_start(population, name):
+        several = value.values() if isinstance(value, Mapping) else value
+        if value is None or isinstance(value, str) or getattr(value, "ndim", 1) == 0:
+            return True
+        return not checks.has_rows(value) and all(_is_number(it) for it in several)
+    if population.spec(name).holds_objects:
+        if isinstance(value, np.ndarray):
+            return value.ndim != 1 and value.ndim != 3
+        if isinstance(value, list | tuple) and value:  # a list of rows is one graph
+            return isinstance(value[0], list | tuple) and not checks.has_rows(value[0])
+        # A SciPy matrix may be a mapping too.
+        return not isinstance(value, list | tuple | Mapping | Iterator | ValuesView) or hasattr(
+            value, "shape"
+        )
+    return (
+        value is None
+        or isinstance(value, enum.Enum)
+        or np.isscalar(value)
+        or getattr(value, "ndim", None) == 0
+    )
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float | np.number) or getattr(value, "shape", None) == ()
+
+
+def along(population: Population, name: str, given: Any) -> Dimension:
+    """The dimension of one parameter, or of the start, with every value checked."""
+    if means_start(population, name):
+        starts = _labelled_starts(population, given)
+        return Dimension({START: np.array([it for it, _ in starts])}, {}, [it for _, it in starts])
+    spec = population.spec(name)
+    if spec.holds_objects:
+        objects = _labelled(spec, given)
+        return Dimension({name: np.array(list(objects))}, {name: list(objects.values())})
+    if name in RESERVED:
+        raise InputError(
+            f"results have a variable {name!r} already; "
+            f"call the axis {population.full_name(name)!r}"
+        )
+    if spec.static and population.ignores(name):  # before its values can be refused
+        raise InputError(f"{name} cannot be an axis: {population.ignores(name)}")
+    labels = spec.check_axis(given)
+    return Dimension(
+        {name: labels}, {name: [spec.from_label(it) for it in labels]} if spec.static else {}
+    )
+
+
+def together(population: Population, names: tuple[str, ...], rows: Any) -> Dimension:
+    """The dimension along which several move at once. Each row has a value for each of them."""
+    if checks.is_instance(rows, "pandas", "DataFrame"):
+        rows = (rows[list(names)] if set(names) <= set(rows) else rows).itertuples(index=False)
+    try:
+        table = [row if isinstance(row, str) else tuple(row) for row in rows]
+    except TypeError:
+        table = []
+    odd = [row for row in table if isinstance(row, str) or len(row) != len(names)]
+    if not names or not table or odd:
+        raise InputError(
+            f"the axis {names} takes a list of rows, each with {len(names)} values, as "
+            f"list(zip(first, second)) gives; got {odd[0] if odd else rows!r:.80}"
+        )
+    # A stored coordinate's name cannot hold a space.
+    parts = [
+        along(population, name.replace(" ", ""), [row[column] for row in table])
+        for column, name in enumerate(names)
+    ]
+    return Dimension(
+        {name: it for part in parts for name, it in part.labels.items()},
+        {name: it for part in parts for name, it in part.static.items()},
+        next((part.starts for part in parts if part.starts), None),
+    )
+
+
+def _labelled(spec: Spec, given: Any) -> dict[str, object]:
+    """Rules or graphs by the words that a result has for them: a mapping's keys, or their names."""
+    given = given if isinstance(given, Mapping) else list(given)
+    if not given:
+        raise InputError(f"the axis {spec.name} is empty; give a flat list of one or more values")
+    if isinstance(given, Mapping):
+        return {str(label): spec.check(it) for label, it in given.items()}
+    values = [spec.check(it) for it in given]
+    names = [
+        label_of(it)
+        if isinstance(it, str | os.PathLike) or callable(it)
+        else getattr(it, "name", "")
+        for it in values
+    ]
+    return {
+        name if name and names.count(name) == 1 else f"{spec.name} {number}": value
+        for number, (name, value) in enumerate(zip(names, values, strict=True))
+    }
+
+
+def _labelled_starts(population: Population, given: Any) -> list[tuple[str, object]]:
+    """Starts with their labels: a mapping's keys, a strategy's name, or the shares."""
+    if isinstance(given, Mapping):
+        return [(str(label), start) for label, start in given.items()]
+    starts = list(checks.in_order(given, population.strategies))
+    return [
+        (_in_words(start, population.strategies) or f"start {number}", start)
+        for number, start in enumerate(starts)
+    ]
+
+
+def _in_words(start: Any, strategies: Sequence[str]) -> str:
+    if start is None or isinstance(start, str):
+        return "uniform" if start is None else checks.choice("strategy", start, strategies)
+    if isinstance(start, Mapping):
+        start = checks.frequencies(start, strategies)
+    start = checks.in_order(start, strategies)
+    is_short = not checks.has_rows(start) and np.shape(start) == (len(strategies),)
+    return " ".join(f"{it:g}" for it in start) if is_short and all(map(_is_number, start)) else ""

@@ -1,0 +1,187 @@
+"""Which cells of a grid are worth computing, and what the others are taken to be.
+
+The grid is covered by boxes of 2**k steps a side, each of which can be halved along every axis. A
+box is halved if the computed points on it differ, and the corners of its halves are then computed.
+Those on its sides belong to its neighbours too, which is how a boundary is followed into a box
+whose own corners agree. A new point can only ever cause more halving, so the outcome does not
+depend on the order of the work.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from replijax._core import checks
+from replijax._core.errors import InputError
+from replijax._core.status import Code
+from replijax.run.axes import REPLICATE
+from replijax.run.grid import Grid
+from replijax.run.phases import phase_codes
+
+MAX_LEVELS = 20
+DEFAULT_TOLERANCE = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Refinement:
+    """The settings of a refined sweep."""
+
+    levels: int
+    tolerance: float
+    axes: tuple[int, ...]  # those that are halved; all places along the others are visited
+    has_replicates: bool
+
+    @classmethod
+    def of(cls, grid: Grid, levels: int | None, tolerance: float | None) -> "Refinement | None":
+        """None if every cell is to be computed."""
+        if levels is None or not checks.whole("refine", levels, 0, MAX_LEVELS):
+            if tolerance is not None:
+                raise InputError("refine_tolerance has no effect without refine; give refine too")
+            return None
+        axes = tuple(i for i, it in enumerate(grid.dimensions.values()) if it.is_ordered)
+        if not axes:
+            raise InputError(
+                "refine needs an axis of real values that rise or fall all along it; sort them, "
+                "or leave out refine"
+            )
+        tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
+        checked = checks.real("refine_tolerance", tolerance, 0, 1)
+        return cls(int(levels), checked, axes, REPLICATE in grid.axes)
+
+    def wanted(
+        self, outputs: Mapping[str, np.ndarray], survival: Mapping[int, float]
+    ) -> np.ndarray:
+        """The cells, by their flat numbers, that are not computed yet but should be."""
+        code = outputs["code"]
+        shape = code.shape[: code.ndim - self.has_replicates]
+        needed = np.zeros(shape, bool)
+        for level, boxes, _ in self._boxes(outputs, survival):
+            corners = self._on_each_axis(boxes, _to_corners)
+            needed[self._places(shape, level)] |= corners
+        needed = needed.reshape(shape + (1,) * self.has_replicates)
+        return np.flatnonzero(needed & ~_is_computed(code))
+
+    def fill(
+        self,
+        outputs: Mapping[str, np.ndarray],
+        survival: Mapping[int, float],
+        positions: list[np.ndarray],
+    ) -> None:
+        """Interpolate the cells that are left, in place. `positions` has each axis's values."""
+        code = outputs["code"]
+        left = ~_is_computed(code)
+        # The smaller boxes go last, since they have the nearer corners.
+        for level, boxes, halved in self._boxes(outputs, survival):
+            inside = self._on_each_axis(boxes & ~halved, _to_points, code.shape, level)
+            cells = np.nonzero(left & inside.reshape(inside.shape + (1,) * self.has_replicates))
+            corners = list(self._weighted_corners(cells, level, positions))
+            for values in (it for it in outputs.values() if it.dtype.kind == "f"):
+                values[cells] = sum((values[at].T * weight).T for at, weight in corners)
+        code[left] = Code.INFERRED
+        if "residual" in outputs:  # no step was taken there
+            outputs["residual"][left] = np.nan
+
+    def _boxes(
+        self, outputs: Mapping[str, np.ndarray], survival: Mapping[int, float]
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """From the coarsest level down: the boxes that there are, and those of them to halve."""
+        lows, highs = self._traits(outputs, survival)
+        uneven = []
+        for level in range(self.levels + 1):
+            lows = self._on_each_axis(lows, _pooled, np.fmin, level)
+            highs = self._on_each_axis(highs, _pooled, np.fmax, level)
+            uneven.append((highs - lows > self.tolerance).any(axis=-1) & (level > 0))
+        boxes = np.ones_like(uneven[-1])
+        for level in reversed(range(self.levels + 1)):
+            halved = boxes & uneven[level]
+            yield level, boxes, halved
+            boxes = self._on_each_axis(halved, _to_halves, uneven[level - 1].shape)
+
+    def _traits(
+        self, outputs: Mapping[str, np.ndarray], survival: Mapping[int, float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's mean frequencies, with its lowest and highest phase; NaN if not computed."""
+        code, frequency = outputs["code"], outputs["frequency"]
+        if not self.has_replicates:
+            code, frequency = code[..., None], frequency[..., None, :]
+        known = _is_computed(code).all(axis=-1)
+        code, frequency = code[known], frequency[known]
+        # Phases lie further apart than any tolerance. What moves or failed differs from itself.
+        phase, is_plain = 2 * phase_codes(frequency, survival), np.isin(code, _PLAIN)
+        lows, highs = np.full((2, *known.shape, frequency.shape[-1] + 1), np.nan, np.float32)
+        lows[known] = highs[known] = np.column_stack([frequency.mean(axis=1), phase.max(axis=1)])
+        lows[known, -1] = np.where(is_plain, phase, -2).min(axis=1)
+        return lows, highs
+
+    def _on_each_axis(
+        self, array: np.ndarray, change: Callable[..., np.ndarray], *more: object
+    ) -> np.ndarray:
+        """Apply `change(array, axis, *more)` for each halved axis, with that axis put first."""
+        for axis in self.axes:
+            array = change(array.swapaxes(0, axis), axis, *more).swapaxes(0, axis)
+        return array
+
+    def _places(self, shape: tuple[int, ...], level: int) -> tuple[np.ndarray, ...]:
+        """The index of the corners of all the boxes of a level."""
+        return np.ix_(
+            *(
+                np.append(np.arange(0, max(n - 1, 1), 2**level), n - 1)
+                if axis in self.axes
+                else np.arange(n)
+                for axis, n in enumerate(shape)
+            )
+        )
+
+    def _weighted_corners(
+        self, cells: tuple[np.ndarray, ...], level: int, positions: list[np.ndarray]
+    ) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray]]:
+        """The corners around each cell, with their weights in a multilinear interpolation."""
+        sides = []
+        for axis in self.axes:
+            index, at = cells[axis], positions[axis]
+            low = index >> level << level
+            high = np.minimum(-(-index >> level) << level, len(at) - 1)
+            low = np.where(index == high, high, low)
+            gap = at[high] - at[low]
+            share = (at[index] - at[low]) / np.where(gap, gap, 1)
+            sides.append([(axis, low, 1 - share), (axis, high, share)])
+        for corner in itertools.product(*sides):
+            moved = {axis: index for axis, index, _ in corner}
+            place = tuple(moved.get(axis, index) for axis, index in enumerate(cells))
+            yield place, np.asarray(math.prod(weight for *_, weight in corner))
+
+
+_PLAIN = (Code.CONVERGED, Code.COMPLETED)
+
+
+def _is_computed(code: np.ndarray) -> np.ndarray:
+    return (code != Code.PENDING) & (code != Code.INFERRED)
+
+
+def _pooled(finer: np.ndarray, axis: int, combine: np.ufunc, level: int) -> np.ndarray:
+    """From points to the boxes between them at level 0; above it, from boxes to pairs of them."""
+    if not level:
+        return combine(finer[:-1], finer[1:]) if len(finer) > 1 else finer
+    pooled = finer[::2].copy()
+    pairs = pooled[: len(finer) // 2]
+    combine(pairs, finer[1::2], out=pairs)
+    return pooled
+
+
+def _to_corners(boxes: np.ndarray, axis: int) -> np.ndarray:
+    """Which corners belong to one of these boxes."""
+    return np.concatenate([boxes[:1], boxes[:-1] | boxes[1:], boxes[-1:]])
+
+
+def _to_halves(boxes: np.ndarray, axis: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Which boxes of the next finer level, whose shape is given, lie in one of these."""
+    return boxes.repeat(2, axis=0)[: shape[axis]]
+
+
+def _to_points(boxes: np.ndarray, axis: int, shape: tuple[int, ...], level: int) -> np.ndarray:
+    """Which points lie in or on one of these boxes."""
+    points, last = np.arange(shape[axis]), len(boxes) - 1
+    return boxes[np.minimum(points >> level, last)] | boxes[np.clip(points - 1 >> level, 0, last)]
