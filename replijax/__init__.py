@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from replijax.analysis.stochastic.rare_mutation_distribution import rare_mutation_distribution
     from replijax.analysis.stochastic.selection_gradient import selection_gradient
     from replijax.analysis.stochastic.stationary_distribution import stationary_distribution
+    from replijax.analysis.stochastic.threshold import threshold
     from replijax.games import Game
     from replijax.populations import (
         ContinuousReplicator,
@@ -90,6 +91,7 @@ __all__ = [
     "simulate",
     "stationary_distribution",
     "sweep",
+    "threshold",
 ]
 
 _HOMES = {
@@ -130,6 +132,7 @@ _HOMES = {
     "simulate": "run.simulate",
     "stationary_distribution": "analysis.stochastic.stationary_distribution",
     "sweep": "run.sweep",
+    "threshold": "analysis.stochastic.threshold",
 }
 _SUBPACKAGES = ("analysis", "games", "plot", "populations", "run", "storage")
 # Two threads that enter one package by different modules can each wait for the other's import.

@@ -22,6 +22,8 @@ from replijax._core.form import ASSUMED_MEMORY, HOST, OLD_XLA, Form
 
 Result = TypeVar("Result")
 
+FEW_TERMS = 24  # for more strategies, code that is written out for each takes too long to compile
+
 # A float32 product defaults to bfloat16 on a TPU and to TF32 on a GPU.
 matmul = functools.partial(jnp.matmul, precision="highest")
 
@@ -199,6 +201,8 @@ def padded_rows(count: int, width: int, length: int | None = None) -> Iterator[n
 
 def unrolled_sum(terms: Iterable[Array]) -> Array:
     """The sum of a few arrays, or along a short first axis. Unlike a reduction, it fuses."""
+    if isinstance(terms, Array) and len(terms) > FEW_TERMS:
+        return terms.sum(axis=0)
     return functools.reduce(operator.add, terms)
 
 

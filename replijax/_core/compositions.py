@@ -8,6 +8,7 @@ import numpy as np
 from replijax._core.errors import InputError
 
 MAX_TABLE_ENTRIES = 4_000_000
+MOST_IN_PAIRS = 400  # strategies of a two-player game
 
 
 def count(size: int, strategies: int) -> int:
@@ -18,7 +19,12 @@ def count(size: int, strategies: int) -> int:
 def check_table_size(group_size: int, strategies: int) -> None:
     """Refuse a game whose table of one payoff a strategy and composition is too large."""
     entries = count(group_size, strategies) * strategies
-    if entries > MAX_TABLE_ENTRIES:
+    if strategies > MOST_IN_PAIRS:
+        raise InputError(
+            f"the game has {strategies:,} strategies, past the limit of {MOST_IN_PAIRS}; "
+            "use fewer strategies"
+        )
+    if group_size > 2 and entries > MAX_TABLE_ENTRIES:
         raise InputError(
             f"group_size {group_size} with {strategies} strategies needs a composition table of "
             f"{entries:,} entries, past the limit of {MAX_TABLE_ENTRIES:,}; "

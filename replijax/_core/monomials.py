@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from replijax._core.backend import FEW_TERMS
+
 
 def power_table(state: Array, degree: int) -> Array:
     """Entry (i, k): `state[i] ** k`, for k up to `degree` at least.
@@ -18,6 +20,8 @@ def power_table(state: Array, degree: int) -> Array:
 
 def monomials(state: Array, exponents: np.ndarray) -> Array:
     """`prod(state ** row)` for each row of `exponents`. `state` may have more axes behind."""
+    if len(state) > FEW_TERMS and (exponents.sum(axis=1) == 1).all():
+        return state[exponents.argmax(axis=1)]
     powers = power_table(state, int(exponents.max()))
     product = powers[0][exponents[:, 0]]
     for strategy in range(1, len(state)):

@@ -4,7 +4,9 @@ import enum
 import functools
 import importlib.metadata
 import json
+import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -34,7 +36,9 @@ def versions() -> dict[str, str]:
 
 def describe(population: Described, **settings: object) -> dict[str, int | str]:
     """The attributes of a result: the model, every parameter, the settings and the versions."""
-    return {
+    parts = {"population": type(population), "game": type(population.game), **population.parameters}
+    sources = {name: source for name, it in parts.items() if (source := source_of(it))}
+    always: dict[str, int | str] = {
         FORMAT: FORMAT_VERSION,
         "population": type(population).__name__,
         "game": type(population.game).__name__,
@@ -42,6 +46,17 @@ def describe(population: Described, **settings: object) -> dict[str, int | str]:
         "settings": to_json(settings),
         "versions": to_json(versions()),
     }
+    return always | ({"sources": to_json(sources)} if sources else {})
+
+
+def source_of(part: object) -> str | None:
+    """How the command line names a user's class, function or graph."""
+    if hasattr(part, "recipe"):
+        return part.recipe
+    if not callable(part) or (home := getattr(part, "__module__", "")).startswith("replijax."):
+        return None
+    file = Path(getattr(sys.modules.get(home), "__file__", None) or "")
+    return f"{file.name if file.is_absolute() else file}:{getattr(part, '__name__', '')}"
 
 
 def to_json(value: object) -> str:

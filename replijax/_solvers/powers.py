@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core.backend import unrolled_sum
+from replijax._core.backend import FEW_TERMS, unrolled_sum
 from replijax._core.form import Form
 
 
@@ -25,6 +25,8 @@ class Powers(NamedTuple):
 
 def product(left: Array, right: Array) -> Array:
     """The matrix product, as multiplications and additions that fuse and that allow lanes."""
+    if len(right) > FEW_TERMS:
+        return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
     return unrolled_sum(left[:, k][:, None] * right[k][None] for k in range(len(right)))
 
 
@@ -51,7 +53,8 @@ def squared(change: Array, pushes: Array, doublings: Array | int, form: Form) ->
         total = jnp.where(going, total + (total + product(change, total)), total)
         change = jnp.where(going, 2 * change + product(change, change), change)
         # If no eigenvalue is above 1, and one is 0, then no power has a trace of n or more.
-        repels |= ~(jnp.abs(n + unrolled_sum(change[i, i] for i in range(n))) < n)
+        trace = jnp.trace(change) if n > FEW_TERMS else unrolled_sum(change[i, i] for i in range(n))
+        repels |= ~(jnp.abs(n + trace) < n)
         return done + 1, Powers(change, total, repels)
 
     first = Powers(change, pushes, jnp.zeros(change.shape[2:], bool))

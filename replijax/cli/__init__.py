@@ -32,4 +32,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(arguments: Sequence[str]) -> int:
     from replijax.cli import commands
 
+    interrupts.advise("")
     return commands.run(list(arguments))

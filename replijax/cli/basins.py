@@ -27,6 +27,7 @@ NUMBERS = {
     "seed": "fixes the starts (default: 0)",
     "tolerance": "distance from a fixed point that counts as converged (default: 1e-10)",
     "max_steps": "give up on a start after this many steps (default: 1000000)",
+    "link_distance": "the most that an attractor moves between adjacent cells (default: 0.3)",
     "threads": "worker threads (default: one a core)",
 }
 
@@ -41,7 +42,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         plot="the shares of the basins, or the number of attractors",
         map="the basins on a triangle of the simplex",
     )
-    parser.set_defaults(starts=1024, seed=0)
+    parser.set_defaults(starts=1024, seed=0, link_distance=0.3)
     model, options = read_model(parser, arguments)
     outputs = Outputs(options, out=FILE_SUFFIXES, plot=PICTURE_SUFFIXES, map=PICTURE_SUFFIXES)
     if options.plot:

@@ -54,7 +54,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         fold_plot=PICTURE_SUFFIXES,
     )
     if options.follow_fold:
-        from replijax.analysis.bifurcation._branches import checked_span  # --help need not wait
+        from replijax.analysis._spans import checked_span  # --help need not wait
 
         second = options.follow_fold[0].replace("-", "_")
         span = checked_span(

@@ -2,9 +2,10 @@
 
 import codecs
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from replijax._core import checks
 from replijax._core.errors import InputError, unknown_name
@@ -62,6 +63,16 @@ class ClassFinder:
         if function not in found:
             raise unknown_name(f"function in {path}", function, found)
         return found[function]
+
+    def observables(self, words: Sequence[str] | None) -> dict[str, Any] | None:
+        """The value of `--observe`: built-in names, and `[NAME=]file.py:function`."""
+        found = {}
+        for word in words or ():
+            name, _, source = word.rpartition("=")
+            found[name or source.rpartition(":")[2].replace("-", "_")] = self.function(
+                "--observe", source
+            )
+        return found or None
 
     def _module(self, path: Path) -> ModuleType:
         resolved = path.resolve()

@@ -8,12 +8,14 @@ import warnings
 import replijax
 from replijax._core import checks
 from replijax._core.errors import ConvergenceWarning, InputError
+from replijax.cli.config import with_config
 from replijax.cli.parser import Parser
 
 # Each is a module of this folder with a function `run`, and is imported only if it is asked for.
 COMMANDS = {
     "sweep": "Compute a phase diagram over any parameters.",
     "simulate": "Run one population and draw or save its trajectory.",
+    "threshold": "Find where a strategy survives in half of the runs.",
     "basins": "Find the attractors and the share of starts that each one draws.",
     "bifurcate": "Follow a fixed point along a parameter and locate its bifurcations.",
     "plot": "Draw a saved or unfinished result.",
@@ -28,6 +30,7 @@ def run(arguments: list[str]) -> int:
     """Run the command that the first argument names, and give the exit code."""
     os.environ.setdefault("MPLBACKEND", "agg")  # pictures go to files, never to a window
     try:
+        arguments = with_config(arguments, COMMANDS)
         if arguments and not arguments[0].startswith("-"):
             _run_command(checks.choice("command", arguments[0], COMMANDS), arguments[1:])
         else:
@@ -43,7 +46,8 @@ def _run_command(name: str, arguments: list[str]) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.showwarning = _show_warning
-        command.run(Parser(prog=f"replijax {name}", description=command.__doc__), arguments)
+        epilog = "--config FILE.toml may hold any of these options, and flags override it."
+        command.run(Parser(f"replijax {name}", command.__doc__, epilog=epilog), arguments)
 
 
 def _introduce(arguments: list[str]) -> None:

@@ -16,6 +16,7 @@ GAMES: dict[str, type] = {
     "optional-public-goods": rx.games.OptionalPublicGoods,
     "peer-punishment": rx.games.PeerPunishment,
     "stag-hunt": rx.games.StagHunt,
+    "social-dilemma": rx.games.SocialDilemma,
     "matrix": rx.games.Matrix,
     "table": rx.games.Table,
 }

@@ -3,6 +3,7 @@
 examples:
   replijax info run.zarr
   replijax info s3://bucket/run.zarr
+  replijax info run.zarr --config > again.toml
 """
 
 import json
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from replijax._core.provenance import FORMAT
+from replijax.cli.config import as_toml
 from replijax.cli.parser import Parser
 from replijax.cli.summary import print_summary
 from replijax.storage.layout import Layout, damaged
@@ -30,7 +32,17 @@ SHOWN_VALUES = 8
 def run(parser: Parser, arguments: Sequence[str]) -> None:
     """Print the model, the axes, the settings and how far the run has come."""
     parser.add_argument("result", help="a .zarr store or a .nc file, by path or URL")
-    place = locate(parser.read(arguments).result)
+    parser.add_argument(
+        "--config", action="store_true", help="print only the config that repeats the result"
+    )
+    options = parser.read(arguments)
+    place = locate(options.result)
+    if options.config:
+        from replijax.cli.repeating import options_of  # these import JAX and xarray
+        from replijax.storage.files import open_lazily
+
+        print(as_toml(options_of(open_lazily(place))))
+        return
     layout = Layout.of(place)
     attributes = _describe_own_store(layout) if layout else _describe_any(place)
     for group in (it for it in ("parameters", "settings", "versions") if it in attributes):
@@ -62,6 +74,7 @@ def _describe_own_store(layout: Layout) -> Mapping:
 def _describe_any(place: Place) -> Mapping:
     """The same for any result, through xarray, which is slow to import."""
     from replijax.cli.results import is_sweep, summarise
+    from replijax.storage import records
     from replijax.storage.files import load_from
 
     result = load_from(place)
@@ -71,7 +84,13 @@ def _describe_any(place: Place) -> Mapping:
     if is_sweep(result):
         summarise(result)
     else:
-        print(f"{result.game}, {result.population}: {', '.join(map(str, result))}")
+        held = records.from_dataset(result)
+        what = (
+            ", ".join(map(str, result))
+            if hasattr(held, "dims")
+            else textwrap.shorten(repr(held), 200)
+        )
+        print(f"{result.game}, {result.population}: {what}")
     for name, axis in result.indexes.items():
         print(_axis_in_words(str(name), axis.to_numpy()))
     return result.attrs

@@ -7,11 +7,17 @@ import sys
 from types import FrameType
 
 EXIT_CODE = 130
+_advice = [""]  # how the running command can be resumed
+
+
+def advise(how_to_resume: str) -> None:
+    """From now on, add these words to the report of an interrupt."""
+    _advice[0] = how_to_resume and f"; {how_to_resume}"
 
 
 def report() -> int:
     """Say that the command was interrupted, and give the exit code."""
-    print("replijax: interrupted", file=sys.stderr, flush=True)
+    print(f"replijax: interrupted{_advice[0]}", file=sys.stderr, flush=True)
     return EXIT_CODE
 
 

@@ -2,20 +2,26 @@
 
 import argparse
 import dataclasses
+import re
 from collections.abc import Sequence
-from typing import cast
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
 import replijax as rx
+from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.parameters import Spec, label_of, specs_of
 from replijax.cli.classes import ClassFinder
 from replijax.cli.games import GAMES
 from replijax.cli.parser import Group, Parser, numbers, option_for, truth
+from replijax.games._matrix_text import read_matrix, typed_rows
 from replijax.populations import Population
 from replijax.populations._namespace import parameter_directory
 from replijax.populations.deterministic import DeterministicPopulation
+
+_ENTRY = re.compile(r"--([\w.-]+\[[^=]*\])(=|$)")
 
 POPULATIONS: dict[str, type] = {
     "replicator": rx.Replicator,
@@ -33,8 +39,9 @@ class Model:
     """What the command line asked for: a population, and the parameters given many values."""
 
     population: Population
-    axes: dict[str, np.ndarray | list[str] | list[bool]]
-    given: tuple[str, ...]
+    axes: dict[Any, Any]  # as `rx.sweep` takes a grid
+    given: tuple[str, ...]  # the parameters that were set to anything but their default
+    spans: dict[str, tuple[float, float]]  # the axes that were written as start:stop
 
     @property
     def deterministic(self) -> DeterministicPopulation:
@@ -43,7 +50,8 @@ class Model:
 
     def without_axes(self) -> Population:
         """The population, for a command that takes one value of each parameter."""
-        for name in self.axes:
+        for key in self.axes:
+            name = key if isinstance(key, str) else key[0]
             raise InputError(
                 f"{option_for(name)} takes one value here; `replijax sweep` takes many"
             )
@@ -51,7 +59,7 @@ class Model:
 
 
 def read_model(
-    parser: Parser, arguments: Sequence[str], spans: bool = False
+    parser: Parser, arguments: Sequence[str], spans: bool = False, start_is_axis: bool = False
 ) -> tuple[Model, argparse.Namespace]:
     """Add the chosen model's parameters to a command's options, and parse them all."""
     chooser = Parser(prog=parser.prog, add_help=False)
@@ -75,6 +83,19 @@ def read_model(
         option_of[name] = option_for(f"{owner}.{name}" if taken else name)
         _add_parameter(group, option_of[name], name, spec, spans)
         parser.aliases[option_for(f"{owner}.{spec.name}").lower()] = option_of[name]
+    for entry in dict.fromkeys(it[1] for it in map(_ENTRY.match, arguments) if it):
+        name = entry.partition("[")[0].replace("-", "_") + entry[entry.index("[") :]
+        option_of[name] = f"--{entry}"
+        _add_parameter(
+            group, option_of[name], name, Spec(name, "float", dataclasses.MISSING), spans
+        )
+    group.add_argument(
+        "--together",
+        nargs="+",
+        action="append",
+        metavar="NAME",
+        help="parameters whose values go together, in place of every combination",
+    )
     if "strategies" in specs_of(game):
         group.add_argument("--strategies", nargs="+", metavar="NAME", help="one name a strategy")
     options = parser.read(arguments)
@@ -84,6 +105,12 @@ def read_model(
         if name in given:
             if spec.holds_objects:
                 given[name] = [finder.function(option_of[name], it) for it in given[name]]
+            # A Matrix reads a file itself, with the names in it.
+            if isinstance(path := given[name][0], Path) and (game, name) != (
+                rx.games.Matrix,
+                "matrix",
+            ):
+                given[name] = [read_matrix(path).numbers]
             first[owner][spec.name] = given[name][0]
         elif _is_required(game if owner == "game" else population, spec.name):
             raise InputError(f"{name} has no default; give {option_of[name]}")
@@ -91,15 +118,42 @@ def read_model(
         first["game"]["strategies"] = options.strategies
     axes = {name: values for name, values in given.items() if len(values) > 1}
     built = population(game=game(**first["game"]), **first["population"])
+    entries = {name: it[0] for name, it in given.items() if name not in directory}
+    built = built.replace(**entries) if entries else built
     rules = (
         [built.unchecked(rule=it) for it in axes["rule"]]
         if built.site_dims and "rule" in axes
         else []
     )
-    for name in given:
+    # A default says nothing, and a config may list them all.
+    changed = [
+        name
+        for name, values in given.items()
+        if name in axes or not np.array_equal(built.value(name), built.spec(name).default)
+    ]
+    for name in changed:
         if all(reasons := [it.ignores(name) for it in rules or [built]]):
             raise InputError(f"{option_of[name]} has no effect: {reasons[0]}")
-    return Model(built, axes, tuple(given)), options
+    starts = start_from(getattr(options, "start", None))
+    if isinstance(starts, list) and start_is_axis:
+        axes["start"], options.start = starts, None
+    ranges = {name: tuple(given[name]) for name in getattr(options, "spans", ())}
+    return Model(built, _zipped(axes, options.together or []), tuple(changed), ranges), options
+
+
+def _zipped(axes: dict[str, Any], groups: list[list[str]]) -> dict[Any, Any]:
+    """The axes, with those of each group of `--together` as one, where its first one was."""
+    keys: dict[str, Any] = {name: name for name in axes}
+    for words in groups:
+        names = tuple(checks.choice("axis for --together", word, axes) for word in words)
+        if len({len(axes[name]) for name in names}) > 1:
+            counts = ", ".join(f"{name} has {len(axes[name])}" for name in names)
+            raise InputError(f"--together needs as many values of each, but {counts}")
+        keys |= dict.fromkeys(names, names)
+    return {
+        key: axes[key] if isinstance(key, str) else list(zip(*map(axes.get, key), strict=True))
+        for key in keys.values()
+    }
 
 
 def add_start(group: Group) -> None:
@@ -108,17 +162,34 @@ def add_start(group: Group) -> None:
         "--start",
         nargs="+",
         metavar="X",
-        help="one frequency a strategy, or one strategy's name (default: uniform)",
+        help="one frequency a strategy, or one strategy's name (default: uniform). Several "
+        'names, or rows as in "D; 0.5 0.5", are several starts',
     )
 
 
-def start_from(words: Sequence[str] | None) -> str | np.ndarray | None:
-    """Turn the words after `--start` into a strategy's name or an array of frequencies."""
+def add_observe(group: Group) -> None:
+    """The option `--observe`."""
+    group.add_argument(
+        "--observe", nargs="+", metavar="NAME", help="also record mean_payoff, or file.py:function"
+    )
+
+
+def start_from(words: Sequence[str] | None) -> Any:
+    """The words after `--start` as a strategy's name, frequencies, or a list of such."""
     if words is None:
         return None
-    if len(words) == 1 and words[0][:1].isalpha():
-        return words[0]
-    return numbers("--start", words)
+    if not any(";" in word or "[" in word for word in words) and all(
+        it[:1].isalpha() for it in words
+    ):
+        parts = list(words)
+    elif rows := typed_rows(" ".join(words)):
+        return [np.array(row) for row in rows] if checks.has_rows(rows) else np.array(rows)
+    else:
+        parts = [it.strip() for it in " ".join(words).split(";") if it.strip()] or [""]
+    starts = [part if part[:1].isalpha() else numbers("--start", [part]) for part in parts]
+    if len(starts) == 1:
+        return starts[0]
+    return [None if isinstance(it, str) and it == "uniform" else it for it in starts]
 
 
 def _is_required(cls: type, name: str) -> bool:
@@ -133,9 +204,18 @@ def _add_choices(group: Group) -> None:
         group.add_argument(option, default=next(iter(names)), metavar="NAME", help=help)
 
 
-def _rows(option: str, words: Sequence[str]) -> list[np.ndarray]:
-    """The rows of a matrix that was typed as "1 0; 0 1"."""
-    return [numbers(option, [row]) for row in " ".join(words).split(";")]
+def _array(option: str, words: Sequence[str]) -> object:
+    """An array from a CSV file, or typed as "1 0; 0 1", on several lines, or as [[1,0],[0,1]]."""
+    text = " ".join(words).strip()
+    if (rows := typed_rows(text)) is not None:
+        return rows
+    if (
+        len(words) == 1
+        and not re.fullmatch(r"[-+.,:;\deE\s]*", text)
+        and not re.search(r"[;\n]", text)
+    ):
+        return Path(text)
+    return [numbers(option, [row]) for row in re.split(r"[;\n]", text) if row.strip()]
 
 
 def _add_parameter(group: Group, option: str, name: str, spec: Spec, spans: bool) -> None:
@@ -157,8 +237,10 @@ def _add_parameter(group: Group, option: str, name: str, spec: Spec, spans: bool
             if spec.kind == "bool":
                 given[name] = [truth(option, word) for word in words] or [option_string == option]
             elif spec.kind == "array":
-                given[name] = [_rows(option, words)]
+                given[name] = [_array(option, words)]
             else:
+                if spans and len(words) == 1 and words[0].count(":") == 1 and spec.kind == "float":
+                    vars(namespace).setdefault("spans", []).append(name)
                 given[name] = (
                     words
                     if spec.kind in ("str", "choice") or spec.holds_objects
@@ -167,7 +249,7 @@ def _add_parameter(group: Group, option: str, name: str, spec: Spec, spans: bool
 
     default = "" if spec.default is dataclasses.MISSING else f" (default: {label_of(spec.default)})"
     choices = f": {', '.join(map(label_of, spec.choices))}" if spec.choices else ""
-    choices += ', as in "1 0; 0 1"' if spec.kind == "array" else ""
+    choices += ', as in "1 0; 0 1", or a CSV file' if spec.kind == "array" else ""
     help = (spec.doc + choices + default).replace("%", "%%")
     if spec.kind == "bool":
         group.add_argument(

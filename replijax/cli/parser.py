@@ -31,7 +31,9 @@ class _OneLineErrors(argparse.ArgumentParser):
 class Group:
     """The options under one heading of `--help`."""
 
-    def __init__(self, add: Callable[..., argparse.Action], known: list[str]) -> None:
+    def __init__(
+        self, add: Callable[..., argparse.Action], known: dict[str, argparse.Action | None]
+    ) -> None:
         self._add = add
         self._known = known  # shared by a parser's groups, since argparse does not list options
 
@@ -39,7 +41,7 @@ class Group:
         """Add an argument as argparse does. Its values stay text, so it takes no `type`."""
         action = self._add(*names, **settings)
         action.type = _unshielded
-        self._known.extend(name for name in action.option_strings if name.startswith("--"))
+        self._known |= {name: action for name in action.option_strings if name.startswith("--")}
 
 
 class Parser(Group):
@@ -64,7 +66,7 @@ class Parser(Group):
             allow_abbrev=False,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
-        super().__init__(self._parser.add_argument, ["--help"] if add_help else [])
+        super().__init__(self._parser.add_argument, {"--help": None} if add_help else {})
 
     def add_argument_group(self, title: str, description: str | None = None) -> Group:
         """Start a new heading in `--help`."""
@@ -94,6 +96,14 @@ class Parser(Group):
             group.add_argument(option_for(name), metavar="FILE", help=help)
         self.add_quiet(group)
 
+    def add_scales(self) -> None:
+        """`--xscale` and `--yscale`."""
+        group = self.add_argument_group("pictures")
+        for option in ("--xscale", "--yscale"):
+            group.add_argument(
+                option, choices=("linear", "log"), help="default: as suits the values"
+            )
+
     def add_quiet(self, group: Group) -> None:
         """`--quiet`, which sets `progress`."""
         group.add_argument(
@@ -111,6 +121,9 @@ class Parser(Group):
                 if not alike and not partly:
                     raise unknown_name("option", name, known)
                 name = alike[0] if alike else name
+            if equals and getattr(known.get(name), "nargs", None) == 0:  # as a config has a flag
+                spelt += [name] * truth(name, value)
+                continue
             shield = _SHIELD if _NEGATIVE.match(argument) else ""
             spelt.append(shield + name + equals + value)
         return self._parser.parse_known_args(spelt)[0] if partly else self._parser.parse_args(spelt)
@@ -146,17 +159,23 @@ def truth(option: str, text: str) -> bool:
 
 
 def numbers(option: str, words: Sequence[str], spans: bool = False) -> np.ndarray:
-    """Numbers and `start:stop:count` ranges, joined. With `spans`, `start:stop` is two numbers."""
+    """Numbers and `start:stop:count[:log]` ranges, joined. With `spans`, `start:stop` is two."""
     parts = []
     for word in " ".join(words).split():
-        fields = [number(option, field) for field in word.split(":")]
+        is_log = word.count(":") == 3 and word.lower().endswith(":log")
+        fields = [number(option, field) for field in word.split(":")[: 3 if is_log else None]]
         if len(fields) == 3:
             count = checks.whole(f"the count in {option} {word}", fields[2], 1, MAX_AXIS_LENGTH)
-            parts.append(np.linspace(fields[0], fields[1], count))
+            if is_log and np.sign(fields[0]) * np.sign(fields[1]) <= 0:
+                raise InputError(f"{option} {word} passes 0; a log range must stay on one side")
+            parts.append((np.geomspace if is_log else np.linspace)(fields[0], fields[1], count))
         elif len(fields) == 1 or (spans and len(fields) == 2):
             parts.append(np.array(fields, float))
         else:
-            raise InputError(f"{option} {word} is no range; write start:stop:count, as in 1:11:500")
+            raise InputError(
+                f"{option} {word} is no range; write start:stop:count, as in 1:11:500 "
+                "or 1e-5:1e-1:50:log"
+            )
     if not parts:
         raise InputError(f"{option} is empty; give one or more values")
     return np.concatenate(parts)

@@ -22,7 +22,9 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     parser.add_argument("result", help="a .zarr store or a .nc file, by path or URL")
     parser.add_argument("--out", "--plot", metavar="FILE", help="the picture (default: RESULT.png)")
     parser.add_argument("--densities", metavar="FILE", help="one frequency map a strategy")
+    parser.add_argument("--observable", metavar="NAME", help="draw this, and not the frequencies")
     add_survival(parser)
+    parser.add_scales()
     options = parser.read(arguments)
     result = rx.load(options.result)
     if not options.out and not options.densities:
@@ -31,16 +33,12 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         source = Path(Path(options.result).name) if remote else paths.local(options.result)
         options.out = source.with_suffix(".png")
     outputs = Outputs(options, out=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
-    if is_sweep(result):
+    if is_sweep(result) and "direction" not in result.dims:
         survival = survival_from(options.survival, result.strategy.values.tolist())
-        draw_sweep(outputs, "out", result, survival)
+        draw_sweep(outputs, "out", result, survival, options)
     elif options.densities or options.survival:
         raise InputError(f"--densities and --survival need a sweep, and {options.result} is none")
-    elif "time" in result.dims:
-        outputs.draw("out", lambda: rx.plot.trajectory(result))
-    elif "attractors" in result:
-        plot = rx.plot.multistability if result.attractors.ndim > 1 else rx.plot.basin_fractions
-        outputs.draw("out", lambda: plot(result))
     else:
-        raise InputError(f"{options.result} is no sweep, simulation or basins; draw it in Python")
+        look = {name: getattr(options, name) for name in ("observable", "xscale", "yscale")}
+        outputs.draw("out", lambda: rx.plot.draw(result, **look))
     outputs.report()

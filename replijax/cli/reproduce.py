@@ -16,6 +16,7 @@ from pathlib import Path
 
 from replijax._core import checks
 from replijax._core.errors import InputError
+from replijax.cli import interrupts
 from replijax.cli.parser import Parser
 from replijax.storage import paths
 
@@ -51,6 +52,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         for each in [] if options.draw_only else needed.values():
             archive.compute(each)
 
+    interrupts.advise(f"the finished runs are in {options.data}, and the same command resumes")
     began = time.perf_counter()
     for figure in figures:
         compute(figure.runs(experiments.Experiments(scale)))

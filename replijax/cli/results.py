@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -11,11 +12,10 @@ import replijax as rx
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import RESULTS, count_words
-from replijax.cli.output import Outputs, check_drawable
+from replijax.cli.output import Outputs
 from replijax.cli.parser import Group, number
 from replijax.cli.summary import print_summary
 from replijax.run.phases import checked_survival
-from replijax.run.replicates import pool_replicates
 from replijax.storage.layout import Layout
 from replijax.storage.paths import StrPath
 from replijax.storage.tallies import Tally, census
@@ -52,9 +52,9 @@ def survival_from(words: Sequence[str] | None, strategies: Sequence[str]) -> dic
     return checked_survival(thresholds, strategies)
 
 
-def is_sweep(result: xr.Dataset) -> bool:
+def is_sweep(result: object) -> bool:
     """Whether a result has all that a summary or a phase diagram needs."""
-    return set(SHOWN) <= result.keys()
+    return set(SHOWN) <= set(getattr(result, "data_vars", ()))
 
 
 def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:
@@ -62,8 +62,9 @@ def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:
     return rx.label_phases(result, survival) if survival else result
 
 
-def _thinned(result: xr.Dataset) -> xr.Dataset:
+def _thinned(result: xr.Dataset, observable: str | None) -> xr.Dataset:
     """Read every k-th cell of a sweep, so that no axis is longer than a picture is wide."""
+    from replijax.plot.style import shown_variable
     from replijax.storage.files import read, with_fixed_width_words
 
     strides = {
@@ -71,7 +72,8 @@ def _thinned(result: xr.Dataset) -> xr.Dataset:
         for dim, size in result.status.sizes.items()
         if dim != "replicate"
     }
-    kept = result[SHOWN].isel({dim: slice(None, None, k) for dim, k in strides.items()})
+    shown = SHOWN + [shown_variable(result, observable)] * bool(observable)
+    kept = result[shown].isel({dim: slice(None, None, k) for dim, k in strides.items()})
     return with_fixed_width_words(read(kept))
 
 
@@ -110,12 +112,17 @@ def _slabs(result: xr.Dataset, progress: bool | None) -> Iterator[xr.Dataset]:
 
 
 def draw_sweep(
-    outputs: Outputs, option: str, result: xr.Dataset, survival: dict[str, float]
+    outputs: Outputs,
+    option: str,
+    result: xr.Dataset,
+    survival: dict[str, float],
+    options: argparse.Namespace,
 ) -> None:
     """Write the phases to the path of `option`, and the densities, if they were asked for."""
     if not {option, "densities"} & outputs.paths.keys():
         return
-    shown = relabelled(_thinned(result), survival)
+    look = {name: getattr(options, name, None) for name in ("observable", "xscale", "yscale")}
+    shown = relabelled(_thinned(result, look["observable"]), survival)
 
     def titled(axes: Panels) -> Panels:
         if shown.status.size < result.status.size:
@@ -123,22 +130,5 @@ def draw_sweep(
             np.asarray(axes).flat[0].figure.suptitle(sample, size="medium")
         return axes
 
-    outputs.draw(option, lambda: titled(_phases(shown)))
-    outputs.draw("densities", lambda: titled(rx.plot.densities(shown)))
-
-
-def _phases(result: xr.Dataset) -> Panels:
-    """Draw a sweep: lines for one axis, a phase diagram for two, and panels for a third."""
-    from replijax.plot import style
-
-    result = pool_replicates(result)
-    dims = [dim for dim, size in result.status.sizes.items() if size > 1]
-    check_drawable([result.sizes[dim] for dim in dims], "--plot", 1, 3)
-    if len(dims) < 3:
-        return (rx.plot.trajectory if len(dims) == 1 else rx.plot.phase_diagram)(result)
-    shortest = min(reversed(dims), key=lambda dim: result.sizes[dim])
-    panels = style.panels(None, result.sizes[shortest], size=(4.0, 3.4), columns=3)
-    for i, (panel, value) in enumerate(zip(panels, result[shortest].values, strict=True)):
-        rx.plot.phase_diagram(result.isel({shortest: i}), ax=panel)
-        panel.set_title(style.setting(shortest, value))
-    return panels
+    outputs.draw(option, lambda: titled(rx.plot.draw(shown, **look)))
+    outputs.draw("densities", lambda: titled(rx.plot.densities(shown, **look)))

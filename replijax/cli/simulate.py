@@ -7,6 +7,7 @@ examples:
   replijax simulate --graph scale-free:300:2 --rule fermi --steps 50 --snapshot-plot end.png
 """
 
+import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,8 @@ import numpy as np
 import replijax as rx
 from replijax._core import checks
 from replijax._core.errors import InputError
-from replijax.cli.model import add_start, read_model, start_from
+from replijax.cli.classes import ClassFinder
+from replijax.cli.model import add_observe, add_start, read_model, start_from
 from replijax.cli.output import Outputs, state_in_words
 from replijax.cli.parser import Parser, numbers
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
@@ -26,6 +28,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     """Parse, check, compute, write and summarise."""
     running = parser.add_argument_group("running")
     add_start(running)
+    add_observe(running)
     parser.add_numbers(
         running,
         steps="how many steps (default: 1000)",
@@ -41,6 +44,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         snapshot_plot="the lattice or network at the times of --snapshots, or else at the end",
         animation="the lattice or network in motion, as .gif or .mp4",
     )
+    parser.add_scales()
     model, options = read_model(parser, arguments)
     population, steps = model.without_axes(), checks.step_count("steps", options.steps)
 
@@ -62,22 +66,28 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         kept = np.union1d(
             chosen, np.linspace(0, checks.step_count("steps", steps, 1), FRAMES).round()
         )
+    if isinstance(start := start_from(options.start), list):
+        start = [checks.frequencies(it, population.strategies) for it in start]
     result = rx.simulate(
         population,
         steps,
         seed=options.seed,
-        start=start_from(options.start),
+        start=start,
         record_every=options.record_every,
         snapshots=kept,
+        observe=ClassFinder().observables(options.observe),
         dtype=options.dtype,
         progress=options.progress,
     )
     outputs.write("out", lambda path: rx.save(result, path))
-    outputs.draw("plot", lambda: rx.plot.trajectory(result))
+    outputs.draw(
+        "plot", lambda: rx.plot.trajectory(result, xscale=options.xscale, yscale=options.yscale)
+    )
     outputs.draw("snapshot_plot", lambda: rx.plot.snapshots(result, np.unique(chosen)))
     outputs.write("animation", lambda path: rx.plot.animate(result, path))
     print(f"{result.game}, {result.population}: {steps:,} steps")
-    print(
-        "final frequencies: " + state_in_words(population.strategies, result.frequency.values[-1])
-    )
+    for state in np.atleast_2d(result.frequency.values[-1]):
+        print(f"final frequencies: {state_in_words(population.strategies, state)}")
+    for name in json.loads(result.settings).get("observe", ()):
+        print(f"final {name}: {result[name].values[-1].round(6).tolist()}")
     outputs.report()

@@ -25,6 +25,8 @@ def print_summary(
     print("phases: " + ", ".join(f"{it} {tally.phases[it] / cells:.1%}" for it in strategies))
     if oscillating := sum(tally.statuses[word] for word in OSCILLATIONS):
         print(f"oscillating cells, counted by their time average: {oscillating:,}")
+    if inferred := tally.statuses["inferred"]:
+        print(f"cells inferred from their neighbours: {inferred:,} ({inferred / cells:.1%})")
     if pending := tally.statuses["pending"]:
         print(f"pending cells: {pending:,} ({pending / cells:.1%}); the same sweep again resumes")
     print(f"unconverged cells: {cells - pending - tally.phases.total():,}")

@@ -1,13 +1,16 @@
 """Compute a phase diagram over any parameters.
 
 Give a parameter one value, values separated by spaces, or start:stop:count (both ends
-included). Each parameter with several values is an axis.
+included; add :log for equal ratios). Each parameter with several values is an axis.
 
 examples:
   replijax sweep --r 1:11:500 --rho 1:8:500 --alpha 0.5 --plot phases.png --out phases.csv
   replijax sweep --r 1:11:200 --alpha 0:1:200 --rho 3 5 --no-wasteful --plot panels.pdf
   replijax sweep --population lattice --side 64 --r 1:7:20 --rho 1:7:20 --steps 500 \\
       --average-last 100 --survival C=0.05 --plot lattice.png
+  replijax sweep --r 1:11:2049 --rho 1:8:2049 --refine 5 --plot sharp.png
+  replijax sweep --game matrix --matrix payoffs.csv "--matrix[1,0]" 0:5:50 --nu 1e-5:1e-1:50:log
+  replijax sweep --r 2 6 --rho 5 5 --together r rho --start D PC --out four.csv
 """
 
 import argparse
@@ -19,8 +22,10 @@ import jax
 
 import replijax as rx
 from replijax._core.errors import InputError
+from replijax.cli import interrupts
+from replijax.cli.classes import ClassFinder
 from replijax.cli.joining import add_joining, joined
-from replijax.cli.model import Model, add_start, read_model, start_from
+from replijax.cli.model import Model, add_observe, add_start, read_model, start_from
 from replijax.cli.output import Outputs, check_drawable
 from replijax.cli.parser import Parser
 from replijax.cli.preloading import preloading
@@ -45,6 +50,8 @@ NUMBERS = {
     "average_last": "report the mean of this many last steps",
     "replicates": "independent runs a cell, for a stochastic population",
     "seed": "fixes the random numbers (default: 0)",
+    "refine": "start from every 2^N-th value, and compute more only where neighbours differ",
+    "refine_tolerance": "with --refine, the difference in frequency that counts (default: 0.1)",
     "tolerance": "distance from the fixed point that counts as converged (default: 1e-10)",
     "max_steps": "give up on a cell after this many steps (default: 1000000)",
     "chunk_size": "cells in one piece of work (default: about a second's worth)",
@@ -56,6 +63,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     """Parse, check, compute, write and summarise."""
     running = parser.add_argument_group("running")
     add_start(running)
+    add_observe(running)
     parser.add_numbers(running, **NUMBERS)
     running.add_argument("--dtype", help="float64 (the default) or float32")
     running.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -65,22 +73,31 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         plot="the phase diagram, as .png, .pdf or .svg",
         densities="one frequency map a strategy",
     )
+    parser.add_scales()
     add_joining(parser)
     with joined(parser.prog, arguments):
         with Team(alone=not jax.distributed.is_initialized()):  # a refusal in one stops them all
-            model, options = read_model(parser, arguments)
+            model, options = read_model(parser, arguments, start_is_axis=True)
             _check_options(model, options)
             start = start_from(options.start)
             survival = survival_from(options.survival, model.population.strategies)
             is_first = jax.process_index() == 0
             outputs = Outputs(options, **(SUFFIXES if is_first else {}))
         store = options.out if options.out and is_store(options.out) else None
+        interrupts.advise(
+            f"the finished cells are in {store}, and the same command resumes"
+            if store
+            else "nothing was kept; with --out run.zarr, the same command would resume"
+        )
         draws = bool(outputs.paths.keys() - {"out"})
         with _connected(options.scheduler) as client, preloading(plots=draws):
             result = rx.sweep(
                 model.population,
                 model.axes,
                 start=start,
+                observe=ClassFinder().observables(options.observe),
+                # A store keeps the plain phases, unless they have decided which cells it has.
+                survival=survival if options.refine else None,
                 dtype=options.dtype,
                 store=store,
                 client=client,
@@ -92,7 +109,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     outputs.write(
         "out", lambda path: None if store else rx.save(relabelled(result, survival), path)
     )
-    draw_sweep(outputs, "plot", result, survival)
+    draw_sweep(outputs, "plot", result, survival, options)
     summarise(result, survival, options.progress, store)
     outputs.report()
 
@@ -103,7 +120,7 @@ def _check_options(model: Model, options: argparse.Namespace) -> None:
     if options.plot:
         check_drawable(sizes, "--plot", 1, 3)
     if options.densities:
-        check_drawable(sizes, "--densities", 2, 2)
+        check_drawable(sizes, "--densities", 2, 3)
     gives_nu = "population.nu" in map(model.population.full_name, model.given)
     if isinstance(model.population, BirthDeath) and options.steps is None and gives_nu:
         raise InputError("--nu has no effect in the rare-mutation limit; give --steps to simulate")

@@ -19,7 +19,7 @@ class _AllButDask(PathFinder):
 
 
 def hide_dask_unless_needed(arguments: Sequence[str]) -> None:
-    """Have Dask seem not to be installed, unless there is a scheduler or a file of the user's."""
+    """Have Dask seem not to be installed, unless there may be a scheduler or a user's code."""
     words = " ".join(arguments).lower()
-    if "--scheduler" not in words and ".py:" not in words:
+    if not any(it in words for it in ("--scheduler", ".py:", "--config")):
         sys.meta_path[:] = [_AllButDask if it is PathFinder else it for it in sys.meta_path]

@@ -5,6 +5,7 @@ from replijax.games.matrix import Matrix
 from replijax.games.optional import OptionalPublicGoods, PeerPunishment
 from replijax.games.public_goods import PublicGoods
 from replijax.games.punishing import PunishingInstitutions
+from replijax.games.social_dilemma import SocialDilemma
 from replijax.games.stag_hunt import StagHunt
 from replijax.games.table import Table
 
@@ -15,6 +16,7 @@ __all__ = [
     "PeerPunishment",
     "PublicGoods",
     "PunishingInstitutions",
+    "SocialDilemma",
     "StagHunt",
     "Table",
 ]

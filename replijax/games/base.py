@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks, compositions, user_code
 from replijax._core.aliases import Numbers, Real
-from replijax._core.backend import as_frequencies, matmul
+from replijax._core.backend import FEW_TERMS, as_frequencies, matmul
 from replijax._core.errors import InputError
 from replijax._core.monomials import monomials
 from replijax._core.parameters import Parametrized
@@ -108,6 +108,10 @@ class Game(Parametrized):
         n = len(self.strategies)
         return jnp.where(np.eye(n, dtype=bool), 1 - nu, nu / (n - 1))
 
+    def pair_payoffs(self) -> Array | np.ndarray | None:
+        """The matrix of a two-player game that is given by one, as a short cut; or else None."""
+        return None
+
     def check_group_size(self, size: int) -> None:
         """Raise InputError if the game is not defined for such groups. By default it is for all.
 
@@ -170,6 +174,8 @@ def _in_words(payoffs: object) -> str:
 
 def focal_payoff(game: Game, focal: Array, mates: Array) -> Array:
     """What a player of strategy `focal` earns beside group mates with these counts."""
+    if len(mates) > FEW_TERMS and (matrix := game.pair_payoffs()) is not None:
+        return (jnp.asarray(matrix, mates.dtype)[focal] * mates).sum()
     counts = mates + (jnp.arange(len(mates), dtype=focal.dtype) == focal).astype(mates.dtype)
     return lax.select_n(focal, *checked_payoffs(game, counts))
 

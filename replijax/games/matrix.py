@@ -1,5 +1,6 @@
 """Two-player games given by a payoff matrix."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
+from replijax.games._matrix_text import read_matrix
 from replijax.games.base import Payoffs
 from replijax.games.tabulated import TabulatedGame, names_on
 
@@ -25,7 +27,8 @@ class Matrix(TabulatedGame):
         payoff(i) = (sum over j of matrix[i, j] * n_j - matrix[i, i]) / (g - 1)
 
     Args:
-        payoffs: The square matrix. A pandas table names the strategies by its labels.
+        payoffs: The square matrix, or the path of a CSV file that holds it. The labels of a file or
+            of a pandas table name the strategies.
         strategies: One name a row. By default the table's labels, or else s0, s1 and so on.
         group_size: The players in a group, who all meet in pairs.
         matrix: Another name for `payoffs`, and the name under which it is stored and replaced.
@@ -44,13 +47,18 @@ class Matrix(TabulatedGame):
 
     def __init__(
         self,
-        payoffs: Numbers | None = None,
+        payoffs: Numbers | str | os.PathLike[str] | None = None,
         strategies: Sequence[str] | None = None,
         group_size: int = 2,
         *,
         matrix: Numbers | None = None,
     ) -> None:
         payoffs = matrix if payoffs is None else payoffs
+        if isinstance(payoffs, str | os.PathLike):
+            import pandas as pd  # slow to import
+
+            numbers, names = read_matrix(payoffs)
+            payoffs = pd.DataFrame(numbers, names, names)
         if (
             checks.is_instance(payoffs, "pandas", "DataFrame")
             and payoffs.shape[0] == payoffs.shape[1]
@@ -62,6 +70,11 @@ class Matrix(TabulatedGame):
         self._store("matrix", payoffs, strategies, group_size)
         if self.matrix.shape[0] != self.matrix.shape[1]:
             raise InputError(f"a payoff matrix must be square, got shape {np.shape(self.matrix)}")
+
+    def pair_payoffs(self) -> Array | np.ndarray | None:
+        """The matrix, unless groups are larger or a subclass has its own payoffs."""
+        is_plain = self.group_size == 2 and type(self).payoffs is Matrix.payoffs
+        return self.matrix if is_plain else None
 
     def payoffs(self, counts: Array) -> Payoffs:
         """Each strategy's mean payoff against the other players of a group with these counts."""

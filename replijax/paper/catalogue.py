@@ -12,6 +12,8 @@ from replijax.paper import draw_lattice, draw_mixed
 from replijax.paper.experiments import Experiments, Runs
 from replijax.paper.runs import Archive, Results, reductions
 
+DPI = 170
+
 
 @dataclasses.dataclass(frozen=True)
 class Figure:
@@ -56,7 +58,7 @@ class Figure:
             figure.supxlabel(
                 textwrap.fill(note, int(13 * figure.get_figwidth())), size="small", color="#555"
             )
-        rx.plot.save(axes, path, dpi=130)
+        rx.plot.save(axes, path, dpi=DPI)
         return path
 
 
@@ -191,6 +193,7 @@ def gallery(archive: Archive, scale: str) -> str:
         f"recomputed by `replijax reproduce all --scale {scale}`, which also writes this page. "
         "They follow the paper's equations. Where a lattice run behaves as the paper describes "
         "only at 9/8 of the quoted r, both are shown, which moves the letters of later panels. "
+        "The stochastic planes are refined sweeps, whose uniform parts are interpolated. "
         "Times are processor time summed over cores; figures share runs, and all of them "
         f"together take {duration(total)}."
     )

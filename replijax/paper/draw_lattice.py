@@ -10,6 +10,7 @@ from replijax.paper import layout
 from replijax.paper.experiments import SURVIVAL
 from replijax.paper.runs import Results
 
+BINS = 50
 SHOWN_FRAMES = (0.1, 0.4, 1.0)
 
 
@@ -17,7 +18,7 @@ def phase_planes(results: Results) -> np.ndarray:
     """One phase diagram for each result."""
     axes = layout.panels(1, len(results), 5.2, 4.4)
     for ax, result in zip(axes.flat, results.values(), strict=True):
-        rx.plot.phase_diagram(rx.label_phases(result, SURVIVAL), ax=ax)
+        rx.plot.phase_diagram(result, ax=ax)
         ax.set_title(f"{layout.held_fixed(result)}; C where $m_\\mathrm{{C}}$ > {SURVIVAL['C']}")
     return axes
 
@@ -26,19 +27,20 @@ def c_d_transition(results: Results) -> np.ndarray:
     """C and D against r, at each value of rho."""
     axes = layout.panels(2, 2, 4.8, 3.1)
     styles = {
-        "dense": {"marker": ".", "color": "grey", "lw": 0.8},
+        "dense": {"marker": ".", "ms": 3, "color": "grey", "lw": 0.8},
         "large": {"marker": "o", "ls": "", "mec": "black", "ms": 8},
     }
     for row, rho in zip(axes, results["large"].rho.values, strict=True):
         for ax, (name, color) in zip(row, rx.plot.colors("CD").items(), strict=True):
             for kind, style in styles.items():
-                result = results[kind]
+                result = results[kind].sel(rho=rho)
+                result = result.isel(r=result.status.values != "inferred")
                 label = (
                     f"{layout.values(result, 'side')}, {layout.setting(result, 'steps'):,} steps"
                 )
                 ax.plot(
                     result.r,
-                    result.frequency.sel(rho=rho, strategy=name),
+                    result.frequency.sel(strategy=name),
                     label=label,
                     **{"color": color} | style,
                 )
@@ -54,7 +56,7 @@ def c_d_transition(results: Results) -> np.ndarray:
 def _endings(columns: int, shown: list[tuple[str, xr.Dataset, str]]) -> np.ndarray:
     axes = layout.panels(2, columns, 4.2, 3.1)
     for ax, (transition, result, name) in zip(axes.flat, shown, strict=False):
-        rx.plot.distribution(result, name, bins=10, ax=ax)
+        rx.plot.distribution(result, name, bins=BINS, ax=ax)
         ax.patches[1].set_linestyle("--")
         ax.legend(loc="upper center", frameon=False)
         fixed = layout.values(result, "r" if "rho" in result.dims else "rho")

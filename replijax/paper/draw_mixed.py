@@ -2,51 +2,59 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from scipy.ndimage import gaussian_filter
 
 import replijax as rx
 from replijax.paper import layout
 from replijax.paper.runs import Results
 
 BURN_IN = 1000
-LINE, CIRCLE = "#d40000", "#0030e0"
+LINE, SIMULATED, HATCH = "#d40000", "#0030e0", "//////"
 RHO_COLORS = ("#009e73", "#e69f00", "#7b5aa6")
 
 
 def phase_planes(results: Results) -> np.ndarray:
-    """The map's phases and lines, with the transitions that a finite population shows."""
+    """The map's phases and lines, with the outlines of those of a finite population."""
     axes = layout.panels(1, 2, 5.2, 4.4)
-    circles: rx.plot.style.Marker = {
-        "marker": "o",
-        "ms": 4.5,
-        "mfc": "none",
-        "mec": CIRCLE,
-        "ls": "",
-    }
     for ax, second in zip(axes.flat, ("rho", "alpha"), strict=True):
         rx.plot.phase_diagram(results[f"map {second}"], ax=ax)
         ax.collections[0].set_alpha(0.3)
         for name in ax.texts:
             name.set_color("black")
         rx.plot.boundaries(results[f"lines {second}"], ax=ax, color=LINE)
-        ax.plot(*_transitions(results[f"finite {second}"]), **circles)
+        _outline(ax, results[f"finite {second}"])
         ax.set_title(layout.held_fixed(results[f"map {second}"]))
     simulation = f"simulation, {layout.values(results['finite rho'], 'size')}"
     keys = [
         Line2D([], [], color=LINE, label="replicator map"),
-        Line2D([], [], label=simulation, **circles),
+        Line2D([], [], label=simulation, color=SIMULATED, lw=1, ls="--"),
+        Patch(label="where chance decides", hatch=HATCH, fc="none", ec=SIMULATED, lw=0),
     ]
     axes[0, 0].legend(handles=keys, loc="upper right", fontsize="small")
     return axes
 
 
-def _transitions(result: xr.Dataset) -> np.ndarray:
-    """The midpoints between adjacent cells of different phase."""
-    phase = result.phase.values
-    mesh = np.stack(np.meshgrid(*(result[dim] for dim in result.phase.dims), indexing="ij"))
-    across = (mesh[:, 1:] + mesh[:, :-1])[:, phase[1:] != phase[:-1]]
-    along = (mesh[:, :, 1:] + mesh[:, :, :-1])[:, phase[:, 1:] != phase[:, :-1]]
-    return np.hstack([across, along]) / 2
+def _outline(ax: Axes, result: xr.Dataset) -> None:
+    """Outline where each phase takes most nearby runs, and hatch where none takes nearly all."""
+    phase, (x, y) = result.phase.values.T, (result[dim] for dim in result.phase.dims)
+    blur = len(x) / 100
+    shares = np.array([gaussian_filter(1.0 * (phase == it), blur) for it in result.strategy.values])
+    for number, share in enumerate(shares):
+        # Each line is drawn once, from the side of the earlier strategy.
+        later = shares[number + 1 :].max(axis=0, initial=0)
+        earlier = shares[:number].max(axis=0, initial=0)
+        lead = np.ma.array(share - later, mask=earlier > np.maximum(share, later))
+        if lead.min() < 0 < lead.max():
+            ax.contour(x, y, lead, [0], colors=SIMULATED, linewidths=1, linestyles="--")
+    # A sharp line would blur too, so a cell counts only if it differs from those around it.
+    odd = 1.0 * (result.strategy.values[shares.argmax(axis=0)] != phase)
+    band = ax.contourf(
+        x, y, gaussian_filter(odd, 2 * blur), [0.03, 1], colors="none", hatches=[HATCH]
+    )
+    band.set(edgecolor=SIMULATED, linewidth=0, hatch_linewidth=0.4)
 
 
 def density_rows(results: Results) -> np.ndarray:
@@ -68,13 +76,9 @@ def c_d_transition(results: Results) -> np.ndarray:
     for (top, bottom), name in zip(axes.T, "CD", strict=True):
         for rho, color in zip(results["from C"].rho.values, RHO_COLORS, strict=True):
             branch = results[f"branch {rho:g}"]
-            top.plot(
-                branch.r,
-                branch.state.sel(strategy=name),
-                color=color,
-                lw=1,
-                label=rf"$\rho$ = {rho:g}",
-            )
+            share, stable = branch.state.sel(strategy=name), branch.stability != "saddle"
+            top.plot(branch.r, share.where(stable), color=color, lw=1, label=rf"$\rho$ = {rho:g}")
+            top.plot(branch.r, share.where(branch.stability != "stable"), ":", color=color, lw=1.6)
             for start, marker in (("C", "o"), ("D", "*")):
                 ends = results[f"from {start}"].frequency.sel(rho=rho, strategy=name)
                 top.plot(
@@ -88,6 +92,7 @@ def c_d_transition(results: Results) -> np.ndarray:
                 )
         for start, marker in (("C", "o"), ("D", "*")):
             top.plot([], [], marker, color="grey", mfc="none", label=f"from all {start}")
+        top.plot([], [], ":", color="grey", lw=1.6, label="unstable")
         layout.density(top, name)
         top.set(xlabel="$r$", ylim=(0.25, 0.75), xticks=np.linspace(8.98, 8.984, 5))
         top.ticklabel_format(useOffset=False)

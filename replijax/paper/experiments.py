@@ -168,13 +168,18 @@ class Experiments:
         }
 
     def _lattice_plane(
-        self, second: str, side: int = 200, tolerance: float = PHASES_ONLY, **parameters: object
+        self,
+        second: str,
+        side: int = 200,
+        steps: int = 1000,
+        tolerance: float = PHASES_ONLY,
+        **parameters: object,
     ) -> Run:
         return _run(
             "sweep",
             self._lattice(side, **parameters),
             grid=_plane(LATTICE_RANGES, second, self._pick(129, 25)),
-            steps=self._pick(1000, 400),
+            steps=self._pick(steps, 400),
             average_last=100,
             survival=SURVIVAL,
             refine=self._pick(4, 2),
@@ -190,8 +195,8 @@ class Experiments:
         return {str(alpha): self._lattice_plane("rho", alpha=alpha) for alpha in (0.25, 0.75)}
 
     def non_wasteful_lattice(self) -> Runs:
-        """Both planes of the non-wasteful model (steps chosen as for the wasteful one)."""
-        return {it: self._lattice_plane(it, 400, wasteful=False) for it in ("rho", "alpha")}
+        """Both planes of the non-wasteful model (steps chosen)."""
+        return {it: self._lattice_plane(it, 400, 500, wasteful=False) for it in ("rho", "alpha")}
 
     def _dense_scan(self, rho: list[float], low: float) -> Run:
         return _run(

@@ -16,6 +16,8 @@ tested against its equations. `replijax reproduce claims --scale {scale}` writes
 computes each verdict from its measurement.{warning}
 
 {tally}.
+Each test is also put to a control, in which the claim is false. A test that passed there too would
+show nothing, and its claim would count as inconclusive.
 On the lattice, C counts as surviving above a density of {survival}.
 
 ## Well-mixed population
@@ -49,7 +51,8 @@ def needed_runs(scale: str) -> Runs:
     """Every run that the report reads."""
     experiments = Experiments(scale)
     claims = [*claims_mixed.CLAIMS, claims_mixed.DISAGREEMENT, *claims_lattice.CLAIMS]
-    groups = [*(claim.runs(experiments) for claim in claims), experiments.scene_endings()]
+    groups = [it(experiments) for claim in claims for it in (claim.runs, claim.control_runs)]
+    groups.append(experiments.scene_endings())
     return {run.name: run for runs in groups for run in runs.values()}
 
 
@@ -60,10 +63,19 @@ def write(archive: Archive, scale: str) -> tuple[str, str]:
     def judged(claims: Iterable[Claim]) -> str:
         rows = []
         for claim in claims:
-            verdict, measured = claim.judge(archive.load(claim.runs(experiments)))
+            data = (archive.load(it(experiments)) for it in (claim.runs, claim.control_runs))
+            (verdict, measured), control = claim.verdicts(*data)
             counts[verdict] += 1
-            rows.append([claim.statement, claim.test, measured, f"**{verdict}**"])
-        return _table(["Claim", "Test", "Measurement", "Verdict"], rows)
+            rows.append(
+                [
+                    claim.statement,
+                    claim.test,
+                    measured,
+                    f"**{verdict}**",
+                    f"{claim.control.case}: {control}",
+                ]
+            )
+        return _table(["Claim", "Test", "Measurement", "Verdict", "Control"], rows)
 
     scenes = []
     for name, endings in archive.load(experiments.scene_endings()).items():

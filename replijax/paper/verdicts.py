@@ -12,6 +12,15 @@ Finding = tuple[str, str]  # the verdict, and the measurement in words
 
 
 @dataclasses.dataclass(frozen=True)
+class Control:
+    """A case in which a claim is false, so that its test must not pass."""
+
+    case: str
+    runs: Callable[[Experiments], Runs] | None = None  # by default the claim's own
+    view: Callable[[Results], Results] = dict  # what to make of their results
+
+
+@dataclasses.dataclass(frozen=True)
 class Claim:
     """What the paper says, how that is tested, and on which runs."""
 
@@ -19,6 +28,31 @@ class Claim:
     test: str
     runs: Callable[[Experiments], Runs]
     judge: Callable[[Results], Finding]
+    control: Control
+    view: Callable[[Results], Results] = dict
+
+    def control_runs(self, experiments: Experiments) -> Runs:
+        """The runs that the control reads."""
+        return (self.control.runs or self.runs)(experiments)
+
+    def verdicts(self, results: Results, of_control: Results) -> tuple[Finding, str]:
+        """The finding, and the same test's verdict on the control, which must not pass."""
+        verdict, measured = self.judge(self.view(results))
+        control, _ = self.judge(self.control.view(of_control))
+        return (OPEN if verdict == control == HOLDS else verdict, measured), control
+
+
+def swapped(results: Results) -> Results:
+    """Two results, each under the other's name."""
+    return dict(zip(results, reversed(list(results.values())), strict=True))
+
+
+def selected(**ranges: slice) -> Callable[[Results], Results]:
+    """A view of the results within some ranges. One that has no such axis stays whole."""
+    return lambda results: {
+        label: it.sel({name: part for name, part in ranges.items() if name in it.dims})
+        for label, it in results.items()
+    }
 
 
 def whether(condition: object) -> str:

@@ -1,13 +1,15 @@
 """Plots. Each takes a result and an optional `ax=`, and returns its Matplotlib axes."""
 
+from replijax.plot.any_result import draw
 from replijax.plot.attractors import basin_fractions, basin_map, multistability
-from replijax.plot.bifurcations import bifurcation_diagram, boundaries, fold_curve, hysteresis
+from replijax.plot.bifurcations import bifurcation_diagram, fold_curve
 from replijax.plot.diagrams import densities, phase_diagram
 from replijax.plot.flows import gradient_of_selection, simplex, tetrahedron
 from replijax.plot.invasions import invasion_diagram
 from replijax.plot.lattices import animate, snapshots
 from replijax.plot.series import distribution, trajectory
 from replijax.plot.style import colors, save
+from replijax.plot.transitions import boundaries, hysteresis, threshold
 
 __all__ = [
     "animate",
@@ -18,6 +20,7 @@ __all__ = [
     "colors",
     "densities",
     "distribution",
+    "draw",
     "fold_curve",
     "gradient_of_selection",
     "hysteresis",
@@ -28,5 +31,6 @@ __all__ = [
     "simplex",
     "snapshots",
     "tetrahedron",
+    "threshold",
     "trajectory",
 ]

@@ -1,5 +1,7 @@
 """Basins of attraction."""
 
+import functools
+
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
@@ -9,24 +11,29 @@ from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
 from replijax._core import checks, compositions
+from replijax._core.errors import require_result
 from replijax.analysis.deterministic.basins import basins
 from replijax.plot import style, triangle
-from replijax.plot.diagrams import UNCONVERGED_COLOR, paint_regions
+from replijax.plot.diagrams import UNCONVERGED_COLOR, Scales, paint_regions
 from replijax.plot.names import drawable
+from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
 
 
-def basin_fractions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+def basin_fractions(
+    result: xr.Dataset, *, xscale: style.Scale = None, ax: style.Panels | None = None
+) -> style.Drawn:
     """Draw the share of starts that reaches each attractor.
 
     The shares are stacked along a swept parameter. Without one they are bars, with standard errors.
 
     Args:
-        result: What `rx.basins` returned, with at most one axis.
-        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        result: What `rx.basins` returned, with one axis or none. A second gives panels.
+        xscale: "linear" or "log". By default log for values in near-equal ratios.
+        ax: The Matplotlib axes to draw on, one a panel. By default those of a new figure.
 
     Returns:
-        The axes.
+        The axes, or an array of them if there are panels.
 
     Example:
         >>> import replijax as rx
@@ -35,40 +42,56 @@ def basin_fractions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         >>> sorted(label.get_text() for label in ax.get_xticklabels())
         ['hare', 'stag']
     """
-    ax, palette = style.axes(ax, (5.5, 3.5)), style.colors(result.attractor.values)
+    require_result(result, "basin_fractions", "rx.basins", "fraction", "unresolved")
+    shown, axes = (
+        result[["fraction", "standard_error", "unresolved"]],
+        min(result.unresolved.ndim, 1),
+    )
+    parts = style.slices(shown, axes, keep="attractor")
+    return style.in_panels(functools.partial(_shares, xscale=xscale), parts, ax, (5.5, 3.5))
+
+
+def _shares(ax: Axes, result: xr.Dataset, along: str = "", *, xscale: style.Scale) -> None:
+    palette = style.colors(result.attractor.values)
     labels, colors = [drawable(name) for name in palette], list(palette.values())
     ax.set(ylabel="share of starts", ylim=(0, 1))
     if result.fraction.ndim == 1:
         ax.bar(labels, result.fraction, yerr=result.standard_error, color=colors)
-        return ax
-    result, [along] = style.reduced_to(result[["fraction", "unresolved"]], 1, keep="attractor")
+        return
     layers = [*result.fraction.transpose("attractor", along).values]
     if result.unresolved.any():
         layers.append(result.unresolved)
         labels.append("unresolved")
         colors.append(UNCONVERGED_COLOR)
-    x = style.positions(ax, "x", result[along])
+    x = style.positions(ax, "x", result[along], xscale)
     patches = ax.stackplot(x, *layers, colors=colors, labels=labels, step="mid")
     ax.margins(x=0)
     style.side_legend(ax, patches[::-1])
-    return ax
 
 
 def multistability(
-    result: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Axes | None = None
-) -> Axes:
+    result: xr.Dataset,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    xscale: style.Scale = None,
+    yscale: style.Scale = None,
+    ax: style.Panels | None = None,
+) -> style.Drawn:
     """Draw how many attractors there are at each point of a plane of two parameters.
 
     A cell in which some start reached no attractor is marked as unresolved.
 
     Args:
-        result: What `rx.basins` returned for a grid of two parameters.
+        result: What `rx.basins` returned for a grid of two parameters. A third gives panels.
         x: The parameter along the horizontal axis. By default the first that is not `y`.
         y: The parameter along the vertical axis. By default the other one.
-        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        xscale: "linear" or "log". By default log for values in near-equal ratios.
+        yscale: The same for the vertical axis.
+        ax: The Matplotlib axes to draw on, one a panel. By default those of a new figure.
 
     Returns:
-        The axes.
+        The axes, or an array of them if there are panels.
 
     Example:
         >>> import replijax as rx
@@ -77,18 +100,28 @@ def multistability(
         >>> [text.get_text() for text in rx.plot.multistability(result).texts]
         ['1', '2']
     """
-    result, [x, y] = style.reduced_to(result[["attractors", "unresolved"]], 2, x, y)
+    require_result(result, "multistability", "rx.basins", "attractors", "unresolved")
+    parts = style.slices(result[["attractors", "unresolved"]], 2, x, y)
+    return style.in_panels(
+        functools.partial(_counts, scales=(xscale, yscale)), parts, ax, (5.0, 4.0)
+    )
+
+
+def _counts(ax: Axes, result: xr.Dataset, x: str, y: str, scales: Scales) -> None:
     counts, open_ended = (
         result[name].transpose(y, x).values for name in ("attractors", "unresolved")
     )
     shades = colormaps["Purples"](np.linspace(0.05, 0.95, max(counts.max(), 4) + 1))
     regions = {str(k): ((counts == k) & (open_ended == 0), shades[k]) for k in np.unique(counts)}
-    ax = style.axes(ax)
     paint_regions(
-        ax, result[x], result[y], regions, {"unresolved": (open_ended > 0, UNCONVERGED_COLOR)}
+        ax,
+        result[x],
+        result[y],
+        regions,
+        {"unresolved": (open_ended > 0, UNCONVERGED_COLOR)},
+        scales,
     )
     ax.set_title("number of attractors")
-    return ax
 
 
 def basin_map(
@@ -116,6 +149,7 @@ def basin_map(
         >>> [text.get_text() for text in ax.texts]
         ['stag', 'hare', '0.5 stag + 0.5 hare']
     """
+    require(population, DeterministicPopulation, "basin_map")
     states, labels = triangle.corner_states(corners, population.strategies)
     resolution = checks.whole("resolution", resolution, 2, 1000)
     nodes = compositions.enumerate_all(resolution, 3) / resolution

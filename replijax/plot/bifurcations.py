@@ -1,19 +1,23 @@
-"""Branches, fold curves, hysteresis loops and phase boundaries."""
+"""Branches of fixed points, and curves of their bifurcations."""
 
 import itertools
+import json
 from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.typing import ColorType
 
 from replijax._core import checks
-from replijax._core.errors import InputError
-from replijax.analysis.bifurcation._branches import Bifurcation, Branch
+from replijax._core.errors import InputError, require_result
+from replijax.analysis.bifurcation._branches import Branch
 from replijax.plot import style
 from replijax.plot.names import drawable
+
+Curve: TypeAlias = Branch | xr.Dataset
+"""A branch, or its `to_dataset()`."""
 
 MARKERS = {
     "fold": "o",
@@ -26,7 +30,11 @@ MARKERS = {
 
 
 def bifurcation_diagram(
-    branches: Branch | Sequence[Branch], strategy: str | None = None, *, ax: Axes | None = None
+    branches: Curve | Sequence[Curve],
+    strategy: str | None = None,
+    *,
+    xscale: style.Scale = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw fixed points against a parameter: solid where stable, dashed where not.
 
@@ -35,6 +43,7 @@ def bifurcation_diagram(
     Args:
         branches: What `rx.continuation` returned, or several such branches in one parameter.
         strategy: The one strategy whose frequency is drawn. By default all are.
+        xscale: "linear" (the default) or "log".
         ax: The Matplotlib axes to draw on. By default those of a new figure.
 
     Returns:
@@ -48,46 +57,47 @@ def bifurcation_diagram(
         >>> [text.get_text() for text in ax.get_legend().texts]
         ['hare', 'stable', 'unstable', 'fold']
     """
-    branches = [branches] if isinstance(branches, Branch) else list(branches)
-    names, parameter = branches[0].population.strategies, next(iter(branches[0].parameters))
+    given = branches if isinstance(branches, list | tuple) and branches else [branches]
+    tables = [_table(it, "bifurcation_diagram", "rx.continuation") for it in given]
+    names, [parameter, *_] = tables[0].strategy.values.tolist(), parameters_along(tables[0])
     shown = names if strategy is None else [checks.choice("strategy", strategy, names)]
     ax, palette = style.axes(ax, (6.2, 3.8)), style.colors(names)
-    for branch, name in itertools.product(branches, shown):
-        x, y = branch.parameters[parameter], branch.states[:, names.index(name)]
-        stable = branch.stability == "stable"
-        first = 0
-        for solid, run in itertools.groupby(stable[:-1] | stable[1:]):
-            stop = first + len(list(run))
-            ax.plot(
-                x[first : stop + 1],
-                y[first : stop + 1],
-                "-" if solid else "--",
-                color=palette[name],
-                lw=2,
-            )
-            first = stop
-        for point in branch.bifurcations:
-            ax.plot(
-                point.parameters[parameter], point.state[names.index(name)], **_mark(point.kind)
-            )
+    for table, name in itertools.product(tables, shown):
+        x, y = table[parameter].values, table.state.sel(strategy=name).values
+        style.set_scale(ax, "x", x, xscale)
+        draw_by_stability(ax, x, y, table.stability.values, color=palette[name], lw=2)
+        _mark_all(ax, x, y, table)
     keys = [Line2D([], [], color=palette[name], lw=2, label=drawable(name)) for name in shown]
     keys += [
         Line2D([], [], color="grey", ls=ls, label=word)
         for ls, word in (("-", "stable"), ("--", "unstable"))
     ]
-    style.side_legend(
-        ax, keys + _keys(point for branch in branches for point in branch.bifurcations)
-    )
+    style.side_legend(ax, keys + _keys(tables))
     ax.set(xlabel=style.label(parameter), ylabel="frequency")
-    _plain_ticks(ax)
+    style.plain_ticks(ax)
     return ax
 
 
-def fold_curve(branch: Branch, *, ax: Axes | None = None) -> Axes:
+def draw_by_stability(
+    ax: Axes, x: np.ndarray, y: np.ndarray, stability: np.ndarray, **look: Any
+) -> None:
+    """A line that is solid where it is stable, and dashed where not."""
+    stable, first = stability == "stable", 0
+    for solid, run in itertools.groupby(stable[:-1] | stable[1:]):
+        stop = first + len(list(run))
+        ax.plot(x[first : stop + 1], y[first : stop + 1], "-" if solid else "--", **look)
+        first = stop
+
+
+def fold_curve(
+    branch: Curve, *, xscale: style.Scale = None, yscale: style.Scale = None, ax: Axes | None = None
+) -> Axes:
     """Draw where a fold lies in the plane of two parameters, with its cusps marked.
 
     Args:
         branch: What `rx.continue_fold` returned.
+        xscale: "linear" (the default) or "log".
+        yscale: The same for the vertical axis.
         ax: The Matplotlib axes to draw on. By default those of a new figure.
 
     Returns:
@@ -102,72 +112,35 @@ def fold_curve(branch: Branch, *, ax: Axes | None = None) -> Axes:
         >>> [text.get_text() for text in ax.get_legend().texts]
         ['fold']
     """
-    if len(branch.parameters) != 2:
+    table = _table(branch, "fold_curve", "rx.continue_fold")
+    if len(names := parameters_along(table)) != 2:
         raise InputError("fold_curve draws a branch from continue_fold; use bifurcation_diagram")
-    ax, (x, y) = style.axes(ax), branch.parameters
-    line = ax.plot(*branch.parameters.values(), color="black", label="fold")
-    for point in branch.bifurcations:
-        ax.plot(point.parameters[x], point.parameters[y], **_mark(point.kind))
-    ax.legend(handles=line + _keys(branch.bifurcations), frameon=False)
-    ax.set(xlabel=style.label(x), ylabel=style.label(y))
-    _plain_ticks(ax)
+    ax, (x, y) = style.axes(ax), (table[name].values for name in names)
+    line = ax.plot(x, y, color="black", label="fold")
+    _mark_all(ax, x, y, table)
+    ax.legend(handles=line + _keys([table]), frameon=False)
+    ax.set(xlabel=style.label(names[0]), ylabel=style.label(names[1]))
+    style.set_scale(ax, "x", x, xscale)
+    style.set_scale(ax, "y", y, yscale)
+    style.plain_ticks(ax)
     return ax
 
 
-def hysteresis(result: xr.Dataset, strategy: str, *, ax: Axes | None = None) -> Axes:
-    """Draw one strategy's frequency as a parameter is raised and then lowered again.
-
-    Args:
-        result: What `rx.hysteresis` returned.
-        strategy: The strategy whose frequency is drawn.
-        ax: The Matplotlib axes to draw on. By default those of a new figure.
-
-    Returns:
-        The axes.
-
-    Example:
-        >>> import replijax as rx
-        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
-        >>> ax = rx.plot.hysteresis(rx.hysteresis(population, "r", [1, 3]), "C")
-        >>> [text.get_text() for text in ax.get_legend().texts]
-        ['up', 'down']
-    """
-    strategy = checks.choice("strategy", strategy, result.strategy.values.tolist())
-    ax, frequency = style.axes(ax, (5.0, 3.5)), result.frequency.sel(strategy=strategy)
-    x = style.positions(ax, "x", result[frequency.dims[1]])
-    for way, marker, color in zip(("up", "down"), "><", style.OTHER_COLORS, strict=False):
-        ax.plot(x, frequency.sel(direction=way), marker=marker, ms=4, color=color, label=way)
-    ax.set(ylabel=f"frequency of {drawable(strategy)}")
-    ax.legend(frameon=False)
-    _plain_ticks(ax)
-    return ax
+def _table(curve: object, plot: str, maker: str) -> xr.Dataset:
+    table: Any = curve.to_dataset() if isinstance(curve, Branch) else curve
+    require_result(table, plot, maker, "state", "stability", "bifurcation")
+    return table
 
 
-def boundaries(result: xr.Dataset, *, ax: Axes | None = None, color: ColorType = "black") -> Axes:
-    """Draw the lines between phases, alone or over a phase diagram.
+def parameters_along(table: xr.Dataset) -> list[str]:
+    """Those that change along a branch, the first one first."""
+    floats = [str(name) for name, it in table.items() if it.ndim == 1 and it.dtype.kind == "f"]
+    return json.loads(table.attrs.get("settings", "{}")).get("parameters", floats)
 
-    Args:
-        result: What `rx.phase_boundaries` returned.
-        ax: The Matplotlib axes to draw on. By default those of a new figure.
-        color: The colour of the lines.
 
-    Returns:
-        The axes.
-
-    Example:
-        >>> import replijax as rx
-        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2))
-        >>> curves = rx.phase_boundaries(population, {"r": (1, 4), "c": (1, 2)}, resolution=2)
-        >>> [line] = rx.plot.boundaries(curves).lines
-        >>> round(float(line.get_xdata().mean()), 1)
-        2.0
-    """
-    ax, (x, y) = style.axes(ax), list(result.data_vars)[:2]
-    for number in np.unique(result.curve):
-        curve = result.isel(point=result.curve.values == number)
-        ax.plot(curve[x], curve[y], color=color, lw=1.4)
-    ax.set(xlabel=style.label(x), ylabel=style.label(y))
-    return ax
+def _mark_all(ax: Axes, x: np.ndarray, y: np.ndarray, table: xr.Dataset) -> None:
+    for row in np.flatnonzero(table.bifurcation.values != ""):
+        ax.plot(x[row], y[row], **_mark(table.bifurcation.values[row]))
 
 
 def _mark(kind: str) -> style.Marker:
@@ -183,15 +156,8 @@ def _mark(kind: str) -> style.Marker:
     }
 
 
-def _keys(points: Iterable[Bifurcation]) -> list[Line2D]:
-    """A legend entry for each kind of bifurcation among these points."""
-    kinds = dict.fromkeys(point.kind for point in points)
+def _keys(tables: Iterable[xr.Dataset]) -> list[Line2D]:
+    """A legend entry for each kind of bifurcation on these branches."""
+    kinds = dict.fromkeys(kind for it in tables for kind in it.bifurcation.values.tolist() if kind)
     titles = {"neimark_sacker": "Neimark-Sacker", "hopf": "Hopf", "branch_point": "branch point"}
     return [Line2D([], [], label=titles.get(kind, kind), **_mark(kind)) for kind in kinds]
-
-
-def _plain_ticks(ax: Axes) -> None:
-    """Write ticks in full: a narrow range reads better as 8.981, 8.982 than as offsets."""
-    if ax.get_xscale() == "linear":
-        ax.ticklabel_format(useOffset=False)
-        ax.locator_params(axis="x", nbins=5)

@@ -1,19 +1,24 @@
 """Maps over two parameters."""
 
+import functools
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 from matplotlib.typing import ColorType
 from scipy import ndimage
 
+from replijax._core.errors import require_result
 from replijax._core.status import OSCILLATIONS, RESULTS
 from replijax.plot import style
 from replijax.plot.names import drawable
 from replijax.run.replicates import pool_replicates
+
+Scales = tuple[style.Scale, style.Scale]
 
 FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#7f7f7f", "reducible": "#b5a27a"}
 UNCONVERGED_COLOR, OSCILLATING_COLOR = "#ffd21f", "#3d3d3d"
@@ -21,21 +26,30 @@ ROOM_FOR_A_LETTER = 1e-3  # the radius needed for each point of font size, in si
 
 
 def phase_diagram(
-    result: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Axes | None = None
-) -> Axes:
+    result: xr.Dataset,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    xscale: style.Scale = None,
+    yscale: style.Scale = None,
+    ax: style.Panels | None = None,
+) -> style.Drawn:
     """Colour each point of a plane of two parameters by the strategy that prevails there.
 
     Cells that oscillate get a colour of their own. So do those without a result, which the legend
     counts. Replicates are averaged first.
 
     Args:
-        result: What `rx.sweep` or `rx.label_phases` returned for a grid of two parameters.
+        result: What `rx.sweep` or `rx.label_phases` returned for a grid of two parameters. A
+            third gives a panel for each of its values.
         x: The parameter along the horizontal axis. By default the first that is not `y`.
         y: The parameter along the vertical axis. By default the other one.
-        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        xscale: "linear" or "log". By default log for values in near-equal ratios.
+        yscale: The same for the vertical axis.
+        ax: The Matplotlib axes to draw on, one a panel. By default those of a new figure.
 
     Returns:
-        The axes.
+        The axes, or an array of them if there are panels.
 
     Example:
         >>> import replijax as rx
@@ -44,7 +58,14 @@ def phase_diagram(
         >>> [text.get_text() for text in rx.plot.phase_diagram(result).texts]
         ['C', 'D']
     """
-    result, [x, y] = style.reduced_to(pool_replicates(result), 2, x, y)
+    require_result(result, "phase_diagram", "rx.sweep", "frequency", "phase", "status")
+    parts = style.slices(pool_replicates(result)[["frequency", "phase", "status"]], 2, x, y)
+    return style.in_panels(
+        functools.partial(_phases, scales=(xscale, yscale)), parts, ax, (5.0, 4.0)
+    )
+
+
+def _phases(ax: Axes, result: xr.Dataset, x: str, y: str, scales: Scales) -> None:
     phase, status = (result[name].transpose(y, x).values for name in ("phase", "status"))
     done = np.isin(status, RESULTS)
     palette = style.colors(result.strategy.values)
@@ -57,9 +78,7 @@ def phase_diagram(
     )
     failures = {word: (status == word, color) for word, color in FAILURE_COLORS.items()}
     failures["not converged"] = (~done & ~np.isin(status, list(FAILURE_COLORS)), UNCONVERGED_COLOR)
-    ax = style.axes(ax)
-    paint_regions(ax, result[x], result[y], regions, failures)
-    return ax
+    paint_regions(ax, result[x], result[y], regions, failures, scales)
 
 
 def paint_regions(
@@ -68,13 +87,17 @@ def paint_regions(
     y: xr.DataArray,
     regions: Mapping[str, tuple[np.ndarray, ColorType]],
     marks: Mapping[str, tuple[np.ndarray, ColorType]],
+    scales: Scales,
 ) -> None:
     """Fill the cells of each named (mask, colour) in the plane of `x` and `y`.
 
     A region is named in place if it has room, and otherwise in the legend. Marks are failures, so
     they always go in the legend, with their count.
     """
-    x_edges, y_edges = style.cell_edges(ax, "x", x), style.cell_edges(ax, "y", y)
+    x_edges, y_edges = (
+        style.cell_edges(ax, "x", x, scales[0]),
+        style.cell_edges(ax, "y", y, scales[1]),
+    )
     layers = [*regions.values(), *marks.values()]
     index = np.select([mask for mask, _ in layers], list(range(len(layers))), np.nan)
     palette = ListedColormap([color for _, color in layers])
@@ -126,18 +149,25 @@ def densities(
     x: str | None = None,
     y: str | None = None,
     *,
+    observable: str | None = None,
+    xscale: style.Scale = None,
+    yscale: style.Scale = None,
     ax: style.Panels | None = None,
 ) -> np.ndarray:
-    """Draw each strategy's frequency as a heat map over two parameters.
+    """Draw each strategy's frequency, or an observable, as a heat map over two parameters.
 
     Args:
-        result: What `rx.sweep` returned for a grid of two parameters. Replicates are averaged.
+        result: What `rx.sweep` returned for a grid of two parameters. A third gives a row of maps
+            for each of its values. Replicates are averaged.
         x: The parameter along the horizontal axis. By default the first that is not `y`.
         y: The parameter along the vertical axis. By default the other one.
-        ax: One Matplotlib axes a strategy. By default those of a new figure.
+        observable: The name of one that the sweep recorded, to draw in place of the frequencies.
+        xscale: "linear" or "log". By default log for values in near-equal ratios.
+        yscale: The same for the vertical axis.
+        ax: One Matplotlib axes a map. By default those of a new figure.
 
     Returns:
-        A flat array of axes, one a strategy.
+        A flat array of axes, one a map.
 
     Example:
         >>> import replijax as rx
@@ -146,17 +176,28 @@ def densities(
         >>> [ax.get_title() for ax in rx.plot.densities(result)]
         ['C', 'D']
     """
-    frequency, [x, y] = style.reduced_to(pool_replicates(result).frequency, 2, x, y)
-    panels = style.panels(ax, frequency.sizes["strategy"], size=(3.1, 2.8))
-    for panel, name in zip(panels, frequency.strategy.values, strict=True):
+    require_result(result, "densities", "rx.sweep", "frequency")
+    pooled = pool_replicates(result)
+    values = pooled[variable := style.shown_variable(pooled, observable)]
+    parts, has_names = style.slices(values, 2, x, y), "strategy" in values.dims
+    names = values.strategy.values.tolist() if has_names else [""]
+    size, columns = ((3.1, 2.8), min(len(names), 6)) if has_names else ((4.6, 3.6), 3)
+    panels = style.panels(ax, len(parts) * len(names), size, columns if len(parts) > 1 else 4)
+    finite = values.values[np.isfinite(values.values)]
+    scale = (
+        Normalize(0, 1)
+        if observable is None or not finite.size
+        else Normalize(finite.min(), finite.max())
+    )
+    maps = itertools.product(parts, names)
+    for panel, ((title, part, (across, up)), name) in zip(panels, maps, strict=True):
         mesh = panel.pcolormesh(
-            style.cell_edges(panel, "x", frequency[x]),
-            style.cell_edges(panel, "y", frequency[y]),
-            frequency.sel(strategy=name).transpose(y, x).values,
-            vmin=0,
-            vmax=1,
+            style.cell_edges(panel, "x", part[across], xscale),
+            style.cell_edges(panel, "y", part[up], yscale),
+            (part.sel(strategy=name) if has_names else part).transpose(up, across).values,
+            norm=scale,
             rasterized=True,
         )
-        panel.set_title(drawable(name))
-    panels[0].figure.colorbar(mesh, ax=list(panels), label="frequency", pad=0.015)
+        panel.set_title(", ".join(filter(None, [drawable(name), title])))
+    panels[0].figure.colorbar(mesh, ax=list(panels), label=drawable(variable), pad=0.015)
     return panels

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,7 +16,7 @@ from matplotlib.patches import Patch
 
 from replijax._core import checks
 from replijax._core.aliases import Numbers
-from replijax._core.errors import InputError
+from replijax._core.errors import InputError, require_result
 from replijax.plot import graphs, style
 from replijax.plot.names import drawable
 from replijax.storage import paths
@@ -117,7 +118,8 @@ def animate(
         ...     Path(folder, "run.gif").read_bytes()[:3]
         b'GIF'
     """
-    runs = {"": result} if isinstance(result, xr.Dataset) else result
+    is_several = isinstance(result, Mapping) and not isinstance(result, xr.Dataset)
+    runs: Any = result if is_several else {"": result}
     reels, fps = [_frames(run) for run in runs.values()], checks.positive("fps", fps)
     times = reels[0].snapshot_time.values
     if len(times) < 2:
@@ -153,6 +155,7 @@ def animate(
 
 def _frames(result: xr.Dataset) -> xr.DataArray:
     """A run's snapshots, or else its final lattice as the only one."""
+    require_result(result, "snapshots", "rx.simulate", "strategy")
     if "snapshot" in result:
         frames = result.snapshot
     elif "final_state" in result and (

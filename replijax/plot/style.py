@@ -1,8 +1,8 @@
 """Colours, labels and axes that all plots share."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
-from typing import TypeAlias, TypedDict, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,12 +12,24 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.typing import ColorType
 
+from replijax._core import checks
 from replijax._core.errors import InputError, unknown_name
 from replijax.plot.names import drawable
 from replijax.storage import paths
 
 Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray
 """One Matplotlib axes, or several in a list or an array."""
+
+Drawn: TypeAlias = Any
+"""One Matplotlib axes, or an array of them if the result has an axis more than a panel shows."""
+
+Scale: TypeAlias = Literal["linear", "log"] | None
+"""That of an axis. None picks "log" for values in near-equal ratios over a wide range."""
+
+Slice: TypeAlias = tuple[str, Any, list[str]]
+"""A panel's title, its data, and the dimensions that it shows."""
+
+MAX_PANELS = 12
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -121,12 +133,7 @@ def reduced_to(
     Returns the data and the names: those `chosen`, with each None filled in from the rest. The
     dimension `keep` does not count, and surplus ones of length 1 are dropped.
     """
-    chosen = tuple(name and _axis_called(name, data) for name in chosen)
-    dims = [str(dim) for dim in data.dims if dim != keep]
-    for dim in [dim for dim in dims if data.sizes[dim] == 1 and dim not in chosen]:
-        if len(dims) > count:
-            data = data.squeeze(dim)
-            dims.remove(dim)
+    data, chosen, dims = _shown_dims(data, count, chosen, keep)
     if len(dims) != count:
         remedy = (
             f"pick one value, as in result.isel({dims[-1]}=0)" if dims[count:] else "add an axis"
@@ -144,6 +151,64 @@ def reduced_to(
     return data.sortby(unsorted) if unsorted else data, names
 
 
+def _shown_dims(
+    data: Data, count: int, chosen: tuple[str | None, ...], keep: str
+) -> tuple[Data, tuple[str | None, ...], list[str]]:
+    """The data without surplus dimensions of length 1, the chosen ones, and all but `keep`."""
+    # Of parameters that move together, the one that is asked for stands for all, or the first.
+    riders = [str(name) for name, it in data.coords.items() if it.ndim == 1 and name not in it.dims]
+    for name in sorted(riders, key=lambda name: name not in chosen):
+        [dim] = data[name].dims
+        is_fit = name in chosen or data[name].to_index().is_unique
+        if str(dim).startswith("point") and dim not in chosen and is_fit:
+            data = data.swap_dims({dim: name}).drop_vars([dim])
+    chosen = tuple(name and _axis_called(name, data) for name in chosen)
+    dims = [str(dim) for dim in data.dims if dim != keep]
+    for dim in [dim for dim in dims if data.sizes[dim] == 1 and dim not in chosen]:
+        if len(dims) > count:
+            data = data.squeeze(dim)
+            dims.remove(dim)
+    return data, chosen, dims
+
+
+def slices(data: Any, count: int, *chosen: str | None, keep: str = "strategy") -> list[Slice]:
+    """As `reduced_to`, but one more dimension, the shortest, may give titled slices."""
+    data, chosen, dims = _shown_dims(data, count, chosen, keep)
+    if len(dims) != count + 1:
+        return [("", *reduced_to(data, count, *chosen, keep=keep))]
+    extra = min(reversed([it for it in dims if it not in chosen]), key=data.sizes.__getitem__)
+    if data.sizes[extra] > MAX_PANELS:
+        raise InputError(
+            f"this plot shows {count} axes and one more as at most {MAX_PANELS} panels, but "
+            f"{extra} has {data.sizes[extra]} values; pick some, as in result.isel({extra}=[0, 1])"
+        )
+    moving = [name for name, it in data.coords.items() if it.dims == (extra,)] or [extra]
+    parts = [data.isel({extra: i}) for i in range(data.sizes[extra])]
+    return [
+        (
+            ", ".join(setting(name, data[name].values[i].item()) for name in moving),
+            *reduced_to(part, count, *chosen, keep=keep),
+        )
+        for i, part in enumerate(parts)
+    ]
+
+
+def in_panels(
+    draw: Callable[..., object],
+    parts: list[Slice],
+    ax: Panels | None,
+    size: tuple[float, float],
+) -> Drawn:
+    """Call `draw(axes, data, *names)` for each of some `slices`. Gives the axes, or all of them."""
+    shrunk = size if len(parts) == 1 else (0.85 * size[0], 0.85 * size[1])
+    made = panels(ax, len(parts), shrunk, columns=2 if len(parts) == 4 else 3)
+    for panel, (title, part, names) in zip(made, parts, strict=True):
+        draw(panel, part, *names)
+        if title:
+            panel.set_title(title)
+    return made[0] if len(made) == 1 else made
+
+
 def _axis_called(name: str, data: xr.Dataset | xr.DataArray) -> str:
     """The dimension that `name` means: "r" and "game.r" are one, whichever the sweep was given."""
     dims = [str(dim) for dim in data.dims]
@@ -153,26 +218,52 @@ def _axis_called(name: str, data: xr.Dataset | xr.DataArray) -> str:
     return name if name in dims else alike[0]
 
 
-def positions(ax: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
-    """Label the "x" or "y" axis for a coordinate and return where its values sit."""
+def positions(ax: Axes, which: str, coordinate: xr.DataArray, scale: Scale = None) -> np.ndarray:
+    """Label and scale the "x" or "y" axis for a coordinate, and return where its values sit."""
     values = coordinate.values
-    ax.set(**{f"{which}label": label(coordinate.name)})
+    others = [name for name, it in coordinate.coords.items() if it.ndim and name != coordinate.name]
+    moving = f" (with {', '.join(map(label, others))})" if others else ""
+    ax.set(**{f"{which}label": label(coordinate.name) + moving})
     if values.dtype.kind in "bUOT":
+        if scale not in (None, "linear"):
+            raise InputError(f"{coordinate.name} holds words, so leave out {which}scale")
         getattr(ax, f"set_{which}ticks")(range(len(values)), [drawable(it) for it in values])
         return np.arange(len(values), dtype=float)
-    if _is_geometric(values):
-        ax.set(**{f"{which}scale": "log"})
+    set_scale(ax, which, values, scale or ("log" if _is_geometric(values) else None))
     return values.astype(float)
 
 
-def cell_edges(ax: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
-    """Label the "x" or "y" axis and return the edges of the cells around a coordinate's values."""
-    centres = positions(ax, which, coordinate)
-    logarithmic = _is_geometric(centres)
+def set_scale(ax: Axes, which: str, values: np.ndarray, scale: Scale) -> None:
+    """Give the "x" or "y" axis a scale, if one is named and it can show these values."""
+    if scale is not None:
+        checked = checks.choice(f"{which}scale", scale, ("linear", "log"))
+        if checked == "log" and np.nanmin(values) <= 0:
+            raise InputError(
+                f"a log axis cannot show {np.nanmin(values):g}; select the values above 0, or "
+                f"leave out {which}scale"
+            )
+        ax.set(**{f"{which}scale": checked})
+
+
+def cell_edges(ax: Axes, which: str, coordinate: xr.DataArray, scale: Scale = None) -> np.ndarray:
+    """As `positions`, but return the edges of the cells around the values."""
+    centres = positions(ax, which, coordinate, scale)
+    logarithmic = getattr(ax, f"get_{which}scale")() == "log"
     centres = np.log(centres) if logarithmic else centres
     half = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
     edges = np.concatenate([centres[:1] - half[0], centres[:-1] + half, centres[-1:] + half[-1]])
     return np.exp(edges) if logarithmic else edges
+
+
+def shown_variable(result: xr.Dataset, observable: str | None) -> str:
+    """The name of the variable to draw: `frequency`, or an observable."""
+    if observable is None:
+        return "frequency"
+    dims = set(result.frequency.dims) - {"strategy"}
+    drawn = [name for name, it in result.items() if set(it.dims) - {"strategy"} == dims]
+    return checks.choice(
+        "observable", observable, [str(it) for it in drawn if result[it].dtype.kind in "fi"]
+    )
 
 
 def _is_geometric(values: np.ndarray) -> bool:
@@ -209,3 +300,10 @@ def save(ax: Panels, path: paths.StrPath, dpi: int = 200) -> None:
     with paths.replacing(path) as draft:
         figure.savefig(draft, dpi=dpi)
     plt.close(figure)
+
+
+def plain_ticks(ax: Axes) -> None:
+    """Write ticks in full: a narrow range reads better as 8.981, 8.982 than as offsets."""
+    if ax.get_xscale() == "linear":
+        ax.ticklabel_format(useOffset=False)
+        ax.locator_params(axis="x", nbins=5)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from replijax._core import backend, checks, compositions, threefry
 from replijax._core.aliases import Numbers, Start
+from replijax._core.backend import FEW_TERMS
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import payoff_table
@@ -103,6 +104,11 @@ def group_chances(others: Array, mates: np.ndarray) -> Array:
     total = others.sum()
     steps = jnp.log(jnp.maximum(others[:, None] - seats[None], 0) / total)
     log_falling = jnp.pad(lax.cumsum(steps, axis=1), ((0, 0), (1, 0)))
-    logs = sum(log_falling[j][mates[:, j]] for j in range(len(others)))
+    if len(others) > FEW_TERMS:
+        logs = log_falling[np.arange(len(others))[None], mates].sum(axis=1)
+    else:
+        logs = backend.unrolled_sum(
+            row[seen] for row, seen in zip(log_falling, mates.T, strict=True)
+        )
     seatings = jnp.asarray(compositions.log_multinomial(mates), others.dtype)
     return jnp.exp(seatings + logs - jnp.log1p(-seats / total).sum())

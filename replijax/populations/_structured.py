@@ -104,7 +104,7 @@ class Structured(Individuals):
 
     def ignores(self, name: str) -> str | None:
         """Why the parameter `name` has no effect in this population, or None if it has one."""
-        if self.spec(name).name == "group_size":
+        if self.spec(name).name == "group_size" and not isinstance(self.game, TabulatedGame):
             return "on a lattice or a graph the neighborhood is the group"
         if self.full_name(name) == "population.beta" and self.rule in rules.WITHOUT_BETA:
             return f"the rule {self.rule} has no strength of selection"

@@ -153,8 +153,9 @@ def tuned_kernel(
         whole = functools.partial(task, dynamics.tuned_kernel(state.dtype, form))
         if observers:
             return whole(state, *settings, shares=_reader(dynamics.population, observers))
-        # Diffrax's loops hold operations that a single piece of machine code cannot.
-        return (whole if dynamics.is_flow else form.single_kernel(whole))(state, *settings)
+        # A single piece of machine code can hold neither Diffrax's loops nor a matrix product.
+        is_plain = not dynamics.is_flow and len(state) <= backend.FEW_TERMS
+        return (form.single_kernel(whole) if is_plain else whole)(state, *settings)
 
     def solve_in_tiles(*inputs: object) -> tuple:
         tiles = jax.tree.map(lambda it: it.reshape(*it.shape[:-1], -1, TILE), inputs)

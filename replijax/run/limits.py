@@ -90,7 +90,8 @@ def rare_mutation_limit(population: BirthDeath, dtype: DTypeLike) -> Limit:
         (jnp.ones((), dtype),),
     )
     arrivals = first_order if population.mutation is None else population.mutation_matrix(dtype)
-    possible = (arrivals > 0) & ~np.eye(n, dtype=bool)
+    # The barrier keeps XLA from working out all that follows while it compiles, which is slow.
+    possible = (lax.optimization_barrier(arrivals) > 0) & ~np.eye(n, dtype=bool)
     succeeds = possible & ~jnp.isneginf(logs)
     rates = jnp.where(succeeds, logs, 0) + jnp.log(jnp.where(succeeds, arrivals, 1))
     # An impossible move gets a rate too low to matter, but finite, so that derivatives are.
@@ -108,19 +109,27 @@ def _reach(moves: Array) -> Array:
     """Entry (i, j): whether some series of these moves leads from i to j."""
     reach = moves | np.eye(len(moves), dtype=bool)
     for _ in range(len(moves).bit_length()):
-        reach = (reach[:, :, None] & reach[None]).any(axis=1)
+        reach = matmul(reach.astype(jnp.float32), reach.astype(jnp.float32)) > 0
     return reach
 
 
 def _stationary(rates: Array) -> Array:
     """The Grassmann-Taksar-Heyman algorithm on log rates. It has no cancellation."""
-    visits = []
-    for last in reversed(range(1, len(rates))):
-        visits.append(rates[:last, last] - jax.nn.logsumexp(rates[last, :last]))
-        rates = jnp.logaddexp(rates[:last, :last], visits[-1][:, None] + rates[last, :last][None])
-    logs = jnp.zeros(1, rates.dtype)
-    for inflow in reversed(visits):
-        logs = jnp.append(logs, jax.nn.logsumexp(logs + inflow))
+    numbers = jnp.arange(len(rates), dtype=jnp.int32)
+
+    def eliminate(rates: Array, last: Array) -> tuple[Array, Array]:
+        visits = rates[:, last] - jax.nn.logsumexp(rates[last], where=numbers < last)
+        detours = visits[:, None] + rates[last][None]
+        kept = (numbers < last)[:, None] & (numbers < last)[None]
+        return jnp.where(kept, jnp.logaddexp(rates, detours), rates), visits
+
+    def restore(logs: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        last, visits = step
+        total = jax.nn.logsumexp(logs + visits, where=numbers < last)
+        return jnp.where(numbers == last, total, logs), None
+
+    visits = lax.scan(eliminate, rates, numbers[1:], reverse=True)[1]
+    logs = lax.scan(restore, jnp.zeros_like(rates[0]), (numbers[1:], visits))[0]
     return jax.nn.softmax(logs)
 
 

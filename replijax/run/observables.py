@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core import backend, checks, user_code
+from replijax._core import backend, checks, provenance, user_code
 from replijax._core.aliases import Numbers, Real
 from replijax._core.backend import Kernel
 from replijax._core.errors import ConvergenceWarning, InputError
@@ -88,6 +88,12 @@ class Observers:
     def size(self) -> int:
         """How many readings follow the frequencies."""
         return sum(map(math.prod, self.shapes))
+
+    def attributes(self) -> dict[str, str]:
+        """Where a user's functions came from, if there are any."""
+        sources = dict(zip(self.names, map(provenance.source_of, self.functions), strict=True))
+        own = {name: source for name, source in sources.items() if source}
+        return {"observers": provenance.to_json(own)} if own else {}
 
     def read(self, population: Population, frequencies: Array, shown: State) -> Array:
         """The readings of one state, which is as a user sees it. Pure JAX."""

@@ -116,6 +116,7 @@ class Plan:
         return (
             provenance.describe(population, **settings)
             | {"parameters": provenance.to_json(fixed), "dtype": self.dtype.name}
+            | self.observers.attributes()
             | ({"survival": provenance.to_json(self.survival)} if self.survival else {})
         )
 

@@ -51,7 +51,7 @@ def refine(
 
     try:
         while len(wanted := refinement.wanted(outputs, survival)):
-            bar.total += len(wanted)
+            bar.total = (bar.total or 0) + len(wanted)
             size = min(piece_size, -(-len(wanted) // PIECES_A_ROUND))
             share = plan.grid.pieces(wanted, size)[team.index :: team.size]
             with contextlib.closing(workers(share)) as own:

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,11 +14,11 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.provenance import FORMAT, FORMAT_VERSION
 from replijax._core.status import RESULTS, WORDS
-from replijax.storage import paths, targets
+from replijax.storage import paths, records, targets
 from replijax.storage.layout import OWN_MARK, Layout, check_format, damaged
 from replijax.storage.packing import DECODING_ERRORS, DamageError
 from replijax.storage.places import Folder, Place
-from replijax.storage.tables import write_csv
+from replijax.storage.tables import as_table, write_csv
 from replijax.storage.targets import Target
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 LOADED_CELLS = 4_000_000
 
 
-def save(result: xr.Dataset | xr.DataArray, path: Target) -> None:
+def save(result: object, path: Target) -> None:
     """Write a result as a CSV table, a netCDF file or a new Zarr store, whole or not at all.
 
     CSV has one row a cell and one column a strategy. It leaves out the attributes and lattices, so
@@ -35,7 +35,7 @@ def save(result: xr.Dataset | xr.DataArray, path: Target) -> None:
     apostrophe, and a file that is not plain ASCII gets a UTF-8 byte-order mark.
 
     Args:
-        result: What an analysis returned, or a part of it. For a branch, pass its `to_dataset()`.
+        result: Whatever an analysis returned, or a part of it.
         path: Where to write. Its ending, .csv, .nc or .zarr, picks the format. A file that exists
             is replaced, but a store never is. A store may also be a URL, such as
             "s3://bucket/run.zarr", or an empty Zarr store object.
@@ -54,25 +54,23 @@ def save(result: xr.Dataset | xr.DataArray, path: Target) -> None:
         ...     Path(folder, "run.csv").read_text().splitlines()[:2]
         ['time,C,D', '0,0.5,0.5']
     """
-    if isinstance(result, xr.DataArray):
-        result = result.to_dataset(name=result.name or "value", promote_attrs=True)
-    if not isinstance(result, xr.Dataset):
-        raise InputError(f"save takes a Dataset, not a {type(result).__name__}; use .to_dataset()")
+    is_table = isinstance(path, str | os.PathLike) and paths.suffix_of(path) == ".csv"
+    saved = as_table(result) if is_table else records.as_dataset(result)
     # Arithmetic may have dropped the attributes, and the file must still open.
-    result = result.assign_attrs({FORMAT: FORMAT_VERSION} | result.attrs)
-    result.attrs.pop(OWN_MARK, None)  # only a sweep's own store can be resumed
+    saved = saved.assign_attrs({FORMAT: FORMAT_VERSION} | saved.attrs)
+    saved.attrs.pop(OWN_MARK, None)  # only a sweep's own store can be resumed
     if not isinstance(path, str | os.PathLike) or paths.is_store(path):
-        _save_store(result, targets.locate_writable(path))
+        _save_store(saved, targets.locate_writable(path))
         return
     path = paths.check_writable(path, paths.DATA_SUFFIXES)
     with paths.replacing(path) as draft:
-        if paths.suffix_of(path) == ".csv":
-            write_csv(result, draft)
+        if is_table:
+            write_csv(saved, draft)
         else:
-            _check_fits(result)
+            _check_fits(saved)
             # HDF5 crashes the process after a write of its own has failed, as on a full disk.
             image = io.BytesIO()
-            with_fixed_width_words(result).drop_encoding().to_netcdf(image, engine="h5netcdf")
+            with_fixed_width_words(saved).drop_encoding().to_netcdf(image, engine="h5netcdf")
             draft.write_bytes(image.getvalue())
 
 
@@ -109,7 +107,7 @@ def drafted(build: Callable[["Store"], object]) -> dict[str, bytes]:
     return {key: buffers.pop(key).to_bytes() for key in list(buffers)}
 
 
-def load(path: Target) -> xr.Dataset:
+def load(path: Target) -> Any:
     """Open a saved result, or the store of an unfinished sweep. No code in it is ever run.
 
     Args:
@@ -117,8 +115,8 @@ def load(path: Target) -> xr.Dataset:
             a path, a URL such as "s3://bucket/run.zarr", or a Zarr store object.
 
     Returns:
-        The result, in which cells that are not computed yet have the status "pending". One of over
-        4 million cells stays on disk, and its parts are read as they are used.
+        The result, of the type that it was. Cells that are not computed yet have the status
+        "pending". A sweep of over 4 million cells stays on disk, and is read as it is used.
 
     Example:
         >>> import tempfile
@@ -131,11 +129,11 @@ def load(path: Target) -> xr.Dataset:
         ...     rx.load(Path(folder, "run.nc")).identical(run)
         True
     """
-    return load_from(targets.locate(path))
+    return records.from_dataset(load_from(targets.locate(path)))
 
 
 def load_from(place: Place) -> xr.Dataset:
-    """`load`, for a result that has been located."""
+    """A result that has been located, in the form in which it is saved."""
     result = open_lazily(place)
     largest = max((it.size for it in result.values()), default=0)
     if largest > LOADED_CELLS * result.sizes.get("strategy", 1):

@@ -6,16 +6,36 @@ import math
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from replijax._core.errors import InputError
 
 ROWS_A_WRITE = 100_000
 _FORMULA = re.compile(r"\s*[-=+@\t\r]")
 # Some Python versions quote a cell for a line break only if the row ending holds that character.
 # Unquoted, "a\r=1" would start a row with a formula. So rows end in this, which is then replaced.
 _ROW_END = "\r\r\n"
+
+
+def as_table(result: Any) -> xr.Dataset:
+    """The part of any result that fits into rows and columns."""
+    if isinstance(result, xr.Dataset):
+        return result
+    if isinstance(result, xr.DataArray):
+        return result.to_dataset(name=result.name or "value")
+    if hasattr(result, "to_dataset"):
+        return result.to_dataset()
+    if isinstance(result, np.ndarray | float):
+        return xr.Dataset({"value": xr.DataArray(result)})
+    if isinstance(result, list) and result and all(hasattr(it, "to_dataset") for it in result):
+        return xr.concat([it.to_dataset() for it in result], "point")
+    raise InputError(
+        f"a {type(result).__name__} makes no table; save what an analysis returns as .nc or .zarr"
+    )
 
 
 def write_csv(result: xr.Dataset, path: Path) -> None:
@@ -52,13 +72,16 @@ def _write(result: xr.Dataset, path: Path, encoding: str) -> None:
     )
     for name, variable in list(result.items()):
         inner = [dim for dim in variable.dims if dim in ("strategy", "resident", "invader")]
-        if name in ("fixation", "gradient") and name != main:  # a column a strategy, or pair
+        is_wide = name in ("fixation", "gradient") or variable.dims == result[main].dims
+        if inner and is_wide and name != main:  # a column a strategy, or pair
             for labels in itertools.product(*(result[dim].values for dim in inner)):
                 column = variable.sel(dict(zip(inner, labels, strict=True)), drop=True)
                 result = result.assign({"_".join([str(name), *labels]): column})
     dims = [dim for dim in result[main].dims if dim != "strategy"]
     columns = [name for name, it in result.items() if set(it.dims) <= set(dims) and name != main]
-    columns += [name for name, it in result.coords.items() if not it.dims]
+    columns += [
+        name for name, it in result.coords.items() if name not in dims and set(it.dims) <= set(dims)
+    ]
     names = result.strategy.values if "strategy" in result[main].dims else [main]
     header = [*dims, *(f"{main}_{it}" if it in dims + columns else it for it in names), *columns]
     rows = math.prod(result.sizes[dim] for dim in dims)

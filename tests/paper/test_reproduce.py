@@ -10,7 +10,7 @@ import replijax as rx
 from replijax.paper import catalogue, claims_lattice, claims_mixed, report
 from replijax.paper.experiments import Experiments
 from replijax.paper.runs import Archive, Run
-from replijax.paper.verdicts import FAILS, HOLDS, OPEN
+from replijax.paper.verdicts import FAILS, HOLDS, OPEN, Claim, Control, swapped
 
 ROOT = Path(__file__).parent.parent.parent
 PAPER = Experiments("paper")
@@ -79,7 +79,7 @@ def test_any_change_of_a_run_changes_its_name():
         ("s7", {(800, 50_000, None), (200, 4000, None)}),
         ("s8", {(100, 6000, 20), (100, 10_000, 20)}),
         ("s9", {(100, 50_000, 10), (100, 75_000, 10), (100, 30_000, 10)}),
-        ("s15", {(400, 1000, None)}),
+        ("s15", {(400, 500, None)}),
     ],
 )
 def test_the_paper_scale_has_the_captions_sizes(name, efforts):
@@ -103,6 +103,8 @@ class Miniature(Archive):
         arguments = dict(run.arguments)
         if "steps" in arguments:
             arguments["steps"] = 1050 if run.driver == "simulate" else 10
+        if "refine" in arguments and "steps" not in arguments:
+            arguments["grid"] = {name: axis[::8] for name, axis in arguments["grid"].items()}
         limits = {"average_last": 5, "snapshots": [0, 5, 1050], "tolerance": 0.05, "resolution": 12}
         arguments |= {name: value for name, value in limits.items() if name in arguments}
         return Run(run.driver, run.population.replace(**sizes), arguments)
@@ -131,11 +133,43 @@ def sweep_of(shares, strategy, **axes):
 
 @pytest.mark.parametrize(
     ("shares", "verdict"),
-    [([0, 0, 1, 1, 1], HOLDS), ([0.4, 0.5, 0.5, 0.6, 0.5], FAILS), ([1, 1, 1, 1, 1], OPEN)],
+    [
+        ([0, 0, 1, 1, 1], HOLDS),
+        ([0, 0.4, 0.6, 1, 1], FAILS),
+        ([0, 0, 0.3, 0.3, 0.3], FAILS),
+        ([1, 1, 1, 1, 1], OPEN),
+    ],
 )
 def test_the_verdict_on_a_discontinuity_follows_the_data(shares, verdict):
     result = sweep_of([shares], "PC", rho=[3.5], replicate=range(5))
-    assert claims_lattice.discontinuous("C-PC", {"C-PC": result, "D-PD 1": result})[0] == verdict
+    assert claims_lattice.discontinuous({"C-PC": result})[0] == verdict
+
+
+@pytest.mark.parametrize(("jump", "verdict"), [(0, HOLDS), (0.3, FAILS)])
+def test_the_verdict_on_continuity_tells_a_root_from_a_jump(jump, verdict):
+    r = np.linspace(0, 0.5, 129)
+    share = np.where(r > 0.2, jump + 0.6 * np.abs(r - 0.2) ** 0.58, 0)
+    axes = {"rho": [1], "r": r, "strategy": ["C", "D"]}
+    scan = xr.Dataset({"frequency": xr.DataArray([np.column_stack([share, 1 - share])], axes)})
+    assert claims_lattice.continuous({"dense": rx.label_phases(scan)})[0] == verdict
+
+
+def test_a_test_that_passes_its_control_shows_nothing():
+    def claim(judge):
+        return Claim("", "", None, judge, Control("", view=swapped))
+
+    data = {"a": 1, "b": 0}
+    telling = claim(lambda it: (HOLDS if it["a"] > it["b"] else FAILS, ""))
+    assert telling.verdicts(data, data) == ((HOLDS, ""), FAILS)
+    assert claim(lambda it: (HOLDS, "")).verdicts(data, data) == ((OPEN, ""), HOLDS)
+
+
+def test_no_control_passes_in_the_report():
+    rows = re.findall(
+        r"\*\* \| [^|*]*: ([a-z ]+) \|$", (ROOT / "docs/replication.md").read_text(), re.M
+    )
+    assert len(rows) == len(claims_mixed.CLAIMS) + len(claims_lattice.CLAIMS) + 1
+    assert HOLDS not in rows
 
 
 @pytest.mark.parametrize(("wins", "verdict"), [(20, HOLDS), (10, OPEN), (1, FAILS)])
@@ -157,17 +191,9 @@ def test_the_verdict_on_bimodality_follows_the_data(shape, verdict):
 
 
 @pytest.mark.parametrize(
-    ("rows", "verdicts"),
-    [
-        (["D D C", "D PC C"], [HOLDS, FAILS]),
-        (["D PC C", "PC PC PC"], [HOLDS, HOLDS]),
-        (["D D C", "PC PC PC"], [FAILS, FAILS]),
-        (["D D D", "PC PC PC"], [OPEN, OPEN]),
-    ],
+    ("rows", "verdict"),
+    [(["D D C", "D PC C"], FAILS), (["D PC C", "PC PC PC"], HOLDS), (["D D D", "PC PC PC"], OPEN)],
 )
-def test_the_verdicts_on_the_lost_transition_follow_the_data(rows, verdicts):
-    names = ["PC", "C", "D"]
-    shares = np.array([row.split() for row in rows])[..., None] == names
-    axes = {"rho": [0.5, 1], "r": [2, 3, 4], "strategy": names}
-    results = {"onset": xr.Dataset({"frequency": xr.DataArray(1.0 * shares, axes)})}
-    assert [claims_lattice.d_c_transition_lost(at, results)[0] for at in (any, all)] == verdicts
+def test_the_verdict_on_the_lost_transition_follows_the_data(rows, verdict):
+    phase = xr.DataArray([row.split() for row in rows], {"rho": [0.5, 1], "r": [2, 3, 4]})
+    assert claims_lattice.d_c_transition_lost({"rho": xr.Dataset({"phase": phase})})[0] == verdict

@@ -10,13 +10,13 @@ import xarray as xr
 from jax import Array
 from numpy.typing import ArrayLike
 
-from replijax._core import checks, provenance
 from replijax._core.aliases import Columns
-from replijax._core.errors import ConvergenceWarning, InputError
+from replijax._core.errors import ConvergenceWarning
 from replijax._solvers import logs as lg
 from replijax._solvers.arclength import Path, Point
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.storage.records import attributes_of
 
 UNRESOLVED = 1e-14
 EARLY_ENDS = {
@@ -52,6 +52,7 @@ class Branch:
     stability: np.ndarray
     bifurcations: list[Bifurcation]
     stopped: str
+    settings: dict[str, object] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         kinds = [point.kind for point in self.bifurcations]
@@ -61,7 +62,7 @@ class Branch:
         )
 
     def to_dataset(self) -> xr.Dataset:
-        """The points as a Dataset, which `rx.save` can write. `bifurcation` names special ones."""
+        """The points as a Dataset. `bifurcation` names special ones."""
         kinds = np.full(len(self.states), "", "U14")
         for special in self.bifurcations:
             away = [np.abs(self.states - special.state).sum(axis=1)]
@@ -74,7 +75,12 @@ class Branch:
             {"state": (("point", "strategy"), self.states)}
             | {name: ("point", values) for name, values in columns.items()},
             {"point": np.arange(len(kinds)), "strategy": list(self.population.strategies)},
-            provenance.describe(self.population, stopped=self.stopped),
+            attributes_of(
+                self.population,
+                **self.settings,
+                stopped=self.stopped,
+                parameters=list(self.parameters),
+            ),
         )
 
 
@@ -124,29 +130,6 @@ class Scaling:
         return dict(zip(names, knee * jnp.sinh(at[-len(names) :] * stretch), strict=True)), packed[
             0
         ]
-
-
-def real_parameter(population: DeterministicPopulation, name: str) -> str:
-    """The canonical name of a parameter that can vary continuously."""
-    if population.spec(name).kind != "float":
-        raise InputError(
-            f"{name} is static or not a single number, so it cannot vary continuously; "
-            f"use sweep, or one of {', '.join(population.scalar_names())}"
-        )
-    if population.ignores(name):
-        raise InputError(f"{name} has no effect: {population.ignores(name)}")
-    return population.canonical_name(name)
-
-
-def checked_span(
-    population: DeterministicPopulation, name: str, span: object
-) -> tuple[float, float]:
-    """Two different ends that the parameter can take."""
-    spec = population.spec(real_parameter(population, name))
-    ends = checks.real_array(f"the range of {name}", span, spec.low, spec.high)
-    if ends.shape != (2,) or ends[0] == ends[1]:
-        raise InputError(f"the range of {name} needs two different ends, got {ends.tolist()}")
-    return float(ends[0]), float(ends[1])
 
 
 def _logs_along(

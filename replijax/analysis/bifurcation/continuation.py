@@ -1,5 +1,6 @@
 """A branch of fixed points along one parameter, with its bifurcations."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -15,12 +16,11 @@ from replijax._solvers.arclength import EVENT_STEP, Path, Point, sign_changes
 from replijax._solvers.eigenvalues import within_simplex
 from replijax.analysis import _linear as linear
 from replijax.analysis._linear import at_rest, resting_state
+from replijax.analysis._spans import checked_span, real_parameter
 from replijax.analysis.bifurcation._branches import (
     Bifurcation,
     Branch,
     Scaling,
-    checked_span,
-    real_parameter,
     trace_branch,
 )
 from replijax.analysis.deterministic.equilibria import Equilibrium
@@ -66,7 +66,7 @@ def continuation(
     Returns:
         A branch. Along it are `parameters` (a dict of arrays), `states`, `eigenvalues` and
         `stability`. Each of its `bifurcations` has a `kind`, `parameters` and a `state`. `stopped`
-        says why it ends, and `to_dataset()` makes it ready for `rx.save`.
+        says why it ends, and `to_dataset()` gives it as a table.
 
     Example:
         >>> import replijax as rx
@@ -116,13 +116,18 @@ def continuation(
             min(RESOLUTION / scaling.stretch[0], EVENT_STEP),
         )
         firsts = _first_points(population, path, scaling, start, np.sign(end - begin))
-        return trace_branch(
+        branch = trace_branch(
             population,
             path,
             scaling,
             firsts,
             lambda *step: _special_points(population, path, eigenvalues, unit, *step),
         )
+    if isinstance(start, Equilibrium | Bifurcation):
+        return branch
+    first = checks.frequencies(start, population.strategies)
+    call = {"parameter": name, "span": (begin, end), "start": first, "max_step": max_step}
+    return dataclasses.replace(branch, settings=call)
 
 
 def _unit(population: DeterministicPopulation, name: str, span: tuple[float, float]) -> float:

@@ -11,12 +11,11 @@ from replijax._core.errors import InputError
 from replijax._solvers import arclength
 from replijax._solvers.arclength import Path, Point
 from replijax.analysis._linear import at_rest, rate_unit
+from replijax.analysis._spans import checked_span, real_parameter
 from replijax.analysis.bifurcation._branches import (
     Bifurcation,
     Branch,
     Scaling,
-    checked_span,
-    real_parameter,
     trace_branch,
 )
 from replijax.populations.deterministic import DeterministicPopulation

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import xarray as xr
 from jax import Array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
@@ -33,6 +34,14 @@ class Equilibrium:
     degenerate: bool
     points: np.ndarray = dataclasses.field(repr=False)
     parameters: dict[str, float] = dataclasses.field(repr=False)
+    strategies: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+
+    def to_dataset(self) -> xr.Dataset:
+        """Its state and stability as a Dataset."""
+        facts = {"stability": self.stability, "degenerate": self.degenerate}
+        return xr.Dataset(
+            {"state": ("strategy", self.state)} | facts, {"strategy": list(self.strategies)}
+        )
 
 
 def equilibria(
@@ -93,7 +102,15 @@ def equilibria(
         label = "nonhyperbolic" if degenerate else str(seen.stability[row])
         values = population.scalar_values()
         results.append(
-            Equilibrium(states[row], seen.eigenvalues[row], label, degenerate, points, values)
+            Equilibrium(
+                states[row],
+                seen.eigenvalues[row],
+                label,
+                degenerate,
+                points,
+                values,
+                population.strategies,
+            )
         )
     order = ("stable", "saddle", "source", "nonhyperbolic")
     return sorted(results, key=lambda it: (order.index(it.stability), *(-it.state.round(9))))

@@ -9,7 +9,7 @@ from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, Code, tally, warn_of_failures
 from replijax._solvers import logs as lg
 from replijax._solvers.convergence import checked_limits
-from replijax.analysis.bifurcation._branches import real_parameter
+from replijax.analysis._spans import real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates

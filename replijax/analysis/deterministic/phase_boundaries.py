@@ -19,7 +19,7 @@ from replijax._core.status import Code, tally, warn_of_failures
 from replijax._core.threads import thread_count
 from replijax._solvers import logs as lg
 from replijax._solvers.convergence import checked_limits
-from replijax.analysis.bifurcation._branches import checked_span, real_parameter
+from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates_on_threads

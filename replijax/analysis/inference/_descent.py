@@ -15,7 +15,7 @@ from jax import Array
 from replijax._core import backend, checks
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.progress import progress_bar
-from replijax.analysis.bifurcation._branches import checked_span, real_parameter
+from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax._core.backend import unrolled_sum
+from replijax._core.backend import FEW_TERMS, unrolled_sum
 from replijax._core.form import Form
 from replijax._core.monomials import monomials, power_table
 
@@ -22,7 +22,7 @@ Polynomial = Callable[[Array, np.ndarray, Array], Array]
 
 def fastest(mates: np.ndarray, form: Form) -> Polynomial:
     """The way that runs fastest, though `all_terms_at_once` is the quickest to compile."""
-    if not form.on_cpu:
+    if not form.on_cpu or mates.shape[1] > FEW_TERMS:
         return all_terms_at_once
     return _horner if len(mates) <= MAX_UNROLLED_TERMS else _term_by_term
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import compositions
-from replijax._core.backend import unrolled_sum
+from replijax._core.backend import FEW_TERMS, unrolled_sum
 from replijax._core.form import Form
 from replijax._solvers.rest import tuned_floor
 from replijax._solvers.stepping import Stride, Tuned, march
@@ -53,7 +53,11 @@ def tuned_map(block: "Replicator", dtype: DTypeLike, form: Form) -> Tuned:
     def mutate(state: Array, births: Rows) -> Array:
         # Divided row by row, this is one pass. A reciprocal would be a pass of its own.
         total = jnp.broadcast_to(unrolled_sum(births), state.shape)
-        mixed = [row * parents[None] for row, parents in zip(mutation, births, strict=True)]
+        mixed: Rows
+        if len(state) > FEW_TERMS:
+            mixed = mutation * jnp.asarray(births)[:, None]
+        else:
+            mixed = [row * parents[None] for row, parents in zip(mutation, births, strict=True)]
         after = jnp.where(total > smallest_safe_total[None], unrolled_sum(mixed) / total, jnp.nan)
         held = jnp.where(after < floor, floor, after)
         after = jnp.where(state > 0, held, after)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from replijax._core import checks
+from replijax._core.delimited import SEPARATORS, Row, lines_of, number_in, rows_of
 from replijax._core.errors import InputError
-from replijax.populations.structure.delimited import SEPARATORS, Row, lines_of, number_in, rows_of
 from replijax.populations.structure.graph import Graph, from_edges
 
 END_TITLE = re.compile(

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -56,6 +57,13 @@ class Graph:
     def labels(self) -> np.ndarray:
         """Each node's name or number."""
         return np.arange(self.size) if self.names is None else self.names
+
+    @property
+    def recipe(self) -> str | None:
+        """The generator or the file that it came from, as `--graph` would take it."""
+        if self.maker:
+            return label_of(self.maker)
+        return os.fspath(self.source) if isinstance(self.source, str | os.PathLike) else None
 
     def edges(self) -> np.ndarray:
         """The two nodes of each edge, one edge a row."""

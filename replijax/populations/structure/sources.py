@@ -9,11 +9,11 @@ from typing import Protocol, TypeAlias, cast
 
 import numpy as np
 
-from replijax._core import checks, threefry
+from replijax._core import checks, delimited, threefry
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax._core.parameters import label_of
-from replijax.populations.structure import delimited, edge_lists, generators
+from replijax.populations.structure import edge_lists, generators
 from replijax.populations.structure.graph import Graph, from_matrix, from_networkx
 
 

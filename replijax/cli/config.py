@@ -1,0 +1,113 @@
+"""`--config FILE`: a command's options in a TOML file, which flags override."""
+
+import json
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from replijax._core import checks, delimited
+from replijax._core.errors import InputError
+
+OPTION = "--config"
+COMMAND = "command"
+POSITIONAL = {"plot": "result", "info": "result", "reproduce": "names"}
+_IS_OPTION = re.compile(r"--[^\d.]")
+
+
+def with_config(arguments: list[str], commands: Collection[str]) -> list[str]:
+    """A whole command line, with the options of its config file in place of `--config`."""
+    groups = _grouped(arguments)
+    configs = [group for group in groups[1:] if _key(group[0]) == _key(OPTION)]
+    # For `info`, the option with no file after it asks for one to be printed.
+    has_file = configs and (configs[0][1:] or "=" in configs[0][0])
+    is_printing = groups[0][:1] == ["info"] and not (has_file and ".toml" in str(configs).lower())
+    if not configs or is_printing:
+        return arguments
+    words = [*configs[0][0].split("=", 1), *configs[0][1:]]
+    if len(configs) > 1 or len(words) < 2:
+        raise InputError(f"{OPTION} takes one file, as in {OPTION} run.toml")
+    path, given = words[1], groups[0] + words[2:]
+    table = _read(Path(path).expanduser())
+    named = table.pop(COMMAND, None)
+    if not given and not named:
+        raise InputError(f'{path} names no command; add {COMMAND} = "sweep", or type one first')
+    command = checks.choice("command", given[0] if given else named, commands)
+    if named and checks.choice("command", named, commands) != command:
+        raise InputError(f"{path} is for the command {named}, not {command}; run that one")
+    # A table is for one command, so that several can share the model above it.
+    sections = {name: table.pop(name) for name in commands if isinstance(table.get(name), dict)}
+    table |= sections.get(command, {})
+    listed = table.pop(POSITIONAL.get(command, ""), [])
+    flags = [group for group in groups[1:] if group is not configs[0]]
+    merged = []
+    for name, value in table.items():
+        # A flag takes the place of the entry, so that the axes keep their order.
+        overriding = [group for group in flags if _key(group[0]) == _key(name)]
+        flags = [group for group in flags if group not in overriding]
+        merged += overriding or _as_groups(path, name, value)
+    options = [word for group in merged + flags for word in group]
+    return [command, *(given[1:] or _words(listed)), *options]
+
+
+def _grouped(arguments: list[str]) -> list[list[str]]:
+    """What comes before any option, and then each option with its values."""
+    groups: list[list[str]] = [[]]
+    for word in arguments:
+        if _IS_OPTION.match(word):
+            groups.append([])
+        groups[-1].append(word)
+    return groups
+
+
+def _key(option: str) -> str:
+    """What all the spellings of one option share."""
+    plain = option.partition("=")[0].lower().replace("_", "-").replace(" ", "")
+    return plain.removeprefix("--").removeprefix("no-")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"there is no config file {path}; check the name")
+    try:
+        return tomllib.loads(delimited.decoded(path.read_bytes()))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'{path} is not valid TOML: {error}; put text and ranges in quotes, as in r = "1:11:50"'
+        ) from None
+
+
+def _as_groups(path: str, name: str, value: object) -> list[list[str]]:
+    option = f"--{name}"
+    if isinstance(value, dict) and name == "survival":
+        return [[option, *(f"{strategy}={share}" for strategy, share in value.items())]]
+    if isinstance(value, dict):
+        raise InputError(
+            f"in {path}, [{name}] is no command; move its entries to the top, and put a name "
+            'with a dot in quotes, as in "game.r" = 2'
+        )
+    if isinstance(value, bool):
+        return [[f"{option}={str(value).lower()}"]]
+    if isinstance(value, list) and checks.has_rows(value):
+        if name == "together":
+            return [[option, *_words(row)] for row in value]
+        return [[option, "; ".join(" ".join(_words(row)) for row in value)]]
+    return [[option, *_words(value)]]
+
+
+def _words(value: object) -> list[str]:
+    return [str(it) for it in (value if isinstance(value, list) else [value])]
+
+
+def as_toml(table: dict[str, object]) -> str:
+    """A flat table of numbers, words, flags and lists. JSON spells these as TOML does."""
+
+    def key(name: str) -> str:
+        return (
+            name
+            if re.fullmatch(r"[\w-]+", name, re.ASCII)
+            else json.dumps(name, ensure_ascii=False)
+        )
+
+    return "\n".join(f"{key(k)} = {json.dumps(it, ensure_ascii=False)}" for k, it in table.items())

@@ -1,0 +1,173 @@
+"""A table of payoffs from text: a file as a spreadsheet saves it, or rows typed on a line."""
+
+import csv
+import json
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from replijax._core import delimited
+from replijax._core.errors import InputError
+
+MAX_BYTES = 10**8
+# These could each be a decimal or a number of thousands.
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
+_SURE_DECIMAL = re.compile(r"[-+]?\d*(?P<mark>[.,])\d+(e[-+]?\d+)?", re.IGNORECASE)
+
+
+class Labelled(NamedTuple):
+    """The numbers, and the names of the rows if there are any."""
+
+    numbers: np.ndarray
+    names: list[str] | None
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_matrix(given: str | os.PathLike[str]) -> Labelled:
+    """A square matrix from the path of a CSV file."""
+    path = Path(given).expanduser()
+    if not os.path.isfile(path):  # noqa: PTH113  (a Path raises for a name that is too long)
+        raise InputError(f"there is no file {path}; name a CSV file, or give a list of rows")
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} has over {MAX_BYTES:,} bytes, too many for a payoff matrix")
+    raw = path.read_bytes()
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook; save the sheet as CSV")
+    try:
+        return _from_text(delimited.decoded(raw))
+    except InputError as error:
+        raise InputError(f"in {path}, {error}") from None
+
+
+def typed_rows(text: str) -> list[list[float]] | None:
+    """The rows of text such as "[[3, 0], [5, 1]]", or None if it is in no brackets."""
+    if not text.lstrip().startswith("["):
+        return None
+    try:
+        # Python and NumPy also print "1." and ".5", and end a list with a comma.
+        numbers = re.sub(r"[-+.\w]+", lambda it: repr(float(it[0])), text)
+        rows = json.loads(re.sub(r",\s*]", "]", re.sub(r"(?<=[\d\]])\s+(?=[-\d\[])", ",", numbers)))
+    except ValueError:
+        raise InputError(f"{text!r:.80} is no list of rows; write it as [[3,0],[5,1]]") from None
+    return rows
+
+
+def _from_text(text: str) -> Labelled:
+    if re.match(r"\s*\[\s*\[", text):
+        return _square(typed_rows(text))
+    lines = [
+        (number, line)
+        for number, line in enumerate(re.split(r"\r\n|\r|\n", text.replace("\u2212", "-")), 1)
+        if line.strip(delimited.SEPARATORS + ' "\xa0\x1a')
+        and not re.match(r"\s*(sep=|# |//)", line)
+    ]
+    if not lines:
+        raise InputError("there is nothing; put one row of payoffs on each line")
+    # Under a wrong separator few cells are numbers. A tie goes to the rarer one, as in "1,5;2,5".
+    splits = [[_Row(n, _cells(line, it)) for n, line in lines] for it in "\t;|, "]
+    rows = max(splits, key=lambda rows: sum(_ends_in_numbers(it.cells) for it in rows))
+    return _table(rows)
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = " ".join(line.split()) if separator == " " else line
+    try:
+        [cells] = csv.reader([line], delimiter=separator, skipinitialspace=True)
+    except csv.Error:
+        return [line]
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _ends_in_numbers(cells: list[str]) -> bool:
+    return len(cells) > 1 and all(delimited.number_in(it) is not None for it in cells[-2:])
+
+
+def _table(rows: list[_Row]) -> Labelled:
+    """Find the block of numbers among titles, labels and notes."""
+    while all(it.cells and not it.cells[0] for it in rows if len(it.cells) > 1):
+        if not any(len(it.cells) > 1 for it in rows):
+            break
+        rows = [_Row(it.line, it.cells[len(it.cells) > 1 :]) for it in rows]  # an empty margin
+    holding = [i for i, it in enumerate(rows) if any(map(_is_number, it.cells[1:]))]
+    if not holding:
+        raise InputError("no line has two numbers; put one row of payoffs on each line")
+    body, above = rows[holding[0] : holding[-1] + 1], rows[: holding[0]]
+    for row in rows[holding[-1] + 1 :]:
+        if len(row.cells) > 1 or _is_number(row.cells[0]):
+            body.append(row)  # no note, so it is refused below
+    # pandas and R number the rows and columns that have no names.
+    if not body[0].cells[0] and len(body) > 2:
+        body, above = body[1:], [body[0]]
+        has_labels = True
+    else:
+        has_labels = not any(_is_number(it.cells[0]) for it in body) and all(
+            it.cells[0] for it in body
+        )
+    width = len(body[0].cells)
+    for row in body:
+        if len(row.cells) != width:
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} cells and line {body[0].line} has {width}; "
+                "give each row a payoff against every strategy, and put decimal commas in quotes"
+            )
+    numbers = _square(_numbers([_Row(it.line, it.cells[has_labels:]) for it in body])).numbers
+    n = len(numbers)
+    heads = above[-1].cells[-n:] if above and len(above[-1].cells) in (n, n + 1) else []
+    names = [it.cells[0] for it in body] if has_labels else heads
+    if heads and sorted(heads) == sorted(names):
+        numbers = numbers[:, [heads.index(name) for name in names]]
+    elif set(heads) & set(names):
+        raise InputError(f"the rows are {names}, but the columns {heads}; name the same in both")
+    return Labelled(numbers, names if names and not all(map(_is_number, names)) else None)
+
+
+def _is_number(cell: str) -> bool:
+    return delimited.number_in(cell) is not None
+
+
+def _numbers(rows: list[_Row]) -> list[list[float]]:
+    cells = [(row.line, cell) for row in rows for cell in row.cells]
+    for line, cell in cells:
+        if not _is_number(cell):
+            what = repr(cell) if cell else "an empty cell"
+            raise InputError(f"line {line} has {what} where a payoff should be; write a number")
+    doubtful = {it["mark"]: (n, cell) for n, cell in cells if (it := _THOUSANDS.fullmatch(cell))}
+    sure = {
+        it["mark"]: (n, cell)
+        for n, cell in cells
+        if (it := _SURE_DECIMAL.fullmatch(cell)) and not _THOUSANDS.fullmatch(cell)
+    }
+    if len(seen := doubtful | sure) > 1:
+        (first, one), (second, other) = seen.values()
+        raise InputError(
+            f"line {first} has {one} and line {second} has {other}; use one decimal mark "
+            "throughout, and no mark between thousands"
+        )
+    if "," in doubtful and not sure:
+        line, cell = doubtful[","]
+        raise InputError(
+            f"line {line} has {cell}, which is ambiguous: write {cell.replace(',', '.')} for a "
+            f"decimal, or {cell.replace(',', '')} for thousands"
+        )
+    return [[float(cell.replace(",", ".")) for cell in row.cells] for row in rows]
+
+
+def _square(rows: list[list[float]] | None) -> Labelled:
+    lengths = sorted({len(row) if isinstance(row, list) else 1 for row in rows or []})
+    if rows is None or lengths != [len(rows)]:
+        raise InputError(
+            f"the payoffs are {len(rows or [])} rows of {' or '.join(map(str, lengths))} numbers, "
+            "and must be square. If the commas are decimal ones, separate the cells by semicolons; "
+            "and let no label be a number"
+        )
+    return Labelled(np.array(rows, float), None)

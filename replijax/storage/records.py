@@ -1,0 +1,183 @@
+"""Results that are no Dataset, such as a branch, as a Dataset and back.
+
+The attribute `replijax_record` holds the result as JSON, in which a large array stands as the name
+of a variable. Reading builds only the classes that are listed here, so it runs no code of a file's.
+"""
+
+import dataclasses
+import importlib
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from replijax._core import checks, provenance
+from replijax._core.errors import InputError
+
+RECORD = "replijax_record"
+MOST_INLINE = 32  # numbers in an array that is written into the JSON
+HOMES = {
+    "Bifurcation": "analysis.bifurcation._branches",
+    "Branch": "analysis.bifurcation._branches",
+    "Equilibrium": "analysis.deterministic.equilibria",
+    "FixedPoint": "analysis.deterministic.fixed_point",
+    "Optimum": "analysis.inference._descent",
+    "Status": "_core.traced_status",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Recorded:
+    """What a loaded result knows of a population with a user's code, which no file holds."""
+
+    strategies: tuple[str, ...]
+    parameters: dict[str, object]
+    attributes: dict[str, Any] = dataclasses.field(repr=False)
+
+
+def as_dataset(result: object) -> xr.Dataset:
+    """Any result in the form in which it is saved."""
+    if isinstance(result, xr.Dataset):
+        return result
+    if isinstance(result, xr.DataArray):  # as plain xarray would look for it
+        name = "value" if result.name is None else result.name
+        record: object = {"kind": "DataArray", "variable": name, "name": result.name}
+        return result.to_dataset(name=name, promote_attrs=True).assign_attrs(
+            {RECORD: json.dumps(record)}
+        )
+    writer = _Writer()
+    record = writer.write(result, "result")
+    return xr.Dataset(writer.variables, attrs=writer.attributes | {RECORD: json.dumps(record)})
+
+
+def from_dataset(saved: xr.Dataset) -> Any:
+    """The result that `as_dataset` was given."""
+    if RECORD not in saved.attrs:
+        return saved
+    try:
+        return _read(json.loads(saved.attrs[RECORD]), saved)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        source = saved.encoding.get("source", "this result")
+        raise InputError(f"{source} is damaged, or is of a newer release: {error!r}") from error
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.variables: dict[str, xr.Variable] = {}
+        self.attributes: dict[str, Any] = {}
+
+    def write(self, item: Any, path: str) -> object:
+        """`item` as plain JSON. Its large arrays become variables, named by their `path`."""
+        if item is None or type(item) in (bool, int, float, str):
+            return item
+        if type(item) in (list, tuple):
+            items = [self.write(it, f"{path}.{number}") for number, it in enumerate(item)]
+            return items if isinstance(item, list) else {"kind": "tuple", "items": items}
+        if isinstance(item, dict):
+            return {"kind": "dict", "items": self._each(item, path)}
+        if isinstance(item, xr.Dataset):
+            parts = {
+                group: {
+                    str(k): [it.dims, self.write(it.values, f"{path}.{k}")]
+                    for k, it in held.items()
+                }
+                for group, held in (("data_vars", item.data_vars), ("coords", item.coords))
+            }
+            return {"kind": "Dataset", **parts, "attrs": self._each(item.attrs, path)}
+        if isinstance(item, Recorded) or hasattr(item, "dynamics"):
+            described = attributes_of(item)
+            self.attributes = self.attributes or described
+            return {"kind": "population", "strategies": list(item.strategies), **described}
+        if (name := type(item).__name__) in HOMES:
+            fields = item._asdict() if hasattr(item, "_asdict") else vars(item)
+            return {"kind": name, "items": self._each(fields, path)}
+        if hasattr(item, "__array__") and not checks.is_instance(
+            item, "pandas", "DataFrame", "Series"
+        ):
+            return self._array(np.asarray(item), path)
+        raise InputError(
+            f"save takes what an analysis returns, not a {type(item).__name__}; run one first"
+        )
+
+    def _each(self, items: dict, path: str) -> dict[str, object]:
+        return {str(key): self.write(it, f"{path}.{key}") for key, it in items.items()}
+
+    def _array(self, array: np.ndarray, path: str) -> dict[str, object]:
+        record = {"kind": "array", "dtype": array.dtype.str, "shape": array.shape}
+        if array.dtype.kind == "c":  # netCDF has no complex numbers
+            array = np.stack([array.real, array.imag], axis=-1)
+        if array.size <= MOST_INLINE:
+            return record | {"values": array.tolist()}
+        name = path.removeprefix("result.").replace("/", "_")
+        self.variables[name] = xr.Variable([f"{name}.axis_{i}" for i in range(array.ndim)], array)
+        return record | {"variable": name}
+
+
+def attributes_of(population: Any, **settings: object) -> dict[str, Any]:
+    """`provenance.describe`, also for the population of a loaded result."""
+    if isinstance(population, Recorded):
+        return population.attributes | {"settings": provenance.to_json(settings)}
+    return provenance.describe(population, **settings)
+
+
+def _read(record: Any, saved: xr.Dataset) -> Any:
+    if isinstance(record, list):
+        return [_read(it, saved) for it in record]
+    if not isinstance(record, dict):
+        return record
+
+    def each(items: dict) -> dict:
+        return {key: _read(it, saved) for key, it in items.items()}
+
+    match record["kind"]:
+        case "DataArray":
+            own = {key: it for key, it in saved.attrs.items() if key != RECORD}
+            return saved[record["variable"]].rename(record["name"]).assign_attrs(own)
+        case "Dataset":
+            data_vars, coords = (
+                {name: (dims, _read(it, saved)) for name, (dims, it) in record[group].items()}
+                for group in ("data_vars", "coords")
+            )
+            return xr.Dataset(data_vars, coords, each(record["attrs"]))
+        case "tuple":
+            return tuple(_read(record["items"], saved))
+        case "dict":
+            return each(record["items"])
+        case "array":
+            return _read_array(record, saved)
+        case "population":
+            return _population(record)
+        case kind:
+            return _class(HOMES[kind], kind)(**each(record["items"]))
+
+
+def _read_array(record: dict, saved: xr.Dataset) -> np.ndarray:
+    dtype = np.dtype(record["dtype"])
+    values = np.asarray(saved[record["variable"]] if "variable" in record else record["values"])
+    if dtype.kind == "c":
+        values = np.ascontiguousarray(values, float).reshape(-1, 2).view(complex)
+    return values.astype(dtype).reshape(record["shape"])[()]
+
+
+def _class(home: str, name: str) -> Any:
+    return getattr(importlib.import_module(f"replijax.{home}"), name)
+
+
+def _population(record: dict) -> object:
+    """A built-in model as itself, so that the work can go on, and any other as `Recorded`."""
+    attributes = {key: it for key, it in record.items() if key not in ("kind", "strategies")}
+    parameters, strategies = json.loads(record["parameters"]), tuple(record["strategies"])
+    classes = {"game": "games", "population": "populations"}
+    if "sources" in record or any(
+        record[k] not in _class(it, "__all__") for k, it in classes.items()
+    ):
+        return Recorded(strategies, parameters, attributes)
+    game, population = (_class(home, record[kind]) for kind, home in classes.items())
+    own: dict[str, dict[str, object]] = {"game": {}, "population": {}}
+    directory = _class("populations._namespace", "parameter_directory")(population, game)
+    for name, value in parameters.items():
+        own[directory[name][0]][directory[name][1].name] = value
+    if "strategies" in {field.name for field in dataclasses.fields(game)}:
+        own["game"]["strategies"] = strategies
+    return population(game(**own["game"]), **own["population"])
