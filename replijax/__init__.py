@@ -13,8 +13,13 @@ if TYPE_CHECKING:
     from replijax import populations as populations
     from replijax._core.errors import ConvergenceWarning, InputError
     from replijax._core.parameters import parameter
+    from replijax.analysis.bifurcation.bifurcation_scan import bifurcation_scan
     from replijax.analysis.bifurcation.continuation import continuation
+    from replijax.analysis.bifurcation.continue_bifurcation import continue_bifurcation
+    from replijax.analysis.bifurcation.continue_cycle import continue_cycle
     from replijax.analysis.bifurcation.continue_fold import continue_fold
+    from replijax.analysis.bifurcation.orbit_diagram import orbit_diagram
+    from replijax.analysis.bifurcation.periodic_orbit import periodic_orbit
     from replijax.analysis.deterministic.basins import basins
     from replijax.analysis.deterministic.equilibria import equilibria
     from replijax.analysis.deterministic.fixed_point import fixed_point
@@ -68,7 +73,10 @@ __all__ = [
     "View",
     "WrightFisher",
     "basins",
+    "bifurcation_scan",
     "continuation",
+    "continue_bifurcation",
+    "continue_cycle",
     "continue_fold",
     "critical_ratio",
     "equilibria",
@@ -81,7 +89,9 @@ __all__ = [
     "load",
     "lyapunov_exponents",
     "optimize",
+    "orbit_diagram",
     "parameter",
+    "periodic_orbit",
     "phase_boundaries",
     "pool_replicates",
     "rare_mutation_distribution",
@@ -110,7 +120,10 @@ _HOMES = {
     "View": "populations",
     "WrightFisher": "populations",
     "basins": "analysis.deterministic.basins",
+    "bifurcation_scan": "analysis.bifurcation.bifurcation_scan",
     "continuation": "analysis.bifurcation.continuation",
+    "continue_bifurcation": "analysis.bifurcation.continue_bifurcation",
+    "continue_cycle": "analysis.bifurcation.continue_cycle",
     "continue_fold": "analysis.bifurcation.continue_fold",
     "critical_ratio": "analysis.stochastic.critical_ratio",
     "equilibria": "analysis.deterministic.equilibria",
@@ -122,7 +135,9 @@ _HOMES = {
     "load": "storage.files",
     "lyapunov_exponents": "analysis.deterministic.lyapunov_exponents",
     "optimize": "analysis.inference.optimize",
+    "orbit_diagram": "analysis.bifurcation.orbit_diagram",
     "parameter": "_core.parameters",
+    "periodic_orbit": "analysis.bifurcation.periodic_orbit",
     "phase_boundaries": "analysis.deterministic.phase_boundaries",
     "pool_replicates": "run.replicates",
     "rare_mutation_distribution": "analysis.stochastic.rare_mutation_distribution",

@@ -196,11 +196,10 @@ def _is_row(value: object) -> bool:
 
 
 def _range_in_words(low: float, high: float) -> str:
+    first, last = (f"{it:,.20g}" if float(it).is_integer() else f"{it:.15g}" for it in (low, high))
     if high == math.inf:
-        return f"at least {low:,.20g}"
-    if low == -math.inf:
-        return f"at most {high:,.20g}"
-    return f"between {low:,.20g} and {high:,.20g}"
+        return f"at least {first}"
+    return f"at most {last}" if low == -math.inf else f"between {first} and {last}"
 
 
 def _brief(value: object) -> str:

@@ -24,11 +24,11 @@ NOISE = 1e-11  # a monitor or a bound is not crossed by less
 
 
 class Point(NamedTuple):
-    """A corrected point, its unit tangent, the equations' Jacobian and whether Newton converged."""
+    """A corrected point, its unit tangent, and whether Newton converged."""
 
     at: np.ndarray
     tangent: np.ndarray
-    jacobian: np.ndarray
+    linearised: np.ndarray  # what the monitors need: a Jacobian, or a cycle's multipliers
     found: bool
 
 
@@ -76,11 +76,14 @@ class Path:
     max_step: float
     max_points: int
     resolution: float = EVENT_STEP  # the same for the last unknown alone, if that must be finer
+    ends: Callable[[Point, Point], str] = lambda last, point: ""  # a word, to stop after this step
 
-    def follow(self, first: Point) -> tuple[list[Point], list[np.ndarray], int | str]:
+    def follow(
+        self, first: Point, step: float = 0
+    ) -> tuple[list[Point], list[np.ndarray], int | str]:
         """The points, their monitors, and why it ended: a word, or the bounded unknown's index."""
         points, monitors = [first], [self.monitor(first)]
-        step = min(self._finest(first), self.max_step)
+        step = min(step or self._finest(first), self.max_step)
         while len(points) < self.max_points:
             last = points[-1]
             guess = last.at + step * last.tangent
@@ -104,7 +107,10 @@ class Path:
             monitors.append(watched)
             if outside.any():
                 return points, monitors, bound
-            if len(points) > 10 and _passes(first, last, point):
+            if reason := self.ends(last, point):
+                return points, monitors, reason
+            is_onwards = first.tangent @ point.tangent > 0.9
+            if len(points) > 10 and is_onwards and passes(first.at, last.at, point.at):
                 return [*points[:-1], first], [*monitors[:-1], monitors[0]], "closed"
             step = min(
                 2 * step, self.max_step, max(_room(*monitors[-2:]) * step, self._finest(point))
@@ -113,6 +119,8 @@ class Path:
 
     def locate(self, a: Point, b: Point, function: Callable[[Point], float]) -> Point:
         """The zero of `function` between two close points, by the secant method."""
+        if function(a) * function(b) > 0:
+            a, b = self._reaching_back(a, b, function)
         best = interpolate(a, b, function)
         for _ in range(2):
             point = self.correct(best.at, best.tangent)
@@ -121,6 +129,18 @@ class Path:
             a, b = (point, b) if function(point) * function(a) > 0 else (a, point)
             best = interpolate(a, b, function)
         return best
+
+    def _reaching_back(
+        self, a: Point, b: Point, function: Callable[[Point], float]
+    ) -> tuple[Point, Point]:
+        """A slow monitor crosses zero some steps before it rises out of the noise."""
+        rise, length = function(b) - function(a), math.dist(a.at, b.at)
+        if function(a) * rise > 0 and (reach := 2 * length * function(a) / rise) < 10 * EVENT_STEP:
+            earlier = self.correct(a.at - reach * a.tangent, a.tangent)
+            is_inside = ((earlier.at >= self.low - NOISE) & (earlier.at <= self.high + NOISE)).all()
+            if earlier.found and is_inside and function(earlier) * function(a) < 0:
+                return earlier, a
+        return a, b
 
     def _finest(self, point: Point) -> float:
         """A step short enough to locate a crossing in."""
@@ -178,11 +198,20 @@ def _room(before: np.ndarray, after: np.ndarray) -> float:
 
 def _between(a: Point, b: Point, share: float) -> Point:
     share = min(max(share, 0), 1)
-    at, tangent, jacobian = (x + share * (y - x) for x, y in zip(a[:3], b[:3], strict=True))
-    return Point(at, tangent, jacobian, True)
+    at, tangent, linearised = (x + share * (y - x) for x, y in zip(a[:3], b[:3], strict=True))
+    return Point(at, tangent, linearised, True)
 
 
-def _passes(first: Point, a: Point, b: Point) -> bool:
-    length = np.linalg.norm(b.at - a.at)
-    detour = np.linalg.norm(a.at - first.at) + np.linalg.norm(b.at - first.at)
-    return bool(detour < 1.01 * length and first.tangent @ b.tangent > 0.9)
+def passes(place: np.ndarray, a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether the step from `a` to `b` goes through `place`."""
+    return math.dist(a, place) + math.dist(b, place) < 1.01 * math.dist(a, b)
+
+
+def nearest_on_steps(
+    line: np.ndarray, place: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each step between rows of `line`: its distance from `place`, the foot, and its way."""
+    lengths = np.linalg.norm(np.diff(line, axis=0), axis=1, keepdims=True)
+    ways = np.diff(line, axis=0) / lengths.clip(1e-300)
+    feet = line[:-1] + ways * ((place - line[:-1]) * ways).sum(axis=1)[:, None].clip(0, lengths)
+    return np.linalg.norm(feet - place, axis=1), feet, ways

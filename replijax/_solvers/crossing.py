@@ -20,6 +20,7 @@ HEIGHT_PRIOR = np.log([0.55, 0.2, 0.15, 0.1])
 ASIDE = 0.6  # how far from the crossing, in log odds, trials go that measure the slope
 MARGIN = 0.5  # the crossing may lie this far outside the span
 TAIL = 0.025
+SUSPICION, PROOF = 0.04, 3e-4  # a stretch this unlikely gets more trials, or refutes the model
 
 
 class Estimate(NamedTuple):
@@ -50,6 +51,9 @@ class Search:
         places = middle + aside * np.array([-1, 1, -0.2, 0.2])
         if inside < 0.5:  # only the ends can tell
             places = np.array([0, 1, 0, 1] if low < 0 and high > 1 else places)
+        chance, suspects = self._strangest_stretch()
+        if PROOF < chance < SUSPICION:
+            places = np.append(places, np.resize(suspects, len(places)))
         return np.resize(places.clip(0, 1), min(max(BATCH, len(self.values) // 32 * 4), most))
 
     def add(self, values: np.ndarray, outcomes: np.ndarray) -> None:
@@ -66,6 +70,11 @@ class Search:
     @property
     def is_contradicted(self) -> bool:
         """Whether some stretch is clearly on the wrong side of a half, as if it crossed again."""
+        return self._strangest_stretch()[0] <= PROOF
+
+    def _strangest_stretch(self) -> tuple[float, np.ndarray]:
+        """The values with the most outcomes of the wrong kind, and the chance of so many."""
+        strangest = 1.0, np.zeros(0)
         values, trials, hits = self._tallies()
         _, low, high, _, rises, _ = self.estimate
         sides = [(values < low, not rises), (values > high, rises)]
@@ -75,9 +84,11 @@ class Search:
             wrong = trials - hits if should_hit else hits
             totals = (np.append(0, np.cumsum(it[side])) for it in (wrong, trials))
             misses, tried = (np.maximum(it[None] - it[:, None], 0) for it in totals)
-            if (stats.binom.sf(misses - 1, tried, 0.5) < 3e-4).any():
-                return True
-        return False
+            chances = stats.binom.sf(misses - 1, tried, 0.5)
+            first, stop = np.unravel_index(chances.argmin(), chances.shape)
+            if chances[first, stop] < strangest[0]:
+                strangest = chances[first, stop], values[side][first:stop]
+        return strangest
 
     def _tallies(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values, which = np.unique(self.values, return_inverse=True)

@@ -13,6 +13,7 @@ from replijax._core.errors import InputError
 OPTION = "--config"
 COMMAND = "command"
 POSITIONAL = {"plot": "result", "info": "result", "reproduce": "names"}
+SWITCHES = ("scan", "list", "draw-only", "distributed")  # these take no true or false
 _IS_OPTION = re.compile(r"--[^\d.]")
 
 
@@ -87,6 +88,8 @@ def _as_groups(path: str, name: str, value: object) -> list[list[str]]:
             f"in {path}, [{name}] is no command; move its entries to the top, and put a name "
             'with a dot in quotes, as in "game.r" = 2'
         )
+    if isinstance(value, bool) and _key(name) in SWITCHES:
+        return [[option]] * value
     if isinstance(value, bool):
         return [[f"{option}={str(value).lower()}"]]
     if isinstance(value, list) and checks.has_rows(value):

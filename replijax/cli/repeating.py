@@ -19,7 +19,16 @@ SETTINGS = {
     "simulate": ("start", "steps", "seed", "record_every", "dtype", "observe"),
     "basins": ("starts", "seed", "tolerance", "max_steps", "link_distance"),
     "threshold": ("start", "steps", "average_last", "seed", "survives", "above", "runs"),
-    "bifurcate": ("start", "max_step"),
+    "bifurcate": (
+        "start",
+        "max_step",
+        "scan",
+        "samples",
+        "max_period",
+        "resolution",
+        "starts",
+        "seed",
+    ),
 }
 CELLS = {"sweep": "status", "basins": "attractors", "threshold": "estimate"}
 

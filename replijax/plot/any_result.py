@@ -50,6 +50,8 @@ def draw(
 def _choose(result: Any, has_observable: bool) -> tuple[Any, Any, tuple[str, ...]]:
     """A plot, what to give it, and the options that it takes."""
     scales = ("xscale", "yscale")
+    if hasattr(result, "orbits") or "exponent" in getattr(result, "data_vars", ()):
+        return bifurcations.bifurcation_diagram, result, scales[:1]
     if hasattr(result, "history"):
         return _descent, result.history, ()
     if (
@@ -162,7 +164,7 @@ def _numbers(values: xr.DataArray) -> Axes:
     )
     image = ax.imshow(values, vmax=top, aspect="auto", **colors)
     for (row, column), value in np.ndenumerate(values.values) if values.size <= MAX_WRITTEN else ():
-        ink = style.ink_on(to_hex(image.cmap(float(image.norm(value)))))
+        ink = style.ink_on(to_hex(image.to_rgba(np.array(value))))  # type: ignore[arg-type]
         ax.text(column, row, f"{value:.2g}", ha="center", va="center", color=ink)
     ax.set_yticks(range(len(labels[0])), labels[0])
     ax.set_xticks(range(len(labels[1])), labels[1])

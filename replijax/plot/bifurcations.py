@@ -1,5 +1,6 @@
-"""Branches of fixed points, and curves of their bifurcations."""
+"""Branches of fixed points and of cycles, whole scans, and curves of their bifurcations."""
 
+import collections
 import itertools
 import json
 from collections.abc import Iterable, Sequence
@@ -9,11 +10,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from replijax._core import checks
 from replijax._core.errors import InputError, require_result
 from replijax.analysis.bifurcation._branches import Branch
-from replijax.plot import style
+from replijax.analysis.bifurcation.bifurcation_scan import Scan
+from replijax.plot import orbits, style
 from replijax.plot.names import drawable
 
 Curve: TypeAlias = Branch | xr.Dataset
@@ -24,30 +27,39 @@ MARKERS = {
     "flip": "v",
     "neimark_sacker": "D",
     "hopf": "D",
+    "torus": "P",
     "branch_point": "s",
     "cusp": "*",
+    "bogdanov_takens": "X",
+    "resonance": "^",
 }
+TITLES = {"neimark_sacker": "Neimark-Sacker", "hopf": "Hopf", "bogdanov_takens": "Bogdanov-Takens"}
+MOST_LABELS, CYCLE_WIDTH = 16, 1
 
 
 def bifurcation_diagram(
-    branches: Curve | Sequence[Curve],
+    branches: Curve | Sequence[Curve] | Scan,
     strategy: str | None = None,
     *,
     xscale: style.Scale = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw fixed points against a parameter: solid where stable, dashed where not.
+    """Draw fixed points and cycles against a parameter: solid where stable, dashed where not.
 
-    Each bifurcation gets a marker of its kind.
+    A cycle is the thinner lines of its highest and lowest frequency. Each bifurcation gets a marker
+    of its kind. A scan or an orbit diagram also has its attractors as dots, and beneath them their
+    largest Lyapunov exponents.
 
     Args:
-        branches: What `rx.continuation` returned, or several such branches in one parameter.
-        strategy: The one strategy whose frequency is drawn. By default all are.
+        branches: What `rx.bifurcation_scan`, `rx.continuation`, `rx.continue_cycle` or
+            `rx.orbit_diagram` returned, or several branches in one parameter.
+        strategy: The one strategy whose frequency is drawn. By default all are; of two that
+            have attractors drawn, the first.
         xscale: "linear" (the default) or "log".
         ax: The Matplotlib axes to draw on. By default those of a new figure.
 
     Returns:
-        The axes.
+        The axes of the frequencies.
 
     Example:
         >>> import replijax as rx
@@ -57,25 +69,75 @@ def bifurcation_diagram(
         >>> [text.get_text() for text in ax.get_legend().texts]
         ['hare', 'stable', 'unstable', 'fold']
     """
-    given = branches if isinstance(branches, list | tuple) and branches else [branches]
-    tables = [_table(it, "bifurcation_diagram", "rx.continuation") for it in given]
-    names, [parameter, *_] = tables[0].strategy.values.tolist(), parameters_along(tables[0])
-    shown = names if strategy is None else [checks.choice("strategy", strategy, names)]
-    ax, palette = style.axes(ax, (6.2, 3.8)), style.colors(names)
+    sampled, tables = _parts(branches)
+    if sampled is None:
+        names, [parameter, *_] = tables[0].strategy.values.tolist(), parameters_along(tables[0])
+    else:
+        names, parameter = sampled.strategy.values.tolist(), str(sampled.exponent.dims[0])
+    # The second of two strategies only mirrors the first, and would hide a cascade.
+    every = names[:1] if sampled is not None and len(names) == 2 else names
+    shown = every if strategy is None else [checks.choice("strategy", strategy, names)]
+    ax = style.axes(ax, (6.2, 3.8) if sampled is None else (8.0, 5.6))
+    palette = style.colors(names)
     for table, name in itertools.product(tables, shown):
-        x, y = table[parameter].values, table.state.sel(strategy=name).values
+        x = table[parameters_along(table)[0]].values
         style.set_scale(ax, "x", x, xscale)
-        draw_by_stability(ax, x, y, table.stability.values, color=palette[name], lw=2)
-        _mark_all(ax, x, y, table)
+        _draw_branch(ax, x, table.sel(strategy=name), palette[name])
     keys = [Line2D([], [], color=palette[name], lw=2, label=drawable(name)) for name in shown]
-    keys += [
-        Line2D([], [], color="grey", ls=ls, label=word)
-        for ls, word in (("-", "stable"), ("--", "unstable"))
-    ]
+    looks: dict[str, dict] = {"stable": {}, "unstable": {"ls": "--"}} if tables else {}
+    looks |= {"cycle": {"lw": CYCLE_WIDTH}} if any("highest" in it for it in tables) else {}
+    looks |= {} if sampled is None else {"attractor": {"ls": "", "marker": "."}}
+    keys += [Line2D([], [], color="grey", label=word, **look) for word, look in looks.items()]
     style.side_legend(ax, keys + _keys(tables))
     ax.set(xlabel=style.label(parameter), ylabel="frequency")
+    if sampled is not None:
+        orbits.draw_with_exponents(ax, sampled, {name: palette[name] for name in shown}, xscale)
+    if isinstance(branches, Scan):
+        _label(ax, branches)
     style.plain_ticks(ax)
     return ax
+
+
+def _parts(given: object) -> tuple[xr.Dataset | None, list[xr.Dataset]]:
+    """The orbit diagram, if there is one, and a table for each branch."""
+    if isinstance(given, Scan):
+        return given.orbits, [it.to_dataset() for it in given.branches]
+    if isinstance(given, xr.Dataset) and "exponent" in given:
+        return given, []
+    return None, _tables(given, "bifurcation_diagram", "rx.bifurcation_scan or rx.continuation")
+
+
+def _draw_branch(ax: Axes, x: np.ndarray, table: xr.Dataset, color: ColorType) -> None:
+    """One strategy's part of a branch."""
+    is_cycle = "highest" in table and (table.highest > table.lowest).any()
+    for name in ("lowest", "highest") if is_cycle else ("state",):
+        width = CYCLE_WIDTH if is_cycle else 2
+        draw_by_stability(ax, x, table[name].values, table.stability.values, color=color, lw=width)
+    _mark_all(ax, x, table["highest" if is_cycle else "state"].values, table)
+
+
+def _label(ax: Axes, scan: Scan) -> None:
+    """Name the points above the plot. Those that are too close to tell apart share a label."""
+    values = [it.parameters[scan.parameter] for it in scan.bifurcations]
+    scaled = ax.xaxis.get_transform().transform(np.array([*ax.get_xlim(), *values]))
+    places, groups = (scaled[2:] - scaled[0]) / (scaled[1] - scaled[0]), list[list[int]]()
+    for number, place in enumerate(places):
+        if not groups or place - places[groups[-1][0]] > 1 / 40:
+            groups.append([])
+        groups[-1].append(number)
+    for group in groups if len(groups) <= MOST_LABELS else []:
+        kinds = collections.Counter(scan.bifurcations[it].kind for it in group)
+        what = ", ".join(f"{_title(it)}" + f" ({n})" * (n > 1) for it, n in kinds.items())
+        ax.axvline(values[group[0]], color="grey", lw=0.5, ls=":", zorder=0)
+        ax.text(
+            values[group[0]],
+            1.01,
+            f"{what} {values[group[0]]:.4g}",
+            transform=ax.get_xaxis_transform(),
+            rotation=50,
+            rotation_mode="anchor",
+            size="small",
+        )
 
 
 def draw_by_stability(
@@ -90,12 +152,18 @@ def draw_by_stability(
 
 
 def fold_curve(
-    branch: Curve, *, xscale: style.Scale = None, yscale: style.Scale = None, ax: Axes | None = None
+    branch: Curve | Sequence[Curve],
+    *,
+    xscale: style.Scale = None,
+    yscale: style.Scale = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw where a fold lies in the plane of two parameters, with its cusps marked.
+    """Draw where a fold or another bifurcation lies in the plane of two parameters.
+
+    Cusps and other special points are marked.
 
     Args:
-        branch: What `rx.continue_fold` returned.
+        branch: What `rx.continue_bifurcation` or `rx.continue_fold` returned, or several.
         xscale: "linear" (the default) or "log".
         yscale: The same for the vertical axis.
         ax: The Matplotlib axes to draw on. By default those of a new figure.
@@ -112,24 +180,36 @@ def fold_curve(
         >>> [text.get_text() for text in ax.get_legend().texts]
         ['fold']
     """
-    table = _table(branch, "fold_curve", "rx.continue_fold")
-    if len(names := parameters_along(table)) != 2:
-        raise InputError("fold_curve draws a branch from continue_fold; use bifurcation_diagram")
-    ax, (x, y) = style.axes(ax), (table[name].values for name in names)
-    line = ax.plot(x, y, color="black", label="fold")
-    _mark_all(ax, x, y, table)
-    ax.legend(handles=line + _keys([table]), frameon=False)
+    tables = _tables(branch, "fold_curve", "rx.continue_bifurcation")
+    names = parameters_along(tables[0])
+    if any(len(names) != 2 or set(parameters_along(it)) != set(names) for it in tables):
+        raise InputError(
+            "fold_curve draws branches in the same two parameters, as from continue_fold; for one "
+            "parameter use bifurcation_diagram"
+        )
+    ax, lines = style.axes(ax), {}
+    kinds = [json.loads(it.attrs.get("settings", "{}")).get("kind", "fold") for it in tables]
+    palette = dict(zip(dict.fromkeys(kinds), ["black", *style.OTHER_COLORS], strict=False))
+    for table, kind in zip(tables, kinds, strict=True):
+        x, y = (table[name].values for name in names)
+        [lines[kind]] = ax.plot(x, y, color=palette[kind], label=_title(kind))
+        _mark_all(ax, x, y, table)
+        style.set_scale(ax, "x", x, xscale)
+        style.set_scale(ax, "y", y, yscale)
+    ax.legend(handles=[*lines.values(), *_keys(tables)], frameon=False)
     ax.set(xlabel=style.label(names[0]), ylabel=style.label(names[1]))
-    style.set_scale(ax, "x", x, xscale)
-    style.set_scale(ax, "y", y, yscale)
     style.plain_ticks(ax)
     return ax
 
 
-def _table(curve: object, plot: str, maker: str) -> xr.Dataset:
-    table: Any = curve.to_dataset() if isinstance(curve, Branch) else curve
-    require_result(table, plot, maker, "state", "stability", "bifurcation")
-    return table
+def _tables(given: Any, plot: str, maker: str) -> list[xr.Dataset]:
+    """A table for each branch, from one curve or several."""
+    tables = []
+    for curve in given if isinstance(given, list | tuple) and given else [given]:
+        table = curve.to_dataset() if isinstance(curve, Branch) else curve
+        require_result(table, plot, maker, "state", "stability", "bifurcation")
+        tables += [it for _, it in table.groupby("branch")] if "branch" in table else [table]
+    return tables
 
 
 def parameters_along(table: xr.Dataset) -> list[str]:
@@ -159,5 +239,8 @@ def _mark(kind: str) -> style.Marker:
 def _keys(tables: Iterable[xr.Dataset]) -> list[Line2D]:
     """A legend entry for each kind of bifurcation on these branches."""
     kinds = dict.fromkeys(kind for it in tables for kind in it.bifurcation.values.tolist() if kind)
-    titles = {"neimark_sacker": "Neimark-Sacker", "hopf": "Hopf", "branch_point": "branch point"}
-    return [Line2D([], [], label=titles.get(kind, kind), **_mark(kind)) for kind in kinds]
+    return [Line2D([], [], label=_title(kind), **_mark(kind)) for kind in kinds]
+
+
+def _title(kind: str) -> str:
+    return TITLES.get(kind, kind.replace("_", " "))

@@ -5,6 +5,7 @@ all of them are averaged, stored and cut into chunks alike.
 """
 
 import dataclasses
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -172,6 +173,10 @@ def _by_name(observe: Any, taken: Collection[str]) -> dict[str, Callable]:
             )
         if name in taken or name in named:
             raise InputError(f"the result has a {name!r} already; give the observable another name")
+        try:
+            inspect.signature(function).bind("population", "state")
+        except TypeError:
+            raise InputError(f"the observable {name} must take (population, state)") from None
         named[name] = function
     return named
 

@@ -20,9 +20,12 @@ MOST_INLINE = 32  # numbers in an array that is written into the JSON
 HOMES = {
     "Bifurcation": "analysis.bifurcation._branches",
     "Branch": "analysis.bifurcation._branches",
+    "CycleBranch": "analysis.bifurcation._cycles",
     "Equilibrium": "analysis.deterministic.equilibria",
     "FixedPoint": "analysis.deterministic.fixed_point",
     "Optimum": "analysis.inference._descent",
+    "PeriodicOrbit": "analysis.bifurcation._cycles",
+    "Scan": "analysis.bifurcation.bifurcation_scan",
     "Status": "_core.traced_status",
 }
 

@@ -1,6 +1,9 @@
+import inspect
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 
 import replijax as rx
 from tests.models import mixed
@@ -47,3 +50,31 @@ def test_a_trajectory_has_the_papers_colours():
 def test_the_wrong_number_of_axes_is_explained(plane):
     with pytest.raises(rx.InputError, match="shows 2 axes"):
         rx.plot.phase_diagram(plane.isel(r=0))
+
+
+def test_a_third_axis_gives_panels_and_scales_are_as_asked():
+    population = rx.Replicator(rx.games.PublicGoods(group_size=2))
+    grid = {"r": [1, 2, 3, 4], "nu": np.geomspace(1e-4, 0.1, 4), "c": [1, 2]}
+    cube = rx.sweep(population, grid, steps=2, observe="mean_payoff")
+    panels = rx.plot.phase_diagram(cube, xscale="log", yscale="linear")
+    assert [(it.get_title(), it.get_xscale(), it.get_yscale()) for it in panels] == [
+        (f"c = {c}", "log", "linear") for c in (1, 2)
+    ]
+    assert len(rx.plot.densities(cube)) == 4
+    assert len(rx.plot.trajectory(cube.isel(nu=0))) == 2
+    [first, _] = rx.plot.densities(cube, observable="mean_payoff")
+    assert first.get_yscale() == "log"
+    np.testing.assert_array_equal(first.collections[0].get_array(), cube.mean_payoff[..., 0].T)
+
+
+@pytest.mark.parametrize("name", sorted(set(rx.plot.__all__) - {"colors", "save"}))
+def test_a_wrong_first_argument_says_what_to_pass(name):
+    plot = getattr(rx.plot, name)
+    first, *others = inspect.signature(plot).parameters.values()
+    wrong = (
+        xr.Dataset()
+        if first.name in ("population", "model")
+        else rx.Replicator(rx.games.PublicGoods())
+    )
+    with pytest.raises(rx.InputError, match=type(wrong).__name__):
+        plot(wrong, *["C" for it in others if it.default is it.empty])

@@ -82,7 +82,9 @@ def test_a_killed_sweep_resumes_to_the_same_bits(store, name):
 
 @pytest.mark.parametrize("name", ["map", pytest.param("lattice", marks=pytest.mark.slow)])
 def test_ctrl_c_and_a_failed_write_lose_nothing(store, name):
-    assert crashes.stop_midway(name, store, signal.SIGINT, 0) == (130, "replijax: interrupted\n")
+    advice = f"the finished cells are in {store}, and the same command resumes"
+    ended = crashes.stop_midway(name, store, signal.SIGINT, 0)
+    assert ended == (130, f"replijax: interrupted; {advice}\n")
     no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (40, 40))"
     with crashes.writer(name, store, no_room) as process:
         assert "finished chunks are safe" in process.communicate(timeout=120)[1]

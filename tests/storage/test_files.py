@@ -54,7 +54,7 @@ def test_a_data_array_and_a_selected_coordinate_are_kept(tmp_path):
     assert pd.read_csv(tmp_path / "a.csv").r.tolist() == [7]
     fixation = rx.fixation_probabilities(rx.Moran(rx.games.PublicGoods()))
     rx.save(fixation, tmp_path / "a.nc")
-    xr.testing.assert_equal(rx.load(tmp_path / "a.nc").fixation, fixation)
+    xr.testing.assert_equal(rx.load(tmp_path / "a.nc"), fixation)
 
 
 def test_a_write_without_room_says_so_and_keeps_the_old_file(tmp_path):
@@ -78,6 +78,6 @@ def test_a_bare_array_opens_again_and_its_csv_columns_are_distinct(run, tmp_path
     array = xr.DataArray([[0.3, 0.7]], {"beta": [1.0], "strategy": ["alpha", "beta"]})
     for name in ("a.nc", "a.csv"):
         rx.save(array.rename("frequency"), name)
-    assert rx.load("a.nc").frequency.equals(array)
+    assert rx.load("a.nc").equals(array)
     assert run("info a.nc")[0] == 0
     assert (tmp_path / "a.csv").read_text().startswith("beta,alpha,frequency_beta\n")

@@ -2,7 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +11,18 @@ import xarray as xr
 from jax import Array
 from numpy.typing import ArrayLike
 
+from replijax._core import checks
 from replijax._core.aliases import Columns
-from replijax._core.errors import ConvergenceWarning
+from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers import logs as lg
 from replijax._solvers.arclength import Path, Point
 from replijax.analysis import _linear as linear
+from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.storage.records import attributes_of
+
+if TYPE_CHECKING:
+    from replijax.analysis.bifurcation._cycles import PeriodicOrbit
 
 UNRESOLVED = 1e-14
 EARLY_ENDS = {
@@ -28,13 +34,25 @@ EARLY_ENDS = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bifurcation:
-    """A special point: "fold", "flip", "neimark_sacker", "hopf", "branch_point" or "cusp"."""
+    """A special point of a branch, such as a "fold". The manual lists every `kind`."""
 
     kind: str
     parameters: dict[str, float]
     state: np.ndarray
     along: str  # the parameter whose continuation found it
     tangent: np.ndarray = dataclasses.field(repr=False)  # of that branch: state, then `along`
+    # Of the cycle that bifurcates, and 1 for a fixed point. At a Hopf point, of the new cycle.
+    period: float = 1
+    criticality: str = ""  # of a Hopf point or a flip: "supercritical" or "subcritical", as a rule
+    cycle: "PeriodicOrbit | None" = dataclasses.field(default=None, repr=False)
+
+    def in_words(self, names: Iterable[str]) -> str:
+        """Such as "supercritical flip of period 2 at beta = 3.5683489"."""
+        has_period = self.cycle is not None or self.kind in ("hopf", "flip")
+        what = f"{self.criticality} {self.kind}" + f" of period {self.period:.7g}" * has_period
+        return f"{what.strip()} at " + ", ".join(
+            f"{it} = {self.parameters[it]:.9g}" for it in names
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +60,8 @@ class Branch:
     """A curve of fixed points. Row k of each array is its k-th point.
 
     `stopped` says why it ends: "range" (it left the parameter's range), "simplex" (it left the
-    simplex), "closed" (it is a loop), "stalled" or "max_points".
+    simplex), "closed" (it is a loop), "stalled" or "max_points". `ends` has the reason for its
+    first and for its last point, of which `stopped` is the graver.
     """
 
     population: DeterministicPopulation
@@ -53,23 +72,31 @@ class Branch:
     bifurcations: list[Bifurcation]
     stopped: str
     settings: dict[str, object] = dataclasses.field(default_factory=dict)
+    ends: tuple[str, str] = ("start", "range")
+
+    @property
+    def period(self) -> np.ndarray:
+        """For each point 1, since it is fixed."""
+        return np.ones(len(self.states), int)
 
     def __repr__(self) -> str:
         kinds = [point.kind for point in self.bifurcations]
         return (
-            f"Branch({len(self.states)} points in {' and '.join(self.parameters)}, "
+            f"{type(self).__name__}({len(self.states)} points in {' and '.join(self.parameters)}, "
             f"bifurcations={kinds}, stopped={self.stopped!r})"
         )
 
+    def row_of(self, point: Bifurcation) -> int:
+        """The row of one of its `bifurcations`."""
+        away = [np.abs(self.states - point.state).sum(axis=1)]
+        away += [np.abs(values - point.parameters[n]) for n, values in self.parameters.items()]
+        return int(np.sum(away, axis=0).argmin())
+
     def to_dataset(self) -> xr.Dataset:
         """The points as a Dataset. `bifurcation` names special ones."""
-        kinds = np.full(len(self.states), "", "U14")
+        kinds = np.full(len(self.states), "", "U15")
         for special in self.bifurcations:
-            away = [np.abs(self.states - special.state).sum(axis=1)]
-            away += [
-                np.abs(values - special.parameters[n]) for n, values in self.parameters.items()
-            ]
-            kinds[np.sum(away, axis=0).argmin()] = special.kind
+            kinds[self.row_of(special)] = special.kind
         columns = {**self.parameters, "stability": self.stability, "bifurcation": kinds}
         return xr.Dataset(
             {"state": (("point", "strategy"), self.states)}
@@ -104,6 +131,12 @@ class Scaling:
         stretch = np.minimum(np.arcsinh(high / knee) - np.arcsinh(low / knee), 3)
         return cls(tuple(spans), stretch, knee)
 
+    @classmethod
+    def for_cycles(cls, name: str, span: tuple[float, float]) -> "Scaling":
+        """Logarithmic down to the end of a positive span, as a cycle's period is in mutation."""
+        usual = cls.of({name: span})
+        return dataclasses.replace(usual, knee=usual.knee.clip(max=max(min(span), 0) or np.inf))
+
     def coordinates(self, values: ArrayLike) -> np.ndarray:
         """The coordinates of one value for each parameter."""
         return np.arcsinh(np.asarray(values) / self.knee) / self.stretch
@@ -112,6 +145,13 @@ class Scaling:
         """The parameters at a point."""
         values = self.knee * np.sinh(at[-len(self.names) :] * self.stretch)
         return dict(zip(self.names, values, strict=True))
+
+    def within_limits(
+        self, population: DeterministicPopulation, at: np.ndarray
+    ) -> dict[str, float]:
+        """The same for a result, in which rounding must not push a value past its limit."""
+        limits = ((name, value, population.spec(name)) for name, value in self.values(at).items())
+        return {name: float(min(max(value, it.low), it.high)) for name, value, it in limits}
 
     def slopes(self, at: np.ndarray) -> np.ndarray:
         """The derivative of each parameter in its coordinate, at a point."""
@@ -130,6 +170,56 @@ class Scaling:
         return dict(zip(names, knee * jnp.sinh(at[-len(names) :] * stretch), strict=True)), packed[
             0
         ]
+
+
+class Plane(NamedTuple):
+    """The two parameters in which a bifurcation is followed, and the box of their coordinates."""
+
+    population: DeterministicPopulation  # at the bifurcation
+    scaling: Scaling
+    span: tuple[float, float]  # of the second
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def through(
+        cls, population: DeterministicPopulation, point: Bifurcation, parameter: str, span: object
+    ) -> "Plane":
+        """That of `parameter`, and of the one along which `point` was found, which is free."""
+        first, second = point.along, real_parameter(population, parameter)
+        if first == second:
+            raise InputError(
+                f"the {point.kind} was found along {parameter}; follow it in another parameter"
+            )
+        low, high = sorted(checked_span(population, parameter, span))
+        population = population.replace(**point.parameters)
+        checks.real(f"{parameter} at the {point.kind}", population.value(second), low, high)
+        free, size = population.spec(first), abs(population.value(first))
+        # One that can change its sign must be able to pass zero in a few steps.
+        knee = 1e-3 * size if size and free.low >= 0 else max(size, 1)
+        own = Scaling.of({second: (low, high)})
+        scaling = Scaling((first, second), np.append(1, own.stretch), np.append(knee, own.knee))
+        box = scaling.coordinates([free.low, low]), scaling.coordinates([free.high, high])
+        return cls(population, scaling, (low, high), *box)
+
+
+def gravest(ends: tuple[str, ...]) -> str:
+    """Of the reasons for a branch's ends, that which a user most needs to know."""
+    mildest_first = ["start", "range", "closed", "flip", "hopf"]
+    return max(ends, key=lambda it: (it in EARLY_ENDS, [*mildest_first, it].index(it)))
+
+
+def place_of_end(branch: Branch, row: int) -> str:
+    """The parameters at a branch's first or last point, in words."""
+    return ", ".join(f"{name} = {values[row]:.9g}" for name, values in branch.parameters.items())
+
+
+def warn_of_early_ends(branch: Branch) -> None:
+    """Warn if a branch ends before it must."""
+    for row, end in zip((0, -1), branch.ends, strict=True):
+        if end in EARLY_ENDS:
+            message = f"the continuation stopped at {place_of_end(branch, row)}: {EARLY_ENDS[end]}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def _logs_along(
@@ -156,7 +246,7 @@ def trace_branch(
     """Follow `path` from one point, or both ways from two, and describe all that it meets."""
     n = len(population.strategies)
     marked: list[tuple[str, Point]] = []
-    ends = []
+    ends = ["start"]
     for first in firsts:
         marked.reverse()
         points, monitors, end = path.follow(first)
@@ -164,24 +254,16 @@ def trace_branch(
         for i, point in enumerate(points[1:]):
             marked += [*special_points(points[i], point, *monitors[i : i + 2]), ("", point)]
         ends.append(end if isinstance(end, str) else "simplex" if end < n else "range")
-        if end in EARLY_ENDS:
-            where = ", ".join(f"{k} = {v:.9g}" for k, v in scaling.values(points[-1].at).items())
-            message = f"the continuation stopped at {where}: {EARLY_ENDS[str(end)]}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if end == "closed":
             break
 
-    limits = {name: population.spec(name) for name in scaling.names}
-
     def parameters_at(point: Point) -> dict[str, float]:
-        # Rounding in the scaling must not push a value past its limit.
-        values = scaling.values(point.at).items()
-        return {name: float(min(max(v, limits[name].low), limits[name].high)) for name, v in values}
+        return scaling.within_limits(population, point.at)
 
     def describe(kind: str, point: Point) -> Bifurcation:
         parameters = population.scalar_values() | parameters_at(point)
         tangent = np.append(
-            point.tangent[:n], (point.tangent[-len(limits) :] * scaling.slopes(point.at))[0]
+            point.tangent[:n], (point.tangent[-len(scaling.names) :] * scaling.slopes(point.at))[0]
         )
         return Bifurcation(kind, parameters, np.maximum(point.at[:n], 0), scaling.names[0], tangent)
 
@@ -198,5 +280,6 @@ def trace_branch(
         eigenvalues=seen.eigenvalues,
         stability=np.where(is_special, "nonhyperbolic", seen.stability),
         bifurcations=[describe(kind, point) for kind, point in marked if kind],
-        stopped=max(ends, key=["range", "closed", "simplex", *EARLY_ENDS].index),
+        stopped=gravest(tuple(ends)),
+        ends=(ends[-2], ends[-1]),
     )

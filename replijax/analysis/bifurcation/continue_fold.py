@@ -10,13 +10,15 @@ from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers import arclength
 from replijax._solvers.arclength import Path, Point
+from replijax._solvers.eigenvalues import within_simplex
 from replijax.analysis._linear import at_rest, rate_unit
-from replijax.analysis._spans import checked_span, real_parameter
 from replijax.analysis.bifurcation._branches import (
     Bifurcation,
     Branch,
+    Plane,
     Scaling,
     trace_branch,
+    warn_of_early_ends,
 )
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.probe import require_deterministic
@@ -41,8 +43,9 @@ def fold_kernel(
 
 def require_fold(point: object, caller: str) -> None:
     """Refuse anything but a fold."""
-    if not isinstance(point, Bifurcation) or point.kind != "fold":
+    if not isinstance(point, Bifurcation) or point.kind != "fold" or point.cycle:
         kind = getattr(point, "kind", type(point).__name__)
+        kind += " of cycles" * bool(getattr(point, "cycle", None))
         raise InputError(f"{caller} takes a fold from branch.bifurcations, not a {kind}")
 
 
@@ -58,7 +61,7 @@ def continue_fold(
     """Follow a fold both ways as a second parameter moves, and locate the cusps on the way.
 
     The parameter in which the fold was found moves with it. At a cusp the curve turns back along
-    the other fold of the pair.
+    the other fold of the pair. `continue_bifurcation` does the same for any kind of point.
 
     Args:
         population: The map or flow in which the fold was found.
@@ -81,42 +84,72 @@ def continue_fold(
     """
     require_deterministic(population, "continue_fold")
     require_fold(fold, "continue_fold")
-    names = (fold.along, real_parameter(population, parameter))
-    if names[0] == names[1]:
-        raise InputError(f"the fold was found along {parameter}; follow it in another parameter")
-    low, high = sorted(checked_span(population, parameter, span))
-    population = population.replace(**fold.parameters)
-    values = np.array([population.value(name) for name in names])
-    checks.real(f"{parameter} at the fold", values[1], low, high)
-    around = (values[0], 2 * values[0]) if values[0] else (0, 1)
-    scaling = Scaling.of(dict(zip(names, (around, (low, high)), strict=True)))
-    packed = scaling.packed(rate_unit(population))
-    free, n = population.spec(names[0]), len(fold.state)
+    branch = follow_fold(
+        Plane.through(population, fold, parameter, span),
+        fold,
+        checks.positive("max_step", max_step),
+        checks.whole("max_points", max_points, 2, 10**6),
+    )
+    warn_of_early_ends(branch)
+    return branch
+
+
+def follow_fold(
+    plane: Plane,
+    fold: Bifurcation,
+    max_step: float,
+    max_points: int,
+    with_double_zeros: bool = False,
+) -> Branch:
+    """The curve of a fold of fixed points, with its cusps and perhaps Bogdanov-Takens points."""
+    population, scaling, n = plane.population, plane.scaling, len(fold.state)
+    packed, present = scaling.packed(rate_unit(population)), np.flatnonzero(fold.state > 1e-12)
+
+    def jacobian(point: Point) -> np.ndarray:
+        return within_simplex(point.linearised[np.ix_(present, present)], point.at[present])
+
+    def second_zero(point: Point) -> float:
+        """The product of all eigenvalues but the fold's own, in a form that is smooth."""
+        values = np.linalg.eigvals(jacobian(point))
+        return np.poly(values)[-2].real / np.hypot(1, np.abs(values)).prod()
+
+    def monitor(point: Point) -> np.ndarray:
+        return np.append(point.tangent[-2:], second_zero(point) if with_double_zeros else 1)
+
+    def special_points(
+        a: Point, b: Point, before: np.ndarray, after: np.ndarray
+    ) -> list[tuple[str, Point]]:
+        found = cusps(path, a, b)
+        if arclength.sign_changes(before, after)[-1]:
+            point = path.locate(a, b, second_zero)
+            # Two zeros with a direction each are two bifurcations that merely coincide.
+            if np.linalg.svd(jacobian(point), compute_uv=False)[-2] > 1e-6:
+                found.append(("bogdanov_takens", point))
+        return found
 
     with backend.exact_arithmetic():
         path = Path(
-            arclength.corrector(fold_kernel, population.on_host(float), packed, names=names),
-            lambda point: point.tangent[-2:],
-            np.concatenate(
-                [np.zeros(n), np.full(n, -np.inf), scaling.coordinates([free.low, low])]
+            arclength.corrector(
+                fold_kernel, population.on_host(float), packed, names=scaling.names
             ),
-            np.concatenate([np.full(2 * n, np.inf), scaling.coordinates([free.high, high])]),
-            checks.positive("max_step", max_step),
-            checks.whole("max_points", max_points, 2, 10**6),
+            monitor,
+            np.concatenate([np.zeros(n), np.full(n, -np.inf), plane.low]),
+            np.concatenate([np.full(2 * n, np.inf), plane.high]),
+            max_step,
+            max_points,
         )
         null = fold.tangent[:-1] / np.linalg.norm(fold.tangent[:-1])
-        at = np.concatenate([fold.state, null, scaling.coordinates(values)])
+        place = scaling.coordinates([population.value(name) for name in scaling.names])
+        at = np.concatenate([fold.state, null, place])
         first = path.correct(at, np.eye(len(at))[-1])
         if not first.found or np.abs(first.at - at).max() > 1e-3:
             raise InputError("this point is no fold of this population; pass the one it came from")
-
-        def cusps(
-            a: Point, b: Point, before: np.ndarray, after: np.ndarray
-        ) -> list[tuple[str, Point]]:
-            # Only at a cusp does the curve reverse in both parameters at once.
-            if before @ after >= 0:
-                return []
-            return [("cusp", path.locate(a, b, lambda point: point.tangent[-2:] @ before))]
-
         firsts = [first._replace(tangent=-first.tangent), first]
-        return trace_branch(population, path, scaling, firsts, cusps)
+        return trace_branch(population, path, scaling, firsts, special_points)
+
+
+def cusps(path: Path, a: Point, b: Point) -> list[tuple[str, Point]]:
+    """The cusp within a step, if any. Only there does a fold reverse in both parameters at once."""
+    if a.tangent[-2:] @ b.tangent[-2:] >= 0:
+        return []
+    return [("cusp", path.locate(a, b, lambda point: point.tangent[-2:] @ a.tangent[-2:]))]

@@ -1,4 +1,6 @@
-"""How a fixed point, or the position of a fold, moves with each parameter."""
+"""How a fixed point, a cycle's period or the position of a fold moves with each parameter."""
+
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +11,12 @@ from jax import Array
 from replijax._core import backend, provenance
 from replijax._core.aliases import Start
 from replijax._core.backend import Kernel
-from replijax._core.errors import InputError
+from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers import implicit
+from replijax._solvers.cycles import LOG_UNIT, Chart
 from replijax.analysis._linear import at_rest, resting_state
-from replijax.analysis.bifurcation._branches import Bifurcation
+from replijax.analysis.bifurcation._branches import Bifurcation, Scaling
+from replijax.analysis.bifurcation._cycles import PeriodicOrbit, foreign, lap_of
 from replijax.analysis.bifurcation.continue_fold import require_fold
 from replijax.analysis.deterministic.equilibria import Equilibrium
 from replijax.populations.deterministic import DeterministicPopulation
@@ -21,14 +25,14 @@ from replijax.run.probe import require_deterministic
 
 @Kernel.brief
 def slopes_kernel(
-    population: DeterministicPopulation, state: Array, values: Array
+    population: DeterministicPopulation, state: Array, values: Array, *, names: tuple[str, ...]
 ) -> tuple[Array, Array, implicit.Response]:
     """The fixed-point equations' Jacobians, in the state and the parameters, and the response."""
     dynamics = population.dynamics
     unit = dynamics.rate_unit(state.dtype)
 
     def equations(state: Array, values: Array) -> Array:
-        changes = dict(zip(population.scalar_names(), values, strict=True))
+        changes = dict(zip(names, values, strict=True))
         return at_rest(population, changes, state, unit)
 
     by_state, by_parameter = jax.jacfwd(equations, argnums=(0, 1))(state, values)
@@ -38,20 +42,23 @@ def slopes_kernel(
 
 
 def sensitivity(
-    population: DeterministicPopulation, start: Start | Equilibrium | Bifurcation = None
+    population: DeterministicPopulation,
+    start: Start | Equilibrium | Bifurcation | PeriodicOrbit = None,
 ) -> xr.DataArray:
-    """Compute how a fixed point, or the position of a fold, moves with every real parameter.
+    """Compute how a fixed point, a period or a fold's position moves with every real parameter.
 
     The derivatives are exact and local: they do not see a jump to another basin.
 
     Args:
         population: A map or a flow.
         start: Frequencies, which are iterated to their fixed point (by default uniform ones); or
-            one of `equilibria`; or a fold from the `bifurcations` of a `continuation`.
+            one of `equilibria`; or a fold from the `bifurcations` of a `continuation`; or a
+            `periodic_orbit`.
 
     Returns:
         For a fixed point, `DataArray(parameter, strategy)`. For a fold, `DataArray(parameter)`:
-        the derivatives of its position in the parameter along which it was found.
+        the derivatives of its position in the parameter along which it was found. For a cycle,
+        those of its period, which for a map are 0.
 
     Example:
         >>> import replijax as rx
@@ -60,14 +67,19 @@ def sensitivity(
         0.115
     """
     require_deterministic(population, "sensitivity")
+    if isinstance(start, PeriodicOrbit):
+        return _of_period(population.replace(**start.parameters), start)
     if isinstance(start, Equilibrium | Bifurcation):
         population, state = population.replace(**start.parameters), start.state
     else:
         state = resting_state(population, start)
-    values = population.scalar_values()
+    values = population.scalar_values() | getattr(start, "parameters", {})
     with backend.exact_arithmetic():
         by_state, by_parameter, response = slopes_kernel(
-            population.on_host(np.float64), state, np.array(list(values.values()))
+            population.on_host(np.float64),
+            state,
+            np.array(list(values.values())),
+            names=tuple(values),
         )
     coordinates = {"parameter": list(values)}
     attributes = provenance.describe(population, state=state)
@@ -87,3 +99,36 @@ def sensitivity(
     coordinates["strategy"] = list(population.strategies)
     solution = (response.shift @ by_parameter).T
     return xr.DataArray(solution, coordinates, name="sensitivity", attrs=attributes)
+
+
+def _of_period(population: DeterministicPopulation, orbit: PeriodicOrbit) -> xr.DataArray:
+    """Each derivative is read off the tangent of the branch of cycles along that parameter."""
+    if orbit.stability == "nonhyperbolic":
+        raise InputError(
+            "this cycle is singular (at a bifurcation, or one of a family), so its period has no "
+            "derivative in all its parameters"
+        )
+    slopes = dict.fromkeys(population.scalar_names(), 0.0)
+    for name in slopes if population.dynamics.is_flow else ():
+        scaling = Scaling((name,), np.ones(1), np.array([abs(population.value(name)) or 1]))
+        with backend.exact_arithmetic():
+            ratios, lap = lap_of(population, orbit, scaling)
+            chart = Chart.around(ratios.motion, lap)
+            at = chart.pack(lap)
+            point = chart.correct(at, np.eye(1, len(at), len(at) - 1)[0])
+        if not point.found or np.linalg.norm(point.at - at) > 1e-5:
+            raise foreign("cycle")
+        of_logarithm = LOG_UNIT * point.tangent[-2] / point.tangent[-1]
+        slopes[name] = orbit.period * of_logarithm / scaling.slopes(at)[0]
+        if population.value(name) == 0 and ratios.is_fed_at({name: 1e-7}):
+            slopes[name] = np.nan
+            message = (
+                f"any {name} brings in a strategy that this cycle lacks; start with a small one"
+            )
+            warnings.warn(f"no derivative was found: {message}", ConvergenceWarning, stacklevel=3)
+    return xr.DataArray(
+        list(slopes.values()),
+        {"parameter": list(slopes)},
+        name="period",
+        attrs=provenance.describe(population, period=orbit.period),
+    )

@@ -1,0 +1,142 @@
+"""A map or a flow in the log-ratios of the strategies that are present, as `cycles` needs it."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import log_softmax
+
+from replijax._core.backend import Kernel
+from replijax._solvers import logs as lg
+from replijax._solvers.cycles import Motion
+from replijax.analysis import _linear as linear
+from replijax.analysis.bifurcation._branches import Scaling
+from replijax.populations.deterministic import DeterministicPopulation
+
+MAP_NODES, FLOW_NODES = 8, 128  # in one call
+OFF_LIMIT = 1e-7
+
+
+def supported(population: DeterministicPopulation, logs: np.ndarray, floor: float) -> np.ndarray:
+    """Rows of logarithms, in which a strategy that stays below `floor` is absent unless fed."""
+    faint = (logs < np.log(floor)).all(axis=0)
+    if not faint.any():
+        return logs
+    fed = linear.examine(population, np.where(faint, lg.absent(float), logs[:1])).logs
+    return np.where(faint & ((fed < lg.lost(float)) | (logs < lg.lost(float))), fed, logs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ratios:
+    """The ratios are to the first of the `present` strategies. Use it in exact arithmetic."""
+
+    population: DeterministicPopulation
+    present: np.ndarray
+    scaling: Scaling | None = None  # without one, the only coordinate changes nothing
+    time_unit: float = 1
+
+    @classmethod
+    def of(
+        cls,
+        population: DeterministicPopulation,
+        logs: np.ndarray,
+        scaling: Scaling | None = None,
+        time_unit: float = 1,
+    ) -> "Ratios":
+        """For the strategies that are present in these rows, the most frequent first."""
+        depths = logs.mean(axis=0)
+        present = np.argsort(-depths, kind="stable")[: (depths > lg.lost(float)).sum()]
+        return cls(population, present, scaling, time_unit)
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """Those of the population's own parameters."""
+        if self.scaling is None:
+            return np.zeros(1)
+        return self.scaling.coordinates([self.population.value(it) for it in self.scaling.names])
+
+    def parameters(self, coordinates: np.ndarray) -> dict[str, float]:
+        """Every real parameter at these coordinates."""
+        moved = self.scaling.within_limits(self.population, coordinates) if self.scaling else {}
+        return self._values | moved
+
+    def from_logs(self, logs: np.ndarray) -> np.ndarray:
+        """The ratios in each row of log-frequencies."""
+        return logs[:, self.present[1:]] - logs[:, self.present[:1]]
+
+    def to_logs(self, ratios: np.ndarray) -> np.ndarray:
+        """The log-frequencies of each row of ratios."""
+        return log_softmax(self._spread(ratios), axis=1)
+
+    def is_fed_at(self, changes: dict[str, float]) -> bool:
+        """Whether these changes would bring in a strategy that is absent, as mutation does."""
+        logs = self.to_logs(np.zeros((1, len(self.present) - 1)))
+        if len(self.present) == logs.size:
+            return False
+        fed = linear.examine(self.population.replace(**changes), logs).logs
+        return bool((fed > lg.lost(float)).sum() > len(self.present))
+
+    def motion(self, ratios: np.ndarray, coordinates: np.ndarray) -> Motion:
+        """The dynamics at each row of `ratios`."""
+        names, logs = list(self._values), self._spread(ratios)
+        moved = self.scaling.values(coordinates) if self.scaling else {}
+        settings, columns = np.zeros((3, len(names))), [names.index(it) for it in moved]
+        settings[0] = list((self._values | moved).values())
+        steepness = self.scaling.slopes(coordinates) if self.scaling else np.zeros(0)
+        settings[1 + np.arange(len(moved)), columns] = steepness
+        table = self._table(logs, settings)
+        # In logarithms, a mutation rate of exactly 0 has lost its derivative.
+        for number in (i for i, name in enumerate(moved) if moved[name] == 0):
+            nudged = settings + OFF_LIMIT * np.outer([1, 0, 0], settings[1 + number] > 0)
+            change = self._table(logs, nudged)[..., 0] - table[..., 0]
+            table[..., 1 + number] = change * steepness[number] / OFF_LIMIT
+        free = (table[:, self.present[1:]] - table[:, self.present[:1]]) * self.time_unit
+        return Motion(
+            free[..., 0],
+            free[..., 3 + self.present[1:]],
+            free[..., 1 : 1 + len(coordinates)],
+            np.delete(table[..., 0], self.present, axis=1) * self.time_unit,
+        )
+
+    @functools.cached_property
+    def _values(self) -> dict[str, float]:
+        moving = self.scaling.names if self.scaling else ()
+        return self.population.scalar_values() | {it: self.population.value(it) for it in moving}
+
+    @functools.cached_property
+    def _hosted(self) -> DeterministicPopulation:
+        return jax.device_put(self.population.on_host(float))
+
+    def _spread(self, ratios: np.ndarray) -> np.ndarray:
+        logs = np.full((len(ratios), len(self.population.strategies)), lg.absent(float))
+        logs[:, self.present[0]], logs[:, self.present[1:]] = 0, ratios
+        return logs
+
+    def _table(self, logs: np.ndarray, settings: np.ndarray) -> np.ndarray:
+        width = FLOW_NODES if self.population.dynamics.is_flow else MAP_NODES
+        padded = np.resize(logs, (-(-len(logs) // width), width, logs.shape[1]))
+        kernel, names = motion_kernel.for_platform("cpu"), tuple(self._values)
+        parts = [kernel(self._hosted, rows, settings, names=names) for rows in padded]
+        return np.concatenate([np.asarray(it) for it in parts])[: len(logs)]
+
+
+@Kernel
+def motion_kernel(
+    population: DeterministicPopulation, logs: Array, settings: Array, *, names: tuple[str, ...]
+) -> Array:
+    """At each row of `logs`, each strategy's rate, its two slopes, and those in the logarithms.
+
+    `settings` holds the values of the parameters `names`, then the directions of the two slopes.
+    """
+
+    def rates(shifts: Array) -> tuple[Array, Array]:
+        values = settings[0] + (shifts[:2, None] * settings[1:]).sum(axis=0)
+        moved = population.unchecked(**dict(zip(names, values, strict=True)))
+        rows = lg.as_invaders(logs) + shifts[None, 2:]
+        return (jax.vmap(moved.dynamics.log_model(logs.dtype).rates)(rows),) * 2
+
+    slopes, values = jax.jacfwd(rates, has_aux=True)(jnp.zeros(2 + logs.shape[1], logs.dtype))
+    return jnp.concatenate([values[..., None], slopes], axis=-1)

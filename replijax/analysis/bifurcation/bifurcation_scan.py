@@ -1,0 +1,162 @@
+"""Every branch, cycle and attractor along one parameter, from the model and a range alone."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from replijax._core import checks
+from replijax._core.aliases import Numbers
+from replijax._core.errors import ConvergenceWarning
+from replijax._core.status import MESSAGES, RESULTS, tally
+from replijax.analysis._spans import checked_span, real_parameter
+from replijax.analysis.bifurcation._branches import Bifurcation, Branch
+from replijax.analysis.bifurcation._survey import Survey
+from replijax.analysis.bifurcation.orbit_diagram import MAX_STEPS, STEPS, sample_orbits
+from replijax.analysis.deterministic.equilibria import MAX_STRATEGIES
+from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run.probe import require_deterministic
+from replijax.storage.records import attributes_of
+
+# Round numbers are where ties and continua are, so the inner samples keep off them.
+OFF_CENTRE = 0.0618
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Scan:
+    """What `bifurcation_scan` found. Printing it gives the points and the notes."""
+
+    population: DeterministicPopulation
+    parameter: str
+    branches: list[Branch]  # those of fixed points, and then those of cycles
+    bifurcations: list[Bifurcation]
+    orbits: xr.Dataset
+    notes: list[str]
+    settings: dict[str, object]
+
+    def __repr__(self) -> str:
+        cycles = sum(hasattr(it, "periods") for it in self.branches)
+        head = (
+            f"Scan along {self.parameter}. Branches: {len(self.branches) - cycles} of fixed "
+            f"points, {cycles} of cycles"
+        )
+        points = [it.in_words([self.parameter]) for it in self.bifurcations] or ["no bifurcation"]
+        return "\n".join([head, *(f"  {it}" for it in points), *self.notes])
+
+    def to_dataset(self) -> xr.Dataset:
+        """The points of all the branches as one table, in which `branch` numbers them."""
+        parts = []
+        for number, branch in enumerate(self.branches):
+            table = branch.to_dataset().drop_vars("point")
+            fixed = {
+                "period": ("point", branch.period),
+                "lowest": table.state,
+                "highest": table.state,
+            }
+            parts.append(
+                table.assign(fixed | dict(table), branch=("point", 0 * branch.period + number))
+            )
+        whole = xr.concat(parts, "point") if parts else self.orbits[["strategy"]]
+        whole.attrs = attributes_of(self.population, **self.settings, parameters=[self.parameter])
+        return whole.assign_coords(point=np.arange(whole.sizes.get("point", 0)))
+
+
+def bifurcation_scan(
+    population: DeterministicPopulation,
+    parameter: str,
+    span: tuple[float, float],
+    *,
+    samples: int = 9,
+    max_period: int = 8,
+    resolution: int = 201,
+    starts: int | Numbers | None = None,
+    seed: int = 0,
+    max_step: float = 0.05,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Scan:
+    """Find the branches of fixed points and of cycles over `span`, and sample the attractors.
+
+    The equilibria at a few values, and those that the orbits end at, are continued both ways and
+    across branch points. So are the cycles born at Hopf points and flips, and those that attract
+    at a sampled value. This is a search, not a proof: `notes` says what it may have missed.
+
+    Args:
+        population: A map or a flow, of at most 12 strategies.
+        parameter: Any real parameter of it or its game.
+        span: The range, in either order. One over two powers of ten is sampled in equal ratios.
+        samples: At how many values to solve for all the equilibria.
+        max_period: The longest cycle to follow through flips, in laps of the first one.
+        resolution: At how many values to sample the attractors.
+        starts: As for `orbit_diagram`.
+        seed: Fixes the random starts.
+        max_step: As for `continuation`.
+        threads: Worker threads; by default one a core.
+        progress: Show a progress bar; by default only on long runs.
+
+    Returns:
+        A scan. Its `branches` are as from `continuation`, and then as from `continue_cycle`. Its
+        `bifurcations` come once each, in order of the parameter, with their `period`. `orbits` is
+        an `orbit_diagram`. `notes` says where branches stopped, and what may be missing.
+
+    Example:
+        >>> import replijax as rx
+        >>> crowded = rx.Replicator(rx.games.Matrix([[0, 1], [3, 0]], group_size=20))
+        >>> scan = rx.bifurcation_scan(crowded, "beta", (2, 3.7), resolution=20)
+        >>> [(it.kind, it.period, round(it.parameters["beta"], 6)) for it in scan.bifurcations]
+        [('flip', 1, 2.682871), ('flip', 2, 3.568349)]
+    """
+    require_deterministic(population, "bifurcation_scan")
+    checks.whole("the number of strategies", len(population.strategies), 2, MAX_STRATEGIES)
+    name, ends = real_parameter(population, parameter), checked_span(population, parameter, span)
+    low, high = sorted(ends)
+    settings = {
+        "samples": (samples := checks.whole("samples", samples, 2, 10**4)),
+        "max_period": (max_period := checks.whole("max_period", max_period, 1, 1024)),
+        "resolution": (resolution := checks.whole("resolution", resolution, 2, 10**6)),
+        "max_step": (max_step := checks.positive("max_step", max_step)),
+    }
+    values = _spread(low, high, np.linspace(0, 1, resolution))
+    orbits, attractors = sample_orbits(
+        population, name, values, starts, seed, STEPS, MAX_STEPS, threads, progress
+    )
+    shares = np.linspace(0, 1, samples)
+    shares[1:-1] += OFF_CENTRE / samples
+    # Its middle is where a range is most likely to have dynamics of a usual speed.
+    middle = population.replace(**{name: values[len(values) // 2]})
+    survey = Survey(middle, name, (low, high), max_step, max_period)
+    survey.find_fixed_points(_spread(low, high, shares), seed, values, attractors)
+    survey.find_cycles(np.rint(shares * (resolution - 1)).astype(int), values, attractors)
+
+    counts = tally(attractors.code).items()
+    undecided = [
+        f"{n:,} of {len(attractors.code):,} orbits have the status {word}: "
+        + (MESSAGES[word] if word != "max_steps" else "still moving; see orbit_diagram's max_steps")
+        for word, n in counts
+        if n and word not in RESULTS
+    ]
+    if survey.failures:
+        message = f"the scan is incomplete: {'; '.join(survey.failures)}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    unseen = (
+        f"It may have missed an unstable branch that crosses none of the {samples} sampled values, "
+        f"a cycle that is tied to no branch, and an attractor that none of {orbits.sizes['start']} "
+        f"starts reaches at any of {resolution} values"
+    )
+    notes = [*survey.failures, *survey.notes, *undecided, unseen]
+    return Scan(
+        population,
+        name,
+        [*survey.branches, *survey.cycles],
+        sorted(survey.points, key=lambda it: it.parameters[name]),
+        orbits,
+        [f"{it[0].upper()}{it[1:]}." for it in notes],
+        {"parameter": name, "span": ends, "scan": True, "starts": starts, "seed": seed} | settings,
+    )
+
+
+def _spread(low: float, high: float, shares: np.ndarray) -> np.ndarray:
+    """The values at these shares of a range."""
+    values = low * (high / low) ** shares if 0 < 100 * low < high else low + (high - low) * shares
+    return np.where(shares == 1, high, values)

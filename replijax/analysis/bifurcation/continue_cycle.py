@@ -1,0 +1,164 @@
+"""A branch of cycles along one parameter, with its bifurcations."""
+
+import dataclasses
+
+import numpy as np
+
+from replijax._core import backend, checks
+from replijax._core.aliases import Start
+from replijax._core.errors import InputError
+from replijax._solvers.arclength import Path, Point
+from replijax._solvers.cycles import Chart
+from replijax.analysis._spans import checked_span, real_parameter
+from replijax.analysis.bifurcation._births import BIRTHS, born_at
+from replijax.analysis.bifurcation._branches import Bifurcation, Scaling, warn_of_early_ends
+from replijax.analysis.bifurcation._cycle_branches import both_ways, cycle_branch
+from replijax.analysis.bifurcation._cycle_paths import STANDSTILL, CyclePath
+from replijax.analysis.bifurcation._cycles import (
+    CycleBranch,
+    PeriodicOrbit,
+    beyond,
+    foreign,
+    growth,
+    lap_of,
+)
+from replijax.analysis.bifurcation._ratios import Ratios
+from replijax.analysis.bifurcation.periodic_orbit import periodic_orbit
+from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run.probe import require_deterministic
+
+SLACK = 1e-7  # in coordinates: a located point may lie this far beyond the end of a span
+MAX_POINTS = 2000
+
+
+def continue_cycle(
+    population: DeterministicPopulation,
+    parameter: str,
+    span: tuple[float, float],
+    start: Start | PeriodicOrbit | Bifurcation = None,
+    *,
+    max_step: float = 0.05,
+    max_points: int = MAX_POINTS,
+) -> CycleBranch:
+    """Follow a cycle as `parameter` moves over `span`, round folds and where unstable.
+
+    Args:
+        population: A map or a flow.
+        parameter: Any real parameter of it or its game.
+        span: The range, in either order.
+        start: A `periodic_orbit`, which is followed both ways; or a "hopf" point or a "flip", to
+            follow the cycle that is born there; or frequencies that lead to a cycle at `span[0]`.
+        max_step: The longest step, roughly in frequencies and in lengths of `span`.
+        max_points: The most cycles in each direction.
+
+    Returns:
+        A branch, as from `continuation`. Along it are also the `period`, the `multipliers`, and
+        each strategy's `lowest` and `highest` frequency. Its `bifurcations` are of the kinds
+        "fold", "flip", "torus" (for a map, "neimark_sacker") and "branch_point", and each has its
+        `cycle`. It has `stopped` at a "hopf" point or a "flip" if the cycle ends there, and with
+        "heteroclinic" or "homoclinic" if it nears such a loop.
+
+    Example:
+        >>> import replijax as rx
+        >>> crowded = rx.Replicator(rx.games.Matrix([[0, 1], [3, 0]], group_size=20))
+        >>> [flip] = rx.continuation(crowded, "beta", (2, 4)).bifurcations
+        >>> [second] = rx.continue_cycle(crowded, "beta", (2, 4), flip).bifurcations
+        >>> second.kind, second.period, round(second.parameters["beta"], 6)
+        ('flip', 2, 3.568349)
+    """
+    require_deterministic(population, "continue_cycle")
+    name, ends = real_parameter(population, parameter), checked_span(population, parameter, span)
+    step = checks.positive("max_step", max_step)
+    most = checks.whole("max_points", max_points, 2, 10**5)
+    if not isinstance(start, PeriodicOrbit | Bifurcation):
+        start = periodic_orbit(population.replace(**{name: ends[0]}), start)
+    elif isinstance(start, Bifurcation) and start.kind not in BIRTHS:
+        if start.cycle is None:
+            raise InputError(
+                f"no single cycle starts at a {start.kind} of fixed points; pass a hopf point, a "
+                "flip, or what periodic_orbit returns"
+            )
+        start = start.cycle
+    branch = follow_cycle(population, name, ends, start, step, most)
+    warn_of_early_ends(branch)
+    return branch
+
+
+def follow_cycle(
+    population: DeterministicPopulation,
+    name: str,
+    span: tuple[float, float],
+    start: PeriodicOrbit | Bifurcation,
+    max_step: float,
+    max_points: int = MAX_POINTS,
+) -> CycleBranch:
+    """`continue_cycle` for checked arguments, without its warning."""
+    population, scaling = population.replace(**start.parameters), Scaling.for_cycles(name, span)
+    low, high = (scaling.coordinates([it]) for it in sorted(span))
+    if not low - SLACK <= scaling.coordinates([population.value(name)]) <= high + SLACK:
+        checks.real(f"{name} at the start", population.value(name), *sorted(span))
+
+    def curve_of(ratios: Ratios) -> CyclePath:
+        if any(ratios.is_fed_at({name: it}) for it in span):
+            raise InputError(
+                f"this cycle lacks a strategy that any change of {name} brings in; start from the "
+                "cycle at a value just inside the range"
+            )
+        return CyclePath(ratios, low, high, max_step, max_points, _monitor, _special_points)
+
+    with backend.exact_arithmetic():
+        if isinstance(start, PeriodicOrbit):
+            ratios, lap = lap_of(population, start, scaling)
+            chart = Chart.around(ratios.motion, lap)
+            at = chart.pack(lap)
+            point = _first_point(chart, at, np.sign(span[1] - span[0]))
+            return cycle_branch(ratios, *both_ways(curve_of(ratios), chart, point))
+        ratios, chart, limit, first = born_at(population, start, scaling)
+        if not first.found:
+            raise foreign(f"{start.kind} point")
+        if not low - SLACK <= first.at[-1] <= high + SLACK:
+            raise InputError(f"the cycles born at this {start.kind} lie outside {span}; widen it")
+        curve = curve_of(ratios)
+        rows, end = curve.follow(chart, first)
+        birth = curve.row(chart, first._replace(at=limit), "birth")
+        branch = cycle_branch(ratios, [birth, *rows], ("start", end))
+    return dataclasses.replace(branch, ends=(start.kind, end))
+
+
+def _first_point(chart: Chart, at: np.ndarray, heading: float) -> Point:
+    """The cycle with its tangent. At a fold the parameter cannot be held, but its size can."""
+    lap, forwards = chart.unpack(at), heading * np.eye(1, len(at), len(at) - 1)[0]
+    outwards = (
+        chart.pack(lap._replace(ratios=1.1 * lap.ratios - 0.1 * lap.ratios.mean(axis=0))) - at
+    )
+    for direction in (forwards, outwards / np.linalg.norm(outwards)):
+        point = chart.correct(at, direction)
+        if point.found and np.linalg.norm(point.at - at) < 1e-5:
+            return point
+    raise foreign("cycle")
+
+
+def _monitor(chart: Chart, point: Point) -> np.ndarray:
+    """The growth of each multiplier, the largest first, and then the heading in the parameter."""
+    rates = growth(point.linearised, chart.unpack(point.at))
+    return np.append(rates, beyond(point.tangent[-1], STANDSTILL))
+
+
+def _special_points(chart: Chart, path: Path, a: Point, b: Point) -> list[tuple[str, Point]]:
+    """The bifurcations within one step."""
+    before, after = _monitor(chart, a), _monitor(chart, b)
+    # A multiplier that is neutral at both ends, as in a family of cycles, has only noise to cross.
+    crossed = (growth(a.linearised) * growth(b.linearised) < 0) & ((before != 0) | (after != 0))[
+        :-1
+    ]
+    found = []
+    for index in np.flatnonzero(crossed):
+        point = path.locate(a, b, lambda point, i=index: growth(point.linearised)[i])  # type: ignore[misc]
+        critical = point.linearised[index]
+        if critical.imag > 1e-5:
+            found.append(("torus" if chart.mesh else "neimark_sacker", point))
+        elif critical.imag > -1e-5:  # the other of a complex pair is the same point
+            turned = a.tangent[-1] * b.tangent[-1] < 0
+            kind = "flip" if critical.real < 0 else "fold" if turned else "branch_point"
+            found.append((kind, point))
+    return sorted(found, key=lambda it: it[1].at @ a.tangent)

@@ -1,0 +1,143 @@
+"""The attractors along one parameter, with their largest Lyapunov exponents."""
+
+import contextlib
+import threading
+
+import numpy as np
+import xarray as xr
+
+from replijax._core import backend, checks, provenance
+from replijax._core.aliases import Numbers
+from replijax._core.errors import InputError
+from replijax._core.progress import progress_bar
+from replijax._core.status import WORDS, tally, warn_of_failures
+from replijax._core.threads import run_on_threads, thread_count
+from replijax._solvers import logs as lg
+from replijax._solvers.convergence import checked_limits
+from replijax._solvers.traces import KEPT
+from replijax.analysis._spans import real_parameter
+from replijax.analysis.bifurcation._attractors import Attractors, find_attractors
+from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run.batches import Batch, joined, rows_of
+from replijax.run.probe import require_deterministic
+
+STEPS, MAX_STEPS = 2048, 2**17
+POINTS_A_SHARE = {"map": 2048, "flow": 64}
+NAMES = ("start", "sample", "strategy", "status", "period", "exponent", "frequency", "state")
+
+
+def orbit_diagram(
+    population: DeterministicPopulation,
+    parameter: str,
+    values: Numbers,
+    *,
+    starts: int | Numbers | None = None,
+    seed: int = 0,
+    steps: int = STEPS,
+    max_steps: int = MAX_STEPS,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Sample the attractors at many values of a parameter, each from several starts.
+
+    Args:
+        population: A map or a flow.
+        parameter: Any real parameter of it or its game.
+        values: Its values.
+        starts: How many, or an array with one start a row. By default one near each pure strategy
+            and three more. Every value gets the same ones.
+        seed: Fixes the drawn starts.
+        steps: How many steps an exponent averages over, at least.
+        max_steps: When to give up on a start that is still undecided.
+        threads: Worker threads; by default one a core.
+        progress: Show a progress bar; by default only on long runs.
+
+    Returns:
+        By value and start: the `status`, `period` and mean `frequency`, as from `sweep`; the
+        largest Lyapunov `exponent`, which is NaN where the status is no result; and 64 samples of
+        the `state`. For a flow that oscillates, those are each strategy's own peaks and troughs.
+
+    Example:
+        >>> import replijax as rx
+        >>> crowded = rx.Replicator(rx.games.Matrix([[0, 1], [3, 0]], group_size=20))
+        >>> orbits = rx.orbit_diagram(crowded, "beta", [3.7, 4.3], starts=1).squeeze()
+        >>> orbits.status.values.tolist(), orbits.exponent.values.round(1).tolist()
+        (['cycle', 'chaotic'], [-0.8, 0.3])
+    """
+    require_deterministic(population, "orbit_diagram")
+    result, found = sample_orbits(
+        population, parameter, values, starts, seed, steps, max_steps, threads, progress
+    )
+    warn_of_failures(tally(found.code), "starts")
+    return result
+
+
+def sample_orbits(
+    population: DeterministicPopulation,
+    parameter: str,
+    values: Numbers,
+    starts: int | Numbers | None,
+    seed: int,
+    steps: int,
+    max_steps: int,
+    threads: int | None,
+    progress: bool | None,
+) -> tuple[xr.Dataset, Attractors]:
+    """`orbit_diagram` without its warning; and the same with one row for each value and start."""
+    name = real_parameter(population, parameter)
+    limits, n = population.spec(name), len(population.strategies)
+    along = checks.real_array(f"the values of {parameter}", values, limits.low, limits.high)
+    if along.ndim != 1 or not along.size:
+        raise InputError(f"the values of {parameter} must be a list, not of shape {along.shape}")
+    steps, ending = checks.step_count("steps", steps, STEPS), checked_limits(None, max_steps, float)
+    points = _starts(starts, population.strategies, checks.seed(seed))
+    count, threads = len(along) * len(points), thread_count(threads)
+    checks.fits_in_memory(f"{count:,} orbits", 32 * KEPT * n * count, "use fewer values or starts")
+    logs = np.tile(lg.log_on_host(points, float), (len(along), 1))
+    most = POINTS_A_SHARE["flow" if population.dynamics.is_flow else "map"]
+    # Hard values lie together, so the shares take them in turn.
+    parts = min(-(-count // (most * threads)) * threads, count)
+    shares = [np.arange(first, count, parts) for first in range(parts)]
+
+    def work(share: int, cancelled: threading.Event) -> Attractors:
+        rows = shares[share]
+        batch = Batch.of(
+            population, {name: along[rows // len(points)]}, len(rows), float, cancelled
+        )
+        with backend.exact_arithmetic():
+            return find_attractors(batch, logs[rows], steps, *ending)
+
+    done, finished = {}, run_on_threads(work, range(parts), threads)
+    with contextlib.closing(finished), progress_bar(count, "orbit", progress) as bar:
+        for share, outcome in finished:
+            done[share] = outcome
+            bar.update(len(outcome.code))
+    found = rows_of(joined([done[it] for it in range(parts)]), np.argsort(np.concatenate(shares)))
+    axis = population.full_name(name) if name in NAMES else name
+
+    def shaped(rows: np.ndarray, *inner: str) -> tuple[tuple[str, ...], np.ndarray]:
+        return (axis, "start", *inner), rows.reshape(len(along), len(points), *rows.shape[1:])
+
+    settings = {"parameter": name, "starts": points, "steps": steps, "max_steps": ending[1]}
+    return xr.Dataset(
+        {
+            "state": shaped(found.states, "sample", "strategy"),
+            "frequency": shaped(found.frequency, "strategy"),
+            "status": shaped(WORDS[found.code]),
+            "period": shaped(found.period),
+            "exponent": shaped(found.exponent),
+        },
+        {axis: along, "start": np.arange(len(points)), "strategy": list(population.strategies)},
+        provenance.describe(population, **settings),
+    ), found
+
+
+def _starts(starts: int | Numbers | None, strategies: tuple[str, ...], seed: int) -> np.ndarray:
+    """Random ones. After the first three, one lies near each pure strategy."""
+    if starts is not None and not np.isscalar(starts):
+        return checks.frequency_rows(starts, strategies)
+    n = len(strategies)
+    count = n + 3 if starts is None else checks.whole("starts", starts, 1, 10**6)
+    points = np.random.default_rng(seed).dirichlet(np.ones(n), count)
+    points[3 : 3 + n] = 0.05 * points[3 : 3 + n] + 0.95 * np.eye(n)[: max(count - 3, 0)]
+    return points

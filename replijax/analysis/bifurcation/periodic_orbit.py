@@ -1,0 +1,147 @@
+"""The cycle that a start leads to, solved for exactly."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jax import Array, lax
+from scipy.interpolate import CubicHermiteSpline
+
+from replijax._core import backend, checks
+from replijax._core.aliases import Start
+from replijax._core.backend import Kernel
+from replijax._core.errors import InputError
+from replijax._core.status import MESSAGES, WORDS, Code
+from replijax._solvers import logs as lg
+from replijax._solvers import rosenbrock
+from replijax._solvers.collocation import FEWEST_INTERVALS, Mesh
+from replijax._solvers.convergence import checked_limits
+from replijax._solvers.cycles import Chart, Lap
+from replijax.analysis.bifurcation._cycles import PeriodicOrbit, growth, orbit_of
+from replijax.analysis.bifurcation._ratios import Ratios, supported
+from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run.batches import Batch
+from replijax.run.fates import find_fates
+from replijax.run.probe import require_deterministic
+
+STEPS_A_CALL, MOST_CALLS = 1024, 64
+DYING = 1e-9  # a strategy that stays below this, and that no other feeds, is taken for absent
+NEAR = 1e-2  # of an orbit's extent, for a return that is worth solving from
+
+
+def periodic_orbit(
+    population: DeterministicPopulation, start: Start = None, *, max_steps: int | None = None
+) -> PeriodicOrbit:
+    """Solve for the cycle that `start` leads to. A start that leads elsewhere is refused.
+
+    Args:
+        population: A map or a flow.
+        start: Where to start; by default uniform.
+        max_steps: When to give up waiting for the cycle. By default a million.
+
+    Returns:
+        The `period`, in steps of a map or in the time of a flow; the `states` at evenly spaced
+        `times` over one period; the Floquet `multipliers` within the simplex, the largest first,
+        of which a flow has one that is 1; and the `stability`, which is "nonhyperbolic" for one of
+        a family of cycles. `continue_cycle` and `sensitivity` take the result.
+
+    Example:
+        >>> import replijax as rx
+        >>> crowded = rx.Replicator(rx.games.Matrix([[0, 1], [3, 0]], group_size=20), beta=3.7)
+        >>> orbit = rx.periodic_orbit(crowded)
+        >>> orbit.period, orbit.stability
+        (4, 'stable')
+    """
+    require_deterministic(population, "periodic_orbit")
+    logs = lg.log_on_host(checks.frequencies(start, population.strategies)[None], float)
+    with backend.exact_arithmetic():
+        batch = Batch.of(population, {}, 1, float)
+        fate = find_fates(batch, logs, *checked_limits(None, max_steps, float))
+    if fate.code[0] != Code.CYCLE:
+        raise InputError(
+            f"this start leads to no cycle, but is {MESSAGES[WORDS[fate.code[0]]]}. "
+            "rx.basins shows where other starts lead"
+        )
+    # Within a family, the integrator's errors add up to a drift, so the start itself goes first.
+    for end in [logs[0]] * bool(fate.neutral[0]) + [fate.logs[0]]:
+        if orbit := cycle_near(population, end, int(fate.period[0]), bool(fate.neutral[0])):
+            return orbit
+    raise InputError(
+        "this start leads to a cycle, but Newton's method fails on it, as it may where the "
+        "dynamics jump; use rx.simulate"
+    )
+
+
+def cycle_near(
+    population: DeterministicPopulation, logs: np.ndarray, period: int, neutral: bool = False
+) -> PeriodicOrbit | None:
+    """The cycle that attracts these log-frequencies, which are on it. A flow's `period` is 0."""
+    with backend.exact_arithmetic():
+        for ratios, lap in _guesses(population, logs, period):
+            chart = Chart.around(ratios.motion, lap)
+            at = chart.pack(lap)
+            held = np.eye(1, len(at), len(at) - 1)[0]
+            chart, point = chart.settled(at, held, singular=neutral)
+            lap = chart.unpack(point.at)
+            # Just past a flip, the first return is to the cycle that has begun to repel.
+            if point.found and growth(point.linearised, lap).max() <= 0:
+                return orbit_of(ratios, lap, point.linearised)
+    return None
+
+
+def _guesses(
+    population: DeterministicPopulation, logs: np.ndarray, period: int
+) -> Iterator[tuple[Ratios, Lap]]:
+    """The orbit from `logs` up to each of its first returns."""
+    hosted, path, times, span, tried = population.on_host(float), logs[None], np.zeros(1), 0.0, 0
+    for _ in range(MOST_CALLS):
+        span, (later, elapsed) = _path_kernel(hosted, path[-1], np.float64(span))
+        path = np.concatenate([path, later[elapsed > 0]])
+        times = np.append(times, times[-1] + np.cumsum(elapsed[elapsed > 0]))
+        if not np.isfinite(path).all():
+            return
+        kept = supported(population, path, DYING)
+        ratios = Ratios.of(population, kept)
+        nodes, zero = ratios.from_logs(kept), np.zeros(1)
+        if period:
+            if len(path) >= period:
+                yield ratios, Lap(nodes[:period], None, period, zero)
+                return
+            continue
+        velocity = ratios.motion(nodes, zero).rates
+        curve, extent = CubicHermiteSpline(times, nodes, velocity), np.ptp(nodes, axis=0).max()
+        ahead = CubicHermiteSpline(times, (nodes - nodes[0]) @ velocity[0], velocity @ velocity[0])
+        returns = [
+            time
+            for time in ahead.roots(extrapolate=False)
+            if time > times[1]
+            and ahead(time, 1) > 0
+            and np.abs(curve(time) - nodes[0]).max() < NEAR * extent
+        ]
+        for time in returns[tried:8]:
+            steps = np.append(times[times < time], time) / time
+            places = np.linspace(0, len(steps) - 1, max(len(steps) // 4, FEWEST_INTERVALS) + 1)
+            mesh = Mesh(np.interp(places, np.arange(len(steps)), steps))
+            yield ratios, Lap(curve(time * mesh.times), mesh, time, zero)
+        if (tried := len(returns)) >= 8:
+            return
+
+
+@Kernel
+def _path_kernel(
+    population: DeterministicPopulation, logs: Array, span: Array
+) -> tuple[Array, tuple[Array, Array]]:
+    """A flow's next length of step; and the state after each step, with the time that it took."""
+    model = population.dynamics.log_model(logs.dtype)
+
+    def onwards(carry: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
+        logs, span = carry
+        if model.step is not None:
+            return (after := model.step(logs), span), (after, 1.0)
+        span = lax.select(span > 0, span, rosenbrock.first_span(model, logs))
+        after, span, elapsed = rosenbrock.attempt(
+            model, logs, span, rosenbrock.long_run_tolerance(logs)
+        )
+        return (after, span), (after, elapsed)
+
+    (_, span), path = lax.scan(onwards, (logs, span), length=STEPS_A_CALL)
+    return span, path

@@ -1,0 +1,43 @@
+"""The dots of an orbit diagram, and the panel of its exponents."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
+
+from replijax._core.status import RESULTS
+from replijax.plot import style
+
+
+def draw_with_exponents(
+    ax: Axes, orbits: xr.Dataset, colors: Mapping[str, ColorType], xscale: style.Scale
+) -> None:
+    """Draw these strategies' attractors on `ax`, and hang the exponents' panel beneath it."""
+    along = orbits.exponent.dims[0]
+    x = style.positions(ax, "x", orbits[along], xscale)[:, None].repeat(orbits.sizes["start"], 1)
+    is_result = np.isin(orbits.status, RESULTS)
+    dots: dict[str, Any] = {"ls": "", "marker": ".", "mew": 0, "rasterized": True}
+    size = np.clip(600 / len(x), 0.6, 2.5)
+    for name, color in colors.items():
+        states = orbits.state.sel(strategy=name).values[is_result]
+        points = np.column_stack([x[is_result].repeat(states.shape[1]), states.ravel().round(4)])
+        ax.plot(*np.unique(points, axis=0).T, **dots, ms=size, color=color, alpha=0.6, zorder=1)
+    beneath = ax.inset_axes((0, -0.36, 1, 0.32), sharex=ax)
+    exponents = orbits.exponent.values
+    beneath.axhline(0, color="grey", lw=0.6)
+    beneath.plot(x.ravel(), exponents.ravel(), **dots, ms=1.5 * size, color="black")
+    if not is_result.all():
+        crosses = np.unique(x[~is_result])
+        beneath.plot(crosses, 0 * crosses, "x", ms=4, color="tab:red", label="no result")
+        beneath.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    if (finite := exponents[np.isfinite(exponents)]).size:
+        # The plunge at a superstable cycle would flatten all the rest.
+        low, high = min(np.quantile(finite, 0.02), 0), max(finite.max(), 0)
+        margin = 0.12 * (high - low) or 1
+        beneath.set_ylim(low - margin, high + margin)
+    beneath.set(xlabel=ax.get_xlabel(), ylabel="largest\nexponent")
+    ax.set(xlabel="")
+    ax.tick_params(labelbottom=False, which="both")
