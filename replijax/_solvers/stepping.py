@@ -43,6 +43,7 @@ class Tuned(NamedTuple):
     advance: Advance
     form: Form
     negligible: Array | float = 0  # for each lane, a frequency too low to affect any other
+    velocity: Map | None = None  # of a flow
 
     @staticmethod
     def of(step: Map, form: Form, negligible: Array | float = 0) -> "Tuned":

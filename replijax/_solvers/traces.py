@@ -1,7 +1,8 @@
 """A stretch of an orbit: some of its states, their mean, and how fast its neighbours part from it.
 
-A trace has three legs of equal length, and carries one tangent along. The first leg only lets the
-start fade and turns the tangent towards the direction that grows fastest.
+A trace has three legs, and carries one tangent along. The first leg only lets the start fade and
+turns the tangent towards the direction that grows fastest. This file traces in logarithms, which is
+always safe; `quick_traces` does so in plain frequencies.
 """
 
 from collections.abc import Callable
@@ -13,16 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core.aliases import Field
-from replijax._core.backend import unrolled_sum
 from replijax._solvers import logs as lg
 from replijax._solvers import roots, rosenbrock
 from replijax._solvers.logs import LogModel
 from replijax._solvers.orbits import NEGLIGIBLE
-from replijax._solvers.rest import tuned_floor
-from replijax._solvers.stepping import Tuned
 
 KEPT = 64
-STRIDE = 4  # a tuned kernel's steps between two scalings of the tangent
 SHADOW, FLOW_TOLERANCE = 1e-7, 1e-7
 
 
@@ -36,39 +33,12 @@ class Trace(NamedTuple):
     # The most of that which could come from a strategy's rise alone, and is no sign of chaos.
     rise: Field
     exponent: Field  # the largest, which may be a dying strategy's; NaN if that is out of sight
+    last_stretches: Field  # for a map, in each of the kept steps, if that is known
 
 
-def _direction(n: int) -> np.ndarray:
+def first_direction(n: int) -> np.ndarray:
     """One that no symmetry of the game singles out."""
     return np.random.default_rng(0).normal(size=n)
-
-
-def trace_tuned(kernel: Tuned, state: Array, steps: Array) -> Trace:
-    """Trace a block of a map, in plain frequencies, with legs of `steps` steps."""
-    floor = tuned_floor(state.dtype)
-
-    def stride(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        state, tangent, stretch, total = carry
-        for _step in range(STRIDE):
-            state, tangent = jax.jvp(kernel.step, (state,), (tangent,))
-            total += state
-        size = unrolled_sum(jnp.abs(tangent))
-        return state, tangent / size[None], stretch + jnp.log(size), total
-
-    def leg(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        rise = -jnp.log(jnp.where(carry[0] > floor, carry[0], 1).min(axis=0))
-        first = (*carry, jnp.zeros_like(rise), jnp.zeros_like(state))
-        after, tangent, stretch, total = lax.fori_loop(0, steps // STRIDE, stride, first)
-        return (after, tangent), (stretch, rise, total)
-
-    tangent = jnp.zeros_like(state) + _direction(len(state)).reshape(-1, *[1] * (state.ndim - 1))
-    (state, _), (stretch, rise, total) = lax.scan(leg, (state, tangent), length=3)
-    state, kept = lax.scan(lambda it, _: (kernel.step(it),) * 2, state, length=KEPT)
-    length, is_held = 2 * (steps // STRIDE * STRIDE), (state == floor).any(axis=0)
-    exponent = (stretch[1] + stretch[2]) / length
-    exponent = jnp.where(is_held & (exponent < 0), jnp.nan, exponent)
-    mean = (total[1] + total[2]) / length
-    return Trace(lg.log_of(state), kept, mean, stretch[1:], rise[1:], exponent)
 
 
 class _Move(NamedTuple):
@@ -142,11 +112,12 @@ def trace_in_logs(model: LogModel, logs: Array, steps: Array) -> Trace:
         faint = jnp.where(end.highest < NEGLIGIBLE, lg.absent(logs.dtype), end.logs)
         return (end, lg.is_present(roots.fed(model, faint))), (*end.sums, followed)
 
-    blank, tangent = jnp.full((KEPT, len(logs)), jnp.nan), jnp.asarray(_direction(len(logs)))
+    blank, tangent = jnp.full((KEPT, len(logs)), jnp.nan), jnp.asarray(first_direction(len(logs)))
     sums = zero, zero, jnp.zeros_like(logs), jnp.zeros_like(logs)
     first = _Leg(logs, rosenbrock.first_span(model, logs), tangent, blank, logs, sums)
     (end, _), legs = lax.scan(leg, (first, lg.is_present(logs)), length=3)
     time, stretch, total, growth, followed = (it[1:] for it in legs)
     invasion = jnp.where(followed[-1], -jnp.inf, growth.sum(axis=0)).max()
     exponent = jnp.maximum(stretch.sum(), invasion) / time.sum()
-    return Trace(end.logs, end.kept, total.sum(axis=0) / time.sum(), stretch, 0 * time, exponent)
+    mean = total.sum(axis=0) / time.sum()
+    return Trace(end.logs, end.kept, mean, stretch, 0 * time, exponent, blank[:, 0])

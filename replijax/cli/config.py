@@ -13,7 +13,7 @@ from replijax._core.errors import InputError
 OPTION = "--config"
 COMMAND = "command"
 POSITIONAL = {"plot": "result", "info": "result", "reproduce": "names"}
-SWITCHES = ("scan", "list", "draw-only", "distributed")  # these take no true or false
+SWITCHES = ("scan", "list", "draw-only", "distributed", "quiet")  # these take no true or false
 _IS_OPTION = re.compile(r"--[^\d.]")
 
 

@@ -89,7 +89,7 @@ def rows_of(outcome: Rows, rows: np.ndarray | int) -> Rows:
     return jax.tree.map(lambda field: field[rows], outcome)
 
 
-def overwrite(outcome: tuple, rows: np.ndarray | slice, newer: tuple) -> None:
+def overwrite(outcome: tuple, rows: np.ndarray | slice | int, newer: tuple) -> None:
     """Put newer values into some rows of each field."""
     for field, values in zip(jax.tree.leaves(outcome), jax.tree.leaves(newer), strict=True):
         field[rows] = values

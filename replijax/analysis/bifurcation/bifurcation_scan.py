@@ -49,14 +49,10 @@ class Scan:
         parts = []
         for number, branch in enumerate(self.branches):
             table = branch.to_dataset().drop_vars("point")
-            fixed = {
-                "period": ("point", branch.period),
-                "lowest": table.state,
-                "highest": table.state,
-            }
-            parts.append(
-                table.assign(fixed | dict(table), branch=("point", 0 * branch.period + number))
-            )
+            if "period" not in table:
+                table = table.assign(period=("point", branch.period))
+                table = table.assign(lowest=table.state, highest=table.state)
+            parts.append(table.assign(branch=("point", np.full(len(branch.states), number))))
         whole = xr.concat(parts, "point") if parts else self.orbits[["strategy"]]
         whole.attrs = attributes_of(self.population, **self.settings, parameters=[self.parameter])
         return whole.assign_coords(point=np.arange(whole.sizes.get("point", 0)))

@@ -120,7 +120,12 @@ def follow_cycle(
             raise InputError(f"the cycles born at this {start.kind} lie outside {span}; widen it")
         curve = curve_of(ratios)
         rows, end = curve.follow(chart, first)
-        birth = curve.row(chart, first._replace(at=limit), "birth")
+        # The multipliers leave their limit with the square of the cycle's size.
+        half = chart.correct((limit + first.at) / 2, first.tangent)
+        multipliers = (
+            (4 * half.linearised - first.linearised) / 3 if half.found else first.linearised
+        )
+        birth = curve.row(chart, first._replace(at=limit, linearised=multipliers), "birth")
         branch = cycle_branch(ratios, [birth, *rows], ("start", end))
     return dataclasses.replace(branch, ends=(start.kind, end))
 

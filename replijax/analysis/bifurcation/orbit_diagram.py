@@ -22,7 +22,7 @@ from replijax.run.batches import Batch, joined, rows_of
 from replijax.run.probe import require_deterministic
 
 STEPS, MAX_STEPS = 2048, 2**17
-POINTS_A_SHARE = {"map": 2048, "flow": 64}
+POINTS_A_SHARE = {"map": 2048, "flow": 1024}
 NAMES = ("start", "sample", "strategy", "status", "period", "exponent", "frequency", "state")
 
 

@@ -23,7 +23,7 @@ from replijax.run.batches import Batch
 from replijax.run.fates import find_fates
 from replijax.run.probe import require_deterministic
 
-STEPS_A_CALL, MOST_CALLS = 1024, 64
+STEPS_A_CALL, MOST_CALLS, MOST_RETURNS = 1024, 64, 8
 DYING = 1e-9  # a strategy that stays below this, and that no other feeds, is taken for absent
 NEAR = 1e-2  # of an orbit's extent, for a return that is worth solving from
 
@@ -74,16 +74,22 @@ def periodic_orbit(
 def cycle_near(
     population: DeterministicPopulation, logs: np.ndarray, period: int, neutral: bool = False
 ) -> PeriodicOrbit | None:
-    """The cycle that attracts these log-frequencies, which are on it. A flow's `period` is 0."""
+    """The cycle that attracts these log-frequencies, which are near it. A `period` of 0 is open."""
     with backend.exact_arithmetic():
         for ratios, lap in _guesses(population, logs, period):
             chart = Chart.around(ratios.motion, lap)
             at = chart.pack(lap)
             held = np.eye(1, len(at), len(at) - 1)[0]
             chart, point = chart.settled(at, held, singular=neutral)
-            lap = chart.unpack(point.at)
+            lap, is_near = (
+                chart.unpack(point.at),
+                bool(lap.mesh) or np.linalg.norm(point.at - at) < NEAR,
+            )
+            # A map's nearest return may be after several laps.
+            if point.found and not lap.mesh and (least := _shortest_lap(lap.ratios)) < lap.period:
+                return cycle_near(population, ratios.to_logs(lap.ratios)[0], least)
             # Just past a flip, the first return is to the cycle that has begun to repel.
-            if point.found and growth(point.linearised, lap).max() <= 0:
+            if point.found and is_near and growth(point.linearised, lap).max() <= 0:
                 return orbit_of(ratios, lap, point.linearised)
     return None
 
@@ -102,28 +108,41 @@ def _guesses(
         kept = supported(population, path, DYING)
         ratios = Ratios.of(population, kept)
         nodes, zero = ratios.from_logs(kept), np.zeros(1)
-        if period:
-            if len(path) >= period:
-                yield ratios, Lap(nodes[:period], None, period, zero)
-                return
+        if len(path) < period:
             continue
+        if not population.dynamics.is_flow:
+            if steps := period or _nearest_return(nodes):
+                yield ratios, Lap(nodes[:steps], None, steps, zero)
+            return
         velocity = ratios.motion(nodes, zero).rates
         curve, extent = CubicHermiteSpline(times, nodes, velocity), np.ptp(nodes, axis=0).max()
         ahead = CubicHermiteSpline(times, (nodes - nodes[0]) @ velocity[0], velocity @ velocity[0])
-        returns = [
+        passes = [
             time
             for time in ahead.roots(extrapolate=False)
             if time > times[1]
             and ahead(time, 1) > 0
             and np.abs(curve(time) - nodes[0]).max() < NEAR * extent
         ]
-        for time in returns[tried:8]:
+        for time in passes[tried:MOST_RETURNS]:
             steps = np.append(times[times < time], time) / time
             places = np.linspace(0, len(steps) - 1, max(len(steps) // 4, FEWEST_INTERVALS) + 1)
             mesh = Mesh(np.interp(places, np.arange(len(steps)), steps))
             yield ratios, Lap(curve(time * mesh.times), mesh, time, zero)
-        if (tried := len(returns)) >= 8:
+        if (tried := len(passes)) >= MOST_RETURNS:
             return
+
+
+def _nearest_return(nodes: np.ndarray) -> int:
+    """The steps after which a map's path all but repeats, or 0."""
+    gaps = np.abs(nodes[1 : len(nodes) // 2] - nodes[0]).max(axis=1)
+    steps = 1 + int((gaps <= 2 * gaps.min() + 1e-12).argmax())
+    return steps * bool(np.abs(nodes[steps:] - nodes[:-steps]).max() < NEAR / 10)
+
+
+def _shortest_lap(nodes: np.ndarray) -> int:
+    gaps = np.abs(nodes[1:] - nodes[0]).max(axis=1)
+    return 1 + int(np.append(gaps < 1e-7, True).argmax())
 
 
 @Kernel

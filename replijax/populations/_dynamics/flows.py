@@ -98,7 +98,18 @@ class FlowDynamics(Deterministic):
 
         lanes = jax.vmap(one_lane, (self.population.lane_axes(), 1, None), out_axes=1)
         advance = functools.partial(lanes, self.population)
-        return Tuned(lambda state: advance(state, jnp.int32(1)).after, advance, form)
+
+        def of_lane(population: "DeterministicPopulation", state: Array) -> Array:
+            field = type(self)(population, self.method).field_in_lanes(dtype, form)
+            return field(state[:, None])[:, 0]
+
+        velocity = jax.vmap(of_lane, (self.population.lane_axes(), 1), 1)
+        return Tuned(
+            lambda state: advance(state, jnp.int32(1)).after,
+            advance,
+            form,
+            velocity=functools.partial(velocity, self.population),
+        )
 
     def log_model(self, dtype: DTypeLike) -> LogModel:
         """The user's velocity, with the growth of a very rare strategy read off a stand-in."""

@@ -16,6 +16,7 @@ from replijax._core.form import Form
 from replijax._core.monomials import monomials, power_table
 
 MAX_UNROLLED_TERMS = 300  # past this, Horner's rule takes too long to compile
+FEW_MONOMIALS = 4
 
 Polynomial = Callable[[Array, np.ndarray, Array], Array]
 
@@ -31,6 +32,14 @@ def _horner(table: Array, mates: np.ndarray, state: Array) -> Array:
     """Horner's rule, nested over the strategies and unrolled."""
     column_of = {tuple(counts): column for column, counts in enumerate(mates.tolist())}
     *leading, second_last, last = state[:, None]
+    if not leading and len(mates) > FEW_MONOMIALS:
+        # With two strategies, one degree is all that is needed, and nothing is shared.
+        degree, power = len(mates) - 1, last
+        total = lax.index_in_dim(table, column_of[degree, 0], 1, False)
+        for k in reversed(range(degree)):
+            coefficient = lax.index_in_dim(table, column_of[k, degree - k], 1, False)
+            total, power = total * second_last + coefficient * power, power * last
+        return total
     # All the polynomials share the monomials of the last two strategies.
     shared = [[jnp.ones_like(last)]]
     for _ in range(mates[0].sum()):

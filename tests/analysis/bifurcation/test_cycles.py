@@ -180,6 +180,19 @@ def test_a_cycle_on_a_face_has_the_multiplier_of_the_strategy_that_it_lacks():
         rx.continue_cycle(population, "nu", (0, 0.1), orbit)
 
 
+def escapes(p, q=-0.5):
+    """Whether the orbit that leaves Takens's saddle inwards passes it on the outside."""
+
+    def beyond(_, it):
+        return it[0] - 2
+
+    def field(_, it):
+        return [it[1], p + q * it[0] + it[0] ** 2 - it[0] * it[1]]
+
+    beyond.terminal, start = True, [np.roots([1, q, p]).max() - 1e-7, 0]
+    return integrate.solve_ivp(field, (0, 200), start, events=beyond, rtol=1e-11, atol=1e-13).status
+
+
 def test_folds_and_hopf_points_meet_at_a_bogdanov_takens_point():
     population = Takens()
     [focus] = [it for it in rx.equilibria(Takens(p=0.03), starts=50) if it.stability == "stable"]
@@ -196,7 +209,7 @@ def test_folds_and_hopf_points_meet_at_a_bogdanov_takens_point():
     assert words == ["Hopf", "fold", "Bogdanov-Takens"]
     cycles = rx.continue_cycle(population, "p", (-0.2, 0.1), hopf)
     assert (cycles.stopped, cycles.bifurcations) == ("homoclinic", [])
-    assert cycles.parameters["p"][-1] == pytest.approx(-6 / 25 * 0.5**2, rel=0.02)
+    assert [escapes(cycles.parameters["p"][-1] + it) for it in (-1e-6, 1e-6)] == [True, False]
 
 
 def test_curves_of_flips_and_of_neimark_sacker_points():
