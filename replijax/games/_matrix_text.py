@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from replijax._core.errors import InputError
 MAX_BYTES = 10**8
 # These could each be a decimal or a number of thousands.
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
+_QUOTED = re.compile(r'(?<![^\r\n,;\t])"[^"]*"')  # such a cell may hold a line break
 _SURE_DECIMAL = re.compile(r"[-+]?\d*(?P<mark>[.,])\d+(e[-+]?\d+)?", re.IGNORECASE)
 
 
@@ -62,9 +64,11 @@ def typed_rows(text: str) -> list[list[float]] | None:
 def _from_text(text: str) -> Labelled:
     if re.match(r"\s*\[\s*\[", text):
         return _square(typed_rows(text))
+    text = unicodedata.normalize("NFC", text).replace("\u2212", "-")
+    text = _QUOTED.sub(lambda it: re.sub(r"[\r\n]+", " ", it[0]), text)
     lines = [
         (number, line)
-        for number, line in enumerate(re.split(r"\r\n|\r|\n", text.replace("\u2212", "-")), 1)
+        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
         if line.strip(delimited.SEPARATORS + ' "\xa0\x1a')
         and not re.match(r"\s*(sep=|# |//)", line)
     ]
@@ -72,8 +76,7 @@ def _from_text(text: str) -> Labelled:
         raise InputError("there is nothing; put one row of payoffs on each line")
     # Under a wrong separator few cells are numbers. A tie goes to the rarer one, as in "1,5;2,5".
     splits = [[_Row(n, _cells(line, it)) for n, line in lines] for it in "\t;|, "]
-    rows = max(splits, key=lambda rows: sum(_ends_in_numbers(it.cells) for it in rows))
-    return _table(rows)
+    return _table(max(splits, key=_fitness))
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -88,8 +91,10 @@ def _cells(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _ends_in_numbers(cells: list[str]) -> bool:
-    return len(cells) > 1 and all(delimited.number_in(it) is not None for it in cells[-2:])
+def _fitness(rows: list[_Row]) -> tuple[int, int]:
+    """How many rows end in two numbers, and how many numbers there are."""
+    numbers = [[_is_number(cell) for cell in it.cells] for it in rows if len(it.cells) > 1]
+    return sum(all(it[-2:]) for it in numbers), sum(map(sum, numbers))
 
 
 def _table(rows: list[_Row]) -> Labelled:
@@ -98,7 +103,7 @@ def _table(rows: list[_Row]) -> Labelled:
         if not any(len(it.cells) > 1 for it in rows):
             break
         rows = [_Row(it.line, it.cells[len(it.cells) > 1 :]) for it in rows]  # an empty margin
-    holding = [i for i, it in enumerate(rows) if any(map(_is_number, it.cells[1:]))]
+    holding = [i for i, it in enumerate(rows) if it.cells[1:] and any(map(_is_number, it.cells))]
     if not holding:
         raise InputError("no line has two numbers; put one row of payoffs on each line")
     body, above = rows[holding[0] : holding[-1] + 1], rows[: holding[0]]

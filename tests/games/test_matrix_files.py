@@ -24,6 +24,7 @@ def read(tmp_path, text, encoding="utf-8"):
         ("[[3, -.5],\n [5.25, 1.]]", False),
         (",0,1\n0,3,-0.5\n1,5.25,1\n", False),
         (LABELLED, True),
+        ('"A title\non two lines",,\n' + LABELLED.replace("ü", "u\u0308", 1), True),
         ("Tür,hare\n3,-0.5\n5.25,1\n", True),
         ("Tür,3,-0.5\nhare,5.25,1\n", True),
         (",hare,Tür\nTür,-0.5,3\nhare,1,5.25\n", True),
@@ -53,6 +54,8 @@ def test_encodings(tmp_path, encoding):
         ("1,2,3\n4,x,6\n7,8,9\n", "line 2 has 'x'"),
         ("1,2,3\n4,,6\n7,8,9\n", "line 2 has an empty cell"),
         (",a,b\na,1,2\nc,3,4\n", "name the same in both"),
+        ("3,(0.5)\n5,1\n", r"line 1 has '\(0.5\)'"),
+        ("1,2,a\n3,4,b\n", "line 1 has 'a'"),
         ("\n", "there is nothing"),
     ],
 )

@@ -29,6 +29,7 @@ GLANCE = 512  # steps, after which a first trace shows whether a point oscillate
 SHORTEST_FOR_CHAOS = 1024  # in shorter legs, a chaotic transient would too often pass for the end
 ROUGHLY, EXACTLY = 1e-6, 1e-10  # of a map's return
 SAME_TURN, SMALLEST_CYCLE = 2e-5, 1e-3  # for a flow: relative to its size, and in logarithms
+FIRST_LIMIT = 2**14
 KNOWN_DEPTH = -200  # a trace in plain frequencies may have lost track of a logarithm below this
 
 
@@ -81,9 +82,11 @@ def find_attractors(
             rows = np.array([it for it in rows if not _solve_cycle(batch, found, it)], int)
         if not len(rows):
             break
-    if len(rows := np.flatnonzero(found.code == Code.PENDING)):
-        rest = _by_fates(batch.select(rows), found.logs[rows], steps, tolerance, max_steps)
-        overwrite(found, rows, rest)
+    # A heteroclinic orbit uses up all its steps, though it shows long before.
+    for code, limit in ((Code.PENDING, min(FIRST_LIMIT, max_steps)), (Code.MAX_STEPS, max_steps)):
+        if len(rows := np.flatnonzero(found.code == code)):
+            rest = _by_fates(batch.select(rows), found.logs[rows], steps, tolerance, limit)
+            overwrite(found, rows, rest)
     return found
 
 
@@ -114,8 +117,10 @@ def _quick_trace(batch: Points, logs: np.ndarray, lead_in: int, length: int) -> 
     if not dynamics.has_tuned_kernel:
         return _trace(batch, logs, max(length, lead_in // 4))
     states = with_floor(np.exp(logs), logs > 2 * lg.lost(float), batch.dtype)
-    task, settings = trace_flow if dynamics.is_flow else trace_map, np.int32([lead_in, length])
-    return run_task(batch, states, task, tuple(settings), lead_in + 6 * length, True)
+    task = trace_flow if dynamics.is_flow else trace_map
+    return run_task(
+        batch, states, task, (np.int32(lead_in), np.int32(length)), lead_in + 6 * length, True
+    )
 
 
 def _trace(batch: Points, logs: np.ndarray, length: int) -> Trace:
@@ -137,6 +142,7 @@ def _oscillates(states: np.ndarray) -> np.ndarray:
     return (turns & (np.abs(moves[:, -8:]).max(axis=1) > ROUGHLY)).any(axis=1)
 
 
+@np.errstate(invalid="ignore")  # a tangent that vanishes has stretched by minus infinity
 def _is_chaotic(trace: Trace) -> np.ndarray:
     least = (trace.stretch - trace.rise).min(axis=1)
     # Rounding can trap a chaotic map on a fixed point that repels.
@@ -144,6 +150,7 @@ def _is_chaotic(trace: Trace) -> np.ndarray:
     return (least > CHAOTIC_STRETCH) & (least > trace.stretch.max(axis=1) / 2) & moves.any(axis=1)
 
 
+@np.errstate(invalid="ignore")
 def _map_verdict(trace: Trace, is_long: bool) -> Attractors:
     """The short cycles; the other rows stay pending. Each needs a long trace, or an exact lap."""
     # Beside a flip, twice the period returns long before the period does, so a rough one decides.
@@ -167,6 +174,7 @@ def _map_verdict(trace: Trace, is_long: bool) -> Attractors:
     )
 
 
+@np.errstate(invalid="ignore")
 def _flow_verdict(trace: Trace, begun: np.ndarray) -> Attractors:
     """A cycle is where each strategy's turning points repeat, unless it is absent or dying."""
     states = _filled(trace)
