@@ -49,6 +49,10 @@ class Mesh:
         """The mesh of two laps."""
         return Mesh(np.append(self.edges, 1 + self.edges[1:]) / 2)
 
+    def halved(self) -> "Mesh":
+        """The mesh with each interval cut in two."""
+        return Mesh(np.sort(np.append(self.edges, self.edges[:-1] + self.widths / 2)))
+
     def interpolate(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The values at any times."""
         times = times % 1
@@ -62,7 +66,7 @@ class Mesh:
         size = np.clip(np.ptp(values, axis=0).max(), 1e-6, 1)
         return np.abs(_coefficients(values)[:, -1]).max(axis=1) / (TOLERANCE * size)
 
-    def adapted(self, values: np.ndarray, stiffness: np.ndarray) -> "Mesh":
+    def adapted(self, values: np.ndarray, stiffness: np.ndarray, fewest: float) -> "Mesh":
         """A mesh with equal errors. `stiffness` is each node's fastest rate, in e-folds a lap."""
         steady = stiffness.reshape(-1, STAGES).max(axis=1) / MOST_STRETCH
         steady *= MOST_FOR_STRETCH / max(steady @ self.widths, MOST_FOR_STRETCH)
@@ -71,7 +75,9 @@ class Mesh:
         needed = np.maximum(needed, 0.7 * np.maximum(np.roll(needed, 1), np.roll(needed, -1)))
         needed = np.maximum(needed, np.maximum(steady, FEWEST_INTERVALS / 2) * self.widths)
         totals = np.append(0, np.cumsum(needed))
-        count = int(np.clip(np.ceil(1.1 * totals[-1]), FEWEST_INTERVALS, MOST_INTERVALS))
+        count = int(
+            np.clip(np.ceil(max(1.1 * totals[-1], fewest)), FEWEST_INTERVALS, MOST_INTERVALS)
+        )
         return Mesh(np.interp(np.linspace(0, totals[-1], count + 1), totals, self.edges))
 
 

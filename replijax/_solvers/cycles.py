@@ -42,6 +42,11 @@ class Lap(NamedTuple):
     period: float
     coordinates: np.ndarray  # of the parameters that move
 
+    @property
+    def times(self) -> np.ndarray:
+        """The share of the period at each node."""
+        return self.mesh.times if self.mesh else np.arange(len(self.ratios)) / len(self.ratios)
+
     def at(self, times: np.ndarray) -> np.ndarray:
         """The ratios at these shares of the period."""
         if self.mesh is None:
@@ -150,6 +155,10 @@ class Chart:
         """The number of unknowns that are ratios."""
         return self.count * len(self.scales)
 
+    def onwards(self, parameters: int = 1) -> np.ndarray:
+        """The direction in which the last of this many parameters rises, and nothing else moves."""
+        return np.append(np.zeros(self.size + bool(self.mesh) + parameters - 1), 1)
+
     def pack(self, lap: Lap) -> np.ndarray:
         """The coordinates of a lap on this mesh."""
         period = [np.log(lap.period) / LOG_UNIT] if self.mesh else []
@@ -253,14 +262,17 @@ class Chart:
         return move - across * NUDGE * moved / slope, along - across * (ahead - here) / slope
 
     def adapted(
-        self, at: np.ndarray, tangent: np.ndarray
+        self, at: np.ndarray, tangent: np.ndarray, growth: float
     ) -> tuple["Chart", np.ndarray, np.ndarray]:
-        """A chart that suits this lap, with the lap and its tangent in it."""
+        """A chart that suits this lap, with the lap and its tangent in it.
+
+        The number of intervals changes by a factor of `growth` or more.
+        """
         lap, ahead = self.unpack(at), self.unpack(at + 1e-3 * tangent)
         if self.mesh:
             slopes = self.motion(lap.ratios, lap.coordinates).slopes
             stiffness = lap.period * np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max(axis=1)
-            mesh = self.mesh.adapted(lap.ratios, stiffness)
+            mesh = self.mesh.adapted(lap.ratios, stiffness, growth * len(self.mesh.widths))
             lap, ahead = (it._replace(ratios=it.at(mesh.times), mesh=mesh) for it in (lap, ahead))
         chart = Chart.around(self.motion, lap)
         at = chart.pack(lap)
@@ -275,8 +287,9 @@ class Chart:
     ) -> tuple["Chart", Point]:
         """As `correct`, from a rough guess, and on new meshes until one serves."""
         chart = self
-        for _ in range(12):
-            chart, guess, direction = chart.adapted(guess, direction)
+        for attempt in range(12):
+            # At a kink in the dynamics, an error falls more slowly than the mesh expects.
+            chart, guess, direction = chart.adapted(guess, direction, 1.3 if attempt > 1 else 0.9)
             point = chart.correct(guess, direction, test, steps=30, singular=singular)
             if not point.found or chart.error(point.at) < 3:
                 return chart, point

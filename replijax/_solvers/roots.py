@@ -114,6 +114,8 @@ def examine(model: LogModel, logs: Array) -> Examined:
         _, sizes, directions = jnp.linalg.svd(scaled)
         uncertainty = jnp.minimum(RESOLVED / sizes[-1], 1e-4)
         imbalance = jnp.abs(jnp.where(free, motion / (floored + noise[logs.argmax()]), 0)).max()
+        # A vertex has no equation to fail, even where a user's dynamics are not defined.
+        imbalance = jnp.where(jnp.isnan(noise[leader]), jnp.inf, imbalance)
         offset = jnp.where(sign == 0, uncertainty * directions[-1], offset)
         return offset, (jacobian, noise, uncertainty, imbalance)
 

@@ -108,8 +108,9 @@ def _rounds(steps: int, max_steps: int) -> Iterator[tuple[int, int]]:
     """The steps before each trace, and in each of its legs."""
     yield GLANCE, KEPT
     yield GLANCE, (length := steps // 2)
-    while 4 * (length := 4 * length) <= max_steps:
-        yield 2 * length, length
+    for longer in (4 * length, 16 * length):
+        if 2 * longer <= max_steps:
+            yield 2 * longer, longer
 
 
 def _quick_trace(batch: Points, logs: np.ndarray, lead_in: int, length: int) -> Trace:

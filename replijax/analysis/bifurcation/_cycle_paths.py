@@ -159,9 +159,9 @@ class _Stage:
     def _vanish(self, a: Point, b: Point, onwards: float) -> str:
         """Add the limit, in which everything is linear in the square of the splitting."""
         laps = [self.chart.unpack(it.at) for it in (a, b)]
-        times = laps[0].mesh.times if laps[0].mesh else np.arange(laps[0].period) / laps[0].period
         near, nearer = (
-            self.chart.pack(it._replace(ratios=(it.ratios + it.at(times + 0.5)) / 2)) for it in laps
+            self.chart.pack(it._replace(ratios=(it.ratios + it.at(it.times + 0.5)) / 2))
+            for it in laps
         )
         limit = b._replace(
             at=nearer + onwards * (nearer - near),

@@ -13,7 +13,7 @@ from replijax._core.status import MESSAGES, RESULTS, tally
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.analysis.bifurcation._branches import Bifurcation, Branch
 from replijax.analysis.bifurcation._survey import Survey
-from replijax.analysis.bifurcation.orbit_diagram import MAX_STEPS, STEPS, sample_orbits
+from replijax.analysis.bifurcation.orbit_diagram import STEPS, sample_orbits
 from replijax.analysis.deterministic.equilibria import MAX_STRATEGIES
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.probe import require_deterministic
@@ -115,7 +115,7 @@ def bifurcation_scan(
     }
     values = _spread(low, high, np.linspace(0, 1, resolution))
     orbits, attractors = sample_orbits(
-        population, name, values, starts, seed, STEPS, MAX_STEPS, threads, progress
+        population, name, values, starts, seed, STEPS, None, threads, progress
     )
     shares = np.linspace(0, 1, samples)
     shares[1:-1] += OFF_CENTRE / samples

@@ -21,8 +21,8 @@ from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch, joined, rows_of
 from replijax.run.probe import require_deterministic
 
-STEPS, MAX_STEPS = 2048, 2**17
-POINTS_A_SHARE = {"map": 2048, "flow": 1024}
+STEPS, POINTS_A_SHARE = 2048, 1024
+MAP_PATIENCE, FLOW_PATIENCE = 2**17, 2**15
 NAMES = ("start", "sample", "strategy", "status", "period", "exponent", "frequency", "state")
 
 
@@ -34,7 +34,7 @@ def orbit_diagram(
     starts: int | Numbers | None = None,
     seed: int = 0,
     steps: int = STEPS,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -48,7 +48,8 @@ def orbit_diagram(
             and three more. Every value gets the same ones.
         seed: Fixes the drawn starts.
         steps: How many steps an exponent averages over, at least.
-        max_steps: When to give up on a start that is still undecided.
+        max_steps: When to give up on a start that is still undecided. By default after 131,072
+            steps of a map, or 32,768 of a flow's integrator.
         threads: Worker threads; by default one a core.
         progress: Show a progress bar; by default only on long runs.
 
@@ -79,7 +80,7 @@ def sample_orbits(
     starts: int | Numbers | None,
     seed: int,
     steps: int,
-    max_steps: int,
+    max_steps: int | None,
     threads: int | None,
     progress: bool | None,
 ) -> tuple[xr.Dataset, Attractors]:
@@ -89,14 +90,15 @@ def sample_orbits(
     along = checks.real_array(f"the values of {parameter}", values, limits.low, limits.high)
     if along.ndim != 1 or not along.size:
         raise InputError(f"the values of {parameter} must be a list, not of shape {along.shape}")
+    if max_steps is None:
+        max_steps = FLOW_PATIENCE if population.dynamics.is_flow else MAP_PATIENCE
     steps, ending = checks.step_count("steps", steps, STEPS), checked_limits(None, max_steps, float)
     points = _starts(starts, population.strategies, checks.seed(seed))
     count, threads = len(along) * len(points), thread_count(threads)
     checks.fits_in_memory(f"{count:,} orbits", 32 * KEPT * n * count, "use fewer values or starts")
     logs = np.tile(lg.log_on_host(points, float), (len(along), 1))
-    most = POINTS_A_SHARE["flow" if population.dynamics.is_flow else "map"]
     # Hard values lie together, so the shares take them in turn.
-    parts = min(-(-count // (most * threads)) * threads, count)
+    parts = min(-(-count // (POINTS_A_SHARE * threads)) * threads, count)
     shares = [np.arange(first, count, parts) for first in range(parts)]
 
     def work(share: int, cancelled: threading.Event) -> Attractors:

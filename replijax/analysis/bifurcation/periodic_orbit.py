@@ -13,7 +13,8 @@ from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES, WORDS, Code
 from replijax._solvers import logs as lg
 from replijax._solvers import rosenbrock
-from replijax._solvers.collocation import FEWEST_INTERVALS, Mesh
+from replijax._solvers.arclength import Point
+from replijax._solvers.collocation import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from replijax._solvers.convergence import checked_limits
 from replijax._solvers.cycles import Chart, Lap
 from replijax.analysis.bifurcation._cycles import PeriodicOrbit, growth, orbit_of
@@ -26,6 +27,7 @@ from replijax.run.probe import require_deterministic
 STEPS_A_CALL, MOST_CALLS, MOST_RETURNS = 1024, 64, 8
 DYING = 1e-9  # a strategy that stays below this, and that no other feeds, is taken for absent
 NEAR = 1e-2  # of an orbit's extent, for a return that is worth solving from
+LEAP = 0.1  # a solution this far from its guess, in logarithms, is some other cycle
 
 
 def periodic_orbit(
@@ -76,22 +78,45 @@ def cycle_near(
 ) -> PeriodicOrbit | None:
     """The cycle that attracts these log-frequencies, which are near it. A `period` of 0 is open."""
     with backend.exact_arithmetic():
-        for ratios, lap in _guesses(population, logs, period):
-            chart = Chart.around(ratios.motion, lap)
-            at = chart.pack(lap)
-            held = np.eye(1, len(at), len(at) - 1)[0]
-            chart, point = chart.settled(at, held, singular=neutral)
-            lap, is_near = (
-                chart.unpack(point.at),
-                bool(lap.mesh) or np.linalg.norm(point.at - at) < NEAR,
-            )
-            # A map's nearest return may be after several laps.
-            if point.found and not lap.mesh and (least := _shortest_lap(lap.ratios)) < lap.period:
-                return cycle_near(population, ratios.to_logs(lap.ratios)[0], least)
+        for ratios, guess in _guesses(population, logs, period):
+            lap, point = _solved(ratios, guess, neutral)
+            if not point.found or (not lap.mesh and np.abs(lap.ratios - guess.ratios).max() > LEAP):
+                continue
+            if (laps := _laps_in(lap)) > 1 and not lap.mesh:
+                return cycle_near(
+                    population, ratios.to_logs(lap.ratios)[0], len(lap.ratios) // laps
+                )
             # Just past a flip, the first return is to the cycle that has begun to repel.
-            if point.found and is_near and growth(point.linearised, lap).max() <= 0:
+            if laps == 1 and growth(point.linearised, lap).max() <= 0:
                 return orbit_of(ratios, lap, point.linearised)
     return None
+
+
+def _solved(ratios: Ratios, guess: Lap, neutral: bool) -> tuple[Lap, Point]:
+    """A flow's mesh is then halved until the period stays, which it does at once but for kinks."""
+    chart = Chart.around(ratios.motion, guess)
+    chart, point = chart.settled(chart.pack(guess), chart.onwards(), singular=neutral)
+    lap, change = chart.unpack(point.at), np.inf
+    while point.found and lap.mesh and change > 1e-7 and len(lap.mesh.widths) < MOST_INTERVALS / 2:
+        mesh = lap.mesh.halved()
+        guess = lap._replace(ratios=lap.at(mesh.times), mesh=mesh)
+        chart = Chart.around(ratios.motion, guess)
+        point = chart.correct(chart.pack(guess), chart.onwards(), steps=30, singular=neutral)
+        lap = chart.unpack(point.at)
+        change = abs(lap.period / guess.period - 1)
+    return lap, point
+
+
+def _laps_in(lap: Lap) -> int:
+    """How many times a solution goes round its cycle."""
+    if lap.mesh:
+        counts, slack = range(MOST_RETURNS, 1, -1), 3e-5 * np.ptp(lap.ratios, axis=0).max()
+    else:
+        counts, slack = range(len(lap.ratios), 1, -1), 1e-7
+    for laps in (it for it in counts if lap.mesh or len(lap.ratios) % it == 0):
+        if np.abs(lap.at(lap.times + 1 / laps) - lap.ratios).max() < slack:
+            return laps
+    return 1
 
 
 def _guesses(
@@ -138,11 +163,6 @@ def _nearest_return(nodes: np.ndarray) -> int:
     gaps = np.abs(nodes[1 : len(nodes) // 2] - nodes[0]).max(axis=1)
     steps = 1 + int((gaps <= 2 * gaps.min() + 1e-12).argmax())
     return steps * bool(np.abs(nodes[steps:] - nodes[:-steps]).max() < NEAR / 10)
-
-
-def _shortest_lap(nodes: np.ndarray) -> int:
-    gaps = np.abs(nodes[1:] - nodes[0]).max(axis=1)
-    return 1 + int(np.append(gaps < 1e-7, True).argmax())
 
 
 @Kernel

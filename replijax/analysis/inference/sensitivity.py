@@ -115,7 +115,7 @@ def _of_period(population: DeterministicPopulation, orbit: PeriodicOrbit) -> xr.
             ratios, lap = lap_of(population, orbit, scaling)
             chart = Chart.around(ratios.motion, lap)
             at = chart.pack(lap)
-            point = chart.correct(at, np.eye(1, len(at), len(at) - 1)[0])
+            point = chart.correct(at, chart.onwards())
         if not point.found or np.linalg.norm(point.at - at) > 1e-5:
             raise foreign("cycle")
         of_logarithm = LOG_UNIT * point.tangent[-2] / point.tangent[-1]

@@ -10,6 +10,7 @@ import replijax as rx
 from replijax._solvers.floquet import product_eigenvalues
 from tests import textbook
 from tests.models import central_difference
+from tests.own_dynamics import Smith
 from tests.textbook import Bautin, Cubic, Henon, Logistic, Roessler, Takens, TwoRings
 
 CROWDED = rx.Replicator(rx.games.Matrix([[0, 1], [3, 0]], group_size=20))
@@ -240,6 +241,20 @@ def test_each_multiplier_keeps_its_digits(seed, count, spread):
     factors = np.roll(frames, -1, axis=0) @ step @ np.linalg.inv(frames)
     found, expected = product_eigenvalues(factors), np.linalg.eigvals(step) ** count
     assert np.abs(found[:, None] / expected[None] - 1).min(axis=0).max() < 1e-7
+
+
+@pytest.mark.slow
+def test_a_flow_with_kinks():
+    def field(_, x):
+        gains = np.maximum(np.subtract.outer(cyclic(0.5) @ x, cyclic(0.5) @ x).T, 0)
+        return x @ gains - x * gains.sum(axis=1)
+
+    settings = {"events": lambda _, x: x[0] - x[1], "rtol": 1e-12, "atol": 1e-13}
+    [times] = integrate.solve_ivp(field, (0, 90), OFF_CENTRE, **settings).t_events
+    smith = Smith(rx.games.Matrix(cyclic(0.5)))
+    orbit = rx.periodic_orbit(smith, [0.5, 0.3, 0.2])
+    assert orbit.period == pytest.approx(times[-1] - times[-3], abs=1e-6)
+    assert rx.continue_cycle(smith, "matrix[0,1]", (-2, -1), orbit).ends == ("range", "range")
 
 
 def test_bad_input():

@@ -5,10 +5,11 @@ import pytest
 import xarray as xr
 
 import replijax as rx
+from tests import textbook
 from tests.analysis.bifurcation.test_cycles import CROWDED, rock_paper_scissors
 from tests.models import mixed
 from tests.storage.test_records import assert_same
-from tests.textbook import Bautin, Isola, Logistic
+from tests.textbook import Bautin, Henon, Isola, Logistic
 
 SLOW = {"marks": pytest.mark.slow}
 
@@ -37,6 +38,25 @@ def test_the_reference_cascade():
     assert orbits.status[:, 0].values.tolist() == ["converged", "cycle", "chaotic", "chaotic"]
     np.testing.assert_allclose(orbits.exponent[1], -0.781, atol=1e-3)
     np.testing.assert_allclose(orbits.exponent[2:].mean("start"), [0.346, 0.311], atol=0.01)
+
+
+def test_a_cascade_that_reverses_gives_each_branch_once():
+    scan = rx.bifurcation_scan(CROWDED, "beta", (1, 100), resolution=2, max_period=4)
+    assert [it.period for it in scan.bifurcations] == [1, 2, 4, 4, 2, 1]
+    assert [it.ends for it in scan.branches] == [("range", "range"), *[("flip", "flip")] * 2]
+
+
+def test_orbits_that_settle_slowly_or_have_long_periods():
+    betas = [2.68284, 2.6829, 3.56828, np.linspace(2, 5, 2000)[1668]]
+    orbits = rx.orbit_diagram(CROWDED, "beta", betas, starts=1).squeeze()
+    assert orbits.period.values.tolist() == [1, 2, 2, 80]
+    assert (orbits.exponent < 0).all()
+
+
+@pytest.mark.slow
+def test_a_vertex_at_which_a_users_map_fails_is_no_equilibrium():
+    found = [textbook.spread(it.state, 0.05)[0] for it in rx.equilibria(Henon(a=0.4), starts=50)]
+    assert sorted(found) == near(sorted(np.roots([0.4, 0.7, -1])))
 
 
 def test_the_orbits_have_the_statuses_of_a_sweep():
@@ -140,7 +160,7 @@ def random_model(seed):
 
 
 @pytest.mark.filterwarnings("ignore:.*starts did not converge")
-@pytest.mark.parametrize("seed", [0, 2, *(pytest.param(it, **SLOW) for it in (1, *range(3, 16)))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(it, **SLOW) for it in range(1, 16))])
 def test_on_a_random_game_what_basins_finds_is_in_the_scan(seed):
     population, name, span = random_model(seed)
     scan = rx.bifurcation_scan(population, name, span, resolution=12)
