@@ -29,7 +29,8 @@ Start: TypeAlias = str | Mapping[str, float] | Numbers | None
 Axis: TypeAlias = float | str | Sequence[float] | Sequence[str] | np.ndarray | Array | Labelled
 """The values of one parameter in a grid. A single value sets the parameter and is no axis."""
 
-Axes: TypeAlias = Mapping[str, Axis] | Mapping[tuple[str, ...], Axis] | Mapping[Any, Axis]
+_Key: TypeAlias = str | tuple[str, ...]
+Axes: TypeAlias = Mapping[str, Axis] | Mapping[tuple[str, ...], Axis] | Mapping[_Key, Axis]
 """A grid: the values of each parameter by its name, or rows of values by a tuple of names."""
 
 Precision: TypeAlias = str | type[np.floating] | type[float] | np.dtype | None

@@ -75,7 +75,7 @@ def boundaries(
         >>> round(float(line.get_xdata().mean()), 1)
         2.0
     """
-    require_result(result, "boundaries", "rx.phase_boundaries", "curve", "between")
+    require_result(result, "boundaries", "rx.phase_boundaries", "curve")
     # A store gives its variables back in any order, so that of the call is looked up.
     asked = json.loads(result.attrs.get("settings", "{}")).get("ranges", ())
     names = [str(it) for it in result.data_vars if it not in ("curve", "between")]

@@ -1,12 +1,16 @@
 """The counterparts of the kernels in `runs`, for a population that has compiled loops instead."""
 
-import itertools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from replijax._core.aliases import Columns
 from replijax.populations._structured import Structured
 from replijax.run.observables import NONE, Observers, readings_kernel
+
+if TYPE_CHECKING:  # Numba is slow to import
+    from replijax.populations._kernels.graph_runs import GraphRuns
+    from replijax.populations._kernels.patch_runs import PatchRuns
 
 
 def first_states(
@@ -35,33 +39,46 @@ def advance(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Take the first `used` runs through all the legs: their states, sums, and which are over."""
     states, over = states.copy(), np.ones(len(keys), bool)
-    n, built_for = len(population.strategies), None
-    begins, ends, sinces = legs
-    sums, shares = (
-        np.zeros((len(keys), len(begins), n + observers.size)),
-        np.zeros((len(begins), n)),
-    )
-    times = np.arange(begins[0], ends[-1]) + 1
-    legs_of = np.searchsorted(ends, times)
-    records = np.where(times >= sinces[legs_of], legs_of, -1)
-    # The loops count the strategies themselves, but must pause for an observable.
-    pauses = np.flatnonzero(records >= 0) + 1 if observers else np.zeros(0, int)
+    sums = np.zeros((len(keys), len(legs[0]), len(population.strategies) + observers.size))
+    built_for = None
     for i in range(used):
         values = {name: column[i] for name, column in columns.items()}
         if values != built_for:  # replicates share their tables
             own = population.unchecked(**values)
             run, built_for = own.quickest_loops(), values
         run.begin(keys[i], states[i])
-        shares[:] = 0
-        for done, until in itertools.pairwise([0, *pauses, len(times)]):
-            if run.is_final:
-                counted = np.bincount(records[done:until] + 1, minlength=len(begins) + 1)[1:]
-                shares += counted[:, None] * run.frequencies
-            elif until > done or not observers:
-                run.advance(begins[0] + done, begins[0] + until, records[done:until], shares)
-            states[i] = run.sites.reshape(states.shape[1:])
-            if observers and until > done and records[until - 1] >= 0:
-                sums[i, records[until - 1]] += readings(own, states[i], observers)
-        sums[i, :, :n] = shares + (np.nan if run.failed else 0)
-        over[i] = run.is_final
+        sums[i] = _travel(own, run, legs, observers, states.shape[1:])
+        states[i], over[i] = run.sites.reshape(states.shape[1:]), run.is_final
     return states, sums, over
+
+
+def _travel(
+    population: Structured,
+    run: "GraphRuns | PatchRuns",
+    legs: tuple[np.ndarray, ...],
+    observers: Observers,
+    shape: tuple[int, ...],
+) -> np.ndarray:
+    """Take one run through the legs, and give the sum of its readings in each."""
+    (begins, ends, sinces), n = legs, len(population.strategies)
+    sums, shares = np.zeros((len(ends), n + observers.size)), np.zeros((len(ends), n))
+    now = begins[0]
+    # Once all runs are final, the legs may have more steps than an array could hold.
+    if not run.is_final:
+        times = np.arange(now, ends[-1]) + 1
+        legs_of = np.searchsorted(ends, times)
+        records = np.where(times >= sinces[legs_of], legs_of, -1)
+        # The loops count the strategies themselves, but must pause for an observable.
+        pauses = times[records >= 0] if observers else times[:0]
+        for until in np.union1d(pauses, ends[-1:]):
+            run.advance(now, until, records[now - begins[0] : until - begins[0]], shares)
+            if observers and until > now and (leg := records[until - begins[0] - 1]) >= 0:
+                sums[leg] += readings(population, run.sites.reshape(shape), observers)
+            now = until
+            if run.is_final:
+                break
+    sums[:, :n] = shares
+    left = np.maximum(ends - np.maximum(np.maximum(begins, sinces - 1), now), 0)
+    if left.any() and not run.failed:
+        sums += left[:, None] * readings(population, run.sites.reshape(shape), observers)
+    return sums + (np.nan if run.failed else 0)

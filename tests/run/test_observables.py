@@ -30,6 +30,7 @@ def test_the_mean_payoff_is_averaged_step_by_step_and_stored(tmp_path):
         rx.sweep(population, {"beta": [1, 2]}, **settings | {"observe": other})
 
 
+@pytest.mark.slow
 def test_in_the_long_run_a_cycle_gives_the_mean_over_its_states():
     population = rx.Replicator(rx.games.Matrix([[0, 1], [3, 0]], group_size=20))
     result = rx.sweep(population, {"beta": [1, 3]}, observe={"square": lambda _, x: x[0] ** 2})

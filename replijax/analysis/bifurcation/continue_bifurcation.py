@@ -62,7 +62,7 @@ def continue_bifurcation(
         >>> [flip] = rx.continuation(crowded, "beta", (2, 4)).bifurcations
         >>> curve = rx.continue_bifurcation(crowded, flip, "nu", (0.001, 0.1))
         >>> curve.parameters["beta"][[0, -1]].round(3).tolist()
-        [2.683, 3.041]
+        [2.683, 3.195]
     """
     require_deterministic(population, "continue_bifurcation")
     if not isinstance(point, Bifurcation) or point.kind not in KINDS:

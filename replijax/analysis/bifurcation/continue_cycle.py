@@ -121,7 +121,8 @@ def follow_cycle(
         curve = curve_of(ratios)
         rows, end = curve.follow(chart, first)
         # The multipliers leave their limit with the square of the cycle's size.
-        half = chart.correct((limit + first.at) / 2, first.tangent)
+        outwards = np.where(np.arange(len(limit)) < chart.size, first.at - limit, 0)
+        half = chart.correct((limit + first.at) / 2, outwards / np.linalg.norm(outwards))
         multipliers = (
             (4 * half.linearised - first.linearised) / 3 if half.found else first.linearised
         )

@@ -81,7 +81,7 @@ def threshold(
         >>> import replijax as rx
         >>> moran = rx.Moran(rx.games.SocialDilemma(T=1), size=10, nu=0)
         >>> found = rx.threshold(moran, "S", (-2, 2), survives="C", steps=2000)
-        >>> bool(found.low < 0 < found.high), found.survives.item()
+        >>> bool(found.low < 0.2 < found.high), found.survives.item()  # exactly 2 / size
         (True, 'above')
     """
     require(population, StochasticPopulation, "threshold")

@@ -95,6 +95,7 @@ def test_one_of_a_family_of_cycles_is_the_one_through_the_start():
         rx.sensitivity(zero_sum, orbit)
 
 
+@pytest.mark.slow
 def test_a_subcritical_hopf_point_and_the_fold_of_its_cycles():
     population = Bautin(a=1)
     [hopf] = rx.continuation(population, "mu", (-0.5, 0.5)).bifurcations
@@ -149,6 +150,7 @@ def test_a_flows_cycle_doubles_where_scipy_sees_a_multiplier_of_minus_one():
 @pytest.mark.parametrize(
     ("cube", "word"), [(1, "supercritical"), (-1, "subcritical"), (0, "degenerate")]
 )
+@pytest.mark.slow
 def test_the_normal_form_of_a_flip(cube, word):
     [flip] = rx.continuation(Cubic(cube=cube), "mu", (-0.1, 0.1)).bifurcations
     assert (flip.criticality, flip.parameters["mu"]) == (word, pytest.approx(0, abs=1e-9))
@@ -170,6 +172,7 @@ def test_a_maps_cycle_runs_back_to_its_flip_and_round_a_fold():
     assert fold.parameters["r"] == pytest.approx(1 + np.sqrt(8), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_cycle_on_a_face_has_the_multiplier_of_the_strategy_that_it_lacks():
     payoffs = [[0, 1, 0], [3, 0, 0], [-1, -1, -1]]
     population = rx.Replicator(rx.games.Matrix(payoffs, group_size=20), nu=0, beta=3)
@@ -194,6 +197,7 @@ def escapes(p, q=-0.5):
     return integrate.solve_ivp(field, (0, 200), start, events=beyond, rtol=1e-11, atol=1e-13).status
 
 
+@pytest.mark.slow
 def test_folds_and_hopf_points_meet_at_a_bogdanov_takens_point():
     population = Takens()
     [focus] = [it for it in rx.equilibria(Takens(p=0.03), starts=50) if it.stability == "stable"]
@@ -213,6 +217,7 @@ def test_folds_and_hopf_points_meet_at_a_bogdanov_takens_point():
     assert [escapes(cycles.parameters["p"][-1] + it) for it in (-1e-6, 1e-6)] == [True, False]
 
 
+@pytest.mark.slow
 def test_curves_of_flips_and_of_neimark_sacker_points():
     [flip] = rx.continuation(Henon(), "a", (0.1, 1)).bifurcations
     [second] = rx.continue_cycle(Henon(), "a", (0.1, 1), flip).bifurcations

@@ -11,8 +11,6 @@ from tests.models import mixed
 from tests.storage.test_records import assert_same
 from tests.textbook import Bautin, Henon, Isola, Logistic
 
-SLOW = {"marks": pytest.mark.slow}
-
 
 @functools.cache
 def cascade():
@@ -59,6 +57,7 @@ def test_a_vertex_at_which_a_users_map_fails_is_no_equilibrium():
     assert sorted(found) == near(sorted(np.roots([0.4, 0.7, -1])))
 
 
+@pytest.mark.slow
 def test_the_orbits_have_the_statuses_of_a_sweep():
     orbits = cascade().orbits.isel(start=0)
     swept = rx.sweep(CROWDED, {"beta": orbits.beta.values}, start=[0.3, 0.7])
@@ -68,6 +67,7 @@ def test_the_orbits_have_the_statuses_of_a_sweep():
     assert (abs(orbits.frequency - swept.frequency) < allowed).all()
 
 
+@pytest.mark.slow
 def test_the_logistic_map_as_a_users_own():
     scan = rx.bifurcation_scan(Logistic(), "r", (0.5, 3.9), resolution=35)
     flips = {1: 3, 2: 1 + np.sqrt(6), 4: 3.5440903596, 8: 3.5644072661}
@@ -80,6 +80,7 @@ def test_the_logistic_map_as_a_users_own():
     np.testing.assert_allclose(orbits.exponent[[0, 1, 3]].T, [exact] * 2, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_with_no_hint_both_folds_of_the_papers_game():
     scan = rx.bifurcation_scan(mixed(rho=1.8), "r", (1, 11))
     folds = [value for kind, _, value in listed(scan) if kind == "fold" and 8.9 < value < 9]
@@ -113,12 +114,14 @@ def assert_each_equilibrium_is_on_one_branch(scan, value):
         assert np.abs(found - point.state).max(axis=1).min() < 0.01
 
 
+@pytest.mark.slow
 def test_an_isolated_ring_is_found_once():
     scan = rx.bifurcation_scan(Isola(), "p", (-3, 3), resolution=2)
     assert listed(scan) == [("fold", 1, near(-1)), ("fold", 1, near(1))]
     assert sorted(it.stopped for it in scan.branches) == ["closed", "range", "range"]
 
 
+@pytest.mark.slow
 def test_a_flow_with_its_hopf_point_within_the_range_and_beyond_it():
     scan = rx.bifurcation_scan(rock_paper_scissors(), "nu", (0.01, 0.21), resolution=6, starts=1)
     assert [(kind, value) for kind, _, value in listed(scan)] == [("hopf", near(0.1))]
@@ -160,7 +163,8 @@ def random_model(seed):
 
 
 @pytest.mark.filterwarnings("ignore:.*starts did not converge")
-@pytest.mark.parametrize("seed", [0, *(pytest.param(it, **SLOW) for it in range(1, 16))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(16))
 def test_on_a_random_game_what_basins_finds_is_in_the_scan(seed):
     population, name, span = random_model(seed)
     scan = rx.bifurcation_scan(population, name, span, resolution=12)
@@ -184,7 +188,9 @@ def test_one_picture_from_a_scan_that_was_saved(tmp_path):
     np.testing.assert_array_equal(beneath.lines[1].get_ydata(), loaded.orbits.exponent.values.flat)
     again = rx.continue_cycle(loaded.population, "beta", (2, 5), loaded.bifurcations[1])
     np.testing.assert_allclose(again.highest, loaded.branches[2].highest)
-    assert len(rx.plot.draw(loaded.to_dataset()).lines) == len(ax.lines) - 4
+    assert len(rx.plot.draw(loaded.to_dataset()).lines) == 2 * (
+        len(ax.lines) - 4
+    )  # both strategies
 
 
 def test_the_command_line_scans_and_repeats_the_scan(run, refused, tmp_path):
