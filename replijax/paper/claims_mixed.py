@@ -68,7 +68,7 @@ def _both_densities(experiments: Experiments) -> Runs:
 def simulation_agrees(results: Results) -> Finding:
     """The share of cells with the same phase."""
     pairs = ((results[f"map {it}"].phase, results[f"finite {it}"].phase) for it in ("rho", "alpha"))
-    shares = [float((fine.reindex_like(it, "nearest") == it).mean()) for fine, it in pairs]
+    shares = [float((fine.reindex_like(it, method="nearest") == it).mean()) for fine, it in pairs]
     return whether(
         min(shares) >= 0.95
     ), f"{shares[0]:.1%} of the r-rho plane, {shares[1]:.1%} of r-alpha"

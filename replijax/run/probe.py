@@ -29,15 +29,21 @@ def check_dynamics(variants: Sequence[Population], start: np.ndarray | None = No
             return
         if user_code.is_built_in(type(population)):
             return
-        # Equal shares would hide too much, by symmetry.
-        uneven = 1 + np.sqrt(np.arange(len(population.strategies))) / 10
-        state = uneven / uneven.sum() if start is None else np.atleast_2d(start)[0]
+        state = (
+            uneven_state(len(population.strategies)) if start is None else np.atleast_2d(start)[0]
+        )
         with backend.exact_arithmetic():
             outcome = _definition_kernel(population.on_host(float), state)
         if (complaint := population.dynamics.complaint(state, outcome)) is None:
             return
         complaints.append(complaint)
     raise InputError(complaints[0])
+
+
+def uneven_state(strategies: int) -> np.ndarray:
+    """Frequencies near the centre. Equal shares would hide too much, by symmetry."""
+    weights = 1 + np.sqrt(np.arange(strategies)) / 10
+    return weights / weights.sum()
 
 
 @Kernel.brief

@@ -22,7 +22,7 @@ from replijax.analysis.bifurcation._ratios import Ratios, supported
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch
 from replijax.run.fates import find_fates
-from replijax.run.probe import require_deterministic
+from replijax.run.probe import require_deterministic, uneven_state
 
 STEPS_A_CALL, MOST_CALLS, MOST_RETURNS = 1024, 64, 8
 DYING = 1e-9  # a strategy that stays below this, and that no other feeds, is taken for absent
@@ -37,7 +37,7 @@ def periodic_orbit(
 
     Args:
         population: A map or a flow.
-        start: Where to start; by default uniform.
+        start: Where to start; by default uniform, or beside that if it is a point that repels.
         max_steps: When to give up waiting for the cycle. By default a million.
 
     Returns:
@@ -58,6 +58,8 @@ def periodic_orbit(
     with backend.exact_arithmetic():
         batch = Batch.of(population, {}, 1, float)
         fate = find_fates(batch, logs, *checked_limits(None, max_steps, float))
+    if start is None and fate.code[0] == Code.UNSTABLE:
+        return periodic_orbit(population, uneven_state(logs.size), max_steps=max_steps)
     if fate.code[0] != Code.CYCLE:
         raise InputError(
             f"this start leads to no cycle, but is {MESSAGES[WORDS[fate.code[0]]]}. "

@@ -49,7 +49,7 @@ def scipy_period(nu, payoffs=None, start=OFF_CENTRE):
 
 def test_the_reference_cycle_and_its_periods_derivatives():
     population = rock_paper_scissors(nu=0.05)
-    orbit = rx.periodic_orbit(population, OFF_CENTRE)
+    orbit = rx.periodic_orbit(population)
     assert (orbit.period, orbit.stability) == (pytest.approx(9.372915, abs=1e-6), "stable")
     np.testing.assert_allclose(orbit.states.max(axis=0), 0.730027, atol=3e-6)
     np.testing.assert_allclose(orbit.states.mean(axis=0), 1 / 3, atol=1e-8)
