@@ -127,12 +127,12 @@ def _label(ax: Axes, scan: Scan) -> None:
         groups[-1].append(number)
     for group in groups if len(groups) <= MOST_LABELS else []:
         kinds = collections.Counter(scan.bifurcations[it].kind for it in group)
-        what = ", ".join(f"{_title(it)}" + f" ({n})" * (n > 1) for it, n in kinds.items())
+        what = ", ".join(f"{n} {_title(it)}s" if n > 1 else _title(it) for it, n in kinds.items())
         ax.axvline(values[group[0]], color="grey", lw=0.5, ls=":", zorder=0)
         ax.text(
             values[group[0]],
             1.01,
-            f"{what} {values[group[0]]:.4g}",
+            f"{what}{' from' * (len(group) > 1)} {values[group[0]]:.4g}",
             transform=ax.get_xaxis_transform(),
             rotation=50,
             rotation_mode="anchor",

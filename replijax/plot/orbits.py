@@ -15,7 +15,7 @@ from replijax.plot import style
 def draw_with_exponents(
     ax: Axes, orbits: xr.Dataset, colors: Mapping[str, ColorType], xscale: style.Scale
 ) -> None:
-    """Draw these strategies' attractors on `ax`, and hang the exponents' panel beneath it."""
+    """Draw these strategies' attractors on `ax`, whose lowest quarter goes to the exponents."""
     along = orbits.exponent.dims[0]
     x = style.positions(ax, "x", orbits[along], xscale)[:, None].repeat(orbits.sizes["start"], 1)
     is_result = np.isin(orbits.status, RESULTS)
@@ -25,7 +25,7 @@ def draw_with_exponents(
         states = orbits.state.sel(strategy=name).values[is_result]
         points = np.column_stack([x[is_result].repeat(states.shape[1]), states.ravel().round(4)])
         ax.plot(*np.unique(points, axis=0).T, **dots, ms=size, color=color, alpha=0.6, zorder=1)
-    beneath = ax.inset_axes((0, -0.36, 1, 0.32), sharex=ax)
+    beneath = _split_off_panel(ax)
     exponents = orbits.exponent.values
     beneath.axhline(0, color="grey", lw=0.6)
     beneath.plot(x.ravel(), exponents.ravel(), **dots, ms=1.5 * size, color="black")
@@ -41,3 +41,14 @@ def draw_with_exponents(
     beneath.set(xlabel=ax.get_xlabel(), ylabel="largest\nexponent")
     ax.set(xlabel="")
     ax.tick_params(labelbottom=False, which="both")
+
+
+def _split_off_panel(ax: Axes) -> Axes:
+    """Shrink `ax`, and give new axes in the room that this leaves beneath it."""
+    if (cell := ax.get_subplotspec()) is None:  # placed by hand
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position((left, bottom + 0.28 * height, width, 0.72 * height))
+        return ax.figure.add_axes((left, bottom, width, 0.24 * height), sharex=ax)
+    rows = cell.subgridspec(2, 1, height_ratios=(3, 1))
+    ax.set_subplotspec(rows[0])
+    return ax.figure.add_subplot(rows[1], sharex=ax)

@@ -101,6 +101,8 @@ def threshold(
 ) -> style.Drawn:
     """Draw thresholds with their 95% intervals, alone or over a diagram, whose axes they follow.
 
+    Where none was found, a dotted line shows the span that was searched.
+
     Args:
         result: What `rx.threshold` returned, for a grid of one parameter or none. A second gives
             panels.
@@ -139,6 +141,13 @@ def threshold(
         bars: dict[str, Any] = {f"{own}err": np.abs(np.clip([low, high], *span) - middle)}
         points: dict[str, Any] = {own: middle, other: places}
         ax.errorbar(**points, **bars, color=color, marker="o", ms=3.5, lw=1.2, capsize=2.5)
+        if (missing := np.isnan(middle)).any():
+            words = np.unique(np.atleast_1d(part.status)[missing])
+            lines = ax.vlines if is_upright else ax.hlines
+            label = " or ".join(words).replace("_", " ")
+            searches = lines(places[missing], *span, color=color, ls=":", lw=1, label=label)
+            if ax.get_legend() is None:
+                ax.legend(handles=[searches])
         ax.set(**{f"{own}label": style.label(searched)})
         style.set_scale(ax, own, np.array(span), scales[own])
 

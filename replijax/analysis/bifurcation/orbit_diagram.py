@@ -16,7 +16,8 @@ from replijax._solvers import logs as lg
 from replijax._solvers.convergence import checked_limits
 from replijax._solvers.traces import KEPT
 from replijax.analysis._spans import real_parameter
-from replijax.analysis.bifurcation._attractors import Attractors, find_attractors
+from replijax.analysis.bifurcation._attractors import find_attractors
+from replijax.analysis.bifurcation._verdicts import Attractors
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run.batches import Batch, joined, rows_of
 from replijax.run.probe import require_deterministic

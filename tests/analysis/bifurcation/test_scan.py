@@ -3,6 +3,7 @@ import functools
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import replijax as rx
 from tests import textbook
@@ -183,14 +184,17 @@ def test_one_picture_from_a_scan_that_was_saved(tmp_path):
     ax = rx.plot.bifurcation_diagram(loaded)
     words = [it.get_text() for it in ax.get_legend().texts]
     assert words[1:] == ["stable", "unstable", "cycle", "attractor", "flip"]
-    assert [it.get_text() for it in ax.texts] == ["flip 2.683", "flip 3.568", "flip (2) 3.838"]
-    [beneath] = ax.child_axes
+    assert [it.get_text() for it in ax.texts] == ["flip 2.683", "flip 3.568", "2 flips from 3.838"]
+    beneath = ax.figure.axes[1]
+    ax.figure.canvas.draw()
+    assert beneath.xaxis.label.get_window_extent().y0 > 0
+    by_hand = rx.plot.bifurcation_diagram(loaded, ax=Figure().add_axes((0.1, 0.1, 0.7, 0.7)))
+    assert 0.1 < by_hand.figure.axes[1].get_position().y1 < by_hand.get_position().y0
     np.testing.assert_array_equal(beneath.lines[1].get_ydata(), loaded.orbits.exponent.values.flat)
     again = rx.continue_cycle(loaded.population, "beta", (2, 5), loaded.bifurcations[1])
     np.testing.assert_allclose(again.highest, loaded.branches[2].highest)
-    assert len(rx.plot.draw(loaded.to_dataset()).lines) == 2 * (
-        len(ax.lines) - 4
-    )  # both strategies
+    of_both_strategies = rx.plot.draw(loaded.to_dataset()).lines
+    assert len(of_both_strategies) == 2 * (len(ax.lines) - 4)
 
 
 def test_the_command_line_scans_and_repeats_the_scan(run, refused, tmp_path):

@@ -85,6 +85,13 @@ def test_thresholds_lie_over_a_diagram_that_is_either_way_round():
         np.testing.assert_allclose(ax.lines[0].get_xydata()[:, column], found.estimate)
 
 
+def test_a_picture_shows_the_span_that_had_no_crossing():
+    with pytest.warns(rx.ConvergenceWarning):
+        ax = rx.plot.threshold(search(span=(1, 2), runs=120))
+    assert ax.collections[-1].get_segments()[0][:, 0].tolist() == [1, 2]
+    assert [it.get_text() for it in ax.get_legend().texts] == ["no crossing"]
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
