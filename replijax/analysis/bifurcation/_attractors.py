@@ -32,6 +32,7 @@ from replijax.run.fates import find_fates
 
 GLANCE = 512  # steps, after which a first trace shows whether a point oscillates at all
 FIRST_LIMIT = 2**14  # the steps that `find_fates` gets at its first try
+NEUTRAL = 2  # e-folds in a leg, within which neighbours neither part nor meet
 KNOWN_DEPTH = -200  # a trace in plain frequencies may have lost track of a logarithm below this
 
 
@@ -74,7 +75,9 @@ def _follow_oscillations(batch: Points, found: Attractors, steps: int, max_steps
         found.logs[rows[going]] = trace.logs[going]
         rows = rows[going]
         if length > steps and not is_flow:
-            rows = np.array([it for it in rows if not _solve_cycle(batch, found, it)], int)
+            is_solved = np.array([_solve_cycle(batch, found, it) for it in rows], bool)
+            # On a torus, a longer trace would show no more.
+            rows = rows[~is_solved & (np.abs(trace.stretch[going]) > NEUTRAL).any(axis=1)]
         if not len(rows):
             break
 
