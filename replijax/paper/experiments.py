@@ -212,7 +212,7 @@ class Experiments:
     def lattice_c_d(self) -> Runs:
         """The C-D transition on the large lattice (rho chosen), and densely on a smaller one."""
         steps, rho = self._pick(50_000, 2500), [1.0, 2.0]
-        large = {"rho": rho, "r": [3.09, 3.095, 3.1, 3.125]}
+        large = {"rho": rho, "r": [3.09, 3.095, 3.1]}
         return {
             "large": _run(
                 "sweep",
