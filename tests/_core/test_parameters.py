@@ -135,7 +135,10 @@ class Global(rx.Game):
         lambda game: rx.sweep(rx.Replicator(game), {}).frequency[0],
         lambda game: rx.simulate(rx.Replicator(game), 9).final_state[0],
         lambda game: rx.fixed_point(rx.Replicator(game)).state[0],
-        lambda game: rx.continuation(rx.Replicator(game), "beta", (1, 2)).states[0, 0],
+        pytest.param(
+            lambda game: rx.continuation(rx.Replicator(game), "beta", (1, 2)).states[0, 0],
+            marks=pytest.mark.slow,
+        ),
         lambda game: rx.rare_mutation_distribution(rx.Moran(game, size=20))[0],
         lambda game: rx.simulate(rx.Lattice(game, side=4), 9).frequency[-1, 0],
     ],

@@ -15,7 +15,7 @@ CHEAP = (compare.check_sweep, compare.check_simulate)
     [
         (SHAPES[1], False, tuple(compare.ONE_IN)),
         (SHAPES[0], True, CHEAP),
-        (SHAPES[3], False, CHEAP[:1]),
+        pytest.param(SHAPES[3], False, CHEAP[:1], marks=pytest.mark.slow),
         (SHAPES[5], True, CHEAP[:1]),
     ],
     ids=["matrix map", "matrix flow", "table map", "function flow"],

@@ -33,7 +33,11 @@ def each(populations):
     return pytest.mark.parametrize("population", populations, ids=lambda it: type(it).__name__)
 
 
-@each(DETERMINISTIC + STOCHASTIC)
+def slow(population):
+    return pytest.param(population, marks=pytest.mark.slow)
+
+
+@each([slow(it) if isinstance(it, own.Smith) else it for it in DETERMINISTIC + STOCHASTIC])
 def test_simulate_sweep_and_a_store_agree_and_a_run_goes_on(population, tmp_path):
     whole = rx.simulate(population, 30, seed=2, start=[0.25, 0.75])
     assert whole.frequency.min() >= 0
@@ -64,12 +68,7 @@ def test_a_stochastic_step_is_pure_and_seeds_differ(population):
     assert len(np.unique(runs.frequency[:, 0])) > 4
 
 
-@each(
-    [
-        pytest.param(it, marks=[] if isinstance(it, own.Logit) else pytest.mark.slow)
-        for it in DETERMINISTIC
-    ]
-)
+@each([it if isinstance(it, own.Logit) else slow(it) for it in DETERMINISTIC])
 def test_every_analysis_finds_the_fixed_point_that_a_long_run_does(x64, population):
     def long_run(c):
         return rx.sweep(population, {"c": c}, steps=400).frequency.values

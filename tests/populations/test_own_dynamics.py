@@ -84,7 +84,7 @@ def test_a_users_flow_is_drawn_on_the_simplex():
     ("parent", "method"),
     [
         (rx.Replicator, "step"),
-        (rx.Replicator, "stepper"),
+        pytest.param(rx.Replicator, "stepper", marks=pytest.mark.slow),
         pytest.param(rx.ContinuousReplicator, "step", marks=pytest.mark.slow),
         pytest.param(rx.ContinuousReplicator, "stepper", marks=pytest.mark.slow),
         (rx.ContinuousReplicator, "velocity"),
@@ -171,7 +171,12 @@ def test_a_wrong_rule_is_named(parent, method, rule, message):
     ("parent", "method", "rule"),
     [
         (own.Logit, "step", lambda self, x: x + self.beta * jnp.array([0.1, -0.1])),
-        (own.LogitFlow, "velocity", lambda self, x: self.beta * jnp.array([0.2, -0.2])),
+        pytest.param(
+            own.LogitFlow,
+            "velocity",
+            lambda self, x: self.beta * jnp.array([0.2, -0.2]),
+            marks=pytest.mark.slow,
+        ),
         (own.Sampled, "step", lambda self, key, state: state + (self.beta > 0)),
     ],
     ids=["map", "flow", "stochastic"],

@@ -73,7 +73,11 @@ def test_a_seating_has_the_law_of_a_shuffle(x64, counts, group_size):
         assert chance > ACCEPT if fits else chance < REJECT
 
 
-@pytest.mark.parametrize("counts", [[2, 1, 1, 2], [2, 2, 1, 2]], ids=["multiple", "one left over"])
+@pytest.mark.parametrize(
+    "counts",
+    [[2, 1, 1, 2], pytest.param([2, 2, 1, 2], marks=pytest.mark.slow)],
+    ids=["multiple", "one left over"],
+)
 def test_one_generation_is_the_exact_enumeration(counts):
     model, size, runs = {"r": 2.0, "rho": 3.0, "group_size": 3}, sum(counts), 30_000
     population = rx.WrightFisher(Game(**model), size, nu=0.05)

@@ -165,7 +165,11 @@ def test_wright_fishers_generation_is_the_exact_enumeration():
 
 @pytest.mark.parametrize(
     "population",
-    [rx.Lattice(GAME, 5), rx.WrightFisher(GAME, 3001, beta=0.1), rx.Moran(GAME, 6)],
+    [
+        rx.Lattice(GAME, 5),
+        pytest.param(rx.WrightFisher(GAME, 3001, beta=0.1), marks=pytest.mark.slow),
+        rx.Moran(GAME, 6),
+    ],
     ids=lambda it: type(it).__name__,
 )
 def test_random_runs_are_those_of_the_cpu_also_where_some_stop(population):

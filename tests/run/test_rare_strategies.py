@@ -29,7 +29,7 @@ def long_run(population, **options):
     [
         rx.Replicator(DETOUR, nu=0),
         rx.ContinuousReplicator(DETOUR),
-        own.Exponential(DETOUR),
+        pytest.param(own.Exponential(DETOUR), marks=pytest.mark.slow),
         pytest.param(own.Imitation(DETOUR), marks=pytest.mark.slow),
     ],
     ids=lambda it: type(it).__name__,

@@ -113,6 +113,7 @@ def test_a_missing_bucket_driver_or_key_gets_one_line(bucket, refused, monkeypat
     assert "pip install s3fs" in refused(f"plot {bucket.replace('s3:', 's3a:')}/a.zarr")
 
 
+@pytest.mark.slow
 def test_a_sweep_into_s3_resumes_after_a_kill(bucket):
     url, s3 = f"{bucket}/run.zarr", fsspec.filesystem("s3")
     arguments = crashes.SWEEPS["map"][1]

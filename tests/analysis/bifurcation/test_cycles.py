@@ -75,6 +75,7 @@ def test_from_a_hopf_point_to_long_periods_near_the_boundary():
         assert set(branch.stability[1:]) == {"stable"}
 
 
+@pytest.mark.slow
 def test_a_cycle_stops_near_a_heteroclinic_loop_and_at_its_hopf_point():
     population = rock_paper_scissors(nu=0.05)
     branch = rx.continue_cycle(

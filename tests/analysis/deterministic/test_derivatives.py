@@ -37,9 +37,8 @@ def plain_limit(kind, payoffs, start=START):
     return rx.simulate(KINDS[kind](rx.games.Matrix(payoffs)), 600, start=start).final_state.values
 
 
-@pytest.mark.parametrize(
-    "kind", ["map", *(pytest.param(it, marks=pytest.mark.slow) for it in ("flow", "own"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["map", "flow", "own"])
 def test_both_modes_give_the_slope_of_the_limit_on_a_line(kind):
     for payoffs in (neutral_edge, twin_hawks):
         expected = central_difference(lambda t, at=payoffs: plain_limit(kind, at(t)), 5.0, 1e-4)

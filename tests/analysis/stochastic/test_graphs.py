@@ -52,7 +52,9 @@ def test_a_frozen_mixture_never_fixes():
         rx.fixation_probabilities(coexisting)
 
 
-@pytest.mark.parametrize("rule", ["death_birth", "birth_death"])
+@pytest.mark.parametrize(
+    "rule", ["death_birth", pytest.param("birth_death", marks=pytest.mark.slow)]
+)
 def test_simulation_finds_the_exact_chance_and_time(rule):
     network, model = both(WEIGHTS, SCORINGS[2], rule=rule, schedule="sequential", nu=0.0, beta=1)
     found, (chance, updates) = (
