@@ -1,10 +1,9 @@
 """Which cells of a grid are worth computing, and what the others are taken to be.
 
-The grid is covered by boxes of 2**k steps a side, each of which can be halved along every axis. A
-box is halved if the computed points on it differ, and the corners of its halves are then computed.
-Those on its sides belong to its neighbours too, which is how a boundary is followed into a box
-whose own corners agree. A new point can only ever cause more halving, so the outcome does not
-depend on the order of the work.
+The points of level k are 2**k steps apart, and those of the top level are all computed. Any other
+point is computed if the computed points within one of its level's spacings differ. New points count
+too, which is how a boundary is followed into a region that looked uniform. They can only ever call
+for more points, so the outcome does not depend on the order of the work.
 """
 
 import dataclasses
@@ -58,47 +57,34 @@ class Refinement:
         code = outputs["code"]
         shape = code.shape[: code.ndim - self.has_replicates]
         needed = np.zeros(shape, bool)
-        for level, boxes, _ in self._boxes(outputs, survival):
-            corners = self._on_each_axis(boxes, _to_corners)
-            needed[self._places(shape, level)] |= corners
+        needed[self._places(shape, self.levels)] = True
+        # The least and the greatest of each trait, in and on each box between a level's points.
+        lows, highs = self._traits(outputs, survival)
+        for level in range(self.levels):
+            lows = self._on_each_axis(lows, _to_boxes, np.fmin, level)
+            highs = self._on_each_axis(highs, _to_boxes, np.fmax, level)
+            spread = self._on_each_axis(highs, _to_corners, np.fmax)
+            spread -= self._on_each_axis(lows, _to_corners, np.fmin)
+            needed[self._places(shape, level)] |= (spread > self.tolerance).any(axis=-1)
         needed = needed.reshape(shape + (1,) * self.has_replicates)
         return np.flatnonzero(needed & ~_is_computed(code))
 
-    def fill(
-        self,
-        outputs: Mapping[str, np.ndarray],
-        survival: Mapping[int, float],
-        positions: list[np.ndarray],
-    ) -> None:
+    def fill(self, outputs: Mapping[str, np.ndarray], positions: list[np.ndarray]) -> None:
         """Interpolate the cells that are left, in place. `positions` has each axis's values."""
         code = outputs["code"]
         left = ~_is_computed(code)
-        # The smaller boxes go last, since they have the nearer corners.
-        for level, boxes, halved in self._boxes(outputs, survival):
-            inside = self._on_each_axis(boxes & ~halved, _to_points, code.shape, level)
-            cells = np.nonzero(left & inside.reshape(inside.shape + (1,) * self.has_replicates))
-            corners = list(self._weighted_corners(cells, level, positions))
+        shape = code.shape[: code.ndim - self.has_replicates]
+        for level in reversed(range(self.levels)):
+            new = np.zeros(code.shape, bool)
+            new[self._places(shape, level)] = True
+            new[self._places(shape, level + 1)] = False
+            cells = np.nonzero(left & new)
+            corners = list(self._weighted_corners(cells, level + 1, positions))
             for values in (it for it in outputs.values() if it.dtype.kind == "f"):
                 values[cells] = sum((values[at].T * weight).T for at, weight in corners)
         code[left] = Code.INFERRED
         if "residual" in outputs:  # no step was taken there
             outputs["residual"][left] = np.nan
-
-    def _boxes(
-        self, outputs: Mapping[str, np.ndarray], survival: Mapping[int, float]
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """From the coarsest level down: the boxes that there are, and those of them to halve."""
-        lows, highs = self._traits(outputs, survival)
-        uneven = []
-        for level in range(self.levels + 1):
-            lows = self._on_each_axis(lows, _pooled, np.fmin, level)
-            highs = self._on_each_axis(highs, _pooled, np.fmax, level)
-            uneven.append((highs - lows > self.tolerance).any(axis=-1) & (level > 0))
-        boxes = np.ones_like(uneven[-1])
-        for level in reversed(range(self.levels + 1)):
-            halved = boxes & uneven[level]
-            yield level, boxes, halved
-            boxes = self._on_each_axis(halved, _to_halves, uneven[level - 1].shape)
 
     def _traits(
         self, outputs: Mapping[str, np.ndarray], survival: Mapping[int, float]
@@ -119,13 +105,13 @@ class Refinement:
     def _on_each_axis(
         self, array: np.ndarray, change: Callable[..., np.ndarray], *more: object
     ) -> np.ndarray:
-        """Apply `change(array, axis, *more)` for each halved axis, with that axis put first."""
+        """Apply `change(array, *more)` for each halved axis, with that axis put first."""
         for axis in self.axes:
-            array = change(array.swapaxes(0, axis), axis, *more).swapaxes(0, axis)
+            array = change(array.swapaxes(0, axis), *more).swapaxes(0, axis)
         return array
 
     def _places(self, shape: tuple[int, ...], level: int) -> tuple[np.ndarray, ...]:
-        """The index of the corners of all the boxes of a level."""
+        """The index of a level's points. The last of an axis belongs to every level."""
         return np.ix_(
             *(
                 np.append(np.arange(0, max(n - 1, 1), 2**level), n - 1)
@@ -161,7 +147,7 @@ def _is_computed(code: np.ndarray) -> np.ndarray:
     return (code != Code.PENDING) & (code != Code.INFERRED)
 
 
-def _pooled(finer: np.ndarray, axis: int, combine: np.ufunc, level: int) -> np.ndarray:
+def _to_boxes(finer: np.ndarray, combine: np.ufunc, level: int) -> np.ndarray:
     """From points to the boxes between them at level 0; above it, from boxes to pairs of them."""
     if not level:
         return combine(finer[:-1], finer[1:]) if len(finer) > 1 else finer
@@ -171,17 +157,6 @@ def _pooled(finer: np.ndarray, axis: int, combine: np.ufunc, level: int) -> np.n
     return pooled
 
 
-def _to_corners(boxes: np.ndarray, axis: int) -> np.ndarray:
-    """Which corners belong to one of these boxes."""
-    return np.concatenate([boxes[:1], boxes[:-1] | boxes[1:], boxes[-1:]])
-
-
-def _to_halves(boxes: np.ndarray, axis: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Which boxes of the next finer level, whose shape is given, lie in one of these."""
-    return boxes.repeat(2, axis=0)[: shape[axis]]
-
-
-def _to_points(boxes: np.ndarray, axis: int, shape: tuple[int, ...], level: int) -> np.ndarray:
-    """Which points lie in or on one of these boxes."""
-    points, last = np.arange(shape[axis]), len(boxes) - 1
-    return boxes[np.minimum(points >> level, last)] | boxes[np.clip(points - 1 >> level, 0, last)]
+def _to_corners(boxes: np.ndarray, combine: np.ufunc) -> np.ndarray:
+    """From boxes to their corners, each of which combines the boxes that touch it."""
+    return np.concatenate([boxes[:1], combine(boxes[:-1], boxes[1:]), boxes[-1:]])

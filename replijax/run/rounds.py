@@ -71,7 +71,7 @@ def refine(
                 save(unsaved)
         raise
     if (outputs["code"] == Code.PENDING).any() or unsaved or not sink.is_shared:
-        refinement.fill(outputs, survival, plan.grid.positions())
+        refinement.fill(outputs, plan.grid.positions())
         save(range(len(plan.chunks)))
     return collections.Counter(tally(outputs["code"])), outputs
 

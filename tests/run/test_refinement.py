@@ -63,7 +63,7 @@ def refined_picture(is_second, levels):
     while len(wanted := refinement.wanted(outputs, {})):
         place = np.unravel_index(wanted, is_second.shape)
         outputs["code"][place], outputs["frequency"][place] = Code.CONVERGED, truth[place]
-    refinement.fill(outputs, {}, [np.arange(n, dtype=float) for n in is_second.shape])
+    refinement.fill(outputs, [np.arange(n, dtype=float) for n in is_second.shape])
     return outputs["code"] == Code.CONVERGED, outputs["frequency"][..., 1] > 0.5
 
 
