@@ -1,5 +1,9 @@
 """The loop that skips a lattice's uniform patches must give the stencil's very bits."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -48,3 +52,15 @@ def test_a_payoff_that_is_not_finite_fails_its_cell_alone(monkeypatch):
     skipping, plain = both_ways(monkeypatch, lattice, sweep)
     assert skipping.status.values.tolist() == ["invalid", "completed"]
     np.testing.assert_allclose(skipping.frequency, plain.frequency, rtol=1e-14)
+
+
+@pytest.mark.slow
+def test_so_has_a_run_on_registers_of_the_other_width(tmp_path):
+    program = f"""
+import pytest
+from replijax.populations._kernels import lanes
+lanes.REGISTER_BYTES = 32 if lanes.REGISTER_BYTES == 64 else 64
+raise SystemExit(pytest.main([{__file__!r}, "-q", "-k", "stencils_bits"]))
+"""
+    own_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.call([sys.executable, "-c", program], env=own_cache) == 0

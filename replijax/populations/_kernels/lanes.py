@@ -9,8 +9,8 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import ir
-from numba import extending, types
+from llvmlite import binding, ir
+from numba import config, extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -18,6 +18,17 @@ intrinsic: Any = extending.intrinsic  # which drops a first argument, unknown to
 
 Lanes: TypeAlias = Any
 Typed: TypeAlias = tuple[Any, Callable[..., ir.Value]]  # a signature, and what emits the code
+
+
+def _register_bytes() -> int:
+    """For the processor that Numba compiles for, by which its cache on disk is also keyed."""
+    features = vars(config)["CPU_FEATURES"]  # set at import, unknown to type checkers
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return 64 if "+avx512bw" in features else 32
+
+
+REGISTER_BYTES = _register_bytes()
 
 
 class _Lanes(types.Type):
@@ -80,6 +91,18 @@ def where(_: Any, mask: _Lanes, a: Any, b: _Lanes) -> Typed:
     return b(mask, a, b), emit
 
 
+@intrinsic(prefer_literal=True)
+def strided(_: Any, lanes: _Lanes, first: Any, stride: Any) -> Typed:
+    """`lanes[first::stride]`, for constants."""
+    chosen = list(range(first.literal_value, lanes.count, stride.literal_value))
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
+        places = ir.VectorType(cgutils.int32_t, len(chosen))(chosen)
+        return builder.shuffle_vector(values[0], values[0], places)
+
+    return _Lanes(lanes.dtype, len(chosen))(lanes, first, stride), emit
+
+
 @intrinsic
 def first_true(_: Any, mask: _Lanes) -> Typed:
     """The number of the first lane that is set, or else the number of lanes."""
@@ -87,6 +110,17 @@ def first_true(_: Any, mask: _Lanes) -> Typed:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
         bits = builder.bitcast(values[0], ir.IntType(mask.count))
         return builder.zext(builder.cttz(bits, cgutils.false_bit), cgutils.intp_t)
+
+    return types.intp(mask), emit
+
+
+@intrinsic
+def count_true(_: Any, mask: _Lanes) -> Typed:
+    """The number of lanes that are set."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
+        bits = builder.bitcast(values[0], ir.IntType(mask.count))
+        return builder.zext(builder.ctpop(bits), cgutils.intp_t)
 
     return types.intp(mask), emit
 
@@ -160,10 +194,12 @@ def _define(operation: Callable, on_whole: str, on_real: str = "") -> None:
 _define(operator.add, "add", "fadd")
 _define(operator.sub, "sub", "fsub")
 _define(operator.mul, "mul", "fmul")
+_define(operator.and_, "and_")
 _define(operator.or_, "or_")
 _define(operator.xor, "xor")
 _define(operator.lshift, "shl")
 _define(operator.rshift, "lshr")
 _define(operator.lt, "<")
 _define(operator.ge, ">=")
+_define(operator.eq, "==")
 _define(operator.ne, "!=")

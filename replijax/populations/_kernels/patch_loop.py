@@ -11,22 +11,23 @@ import numpy as np
 
 from replijax._core.threefry import PARITY, ROTATIONS
 from replijax.populations._kernels.lanes import (
+    REGISTER_BYTES,
     Lanes,
     astype,
+    count_true,
     first_true,
     floor,
     load,
     store,
+    strided,
     view,
     where,
 )
 from replijax.populations._kernels.loop_parts import compiled, inner
 from replijax.populations._kernels.stencils import BITS_A_COUNT, HALO
 
-BLOCK = 8  # sites are skipped this many at a time
-WIDE = (
-    32  # lanes where nothing is skipped; a round of Threefry waits for the last, so it needs many
-)
+BLOCK = REGISTER_BYTES // 4  # sites are skipped this many at a time
+WIDE = 4 * BLOCK  # lanes where nothing is skipped, as a round of Threefry waits for the last
 PIECE = 2048  # the sites whose random numbers are held at once, in the first cache
 ROW = 4  # lanes for a site's strategies
 ROWS = BLOCK * ROW
@@ -48,7 +49,6 @@ class Sheets(NamedTuple):
     logs: np.ndarray  # of fitness, to base 2
     wrapped: np.ndarray  # as `stencil_rules.wrapped_bits` gives
     blocks: np.ndarray  # the first site of each block that a pass is to visit
-    sums: np.ndarray  # a `ROW` of payoffs for each site of one block
     counters: np.ndarray  # 0, 1, 2 and so on. These last three are one piece long
     picks: np.ndarray
     lucks: np.ndarray
@@ -96,7 +96,7 @@ def advance(
         _copy(sheets.children, first, sheets.sites, first, end - first)
         if records[step] >= 0:
             for strategy in range(sums.shape[1]):
-                sums[records[step], strategy] += _count(sheets.sites, side, strategy) / side**2
+                sums[records[step], strategy] += _count(sheets, side, strategy) / side**2
     return True
 
 
@@ -117,11 +117,12 @@ def _wrap(sites: np.ndarray, side: int) -> None:
 
 
 @inner
-def _count(sites: np.ndarray, side: int, strategy: int) -> int:
+def _count(sheets: Sheets, side: int, strategy: int) -> int:
     total, width = 0, side + 2 * HALO
     for row in range(HALO * width + HALO, (HALO + side) * width, width):
-        for i in range(side):
-            total += sites[u64(row + i)] == u8(strategy)
+        for i in range(0, side, WIDE):
+            in_row = load(sheets.counters, 0, WIDE) < side - i
+            total += count_true(in_row & (load(sheets.sites, row + i, WIDE) == strategy))
     return total
 
 
@@ -182,18 +183,21 @@ def _score(model: Model, sheets: Sheets) -> None:
         for k in range(BLOCK):
             offers = load(model.offers, ROW * sheets.groups[u64(i + k)], ROW)
             store(offered, ROW * (i + k), offers)
-    count = _list_blocks(sheets.needed, 2 * ring, end - ring, blocks)
-    for i in blocks[:count]:
+    for i in blocks[: _list_blocks(sheets.needed, 2 * ring, end - ring, blocks)]:
         sums = load(offered, ROW * (i + members[0]), ROWS)
         for k in range(1, len(members)):
             sums = sums + load(offered, ROW * (i + members[k]), ROWS)
-        store(sheets.sums, 0, sums * model.scale)
-        for k in range(BLOCK):
-            logs[u64(i + k)] = sheets.sums[u64(ROW * k + sheets.sites[u64(i + k)])]
-    # In a pass of its own, since a vector cannot be read while its lanes are still being written.
-    for i in blocks[:count]:
-        log = load(logs, i, BLOCK)
+        log = _entries(sums * model.scale, astype(load(sheets.sites, i, BLOCK), u32))
+        store(logs, i, log)
         store(sheets.wrapped, i, view(_exp2(log - floor(log)), u32) + _exponent_bits(floor(log)))
+
+
+@inner
+def _entries(rows: Lanes, places: Lanes) -> Lanes:
+    """From each `ROW`, the entry at its place."""
+    low = where(places < 1, strided(rows, 0, ROW), strided(rows, 1, ROW))
+    high = where(places < 3, strided(rows, 2, ROW), strided(rows, 3, ROW))
+    return where(places < 2, low, high)
 
 
 @inner

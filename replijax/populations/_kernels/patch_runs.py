@@ -88,7 +88,6 @@ def _blank_sheets(width: int) -> Sheets:
         logs=np.zeros(size, np.float32),
         wrapped=np.zeros(size, np.uint32),
         blocks=np.zeros(size // BLOCK, np.int32),
-        sums=np.zeros(ROW * BLOCK, np.float32),
         counters=np.arange(PIECE, dtype=np.uint32),
         **{name: np.zeros(PIECE + WIDE, np.uint32) for name in ("picks", "lucks")},
     )
