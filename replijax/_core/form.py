@@ -19,6 +19,7 @@ OLD_XLA = jax.__version_info__ < (0, 11)
 _CPU_CACHE_BYTES = 24 * 1024
 WIDEST_BLOCK = 65_536
 STRIDE = 8  # the turns of an accelerator's inner loop
+NANOSECONDS_A_CALL = 10**9  # so that Ctrl-C is answered promptly
 ASSUMED_MEMORY = 8 * 2**30  # of a device that does not say
 
 

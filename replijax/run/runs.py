@@ -12,7 +12,7 @@ from jax import Array, lax
 from replijax._core import backend
 from replijax._core.aliases import Columns, Field
 from replijax._core.backend import Kernel
-from replijax._core.form import Form
+from replijax._core.form import NANOSECONDS_A_CALL, Form
 from replijax._solvers.stepping import march
 from replijax.populations import Population
 from replijax.populations._dynamics.base import Dynamics, State
@@ -21,7 +21,6 @@ from replijax.run import loops
 from replijax.run.batches import Batch, Call, rows_of
 from replijax.run.observables import NONE, Observers, readings_kernel
 
-NANOSECONDS_A_CALL = 10**9  # so that Ctrl-C is answered promptly
 STEPS_A_LOOK = 32  # between two looks at whether a run can still change
 ACCELERATION = 50  # a guess at an accelerator's speed in cores, only for the length of a call
 BYTES_A_NANOSECOND = 16  # a core touches no more, so a step's cost also bounds its memory

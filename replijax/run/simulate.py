@@ -13,6 +13,7 @@ from tqdm import tqdm
 from replijax._core import backend, checks, provenance, threefry
 from replijax._core.aliases import Precision, Start
 from replijax._core.errors import InputError
+from replijax._core.form import NANOSECONDS_A_CALL
 from replijax._core.progress import progress_bar
 from replijax._solvers import logs as lg
 from replijax.populations import Network, Population
@@ -25,7 +26,6 @@ from replijax.run.observables import Observe, Observers, warn_of_gaps
 from replijax.run.probe import check_dynamics
 
 RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
-NANOSECONDS_A_CALL = 5 * 10**8
 TAKEN = (
     *("frequency", "final_state", "final_log_state", "snapshot", "edges", "status", "phase"),
     *("time", "strategy", "start", "snapshot_time", "x", "y", "z", "node", "edge", "end"),
@@ -213,7 +213,7 @@ def _record(
         pictures = np.empty((len(moments), *state.shape), state.dtype)
     frequency[0], now, recorded, pictured = first, int(times[0]), 1, 0
     starts, n = first.size // first.shape[-1], len(population.strategies)
-    stretch = max(NANOSECONDS_A_CALL // (population.dynamics.step_cost * starts), 1)
+    stretch = max(NANOSECONDS_A_CALL // (2 * population.dynamics.step_cost * starts), 1)
     records_a_call = int(np.clip(NUMBERS_A_CALL // first.size, 1, RECORDS_A_CALL))
     states, records = jax.tree.map(lambda leaf: leaf[None], state), first
     form, may_fall_back = backend.current_form(), getattr(population.dynamics, "is_flow", False)

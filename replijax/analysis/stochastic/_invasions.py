@@ -9,11 +9,11 @@ from jax import Array, lax
 from replijax._core import backend, threefry
 from replijax._core.backend import Kernel
 from replijax._core.errors import InputError
+from replijax._core.form import NANOSECONDS_A_CALL
 from replijax._core.status import MESSAGES
 from replijax.populations._structured import Structured
 
 STEPS_A_CALL = 4096
-NANOSECONDS_A_CALL = 10**9  # so that Ctrl-C is answered promptly
 
 
 def invasions(

@@ -13,7 +13,7 @@ import numpy as np
 from replijax.populations._kernels.loop_parts import compiled, inner, mutated, uniform
 
 PROPORTIONAL, DEATH_BIRTH, FERMI, LINEAR, BEST, BIRTH_DEATH = range(6)
-TIE = 8 * 2.0**-52
+TIE = 8 * 2.0**-52  # as in `rules`; Numba's cache would miss a change to an imported value
 
 
 class Model(NamedTuple):
