@@ -58,14 +58,9 @@ class Refinement:
         shape = code.shape[: code.ndim - self.has_replicates]
         needed = np.zeros(shape, bool)
         needed[self._places(shape, self.levels)] = True
-        # The least and the greatest of each trait, in and on each box between a level's points.
-        lows, highs = self._traits(outputs, survival)
-        for level in range(self.levels):
-            lows = self._on_each_axis(lows, _to_boxes, np.fmin, level)
-            highs = self._on_each_axis(highs, _to_boxes, np.fmax, level)
-            spread = self._on_each_axis(highs, _to_corners, np.fmax)
-            spread -= self._on_each_axis(lows, _to_corners, np.fmin)
-            needed[self._places(shape, level)] |= (spread > self.tolerance).any(axis=-1)
+        by_trait = [list(self._differing(*it)) for it in self._traits(outputs, survival)]
+        for level, masks in enumerate(zip(*by_trait, strict=True)):
+            needed[self._places(shape, level)] |= np.any(masks, axis=0)
         needed = needed.reshape(shape + (1,) * self.has_replicates)
         return np.flatnonzero(needed & ~_is_computed(code))
 
@@ -88,8 +83,12 @@ class Refinement:
 
     def _traits(
         self, outputs: Mapping[str, np.ndarray], survival: Mapping[int, float]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's mean frequencies, with its lowest and highest phase; NaN if not computed."""
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The least and the greatest of each trait at each point; NaN where not computed.
+
+        The traits are the mean frequencies and the phase. Taken one at a time, they stay in the
+        processor's cache, so each overwrites the last.
+        """
         code, frequency = outputs["code"], outputs["frequency"]
         if not self.has_replicates:
             code, frequency = code[..., None], frequency[..., None, :]
@@ -97,10 +96,22 @@ class Refinement:
         code, frequency = code[known], frequency[known]
         # Phases lie further apart than any tolerance. What moves or failed differs from itself.
         phase, is_plain = 2 * phase_codes(frequency, survival), np.isin(code, _PLAIN)
-        lows, highs = np.full((2, *known.shape, frequency.shape[-1] + 1), np.nan, np.float32)
-        lows[known] = highs[known] = np.column_stack([frequency.mean(axis=1), phase.max(axis=1)])
-        lows[known, -1] = np.where(is_plain, phase, -2).min(axis=1)
-        return lows, highs
+        phases = (np.where(is_plain, phase, -2).min(axis=1), phase.max(axis=1))
+        lows, highs = np.full((2, *known.shape), np.nan, np.float32)
+        places = np.nonzero(known)
+        for low, high in [*((it, it) for it in frequency.mean(axis=1).T), phases]:
+            lows[places], highs[places] = low, high
+            yield lows, highs
+
+    def _differing(self, lows: np.ndarray, highs: np.ndarray) -> Iterator[np.ndarray]:
+        """For each level from 0 up, the points around which a trait varies too much."""
+        for level in range(self.levels):
+            # The least and the greatest in and on each box between the level's points.
+            lows = self._on_each_axis(lows, _to_boxes, np.fmin, level)
+            highs = self._on_each_axis(highs, _to_boxes, np.fmax, level)
+            spread = self._on_each_axis(highs, _to_corners, np.fmax)
+            spread -= self._on_each_axis(lows, _to_corners, np.fmin)
+            yield spread > self.tolerance
 
     def _on_each_axis(
         self, array: np.ndarray, change: Callable[..., np.ndarray], *more: object
@@ -159,4 +170,7 @@ def _to_boxes(finer: np.ndarray, combine: np.ufunc, level: int) -> np.ndarray:
 
 def _to_corners(boxes: np.ndarray, combine: np.ufunc) -> np.ndarray:
     """From boxes to their corners, each of which combines the boxes that touch it."""
-    return np.concatenate([boxes[:1], combine(boxes[:-1], boxes[1:]), boxes[-1:]])
+    corners = np.empty_like(boxes, shape=(len(boxes) + 1, *boxes.shape[1:]))
+    corners[0], corners[-1] = boxes[0], boxes[-1]
+    combine(boxes[:-1], boxes[1:], out=corners[1:-1])
+    return corners
