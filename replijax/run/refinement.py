@@ -87,7 +87,7 @@ class Refinement:
         """The least and the greatest of each trait at each point; NaN where not computed.
 
         The traits are the mean frequencies and the phase. Taken one at a time, they stay in the
-        processor's cache, so each overwrites the last.
+        processor's cache.
         """
         code, frequency = outputs["code"], outputs["frequency"]
         if not self.has_replicates:
@@ -96,12 +96,16 @@ class Refinement:
         code, frequency = code[known], frequency[known]
         # Phases lie further apart than any tolerance. What moves or failed differs from itself.
         phase, is_plain = 2 * phase_codes(frequency, survival), np.isin(code, _PLAIN)
-        phases = (np.where(is_plain, phase, -2).min(axis=1), phase.max(axis=1))
-        lows, highs = np.full((2, *known.shape), np.nan, np.float32)
         places = np.nonzero(known)
-        for low, high in [*((it, it) for it in frequency.mean(axis=1).T), phases]:
-            lows[places], highs[places] = low, high
-            yield lows, highs
+
+        def on_grid(values: np.ndarray) -> np.ndarray:
+            grid = np.full(known.shape, np.nan, np.float32)
+            grid[places] = values
+            return grid
+
+        for mean in map(on_grid, frequency.mean(axis=1).T):
+            yield mean, mean
+        yield on_grid(np.where(is_plain, phase, -2).min(axis=1)), on_grid(phase.max(axis=1))
 
     def _differing(self, lows: np.ndarray, highs: np.ndarray) -> Iterator[np.ndarray]:
         """For each level from 0 up, the points around which a trait varies too much."""
