@@ -15,7 +15,7 @@ import numpy as np
 from harness import report
 
 import replijax as rx
-from replijax._core import backend
+from replijax._core.devices import backend
 from tests import imitation
 from tests.models import Shifted
 

@@ -6,7 +6,7 @@ from harness import report
 from scipy import optimize, special
 
 import replijax as rx
-from replijax.populations import lattice
+from replijax.populations.structured import lattice
 
 MIXED = rx.Replicator(rx.games.PunishingInstitutions())
 SIZE, STEPS, SPAN, SEARCHES, RUNS = 100, 30_000, (-1, 1), 200, 400

@@ -49,8 +49,8 @@ if TYPE_CHECKING:
         View,
         WrightFisher,
     )
-    from replijax.run.phases import label_phases
-    from replijax.run.replicates import pool_replicates
+    from replijax.results.phases import label_phases
+    from replijax.results.replicates import pool_replicates
     from replijax.run.simulate import simulate
     from replijax.run.sweep import sweep
     from replijax.storage.files import load, save
@@ -131,7 +131,7 @@ _HOMES = {
     "fixation_probabilities": "analysis.stochastic.fixation_probabilities",
     "fixed_point": "analysis.deterministic.fixed_point",
     "hysteresis": "analysis.deterministic.hysteresis",
-    "label_phases": "run.phases",
+    "label_phases": "results.phases",
     "load": "storage.files",
     "lyapunov_exponents": "analysis.deterministic.lyapunov_exponents",
     "optimize": "analysis.inference.optimize",
@@ -139,7 +139,7 @@ _HOMES = {
     "parameter": "_core.parameters",
     "periodic_orbit": "analysis.bifurcation.periodic_orbit",
     "phase_boundaries": "analysis.deterministic.phase_boundaries",
-    "pool_replicates": "run.replicates",
+    "pool_replicates": "results.replicates",
     "rare_mutation_distribution": "analysis.stochastic.rare_mutation_distribution",
     "save": "storage.files",
     "selection_gradient": "analysis.stochastic.selection_gradient",

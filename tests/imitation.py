@@ -9,9 +9,9 @@ from unittest import mock
 import jax.extend.core
 import numpy as np
 
-from replijax._core import backend
-from replijax._core.backend import Kernel
-from replijax._solvers.stepping import Progress
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel
+from replijax._solvers.stepping.loop import Progress
 
 
 class Call(NamedTuple):

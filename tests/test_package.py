@@ -42,8 +42,9 @@ def help_on(*commands):
         with contextlib.redirect_stdout(None), contextlib.suppress(SystemExit):
             replijax.cli.main([*command.split(), "--help"])
     loaded()
-import replijax.cli, replijax.run.phases
-from replijax._core import checks, errors, progress, provenance, status
+import replijax.cli, replijax.results.phases
+from replijax._core import checks, errors, progress, status
+from replijax.results import provenance
 checks.whole("steps", 3), checks.frequencies([1, 0], "CD"), dir(replijax)
 help_on("", "plot", "info", "reproduce")
 population = pickle.load(sys.stdin.buffer)
@@ -84,6 +85,7 @@ LAYERS = [
     "_solvers",
     "games",
     "populations",
+    "results",
     "storage",
     "run",
     "analysis",

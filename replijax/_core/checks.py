@@ -9,7 +9,7 @@ from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from replijax._core import machine
+from replijax._core.devices import machine
 from replijax._core.errors import InputError, unknown_name
 
 Given = TypeVar("Given")

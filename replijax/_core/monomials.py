@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core.backend import FEW_TERMS
+from replijax._core.devices.backend import FEW_TERMS
 
 
 def power_table(state: Array, degree: int) -> Array:

@@ -10,7 +10,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from replijax._core import checks, interrupts
+from replijax._core import checks
+from replijax._core.devices import interrupts
 from replijax._core.errors import InputError
 
 Model = TypeVar("Model")

@@ -10,10 +10,10 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 
 from replijax._core.aliases import Columns
-from replijax._core.backend import Kernel
+from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
-from replijax._solvers import logs as lg
-from replijax._solvers.lyapunov import Tangents, carry_tangents
+from replijax._solvers.long_run.lyapunov import Tangents, carry_tangents
+from replijax._solvers.stepping import logs as lg
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
 

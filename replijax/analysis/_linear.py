@@ -8,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core import backend, checks
+from replijax._core import checks
 from replijax._core.aliases import Columns, Start
-from replijax._core.backend import Kernel
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES, WORDS, Code
-from replijax._solvers import logs as lg
-from replijax._solvers import roots, steepness
-from replijax._solvers.convergence import checked_limits
-from replijax._solvers.eigenvalues import stability, without_leader
+from replijax._solvers.linear import steepness
+from replijax._solvers.linear.eigenvalues import stability, without_leader
+from replijax._solvers.long_run.convergence import checked_limits
+from replijax._solvers.roots import fixed_points as roots
+from replijax._solvers.stepping import logs as lg
 from replijax.populations._dynamics.deterministic import measured_noise
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.batches import Batch, joined, rows_of
-from replijax.run.fates import find_fates
+from replijax.run._compute.batches import Batch, joined, rows_of
+from replijax.run._compute.long_run import find_fates
 
 # A unit of the drift may be this many times its size near a state, or this many times less.
 UNIT_SLACK = 100

@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 
 from replijax._core.errors import InputError
-from replijax._core.provenance import AXES, AxisMark
 from replijax._core.status import WORDS
-from replijax.run.axes import POINT, REPLICATE, START
+from replijax.results.provenance import AXES, AxisMark
+from replijax.run._grid.axes import POINT, REPLICATE, START
 from replijax.storage import notes
-from replijax.storage.layout import OWN_MARK
+from replijax.storage._store.layout import OWN_MARK
 
 # The variable of each command's result that has just the dimensions of the grid.
 CELLS = {"sweep": "status", "basins": "attractors", "threshold": "estimate"}

@@ -20,10 +20,12 @@ import numpy as np
 from jax import Array
 
 import replijax as rx
-from replijax._core import backend, checks, machine, provenance
-from replijax._core.threads import local_devices
+from replijax._core import checks
+from replijax._core.devices import backend, machine
+from replijax._core.devices.threads import local_devices
 from replijax.cli.parser import Parser
 from replijax.populations import Population
+from replijax.results import provenance
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -14,16 +14,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from replijax._core.provenance import FORMAT
 from replijax.cli.parser import Parser
 from replijax.cli.summary import print_summary
 from replijax.cli.toml_files import as_toml
-from replijax.storage.inventory import unexplained_gaps
-from replijax.storage.layout import Layout, damaged
-from replijax.storage.packing import DECODING_ERRORS
-from replijax.storage.places import Place
-from replijax.storage.tallies import census
-from replijax.storage.targets import locate
+from replijax.results.provenance import FORMAT
+from replijax.storage._backends.base import Place
+from replijax.storage._backends.targets import locate
+from replijax.storage._store.inventory import unexplained_gaps
+from replijax.storage._store.layout import Layout, damaged
+from replijax.storage._store.packing import DECODING_ERRORS
+from replijax.storage._store.tallies import census
 
 if TYPE_CHECKING:
     import zarr

@@ -10,7 +10,8 @@ from typing import Any
 
 import jax
 
-from replijax._core import checks, interrupts
+from replijax._core import checks
+from replijax._core.devices import interrupts
 from replijax._core.errors import InputError
 from replijax.cli.parser import Parser, number
 

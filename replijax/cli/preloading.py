@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import jax
 
 import replijax as rx
-from replijax._core.interrupts import PATIENCE
+from replijax._core.devices.interrupts import PATIENCE
 
 # JAX reports this event between tracing and compiling. Any sooner, the import would slow tracing.
 LOWERED = "jaxpr_to_mlir_module_duration"

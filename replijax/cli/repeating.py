@@ -13,7 +13,7 @@ from replijax.cli.config import COMMAND, as_arguments
 from replijax.cli.games import GAMES
 from replijax.cli.model import POPULATIONS, read_model
 from replijax.cli.parser import Parser
-from replijax.run.axes import REPLICATE, START
+from replijax.run._grid.axes import REPLICATE, START
 from replijax.storage import records
 from replijax.storage.tables import as_table
 

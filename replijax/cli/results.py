@@ -15,11 +15,11 @@ from replijax._core.status import RESULTS, count_words
 from replijax.cli.output import Outputs
 from replijax.cli.parser import Group, number
 from replijax.cli.summary import MASKED, print_summary
-from replijax.run.phases import checked_survival
-from replijax.storage.layout import Layout
+from replijax.results.phases import checked_survival
+from replijax.storage._backends.targets import locate
+from replijax.storage._store.layout import Layout
+from replijax.storage._store.tallies import Tally, census
 from replijax.storage.paths import StrPath
-from replijax.storage.tallies import Tally, census
-from replijax.storage.targets import locate
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
     import xarray as xr

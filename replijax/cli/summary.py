@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 
 from replijax._core.status import OSCILLATIONS
-from replijax.storage.tallies import Tally
+from replijax.storage._store.tallies import Tally
 
 MASKED = "masked"  # counts the cells that have no status, since `where` has removed it
 

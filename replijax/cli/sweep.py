@@ -36,8 +36,8 @@ from replijax.cli.results import (
     summarise,
     survival_from,
 )
-from replijax.populations.birth_death import BirthDeath
-from replijax.run.team import Team
+from replijax.populations.finite.birth_death import BirthDeath
+from replijax.run._distribute.team import Team
 from replijax.storage.paths import DATA_SUFFIXES, FILE_SUFFIXES, PICTURE_SUFFIXES, is_store
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from replijax._core import delimited
 from replijax._core.errors import InputError
+from replijax._core.files import delimited
 
 MAX_DEPTH = 40  # of tables and lists within each other; NumPy's arrays have about as many axes
 QUOTING_ADVICE = 'put text and ranges in quotes, as in r = "1:11:50"'

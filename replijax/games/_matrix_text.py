@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replijax._core import archives, delimited
-from replijax._core.delimited import is_number
 from replijax._core.errors import InputError
+from replijax._core.files import archives, delimited
+from replijax._core.files.delimited import is_number
 
 MAX_BYTES = 10**8
 # These could each be a decimal or a number of thousands.

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks, compositions, user_code
 from replijax._core.aliases import Numbers, Real
-from replijax._core.backend import FEW_TERMS, as_frequencies, matmul
+from replijax._core.devices.backend import FEW_TERMS, as_frequencies, matmul
 from replijax._core.errors import InputError
 from replijax._core.monomials import monomials
 from replijax._core.parameters import Parametrized

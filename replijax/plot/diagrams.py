@@ -15,7 +15,7 @@ from scipy import ndimage
 from replijax._core.errors import require_result
 from replijax.plot import outcomes, style
 from replijax.plot.names import drawable
-from replijax.run.replicates import pool_replicates
+from replijax.results.replicates import pool_replicates
 
 Scales = tuple[style.Scale, style.Scale]
 

@@ -19,8 +19,8 @@ from replijax.plot import palettes, style, triangle
 from replijax.plot.names import drawable
 from replijax.populations import ContinuousReplicator
 from replijax.populations.base import require
-from replijax.populations.birth_death import BirthDeath
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.populations.finite.birth_death import BirthDeath
 
 if TYPE_CHECKING:  # it imports much of SciPy, which the other plots do without
     from replijax.analysis.deterministic.equilibria import Equilibrium

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection, PathCollection
 from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
-from replijax.populations.structure import node_names
+from replijax.populations.structured.graphs import node_names
 
 MOST_LAID_OUT = 5000  # nodes; a layout's time grows as their square
 

@@ -13,7 +13,7 @@ from replijax.analysis.stochastic.rare_mutation_distribution import rare_mutatio
 from replijax.plot import palettes, style
 from replijax.plot.names import drawable
 from replijax.populations.base import require
-from replijax.populations.birth_death import BirthDeath
+from replijax.populations.finite.birth_death import BirthDeath
 
 NEUTRAL = 1e-6
 

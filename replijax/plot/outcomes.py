@@ -9,7 +9,7 @@ import xarray as xr
 from replijax._core.errors import InputError
 from replijax._core.status import OSCILLATIONS, RESULTS
 from replijax.plot import palettes
-from replijax.run.replicates import pool_replicates
+from replijax.results.replicates import pool_replicates
 
 Layers = dict[str, tuple[np.ndarray, str]]
 """By its name in a plot, a mask of cells and their colour."""

@@ -12,7 +12,7 @@ from replijax._core import checks
 from replijax._core.errors import InputError, require_result
 from replijax.plot import outcomes, palettes, style
 from replijax.plot.names import drawable, legend_handles
-from replijax.run.replicates import error_name, pool_replicates
+from replijax.results.replicates import error_name, pool_replicates
 
 MARKERS = {outcomes.HETEROCLINIC: "^", "pending": "|", "invalid": "*", "reducible": "+"}
 

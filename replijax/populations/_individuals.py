@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from replijax._core import backend, checks, threefry, user_code
+from replijax._core import checks, threefry, user_code
 from replijax._core.aliases import Numbers, Start
+from replijax._core.devices import backend
+from replijax._core.devices.profile import Form
 from replijax._core.errors import InputError
-from replijax._core.form import Form
 from replijax._core.status import MESSAGES
 from replijax.populations._dynamics.base import TimedStep
 from replijax.populations._dynamics.processes import START, STEP, Process

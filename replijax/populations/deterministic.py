@@ -4,7 +4,7 @@ from jax import Array
 
 from replijax._core import checks, compositions, user_code
 from replijax._core.aliases import Numbers
-from replijax._core.backend import as_frequencies
+from replijax._core.devices.backend import as_frequencies
 from replijax._core.errors import InputError
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations._dynamics.flows import FlowDynamics

@@ -10,22 +10,24 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
-from replijax._core import backend, checks, provenance, threefry
+from replijax._core import checks, threefry
 from replijax._core.aliases import Precision, Start
+from replijax._core.devices import backend
+from replijax._core.devices.interrupts import interruptibly
+from replijax._core.devices.profile import NANOSECONDS_A_CALL
 from replijax._core.errors import InputError
-from replijax._core.form import NANOSECONDS_A_CALL
-from replijax._core.interrupts import interruptibly
 from replijax._core.progress import progress_bar
-from replijax._solvers import logs as lg
+from replijax._solvers.stepping import logs as lg
 from replijax.populations import Network, Population
 from replijax.populations._dynamics.base import State
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run import runs
-from replijax.run.batches import Batch
-from replijax.run.observables import Observe, Observers, warn_of_gaps
-from replijax.run.pacing import Pace
-from replijax.run.probe import check_dynamics
+from replijax.results import provenance
+from replijax.run._compute import runs
+from replijax.run._compute.batches import Batch
+from replijax.run._compute.observables import Observe, Observers, warn_of_gaps
+from replijax.run._compute.pacing import Pace
+from replijax.run._compute.probe import check_dynamics
 
 RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
 TAKEN = (

@@ -16,34 +16,35 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from replijax._core import backend, checks
+from replijax._core import checks
 from replijax._core.aliases import Axes, Precision, Start
+from replijax._core.devices import backend
+from replijax._core.devices.threads import run_on_threads, thread_count
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import tally, warn_of_failures
-from replijax._core.threads import run_on_threads, thread_count
 from replijax.populations import Population
 from replijax.populations.base import require
-from replijax.run import rounds
-from replijax.run.agreement import check_same_call
-from replijax.run.axes import RESERVED
-from replijax.run.cluster import check_client, run_on_cluster, worker_hardware
-from replijax.run.grid import Chunks, Grid
-from replijax.run.hardware import common_chunk_size, common_dtype, own_hardware
-from replijax.run.jobs import choose_job
-from replijax.run.memory import Memory
-from replijax.run.observables import Observe, Observers, warn_of_gaps
-from replijax.run.phases import checked_survival
-from replijax.run.plan import Outputs, Plan
-from replijax.run.refinement import Refinement
-from replijax.run.team import Team
-from replijax.storage.targets import Target, locate_writable
+from replijax.results.phases import checked_survival
+from replijax.run import _refined_sweep as rounds
+from replijax.run._collect.memory import Memory
+from replijax.run._compute.jobs import choose_job
+from replijax.run._compute.observables import Observe, Observers, warn_of_gaps
+from replijax.run._distribute.agreement import check_same_call
+from replijax.run._distribute.cluster import check_client, run_on_cluster, worker_hardware
+from replijax.run._distribute.hardware import common_chunk_size, common_dtype, own_hardware
+from replijax.run._distribute.team import Team
+from replijax.run._grid.axes import RESERVED
+from replijax.run._grid.grid import Chunks, Grid
+from replijax.run._grid.refinement import Refinement
+from replijax.run._plan import Outputs, Plan
+from replijax.storage._backends.targets import Target, locate_writable
 
 if TYPE_CHECKING:  # slow to import, and not needed to start computing
     import xarray as xr
     from distributed import Client
 
-    from replijax.run.store import Store
+    from replijax.run._collect.store import Store
 
 MAX_CHUNK_SIZE = 4_000_000
 REFINED_CHUNK = 65_536
@@ -221,7 +222,7 @@ def _open_sink(
     if store is None:
         memory = Memory(plan)
         return memory, memory.pending
-    from replijax.run.store import Store
+    from replijax.run._collect.store import Store
 
     if team.index == 0:
         held = stack.enter_context(Store.open(store, plan, progress))

@@ -13,17 +13,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from replijax._core import checks, interrupts
+from replijax._core import checks
+from replijax._core.devices import interrupts
 from replijax._core.errors import InputError
-from replijax._core.provenance import FORMAT, FORMAT_VERSION
 from replijax._core.status import RESULTS, WORDS
-from replijax.storage import blanks, inventory, names, notes, paths, records, targets
-from replijax.storage.layout import OWN_MARK, Layout, check_format, damaged
-from replijax.storage.packing import DECODING_ERRORS, DamageError
-from replijax.storage.places import Folder, Place
+from replijax.results.provenance import FORMAT, FORMAT_VERSION
+from replijax.storage import names, notes, paths, records
+from replijax.storage._backends import targets
+from replijax.storage._backends.base import Folder, Place
+from replijax.storage._backends.targets import Target
+from replijax.storage._store import blanks, inventory
+from replijax.storage._store.layout import OWN_MARK, Layout, check_format, damaged
+from replijax.storage._store.packing import DECODING_ERRORS, DamageError
+from replijax.storage._store.tallies import Survey
 from replijax.storage.tables import as_table, write_csv
-from replijax.storage.tallies import Survey
-from replijax.storage.targets import Target
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -70,7 +73,7 @@ def save(result: object, path: Target) -> None:
         return
     file = paths.check_writable(path, (*paths.DATA_SUFFIXES, paths.ZIP_SUFFIX))
     if paths.suffix_of(file) == paths.ZIP_SUFFIX:
-        from replijax.storage import archives  # which imports Zarr
+        from replijax.storage._backends import archives  # which imports Zarr
 
         _save_store(saved, file, not file.exists(), lambda files: archives.create(file, files))
         return

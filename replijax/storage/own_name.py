@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import xarray as xr
 
-from replijax._core.provenance import FORMAT
+from replijax.results.provenance import FORMAT
 
 UNNAMED = "value"  # the variable that holds an array without a name
 

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from replijax._core import checks, provenance
+from replijax._core import checks
 from replijax._core.errors import InputError
+from replijax.results import provenance
 from replijax.storage import own_name
 
 RECORD = "replijax_record"

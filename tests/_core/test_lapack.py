@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from replijax._core import lapack
-from replijax._core.backend import Kernel
+from replijax._core.devices import lapack
+from replijax._core.devices.backend import Kernel
 
 MATRICES = np.random.default_rng(0).normal(size=(6, 10, 9, 9)) + 4 * np.eye(9)
 

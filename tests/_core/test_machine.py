@@ -5,8 +5,8 @@ import psutil
 import pytest
 
 import replijax as rx
-from replijax._core import machine
-from replijax._core.threads import thread_count
+from replijax._core.devices import machine
+from replijax._core.devices.threads import thread_count
 
 GB = 10**9
 V2 = "30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"

@@ -7,7 +7,7 @@ import sys
 import jax
 import pytest
 
-from replijax._core import backend, platforms
+from replijax._core.devices import backend, platforms
 
 PROGRAM = """
 import sys

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import replijax as rx
-from replijax._core import programs
-from replijax._core.backend import Kernel
+from replijax._core.devices import programs
+from replijax._core.devices.backend import Kernel
 
 
 @pytest.fixture(autouse=True)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import replijax as rx
-from replijax._core import interrupts
-from replijax._core.threads import run_on_threads
-from replijax.run import blocks
+from replijax._core.devices import interrupts
+from replijax._core.devices.threads import run_on_threads
+from replijax.run._compute import blocks
 from tests.models import mixed
 
 

@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from replijax._solvers import rosenbrock
-from replijax._solvers.logs import LogModel, centred
+from replijax._solvers.stepping import rosenbrock
+from replijax._solvers.stepping.logs import LogModel, centred
 
 
 def test_the_method_is_of_fourth_order_and_its_estimate_of_third(x64):

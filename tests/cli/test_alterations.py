@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import replijax as rx
-from replijax._core.provenance import AXES
 from replijax.cli.repeating import options_of
+from replijax.results.provenance import AXES
 
 GAME = rx.games.PublicGoods(group_size=2)
 GRID = {"r": [1, 2.5, 4], "c": [0.5, 2]}

@@ -1,6 +1,6 @@
 import pytest
 
-from replijax._core.backend import Kernel
+from replijax._core.devices.backend import Kernel
 from replijax.cli import doctor
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import replijax as rx
 from replijax.cli import joining
-from replijax.run import agreement
+from replijax.run._distribute import agreement
 from tests.run import processes
 from tests.run.crashes import assert_same_bits
 
@@ -68,7 +68,7 @@ def test_sigterm_ends_a_sweep_of_several_processes(way):
     # The signal comes from the first chunk, so it is sure to arrive during the sweep.
     program = """
 import signal, time
-from replijax.run.plan import Plan
+from replijax.run._plan import Plan
 def compute(*_):
     os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(5)

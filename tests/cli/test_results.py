@@ -7,7 +7,7 @@ import pytest
 from distributed import LocalCluster
 
 import replijax as rx
-from replijax.storage.tallies import Survey
+from replijax.storage._store.tallies import Survey
 from tests.run.test_store import DAMAGE, SAMPLES
 
 SAMPLE = SAMPLES / "format-1.zarr"

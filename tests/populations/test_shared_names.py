@@ -7,7 +7,7 @@ import pytest
 
 import replijax as rx
 from replijax.cli.shared_flags import LATER_OPTIONS, with_owners
-from replijax.populations.structure.options import Options
+from replijax.populations.structured._options import Options
 
 GAME = """
 from dataclasses import dataclass

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import replijax as rx
-from replijax._core import backend
-from replijax._core.form import Form
-from replijax.run import runs
+from replijax._core.devices import backend
+from replijax._core.devices.profile import Form
+from replijax.run._compute import runs
 from tests import imitation, oracle
 from tests.fit import ACCEPT, REJECT, p_value
 from tests.models import Rooted, matrix_map, mixed, plain_matrix_step

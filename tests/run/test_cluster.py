@@ -15,11 +15,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import replijax as rx
-from replijax._core import backend
-from replijax._core.form import Form
-from replijax.run import cluster
-from replijax.run.hardware import own_hardware
-from replijax.run.plan import Plan
+from replijax._core.devices import backend
+from replijax._core.devices.profile import Form
+from replijax.run._distribute import cluster
+from replijax.run._distribute.hardware import own_hardware
+from replijax.run._plan import Plan
 from tests.models import Snowdrift
 from tests.own_dynamics import Logit
 from tests.run import crashes

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import replijax as rx
-from replijax._core import backend
-from replijax._core.backend import Kernel
-from replijax._core.form import Form
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel
+from replijax._core.devices.profile import Form
 from tests.models import mixed
 from tests.run import crashes
 
@@ -20,7 +20,7 @@ def test_four_devices_are_all_used_and_give_the_same_bits(tmp_path):
 import jax
 jax.config.update("jax_num_cpu_devices", 4)
 import replijax as rx
-from replijax.run.plan import Plan
+from replijax.run._plan import Plan
 from tests.run.crashes import SWEEPS
 used, compute = set(), Plan.compute
 Plan.compute = lambda *it: used.add(jax.numpy.zeros(1).device) or compute(*it)

@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import replijax as rx
-from replijax._core import backend, interrupts
-from replijax.populations._kernels.graph_tables import GameOnHost
-from replijax.run import pacing
+from replijax._core.devices import backend, interrupts
+from replijax.populations.structured._kernels.graph_tables import GameOnHost
+from replijax.run._compute import pacing
 from tests import imitation
 
 GAME = rx.games.OptionalPublicGoods()

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import replijax as rx
-from replijax.run import team
-from replijax.run.plan import Plan
+from replijax.run._distribute import team
+from replijax.run._plan import Plan
 from tests.run import processes
 from tests.run.crashes import assert_same_bits, finished_chunks
 

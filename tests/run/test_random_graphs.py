@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import replijax as rx
-from replijax._core import backend, programs
-from replijax._core.form import Form
+from replijax._core.devices import backend, programs
+from replijax._core.devices.profile import Form
 
 R = 3.0
 GAME = rx.games.PublicGoods(r=R)

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import replijax as rx
 from replijax._core.status import Code
-from replijax.run.plan import Plan
-from replijax.run.refinement import Refinement
+from replijax.run._grid.refinement import Refinement
+from replijax.run._plan import Plan
 from tests.models import mixed
 from tests.own_dynamics import Logit, Sampled
 from tests.run.test_cluster import local_cluster

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import replijax as rx
-from replijax._core import backend
+from replijax._core.devices import backend
 from tests import imitation
 from tests.models import Rooted
 

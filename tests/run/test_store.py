@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 import replijax as rx
-from replijax.run.store import Store
+from replijax.run._collect.store import Store
 from tests import oracle
 from tests.models import Rooted, Snowdrift, mixed
 from tests.run import crashes

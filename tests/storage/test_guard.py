@@ -9,9 +9,9 @@ import pytest
 import zarr
 
 import replijax as rx
-from replijax.run.store import Store
-from replijax.storage import guard
-from replijax.storage.targets import locate
+from replijax.run._collect.store import Store
+from replijax.storage._backends.targets import locate
+from replijax.storage._store import guard
 from tests.models import mixed
 from tests.run.test_store import GRID
 

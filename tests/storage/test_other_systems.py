@@ -16,9 +16,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import replijax as rx
-from replijax.run.team import Team
+from replijax.run._distribute.team import Team
 from replijax.storage import names, paths
-from replijax.storage.places import Folder
+from replijax.storage._backends.base import Folder
 from tests.models import mixed
 from tests.run.test_store import GRID, SAMPLES
 

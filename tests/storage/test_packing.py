@@ -6,9 +6,9 @@ import zarr
 from numcodecs import VLenUTF8
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from replijax.storage import words
-from replijax.storage.packing import PackedArray
-from replijax.storage.words import Words
+from replijax.storage._store import string_codec as words
+from replijax.storage._store.packing import PackedArray
+from replijax.storage._store.string_codec import Words
 
 # Words that begin alike, look like a length, need two bytes for theirs, or are not ASCII.
 VOCABULARY = ["", "C", "CC", "D", "\1\0\0\0C", "x" * 300, "naïve"]

@@ -11,9 +11,10 @@ import zarr
 from fsspec.implementations.memory import MemoryFileSystem
 
 import replijax as rx
-from replijax.run.store import Store
-from replijax.storage import files, guard, paths
-from replijax.storage.targets import locate
+from replijax.run._collect.store import Store
+from replijax.storage import files, paths
+from replijax.storage._backends.targets import locate
+from replijax.storage._store import guard
 from tests.models import mixed
 from tests.run import crashes
 from tests.run.test_store import GRID, SAMPLES

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core.form import Form
+from replijax._core.devices.profile import Form
 from replijax._core.status import Code
-from replijax._solvers import logs as lg
-from replijax._solvers import roots
-from replijax._solvers.orbits import NEGLIGIBLE
-from replijax._solvers.quick_traces import trace_flow, trace_map
-from replijax._solvers.traces import KEPT, Trace, trace_in_logs
+from replijax._solvers.long_run.classifier import NEGLIGIBLE
+from replijax._solvers.long_run.quick_traces import trace_flow, trace_map
+from replijax._solvers.long_run.traces import KEPT, Trace, trace_in_logs
+from replijax._solvers.roots import fixed_points as roots
+from replijax._solvers.stepping import logs as lg
 from replijax.analysis import _linear as linear
 from replijax.analysis._exponents import exponents_along, leg_lengths
 from replijax.analysis.bifurcation._verdicts import (
@@ -28,9 +28,9 @@ from replijax.analysis.bifurcation._verdicts import (
 )
 from replijax.analysis.bifurcation.periodic_orbit import cycle_near
 from replijax.populations._dynamics.deterministic import Deterministic
-from replijax.run.batches import overwrite, rows_of
-from replijax.run.blocks import Points, run_task, with_floor
-from replijax.run.fates import find_fates
+from replijax.run._compute.batches import overwrite, rows_of
+from replijax.run._compute.blocks import Points, run_task, with_floor
+from replijax.run._compute.long_run import find_fates
 
 GLANCE = 512  # steps, after which a first trace shows whether a point oscillates at all
 FIRST_LIMIT = 2**14  # the steps that `find_fates` gets at its first try

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replijax._solvers import floquet
-from replijax._solvers import logs as lg
-from replijax._solvers.arclength import Point
-from replijax._solvers.collocation import Mesh
-from replijax._solvers.cycles import Chart, Lap
+from replijax._solvers.continuation.arclength import Point
+from replijax._solvers.continuation.collocation import Mesh
+from replijax._solvers.continuation.cycles import Chart, Lap
+from replijax._solvers.linear import floquet
+from replijax._solvers.stepping import logs as lg
 from replijax.analysis.bifurcation._branches import UNRESOLVED, Bifurcation, Scaling
 from replijax.analysis.bifurcation._cycles import growth, lap_of
 from replijax.analysis.bifurcation._ratios import Ratios, supported

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from replijax._solvers.arclength import EVENT_STEP, Corrector, Path, Point
+from replijax._solvers.continuation.arclength import EVENT_STEP, Corrector, Path, Point
 
 BLURRED = 1e-4  # the uncertainty of a tangent from which it is not followed
 # From a branch point to the first points of the branches that cross. The more symmetric a game,

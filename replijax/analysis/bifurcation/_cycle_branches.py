@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from replijax._solvers.arclength import Point
-from replijax._solvers.cycles import Chart
+from replijax._solvers.continuation.arclength import Point
+from replijax._solvers.continuation.cycles import Chart
 from replijax.analysis.bifurcation._births import with_criticality
 from replijax.analysis.bifurcation._branches import Bifurcation, gravest
 from replijax.analysis.bifurcation._cycle_paths import CyclePath, Row

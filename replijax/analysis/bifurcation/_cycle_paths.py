@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replijax._solvers.arclength import EVENT_STEP, Path, Point, passes
-from replijax._solvers.cycles import LOG_UNIT, Chart, Lap, Linear
+from replijax._solvers.continuation.arclength import EVENT_STEP, Path, Point, passes
+from replijax._solvers.continuation.cycles import LOG_UNIT, Chart, Lap, Linear
 from replijax.analysis.bifurcation._cycles import envelope
 from replijax.analysis.bifurcation._ratios import Ratios
 

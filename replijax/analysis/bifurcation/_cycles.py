@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from replijax._core.errors import InputError
-from replijax._solvers.collocation import Mesh
-from replijax._solvers.cycles import Lap
+from replijax._solvers.continuation.collocation import Mesh
+from replijax._solvers.continuation.cycles import Lap
 from replijax.analysis.bifurcation._branches import Branch, Scaling
 from replijax.analysis.bifurcation._ratios import Ratios
 from replijax.populations.deterministic import DeterministicPopulation

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from replijax._solvers import arclength
-from replijax._solvers.arclength import SAME_PLACE, TOUCHING, Path, Point
-from replijax._solvers.eigenvalues import within_simplex
+from replijax._solvers.continuation import arclength
+from replijax._solvers.continuation.arclength import SAME_PLACE, TOUCHING, Path, Point
+from replijax._solvers.linear.eigenvalues import within_simplex
 from replijax.analysis.bifurcation._branches import Mark
 from replijax.populations._dynamics.deterministic import Deterministic
 

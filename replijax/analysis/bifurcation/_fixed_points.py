@@ -6,11 +6,11 @@ import functools
 import numpy as np
 from jax import Array
 
-from replijax._core import backend
-from replijax._core.backend import Kernel
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
-from replijax._solvers import arclength
-from replijax._solvers.arclength import EVENT_STEP, NOISE, Path, Point
+from replijax._solvers.continuation import arclength
+from replijax._solvers.continuation.arclength import EVENT_STEP, NOISE, Path, Point
 from replijax.analysis._linear import at_rest, local_unit, rate_unit, rounding_of_drift
 from replijax.analysis.bifurcation._births import with_criticality
 from replijax.analysis.bifurcation._branch_points import crossing_branches, is_blurred

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from scipy.special import log_softmax
 
-from replijax._core.backend import Kernel
-from replijax._solvers import logs as lg
-from replijax._solvers.cycles import Motion
+from replijax._core.devices.backend import Kernel
+from replijax._solvers.continuation.cycles import Motion
+from replijax._solvers.stepping import logs as lg
 from replijax.analysis import _linear as linear
 from replijax.analysis.bifurcation._branches import Scaling
 from replijax.populations.deterministic import DeterministicPopulation

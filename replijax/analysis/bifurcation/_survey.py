@@ -4,7 +4,7 @@ import numpy as np
 
 from replijax._core.errors import InputError
 from replijax._core.status import Code
-from replijax._solvers.arclength import nearest_on_steps
+from replijax._solvers.continuation.arclength import nearest_on_steps
 from replijax.analysis.bifurcation._births import BIRTHS
 from replijax.analysis.bifurcation._branch_points import CONTINUUM
 from replijax.analysis.bifurcation._branches import EARLY_ENDS, Bifurcation, Branch, place_of_end

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from replijax._core.status import Code
-from replijax._solvers import logs as lg
-from replijax._solvers.orbits import CHAOTIC_STRETCH, NEGLIGIBLE
-from replijax._solvers.traces import KEPT, Trace
+from replijax._solvers.long_run.classifier import CHAOTIC_STRETCH, NEGLIGIBLE
+from replijax._solvers.long_run.traces import KEPT, Trace
+from replijax._solvers.stepping import logs as lg
 
 SHORTEST_FOR_CHAOS = 1024  # in shorter legs, a chaotic transient would too often pass for the end
 ROUGHLY, EXACTLY = 1e-6, 1e-10  # of a map's return

@@ -16,7 +16,7 @@ from replijax.analysis.bifurcation._survey import Survey
 from replijax.analysis.bifurcation.orbit_diagram import STEPS, sample_orbits
 from replijax.analysis.deterministic.equilibria import MAX_STRATEGIES
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.probe import require_deterministic
+from replijax.run._compute.probe import require_deterministic
 from replijax.storage.records import attributes_of
 
 # Round numbers are where ties and continua are, so the inner samples keep off them.

@@ -11,7 +11,7 @@ from replijax.analysis.bifurcation._branches import Bifurcation, Branch, warn_of
 from replijax.analysis.bifurcation._fixed_points import MAX_POINTS, FixedPoints
 from replijax.analysis.deterministic.equilibria import Equilibrium
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.probe import require_deterministic
+from replijax.run._compute.probe import require_deterministic
 
 
 def continuation(

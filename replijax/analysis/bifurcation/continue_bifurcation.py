@@ -5,10 +5,11 @@ import functools
 
 import numpy as np
 
-from replijax._core import backend, checks
+from replijax._core import checks
+from replijax._core.devices import backend
 from replijax._core.errors import InputError
-from replijax._solvers.arclength import Path, Point
-from replijax._solvers.cycles import Chart, Linear
+from replijax._solvers.continuation.arclength import Path, Point
+from replijax._solvers.continuation.cycles import Chart, Linear
 from replijax.analysis import _linear as linear
 from replijax.analysis.bifurcation._births import lap_at
 from replijax.analysis.bifurcation._branches import (
@@ -24,7 +25,7 @@ from replijax.analysis.bifurcation._cycles import beyond, foreign
 from replijax.analysis.bifurcation._ratios import Ratios
 from replijax.analysis.bifurcation.continue_fold import cusps, follow_fold
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.probe import require_deterministic
+from replijax.run._compute.probe import require_deterministic
 
 KINDS = ("fold", "flip", "hopf", "neimark_sacker", "torus")
 HEADING_NOISE = 1e-5  # the slopes of a test function are differences

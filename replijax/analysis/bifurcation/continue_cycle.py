@@ -5,11 +5,12 @@ import math
 
 import numpy as np
 
-from replijax._core import backend, checks
+from replijax._core import checks
 from replijax._core.aliases import Start
+from replijax._core.devices import backend
 from replijax._core.errors import InputError
-from replijax._solvers.arclength import SAME_PLACE, TOUCHING, Path, Point, interpolate
-from replijax._solvers.cycles import Chart
+from replijax._solvers.continuation.arclength import SAME_PLACE, TOUCHING, Path, Point, interpolate
+from replijax._solvers.continuation.cycles import Chart
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.analysis.bifurcation._births import BIRTHS, born_at
 from replijax.analysis.bifurcation._branches import Bifurcation, Scaling, warn_of_early_ends
@@ -26,7 +27,7 @@ from replijax.analysis.bifurcation._cycles import (
 from replijax.analysis.bifurcation._ratios import Ratios
 from replijax.analysis.bifurcation.periodic_orbit import periodic_orbit
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.probe import require_deterministic
+from replijax.run._compute.probe import require_deterministic
 
 SLACK = 1e-7  # in coordinates: a located point may lie this far beyond the end of a span
 MAX_POINTS = 2000

@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core import backend, checks
-from replijax._core.backend import Kernel
+from replijax._core import checks
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
-from replijax._solvers import arclength
-from replijax._solvers.arclength import Path, Point
-from replijax._solvers.eigenvalues import within_simplex
+from replijax._solvers.continuation import arclength
+from replijax._solvers.continuation.arclength import Path, Point
+from replijax._solvers.linear.eigenvalues import within_simplex
 from replijax.analysis._linear import at_rest, local_unit, rate_unit
 from replijax.analysis.bifurcation._branches import (
     Bifurcation,
@@ -23,7 +24,7 @@ from replijax.analysis.bifurcation._branches import (
     warn_of_early_ends,
 )
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.probe import require_deterministic
+from replijax.run._compute.probe import require_deterministic
 
 
 @Kernel

@@ -6,21 +6,23 @@ import threading
 import numpy as np
 import xarray as xr
 
-from replijax._core import backend, checks, provenance
+from replijax._core import checks
 from replijax._core.aliases import Numbers
+from replijax._core.devices import backend
+from replijax._core.devices.threads import run_on_threads, thread_count
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, tally, warn_of_failures
-from replijax._core.threads import run_on_threads, thread_count
-from replijax._solvers import logs as lg
-from replijax._solvers.convergence import checked_limits
-from replijax._solvers.traces import KEPT
+from replijax._solvers.long_run.convergence import checked_limits
+from replijax._solvers.long_run.traces import KEPT
+from replijax._solvers.stepping import logs as lg
 from replijax.analysis._spans import real_parameter
 from replijax.analysis.bifurcation._attractors import find_attractors
 from replijax.analysis.bifurcation._verdicts import Attractors
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.batches import Batch, joined, rows_of
-from replijax.run.probe import require_deterministic
+from replijax.results import provenance
+from replijax.run._compute.batches import Batch, joined, rows_of
+from replijax.run._compute.probe import require_deterministic
 
 STEPS, POINTS_A_SHARE = 2048, 1024
 MAP_PATIENCE, FLOW_PATIENCE = 2**17, 2**15

@@ -6,23 +6,24 @@ import numpy as np
 from jax import Array, lax
 from scipy.interpolate import CubicHermiteSpline
 
-from replijax._core import backend, checks
+from replijax._core import checks
 from replijax._core.aliases import Start
-from replijax._core.backend import Kernel
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES, WORDS, Code
-from replijax._solvers import logs as lg
-from replijax._solvers import rosenbrock
-from replijax._solvers.arclength import Point
-from replijax._solvers.collocation import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
-from replijax._solvers.convergence import checked_limits
-from replijax._solvers.cycles import Chart, Lap
+from replijax._solvers.continuation.arclength import Point
+from replijax._solvers.continuation.collocation import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
+from replijax._solvers.continuation.cycles import Chart, Lap
+from replijax._solvers.long_run.convergence import checked_limits
+from replijax._solvers.stepping import logs as lg
+from replijax._solvers.stepping import rosenbrock
 from replijax.analysis.bifurcation._cycles import PeriodicOrbit, growth, orbit_of
 from replijax.analysis.bifurcation._ratios import Ratios, supported
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.batches import Batch
-from replijax.run.fates import find_fates
-from replijax.run.probe import require_deterministic, uneven_state
+from replijax.run._compute.batches import Batch
+from replijax.run._compute.long_run import find_fates
+from replijax.run._compute.probe import require_deterministic, uneven_state
 
 STEPS_A_CALL, MOST_CALLS, MOST_RETURNS = 1024, 64, 8
 DYING = 1e-9  # a strategy that stays below this, and that no other feeds, is taken for absent

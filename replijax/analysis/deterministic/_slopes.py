@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from replijax._core.backend import matmul, traceable
+from replijax._core.devices.backend import matmul, traceable
 from replijax._core.status import Code
-from replijax._solvers import implicit
-from replijax._solvers import logs as lg
-from replijax._solvers.stepping import Progress
+from replijax._solvers.linear import implicit
+from replijax._solvers.stepping import logs as lg
+from replijax._solvers.stepping.loop import Progress
 from replijax.populations.deterministic import DeterministicPopulation
 
 NO_DERIVATIVE = (

@@ -9,21 +9,23 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from replijax._core import backend, checks, provenance
+from replijax._core import checks
 from replijax._core.aliases import Axes, Numbers
+from replijax._core.devices import backend
+from replijax._core.devices.threads import run_on_threads, thread_count
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, tally, warn_of_failures
-from replijax._core.threads import run_on_threads, thread_count
-from replijax._solvers import attractors
-from replijax._solvers import logs as lg
-from replijax._solvers.convergence import checked_limits
+from replijax._solvers.long_run import attractors
+from replijax._solvers.long_run.convergence import checked_limits
+from replijax._solvers.stepping import logs as lg
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.blocks import Points
-from replijax.run.fates import find_fates, find_fates_on_threads
-from replijax.run.grid import Chunks, Grid
-from replijax.run.probe import check_dynamics
+from replijax.results import provenance
+from replijax.run._compute.blocks import Points
+from replijax.run._compute.long_run import find_fates, find_fates_on_threads
+from replijax.run._compute.probe import check_dynamics
+from replijax.run._grid.grid import Chunks, Grid
 
 STARTS_A_CHUNK = 32_768
 MAX_STARTS = 10**7

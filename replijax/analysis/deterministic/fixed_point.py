@@ -12,20 +12,18 @@ from jax.custom_derivatives import SymbolicZero
 
 from replijax._core import checks
 from replijax._core.aliases import Start
-from replijax._core.backend import as_frequencies, matmul, traceable
+from replijax._core.devices.backend import as_frequencies, matmul, traceable
 from replijax._core.errors import ConvergenceWarning
 from replijax._core.status import Code, warn_of_failures
 from replijax._core.traced_status import Status
-from replijax._solvers import implicit, walks
-from replijax._solvers import logs as lg
-from replijax._solvers.convergence import (
-    checked_limits,
-    settle,
-)
-from replijax._solvers.stepping import Progress
+from replijax._solvers.linear import implicit
+from replijax._solvers.long_run import run_state as walks
+from replijax._solvers.long_run.convergence import checked_limits, settle
+from replijax._solvers.stepping import logs as lg
+from replijax._solvers.stepping.loop import Progress
 from replijax.analysis.deterministic._slopes import NO_DERIVATIVE, limit_slopes
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.probe import require_deterministic
+from replijax.run._compute.probe import require_deterministic
 
 
 class FixedPoint(NamedTuple):

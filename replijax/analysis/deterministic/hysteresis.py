@@ -3,18 +3,20 @@
 import numpy as np
 import xarray as xr
 
-from replijax._core import backend, checks, provenance
+from replijax._core import checks
 from replijax._core.aliases import Numbers, Start
+from replijax._core.devices import backend
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, Code, tally, warn_of_failures
-from replijax._solvers import logs as lg
-from replijax._solvers.convergence import checked_limits
+from replijax._solvers.long_run.convergence import checked_limits
+from replijax._solvers.stepping import logs as lg
 from replijax.analysis._spans import real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.batches import Batch
-from replijax.run.fates import find_fates
-from replijax.run.phases import leading
-from replijax.run.probe import require_deterministic
+from replijax.results import provenance
+from replijax.results.phases import leading
+from replijax.run._compute.batches import Batch
+from replijax.run._compute.long_run import find_fates
+from replijax.run._compute.probe import require_deterministic
 
 
 def hysteresis(

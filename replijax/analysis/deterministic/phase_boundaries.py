@@ -12,19 +12,21 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 import xarray as xr
 
-from replijax._core import backend, checks, provenance
+from replijax._core import checks
 from replijax._core.aliases import Start
+from replijax._core.devices import backend
+from replijax._core.devices.threads import thread_count
 from replijax._core.errors import InputError
 from replijax._core.status import Code, tally, warn_of_failures
-from replijax._core.threads import thread_count
-from replijax._solvers import logs as lg
-from replijax._solvers.convergence import checked_limits
+from replijax._solvers.long_run.convergence import checked_limits
+from replijax._solvers.stepping import logs as lg
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.batches import Batch
-from replijax.run.fates import find_fates_on_threads
-from replijax.run.phases import leader
-from replijax.run.probe import require_deterministic
+from replijax.results import provenance
+from replijax.results.phases import leader
+from replijax.run._compute.batches import Batch
+from replijax.run._compute.long_run import find_fates_on_threads
+from replijax.run._compute.probe import require_deterministic
 
 MAX_CELLS = 200_000
 SLACK = 2  # lattice spacings from a chord to its probes; the tolerance is at least 4

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core import backend, checks
+from replijax._core import checks
+from replijax._core.devices import backend
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.progress import progress_bar
 from replijax.analysis._spans import checked_span, real_parameter

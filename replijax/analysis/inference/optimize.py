@@ -11,11 +11,11 @@ from jax import Array
 from replijax._core import checks
 from replijax._core.aliases import Start
 from replijax._core.errors import InputError
-from replijax._solvers.stepping import march
+from replijax._solvers.stepping.loop import march
 from replijax.analysis.deterministic.fixed_point import fixed_point
 from replijax.analysis.inference._descent import Free, Optimum, minimize
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.probe import require_deterministic
+from replijax.run._compute.probe import require_deterministic
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

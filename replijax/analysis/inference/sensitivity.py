@@ -8,19 +8,20 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from replijax._core import backend, provenance
 from replijax._core.aliases import Start
-from replijax._core.backend import Kernel
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel
 from replijax._core.errors import ConvergenceWarning, InputError
-from replijax._solvers import implicit
-from replijax._solvers.cycles import LOG_UNIT, Chart
+from replijax._solvers.continuation.cycles import LOG_UNIT, Chart
+from replijax._solvers.linear import implicit
 from replijax.analysis._linear import at_rest, resting_state
 from replijax.analysis.bifurcation._branches import Bifurcation, Scaling
 from replijax.analysis.bifurcation._cycles import PeriodicOrbit, foreign, lap_of
 from replijax.analysis.bifurcation.continue_fold import require_fold
 from replijax.analysis.deterministic.equilibria import Equilibrium
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.run.probe import require_deterministic
+from replijax.results import provenance
+from replijax.run._compute.probe import require_deterministic
 
 
 @Kernel.brief

@@ -5,11 +5,13 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from replijax._core import backend, checks, compositions, provenance
-from replijax._core.backend import Kernel
+from replijax._core import checks, compositions
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
-from replijax.populations.birth_death import BirthDeath
+from replijax.populations.finite.birth_death import BirthDeath
+from replijax.results import provenance
 
 MAX_STATES = 1_000_000
 

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from replijax._core import backend
-from replijax._core.backend import Kernel
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
-from replijax.populations._structured import Structured
+from replijax.populations.structured._base import Structured
 
 MAX_NODES, MOST_ELIMINATED = 16, 10
 STATES_A_CALL = 4096

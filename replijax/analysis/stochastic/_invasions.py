@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax._core import backend, interrupts, threefry
+from replijax._core import threefry
+from replijax._core.devices import backend, interrupts
+from replijax._core.devices.profile import NANOSECONDS_A_CALL
 from replijax._core.errors import InputError
-from replijax._core.form import NANOSECONDS_A_CALL
 from replijax._core.status import MESSAGES
-from replijax.populations._structured import Structured
-from replijax.run.graph_kernels import GraphKernel
-from replijax.run.observables import NONE
-from replijax.run.pacing import Pace
+from replijax.populations.structured._base import Structured
+from replijax.run._compute.graph_kernels import GraphKernel
+from replijax.run._compute.observables import NONE
+from replijax.run._compute.pacing import Pace
 
 STEPS_A_CALL = 4096
 

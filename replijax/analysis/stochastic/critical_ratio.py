@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from replijax._core import interrupts
+from replijax._core.devices import interrupts
 from replijax._core.errors import InputError
-from replijax.populations._structured import Structured
-from replijax.populations.structure.graph import Graph
-from replijax.populations.structure.sources import GraphLike, as_graph, size_unbuilt
+from replijax.populations.structured._base import Structured
+from replijax.populations.structured.graphs.graph import Graph
+from replijax.populations.structured.graphs.sources import GraphLike, as_graph, size_unbuilt
 
 MAX_NODES = 5000
 STRIDE = 0.3  # in the logarithm of time; the trapezoid rule's error is exp(-pi ** 2 / STRIDE)

@@ -7,17 +7,18 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from replijax._core import checks, provenance, threefry
+from replijax._core import checks, threefry
+from replijax._core.devices.interrupts import interruptibly
 from replijax._core.errors import InputError
-from replijax._core.interrupts import interruptibly
 from replijax._core.progress import progress_bar
 from replijax._core.status import Code
 from replijax.analysis.stochastic._graph_chain import MAX_NODES, exact_fixation
 from replijax.analysis.stochastic._invasions import invasions
-from replijax.populations._structured import Structured
 from replijax.populations.base import require
-from replijax.populations.birth_death import BirthDeath
-from replijax.run.limits import log_fixation, one_limit, require_limit
+from replijax.populations.finite.birth_death import BirthDeath
+from replijax.populations.structured._base import Structured
+from replijax.results import provenance
+from replijax.run._compute.rare_mutation import log_fixation, one_limit, require_limit
 
 DEFAULT_SAMPLES, DEFAULT_MAX_STEPS = 10_000, 100_000
 DIMS = ("resident", "invader")

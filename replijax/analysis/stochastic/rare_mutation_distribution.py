@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import xarray as xr
 from jax import Array
 
-from replijax._core import checks, provenance
+from replijax._core import checks
 from replijax._core.status import Code
-from replijax.populations.birth_death import BirthDeath
-from replijax.run.limits import one_limit, rare_mutation_limit, require_limit
+from replijax.populations.finite.birth_death import BirthDeath
+from replijax.results import provenance
+from replijax.run._compute.rare_mutation import one_limit, rare_mutation_limit, require_limit
 
 
 def rare_mutation_distribution(population: BirthDeath) -> xr.DataArray | Array:

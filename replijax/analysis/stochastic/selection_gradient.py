@@ -7,7 +7,7 @@ from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax.analysis.stochastic._chain import all_states, by_state, transitions
 from replijax.populations.base import require
-from replijax.populations.birth_death import BirthDeath
+from replijax.populations.finite.birth_death import BirthDeath
 
 
 def selection_gradient(population: BirthDeath, counts: Numbers | None = None) -> xr.Dataset:

@@ -5,13 +5,14 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from replijax._core import compositions, interrupts
+from replijax._core import compositions
+from replijax._core.devices import interrupts
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
-from replijax._solvers import dissection
+from replijax._solvers.linear import dissection
 from replijax.analysis.stochastic._chain import all_states, by_state, transitions
 from replijax.populations.base import require
-from replijax.populations.birth_death import BirthDeath
+from replijax.populations.finite.birth_death import BirthDeath
 
 MAX_CUT = 6000  # the dense blocks, a few times this wide, set the memory
 

@@ -8,19 +8,21 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from replijax._core import backend, checks, provenance
+from replijax._core import checks
 from replijax._core.aliases import Axes, Start
+from replijax._core.devices import backend
+from replijax._core.devices.threads import run_on_threads, thread_count
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.progress import progress_bar
-from replijax._core.threads import run_on_threads, thread_count
-from replijax._solvers.crossing import FIRST_TRIALS, FIRST_VALUES, Search
+from replijax._solvers.roots.crossing import FIRST_TRIALS, FIRST_VALUES, Search
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.base import require
 from replijax.populations.stochastic import StochasticPopulation
-from replijax.run.batches import Batch
-from replijax.run.grid import Cells, Grid
-from replijax.run.jobs import Job, choose_job
-from replijax.run.observables import NONE
+from replijax.results import provenance
+from replijax.run._compute.batches import Batch
+from replijax.run._compute.jobs import Job, choose_job
+from replijax.run._compute.observables import NONE
+from replijax.run._grid.grid import Cells, Grid
 
 MAX_RUNS, MAX_CELLS = 100_000, 100_000
 VARIABLES = ("estimate", "low", "high", "status", "survives", "runs")

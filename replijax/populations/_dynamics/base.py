@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Start
-from replijax._core.form import Form
+from replijax._core.devices.profile import Form
 
 State: TypeAlias = Any
 """An array, or for a user's stochastic population any pytree of arrays."""

@@ -13,12 +13,12 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks, user_code
 from replijax._core.aliases import Map, Start
+from replijax._core.devices.profile import Form
 from replijax._core.errors import InputError
-from replijax._core.form import Form
-from replijax._solvers import logs as lg
-from replijax._solvers.frames import Linearisation
-from replijax._solvers.logs import LogModel
-from replijax._solvers.stepping import Tuned
+from replijax._solvers.linear.frames import Linearisation
+from replijax._solvers.stepping import logs as lg
+from replijax._solvers.stepping.logs import LogModel
+from replijax._solvers.stepping.loop import Tuned
 from replijax.populations._dynamics.base import Dynamics, TimedStep
 
 if TYPE_CHECKING:

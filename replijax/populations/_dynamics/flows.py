@@ -12,12 +12,13 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
-from replijax._core.backend import unrolled_sum
-from replijax._core.form import HOST, Form
-from replijax._solvers import logs as lg
-from replijax._solvers import rosenbrock, steepness
-from replijax._solvers.logs import LogModel
-from replijax._solvers.stepping import Stride, Tuned, repeated
+from replijax._core.devices.backend import unrolled_sum
+from replijax._core.devices.profile import HOST, Form
+from replijax._solvers.linear import steepness
+from replijax._solvers.stepping import logs as lg
+from replijax._solvers.stepping import rosenbrock
+from replijax._solvers.stepping.logs import LogModel
+from replijax._solvers.stepping.loop import Stride, Tuned, repeated
 from replijax.games.base import payoff_table
 from replijax.populations._dynamics.base import TimedStep
 from replijax.populations._dynamics.deterministic import (

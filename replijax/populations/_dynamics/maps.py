@@ -7,9 +7,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
-from replijax._solvers import logs as lg
-from replijax._solvers.frames import Factor, Linearisation, Passage
-from replijax._solvers.logs import LogModel
+from replijax._solvers.linear.frames import Factor, Linearisation, Passage
+from replijax._solvers.stepping import logs as lg
+from replijax._solvers.stepping.logs import LogModel
 from replijax.populations._dynamics.deterministic import (
     Deterministic,
     in_words,

@@ -13,8 +13,8 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks, threefry, user_code
 from replijax._core.aliases import Start
+from replijax._core.devices.profile import Form
 from replijax._core.errors import InputError
-from replijax._core.form import Form
 from replijax.populations._dynamics.base import Dynamics, State, TimedStep
 from replijax.populations._dynamics.deterministic import rounding_slack
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special
 
 import replijax as rx
-from replijax._solvers.floquet import product_eigenvalues
+from replijax._solvers.linear.floquet import product_eigenvalues
 from tests import textbook
 from tests.models import central_difference
 from tests.own_dynamics import Smith

@@ -7,7 +7,7 @@ import pytest
 import replijax as rx
 from replijax.analysis.stochastic import _graph_chain
 from tests import graph_oracle as oracle
-from tests.populations.test_rules import CASES, SCORINGS, WEIGHTS, both, own_fermi
+from tests.populations.structured.test_rules import CASES, SCORINGS, WEIGHTS, both, own_fermi
 
 SMOOTH = [it for it in CASES if it[0] not in ("best", "linear")]
 
@@ -128,8 +128,8 @@ def test_a_huge_graph_is_refused_before_it_is_built(monkeypatch):
     def build(*_):
         pytest.fail("the graph was built")
 
-    monkeypatch.setattr("replijax.populations.lattice.lattice_graph", build)
-    monkeypatch.setattr("replijax.populations.structure.generators.Recipe.__call__", build)
+    monkeypatch.setattr("replijax.populations.structured.lattice.lattice_graph", build)
+    monkeypatch.setattr("replijax.populations.structured.graphs.generators.Recipe.__call__", build)
     for graph in (rx.Lattice(rx.games.PublicGoods(), 20_000), "small-world:100000:4:0.1"):
         with pytest.raises(rx.InputError, match="nodes, past the limit of 5,000"):
             rx.critical_ratio(graph)

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, special
 
 import replijax as rx
-from replijax._solvers.crossing import Search
+from replijax._solvers.roots.crossing import Search
 from tests.models import Rooted
 
 SIZE, STEPS = 6, 60

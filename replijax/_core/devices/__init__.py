@@ -1,0 +1,1 @@
+"""Compiling for and running on this machine's devices and threads."""

@@ -1,0 +1,1 @@
+"""Reading the text files that users bring, such as payoff tables and edge lists."""

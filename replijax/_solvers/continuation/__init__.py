@@ -1,0 +1,1 @@
+"""Following curves of fixed points and of cycles along a parameter."""

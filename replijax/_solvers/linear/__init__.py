@@ -1,0 +1,1 @@
+"""Linear algebra: eigenvalues, long products of matrices, and large Markov chains."""

@@ -1,0 +1,1 @@
+"""Advancing a map or a flow in time."""

@@ -1,0 +1,1 @@
+"""Finite, well-mixed populations: Wright-Fisher, Moran and pairwise comparison."""

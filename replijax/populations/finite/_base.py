@@ -1,0 +1,115 @@
+"""What the finite, well-mixed populations have in common."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from replijax._core import checks, compositions, threefry
+from replijax._core.aliases import Numbers, Start
+from replijax._core.devices import backend
+from replijax._core.devices.backend import FEW_TERMS
+from replijax._core.errors import InputError
+from replijax._core.parameters import parameter
+from replijax.games.base import payoff_table
+from replijax.populations._individuals import Individuals
+from replijax.populations.finite._kernels import multinomial as urns
+
+MAX_SIZE = 10**9
+
+
+def population_size(default: int) -> Any:
+    """The field `size`."""
+    return parameter(default, low=2, high=MAX_SIZE, doc="number of individuals")
+
+
+class FinitePopulation(Individuals):
+    """A population whose state is the number of players of each strategy."""
+
+    size: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.size < self.game.group_size:
+            raise InputError(
+                f"size {self.size} is below the group size {self.game.group_size}; "
+                "raise size or lower group_size"
+            )
+        compositions.check_table_size(self.game.group_size, len(self.strategies))
+
+    @property
+    def individuals(self) -> int:
+        """How many individuals there are: `size`."""
+        return self.size
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The shape of a state: one count a strategy."""
+        return (len(self.strategies),)
+
+    def checked_state(self, state: Numbers) -> np.ndarray:
+        """Whole, non-negative counts that sum to `size`."""
+        counts = checks.real_array("the state", checks.in_order(state, self.strategies), low=0)
+        checks.one_per_strategy("the state", counts.shape, self.strategies)
+        if (counts % 1).any() or counts.sum() != self.size:
+            raise InputError(
+                f"counts must be whole numbers that sum to size ({self.size}), got "
+                f"{counts.tolist()}"
+            )
+        return counts.astype(np.int32)
+
+    def checked_start(self, start: Start) -> np.ndarray | None:
+        """Counts as they are, and frequencies rounded to the nearest counts."""
+        if start is None:
+            return None
+        if not isinstance(start, str | Mapping) and checks.real_array("start", start).sum() > 1.5:
+            return self.checked_state(start)
+        exact = checks.frequencies(start, self.strategies) * self.size
+        counts = np.floor(exact).astype(np.int32)
+        counts[np.argsort(counts - exact, kind="stable")[: self.size - counts.sum()]] += 1
+        for lost in np.flatnonzero((exact > 1e-9) & (counts == 0)):
+            warnings.warn(
+                f"the start's share of {self.strategies[lost]} rounds to none of {self.size:,} "
+                "individuals; give counts, or raise size",
+                stacklevel=3,
+            )
+        return counts
+
+    def draw_state(self, key: Array, frequencies: Array) -> Array:
+        """Give each individual a strategy at random, which makes the counts multinomial."""
+        uniforms = threefry.uniform(key, len(frequencies) - 1, frequencies.dtype)
+        return urns.multinomial(uniforms, self.size, frequencies, backend.pure_form())
+
+    def counts(self, state: Array) -> Array:
+        """The number of players of each strategy, which is the state itself."""
+        return state
+
+    def payoff_a_head(self, state: Array) -> Array:
+        """Exact, over groups that are drawn without replacement."""
+        counts = state.astype(float)
+        others = jnp.maximum(counts[None] - np.eye(len(counts), dtype=counts.dtype), 0)
+        chances = jax.vmap(group_chances, (0, None))(others, self.mates())
+        # The payoff in a group that cannot form may be anything.
+        counted = (chances > 0) & (counts > 0)[:, None]
+        terms = counts[:, None] * chances * payoff_table(self.game, counts.dtype)
+        return jnp.where(counted, terms, 0).sum() / self.size
+
+
+def group_chances(others: Array, mates: np.ndarray) -> Array:
+    """The chance of each composition of mates, drawn without replacement from these counts."""
+    seats = jnp.arange(mates[0].sum(), dtype=others.dtype)
+    total = others.sum()
+    steps = jnp.log(jnp.maximum(others[:, None] - seats[None], 0) / total)
+    log_falling = jnp.pad(lax.cumsum(steps, axis=1), ((0, 0), (1, 0)))
+    if len(others) > FEW_TERMS:
+        logs = log_falling[np.arange(len(others))[None], mates].sum(axis=1)
+    else:
+        logs = backend.unrolled_sum(
+            row[seen] for row, seen in zip(log_falling, mates.T, strict=True)
+        )
+    seatings = jnp.asarray(compositions.log_multinomial(mates), others.dtype)
+    return jnp.exp(seatings + logs - jnp.log1p(-seats / total).sum())

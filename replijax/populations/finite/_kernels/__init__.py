@@ -1,0 +1,1 @@
+"""The random draws of the finite populations."""

@@ -1,0 +1,88 @@
+"""Finite populations in which one individual changes at a time, so that much is known exactly.
+
+A player's payoff is its exact mean over groups drawn without replacement from the others.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from replijax._core import threefry, user_code
+from replijax._core.aliases import Map
+from replijax._core.devices.profile import Form
+from replijax._core.errors import InputError
+from replijax.games.base import payoff_table
+from replijax.populations._individuals import FAILED, Stepper
+from replijax.populations.finite._base import FinitePopulation, group_chances
+
+
+class BirthDeath(FinitePopulation):
+    """A step changes the strategy of at most one individual."""
+
+    _in_words = "a Moran or PairwiseComparison"
+
+    def refuse_other_rules(self, caller: str, *methods: str) -> None:
+        """Refuse a subclass with its own step, or own `methods`, which `caller` would not see."""
+        built_in = user_code.built_in_base(type(self))
+        for name in sorted(user_code.overridden(self, built_in) & {"step", "stepper", *methods}):
+            raise InputError(
+                f"{caller} solves the rule of a {built_in.__name__}, but {type(self).__name__} has "
+                f"its own {name}; simulate it instead, giving steps"
+            )
+
+    @property
+    def may_be_unfit(self) -> bool:
+        """Whether a fitness can be exactly zero."""
+        return not user_code.is_built_in(type(self))
+
+    def log_fitness(self, payoffs: Array) -> Array:
+        """A function of the payoff whose differences are the log odds of gaining to losing one."""
+        scaled = jnp.asarray(self.beta, payoffs.dtype) * payoffs
+        return jnp.where(jnp.isfinite(scaled), scaled, jnp.nan)
+
+    def transitions(self, counts: Array, payoffs: Array, mutation: Array) -> Array:
+        """Entry (i, j), off the diagonal: the chance that one step turns an i into a j."""
+        raise NotImplementedError
+
+    def transition_function(self, dtype: DTypeLike, mutating: bool = True) -> Map:
+        """`transitions` as a function of the counts alone, with a zero diagonal."""
+        table = payoff_table(self.game, dtype)
+        mates = self.mates()
+        identity = np.eye(len(self.strategies))
+        mutation = self.mutation_matrix(dtype) if mutating else jnp.asarray(identity, dtype)
+
+        def chances(counts: Array) -> Array:
+            counts = counts.astype(dtype)
+            weights = jax.vmap(group_chances, (0, None))(
+                counts[None] - identity.astype(dtype), mates
+            )
+            payoffs = jnp.where(
+                counts > 0, jnp.where(weights > 0, weights * table, 0).sum(axis=1), 0
+            )
+            return jnp.where(identity, 0, self.transitions(counts, payoffs, mutation))
+
+        return chances
+
+    def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
+        """`step(key, state)`: draw one of the possible changes, or none."""
+        chances, n = self.transition_function(dtype), len(self.strategies)
+
+        def step(key: Array, state: Array) -> Array:
+            running = jnp.cumsum(chances(state).ravel())
+            event = (threefry.uniform(key, 1, dtype) >= running).sum()
+            moved = (
+                state
+                + (np.arange(n) == event % n)
+                - (np.arange(n) == event // n).astype(state.dtype)
+            )
+            sound = jnp.isfinite(running[-1]) & (state[0] != FAILED)
+            return jnp.where(sound, jnp.where(event < n * n, moved, state), FAILED)
+
+        return step
+
+    @property
+    def step_cost(self) -> int:
+        """Roughly the nanoseconds that a step takes: one `exp` for each entry of the table."""
+        return 3000 + 10 * self.mates().size

@@ -1,0 +1,68 @@
+"""A finite population in which one birth and one death make a step."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from replijax._core.aliases import Numbers
+from replijax._core.devices.backend import matmul
+from replijax._core.parameters import parameter
+from replijax.games.base import Game
+from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
+from replijax.populations.finite._base import population_size
+from replijax.populations.finite.birth_death import BirthDeath
+
+
+@dataclass(frozen=True)
+class Moran(BirthDeath):
+    """A finite, well-mixed population in which one child at a time replaces someone.
+
+    In a step, a parent is picked by fitness, and its child, who may mutate, takes the place of a
+    random individual. Payoffs are exact means over all the groups that each could be in:
+
+        P(the parent plays i) = n_i w_i / sum_k n_k w_k,   w_i = exp(beta * payoff_i)
+
+    Args:
+        game: The game that it plays.
+        size: The number of individuals.
+        beta: The strength of selection.
+        nu: The mutation probability, from which the game makes its mutation matrix.
+        fitness: "exponential", or "linear" for `w_i = 1 - beta + beta * payoff_i`.
+        mutation: The mutation matrix itself, one row a parent, in place of `nu`.
+
+    Example:
+        >>> import replijax as rx
+        >>> moran = rx.Moran(rx.games.PublicGoods(r=1, group_size=2), size=10)
+        >>> rx.rare_mutation_distribution(moran).values.round(3).tolist()
+        [0.007, 0.993]
+    """
+
+    game: Game
+    size: int = population_size(100)
+    beta: float = selection_strength()
+    nu: float = mutation_rate()
+    fitness: str = parameter("exponential", choices=("exponential", "linear"), doc="of the payoff")
+    mutation: Numbers | None = own_mutation()
+
+    @property
+    def may_be_unfit(self) -> bool:
+        """Whether a fitness can be exactly zero."""
+        return self.fitness == "linear" or super().may_be_unfit
+
+    def log_fitness(self, payoffs: Array) -> Array:
+        """The logarithm of the fitness: minus infinity where that is zero, and NaN below."""
+        if self.fitness == "exponential":
+            return super().log_fitness(payoffs)
+        gain = super().log_fitness(payoffs - 1)
+        # A payoff is a mean over groups, so a fitness of zero comes out with some rounding.
+        rounding = 64 * jnp.finfo(gain.dtype).eps * (1 + jnp.asarray(self.beta, gain.dtype))
+        is_zero = jnp.abs(1 + gain) <= rounding
+        return jnp.where(is_zero, -jnp.inf, jnp.log1p(jnp.where(is_zero, 0, gain)))
+
+    def transitions(self, counts: Array, payoffs: Array, mutation: Array) -> Array:
+        """Entry (i, j), off the diagonal: the chance that a child who plays j replaces an i."""
+        logs = jnp.where(counts > 0, self.log_fitness(payoffs), -jnp.inf)
+        logs = jnp.where(jnp.isneginf(logs).all(), 0, logs)  # if nobody is fit, all are alike
+        births = counts * jnp.exp(logs - logs.max())
+        return counts[:, None] / self.size * matmul(births / births.sum(), mutation)[None]

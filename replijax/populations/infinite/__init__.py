@@ -1,0 +1,1 @@
+"""Infinite, well-mixed populations: the replicator map and the replicator equation."""

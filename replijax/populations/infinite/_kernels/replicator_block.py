@@ -1,0 +1,164 @@
+"""The tuned form of the replicator map: many points at once, one in each lane of a block.
+
+Fitness is a polynomial in the frequencies whose coefficients do not change with time. So a CPU
+builds their table once and then only multiplies and adds. An accelerator computes faster than it
+reads, so it works the coefficients out again at each step. The lanes are the last axis of every
+array, or on an accelerator the last two.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from replijax._core import compositions
+from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
+from replijax._core.devices.profile import Form
+from replijax._solvers.long_run.convergence_test import tuned_floor
+from replijax._solvers.stepping.loop import Stride, Tuned, march
+from replijax.games.base import checked_payoffs, focal_payoff, tabulate
+from replijax.populations.infinite._kernels import polynomials
+
+if TYPE_CHECKING:
+    from replijax.populations.infinite.replicator import Replicator
+
+Result = TypeVar("Result")
+Rows = Array | list[Array]  # one a strategy; an accelerator would spend a pass on stacking them
+
+MOST_WITHOUT_TABLE = 8  # strategies, since that form traces the game once for each
+
+
+def tuned_map(block: "Replicator", dtype: DTypeLike, form: Form) -> Tuned:
+    """The map of a block, on plain frequencies. A lane that could lose digits gets NaN.
+
+    If every mutation is common enough, no frequency can be tiny. Otherwise one is held at a
+    floor, above its true value and too low to affect the others. That is exact unless the
+    strategy would grow again, and then the lane gets NaN.
+    """
+    mates, log_table = block.mates(), _log_table(block, dtype)
+    table, least, most = form.single_kernel(functools.partial(_table, form=form))(log_table)
+    mutation = _in_lanes(block, lambda it: it.mutation_matrix(dtype))()
+    limits, floor = jnp.finfo(dtype), tuned_floor(dtype)
+    tiny = float(limits.tiny)
+    safe = (mutation.min(axis=(0, 1)) > tiny ** (1 / 5)) | (least > tiny ** (1 / 6))
+    safe &= most < float(limits.max) ** (1 / 4)
+    smallest_safe_total = jnp.where(safe, tiny ** (1 / 2), jnp.inf).astype(dtype)
+    negligible = 1e-8 * least / most
+
+    def mutate(state: Array, births: Rows) -> Array:
+        # Divided row by row, this is one pass. A reciprocal would be a pass of its own.
+        total = jnp.broadcast_to(unrolled_sum(births), state.shape)
+        mixed: Rows
+        if len(state) > FEW_TERMS:
+            mixed = mutation * jnp.asarray(births)[:, None]
+        else:
+            mixed = [row * parents[None] for row, parents in zip(mutation, births, strict=True)]
+        after = jnp.where(total > smallest_safe_total[None], unrolled_sum(mixed) / total, jnp.nan)
+        held = jnp.where(after < floor, floor, after)
+        after = jnp.where(state > 0, held, after)
+        return jnp.where((state == floor) & (after > floor), jnp.nan, after)
+
+    def births(state: Array) -> Rows:
+        if form.on_cpu or len(state) > MOST_WITHOUT_TABLE:
+            return state * polynomials.fastest(mates, form)(table, mates, state)
+        return list(map(jnp.multiply, state, _fitness_without_table(block, state)))
+
+    # With jit, each of these is traced once, however often a task calls it.
+    if not form.on_cpu:
+        return Tuned.of(jax.jit(lambda state: mutate(state, births(state))), form, negligible)
+
+    @jax.jit
+    def advance(state: Array, steps: Array | int) -> Stride:
+        # The births ride in the carry, or XLA would recompute them for each reader.
+        def generation(done: Array, carry: tuple[Array, Rows]) -> tuple[Array, Rows]:
+            state = jnp.where(done == 0, carry[0], mutate(*carry))
+            return state, births(state)
+
+        first: tuple[Array, Rows] = (state, state)
+        before, last = march(generation, first, 0, steps)
+        return Stride(before, jnp.where(steps > 0, mutate(before, last), state))
+
+    # Given a 1 that it can see, XLA would drop the loop, and the carry with it.
+    one = (smallest_safe_total[0] > 0).astype(jnp.int32)
+    return Tuned(lambda state: advance(state, one).after, advance, form, negligible)
+
+
+def _table(log_table: Array, form: Form) -> tuple[Array, Array, Array]:
+    """The coefficients, and the least and the greatest of them in each lane."""
+    table = jnp.exp(log_table)
+    if not form.on_cpu:
+        return table, table.min(axis=(0, 1)), table.max(axis=(0, 1))
+
+    # A CPU would reduce one lane at a time, and pay for passing on NaN, which the fitness does.
+    def widen(column: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = lax.dynamic_index_in_dim(table, column, 1, False, allow_negative_indices=False)
+        return jnp.where(new < ends[0], new, ends[0]), jnp.where(new > ends[1], new, ends[1])
+
+    least, most = lax.fori_loop(1, table.shape[1], widen, (table[:, 0], table[:, 0]))
+    return table, least.min(axis=0), most.max(axis=0)
+
+
+def _in_lanes(block: "Replicator", function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function(population, *shared)` in every lane, as a function of what the lanes share."""
+
+    def mapped(*shared: Array) -> Result:
+        def in_one(population: "Replicator") -> Result:
+            return function(population, *shared)
+
+        lanes: Callable[..., Result] = in_one
+        for axis in range(1, jnp.ndim(block.beta) + 1):
+            lanes = jax.vmap(lanes, (block.lane_axes(),), -axis)
+        return lanes(block)
+
+    return mapped
+
+
+def _exponents(block: "Replicator", payoffs: Array, dtype: DTypeLike) -> Array:
+    """`beta` times `payoffs`, which are one a composition, less an offset that all share."""
+    alike = np.eye(len(block.strategies), dtype=dtype)[0] * block.players
+    offset = _in_lanes(block, lambda it: checked_payoffs(it.game, jnp.asarray(alike))[0])()
+    return jnp.asarray(block.beta)[None] * (payoffs - offset[None])
+
+
+def _by_composition(values: np.ndarray, block: "Replicator", dtype: DTypeLike) -> np.ndarray:
+    return values.astype(dtype).reshape(-1, *[1] * jnp.ndim(block.beta))
+
+
+def _log_seatings(block: "Replicator", dtype: DTypeLike) -> np.ndarray:
+    seatings = compositions.log_multinomial(block.mates())
+    return _by_composition(seatings - seatings.max(), block, dtype)
+
+
+def _log_table(block: "Replicator", dtype: DTypeLike) -> Array:
+    """The logarithms of the polynomials' coefficients: (strategy, composition, lanes)."""
+    # The lanes are mapped innermost, which makes them the contiguous axis.
+    payoff = _in_lanes(block, lambda it, *group: focal_payoff(it.game, *group))
+    payoffs = tabulate(lambda _, *group: payoff(*group), block.game, dtype)
+    exponents = jax.vmap(lambda row: _exponents(block, row, dtype))(payoffs)
+    return _log_seatings(block, dtype)[None] + exponents
+
+
+def _fitness_without_table(block: "Replicator", state: Array) -> list[Array]:
+    """The same polynomials, as sums of exponentials that are never stored."""
+    # Without the barrier, XLA would lift the payoffs out of the loop, and they are a table again.
+    state, block = lax.optimization_barrier((state, block))
+    dtype, n = state.dtype, len(state)
+    # An absent strategy's is deep enough to underflow. Minus infinity times 0 would be NaN.
+    logs = [jnp.where(share > 0, jnp.log(share), -1e4) for share in state]
+    counts = (_by_composition(it, block, dtype) for it in block.mates().T)
+    chances = unrolled_sum(it * log[None] for it, log in zip(counts, logs, strict=True))
+    chances += _log_seatings(block, dtype)
+    payoffs = _in_lanes(block, lambda it, counts: checked_payoffs(it.game, counts))
+    terms = []
+    for focal, own in enumerate(np.eye(n)):
+        # Counts that are plain constants let XLA work out all that depends on them alone.
+        earned = jax.vmap(payoffs, 1)((block.mates() + own).T.astype(dtype))[focal]
+        terms.append(jnp.exp(chances + _exponents(block, earned, dtype)))
+    # As one reduction, all the strategies share one pass over the chances.
+    add_each = functools.partial(jax.tree.map, jnp.add)
+    return lax.reduce(terms, [np.zeros((), dtype)] * n, add_each, (0,))

@@ -1,0 +1,107 @@
+"""The replicator(-mutator) equation of an infinite, well-mixed population."""
+
+from dataclasses import dataclass
+
+from jax import Array
+from jax.typing import DTypeLike
+
+from replijax._core import user_code
+from replijax._core.aliases import Map, Numbers
+from replijax._core.devices.backend import as_frequencies
+from replijax._core.parameters import parameter
+from replijax.games.base import Game
+from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.populations._dynamics.flows import DEFAULT_RTOL, FlowDynamics
+from replijax.populations._dynamics.maps import MapDynamics
+from replijax.populations._mutating import (
+    Mutating,
+    mutation_rate,
+    own_mutation,
+    selection_strength,
+)
+from replijax.populations.deterministic import FlowPopulation
+from replijax.populations.infinite._kernels.replicator_flow import ReplicatorFlow
+
+
+@dataclass(frozen=True)
+class ContinuousReplicator(Mutating, FlowPopulation):
+    """An infinite, well-mixed population in continuous time: the replicator equation.
+
+    With `f_i = beta * E[payoff_i]`, their mean `F = sum_i x_i f_i` and the mutation matrix `M`:
+
+        dx_j/dt = x_j (f_j - F) + sum_i x_i M_ij - x_j
+
+    Args:
+        game: The game that it plays.
+        nu: The mutation rate, from which the game makes `M`.
+        beta: The strength of selection.
+        dt: The time that one step covers.
+        rtol: The relative tolerance of the integrator.
+        mutate_at_birth: Use `dx_j/dt = sum_i x_i f_i M_ij - x_j F` instead, which needs payoffs
+            that are not negative.
+        mutation: `M` itself, one row a parent, in place of `nu`.
+
+    Example:
+        >>> import replijax as rx
+        >>> hawk_dove = rx.games.Matrix([[-1, 4], [0, 2]])
+        >>> rx.ContinuousReplicator(hawk_dove).velocity([0.5, 0.5]).tolist()
+        [0.125, -0.125]
+    """
+
+    game: Game
+    nu: float = mutation_rate(0.0)
+    beta: float = selection_strength()
+    dt: float = parameter(1.0, low=0, doc="the time that one step covers")
+    rtol: float = parameter(
+        DEFAULT_RTOL, low=1e-14, high=0.1, doc="relative tolerance of the integrator"
+    )
+    mutate_at_birth: bool = parameter(False, doc="whether mutants arise in proportion to fitness")
+    mutation: Numbers | None = own_mutation()
+
+    def velocity(self, frequencies: Numbers) -> Array:
+        """The right-hand side of the equation. Pure JAX.
+
+        Args:
+            frequencies: The share of each strategy.
+
+        Returns:
+            The rate of change of each share, in the same dtype.
+        """
+        state = as_frequencies(frequencies, self.strategies)
+        return self.drifter(state.dtype)(state)
+
+    field = velocity  # its other name
+
+    def step(self, frequencies: Numbers) -> Array:
+        """Integrate over the time `dt`. Pure JAX.
+
+        Args:
+            frequencies: The share of each strategy.
+
+        Returns:
+            The shares after `dt`, in the same dtype. They are NaN if the integrator gives up.
+        """
+        state = as_frequencies(frequencies, self.strategies)
+        return self.stepper(state.dtype)(state)
+
+    def drifter(self, dtype: DTypeLike) -> Map:
+        """`velocity` for states of `dtype`, with its table built once, for use in a loop."""
+        return ReplicatorFlow(self, "velocity").drifter(dtype)
+
+    def stepper(self, dtype: DTypeLike) -> Map:
+        """`step` for states of `dtype`, with its table built once, for use in a loop."""
+        return self._flow().stepper(dtype, both_modes=True)
+
+    @property
+    def dynamics(self) -> Deterministic:
+        """The tuned flow, unless a subclass has changed its velocity or its step."""
+        if user_code.overridden(self, ContinuousReplicator) & {"step", "stepper"}:
+            return MapDynamics(self, "step")
+        return self._flow()
+
+    def _flow(self) -> FlowDynamics:
+        changed = user_code.overridden(self, ContinuousReplicator)
+        if not changed & {"velocity", "field", "drifter"}:
+            return ReplicatorFlow(self, "velocity")
+        only_field = "field" in changed and "velocity" not in changed
+        return FlowDynamics(self, "field" if only_field else "velocity")

@@ -1,0 +1,84 @@
+"""The replicator-mutation map of an infinite, well-mixed population."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from replijax._core import compositions, user_code
+from replijax._core.aliases import Map, Numbers
+from replijax._core.devices.backend import as_frequencies, matmul
+from replijax.games.base import Game, payoff_table
+from replijax.populations._dynamics.deterministic import Deterministic, without_offset
+from replijax.populations._mutating import (
+    Mutating,
+    mutation_rate,
+    own_mutation,
+    selection_strength,
+)
+from replijax.populations.deterministic import MapPopulation
+from replijax.populations.infinite._kernels.replicator_map import ReplicatorMap, offspring
+
+
+@dataclass(frozen=True)
+class Replicator(Mutating, MapPopulation):
+    """An infinite, well-mixed population in discrete generations: selection, then mutation.
+
+    With `M` the mutation matrix, and the mean taken over multinomial group mates:
+
+        w_i = E[exp(beta * payoff_i)]
+        x_j' = sum_i x_i w_i M_ij / sum_i x_i w_i
+
+    Args:
+        game: The game that it plays.
+        nu: The mutation probability, from which the game makes `M`.
+        beta: The strength of selection.
+        mutation: `M` itself, one row a parent, in place of `nu`.
+
+    Example:
+        >>> import replijax as rx
+        >>> population = rx.Replicator(rx.games.PublicGoods(group_size=2), nu=0)
+        >>> round(population.step([0.5, 0.5])[0].item(), 3)
+        0.622
+    """
+
+    game: Game
+    nu: float = mutation_rate()
+    beta: float = selection_strength()
+    mutation: Numbers | None = own_mutation()
+
+    def step(self, frequencies: Numbers) -> Array:
+        """Advance by one generation. Pure JAX, and exact at any strength of selection.
+
+        Args:
+            frequencies: The share of each strategy.
+
+        Returns:
+            The shares in the next generation, in the same dtype.
+        """
+        state = as_frequencies(frequencies, self.strategies)
+        return self.stepper(state.dtype)(state)
+
+    def stepper(self, dtype: DTypeLike) -> Map:
+        """`step` for states of `dtype`, with its table built once, for use in a loop."""
+        log_table, mutation = self.log_fitness_table(dtype), self.mutation_matrix(dtype)
+
+        def step(state: Array) -> Array:
+            births = offspring(log_table, self.mates(), state)
+            return matmul(births / births.sum(), mutation)
+
+        return step
+
+    def log_fitness_table(self, dtype: DTypeLike) -> Array:
+        """Entry (i, k): the log coefficient of `prod(x ** mates[k])` in the fitness of i."""
+        relative = without_offset(payoff_table(self.game, dtype))
+        seatings = jnp.asarray(compositions.log_multinomial(self.mates()), dtype)
+        return seatings[None] + jnp.asarray(self.beta, dtype) * relative
+
+    @property
+    def dynamics(self) -> Deterministic:
+        """The tuned map, unless a subclass has changed what a step does."""
+        if user_code.overridden(self, Replicator) & {"step", "stepper", "log_fitness_table"}:
+            return super().dynamics
+        return ReplicatorMap(self, "step")

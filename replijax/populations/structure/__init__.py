@@ -1,1 +1,0 @@
-"""Who meets whom (`graph`, `lattices`), what they earn (`payoffs`), whom they copy (`rules`)."""

@@ -1,0 +1,1 @@
+"""Individuals on a lattice or a network, who play with and copy their neighbours."""

@@ -1,0 +1,1 @@
+"""Who meets whom: graphs from objects, files and generators, and the periodic lattices."""

@@ -1,0 +1,208 @@
+"""Individuals on a periodic lattice."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from replijax._core import checks
+from replijax._core.aliases import Numbers
+from replijax._core.devices.backend import matmul
+from replijax._core.devices.profile import Form
+from replijax._core.errors import InputError
+from replijax._core.parameters import parameter
+from replijax.games.base import Game
+from replijax.populations._individuals import Stepper
+from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
+from replijax.populations.structured import _options as options
+from replijax.populations.structured._base import Structured
+from replijax.populations.structured._kernels.stencils import HALO, Stencil
+from replijax.populations.structured.graphs.graph import MAX_ENDS, Graph
+from replijax.populations.structured.graphs.lattices import GEOMETRIES, lattice_graph
+from replijax.populations.structured.rules.base import Rule
+
+if TYPE_CHECKING:
+    from replijax.populations.structured._kernels.graph_runs import GraphRuns
+    from replijax.populations.structured._kernels.patch_runs import PatchRuns
+
+MAX_SITES = 20_000**2
+MOST_PACKED = 4  # the strategies that a row of `patch_loop` holds
+FEWEST_FOR_PATCHES = 64  # a smaller side would not repay the cost of a call for each run
+BYTES_A_SITE, BYTES_A_NEIGHBOUR = 80, 8  # where it runs as a graph
+
+
+@dataclass(frozen=True)
+class Lattice(Structured):
+    """Individuals on a periodic lattice, who play and copy their neighbours.
+
+    By default, a site and its neighbours form a group, so each site plays in its own group and in
+    those of its neighbours. Its `payoff` is the sum over them. All sites at once then copy a site j
+    of their own group, themselves included, and mutate:
+
+        P(j) = exp(beta * payoff_j) / sum over k in the group of exp(beta * payoff_k)
+
+    The state is an array that holds each site's strategy number. `Network` explains the other
+    rules.
+
+    Args:
+        game: The game that it plays. The lattice sets the size of a group.
+        side: The number of sites along one side.
+        neighborhood: "moore" (8 neighbours) or "von_neumann" (4) on the square lattice, or the
+            lattice "triangular" (6), "honeycomb" (3), "ring" (2) or "cubic" (6).
+        nu: The mutation probability, from which the game makes its mutation matrix.
+        beta: The strength of selection.
+        precision: The dtype of the payoffs, at least: "float32" or "float64".
+        mutation: The mutation matrix itself, one row a parent, in place of `nu`.
+        rule: "proportional", "death_birth", "fermi", "linear", "best", "birth_death" or a function.
+        schedule: "synchronous" or "sequential".
+        interaction: "groups" or "pairs". By default groups, unless the game is only for two.
+        accounting: The "sum" or the "mean" of a site's games.
+        self_interaction: In pairs, whether each site also plays itself once.
+
+    Example:
+        >>> import replijax as rx
+        >>> lattice = rx.Lattice(rx.games.PublicGoods(), side=8)
+        >>> rx.simulate(lattice, 10).final_state.shape
+        (8, 8)
+    """
+
+    game: Game
+    side: int = parameter(200, low=3, high=MAX_SITES, doc="sites along one side")
+    neighborhood: str = parameter("moore", choices=tuple(GEOMETRIES), doc="the lattice")
+    nu: float = mutation_rate()
+    beta: float = selection_strength()
+    precision: str = parameter("float32", choices=("float32", "float64"), doc="dtype of payoffs")
+    mutation: Numbers | None = own_mutation()
+    rule: str | Rule = options.update_rule()
+    schedule: str = options.update_schedule()
+    interaction: str | None = options.interaction_kind()
+    accounting: str = options.payoff_accounting()
+    self_interaction: bool = options.playing_oneself()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        longest = int(MAX_SITES ** (1 / len(self.site_dims)))
+        checks.whole("side", self.side, 3, longest)
+        if GEOMETRIES[self.neighborhood].alternates and self.side % 2:
+            raise InputError(f"a honeycomb of side {self.side} does not close; make side even")
+        if not self.has_stencil:
+            ends = self.individuals * int(self.degrees[0])
+            size = BYTES_A_SITE * self.individuals + BYTES_A_NEIGHBOUR * ends
+            checks.fits_in_memory(f"a lattice of side {self.side:,}", size, "lower side")
+            checks.whole("twice the number of edges", ends, high=MAX_ENDS)
+
+    @classmethod
+    def _later_fields(cls) -> frozenset[str]:
+        return options.fields_of(cast(type, cls))
+
+    @property
+    def topology(self) -> Graph:
+        """The lattice as a graph, whose nodes are its sites row by row."""
+        return lattice_graph(self.neighborhood, self.side)
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """The number of neighbours that every site has."""
+        return np.array([len(GEOMETRIES[self.neighborhood].offsets)])
+
+    @property
+    def site_dims(self) -> tuple[str, ...]:
+        """The names of the state's axes."""
+        return GEOMETRIES[self.neighborhood].dims
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The shape of a state: `side` along each axis."""
+        return (self.side,) * len(self.site_dims)
+
+    @property
+    def _extent(self) -> str:
+        return f"side {self.side}"
+
+    @property
+    def has_stencil(self) -> bool:
+        """Whether a step is a few passes over shifted copies of the state."""
+        is_plain = self._options.schedule == "synchronous" and not callable(self._options.rule)
+        return (
+            is_plain
+            and "payoffs" not in self.own_methods
+            and GEOMETRIES[self.neighborhood].is_stencil
+        )
+
+    @property
+    def has_loops(self) -> bool:
+        """Whether a CPU runs it by `loops`: without a stencil, or to skip uniform patches."""
+        return self._skips_patches if self.has_stencil else self.has_built_in_rule
+
+    @property
+    def _skips_patches(self) -> bool:
+        return (
+            self.has_built_in_rule
+            and self._options.rule in ("proportional", "death_birth")
+            and self.precision == "float32"
+            and not self.scoring.in_pairs
+            and len(self.strategies) <= MOST_PACKED
+            and self.side >= FEWEST_FOR_PATCHES
+        )
+
+    def quickest_loops(self) -> "GraphRuns | PatchRuns":
+        """What runs it if it `has_loops`."""
+        if not self.has_stencil:
+            return self.loops()
+        from replijax.populations.structured._kernels.patch_runs import (
+            PatchRuns,  # Numba is slow to import
+        )
+
+        return PatchRuns(self)
+
+    @property
+    def step_cost(self) -> int:
+        """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
+        return 10_000 + 5 * self.individuals if self.has_stencil else super().step_cost
+
+    def payoffs(self, state: Numbers) -> Array:
+        """Compute what each site earns in all its games together. Pure JAX.
+
+        Args:
+            state: An array of strategy numbers or names, shaped like a state.
+
+        Returns:
+            An array of the same shape.
+        """
+        sites = self._as_sites(state)
+        if not GEOMETRIES[self.neighborhood].is_stencil:
+            return self.updates(self._dtype()).earnings(sites.ravel()).reshape(sites.shape)
+        stencil = self.stencil(Form(on_cpu=False))
+        flat = stencil.payoffs(jnp.pad(sites, HALO, mode="wrap").ravel())
+        # One ring of the halo is left, and the flat array starts at its corner.
+        return stencil.to_rows(stencil.shifted(flat), self.side)
+
+    def counts(self, state: Array) -> Array:
+        """The number of sites of each strategy."""
+        if state.ndim != 2:
+            return super().counts(state)
+        numbers = range(len(self.strategies))
+        # As a product, the column sums run several times faster than as a reduction.
+        ones = jnp.ones(self.side, jnp.float32)
+        columns = [matmul(ones, (state == number).astype(jnp.float32)) for number in numbers]
+        return jnp.stack(columns).astype(jnp.int32).sum(axis=1, dtype=jnp.int32)
+
+    def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
+        """`step(key, state)`. Payoffs are in the lattice's own `precision`, not in `dtype`."""
+        if self.has_stencil:
+            return self.stencil(form).step
+        return super().stepper(self._dtype(), form)
+
+    def _dtype(self) -> str:
+        if jnp.result_type(float) == np.float32 and self.precision == "float64":
+            raise InputError("precision float64 needs 64-bit mode; run it under jax.enable_x64()")
+        return self.precision
+
+    def stencil(self, form: Form) -> Stencil:
+        """Its step as passes over shifted copies of the state."""
+        cast, offsets = self.astype(self._dtype()), GEOMETRIES[self.neighborhood].offsets
+        model = (cast.game, self.finite_beta(self.precision), self.mutation_matrix(self.precision))
+        return Stencil(*model, self.side, offsets, self.scoring, str(self._options.rule), form)

@@ -1,0 +1,1 @@
+"""The update rules, which say whom a node copies."""

@@ -1,0 +1,1 @@
+"""What results have in common: their kinds, phases, replicates and provenance."""

@@ -1,0 +1,1 @@
+"""Where finished cells go: into memory, or into a store."""

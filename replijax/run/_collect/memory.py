@@ -1,0 +1,50 @@
+"""The arrays that a sweep fills when it has no store."""
+
+import collections
+from types import EllipsisType
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from replijax._core import checks
+from replijax._core.status import WORDS
+from replijax.run._plan import Outputs, Plan
+
+if TYPE_CHECKING:  # slow to import, and not needed until there is a result
+    import xarray as xr
+
+
+class Memory:
+    """Collects the chunks in arrays. `Store` does the same on disk."""
+
+    is_shared = False  # each process of a team has its own
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.pending, layout = plan, range(len(plan.chunks)), plan.variables()
+        self.earlier_statuses = collections.Counter[str]()
+        remedy = "use fewer values, or stream it to a .zarr store"
+        checks.fits_in_memory(f"a grid of {plan.grid.size:,} cells", plan.nbytes, remedy)
+        self._variables = {
+            name: (it.dims, np.empty(it.shape, it.dtype)) for name, it in layout.items()
+        }
+
+    def write(self, chunk: int, outputs: Outputs) -> None:
+        """Keep what `Plan.compute` gave for a chunk. Several threads may do so at once."""
+        # The dots make even a single cell an array.
+        region: tuple[slice | EllipsisType, ...] = (*self.plan.chunks.region(chunk), ...)
+        spelt = {
+            "phase": (np.append(self.plan.strategies, ""), self.plan.phase_codes(outputs)),
+            "status": (WORDS, outputs["code"]),
+        }
+        for name, (_, array) in self._variables.items():
+            if name in spelt:
+                # Strings are most of the bytes. In this mode they go straight to their place.
+                np.take(*spelt[name], out=array[region], mode="clip")
+            else:
+                array[region] = outputs[name]
+
+    def result(self) -> "xr.Dataset":
+        """The arrays as a Dataset."""
+        import xarray as xr
+
+        return xr.Dataset(self._variables, self.plan.coordinates(), self.plan.attributes())

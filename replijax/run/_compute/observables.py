@@ -1,0 +1,199 @@
+"""What `observe=` records beside the frequencies: functions of the population and its state.
+
+Kernels carry one vector of *readings*: the frequencies, and then every observable, flattened. So
+all of them are averaged, stored and cut into chunks alike.
+"""
+
+import dataclasses
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from replijax._core import checks, user_code
+from replijax._core.aliases import Numbers, Real
+from replijax._core.devices import backend
+from replijax._core.errors import ConvergenceWarning, InputError
+from replijax._core.parameters import label_of
+from replijax.populations import Population
+from replijax.populations._dynamics.base import State
+from replijax.results import provenance
+from replijax.run._compute.graph_kernels import GraphKernel
+
+Observable: TypeAlias = str | Callable[..., Real | Numbers]
+Observe: TypeAlias = Observable | Sequence[Observable] | Mapping[str, Observable] | None
+"""The name "mean_payoff" or a `function(population, state)`; or a list or a dict of these."""
+
+MAX_NUMBERS = 4096  # of one observable
+
+
+def mean_payoff(population: Population, state: State) -> Array:
+    """The mean over all individuals of what they earn."""
+    return population.dynamics.mean_payoff(state)
+
+
+BUILT_IN = {"mean_payoff": mean_payoff}
+
+
+@dataclasses.dataclass(frozen=True)
+class Observers:
+    """Checked observables. Kernels take this as a static argument."""
+
+    names: tuple[str, ...] = ()
+    shapes: tuple[tuple[int, ...], ...] = ()
+    digest: str = ""  # of what the functions compute, so that a new lambda need not recompile
+    functions: tuple[Callable, ...] = dataclasses.field(default=(), compare=False)
+
+    @classmethod
+    def of(
+        cls, observe: Observe, variants: Sequence[Population], taken: Collection[str]
+    ) -> "Observers":
+        """Check the functions on each population. No name may be one that is `taken`."""
+        named = _by_name(observe, taken)
+        if not named:
+            return cls()
+        draft = cls(tuple(named), functions=tuple(named.values()))
+
+        def on_unknown_state(population: Population) -> list[Array]:
+            key = jax.lax.optimization_barrier(jnp.zeros(2, jnp.uint32))
+            start: Any = population.dynamics.checked_start(None)
+            state = jax.lax.optimization_barrier(population.dynamics.first_state(key, start))
+            return draft._values(population, population.dynamics.shown(state))
+
+        hosted = [it.for_run(0, 0).on_host(float) for it in variants]
+        with backend.exact_arithmetic():
+            found = {tuple(it.shape for it in jax.eval_shape(on_unknown_state, p)) for p in hosted}
+        if len(found) > 1 or any(math.prod(it) > MAX_NUMBERS for it in min(found)):
+            raise InputError(
+                f"an observable must give one shape in all cells, and at most {MAX_NUMBERS:,} "
+                f"numbers; {', '.join(named)} gave {' and '.join(map(str, sorted(found)))}"
+            )
+        digest = "".join(
+            user_code.digest(on_unknown_state, it) for it in hosted if draft.has_own_code
+        )
+        return dataclasses.replace(draft, shapes=found.pop(), digest=digest)
+
+    def __bool__(self) -> bool:
+        return bool(self.names)
+
+    @property
+    def has_own_code(self) -> bool:
+        """Whether a user has written any of the functions."""
+        return any(it is not mean_payoff for it in self.functions)
+
+    @property
+    def size(self) -> int:
+        """How many readings follow the frequencies."""
+        return sum(map(math.prod, self.shapes))
+
+    def attributes(self) -> dict[str, str]:
+        """Where a user's functions came from, if there are any."""
+        sources = dict(zip(self.names, map(provenance.source_of, self.functions), strict=True))
+        own = {name: source for name, source in sources.items() if source}
+        return {"observers": provenance.to_json(own)} if own else {}
+
+    def read(self, population: Population, frequencies: Array, shown: State) -> Array:
+        """The readings of one state, which is as a user sees it. Pure JAX."""
+        values = (it.ravel().astype(frequencies.dtype) for it in self._values(population, shown))
+        return jnp.concatenate([frequencies, *values])
+
+    def reader(self, population: Population) -> Callable[[State], Array]:
+        """The readings of a run's state, or of each row if a map has one start a row."""
+        dynamics = population.dynamics
+
+        def read(state: State) -> Array:
+            frequencies = dynamics.frequencies(state)
+            if frequencies.ndim > 1:
+                return jax.vmap(read)(state)
+            return self.read(population, frequencies, dynamics.shown(state))
+
+        return read if self else dynamics.frequencies
+
+    def split(self, readings: np.ndarray) -> dict[str, np.ndarray]:
+        """`frequency` and each observable, from readings along the last axis."""
+        sizes = [readings.shape[-1] - self.size, *map(math.prod, self.shapes)]
+        frequency, *parts = np.split(readings, np.cumsum(sizes)[:-1], axis=-1)
+        failed = np.isnan(frequency[..., :1])
+        return {"frequency": frequency} | {
+            name: np.where(failed, np.nan, part).reshape(part.shape[:-1] + shape)
+            for name, shape, part in zip(self.names, self.shapes, parts, strict=True)
+        }
+
+    def dims(self, strategies: int) -> dict[str, dict[str, int]]:
+        """Each observable's own dimensions, with their lengths."""
+        return {
+            name: {"strategy": strategies}
+            if shape == (strategies,)
+            else {f"{name}_axis_{axis}": length for axis, length in enumerate(shape)}
+            for name, shape in zip(self.names, self.shapes, strict=True)
+        }
+
+    def count_gaps(self, outputs: Mapping[str, np.ndarray]) -> dict[str, int]:
+        """For each observable, the states that have frequencies while it is not finite."""
+        valid = ~np.isnan(outputs["frequency"][..., 0]) if self else None
+        return {
+            name: int(
+                (~np.isfinite(outputs[name][valid])).any(tuple(range(1, 1 + len(shape)))).sum()
+            )
+            for name, shape in zip(self.names, self.shapes, strict=True)
+        }
+
+    def _values(self, population: Population, shown: State) -> list[Array]:
+        values = []
+        for name, function in zip(self.names, self.functions, strict=True):
+            with user_code.explained(population, label_of(function), f"the observable {name}"):
+                value = function(population, shown)
+                if value is None:
+                    raise InputError(f"the observable {name} returned nothing; return a number")
+                values.append(jnp.asarray(value, float))
+        return values
+
+
+NONE = Observers()
+
+
+def _by_name(observe: Any, taken: Collection[str]) -> dict[str, Callable]:
+    if isinstance(observe, Mapping):
+        given = list(observe.items())
+    else:
+        listed = observe if isinstance(observe, list | tuple) else [observe] * (observe is not None)
+        given = [(None, it) for it in listed]
+    named: dict[str, Callable] = {}
+    for name, it in given:
+        function = it if callable(it) else BUILT_IN[checks.choice("observable", it, BUILT_IN)]
+        name = label_of(function) if name is None else name
+        if not isinstance(name, str) or not name.replace(" ", "_").replace("-", "_").isidentifier():
+            raise InputError(
+                f"an observable cannot be called {name!r}; name it in letters, digits and "
+                "underscores, as in observe={'welfare': function}"
+            )
+        if name in taken or name in named:
+            raise InputError(f"the result has a {name!r} already; give the observable another name")
+        try:
+            inspect.signature(function).bind("population", "state")
+        except TypeError:
+            raise InputError(f"the observable {name} must take (population, state)") from None
+        named[name] = function
+    return named
+
+
+def warn_of_gaps(gaps: Mapping[str, int], unit: str) -> None:
+    """One warning for the observables that were not always finite."""
+    if counts := ", ".join(f"{name} in {n:,} {unit}" for name, n in gaps.items() if n):
+        message = (
+            f"an observable has no value: {counts}. Its function is not finite there, or its "
+            "average over an oscillation does not settle"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+@GraphKernel
+def readings_kernel(population: Population, state: State, *, observers: Observers) -> Array:
+    """The readings of one state of a run."""
+    return observers.reader(population)(state)

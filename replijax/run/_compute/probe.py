@@ -1,0 +1,52 @@
+"""One look at a user's dynamics before the work starts, so that a mistake gets a clear error."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+
+from replijax._core import checks, user_code
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel
+from replijax._core.errors import InputError
+from replijax.populations.base import Population, require
+from replijax.populations.deterministic import DeterministicPopulation
+
+
+def require_deterministic(population: DeterministicPopulation, caller: str) -> None:
+    """Refuse anything but a map or a flow, and one that leaves the simplex."""
+    require(population, DeterministicPopulation, caller)
+    check_dynamics([population])
+
+
+def check_dynamics(variants: Sequence[Population], start: np.ndarray | None = None) -> None:
+    """Refuse a map or a flow that leaves the simplex at once, in every one of these variants.
+
+    One that does so only at some parameters, or later, gets the status `invalid` there.
+    """
+    complaints = []
+    for population in variants:
+        if not isinstance(population, DeterministicPopulation) or checks.is_traced(population):
+            return
+        if user_code.is_built_in(type(population)):
+            return
+        state = (
+            uneven_state(len(population.strategies)) if start is None else np.atleast_2d(start)[0]
+        )
+        with backend.exact_arithmetic():
+            outcome = _definition_kernel(population.on_host(float), state)
+        if (complaint := population.dynamics.complaint(state, outcome)) is None:
+            return
+        complaints.append(complaint)
+    raise InputError(complaints[0])
+
+
+def uneven_state(strategies: int) -> np.ndarray:
+    """Frequencies near the centre. Equal shares would hide too much, by symmetry."""
+    weights = 1 + np.sqrt(np.arange(strategies)) / 10
+    return weights / weights.sum()
+
+
+@Kernel.brief
+def _definition_kernel(population: DeterministicPopulation, state: Array) -> Array:
+    return population.dynamics.definition(state)

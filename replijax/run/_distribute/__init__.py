@@ -1,0 +1,1 @@
+"""Where cells are computed: on a Dask cluster, or by several processes."""

@@ -1,0 +1,38 @@
+"""What a process computes on, and the precision and chunks that suit several such processes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from replijax._core.aliases import Precision
+from replijax._core.devices import backend
+from replijax._core.devices.profile import Form
+from replijax._core.devices.threads import local_devices
+from replijax.run._compute.jobs import Job
+from replijax.run._grid.grid import Grid
+
+
+class Hardware(NamedTuple):
+    """The devices of one process."""
+
+    platform: str
+    form: Form
+    devices: int
+
+
+def own_hardware() -> Hardware:
+    """That of this process."""
+    return Hardware(backend.current_platform(), backend.current_form(), len(local_devices()))
+
+
+def common_dtype(requested: Precision, hardware: Sequence[Hardware]) -> np.dtype:
+    """The dtype that was asked for, or else the best that all of them have."""
+    dtypes = (backend.driver_dtype(requested, it.platform) for it in hardware)
+    return min(dtypes, key=lambda dtype: dtype.itemsize)
+
+
+def common_chunk_size(job: Job, grid: Grid, hardware: Sequence[Hardware]) -> int:
+    """The size that suits the weakest, which would otherwise hold up the end for long."""
+    devices = sum(it.devices for it in hardware)
+    return min(job.chunk_cells(grid, form, devices) for form in {it.form for it in hardware})

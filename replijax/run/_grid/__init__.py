@@ -1,0 +1,1 @@
+"""Which cells a sweep has: its axes, its chunks, and their refinement."""

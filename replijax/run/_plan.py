@@ -1,0 +1,131 @@
+"""A sweep, fully decided: any thread or machine can compute any chunk from this alone."""
+
+import dataclasses
+import math
+import threading
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from replijax._core.status import WORDS
+from replijax.results import provenance
+from replijax.results.phases import phase_codes
+from replijax.run._compute.jobs import Job
+from replijax.run._compute.observables import NONE, Observers
+from replijax.run._grid.grid import Chunks, Grid
+from replijax.run._grid.refinement import Refinement
+
+Outputs: TypeAlias = dict[str, np.ndarray]
+"""The numbers of some cells: `code` for their status, and each other variable but the phase."""
+
+
+class Variable(NamedTuple):
+    """The layout of one output."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The grid, what to do in a cell, and how the cells are cut into numbered chunks."""
+
+    grid: Grid
+    job: Job
+    dtype: np.dtype
+    chunks: Chunks
+    observers: Observers = NONE
+    survival: dict[str, float] = dataclasses.field(default_factory=dict)
+    refinement: Refinement | None = None
+
+    @property
+    def strategies(self) -> np.ndarray:
+        """The strategy names."""
+        return np.array(self.grid.population.strategies)
+
+    @property
+    def survival_by_number(self) -> dict[int, float]:
+        """The survival thresholds, by the number of their strategy."""
+        strategies = self.grid.population.strategies
+        return {strategies.index(name): share for name, share in self.survival.items()}
+
+    def phase_codes(self, outputs: Outputs) -> np.ndarray:
+        """The number of each cell's phase."""
+        return phase_codes(outputs["frequency"], self.survival_by_number)
+
+    def _inner_dims(self) -> dict[str, dict[str, int]]:
+        """For each variable with more than one number a cell, its dimensions and their lengths."""
+        n = len(self.strategies)
+        pairs = {"fixation": {"resident": n, "invader": n}}
+        has_pairs = "fixation" in self.job.extras(self.dtype)
+        return (
+            {"frequency": {"strategy": n}} | (pairs if has_pairs else {}) | self.observers.dims(n)
+        )
+
+    def variables(self) -> dict[str, Variable]:
+        """The outputs, by name."""
+        kinds: dict[str, DTypeLike] = {
+            "frequency": self.dtype,
+            "phase": self.strategies.dtype,
+            "status": WORDS.dtype,
+        }
+        kinds |= self.job.extras(self.dtype) | dict.fromkeys(self.observers.names, self.dtype)
+        layout, inner = {}, self._inner_dims()
+        for name, kind in kinds.items():
+            own = inner.get(name, {})
+            shape = (*self.grid.shape, *own.values())
+            layout[name] = Variable((*self.grid.axes, *own), shape, np.dtype(kind))
+        return layout
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the whole result."""
+        return sum(math.prod(shape) * kind.itemsize for _, shape, kind in self.variables().values())
+
+    def blank_outputs(self) -> Outputs:
+        """The whole grid, with every cell pending."""
+        return {"code": np.zeros(self.grid.shape, np.int8)} | {
+            name: np.full(shape, np.nan if kind.kind == "f" else 0, kind)
+            for name, (_, shape, kind) in self.variables().items()
+            if kind.kind != "U"
+        }
+
+    def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
+        """The dimension and the values of every coordinate."""
+        return self.grid.coordinates() | {
+            dim: (dim, np.arange(length) if dim[-1].isdigit() else self.strategies)
+            for own in self._inner_dims().values()
+            for dim, length in own.items()
+        }
+
+    def attributes(self) -> dict[str, int | str]:
+        """What is needed to run this sweep again."""
+        population, settings = self.grid.population, vars(self.job) | {"dtype": self.dtype.name}
+        extras: dict[str, object] = {"observe": self.observers.names, "survival": self.survival}
+        if self.refinement:
+            extras |= {
+                "refine": self.refinement.levels,
+                "refine_tolerance": self.refinement.tolerance,
+            }
+        settings |= {name: value for name, value in extras.items() if value}
+        # What the population held for a swept parameter had no effect, so it is left out.
+        swept = population.canonical_names(self.grid.parameters)
+        fixed = {name: value for name, value in population.parameters.items() if name not in swept}
+        return (
+            provenance.describe(population, self.grid.coordinates(), **settings)
+            | {"parameters": provenance.to_json(fixed), "dtype": self.dtype.name}
+            | self.observers.attributes()
+            | ({"survival": provenance.to_json(self.survival)} if self.survival else {})
+        )
+
+    def compute(self, work: int | np.ndarray, cancelled: threading.Event) -> Outputs:
+        """A chunk, in the shape of its region; or scattered cells by their numbers, one a row."""
+        if isinstance(work, np.ndarray):
+            index = np.unravel_index(work, self.grid.shape)
+        else:
+            index = self.chunks.index(work)
+        shape = np.broadcast_shapes(*(it.shape for it in index))
+        rows = self.job.compute(self.grid.cells(index, self.dtype, cancelled), self.observers)
+        return {name: values.reshape(shape + values.shape[1:]) for name, values in rows.items()}

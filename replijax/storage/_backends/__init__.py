@@ -1,0 +1,1 @@
+"""Where a store lies: a folder, a zip file or a URL."""

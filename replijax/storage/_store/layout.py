@@ -1,0 +1,136 @@
+"""The files of a sweep's own store, read a chunk at a time. docs/storage.md has the format."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from replijax._core.errors import InputError
+from replijax._core.status import WORDS
+from replijax.results.provenance import FORMAT, FORMAT_VERSION
+from replijax.storage import names
+from replijax.storage._backends.base import METADATA, Place
+from replijax.storage._store.packing import Corner, DamageError, PackedArray, Values
+from replijax.storage._store.string_codec import Words
+
+# These lie inside an array, where Zarr ignores them.
+LOCK, LEASES, TALLIES = "status/writer.lock", "status/leases", "status/tallies"
+OWN_MARK = "game_checksums"  # the attribute that a saved copy lacks
+
+
+class Layout:
+    """The arrays of a store that share its grid of chunks. `status` is the first.
+
+    `arrays` has them by their true names, and each knows the name under which it is stored.
+    """
+
+    def __init__(self, place: Place, attributes: dict, nodes: dict[str, dict]) -> None:
+        self.place, self.attributes = place, attributes
+        self.true_names = names.true_names(attributes)
+        self.status = PackedArray("status", nodes["status"])
+        self.arrays = {"status": self.status} | {
+            self.true_names.get(name, name): PackedArray(name, node)
+            for name, node in nodes.items()
+            if name != "status" and PackedArray.is_packed(node)
+        }
+
+    @classmethod
+    def of(cls, place: Place) -> "Layout | None":
+        """None unless the place holds a store that a sweep itself has made."""
+        text = place.read(METADATA)
+        try:
+            root = json.loads(text or b"")
+            attributes, nodes = root["attributes"], root["consolidated_metadata"]["metadata"]
+            packed = all(
+                PackedArray.is_packed(nodes[it]) for it in ("status", "phase", "frequency")
+            )
+        except (ValueError, KeyError, TypeError):
+            return None
+        if not packed or OWN_MARK not in attributes:
+            return None
+        check_format(attributes, place)
+        return cls(place, attributes, nodes)
+
+    def corners(self) -> Iterator[Corner]:
+        """Every chunk, in the order in which a sweep numbers them."""
+        return itertools.product(*map(range, self._counts()))
+
+    def __len__(self) -> int:
+        return math.prod(self._counts())
+
+    def _counts(self) -> list[int]:
+        return [-(-n // k) for n, k in zip(self.status.shape, self.status.chunk_shape, strict=True)]
+
+    def files_of(self, corner: Corner, only: tuple[str, ...] = ()) -> dict[str, bytes] | None:
+        """A chunk's files, or only those of some arrays. None while it is pending.
+
+        A live sweep writes the status last, so that is read first. Raises DamageError if another
+        file is missing.
+        """
+        files = {}
+        for name in only or self.arrays:
+            data = self.place.read(self.arrays[name].key(corner))
+            if data is None and name == "status":
+                return None
+            if data is None:
+                raise DamageError(f"a chunk of {name} is missing")
+            files[name] = data
+        return files
+
+    def read_all(self) -> dict[str, np.ndarray]:
+        """Every array, with fixed-width strings. Raises DamageError on damage."""
+        whole = {
+            name: np.empty(array.shape, array.dtype)
+            for name, array in self.arrays.items()
+            if not array.holds_words
+        }
+        # The width of the strings is known only once all are read.
+        unspelt: dict[str, dict[Corner, Words]] = {it: {} for it in self.arrays if it not in whole}
+
+        def read(corner: Corner) -> None:
+            files = self.files_of(corner)
+            for name, array in self.arrays.items():
+                values = array.unpack(files[name], corner) if files else _unfinished(array)
+                if isinstance(values, Words):
+                    unspelt[name][corner] = values
+                else:
+                    whole[name][array.region(corner)] = values
+
+        def spell(corner: Corner) -> None:
+            for name, chunks in unspelt.items():
+                vocabulary, codes = chunks[corner]
+                part = np.atleast_1d(whole[name])[self.status.region(corner)]
+                words = np.array(vocabulary, part.dtype)
+                # In this mode NumPy writes straight into `part`, with no copy of it.
+                words.take(np.broadcast_to(codes, part.shape), out=part, mode="clip")
+
+        list(self.place.each(read, self.corners()))
+        for name, chunks in unspelt.items():
+            seen = {word for it in chunks.values() for word in it.vocabulary}
+            kind = np.array([*seen, *(WORDS if name == "status" else ())]).dtype
+            whole[name] = np.empty(self.status.shape, kind)
+        list(self.place.each(spell, self.corners()))
+        return whole
+
+
+def _unfinished(array: PackedArray) -> Values:
+    return Words([array.fill], np.array(0)) if array.holds_words else np.array(array.fill)
+
+
+def check_format(attributes: Mapping, place: Place) -> None:
+    """Refuse what another program wrote, or a newer release."""
+    version = attributes.get(FORMAT)
+    if not str(version).isdecimal():
+        raise InputError(f"{place} is not a replijax result; check the name")
+    if int(str(version)) > FORMAT_VERSION:
+        raise InputError(
+            f"{place} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade replijax"
+        )
+
+
+def damaged(source: object) -> InputError:
+    """The error for a store with a chunk that does not read."""
+    return InputError(f"{source} is damaged; run its sweep again, which redoes the bad chunks")
