@@ -22,7 +22,7 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         # It is also a third as long without LLVM's optimiser. The tuned kernels ask for that
         # themselves, and the long differential run has it throughout.
