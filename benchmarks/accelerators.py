@@ -21,14 +21,14 @@ from tests.models import Shifted
 
 GAME = rx.games.PunishingInstitutions()
 PLANE = {"r": np.linspace(1, 11, 500), "rho": np.linspace(1, 8, 500)}
-V5E, A100 = (backend.Form(on_cpu=False, memory=size * 2**30) for size in (16, 30))
+V5E, A100 = (backend.DeviceProfile(on_cpu=False, memory=size * 2**30) for size in (16, 30))
 DEVICES = {"tpu": (V5E, "float32"), "cuda": (A100, "float64")}
 
 
 def compiled(platform, population, grid, name, **settings):
     """The kernel of this name as a sweep calls it: its program, call and seconds to compile."""
-    form, dtype = DEVICES[platform]
-    call = imitation.first_call(form, name, rx.sweep, population, grid, dtype=dtype, **settings)
+    profile, dtype = DEVICES[platform]
+    call = imitation.first_call(profile, name, rx.sweep, population, grid, dtype=dtype, **settings)
     with backend.precision(dtype):
         began = time.perf_counter()
         program = compilers.compiled(platform, *call)
@@ -66,7 +66,7 @@ def programs(platform):
         ("Wright-Fisher", rx.WrightFisher(GAME), {}, "runs_kernel", runs),
     ]:
         program, call, seconds = compiled(platform, population, grid, kernel, **settings)
-        form, dtype = DEVICES[platform]
+        profile, dtype = DEVICES[platform]
         with backend.precision(dtype):
             traced = call.kernel.for_platform(platform).trace(*call.arguments, **call.static)
         loops, memory = imitation.innermost_loops(traced.jaxpr), program.memory_analysis()
@@ -79,16 +79,16 @@ def programs(platform):
             at_most=0,
         )
         report("  scatters", len(re.findall(r" scatter\(", program.as_text())), at_most=0)
-        report("  memory of one call", 100 * used / form.memory, "% of all", at_most=50)
+        report("  memory of one call", 100 * used / profile.memory, "% of all", at_most=50)
         if (platform, name) == ("tpu", "lattice"):
             report("  a site and step", step_cycles(program) / call.arguments[3].size, "cycles")
 
 
 def lane_steps(platform):
     """On four devices, as in a v5e-4. The host's lane-steps count too."""
-    form, dtype = DEVICES[platform]
+    profile, dtype = DEVICES[platform]
     jax.config.update("jax_num_cpu_devices", 4)
-    with imitation.counting_lane_steps(form) as counts:
+    with imitation.counting_lane_steps(profile) as counts:
         result = rx.sweep(rx.Replicator(GAME), PLANE, dtype=dtype, progress=False)
     return counts["device"], counts["host"], int(result.steps.sum())
 

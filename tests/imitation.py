@@ -21,8 +21,8 @@ class Call(NamedTuple):
 
 
 @contextlib.contextmanager
-def watching(form, before=None, after=None):
-    """Imitate `form`, and pass each `Call` to `before`, and with its outputs to `after`."""
+def watching(profile, before=None, after=None):
+    """Imitate `profile`, and pass each `Call` to `before`, and with its outputs to `after`."""
     run = Kernel.__call__
 
     def watched(kernel, *arguments, **static):
@@ -34,11 +34,11 @@ def watching(form, before=None, after=None):
             after(call, outputs)
         return outputs
 
-    with backend.imitating(form), mock.patch.object(Kernel, "__call__", watched):
+    with backend.imitating(profile), mock.patch.object(Kernel, "__call__", watched):
         yield
 
 
-def first_call(form, name, driver, *arguments, **settings):
+def first_call(profile, name, driver, *arguments, **settings):
     """The first call that a driver makes of the kernel with this name, which is not run."""
 
     def stop(call):
@@ -46,7 +46,7 @@ def first_call(form, name, driver, *arguments, **settings):
             raise LookupError(call)
 
     try:
-        with watching(form, before=stop):
+        with watching(profile, before=stop):
             driver(*arguments, **settings)
     except LookupError as stopped:
         return stopped.args[0]
@@ -54,7 +54,7 @@ def first_call(form, name, driver, *arguments, **settings):
 
 
 @contextlib.contextmanager
-def counting_lane_steps(form):
+def counting_lane_steps(profile):
     """Count the steps of all the lanes in a long run, busy or not: on "device" and "host"."""
     counts, lock = collections.Counter(), threading.Lock()
 
@@ -64,10 +64,10 @@ def counting_lane_steps(form):
             filled, (done, *_) = call.arguments[3:]
             slowest = progress.steps[:filled].max(axis=1).astype(np.int64)
             with lock:
-                where = "host" if call.static["form"].on_cpu else "device"
+                where = "host" if call.static["profile"].on_cpu else "device"
                 counts[where] += int((slowest - done).sum()) * progress.steps.shape[1]
 
-    with watching(form, after=count):
+    with watching(profile, after=count):
         yield counts
 
 

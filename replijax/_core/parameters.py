@@ -237,7 +237,7 @@ class Parametrized:
         """A copy whose leaves are JAX arrays of `dtype`."""
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
 
-    def unchecked(self, **changes: object) -> Self:
+    def _unchecked(self, **changes: object) -> Self:
         """Like `replace`, for values that are already checked and may be whole batches."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)

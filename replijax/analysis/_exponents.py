@@ -52,7 +52,7 @@ def exponents_along(
     those feed each other.
     """
     columns = columns or {}
-    ticks = np.broadcast_to(columns.get("dt", population.step_duration), len(logs)).astype(float)
+    ticks = np.broadcast_to(columns.get("dt", population._step_duration), len(logs)).astype(float)
     travel = functools.partial(_travel, population, columns, logs, legs, ticks, after_leg)
     path, end = travel(np.zeros(logs.shape, int))
     lasts = _lasting(population, columns, path)
@@ -65,7 +65,7 @@ def exponents_along(
     is_used = np.arange(logs.shape[1]) != lasts.argmax(axis=1)[:, None]
     values = end.stretch[is_used].reshape(len(logs), -1) / (legs[1].sum() * ticks[:, None])
     if np.isnan(values).any():
-        raise InputError(f"the run failed: {population.dynamics.failure}")
+        raise InputError(f"the run failed: {population._dynamics.failure}")
     order = np.argsort(-values, axis=1)
     depths = np.where(lasts, path, 0).min(axis=2)
     return Exponents(
@@ -80,7 +80,7 @@ def _lasting(population: DeterministicPopulation, columns: Columns, path: np.nda
     quarter = max(len(path) // 4, 1)
     highest_of_late = path[-quarter:].max(axis=0)
     falls = (highest_of_late < path[:quarter].min(axis=0) - 1e-6) & (path[-1] < NEGLIGIBLE)
-    is_gone = falls | (highest_of_late < population.dynamics.vanishing_depth)
+    is_gone = falls | (highest_of_late < population._dynamics.vanishing_depth)
     if not is_gone.any():
         return ~is_gone
     # A strategy that the lasting ones feed is only on its way to a small share.
@@ -114,7 +114,7 @@ def _travel(
     warm_up, counted = legs
     path = []
     for leg, steps in enumerate([*warm_up, *counted], start=1):
-        length = steps * (ticks if population.dynamics.is_flow else np.ones(len(logs)))
+        length = steps * (ticks if population._dynamics.is_flow else np.ones(len(logs)))
         run = _one_leg(population, columns, run._replace(left=length), len(warm_up) + len(counted))
         if leg == len(warm_up):
             run = run._replace(stretch=zeros, is_unresolved=is_false[:, 0], feeds=is_false)
@@ -135,7 +135,7 @@ def _first_frame(lasts: np.ndarray) -> np.ndarray:
 def _one_leg(
     population: DeterministicPopulation, columns: Columns, run: Tangents, legs: int
 ) -> Tangents:
-    dynamics = population.dynamics
+    dynamics = population._dynamics
     length = run.left
     width = 1 if len(length) == 1 else 8
     steps_a_call = int(np.clip(TERMS_A_CALL // dynamics.table_size, 1, MOST_STEPS_A_CALL))
@@ -176,7 +176,7 @@ def _tangents_kernel(
     most_steps: int,
 ) -> Tangents:
     def carry(values: dict[str, Array], run: Tangents) -> Tangents:
-        dynamics = population.unchecked(**values).dynamics
+        dynamics = population._unchecked(**values)._dynamics
         model = dynamics.log_model(np.float64)
         return carry_tangents(model, dynamics.linearisation(np.float64), run, most_steps)
 

@@ -44,7 +44,7 @@ def at_rest(
     The drift sums to zero, so the last term sets the sum of the frequencies, and is zero within
     the simplex. Dropping one equation for the sum instead would lose that strategy's slopes.
     """
-    drift = population.unchecked(**changes).dynamics.drifter(state.dtype)(state / state.sum())
+    drift = population._unchecked(**changes)._dynamics.drifter(state.dtype)(state / state.sum())
     return drift / unit - state * (state.sum() - 1)
 
 
@@ -56,11 +56,11 @@ def local_unit(
     With fitness `exp(20 * payoff)`, the rates in one part of the simplex are 1e9 times those in
     another. The median over the directions leaves out that of a hopeless strategy.
     """
-    if population.dynamics.has_uniform_unit:
+    if population._dynamics.has_uniform_unit:
         return usual
     n = len(state)
     state = jnp.abs(state) / jnp.abs(state).sum()
-    drifter = population.unchecked(**changes).dynamics.drifter(state.dtype)
+    drifter = population._unchecked(**changes)._dynamics.drifter(state.dtype)
     slopes = steepness.towards_each_vertex(drifter, state)
     slopes = jnp.where(jnp.arange(n) == state.argmax(), jnp.inf, slopes)
     local = jnp.sort(slopes)[(n - 2) // 2]
@@ -76,9 +76,9 @@ def rounding_of_drift(
     Under weak selection a user's drift is a small difference of large terms. Its `local_unit` is
     then small, but its rounding error is still that of the large terms.
     """
-    if population.dynamics.has_uniform_unit:
+    if population._dynamics.has_uniform_unit:
         return jnp.zeros((), state.dtype)
-    drifter = population.unchecked(**changes).dynamics.drifter(state.dtype)
+    drifter = population._unchecked(**changes)._dynamics.drifter(state.dtype)
     noise = measured_noise(lambda logs: drifter(jnp.exp(logs)))(lg.log_of(jnp.abs(state)))
     return jnp.nan_to_num(noise.max(), posinf=0)
 
@@ -88,7 +88,7 @@ def by_growth(population: DeterministicPopulation, jacobians: np.ndarray) -> np.
     values = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=1e300, neginf=-1e300)).astype(
         complex
     )
-    order = np.argsort(-population.dynamics.growth_rates(values), kind="stable")
+    order = np.argsort(-population._dynamics.growth_rates(values), kind="stable")
     return np.take_along_axis(values, order, axis=-1)
 
 
@@ -103,7 +103,7 @@ def spectra(
     population: DeterministicPopulation, logs: np.ndarray, columns: Columns | None = None
 ) -> Spectra:
     """The eigenvalues and the stability at each row of `logs`, with these parameters if given."""
-    dynamics, seen = population.dynamics, examine(population, logs, columns)
+    dynamics, seen = population._dynamics, examine(population, logs, columns)
     values = by_growth(population, without_leader(seen.jacobians, seen.logs[:, None]))
     growth = dynamics.growth_rates(values)
     labels = [
@@ -134,7 +134,7 @@ def in_calls(
 ) -> Any:
     """Run `kernel(population, columns, states)` in float64, on a few rows of `states` at a time."""
     batch = Batch.of(population, columns or {}, len(jax.tree.leaves(states)[0]), np.float64)
-    width = int(np.clip(10**5 // population.dynamics.table_size, 1, width))
+    width = int(np.clip(10**5 // population._dynamics.table_size, 1, width))
     with backend.exact_arithmetic():
         parts = [
             kernel(batch.population, call.columns, rows_of(states, call.rows))
@@ -164,7 +164,7 @@ def resting_state(population: DeterministicPopulation, start: Start) -> np.ndarr
 def _drift_kernel(
     population: DeterministicPopulation, columns: dict[str, Array], states: Array
 ) -> Array:
-    return jax.vmap(population.dynamics.drifter(states.dtype))(states)
+    return jax.vmap(population._dynamics.drifter(states.dtype))(states)
 
 
 @Kernel.brief
@@ -173,8 +173,8 @@ def _units_kernel(
 ) -> tuple[Array, Array, Array]:
     """For one state: the usual unit of the drift, its local unit, and the drift itself."""
     [state] = states
-    usual = population.dynamics.rate_unit(state.dtype)
-    drift = population.dynamics.drifter(state.dtype)(state)
+    usual = population._dynamics.rate_unit(state.dtype)
+    drift = population._dynamics.drifter(state.dtype)(state)
     return usual[None], local_unit(population, {}, state, usual)[None], drift[None]
 
 
@@ -183,6 +183,6 @@ def _examine_kernel(
     population: DeterministicPopulation, columns: dict[str, Array], logs: Array
 ) -> roots.Examined:
     def examine(values: dict[str, Array], logs: Array) -> roots.Examined:
-        return roots.examine(population.unchecked(**values).dynamics.log_model(logs.dtype), logs)
+        return roots.examine(population._unchecked(**values)._dynamics.log_model(logs.dtype), logs)
 
     return jax.vmap(examine)(columns, logs)

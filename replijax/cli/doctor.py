@@ -31,7 +31,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 ON_CPU = 256  # cells or runs; a device does more, and these are compared
-IMITATED = backend.Form(on_cpu=False, memory=2**25)  # so small that a CPU copes with its blocks
+IMITATED = backend.DeviceProfile(
+    on_cpu=False, memory=2**25
+)  # so small that a CPU copes with its blocks
 AGREEING = 0.99  # of the cells, since rounding may tip one that lies on a phase boundary
 STANDARD_ERRORS = 5
 
@@ -88,16 +90,16 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     parser.add_argument("--dtype", help="float32 or float64 (default: as in a sweep)")
     options = parser.read(arguments)
     names = [checks.choice("check", name, known) for name in options.only or known]
-    dtype, form = backend.driver_dtype(options.dtype).name, backend.current_form()
+    dtype, profile = backend.driver_dtype(options.dtype).name, backend.current_profile()
     print(", ".join(f"{name} {version}" for name, version in provenance.versions().items()))
     print(f"host: {machine.core_count()} cores, {machine.memory_bytes() / 2**30:.1f} GiB")
-    if form.on_cpu:
+    if profile.on_cpu:
         print(f"devices: no GPU or TPU, so their forms of the kernels run on the CPU, in {dtype}")
     else:
         kinds = f"{len(local_devices())} x {local_devices()[0].device_kind}"
-        print(f"devices: {kinds}, {form.memory / 2**30:.1f} GiB each, in {dtype}")
+        print(f"devices: {kinds}, {profile.memory / 2**30:.1f} GiB each, in {dtype}")
     print(f"{'kernel':<16}{'device':>10}{'CPU':>10}  {'a second':<10}against the CPU")
-    failed = [name for name in names if not _passes(name, known[name], dtype, form.on_cpu)]
+    failed = [name for name in names if not _passes(name, known[name], dtype, profile.on_cpu)]
     if failed:
         raise OSError(
             f"the device and the CPU disagree in {', '.join(failed)}; trust no such result from "

@@ -124,19 +124,19 @@ def read_model(
     entries = {name: it[0] for name, it in given.items() if name not in directory}
     built = built.replace(**entries) if entries else built
     rules = [
-        built.unchecked(**{name: it})
+        built._unchecked(**{name: it})
         for name in axes
-        if built.site_dims and built.full_name(name) == "population.rule"
+        if built._site_dims and built._full_name(name) == "population.rule"
         for it in axes[name]
     ]
     # A default says nothing, and a config may list them all.
     changed = [
         name
         for name, values in given.items()
-        if name in axes or not np.array_equal(built.value(name), built.spec(name).default)
+        if name in axes or not np.array_equal(built.value(name), built._spec(name).default)
     ]
     for name in changed:
-        if all(reasons := [it.ignores(name) for it in rules or [built]]):
+        if all(reasons := [it._ignores(name) for it in rules or [built]]):
             raise InputError(f"{option_of[name]} has no effect: {reasons[0]}")
     starts = start_from(getattr(options, "start", None))
     if isinstance(starts, list) and start_is_axis:

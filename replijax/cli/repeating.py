@@ -145,9 +145,9 @@ def _check_is_read_back(result: xr.Dataset, model: dict, axes: dict) -> None:
     if "strategy" in result.coords and _strategies(result) != list(population.strategies):
         raise alterations.altered("strategies were selected or renamed")
     known = {*json.loads(result.attrs["parameters"])}
-    known |= {population.canonical_name(it) for it in axes if it in table}
+    known |= {population._canonical_name(it) for it in axes if it in table}
     for name in set(population.parameters) - known:
-        if population.spec(name).kind in ("float", "int"):  # a release may have lacked an option
+        if population._spec(name).kind in ("float", "int"):  # a release may have lacked an option
             raise alterations.altered(f"the axis {name} was dropped or reduced")
 
 

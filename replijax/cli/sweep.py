@@ -121,7 +121,7 @@ def _check_options(model: Model, options: argparse.Namespace) -> None:
         check_drawable(sizes, "--plot", 1, 3)
     if options.densities:
         check_drawable(sizes, "--densities", 2, 3)
-    gives_nu = "population.nu" in map(model.population.full_name, model.given)
+    gives_nu = "population.nu" in map(model.population._full_name, model.given)
     if isinstance(model.population, BirthDeath) and options.steps is None and gives_nu:
         raise InputError("--nu has no effect in the rare-mutation limit; give --steps to simulate")
 

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from replijax._core import checks, threefry, user_code
 from replijax._core.aliases import Numbers, Start
 from replijax._core.devices import backend
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
 from replijax.populations._dynamics.base import TimedStep
@@ -38,7 +38,7 @@ class Individuals(Mutating, StochasticPopulation):
         Returns:
             An integer array, for `step`.
         """
-        checked = start if checks.is_traced(start) else self.checked_start(start)
+        checked = start if checks.is_traced(start) else self._checked_start(start)
         return self._first_state(threefry.from_jax_key(key), checked)
 
     def step(self, key: Array, state: Numbers) -> Array:
@@ -53,14 +53,14 @@ class Individuals(Mutating, StochasticPopulation):
         """
         if not checks.is_traced(state):
             state = self._in_order(state)
-            self.checked_state(state)
+            self._checked_state(state)
         state = jnp.asarray(state)
-        if state.shape != self.state_shape or not jnp.issubdtype(state.dtype, jnp.integer):
+        if state.shape != self._state_shape or not jnp.issubdtype(state.dtype, jnp.integer):
             raise InputError(
-                f"the state must be integers of shape {self.state_shape}, got {state.dtype} of "
+                f"the state must be integers of shape {self._state_shape}, got {state.dtype} of "
                 f"shape {state.shape}; initial_state makes one"
             )
-        step = self.stepper(jnp.result_type(float), backend.pure_form())
+        step = self.stepper(jnp.result_type(float), backend.pure_profile())
         return step(threefry.from_jax_key(key), state).astype(state.dtype)
 
     def frequencies(self, state: Array) -> Array:
@@ -77,7 +77,7 @@ class Individuals(Mutating, StochasticPopulation):
         return jnp.where(counts.sum() == self.individuals, shares, jnp.nan)
 
     @property
-    def dynamics(self) -> Process:
+    def _dynamics(self) -> Process:
         """The tuned process, unless a subclass has its own `step` or `initial_state`."""
         own = user_code.overridden(self, Individuals) & {"step", "initial_state"}
         return _IndividualsProcess(self) if own else _TunedProcess(self)
@@ -92,7 +92,7 @@ class Individuals(Mutating, StochasticPopulation):
         given = jnp.full(n, 1 / n) if start is None else jnp.asarray(start)
         if jnp.issubdtype(given.dtype, jnp.integer):
             return given
-        return self.draw_state(threefry.derive(key, 0, START), given)
+        return self._draw_state(threefry.derive(key, 0, START), given)
 
     @property
     def individuals(self) -> int:
@@ -100,24 +100,24 @@ class Individuals(Mutating, StochasticPopulation):
         raise NotImplementedError
 
     @property
-    def state_shape(self) -> tuple[int, ...]:
+    def _state_shape(self) -> tuple[int, ...]:
         """The shape of a state."""
         raise NotImplementedError
 
     @property
-    def step_cost(self) -> int:
+    def _step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
         raise NotImplementedError
 
-    def checked_start(self, start: Start) -> np.ndarray | None:
+    def _checked_start(self, start: Start) -> np.ndarray | None:
         """An integer state, or the frequencies to draw one with, or None for equal ones."""
         raise NotImplementedError
 
-    def checked_state(self, state: Numbers) -> np.ndarray:
+    def _checked_state(self, state: Numbers) -> np.ndarray:
         """A state as an integer array, or InputError if it is none."""
         raise NotImplementedError
 
-    def draw_state(self, key: Array, frequencies: Array) -> Array:
+    def _draw_state(self, key: Array, frequencies: Array) -> Array:
         """Give each individual a strategy at random."""
         raise NotImplementedError
 
@@ -125,11 +125,11 @@ class Individuals(Mutating, StochasticPopulation):
         """The number of players of each strategy in a state."""
         raise NotImplementedError
 
-    def payoff_a_head(self, state: Array) -> Array:
+    def _payoff_a_head(self, state: Array) -> Array:
         """The mean over all individuals of what they earn in a state."""
         raise NotImplementedError
 
-    def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
+    def stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> Stepper:
         """`step(key, state)` for a key of two words, with its tables built once."""
         raise NotImplementedError
 
@@ -142,16 +142,16 @@ class _IndividualsProcess(Process):
 
     @property
     def step_cost(self) -> int:
-        return self.population.step_cost
+        return self.population._step_cost
 
     def checked_start(self, start: Start) -> np.ndarray | None:
-        return self.population.checked_start(start)
+        return self.population._checked_start(start)
 
     def mean_payoff(self, state: Array) -> Array:
-        return self.population.payoff_a_head(state)
+        return self.population._payoff_a_head(state)
 
     def restored(self, leaves: list[np.ndarray]) -> np.ndarray:
-        return self.population.checked_state(leaves[0])
+        return self.population._checked_state(leaves[0])
 
 
 class _TunedProcess(_IndividualsProcess):
@@ -166,13 +166,13 @@ class _TunedProcess(_IndividualsProcess):
     def first_state(self, key: Array, start: Array | None) -> Array:
         return self.population._first_state(key, start)
 
-    def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
-        step = self.population.stepper(dtype, form)
+    def timed_stepper(self, key: Array, dtype: DTypeLike, profile: DeviceProfile) -> TimedStep:
+        step = self.population.stepper(dtype, profile)
         return lambda time, state: step(threefry.derive(key, time, STEP), state)
 
     def final_test(self, dtype: DTypeLike) -> Callable[[Array], Array] | None:
         population = self.population
-        if population.has_own_code:
+        if population._has_own_code:
             return None  # its own rule may bring a strategy back
         others = ~np.eye(len(population.strategies), dtype=bool)
         breeds_true = ~((population.mutation_matrix(dtype) > 0) & others).any(axis=1)

@@ -53,11 +53,11 @@ class Mutating(Population):
                 "the game's mutation_matrix", self.game.mutation_matrix(self.nu), self.strategies
             )
 
-    def ignores(self, name: str) -> str | None:
+    def _ignores(self, name: str) -> str | None:
         """Why the parameter `name` has no effect: `nu` has none beside a `mutation` matrix."""
-        if self.full_name(name) == "population.nu" and self.mutation is not None:
+        if self._full_name(name) == "population.nu" and self.mutation is not None:
             return "the mutation matrix takes its place"
-        return super().ignores(name)
+        return super()._ignores(name)
 
     def mutation_matrix(self, dtype: DTypeLike) -> Array:
         """Entry (i, j): the chance that a child of i plays j, in `dtype`."""

@@ -59,7 +59,7 @@ class SharedParameters(Parametrized):
         kept = [name for name in self._later_fields() if f"population.{name}" in values]
         return _WithOwners(listed, {f"game.{name}": name for name in kept}) if kept else listed
 
-    def scalar_names(self) -> list[str]:
+    def _scalar_names(self) -> list[str]:
         """The parameters that are one real number: those that can be batched and continued."""
         directory = self._directory().items()
         return [
@@ -69,23 +69,23 @@ class SharedParameters(Parametrized):
             and getattr(self.game if owner == "game" else self, spec.name) is not None
         ]
 
-    def canonical_name(self, name: str) -> str:
+    def _canonical_name(self, name: str) -> str:
         """The name under which `parameters` lists a parameter: "r" for "game.r"."""
         if entry := self._entry(name):
             return f"{entry[0]}[{','.join(map(str, entry[1]))}]"
         found = self._find(name)
         return next(listed for listed, entry in self._directory().items() if entry == found)
 
-    def full_name(self, name: str) -> str:
+    def _full_name(self, name: str) -> str:
         """A parameter's name with its owner's: "game.r" for "r"."""
         owner, spec = self._find(name)
         return f"{owner}.{spec.name}"
 
-    def canonical_names(self, names: Iterable[str]) -> list[str]:
+    def _canonical_names(self, names: Iterable[str]) -> list[str]:
         """The `canonical_name` of each, which must all differ. Whatever takes names starts here."""
         spellings: dict[str, str] = {}
         for name in names:
-            canonical = self.canonical_name(name)
+            canonical = self._canonical_name(name)
             if canonical in spellings:
                 raise InputError(
                     f"{spellings[canonical]!r} and {name!r} are one parameter; give it only once"
@@ -93,11 +93,11 @@ class SharedParameters(Parametrized):
             spellings[canonical] = name
         return list(spellings)
 
-    def has_parameter(self, name: str) -> bool:
+    def _has_parameter(self, name: str) -> bool:
         """Whether the population or its game has a parameter of this plain name."""
         return any(spec.name == name for _, spec in self._directory().values())
 
-    def spec(self, name: str) -> Spec:
+    def _spec(self, name: str) -> Spec:
         """The kind and range of a parameter."""
         return self._find(name)[1]
 
@@ -119,27 +119,27 @@ class SharedParameters(Parametrized):
         """
         game = cast(Game, changes.pop("game", self.game))
         # The names are those of the new game, if there is one.
-        renamed = Parametrized.unchecked(self, game=game) if isinstance(game, Game) else self
+        renamed = Parametrized._unchecked(self, game=game) if isinstance(game, Game) else self
         of_game, own = renamed._split(changes)
         return super().replace(game=game.replace(**of_game) if of_game else game, **own)
 
-    def unchecked(self, **changes: object) -> Self:
+    def _unchecked(self, **changes: object) -> Self:
         """Like `replace`, for values that are already checked and may be whole batches."""
         of_game, own = self._split(changes)
         entries = (self._entry(name) for name, it in changes.items() if getattr(it, "ndim", 0))
         in_lanes = tuple(sorted({*self._in_lanes, *(entry[0] for entry in entries if entry)}))
-        return super().unchecked(game=self.game.unchecked(**of_game), **own, _in_lanes=in_lanes)
+        return super()._unchecked(game=self.game._unchecked(**of_game), **own, _in_lanes=in_lanes)
 
-    def scalar_values(self) -> dict[str, float]:
+    def _scalar_values(self) -> dict[str, float]:
         """Every real parameter, by name."""
-        return {name: self.value(name) for name in self.scalar_names()}
+        return {name: self.value(name) for name in self._scalar_names()}
 
-    def lane_axes(self) -> Self:
+    def _lane_axes(self) -> Self:
         """The `vmap` axes of a block, in which every real parameter has one value a lane."""
-        scalars = dict.fromkeys([*self.scalar_names(), *self._in_lanes], 0)
-        return jax.tree.map(lambda _: None, self).unchecked(**scalars)
+        scalars = dict.fromkeys([*self._scalar_names(), *self._in_lanes], 0)
+        return jax.tree.map(lambda _: None, self)._unchecked(**scalars)
 
-    def scalar_columns(self, columns: Columns, rows: np.ndarray, dtype: DTypeLike) -> Columns:
+    def _scalar_columns(self, columns: Columns, rows: np.ndarray, dtype: DTypeLike) -> Columns:
         """Every scalar parameter at `rows`: from `columns`, or else this population's own.
 
         Kernels get all of them, so that sweeping another parameter does not recompile.
@@ -148,12 +148,12 @@ class SharedParameters(Parametrized):
             name: columns[name][rows].astype(dtype)
             if name in columns
             else np.full(rows.shape, self.value(name), dtype)
-            for name in dict.fromkeys([*self.scalar_names(), *columns])
+            for name in dict.fromkeys([*self._scalar_names(), *columns])
         }
 
     def _split(self, changes: dict[str, object]) -> tuple[dict[str, object], dict[str, object]]:
         by_owner: dict[str, dict[str, object]] = {"game": {}, "population": {}}
-        named = dict(zip(self.canonical_names(changes), changes.values(), strict=True))
+        named = dict(zip(self._canonical_names(changes), changes.values(), strict=True))
         for name, entry in [(name, self._entry(name)) for name in named]:
             if entry:
                 whole = named.get(entry[0], self.value(entry[0]))
@@ -170,8 +170,8 @@ class SharedParameters(Parametrized):
         """The array and the index that a name such as "matrix[1,0]" stands for."""
         if not (match := isinstance(name, str) and _ENTRY.fullmatch(name.strip())):
             return None
-        array = self.canonical_name(match["array"].strip())
-        shape = np.shape(self.value(array)) if self.spec(array).kind == "array" else ()
+        array = self._canonical_name(match["array"].strip())
+        shape = np.shape(self.value(array)) if self._spec(array).kind == "array" else ()
         words = [word.strip(" '\"") for word in re.split(r",|\]\s*\[", match["place"])]
         if len(words) != len(shape):
             has = f"has shape {shape}" if shape else "holds no array"

@@ -1,7 +1,7 @@
 """The base of every population."""
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from replijax._core import checks, compositions, user_code
 from replijax._core.errors import InputError
 from replijax.games.base import Game, checked_payoffs
+from replijax.populations import _former_names
 from replijax.populations._dynamics.base import Dynamics
 from replijax.populations._namespace import SharedParameters
 
@@ -33,6 +34,9 @@ class Population(SharedParameters):
     """
 
     _in_words: ClassVar[str] = "a population"  # for the error of an analysis that needs this kind
+
+    if not TYPE_CHECKING:  # a type checker that saw it would accept any misspelt name
+        __getattr__ = _former_names.look_up
 
     def __post_init__(self) -> None:
         name = type(self).__name__
@@ -61,33 +65,33 @@ class Population(SharedParameters):
         return self.game.group_size
 
     @property
-    def dynamics(self) -> Dynamics:
+    def _dynamics(self) -> Dynamics:
         """What the analyses run: this population's own methods, or a tuned short cut for them."""
         raise InputError(
             f"{type(self).__name__} has no dynamics; make it a subclass of rx.MapPopulation, "
             "rx.FlowPopulation or rx.StochasticPopulation"
         )
 
-    def ignores(self, name: str) -> str | None:
+    def _ignores(self, name: str) -> str | None:
         """Why the parameter `name` has no effect in this population, or None if it has one."""
         return None
 
-    def mates(self) -> np.ndarray:
+    def _mates(self) -> np.ndarray:
         """Every composition of one player's group mates, one a row."""
         return compositions.enumerate_all(self.players - 1, len(self.strategies))
 
     @property
-    def site_dims(self) -> tuple[str, ...]:
+    def _site_dims(self) -> tuple[str, ...]:
         """If a state holds one strategy number an individual, the names of its axes."""
         return ()
 
     @property
-    def has_loops(self) -> bool:
+    def _has_loops(self) -> bool:
         """Whether a CPU runs it by compiled loops, outside JAX."""
         return False
 
     @property
-    def is_drawn_afresh(self) -> bool:
+    def _is_drawn_afresh(self) -> bool:
         """Whether each replicate has a population of its own, as on a random graph."""
         return False
 
@@ -95,20 +99,20 @@ class Population(SharedParameters):
         """The population of one replicate."""
         return self
 
-    def fingerprint(self, seed: int, replicates: int) -> str:
+    def _fingerprint(self, seed: int, replicates: int) -> str:
         """Words for whatever decides its results, and may stand behind a mere label on an axis."""
         return ""
 
     @property
-    def has_own_code(self) -> bool:
+    def _has_own_code(self) -> bool:
         """Whether a user has written any of the dynamics."""
         return not user_code.is_built_in(type(self))
 
-    def exercise(self, unknown: jax.Array) -> object:
+    def _exercise(self, unknown: jax.Array) -> object:
         """Call all of the dynamics that a user has written, so that tracing shows their code."""
-        return None if user_code.is_built_in(type(self)) else self.dynamics.exercise(unknown)
+        return None if user_code.is_built_in(type(self)) else self._dynamics.exercise(unknown)
 
-    def identified(self) -> Self:
+    def _identified(self) -> Self:
         """A copy that carries a hash of what the user's code in it computes just now.
 
         Compiled kernels and stores are looked up by that hash. So a function that reads a changed
@@ -116,21 +120,21 @@ class Population(SharedParameters):
         """
         parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Game))
         games = [part for part in parts if isinstance(part, Game)]
-        built_in = not self.has_own_code and all(user_code.is_built_in(type(it)) for it in games)
+        built_in = not self._has_own_code and all(user_code.is_built_in(type(it)) for it in games)
         if self._digest or built_in:
             return self
-        copy = self.unchecked()
+        copy = self._unchecked()
         vars(copy)["_digest"] = user_code.digest(_run_users_code, self)
         return copy
 
-    def on_host(self, dtype: DTypeLike) -> Self:
+    def _on_host(self, dtype: DTypeLike) -> Self:
         """An `identified` copy whose leaves are NumPy arrays of `dtype`, ready for a kernel."""
         if checks.is_traced(self):
             raise InputError(
                 "this analysis cannot run under jit, vmap or grad; step, fixed_point, "
                 "fixation_probabilities and rare_mutation_distribution can"
             )
-        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), self.identified())
+        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), self._identified())
 
 
 def _run_users_code(population: Population) -> object:
@@ -138,7 +142,7 @@ def _run_users_code(population: Population) -> object:
     game = population.game
     unknown = jax.lax.optimization_barrier(jnp.ones(len(game.strategies)))
     of_game = checked_payoffs(game, unknown), game.mutation_matrix(unknown[0])
-    return (of_game, population.exercise(unknown)) if population.has_own_code else of_game
+    return (of_game, population._exercise(unknown)) if population._has_own_code else of_game
 
 
 def _refuse_taken_names(cls: type) -> None:

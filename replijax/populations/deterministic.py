@@ -22,12 +22,12 @@ class DeterministicPopulation(Population):
         compositions.check_table_size(self.game.group_size, len(self.strategies))
 
     @property
-    def dynamics(self) -> Deterministic:
+    def _dynamics(self) -> Deterministic:
         """What the analyses run: this population's own methods, or a tuned short cut for them."""
         return MapDynamics(self, "step")
 
     @property
-    def step_duration(self) -> float:
+    def _step_duration(self) -> float:
         """The time that one step takes."""
         return 1
 
@@ -99,8 +99,8 @@ class FlowPopulation(DeterministicPopulation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not checks.is_traced(self.step_duration):
-            checks.positive("dt", self.step_duration)
+        if not checks.is_traced(self._step_duration):
+            checks.positive("dt", self._step_duration)
 
     def velocity(self, frequencies: Array) -> Array:
         """The rate of change of the frequencies. Every flow writes this, in JAX.
@@ -128,13 +128,13 @@ class FlowPopulation(DeterministicPopulation):
         return FlowDynamics(self, "velocity").stepper(state.dtype, both_modes=True)(state)
 
     @property
-    def dynamics(self) -> Deterministic:
+    def _dynamics(self) -> Deterministic:
         """The flow of `velocity`; but a subclass with a `step` of its own is that map."""
         if "step" in user_code.overridden(self, FlowPopulation):
-            return super().dynamics
+            return super()._dynamics
         return FlowDynamics(self, "velocity")
 
     @property
-    def step_duration(self) -> float:
+    def _step_duration(self) -> float:
         """The time that one step takes: `dt`, or 1."""
         return getattr(self, "dt", 1.0)

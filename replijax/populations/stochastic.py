@@ -81,7 +81,7 @@ class StochasticPopulation(Population):
         raise self._missing("frequencies(self, state)")
 
     @property
-    def dynamics(self) -> Process:
+    def _dynamics(self) -> Process:
         """What the analyses run: this population's own methods, or a tuned short cut for them."""
         return Process(self)
 

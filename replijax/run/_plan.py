@@ -111,7 +111,7 @@ class Plan:
             }
         settings |= {name: value for name, value in extras.items() if value}
         # What the population held for a swept parameter had no effect, so it is left out.
-        swept = population.canonical_names(self.grid.parameters)
+        swept = population._canonical_names(self.grid.parameters)
         fixed = {name: value for name, value in population.parameters.items() if name not in swept}
         return (
             provenance.describe(population, self.grid.coordinates(), **settings)

@@ -97,10 +97,10 @@ def simulate(
     require(population, Population, "simulate")
     graph_seed = _graph_seed(start, seed)
     given = population
-    if given.is_drawn_afresh:  # identified before the draw, so that all seeds share a kernel
-        population = given.identified()
+    if given._is_drawn_afresh:  # identified before the draw, so that all seeds share a kernel
+        population = given._identified()
     population = population.for_run(graph_seed, 0)
-    dynamics, dtype = population.dynamics, backend.driver_dtype(dtype)
+    dynamics, dtype = population._dynamics, backend.driver_dtype(dtype)
     steps = checks.step_count("steps", steps)
     record_every = checks.step_count("record_every", record_every, low=1)
     with backend.precision(dtype):
@@ -122,13 +122,13 @@ def simulate(
         keys = threefry.run_keys(origin.seed, np.zeros(1), np.zeros(1))
         state, first = _begin(batch, keys, origin)
         if observers:
-            seen = runs.readings(batch.population, state, backend.current_form(), observers)
+            seen = runs.readings(batch.population, state, backend.current_profile(), observers)
             first = np.concatenate([first, seen[..., first.shape[-1] :]], axis=-1)
         return _record(batch, keys, state, first, times, moments, bar, observers)
 
     with backend.precision(dtype), progress_bar(steps, "step", progress) as bar:
         # A kernel answers Ctrl-C by itself, but compiled loops do not.
-        recording = interruptibly(lambda: run(bar)) if population.has_loops else run(bar)
+        recording = interruptibly(lambda: run(bar)) if population._has_loops else run(bar)
 
     series, outer = observers.split(recording.readings), ("time", "start") if many else ("time",)
     inner = {"frequency": ("strategy",)} | observers.dims(len(population.strategies))
@@ -138,7 +138,7 @@ def simulate(
         "seed": origin.seed,
         "start": origin.start,
         "record_every": record_every,
-    } | ({"graph_seed": graph_seed} if given.is_drawn_afresh else {})
+    } | ({"graph_seed": graph_seed} if given._is_drawn_afresh else {})
     settings |= {"observe": observers.names} if observers else {}
     result = xr.Dataset(
         {
@@ -154,7 +154,7 @@ def simulate(
         axes = ("snapshot_time", *_site_dims(population, recording.last))
         result["snapshot"] = xr.DataArray(recording.snapshots, {"snapshot_time": moments}, axes)
     if isinstance(population, Network):
-        graph = population.topology
+        graph = population._topology
         result["node"] = graph.labels
         result["edges"] = (("edge", "end"), graph.edges())
     return result
@@ -169,7 +169,7 @@ def _graph_seed(start: Start | xr.Dataset, seed: int | None) -> int:
 
 
 def _origin(population: Population, start: Start | xr.Dataset, seed: int | None) -> _Origin:
-    dynamics, deterministic = population.dynamics, isinstance(population, DeterministicPopulation)
+    dynamics, deterministic = population._dynamics, isinstance(population, DeterministicPopulation)
     if not isinstance(start, xr.Dataset):
         if deterministic and checks.has_rows(start):
             return _Origin(checks.frequency_rows(start, population.strategies), checks.seed(seed))
@@ -199,12 +199,12 @@ def _begin(batch: Batch[Population], keys: np.ndarray, origin: _Origin) -> tuple
     if origin.state is not None:
         state = lg.cast_on_host(origin.state, batch.dtype) if deterministic else origin.state
         state = jax.tree.map(lambda leaf: np.asarray(jax.numpy.asarray(leaf)), state)
-        return state, runs.readings(population, state, backend.current_form(), Observers())
+        return state, runs.readings(population, state, backend.current_profile(), Observers())
     if deterministic:  # on the host, so that a frequency too small for the dtype is kept
         return lg.log_on_host(origin.start, batch.dtype), origin.start.astype(batch.dtype)
     [call] = batch.calls(1)
     outputs = runs.first_states(
-        population, call.columns, keys, origin.start, backend.current_form()
+        population, call.columns, keys, origin.start, backend.current_profile()
     )
     return jax.tree.map(lambda rows: rows[0, ...], outputs)
 
@@ -226,12 +226,15 @@ def _record(
         pictures = np.empty((len(moments), *state.shape), state.dtype)
     frequency[0], now, recorded, pictured = first, int(times[0]), 1, 0
     starts, n = first.size // first.shape[-1], len(population.strategies)
-    stretch = max(NANOSECONDS_A_CALL // (2 * population.dynamics.step_cost * starts), 1)
+    stretch = max(NANOSECONDS_A_CALL // (2 * population._dynamics.step_cost * starts), 1)
     records_a_call = int(np.clip(NUMBERS_A_CALL // first.size, 1, RECORDS_A_CALL))
     states, records = jax.tree.map(lambda leaf: leaf[None], state), first
-    form, may_fall_back = backend.current_form(), getattr(population.dynamics, "is_flow", False)
+    profile, may_fall_back = (
+        backend.current_profile(),
+        getattr(population._dynamics, "is_flow", False),
+    )
     # The loops can be stopped within a call, and a flow's bits may depend on where it pauses.
-    is_paced = not may_fall_back and not (form.on_cpu and population.has_loops)
+    is_paced = not may_fall_back and not (profile.on_cpu and population._has_loops)
     pace = Pace(population, observers)
     over = False
     while not np.isnan(records[..., :n]).any():
@@ -251,16 +254,16 @@ def _record(
         ends[0], ends[1 : len(due) + 1] = now, due
         legs = runs.Legs(ends[:-1], ends[1:], ends[1:])
         arguments = (population, call, keys, states, legs)
-        states, [records], [over] = runs.advance(*arguments, form, observers)
-        if np.isnan(records[..., :n]).any() and may_fall_back and not form.fallbacks:
-            form = dataclasses.replace(form, fallbacks=True)
-            states, [records], [over] = runs.advance(*arguments, form, observers)
+        states, [records], [over] = runs.advance(*arguments, profile, observers)
+        if np.isnan(records[..., :n]).any() and may_fall_back and not profile.fallbacks:
+            profile = dataclasses.replace(profile, fallbacks=True)
+            states, [records], [over] = runs.advance(*arguments, profile, observers)
         pace.end_call(pause - now)
         frequency[recorded : recorded + len(due)] = records[: len(due)]
         bar.update(pause - now)
         now, recorded = pause, recorded + len(due)
         stretch = int(times[-1]) if over else stretch
-    raise InputError(f"the run failed by step {now}: {population.dynamics.failure}")
+    raise InputError(f"the run failed by step {now}: {population._dynamics.failure}")
 
 
 def _state_names(population: Population) -> list[str]:
@@ -274,7 +277,7 @@ def _final_state(
     population: Population, recording: _Recording, dims: tuple[str, ...], step: int
 ) -> dict[str, xr.Variable]:
     """The variables from which a later run goes on. `dims` are those of one record."""
-    leaves = population.dynamics.saved(recording.last)
+    leaves = population._dynamics.saved(recording.last)
     last = recording.readings[-1, ..., : len(population.strategies)]
     if isinstance(population, DeterministicPopulation):
         leaves[0] = last  # the same but for rounding
@@ -289,14 +292,14 @@ def _final_state(
 def _site_dims(population: Population, state: State) -> tuple[str, ...]:
     """The axes of a state that holds one strategy a site. A user's table of numbers is one."""
     is_table = getattr(state, "ndim", 0) == 2 and state.dtype.kind in "biu"
-    return population.site_dims or (("y", "x") if is_table else ())
+    return population._site_dims or (("y", "x") if is_table else ())
 
 
 def _snapshot_times(given: object, population: Population, origin: _Origin, end: int) -> np.ndarray:
     if given is None:
         return np.zeros(0, int)
     # Only the shape, so that too many snapshots are refused before even one state is made.
-    first_state, key = population.dynamics.first_state, np.zeros(2, np.uint32)
+    first_state, key = population._dynamics.first_state, np.zeros(2, np.uint32)
     sites = origin.state
     if sites is None:
         sites = jax.eval_shape(lambda key, start: first_state(key, start), key, origin.start)

@@ -105,7 +105,7 @@ class _Writer:
                 for group, held in (("data_vars", item.data_vars), ("coords", item.coords))
             }
             return {"kind": "Dataset", **parts, "attrs": self._each(item.attrs, path)}
-        if isinstance(item, Recorded) or hasattr(item, "dynamics"):
+        if isinstance(item, Recorded) or hasattr(item, "_dynamics"):
             described = attributes_of(item)
             self.attributes = self.attributes or described
             return {"kind": "population", "strategies": list(item.strategies), **described}

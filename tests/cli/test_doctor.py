@@ -19,7 +19,7 @@ def test_a_sound_device_passes_and_one_that_miscomputes_fails(run, monkeypatch):
     sound = Kernel.__call__
 
     def faulty(kernel, population, columns, *arguments, **static):
-        if "form" in static and not static["form"].on_cpu:
+        if "profile" in static and not static["profile"].on_cpu:
             columns = columns | {"beta": columns["beta"] / 10}
         return sound(kernel, population, columns, *arguments, **static)
 

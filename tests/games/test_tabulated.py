@@ -40,7 +40,7 @@ def test_labelled_states_and_mutations_are_read_by_name():
         assert rx.simulate(population, 0, start=start).final_state.values.flat[0] == 0.6
     np.testing.assert_allclose(population.step(backwards), population.step(START), rtol=1e-6)
     for start in (backwards, 10 * backwards):
-        assert finite.checked_start(start).tolist() == [6, 4]
+        assert finite._checked_start(start).tolist() == [6, 4]
     assert rx.selection_gradient(finite, 10 * backwards).counts.values.tolist() == [[6, 4]]
     mutation = pd.DataFrame([[0.9, 0.1], [0.3, 0.7]], ["D", "C"], ["D", "C"])
     assert rx.Replicator(game, mutation=mutation).mutation.tolist() == [[0.7, 0.3], [0.1, 0.9]]

@@ -74,13 +74,13 @@ def subclass_with(name, kind, default):
 def test_a_subclass_may_use_the_name_of_an_option_for_something_else(name, default):
     lattice = subclass_with(name, type(default), default)(rx.games.SocialDilemma(), side=5)
     assert lattice.parameters[name] == default
-    assert lattice.scoring == rx.Lattice(lattice.game, side=5).scoring
+    assert lattice._scoring == rx.Lattice(lattice.game, side=5)._scoring
     assert lattice._options == Options()
 
 
 def test_a_subclass_may_change_the_default_of_an_option():
     lattice = subclass_with("rule", str, "best")(rx.games.PublicGoods(), side=5)
-    assert lattice.ignores("beta") == "the rule best has no strength of selection"
+    assert lattice._ignores("beta") == "the rule best has no strength of selection"
 
 
 @pytest.mark.parametrize("flag", ["rule", pytest.param("game.rule", marks=pytest.mark.slow)])

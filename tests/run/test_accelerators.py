@@ -9,14 +9,14 @@ import pytest
 
 import replijax as rx
 from replijax._core.devices import backend
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax.run._compute import runs
 from tests import imitation, oracle
 from tests.fit import ACCEPT, REJECT, p_value
 from tests.models import Rooted, matrix_map, mixed, plain_matrix_step
 from tests.own_dynamics import Logit
 
-SMALL = Form(on_cpu=False, memory=2**22)
+SMALL = DeviceProfile(on_cpu=False, memory=2**22)
 MODEL = {"rho": 2.0, "group_size": 4}  # for which SMALL has blocks of 128 lanes, or 8
 GAME = rx.games.PunishingInstitutions(**MODEL)
 
@@ -34,7 +34,7 @@ def assert_suits_a_device(jitted, *arguments, **static):
 def on_device(population, grid, **settings):
     """A sweep in accelerator form, which must not have been left to the host."""
     forms = []
-    with imitation.watching(SMALL, before=lambda call: forms.append(call.static.get("form"))):
+    with imitation.watching(SMALL, before=lambda call: forms.append(call.static.get("profile"))):
         result = rx.sweep(population, grid, **settings)
     assert SMALL in forms
     return result
@@ -155,7 +155,7 @@ def test_the_long_run_in_logarithms_ends_at_a_fixed_point_of_the_definition(x64,
 def test_wright_fishers_generation_is_the_exact_enumeration():
     counts, model, replicates = [2, 2, 1, 2], {"r": 2.0, "rho": 3.0, "group_size": 3}, 30_000
     population = rx.WrightFisher(GAME.replace(**model), 7, nu=0.05)
-    with backend.imitating(Form(on_cpu=False)):
+    with backend.imitating(DeviceProfile(on_cpu=False)):
         swept = rx.sweep(population, {}, steps=1, start=counts, replicates=replicates)
     for nu, fits in [(0.05, True), (0.07, False)]:
         outcomes, law = oracle.wright_fisher_law(counts, nu=nu, **model)
@@ -176,7 +176,7 @@ def test_wright_fishers_generation_is_the_exact_enumeration():
 )
 def test_random_runs_are_those_of_the_cpu_also_where_some_stop(population):
     grid, settings = {"nu": [0, 0.05], "r": [1, 3, 6]}, {"steps": 99, "average_last": 90}
-    with backend.imitating(Form(on_cpu=False)):
+    with backend.imitating(DeviceProfile(on_cpu=False)):
         wide = rx.sweep(population, grid, **settings)
     np.testing.assert_allclose(
         wide.frequency, rx.sweep(population, grid, **settings).frequency, atol=1e-12
@@ -188,12 +188,14 @@ def test_batches_follow_the_devices_memory_and_one_run_is_not_padded():
     assert large.lanes(80, np.float32) == 4 * SMALL.lanes(80, np.float32)
     assert runs.runs_a_call(10**4, large) == 4 * runs.runs_a_call(10**4, SMALL)
     lattice = rx.Lattice(GAME, 5)
-    call = imitation.first_call(Form(on_cpu=False), "runs_kernel", rx.sweep, lattice, {}, steps=1)
+    call = imitation.first_call(
+        DeviceProfile(on_cpu=False), "runs_kernel", rx.sweep, lattice, {}, steps=1
+    )
     assert call.arguments[3].shape == (1, 5, 5)
 
 
 def test_a_few_cells_go_to_the_host():
     call = imitation.first_call(
-        Form(on_cpu=False), "tuned_kernel", rx.sweep, mixed(), {"r": [1, 2]}
+        DeviceProfile(on_cpu=False), "tuned_kernel", rx.sweep, mixed(), {"r": [1, 2]}
     )
-    assert call.static["form"].on_cpu
+    assert call.static["profile"].on_cpu

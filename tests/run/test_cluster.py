@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 
 import replijax as rx
 from replijax._core.devices import backend
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax.run._distribute import cluster
 from replijax.run._distribute.hardware import own_hardware
 from replijax.run._plan import Plan
@@ -72,7 +72,7 @@ def test_a_cluster_without_workers_says_so_and_again_when_all_have_gone(monkeypa
 
 def test_the_workers_hardware_decides_and_not_the_callers(monkeypatch):
     cpu = own_hardware()
-    tpu = cpu._replace(platform="tpu", form=Form(on_cpu=False))
+    tpu = cpu._replace(platform="tpu", profile=DeviceProfile(on_cpu=False))
     lattice, grid = rx.Lattice(POPULATION.game, side=4), {"r": np.linspace(1, 5, 32)}
 
     def refuse(plan, *_):
@@ -95,7 +95,7 @@ def test_the_workers_hardware_decides_and_not_the_callers(monkeypatch):
         assert decision(cpu, tpu) == decision(tpu, cpu) == ("float32", small)
         with pytest.raises(rx.InputError, match="use float32"):
             decision(cpu, tpu, dtype="float64")
-        monkeypatch.setattr(backend, "current_form", lambda: tpu.form)
+        monkeypatch.setattr(backend, "current_profile", lambda: tpu.profile)
         assert decision(cpu, cpu) == ("float64", small)
 
 

@@ -9,7 +9,7 @@ import pytest
 import replijax as rx
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from tests.models import mixed
 from tests.run import crashes
 
@@ -38,7 +38,7 @@ def test_a_devices_form_has_the_least_memory_that_any_reports(monkeypatch):
     devices = [SimpleNamespace(memory_stats=lambda it=it: it) for it in reports]
     monkeypatch.setattr(backend, "current_platform", lambda: "imagined")
     monkeypatch.setattr(jax, "local_devices", lambda backend: devices)
-    assert backend.current_form() == Form(on_cpu=False, memory=2**30)
+    assert backend.current_profile() == DeviceProfile(on_cpu=False, memory=2**30)
 
 
 def test_an_option_that_xla_has_dropped_costs_only_itself(monkeypatch):

@@ -99,7 +99,7 @@ def test_each_loop_takes_no_update_once_it_is_told_to_stop(graph, rule, schedule
     network = rx.Network(GAME, graph, rule=rule, schedule=schedule, nu=0.5)
 
     def run(is_stopped):
-        loops = network.loops()
+        loops = network._loops()
         loops.begin(np.zeros(2, np.uint32), np.zeros(51, np.int8))
         interrupts.stop_flag()[0] = is_stopped
         try:

@@ -11,7 +11,7 @@ import pytest
 
 import replijax as rx
 from replijax._core.devices import backend, programs
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 
 R = 3.0
 GAME = rx.games.PublicGoods(r=R)
@@ -52,7 +52,7 @@ def mean_payoff_by_hand(graph, sites):
 
 
 @pytest.mark.parametrize(
-    ("graph", "rule", "observe", "form"),
+    ("graph", "rule", "observe", "profile"),
     [
         pytest.param(
             "scale-free:40:2", "fermi", "mean_payoff", backend.HOST, marks=pytest.mark.slow
@@ -60,12 +60,14 @@ def mean_payoff_by_hand(graph, sites):
         ("small-world:40:4:0.2", "fermi", by_degree, backend.HOST),
         (giant_component, "fermi", "mean_payoff", backend.HOST),
         pytest.param("small-world:40:4:0.2", richest, None, backend.HOST, marks=pytest.mark.slow),
-        pytest.param("random-regular:40:3", "fermi", None, Form(False), marks=pytest.mark.slow),
+        pytest.param(
+            "random-regular:40:3", "fermi", None, DeviceProfile(False), marks=pytest.mark.slow
+        ),
     ],
 )
-def test_more_replicates_compile_next_to_nothing(graph, rule, observe, form):
+def test_more_replicates_compile_next_to_nothing(graph, rule, observe, profile):
     network = rx.Network(GAME, graph, rule=rule)
-    with backend.imitating(form):
+    with backend.imitating(profile):
         rx.sweep(network, {}, steps=2, replicates=3, observe=observe)
         with new_programs() as made:
             rx.sweep(network, {}, steps=2, replicates=20, seed=1, observe=observe)
@@ -101,10 +103,10 @@ def test_a_rule_of_ones_own_runs_as_on_the_same_graph_given_by_itself(interactio
     random = rx.Network(
         GAME, giant_component, richest, schedule, interaction, nu=0.2, weight="weight"
     )
-    graph = dataclasses.replace(random.for_run(4, 0).topology, maker=None)
+    graph = dataclasses.replace(random.for_run(4, 0)._topology, maker=None)
     runs = [
         rx.simulate(network, 3, seed=4, observe="mean_payoff")
-        for network in (random, random.unchecked(graph=graph))
+        for network in (random, random._unchecked(graph=graph))
     ]
     np.testing.assert_array_equal(runs[0].final_state, runs[1].final_state)
     np.testing.assert_allclose(runs[0].mean_payoff, runs[1].mean_payoff, rtol=1e-13)

@@ -19,7 +19,7 @@ from replijax._core import checks, user_code
 from replijax._core.aliases import Numbers
 from replijax._core.devices import interrupts, lapack, platforms, programs
 from replijax._core.devices.jax_settings import with_present_settings
-from replijax._core.devices.profile import ASSUMED_MEMORY, HOST, OLD_XLA, Form
+from replijax._core.devices.profile import ASSUMED_MEMORY, HOST, OLD_XLA, DeviceProfile
 from replijax._core.errors import InputError
 
 Result = TypeVar("Result")
@@ -38,7 +38,7 @@ _CPU_OPTIONS: dict[str, object] = {
 if OLD_XLA:
     # The older emitters, which later releases drop, compile a third faster to the same speed.
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-_imitated: list[Form] = []
+_imitated: list[DeviceProfile] = []
 _thread = threading.local()
 
 
@@ -48,19 +48,21 @@ def current_platform() -> str:
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
-def current_form() -> Form:
+def current_profile() -> DeviceProfile:
     """The form for this thread's device."""
     if getattr(_thread, "on_host", False):
         return HOST
     if _imitated:
         return _imitated[-1]
     platform = current_platform()
-    return HOST if platform == "cpu" else Form(on_cpu=False, memory=_least_memory(platform))
+    return (
+        HOST if platform == "cpu" else DeviceProfile(on_cpu=False, memory=_least_memory(platform))
+    )
 
 
-def pure_form() -> Form:
+def pure_profile() -> DeviceProfile:
     """The form for code that a user may transform in any way."""
-    return dataclasses.replace(current_form(), in_driver=False)
+    return dataclasses.replace(current_profile(), in_driver=False)
 
 
 @functools.cache
@@ -70,9 +72,9 @@ def _least_memory(platform: str) -> int:
 
 
 @contextlib.contextmanager
-def imitating(form: Form) -> Iterator[None]:
+def imitating(profile: DeviceProfile) -> Iterator[None]:
     """Give all threads this form, so that an accelerator's can be checked without one."""
-    _imitated.append(form)
+    _imitated.append(profile)
     try:
         yield
     finally:

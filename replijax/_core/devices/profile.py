@@ -24,7 +24,7 @@ ASSUMED_MEMORY = 8 * 2**30  # of a device that does not say
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class DeviceProfile:
     """The shape that the kernels take on one kind of device. A static argument of each."""
 
     on_cpu: bool
@@ -55,7 +55,7 @@ class Form:
     def while_loop(
         self,
         unfinished: Callable[[Result], Array],
-        onwards: Callable[[Result], Result],
+        body: Callable[[Result], Result],
         state: Result,
         stride: int = STRIDE,
     ) -> Result:
@@ -65,25 +65,25 @@ class Form:
         in an inner loop of fixed length, and the outcome of any that are too many is dropped.
         """
         if self.on_cpu:
-            return lax.while_loop(unfinished, onwards, state)
-        inner = functools.partial(self.bounded_loop, unfinished, onwards, most=stride)
+            return lax.while_loop(unfinished, body, state)
+        inner = functools.partial(self.bounded_loop, unfinished, body, most=stride)
         return lax.while_loop(unfinished, inner, state)
 
     def bounded_loop(
         self,
         unfinished: Callable[[Result], Array],
-        onwards: Callable[[Result], Result],
+        body: Callable[[Result], Result],
         state: Result,
         most: int,
         unroll: int = 1,
     ) -> Result:
         """`lax.while_loop`, where it ends within `most` turns. An accelerator takes them all."""
         if self.on_cpu:
-            return lax.while_loop(unfinished, onwards, state)
+            return lax.while_loop(unfinished, body, state)
 
         def turn(_: Array, state: Result) -> Result:
             keep = functools.partial(jnp.where, unfinished(state))
-            return jax.tree.map(keep, onwards(state), state)
+            return jax.tree.map(keep, body(state), state)
 
         return lax.fori_loop(0, most, turn, state, unroll=unroll)
 
@@ -113,4 +113,4 @@ class Form:
         return call
 
 
-HOST = Form(on_cpu=True)
+HOST = DeviceProfile(on_cpu=True)

@@ -157,7 +157,7 @@ class Chart:
         """The number of unknowns that are ratios."""
         return self.count * len(self.scales)
 
-    def onwards(self, parameters: int = 1) -> np.ndarray:
+    def body(self, parameters: int = 1) -> np.ndarray:
         """The direction in which the last of this many parameters rises, and nothing else moves."""
         return np.append(np.zeros(self.size + bool(self.mesh) + parameters - 1), 1)
 

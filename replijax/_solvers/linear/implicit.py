@@ -108,7 +108,7 @@ def along_the_way(
     # Forward mode costs a step for each input, and reverse mode one for each strategy.
     slopes_of = (jax.jacfwd if count <= 64 else jax.jacrev)(step)
 
-    def onwards(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def body(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         logs, span, derivatives, done = carry
         if model.step is not None:
             after, elapsed = model.step(logs), span
@@ -129,7 +129,7 @@ def along_the_way(
         jnp.pad(centring, ((0, 0), (count, 0))),
         jnp.int32(0),
     )
-    logs, _, derivatives, _ = lax.while_loop(unfinished, onwards, first)
+    logs, _, derivatives, _ = lax.while_loop(unfinished, body, first)
     derivatives = jnp.where(arrived(jnp.exp(logs)), jnp.exp(logs)[:, None] * derivatives, jnp.nan)
     return derivatives[:, :count], derivatives[:, count:]
 

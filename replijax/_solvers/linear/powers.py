@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 
 
 class Powers(NamedTuple):
@@ -36,7 +36,7 @@ def identity_like(matrix: Array) -> Array:
     return jnp.asarray(np.eye(n).reshape(n, n, *[1] * (matrix.ndim - 2)), matrix.dtype)
 
 
-def squared(change: Array, pushes: Array, doublings: Array | int, form: Form) -> Powers:
+def squared(change: Array, pushes: Array, doublings: Array | int, profile: DeviceProfile) -> Powers:
     """Take `2 ** doublings` steps. `pushes` has a column for each vector to sum over them."""
     n, identity = len(change), identity_like(change)
 
@@ -58,7 +58,7 @@ def squared(change: Array, pushes: Array, doublings: Array | int, form: Form) ->
         return done + 1, Powers(change, total, repels)
 
     first = Powers(change, pushes, jnp.zeros(change.shape[2:], bool))
-    return form.while_loop(matters, double, (jnp.int32(0), first))[1]
+    return profile.while_loop(matters, double, (jnp.int32(0), first))[1]
 
 
 def sampled(slopes: Array) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import checks
-from replijax._core.devices.profile import STRIDE, Form
+from replijax._core.devices.profile import STRIDE, DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.status import Code
 from replijax._solvers.long_run import convergence_test as rest
@@ -62,10 +62,10 @@ def settle(
     """Take one point on from step `done` until it has a verdict, or to step `limit`."""
 
     def burst(walk: Walk, done: Array, length: Array) -> tuple[Walk, Progress]:
-        def onwards(_: Array, pair: tuple[Array, Walk]) -> tuple[Array, Walk]:
+        def body(_: Array, pair: tuple[Array, Walk]) -> tuple[Array, Walk]:
             return pair[1].logs, walks.step(model, pair[1])
 
-        before, walk = march(onwards, (walk.logs, walk), 0, length, model.form)
+        before, walk = march(body, (walk.logs, walk), 0, length, model.profile)
         residual = jnp.abs(jnp.exp(walk.logs) - jnp.exp(before)).max()
         slow = (done >= STEPS_BEFORE_LEAPS) & (residual < SLOW_ENOUGH_TO_LEAP) & (not model.is_flow)
         walk, (frequency, code) = _look(model, walk, tolerance, residual <= tolerance, slow)
@@ -75,7 +75,7 @@ def settle(
 
     walk = walks.paced(model, walk)
     # The first look comes after one step, before rounding can tip a start off a repeller.
-    return _in_bursts(burst, walk, jnp.exp(walk.logs), done, limit, 1, LONGEST_BURST, model.form)
+    return _in_bursts(burst, walk, jnp.exp(walk.logs), done, limit, 1, LONGEST_BURST, model.profile)
 
 
 def _look(
@@ -94,7 +94,7 @@ def _look(
         outlook = rest.look_ahead(model, seen.following, here, (is_first & may_rest) | at_limit)
         near, leap = may_rest & rest.is_near(outlook, tolerance), seen.leap
         if not model.is_flow:
-            leap = leaps.aim(logs, here, walk.pace * (is_first & may_leap), model.form)
+            leap = leaps.aim(logs, here, walk.pace * (is_first & may_leap), model.profile)
         first, leap, near = _where(
             is_first, (outlook, leap, near), (seen.first, seen.leap, seen.near)
         )
@@ -109,7 +109,7 @@ def _look(
     blank = rest.Outlook(logs, logs, jnp.zeros((), logs.dtype), no, no)
     leap, here = leaps.Leap(logs, logs, square, logs), lg.Linearised(logs, square, logs)
     unseen = _Seen(jnp.int32(0), logs, no, blank, blank, leap, here)
-    seen = model.form.while_loop(needed, turn, unseen, stride=3)
+    seen = model.profile.while_loop(needed, turn, unseen, stride=3)
     moving = rest.Verdict(jnp.exp(logs), jnp.int32(Code.MAX_STEPS.value))
     verdict = _where(may_rest, rest.judge(model, logs, seen.first, seen.second, tolerance), moving)
     if not model.is_flow:
@@ -135,11 +135,11 @@ def settle_tuned(
         )
         frequency, code = _where(slow, judged, unjudged)
         # A lane that has its verdict goes on as NaN, so that it asks for no more judging.
-        onwards = _where(code == Code.MAX_STEPS.value, stride.after, jnp.full_like(state, jnp.nan))
-        return onwards, Progress(frequency, code, jnp.full(code.shape, done + length), residual)
+        body = _where(code == Code.MAX_STEPS.value, stride.after, jnp.full_like(state, jnp.nan))
+        return body, Progress(frequency, code, jnp.full(code.shape, done + length), residual)
 
     lengths = (SHORTEST_BURST, LONGEST_TUNED_BURST)
-    return _in_bursts(burst, state, state, done, limit, *lengths, kernel.form)[1]
+    return _in_bursts(burst, state, state, done, limit, *lengths, kernel.profile)[1]
 
 
 def _in_bursts(
@@ -150,17 +150,19 @@ def _in_bursts(
     limit: Array | int,
     opening: int,
     longest: int,
-    form: Form,
+    profile: DeviceProfile,
 ) -> tuple[Position, Progress]:
     """Run ever longer bursts until each lane has a verdict. No lane depends on another."""
 
     def unfinished(carry: tuple[Position, Progress, Array]) -> Array:
         return (carry[1].code == Code.MAX_STEPS.value).any() & (carry[2] < limit)
 
-    def onwards(carry: tuple[Position, Progress, Array]) -> tuple[Position, Progress, Array]:
+    def body(carry: tuple[Position, Progress, Array]) -> tuple[Position, Progress, Array]:
         position, progress, done = carry
         length = jnp.clip(done // 8, SHORTEST_BURST, longest)
-        length = jnp.where(done == 0, opening, length if form.on_cpu else length - length % STRIDE)
+        length = jnp.where(
+            done == 0, opening, length if profile.on_cpu else length - length % STRIDE
+        )
         length = jnp.minimum(length, limit - done).astype(jnp.int32)
         position, latest = burst(position, done, length)
         sound = jnp.isfinite(latest.state).all(axis=0)
@@ -171,7 +173,7 @@ def _in_bursts(
     done, lanes = jnp.asarray(done, jnp.int32), frequency.shape[1:]
     codes = jnp.full(lanes, Code.MAX_STEPS.value, jnp.int32)
     first = Progress(frequency, codes, jnp.full(lanes, done), jnp.full_like(frequency[0], jnp.inf))
-    position, progress, _ = lax.while_loop(unfinished, onwards, (position, first, done))
+    position, progress, _ = lax.while_loop(unfinished, body, (position, first, done))
     return position, progress
 
 

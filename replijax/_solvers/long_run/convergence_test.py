@@ -72,7 +72,7 @@ def look_ahead(model: LogModel, logs: Array, here: Linearised, wanted: Array) ->
     # Any rate below this may be an artefact of rounding, or of not being quite at rest yet.
     slowest = (shares * (8 * noise + 2 * jnp.abs(motion))).sum()
     doublings = wanted * powers.doublings_in(1 / (slowest * span))
-    ahead = powers.squared(change, push, doublings, model.form)
+    ahead = powers.squared(change, push, doublings, model.profile)
     gain = jnp.where(free, ahead.total[:, 0], 0)
     gain = jnp.where(is_leader, -(shares * gain).sum() / shares.max(), gain)
     vanishing = gain < VANISHING
@@ -127,7 +127,7 @@ def judge_sinks(kernel: Tuned, stride: Stride, tolerance: Array) -> Verdict:
     identity = powers.identity_like(jacobian)
     # Look as far ahead as the accuracy of the differences allows: 2**22 steps in float64.
     doublings = round(-math.log2(16 * nudge))
-    ahead = powers.squared(jacobian - identity, motion[:, None], doublings, kernel.form)
+    ahead = powers.squared(jacobian - identity, motion[:, None], doublings, kernel.profile)
     gain = ahead.total[:, 0]
     limit = jnp.where(counted, jnp.maximum(before * (1 + gain), 0), 0)
     near = ~ahead.repels & (jnp.abs(limit - before).max(axis=0) <= tolerance)

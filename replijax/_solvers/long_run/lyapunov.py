@@ -41,7 +41,7 @@ def carry_tangents(
     """Go on until no time is left, or for `most_steps` steps. Only a map needs `linearise`."""
     groups = run.groups
 
-    def onwards(carry: tuple[Tangents, Array]) -> tuple[Tangents, Array]:
+    def body(carry: tuple[Tangents, Array]) -> tuple[Tangents, Array]:
         run, done = carry
         if linearise is None:
             step, passage = _step_of_flow(model, run)
@@ -72,7 +72,7 @@ def carry_tangents(
         return (carry[0].left > 0) & (carry[1] < most_steps) & jnp.isfinite(carry[0].logs).all()
 
     span = jnp.where(run.span > 0, run.span, rosenbrock.first_span(model, run.logs))
-    return lax.while_loop(unfinished, onwards, (run._replace(span=span), jnp.int32(0)))[0]
+    return lax.while_loop(unfinished, body, (run._replace(span=span), jnp.int32(0)))[0]
 
 
 def _with_traces(logs: Array, groups: Array) -> Array:

@@ -30,7 +30,7 @@ def trace_map(kernel: Tuned, state: Array, lead_in: Array, steps: Array) -> Trac
     """Take `lead_in` steps, which need no tangent, and then legs of `steps`."""
     floor, length = tuned_floor(state.dtype), steps // KEPT * KEPT
 
-    def onwards(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def body(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         state, tangent, kept, stretches, stretch, total = carry
         state, tangent = jax.jvp(kernel.step, (state,), (tangent,))
         gain = jnp.log(size := unrolled_sum(jnp.abs(tangent)))
@@ -42,7 +42,7 @@ def trace_map(kernel: Tuned, state: Array, lead_in: Array, steps: Array) -> Trac
 
     def leg(carry: tuple[Array, ...], count: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         sums = jnp.zeros_like(state[0]), jnp.zeros_like(state)
-        *after, stretch, total = lax.fori_loop(0, count, onwards, (*carry, *sums))
+        *after, stretch, total = lax.fori_loop(0, count, body, (*carry, *sums))
         return tuple(after), (stretch, _rise(carry[0], floor), total)
 
     state, blank = kernel.advance(state, lead_in).after, jnp.zeros((KEPT, *state.shape))

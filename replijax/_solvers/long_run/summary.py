@@ -89,7 +89,7 @@ class Watcher:
         """Go on for the `duration`, or if that is not known yet, for `steps` steps."""
         heading = self.model.rates(self.anchor) / (1 + jnp.abs(self.anchor))
 
-        def onwards(carry: tuple[Watch, Window, Array]) -> tuple[Watch, Window, Array]:
+        def body(carry: tuple[Watch, Window, Array]) -> tuple[Watch, Window, Array]:
             before, seen, done = carry
             time = seen.duration
             move = (
@@ -114,7 +114,7 @@ class Watcher:
 
         logs, zero = watch.logs, jnp.zeros_like(self.duration)
         blank = Window(0 * self.moments(logs), jnp.zeros(2, logs.dtype), logs, logs, zero)
-        watch, seen, _ = lax.while_loop(unfinished, onwards, (watch, blank, jnp.int32(0)))
+        watch, seen, _ = lax.while_loop(unfinished, body, (watch, blank, jnp.int32(0)))
         # Scale the stretch to the whole window. One that was cut short supports no verdict.
         scale = jnp.where(seen.duration >= self.duration, self.duration, jnp.nan)
         return watch, seen._replace(stretch=seen.stretch * scale / seen.moments[-1, 0])

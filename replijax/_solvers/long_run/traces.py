@@ -94,7 +94,7 @@ def trace_in_logs(model: LogModel, logs: Array, steps: Array) -> Trace:
     def leg(carry: tuple[_Leg, Array], _: None) -> tuple[tuple[_Leg, Array], tuple[Array, ...]]:
         begun, followed = carry
 
-        def onwards(_: Array, run: _Leg) -> _Leg:
+        def body(_: Array, run: _Leg) -> _Leg:
             step = move(run.logs, run.span, run.tangent)
             # Adding a constant to all the logarithms is no change.
             tangent = jnp.where(followed, step.tangent - step.tangent[followed.argmax()], 0)
@@ -108,7 +108,7 @@ def trace_in_logs(model: LogModel, logs: Array, steps: Array) -> Trace:
                 step.logs, step.span, tangent, kept, jnp.maximum(run.highest, step.logs), sums
             )
 
-        end = lax.fori_loop(0, steps, onwards, begun._replace(highest=begun.logs, sums=first.sums))
+        end = lax.fori_loop(0, steps, body, begun._replace(highest=begun.logs, sums=first.sums))
         # In logarithms a strategy that dies out is a neutral direction, so it is left out.
         faint = jnp.where(end.highest < NEGLIGIBLE, lg.absent(logs.dtype), end.logs)
         return (end, lg.is_present(roots.fed(model, faint))), (*end.sums, followed)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._solvers.linear import powers
 from replijax._solvers.stepping import logs as lg
 from replijax._solvers.stepping.logs import Linearised, LogModel
@@ -28,12 +28,12 @@ class Leap(NamedTuple):
     noise: Array
 
 
-def aim(logs: Array, here: Linearised, length: Array, form: Form) -> Leap:
+def aim(logs: Array, here: Linearised, length: Array, profile: DeviceProfile) -> Leap:
     """Where `2 ** length` steps would lead."""
     noise = here.noise + here.noise[logs.argmax()]
     rates, slopes = lg.against_leader(logs, here.rates, here.slopes)
     sums = powers.squared(
-        slopes, powers.identity_like(slopes), length.astype(jnp.int32), form
+        slopes, powers.identity_like(slopes), length.astype(jnp.int32), profile
     ).total
     change = (sums * lg.denoised(rates, noise)[None]).sum(axis=1)
     return Leap(change, rates + (slopes * change[None]).sum(axis=1), sums, noise)
@@ -65,17 +65,17 @@ def hasten(model: LogModel, logs: Array, period: Array, leaps: int = 400) -> Arr
     step = model.step
 
     def lap_rates(logs: Array) -> Array:
-        def onwards(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def body(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             return step(carry[0]), carry[1] + model.rates(carry[0])
 
-        return march(onwards, (lg.normalised(logs), jnp.zeros_like(logs)), 0, period)[1]
+        return march(body, (lg.normalised(logs), jnp.zeros_like(logs)), 0, period)[1]
 
     rounding = 16 * jnp.finfo(logs.dtype).eps * period.astype(logs.dtype)
     laps = LogModel(lap_rates, lambda logs: rounding + period * model.noise(logs), step)
 
-    def onwards(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def body(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         settled = march(lambda _, logs: step(logs), carry[0], 0, 8 * period)
-        leap = aim(settled, lg.linearised(laps, settled), carry[1], model.form)
+        leap = aim(settled, lg.linearised(laps, settled), carry[1], model.profile)
         return land(settled, leap, lg.linearised(laps, lg.moved(settled, leap.change)), carry[1])
 
-    return march(onwards, (logs, jnp.asarray(SHORTEST, logs.dtype)), 0, leaps)[0]
+    return march(body, (logs, jnp.asarray(SHORTEST, logs.dtype)), 0, leaps)[0]

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
-from replijax._core.devices.profile import HOST, Form
+from replijax._core.devices.profile import HOST, DeviceProfile
 
 NO_FEEDING = 1e-100  # one trace changes the rate of another by far less, unless it feeds it
 
@@ -38,7 +38,7 @@ class LogModel(NamedTuple):
     fastest_rate: Array | float = 1.0
     """For a flow, roughly a bound on the rates, other than those of a rare strategy's inflow."""
 
-    form: Form = HOST
+    profile: DeviceProfile = HOST
     """The form of the loops that solvers run on this model."""
 
     thorough_noise: Map | None = None

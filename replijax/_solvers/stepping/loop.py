@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from replijax._core.aliases import Field, Map
-from replijax._core.devices.profile import HOST, Form
+from replijax._core.devices.profile import HOST, DeviceProfile
 from replijax._core.status import Code
 
 Carry = TypeVar("Carry")
@@ -41,14 +41,14 @@ class Tuned(NamedTuple):
 
     step: Map
     advance: Advance
-    form: Form
+    profile: DeviceProfile
     negligible: Array | float = 0  # for each lane, a frequency too low to affect any other
     velocity: Map | None = None  # of a flow
 
     @staticmethod
-    def of(step: Map, form: Form, negligible: Array | float = 0) -> "Tuned":
+    def of(step: Map, profile: DeviceProfile, negligible: Array | float = 0) -> "Tuned":
         """The kernel that just repeats `step`."""
-        return Tuned(step, repeated(step, form), form, negligible)
+        return Tuned(step, repeated(step, profile), profile, negligible)
 
 
 def march(
@@ -56,26 +56,26 @@ def march(
     state: Carry,
     begin: Array | int,
     end: Array | int,
-    form: Form = HOST,
+    profile: DeviceProfile = HOST,
 ) -> Carry:
     """Apply `step(time, state)` at each time from `begin` up to `end`, which is left out.
 
     Traced ends let one compilation serve any number of steps. Plain integers make the loop
     differentiable in reverse mode.
     """
-    if form.on_cpu:
+    if profile.on_cpu:
         return lax.fori_loop(begin, end, step, state)
-    return form.while_loop(
+    return profile.while_loop(
         lambda it: it[0] < end, lambda it: (it[0] + 1, step(*it)), (jnp.int32(begin), state)
     )[1]
 
 
-def repeated(step: Map, form: Form) -> Advance:
+def repeated(step: Map, profile: DeviceProfile) -> Advance:
     """`advance(state, steps)` from a single step."""
 
     def advance(state: Array, steps: Array | int) -> Stride:
         first = Stride(state, state)
-        return march(lambda _, last: Stride(last.after, step(last.after)), first, 0, steps, form)
+        return march(lambda _, last: Stride(last.after, step(last.after)), first, 0, steps, profile)
 
     return advance
 
@@ -99,7 +99,7 @@ def run_steps(
     def stride(so_far: _Averaging) -> _Averaging:
         state, mean, _, lead_in, averaged = so_far
         averaging = lead_in == 0
-        if kernel.form.on_cpu:
+        if kernel.profile.on_cpu:
             length = jnp.where(averaging, jnp.minimum(steps, 1), (lead_in - 1) % LAP + 1)
             before, after = kernel.advance(state, length)
         else:  # a wide block hardly ever repeats, and this needs no inner loop
@@ -116,7 +116,7 @@ def run_steps(
 
     zeros = jnp.zeros_like(jax.eval_shape(shares, state))
     first = _Averaging(state, zeros, zeros[0], jnp.maximum(steps - average_last, 0), jnp.int32(0))
-    end = kernel.form.while_loop(lambda so_far: so_far.averaged < average_last, stride, first)
+    end = kernel.profile.while_loop(lambda so_far: so_far.averaged < average_last, stride, first)
     finite = jnp.isfinite(end.mean[: len(state)]).all(axis=0)
     code = jnp.where(finite, Code.COMPLETED.value, Code.INVALID.value)
     return Progress(end.mean, code.astype(jnp.int32), jnp.full(code.shape, steps), end.residual)

@@ -139,13 +139,13 @@ def integrate(model: LogModel, logs: Array, duration: Array, tolerance: Array) -
         logs, _, left, attempts = carry
         return (left > 0) & (attempts < MAX_ATTEMPTS) & ~jnp.isnan(logs).any()
 
-    def onwards(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def body(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         logs, span, left, attempts = carry
         outcome = attempt(model, logs, jnp.minimum(span, left), tolerance)
         return outcome.logs, outcome.span, left - outcome.elapsed, attempts + 1
 
     first: tuple[Array, ...] = (logs, duration, duration, jnp.int32(0))
-    logs, _, left, _ = lax.while_loop(unfinished, onwards, first)
+    logs, _, left, _ = lax.while_loop(unfinished, body, first)
     return jnp.where(left > 0, jnp.nan, logs)
 
 

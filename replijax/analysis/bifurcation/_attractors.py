@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.status import Code
 from replijax._solvers.long_run.classifier import NEGLIGIBLE
 from replijax._solvers.long_run.quick_traces import trace_flow, trace_map
@@ -67,7 +67,7 @@ def _mend_exponents(batch: Points, found: Attractors, steps: int) -> None:
 
     A map can shrink its neighbours by more than rounding shows, and traces can feed each other.
     """
-    is_map = not batch.population.dynamics.is_flow
+    is_map = not batch.population._dynamics.is_flow
     is_resting = found.code == Code.CONVERGED
     is_traced = (found.code == Code.CHAOTIC) | ((found.code == Code.CYCLE) & is_map)
     is_blurred = is_map & ~(found.exponent * np.maximum(found.period, 1) > MEASURABLE)
@@ -87,7 +87,7 @@ def _mend_exponents(batch: Points, found: Attractors, steps: int) -> None:
 
 def _follow_oscillations(batch: Points, found: Attractors, steps: int, max_steps: int) -> None:
     """Trace the rows that oscillate for ever longer, and fill in those that become plain."""
-    rows, is_flow = np.arange(batch.size), batch.population.dynamics.is_flow
+    rows, is_flow = np.arange(batch.size), batch.population._dynamics.is_flow
     for lead_in, length in _rounds(steps, max_steps):
         begun = found.logs[rows]
         trace = _quick_trace(batch.select(rows), begun, lead_in, length)
@@ -140,7 +140,7 @@ def _rounds(steps: int, max_steps: int) -> Iterator[tuple[int, int]]:
 
 
 def _quick_trace(batch: Points, logs: np.ndarray, lead_in: int, length: int) -> Trace:
-    dynamics = batch.population.dynamics
+    dynamics = batch.population._dynamics
     if not dynamics.has_tuned_kernel:
         return _trace(batch, logs, max(length, lead_in // 4))
     states = with_floor(np.exp(logs), logs > 2 * lg.lost(float), batch.dtype)
@@ -154,11 +154,13 @@ def _trace(batch: Points, logs: np.ndarray, length: int) -> Trace:
     return run_task(batch, logs, _trace_in_logs, (np.int32(length),), 9 * length)
 
 
-def _trace_in_logs(dynamics: Deterministic, form: Form, logs: Array, steps: Array) -> Trace:
+def _trace_in_logs(
+    dynamics: Deterministic, profile: DeviceProfile, logs: Array, steps: Array
+) -> Trace:
     return trace_in_logs(dynamics.log_model(logs.dtype), logs, steps)
 
 
-def _centre(dynamics: Deterministic, form: Form, logs: Array) -> tuple[Array]:
+def _centre(dynamics: Deterministic, profile: DeviceProfile, logs: Array) -> tuple[Array]:
     return (roots.search(dynamics.log_model(logs.dtype), logs, jnp.array(True)),)
 
 
@@ -166,7 +168,7 @@ def _by_fates(
     batch: Points, logs: np.ndarray, steps: int, tolerance: float, max_steps: int
 ) -> Attractors:
     fates = find_fates(batch, logs, tolerance, max_steps)
-    is_flow = batch.population.dynamics.is_flow
+    is_flow = batch.population._dynamics.is_flow
     exponent, states = np.full(batch.size, np.nan), fates.frequency[:, None].repeat(KEPT, axis=1)
     if len(rows := np.flatnonzero(fates.code == Code.CONVERGED)):
         resting = lg.log_on_host(fates.frequency[rows], float)

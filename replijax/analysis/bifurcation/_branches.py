@@ -150,7 +150,7 @@ class Scaling:
         self, population: DeterministicPopulation, at: np.ndarray
     ) -> dict[str, float]:
         """The same for a result, in which rounding must not push a value past its limit."""
-        limits = ((name, value, population.spec(name)) for name, value in self.values(at).items())
+        limits = ((name, value, population._spec(name)) for name, value in self.values(at).items())
         return {name: float(min(max(value, it.low), it.high)) for name, value, it in limits}
 
     def slopes(self, at: np.ndarray) -> np.ndarray:
@@ -194,7 +194,7 @@ class Plane(NamedTuple):
         low, high = sorted(checked_span(population, parameter, span))
         population = population.replace(**point.parameters)
         checks.real(f"{parameter} at the {point.kind}", population.value(second), low, high)
-        free, size = population.spec(first), abs(population.value(first))
+        free, size = population._spec(first), abs(population.value(first))
         # One that can change its sign must be able to pass zero in a few steps.
         knee = 1e-3 * size if size and free.low >= 0 else max(size, 1)
         own = Scaling.of({second: (low, high)})
@@ -274,7 +274,7 @@ def branch_of(
     n = len(population.strategies)
 
     def describe(kind: str, point: Point, period: float) -> Bifurcation:
-        parameters = population.scalar_values() | scaling.within_limits(population, point.at)
+        parameters = population._scalar_values() | scaling.within_limits(population, point.at)
         heading = point.tangent[-len(scaling.names) :] * scaling.slopes(point.at)
         tangent = np.append(point.tangent[:n], heading[0])
         state = np.maximum(point.at[:n], 0)

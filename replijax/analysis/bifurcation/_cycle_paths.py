@@ -159,7 +159,7 @@ class _Stage:
         squares = (((first - second) / 2 / self.chart.scales) ** 2).sum(axis=1)
         return math.sqrt(squares.mean() * self.chart.count)
 
-    def _vanish(self, a: Point, b: Point, onwards: float) -> str:
+    def _vanish(self, a: Point, b: Point, body: float) -> str:
         """Add the limit, in which everything is linear in the square of the splitting."""
         laps = [self.chart.unpack(it.at) for it in (a, b)]
         near, nearer = (
@@ -167,8 +167,8 @@ class _Stage:
             for it in laps
         )
         limit = b._replace(
-            at=nearer + onwards * (nearer - near),
-            linearised=b.linearised + onwards * (b.linearised - a.linearised),
+            at=nearer + body * (nearer - near),
+            linearised=b.linearised + body * (b.linearised - a.linearised),
         )
         first, second = self._halves(b)
         # Only in a cycle that shrinks to a point do the halves differ by all of its size.

@@ -131,7 +131,7 @@ def lap_of(
     population: DeterministicPopulation, orbit: PeriodicOrbit, scaling: Scaling | None
 ) -> tuple[Ratios, Lap]:
     """The way back from a result, for a population that has the orbit's parameters."""
-    is_alike = population.dynamics.is_flow == (orbit.mesh is not None)
+    is_alike = population._dynamics.is_flow == (orbit.mesh is not None)
     if not is_alike or population.strategies != orbit.strategies:
         raise foreign("cycle")
     ratios = Ratios.of(population, orbit.node_logs, scaling)

@@ -72,11 +72,11 @@ class FixedPoints:
         packed = self.scaling.packed(rate_unit(population.replace(**{name: value})))
         n = len(population.strategies)
         with backend.exact_arithmetic():
-            hosted = population.on_host(float)
+            hosted = population._on_host(float)
             correct = arclength.corrector(correction_kernel, hosted, packed, name=name)
             low = _last_with_a_slope(correct, n, self._ends[0], INSET)
             high = _last_with_a_slope(correct, n, self._ends[1], -INSET)
-        self._detector = Detector(population.dynamics)
+        self._detector = Detector(population._dynamics)
         self._path = Path(
             correct,
             self._detector.monitor,

@@ -110,11 +110,11 @@ class Ratios:
     @functools.cached_property
     def _values(self) -> dict[str, float]:
         moving = self.scaling.names if self.scaling else ()
-        return self.population.scalar_values() | {it: self.population.value(it) for it in moving}
+        return self.population._scalar_values() | {it: self.population.value(it) for it in moving}
 
     @functools.cached_property
     def _hosted(self) -> DeterministicPopulation:
-        return jax.device_put(self.population.on_host(float))
+        return jax.device_put(self.population._on_host(float))
 
     def _spread(self, ratios: np.ndarray) -> np.ndarray:
         logs = np.full((len(ratios), len(self.population.strategies)), lg.absent(float))
@@ -122,7 +122,7 @@ class Ratios:
         return logs
 
     def _table(self, logs: np.ndarray, settings: np.ndarray) -> np.ndarray:
-        width = FLOW_NODES if self.population.dynamics.is_flow else MAP_NODES
+        width = FLOW_NODES if self.population._dynamics.is_flow else MAP_NODES
         padded = np.resize(logs, (-(-len(logs) // width), width, logs.shape[1]))
         names = tuple(self._values)
         kernel = motion_kernel.compiled_for(self._hosted, padded[0], settings, names=names)
@@ -141,9 +141,9 @@ def motion_kernel(
 
     def rates(changes: Array, shifts: Array) -> tuple[Array, Array]:
         values = settings[0] + (changes[:, None] * settings[1:]).sum(axis=0)
-        moved = population.unchecked(**dict(zip(names, values, strict=True)))
+        moved = population._unchecked(**dict(zip(names, values, strict=True)))
         rows = lg.as_invaders(logs) + shifts[None]
-        return (jax.vmap(moved.dynamics.log_model(logs.dtype).rates)(rows),) * 2
+        return (jax.vmap(moved._dynamics.log_model(logs.dtype).rates)(rows),) * 2
 
     # The two kinds of slope are taken apart, so that one that is infinite does not spoil the other.
     zeros = jnp.zeros(2, logs.dtype), jnp.zeros(logs.shape[1], logs.dtype)

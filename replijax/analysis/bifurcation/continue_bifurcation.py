@@ -94,7 +94,7 @@ def _follow(plane: Plane, point: Bifurcation, max_step: float, max_points: int) 
         )
     test, chart = functools.partial(_test, point.kind), Chart.around(ratios.motion, lap)
     at = chart.pack(lap)
-    first = chart.correct(at, chart.onwards(2), test, steps=30)
+    first = chart.correct(at, chart.body(2), test, steps=30)
     if not first.found or np.abs(first.at - at)[-2:].max() > 1e-3:
         raise foreign(f"{point.kind} point")
     curve = CyclePath(

@@ -135,7 +135,7 @@ def follow_cycle(
 
 def _first_point(chart: Chart, at: np.ndarray, heading: float) -> Point:
     """The cycle with its tangent. At a fold the parameter cannot be held, but its size can."""
-    lap, forwards = chart.unpack(at), heading * chart.onwards()
+    lap, forwards = chart.unpack(at), heading * chart.body()
     outwards = (
         chart.pack(lap._replace(ratios=1.1 * lap.ratios - 0.1 * lap.ratios.mean(axis=0))) - at
     )

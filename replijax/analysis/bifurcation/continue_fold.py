@@ -135,7 +135,7 @@ def follow_fold(
     with backend.exact_arithmetic():
         path = Path(
             arclength.corrector(
-                fold_kernel, population.on_host(float), packed, names=scaling.names
+                fold_kernel, population._on_host(float), packed, names=scaling.names
             ),
             monitor,
             np.concatenate([np.zeros(n), np.full(n, -np.inf), plane.low]),

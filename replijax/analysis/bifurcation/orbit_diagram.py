@@ -90,12 +90,12 @@ def sample_orbits(
 ) -> tuple[xr.Dataset, Attractors]:
     """`orbit_diagram` without its warning; and the same with one row for each value and start."""
     name = real_parameter(population, parameter)
-    limits, n = population.spec(name), len(population.strategies)
+    limits, n = population._spec(name), len(population.strategies)
     along = checks.real_array(f"the values of {parameter}", values, limits.low, limits.high)
     if along.ndim != 1 or not along.size:
         raise InputError(f"the values of {parameter} must be a list, not of shape {along.shape}")
     if max_steps is None:
-        max_steps = FLOW_PATIENCE if population.dynamics.is_flow else MAP_PATIENCE
+        max_steps = FLOW_PATIENCE if population._dynamics.is_flow else MAP_PATIENCE
     steps, ending = checks.step_count("steps", steps, STEPS), checked_limits(None, max_steps, float)
     points = _starts(starts, population.strategies, checks.seed(seed))
     count, threads = len(along) * len(points), thread_count(threads)
@@ -119,7 +119,7 @@ def sample_orbits(
             done[share] = outcome
             bar.update(len(outcome.code))
     found = rows_of(joined([done[it] for it in range(parts)]), np.argsort(np.concatenate(shares)))
-    axis = population.full_name(name) if name in NAMES else name
+    axis = population._full_name(name) if name in NAMES else name
 
     def shaped(rows: np.ndarray, *inner: str) -> tuple[tuple[str, ...], np.ndarray]:
         return (axis, "start", *inner), rows.reshape(len(along), len(points), *rows.shape[1:])

@@ -98,13 +98,13 @@ def cycle_near(
 def _solved(ratios: Ratios, guess: Lap, neutral: bool) -> tuple[Lap, Point]:
     """A flow's mesh is then halved until the period stays, which it does at once but for kinks."""
     chart = Chart.around(ratios.motion, guess)
-    chart, point = chart.settled(chart.pack(guess), chart.onwards(), singular=neutral)
+    chart, point = chart.settled(chart.pack(guess), chart.body(), singular=neutral)
     lap, change = chart.unpack(point.at), np.inf
     while point.found and lap.mesh and change > 1e-7 and len(lap.mesh.widths) < MOST_INTERVALS / 2:
         mesh = lap.mesh.halved()
         guess = lap._replace(ratios=lap.at(mesh.times), mesh=mesh)
         chart = Chart.around(ratios.motion, guess)
-        point = chart.correct(chart.pack(guess), chart.onwards(), steps=30, singular=neutral)
+        point = chart.correct(chart.pack(guess), chart.body(), steps=30, singular=neutral)
         lap = chart.unpack(point.at)
         change = abs(lap.period / guess.period - 1)
     return lap, point
@@ -126,7 +126,7 @@ def _guesses(
     population: DeterministicPopulation, logs: np.ndarray, period: int
 ) -> Iterator[tuple[Ratios, Lap]]:
     """The orbit from `logs` up to each of its first returns."""
-    hosted, path, times, span, tried = population.on_host(float), logs[None], np.zeros(1), 0.0, 0
+    hosted, path, times, span, tried = population._on_host(float), logs[None], np.zeros(1), 0.0, 0
     for _ in range(MOST_CALLS):
         span, (later, elapsed) = _path_kernel(hosted, path[-1], np.float64(span))
         path = np.concatenate([path, later[elapsed > 0]])
@@ -138,7 +138,7 @@ def _guesses(
         nodes, zero = ratios.from_logs(kept), np.zeros(1)
         if len(path) < period:
             continue
-        if not population.dynamics.is_flow:
+        if not population._dynamics.is_flow:
             if steps := period or _nearest_return(nodes):
                 yield ratios, Lap(nodes[:steps], None, steps, zero)
             return
@@ -173,9 +173,9 @@ def _path_kernel(
     population: DeterministicPopulation, logs: Array, span: Array
 ) -> tuple[Array, tuple[Array, Array]]:
     """A flow's next length of step; and the state after each step, with the time that it took."""
-    model = population.dynamics.log_model(logs.dtype)
+    model = population._dynamics.log_model(logs.dtype)
 
-    def onwards(carry: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
+    def body(carry: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
         logs, span = carry
         if model.step is not None:
             return (after := model.step(logs), span), (after, 1.0)
@@ -185,5 +185,5 @@ def _path_kernel(
         )
         return (after, span), (after, elapsed)
 
-    (_, span), path = lax.scan(onwards, (logs, span), length=STEPS_A_CALL)
+    (_, span), path = lax.scan(body, (logs, span), length=STEPS_A_CALL)
     return span, path

@@ -60,9 +60,9 @@ def limit_slopes(
         return jax.tree.unflatten(structure, [next(new) if used else it for it, used in pairs])
 
     def drift(values: Array, state: Array) -> Array:
-        return population_at(values).dynamics.drifter(dtype)(state / state.sum())
+        return population_at(values)._dynamics.drifter(dtype)(state / state.sum())
 
-    model = population.dynamics.log_model(dtype)
+    model = population._dynamics.log_model(dtype)
     answer = implicit.response(functools.partial(drift, values), model, state, ~lg.is_present(logs))
     pushes = (jax.jacfwd if len(values) <= 64 else jax.jacrev)(drift)(values, state)
 
@@ -78,7 +78,7 @@ def limit_slopes(
     traces = jnp.where(lg.is_present(logs), logs, np.log(jnp.finfo(dtype).tiny) / 3).astype(dtype)
     if may_slide:
         by_value, by_log = implicit.along_the_way(
-            lambda values: population_at(values).dynamics.log_model(dtype),
+            lambda values: population_at(values)._dynamics.log_model(dtype),
             lax.stop_gradient(values),
             traces if varied[-1] else logs,
             arrived,

@@ -69,7 +69,7 @@ def equilibria(
         [('stable', 0.667), ('source', 1.0), ('source', 0.0)]
     """
     require_deterministic(population, "equilibria")
-    population = population.identified()
+    population = population._identified()
     n = checks.whole("the number of strategies", len(population.strategies), 2, MAX_STRATEGIES)
     guesses = _guesses(n, checks.whole("starts", starts, 1, MAX_STARTS), checks.seed(seed))
     if not np.isfinite(linear.examine(population, np.log(np.full((1, n), 1 / n))).imbalance).all():
@@ -100,7 +100,7 @@ def equilibria(
         points, degenerate = states[rows], bool(on_continuum[rows[0]])
         row = rows[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
         label = "nonhyperbolic" if degenerate else str(seen.stability[row])
-        values = population.scalar_values()
+        values = population._scalar_values()
         results.append(
             Equilibrium(
                 states[row],
@@ -131,7 +131,7 @@ def search_from(
 def _search_kernel(
     population: DeterministicPopulation, columns: dict[str, Array], guesses: tuple[Array, Array]
 ) -> Array:
-    model = population.dynamics.log_model(np.float64)
+    model = population._dynamics.log_model(np.float64)
     return jax.vmap(lambda logs, in_logs: roots.search(model, logs, in_logs))(*guesses)
 
 

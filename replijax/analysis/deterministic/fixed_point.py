@@ -69,7 +69,7 @@ def fixed_point(
     require_deterministic(population, "fixed_point")
     state, logs = _traceable_start(start, population.strategies)
     tolerance, limit = checked_limits(tolerance, max_steps, state.dtype)
-    end = _limit(population.identified().astype(state.dtype), state, logs, tolerance, limit)
+    end = _limit(population._identified().astype(state.dtype), state, logs, tolerance, limit)
     status = Status(end.code)
     if not checks.is_traced(status):
         warn_of_failures({str(status): 1}, "starts")
@@ -91,7 +91,7 @@ def _traceable_start(start: Start, strategies: tuple[str, ...]) -> tuple[Array, 
 def _settle(
     population: DeterministicPopulation, logs: Array, tolerance: Array, limit: Array
 ) -> Progress:
-    model = population.dynamics.log_model(logs.dtype)
+    model = population._dynamics.log_model(logs.dtype)
     walk, end = settle(model, walks.begin(logs), 0, limit, tolerance)
     circling = (end.code == Code.MAX_STEPS.value) & walks.is_heteroclinic(walk, True)
     return end._replace(code=jnp.where(circling, Code.HETEROCLINIC.value, end.code))

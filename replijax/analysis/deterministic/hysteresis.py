@@ -54,7 +54,7 @@ def hysteresis(
     """
     require_deterministic(population, "hysteresis")
     name, dtype = real_parameter(population, parameter), backend.driver_dtype()
-    values = np.sort(population.spec(name).check_axis(values))
+    values = np.sort(population._spec(name).check_axis(values))
     limits = checked_limits(tolerance, max_steps, dtype)
     start = checks.frequencies(start, population.strategies)
     frequency = np.empty((2, len(values), len(start)), dtype)

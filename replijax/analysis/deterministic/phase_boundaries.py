@@ -91,7 +91,7 @@ def phase_boundaries(
     require_deterministic(population, "phase_boundaries")
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise InputError(f"give two ranges, as in {{'r': (1, 11), 'rho': (1, 8)}}; got {ranges!r}")
-    names = [real_parameter(population, name) for name in population.canonical_names(ranges)]
+    names = [real_parameter(population, name) for name in population._canonical_names(ranges)]
     low, high = np.sort([checked_span(population, *item) for item in ranges.items()]).T
     tolerance = checks.real("tolerance", tolerance, low=1e-12 * (high - low).max())
     resolution = checks.whole("resolution", resolution, 1, 400)
@@ -111,7 +111,7 @@ def phase_boundaries(
         statuses.update(tally(fates.code))
         return np.where(fates.code == Code.INVALID, -1, leader(fates.frequency))
 
-    population = population.identified()
+    population = population._identified()
     phases = _Phases(compute)
     corners = [(x, y) for x in range(0, side, size) for y in range(0, side, size)]
     curves = [

@@ -69,11 +69,11 @@ def minimize(
         }
 
     # For a small game, optimising the program would take longer than the whole search.
-    optimization = 0 if population.dynamics.table_size < 1000 else None
+    optimization = 0 if population._dynamics.table_size < 1000 else None
 
     @jax.jit
     def cost(free: Array) -> Array:
-        return loss(population.unchecked(**values(free)))
+        return loss(population._unchecked(**values(free)))
 
     def update(
         free: Array, memory: optax.OptState, unit: Array
@@ -132,10 +132,10 @@ def _ranges(
     given = parameters if isinstance(parameters, Mapping) else dict.fromkeys(names)
     if not given:
         raise InputError("parameters is empty; name at least one to tune")
-    population.canonical_names(names)
+    population._canonical_names(names)
     ranges = {}
     for name, span in given.items():
-        spec = population.spec(name)
+        spec = population._spec(name)
         ends = (spec.low, spec.high) if span is None else checked_span(population, name, span)
         ranges[real_parameter(population, name)] = (min(ends), max(ends))
     return ranges

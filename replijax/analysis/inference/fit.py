@@ -67,11 +67,11 @@ def fit(
     )
     pairs = [_transitions(series, population) for series in (data if several else [data])]
     before, after, gaps = map(np.concatenate, zip(*pairs, strict=True))
-    size = 8 * len(gaps) * (10 * population.mates().size + int(gaps.max()) * before.shape[1])
+    size = 8 * len(gaps) * (10 * population._mates().size + int(gaps.max()) * before.shape[1])
     checks.fits_in_memory(f"a fit to {len(gaps):,} records", size, "fit a part of the data")
 
     def loss(tuned: DeterministicPopulation) -> Array:
-        step = jax.checkpoint(jax.vmap(tuned.dynamics.stepper(np.float64)))
+        step = jax.checkpoint(jax.vmap(tuned._dynamics.stepper(np.float64)))
 
         def advance(done: Array, states: Array) -> Array:
             return jnp.where((done < gaps)[:, None], step(states), states)
@@ -86,7 +86,7 @@ def _transitions(
     series: Series, population: DeterministicPopulation
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The records before and after each interval, and its number of steps."""
-    strategies, tick = population.strategies, population.dynamics.clock(np.ones(1))
+    strategies, tick = population.strategies, population._dynamics.clock(np.ones(1))
     if isinstance(series, xr.Dataset):
         series = series.frequency
     if isinstance(series, xr.DataArray) and set(series.dims) == {"time", "strategy"}:

@@ -69,7 +69,7 @@ def optimize(
         if steps is None:
             state = fixed_point(tuned, first).state
         else:
-            step = tuned.dynamics.stepper(first.dtype)
+            step = tuned._dynamics.stepper(first.dtype)
             state = march(lambda _, state: step(state), jnp.asarray(first), 0, steps)
         value = jnp.asarray(objective(*(state, tuned)[: max(arity, 1)]))
         if value.ndim:

@@ -29,7 +29,7 @@ def slopes_kernel(
     population: DeterministicPopulation, state: Array, values: Array, *, names: tuple[str, ...]
 ) -> tuple[Array, Array, implicit.Response]:
     """The fixed-point equations' Jacobians, in the state and the parameters, and the response."""
-    dynamics = population.dynamics
+    dynamics = population._dynamics
     unit = dynamics.rate_unit(state.dtype)
 
     def equations(state: Array, values: Array) -> Array:
@@ -74,10 +74,10 @@ def sensitivity(
         population, state = population.replace(**start.parameters), start.state
     else:
         state = resting_state(population, start)
-    values = population.scalar_values() | getattr(start, "parameters", {})
+    values = population._scalar_values() | getattr(start, "parameters", {})
     with backend.exact_arithmetic():
         by_state, by_parameter, response = slopes_kernel(
-            population.on_host(np.float64),
+            population._on_host(np.float64),
             state,
             np.array(list(values.values())),
             names=tuple(values),
@@ -109,14 +109,14 @@ def _of_period(population: DeterministicPopulation, orbit: PeriodicOrbit) -> xr.
             "this cycle is singular (at a bifurcation, or one of a family), so its period has no "
             "derivative in all its parameters"
         )
-    slopes = dict.fromkeys(population.scalar_names(), 0.0)
-    for name in slopes if population.dynamics.is_flow else ():
+    slopes = dict.fromkeys(population._scalar_names(), 0.0)
+    for name in slopes if population._dynamics.is_flow else ():
         scaling = Scaling((name,), np.ones(1), np.array([abs(population.value(name)) or 1]))
         with backend.exact_arithmetic():
             ratios, lap = lap_of(population, orbit, scaling)
             chart = Chart.around(ratios.motion, lap)
             at = chart.pack(lap)
-            point = chart.correct(at, chart.onwards())
+            point = chart.correct(at, chart.body())
         if not point.found or np.linalg.norm(point.at - at) > 1e-5:
             raise foreign("cycle")
         of_logarithm = LOG_UNIT * point.tangent[-2] / point.tangent[-1]

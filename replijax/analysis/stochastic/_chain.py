@@ -19,7 +19,7 @@ MAX_STATES = 1_000_000
 @Kernel
 def transitions_kernel(population: BirthDeath, counts: Array, *, mutating: bool) -> Array:
     """The chance of each move from each state."""
-    return jax.vmap(population.transition_function(counts.dtype, mutating))(counts)
+    return jax.vmap(population._transition_function(counts.dtype, mutating))(counts)
 
 
 def all_states(population: BirthDeath) -> np.ndarray:
@@ -37,8 +37,8 @@ def all_states(population: BirthDeath) -> np.ndarray:
 
 def transitions(population: BirthDeath, counts: np.ndarray, mutating: bool) -> np.ndarray:
     """Entry (s, i, j): the chance that an i turns into a j in the state in row s of `counts`."""
-    width = int(np.clip(10**6 // population.mates().size, 1, 1024))
-    hosted = population.on_host(float)
+    width = int(np.clip(10**6 // population._mates().size, 1, 1024))
+    hosted = population._on_host(float)
     with backend.exact_arithmetic():
         parts = [
             transitions_kernel(hosted, counts[rows].astype(float), mutating=mutating)

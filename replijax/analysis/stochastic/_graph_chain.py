@@ -24,7 +24,7 @@ TOO_STRONG = "lower beta, or give samples to simulate"
 
 @Kernel.brief
 def _chances_kernel(population: Structured, states: Array) -> Array:
-    return jax.vmap(population.updates(float).chances)(states)
+    return jax.vmap(population._updates(float).chances)(states)
 
 
 def exact_fixation(population: Structured, first: int, second: int) -> tuple[float, float]:
@@ -45,10 +45,10 @@ def exact_fixation(population: Structured, first: int, second: int) -> tuple[flo
         to_none, to_all = (_by_iteration(move, end, size) for end in (0, states[-1]))
     alone = 1 << np.arange(size)
     starts = np.append(alone, states[-1] - alone)
-    if (to_none + to_all)[starts].min() < 1 - 1e-6 and population.ignores(
+    if (to_none + to_all)[starts].min() < 1 - 1e-6 and population._ignores(
         "population.beta"
     ) is None:
-        neutral = population.unchecked(**{"population.beta": np.float64(0)})
+        neutral = population._unchecked(**{"population.beta": np.float64(0)})
         possible = _changes(neutral, np.where(bits, second, first), np.where(bits, first, second))
         if ((np.array(possible) > 0) & (np.array([flips, stays]) == 0)).any():
             raise InputError(f"a run stays mixed for over 1e308 steps; {TOO_STRONG}")
@@ -136,14 +136,14 @@ def _by_iteration(move: Move, end: int, size: int) -> np.ndarray:
     """The chance of reaching the state `end` from each, by GMRES in units of the chance itself."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
-    def onwards(chances: np.ndarray) -> np.ndarray:
+    def body(chances: np.ndarray) -> np.ndarray:
         after = move(chances)
         after[end] = 1
         return after
 
-    chances, unchanged = onwards(np.zeros(2**size)), 0
+    chances, unchanged = body(np.zeros(2**size)), 0
     while unchanged < size:  # so that all who can reach the end have, with the right magnitude
-        before, chances = chances, onwards(chances)
+        before, chances = chances, body(chances)
         unchanged = (unchanged + 1) * np.array_equal(before > 0, chances > 0)
     counted = chances > 1e-290
     for _ in range(8):
@@ -153,7 +153,7 @@ def _by_iteration(move: Move, end: int, size: int) -> np.ndarray:
             return change - counted * move(counted * unit * change) / unit
 
         operator = LinearOperator((len(unit), len(unit)), imbalance, dtype=float)
-        residual = counted * (onwards(chances) - chances) / unit
+        residual = counted * (body(chances) - chances) / unit
         change, failed = gmres(operator, residual, rtol=1e-7, restart=150, maxiter=1)
         chances = np.minimum(chances * np.maximum(1 + change, 0.01), 1)
         if not failed and np.abs(change).max() < ACCURACY:

@@ -23,13 +23,13 @@ def invasions(
     population: Structured, resident: int, invader: int, keys: np.ndarray, max_steps: int
 ) -> Iterator[tuple[bool, float]]:
     """For each key: whether the invader took over, and after how many steps one side was gone."""
-    runs = population.loops() if population.has_built_in_rule else _Traced(population)
-    longest = int(np.clip(NANOSECONDS_A_CALL // population.step_cost, 1, STEPS_A_CALL))
+    runs = population._loops() if population._has_built_in_rule else _Traced(population)
+    longest = int(np.clip(NANOSECONDS_A_CALL // population._step_cost, 1, STEPS_A_CALL))
     # The steps use the counters (time, 1), so this one is free.
     high, low = threefry.threefry((keys[:, 0], keys[:, 1]), np.uint32(0), np.uint32(0))
     places = (high.astype(np.uint64) << np.uint64(32) | low) % np.uint64(population.individuals)
     for key, place in zip(keys, places, strict=True):
-        sites = np.full(population.state_shape, resident, np.int8)
+        sites = np.full(population._state_shape, resident, np.int8)
         sites.flat[place] = invader
         runs.begin(key, sites)
         now, elapsed = 0, 0.0
@@ -53,7 +53,7 @@ def invasions(
 def _until_final_kernel(
     population: Structured, key: Array, sites: Array, now: Array, until: Array
 ) -> tuple[Array, Array, Array]:
-    dynamics = population.dynamics
+    dynamics = population._dynamics
     step = dynamics.timed_stepper(key, jnp.result_type(float), backend.HOST)
     now, sites = lax.while_loop(
         lambda it: (it[0] < until) & (dynamics.frequencies(it[1]).max() < 1),

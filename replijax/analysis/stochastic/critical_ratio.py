@@ -42,7 +42,7 @@ def critical_ratio(graph: GraphLike | Structured, weight: str | None = None) -> 
         raise InputError(f"a {type(graph).__name__} has its weights already; give it weight=")
     # A huge lattice or random graph is a few numbers until it is built, which takes gigabytes.
     _check_size(graph.individuals if isinstance(graph, Structured) else size_unbuilt(graph))
-    checked = graph.topology if isinstance(graph, Structured) else as_graph(graph, weight)
+    checked = graph._topology if isinstance(graph, Structured) else as_graph(graph, weight)
     _check_size(checked.size)
     checked.require_connected()
     weights = checked.matrix().toarray()

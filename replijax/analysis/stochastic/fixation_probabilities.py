@@ -97,13 +97,13 @@ def fixation_probabilities(
 
 def _unmutating(population: Structured) -> Structured:
     """The population without mutation, ready for a kernel."""
-    population.topology.require_connected()
+    population._topology.require_connected()
     faithful = {"population.mutation": np.eye(len(population.strategies))}
-    return population.unchecked(**faithful).on_host(float)
+    return population._unchecked(**faithful)._on_host(float)
 
 
 def _exact(population: Structured) -> np.ndarray:
-    if population.own_methods:
+    if population._own_methods:
         raise InputError(
             f"{type(population).__name__} has methods of its own, which an exact answer would not "
             "see; give samples to simulate"

@@ -27,14 +27,14 @@ def selection_gradient(population: BirthDeath, counts: Numbers | None = None) ->
         [[-0.135, 0.135]]
     """
     require(population, BirthDeath, "selection_gradient")
-    population.refuse_other_rules("selection_gradient")
+    population._refuse_other_rules("selection_gradient")
     if counts is None:
         states = all_states(population)
     else:
         rows = np.atleast_2d(
             checks.real_array("counts", checks.in_order(counts, population.strategies))
         )
-        states = np.array([population.checked_state(row) for row in rows])
+        states = np.array([population._checked_state(row) for row in rows])
     moves = transitions(population, states, mutating=False)
     gradient = moves.sum(axis=1) - moves.sum(axis=2)
     return by_state(population, states).assign(gradient=(("state", "strategy"), gradient))

@@ -34,7 +34,7 @@ def stationary_distribution(population: BirthDeath) -> xr.Dataset:
         [0.25, 0.5, 0.25]
     """
     require(population, BirthDeath, "stationary_distribution")
-    population.refuse_other_rules("stationary_distribution")
+    population._refuse_other_rules("stationary_distribution")
     counts = all_states(population)
     cut = np.count_nonzero(dissection.best_cut(counts) == 0)
     if cut > MAX_CUT:

@@ -90,10 +90,10 @@ def threshold(
     cells = Grid.of(population, {} if grid is None else grid)
     name = real_parameter(cells.population, parameter)
     ends = sorted(checked_span(cells.population, parameter, span))
-    if cells.sweeps(population.full_name(name)):
+    if cells.sweeps(population._full_name(name)):
         raise InputError(f"{parameter} is the one that is searched; leave it out of the grid")
     for taken in set(VARIABLES) & set(cells.coordinates()):
-        raise InputError(f"the result has a {taken!r}; call it {population.full_name(taken)!r}")
+        raise InputError(f"the result has a {taken!r}; call it {population._full_name(taken)!r}")
     checks.whole("the number of thresholds", cells.size, high=MAX_CELLS)
     survives, dtype = (
         checks.choice("strategy", survives, population.strategies),

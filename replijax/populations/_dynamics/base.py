@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from replijax._core.aliases import Start
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 
 State: TypeAlias = Any
 """An array, or for a user's stochastic population any pytree of arrays."""
@@ -44,7 +44,7 @@ class Dynamics(abc.ABC):
         """The state at time 0 of the run with this key, which is two words of `threefry`."""
 
     @abc.abstractmethod
-    def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
+    def timed_stepper(self, key: Array, dtype: DTypeLike, profile: DeviceProfile) -> TimedStep:
         """`step(time, state)` of the run with this key, with its tables built once."""
 
     @abc.abstractmethod

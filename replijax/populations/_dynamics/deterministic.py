@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks, user_code
 from replijax._core.aliases import Map, Start
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax._solvers.linear.frames import Linearisation
 from replijax._solvers.stepping import logs as lg
@@ -67,7 +67,7 @@ class Deterministic(Dynamics):
     def complaint(self, state: np.ndarray, outcome: np.ndarray) -> str | None:
         """What is wrong with the `outcome` of the user's method at `state`, if anything."""
 
-    def tuned_kernel(self, dtype: DTypeLike, form: Form) -> Tuned:
+    def tuned_kernel(self, dtype: DTypeLike, profile: DeviceProfile) -> Tuned:
         """If `has_tuned_kernel`: the quick way to step a whole block."""
         raise NotImplementedError
 
@@ -106,7 +106,7 @@ class Deterministic(Dynamics):
     @property
     def table_size(self) -> int:
         """The number of payoffs that a step reads."""
-        return self.population.mates().size
+        return self.population._mates().size
 
     @property
     def step_cost(self) -> int:
@@ -133,7 +133,7 @@ class Deterministic(Dynamics):
         """The logarithms of the start. They are the state of a run."""
         return lg.log_of(jnp.asarray(start, float))
 
-    def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
+    def timed_stepper(self, key: Array, dtype: DTypeLike, profile: DeviceProfile) -> TimedStep:
         """A step depends on neither key nor time. The state may hold one start a row."""
         step = self.log_stepper(dtype)
         return lambda time, state: (step if state.ndim == 1 else jax.vmap(step))(state)
@@ -156,7 +156,7 @@ class Deterministic(Dynamics):
 
     def clock(self, steps: np.ndarray) -> np.ndarray:
         """The time after these numbers of steps: each takes `dt`, if there is one."""
-        return steps * self.population.step_duration
+        return steps * self.population._step_duration
 
 
 def stand_in_depth(dtype: DTypeLike) -> float:

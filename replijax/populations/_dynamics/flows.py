@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
 from replijax._core.devices.backend import unrolled_sum
-from replijax._core.devices.profile import HOST, Form
+from replijax._core.devices.profile import HOST, DeviceProfile
 from replijax._solvers.linear import steepness
 from replijax._solvers.stepping import logs as lg
 from replijax._solvers.stepping import rosenbrock
@@ -53,8 +53,8 @@ class FlowDynamics(Deterministic):
         """The user's velocity."""
         return self.definition
 
-    def field_in_lanes(self, dtype: DTypeLike, form: Form | None) -> Map:
-        """The velocity at states of shape (strategy, lane). `form` asks for the fastest code."""
+    def field_in_lanes(self, dtype: DTypeLike, profile: DeviceProfile | None) -> Map:
+        """The velocity at states of shape (strategy, lane). `profile` asks for the fastest code."""
         return jax.jit(jax.vmap(self.definition, 1, 1))  # traced once for all of a solver's calls
 
     def stepper(self, dtype: DTypeLike, both_modes: bool = False) -> Map:
@@ -70,18 +70,18 @@ class FlowDynamics(Deterministic):
 
     def log_stepper(self, dtype: DTypeLike) -> Map:
         """Integrate over `dt` in logarithms: slow, but safe at any depth or stiffness."""
-        model, span = self.log_model(dtype), jnp.asarray(self.population.step_duration, dtype)
+        model, span = self.log_model(dtype), jnp.asarray(self.population._step_duration, dtype)
         return lambda logs: rosenbrock.integrate(model, logs, span, self._rtol(dtype))
 
-    def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
+    def timed_stepper(self, key: Array, dtype: DTypeLike, profile: DeviceProfile) -> TimedStep:
         """Many starts are one system for Tsit5, and those that it is unsafe for use logarithms."""
-        quick = self._quick_stepper(dtype, form)
+        quick = self._quick_stepper(dtype, profile)
         careful = jax.vmap(self.log_stepper(dtype), 1, 1)
 
         def step(time: Array, state: Array) -> Array:
             logs = jnp.atleast_2d(state).T
             after = lg.log_of(quick(jnp.exp(logs), lg.is_present(logs)))
-            if form.fallbacks:
+            if profile.fallbacks:
                 failed = jnp.isnan(after)
                 redone = lax.cond(failed.any(), careful, lambda logs: logs, logs)
                 after = jnp.where(failed, redone, after)
@@ -89,7 +89,7 @@ class FlowDynamics(Deterministic):
 
         return step
 
-    def tuned_kernel(self, dtype: DTypeLike, form: Form) -> Tuned:
+    def tuned_kernel(self, dtype: DTypeLike, profile: DeviceProfile) -> Tuned:
         """Tsit5 for each lane apart, so that no cell of a sweep depends on its neighbours."""
 
         def one_lane(population: "DeterministicPopulation", state: Array, steps: Array) -> Stride:
@@ -98,18 +98,18 @@ class FlowDynamics(Deterministic):
                 state, steps
             )
 
-        lanes = jax.vmap(one_lane, (self.population.lane_axes(), 1, None), out_axes=1)
+        lanes = jax.vmap(one_lane, (self.population._lane_axes(), 1, None), out_axes=1)
         advance = functools.partial(lanes, self.population)
 
         def of_lane(population: "DeterministicPopulation", state: Array) -> Array:
-            field = type(self)(population, self.method).field_in_lanes(dtype, form)
+            field = type(self)(population, self.method).field_in_lanes(dtype, profile)
             return field(state[:, None])[:, 0]
 
-        velocity = jax.vmap(of_lane, (self.population.lane_axes(), 1), 1)
+        velocity = jax.vmap(of_lane, (self.population._lane_axes(), 1), 1)
         return Tuned(
             lambda state: advance(state, jnp.int32(1)).after,
             advance,
-            form,
+            profile,
             velocity=functools.partial(velocity, self.population),
         )
 
@@ -194,18 +194,20 @@ class FlowDynamics(Deterministic):
         return jnp.maximum(asked, 20 * jnp.finfo(dtype).eps)
 
     def _quick_stepper(
-        self, dtype: DTypeLike, form: Form | None
+        self, dtype: DTypeLike, profile: DeviceProfile | None
     ) -> Callable[[Array, Array], Array]:
         """`step(states, present)` by Tsit5, with NaN in a lane where a strategy could be lost."""
         import diffrax
 
         # A driver takes no gradient, and Diffrax's checkpoints for one would slow it.
-        integrate = self._integrator(self.field_in_lanes(dtype, form), dtype, diffrax.ForwardMode())
+        integrate = self._integrator(
+            self.field_in_lanes(dtype, profile), dtype, diffrax.ForwardMode()
+        )
         fastest = self.fastest_rate(dtype)
         # Above this, the absolute tolerance is far below the relative one.
         floor = _absolute_tolerance(dtype) / self._rtol(dtype)
         held_up = self.least_inflow(dtype) > floor * fastest
-        safe_start = floor * jnp.exp(fastest * jnp.asarray(self.population.step_duration, dtype))
+        safe_start = floor * jnp.exp(fastest * jnp.asarray(self.population._step_duration, dtype))
 
         def step(states: Array, present: Array) -> Array:
             safe = (~present | (states > jnp.where(held_up, floor, safe_start))).all(axis=0)
@@ -224,7 +226,7 @@ class FlowDynamics(Deterministic):
         """`integrate(states, speeds)`: the states (strategy, lane) after `dt` times each speed."""
         import diffrax
 
-        span = jnp.asarray(self.population.step_duration, dtype)
+        span = jnp.asarray(self.population._step_duration, dtype)
         solve = functools.partial(
             diffrax.diffeqsolve,
             diffrax.ODETerm(lambda time, state, speeds: (span * speeds)[None] * field(state)),

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks, threefry, user_code
 from replijax._core.aliases import Start
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax.populations._dynamics.base import Dynamics, State, TimedStep
 from replijax.populations._dynamics.deterministic import rounding_slack
@@ -78,7 +78,7 @@ class Process(Dynamics):
             lambda a, b: a.astype(jnp.promote_types(a.dtype, b.dtype)), state, later
         )
 
-    def timed_stepper(self, key: Array, dtype: DTypeLike, form: Form) -> TimedStep:
+    def timed_stepper(self, key: Array, dtype: DTypeLike, profile: DeviceProfile) -> TimedStep:
         """The user's step, with a fresh `jax.random` key at each time."""
 
         def step(time: Array, state: State) -> State:
@@ -107,7 +107,9 @@ class Process(Dynamics):
         """A first state with and without a start, then a step and its frequencies."""
         key = frequencies[:2].astype(jnp.uint32)
         state = self.first_state(key, None)
-        after = self.timed_stepper(key, frequencies.dtype, Form(on_cpu=False))(key[0], state)
+        after = self.timed_stepper(key, frequencies.dtype, DeviceProfile(on_cpu=False))(
+            key[0], state
+        )
         try:
             given = self.first_state(key, frequencies)
         except InputError:

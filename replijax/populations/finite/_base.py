@@ -47,11 +47,11 @@ class FinitePopulation(Individuals):
         return self.size
 
     @property
-    def state_shape(self) -> tuple[int, ...]:
+    def _state_shape(self) -> tuple[int, ...]:
         """The shape of a state: one count a strategy."""
         return (len(self.strategies),)
 
-    def checked_state(self, state: Numbers) -> np.ndarray:
+    def _checked_state(self, state: Numbers) -> np.ndarray:
         """Whole, non-negative counts that sum to `size`."""
         counts = checks.real_array("the state", checks.in_order(state, self.strategies), low=0)
         checks.one_per_strategy("the state", counts.shape, self.strategies)
@@ -62,12 +62,12 @@ class FinitePopulation(Individuals):
             )
         return counts.astype(np.int32)
 
-    def checked_start(self, start: Start) -> np.ndarray | None:
+    def _checked_start(self, start: Start) -> np.ndarray | None:
         """Counts as they are, and frequencies rounded to the nearest counts."""
         if start is None:
             return None
         if not isinstance(start, str | Mapping) and checks.real_array("start", start).sum() > 1.5:
-            return self.checked_state(start)
+            return self._checked_state(start)
         exact = checks.frequencies(start, self.strategies) * self.size
         counts = np.floor(exact).astype(np.int32)
         counts[np.argsort(counts - exact, kind="stable")[: self.size - counts.sum()]] += 1
@@ -79,20 +79,20 @@ class FinitePopulation(Individuals):
             )
         return counts
 
-    def draw_state(self, key: Array, frequencies: Array) -> Array:
+    def _draw_state(self, key: Array, frequencies: Array) -> Array:
         """Give each individual a strategy at random, which makes the counts multinomial."""
         uniforms = threefry.uniform(key, len(frequencies) - 1, frequencies.dtype)
-        return urns.multinomial(uniforms, self.size, frequencies, backend.pure_form())
+        return urns.multinomial(uniforms, self.size, frequencies, backend.pure_profile())
 
     def counts(self, state: Array) -> Array:
         """The number of players of each strategy, which is the state itself."""
         return state
 
-    def payoff_a_head(self, state: Array) -> Array:
+    def _payoff_a_head(self, state: Array) -> Array:
         """Exact, over groups that are drawn without replacement."""
         counts = state.astype(float)
         others = jnp.maximum(counts[None] - np.eye(len(counts), dtype=counts.dtype), 0)
-        chances = jax.vmap(group_chances, (0, None))(others, self.mates())
+        chances = jax.vmap(group_chances, (0, None))(others, self._mates())
         # The payoff in a group that cannot form may be anything.
         counted = (chances > 0) & (counts > 0)[:, None]
         terms = counts[:, None] * chances * payoff_table(self.game, counts.dtype)

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from replijax._core import threefry, user_code
 from replijax._core.aliases import Map
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax.games.base import payoff_table
 from replijax.populations._individuals import FAILED, Stepper
@@ -23,7 +23,7 @@ class BirthDeath(FinitePopulation):
 
     _in_words = "a Moran or PairwiseComparison"
 
-    def refuse_other_rules(self, caller: str, *methods: str) -> None:
+    def _refuse_other_rules(self, caller: str, *methods: str) -> None:
         """Refuse a subclass with its own step, or own `methods`, which `caller` would not see."""
         built_in = user_code.built_in_base(type(self))
         for name in sorted(user_code.overridden(self, built_in) & {"step", "stepper", *methods}):
@@ -33,7 +33,7 @@ class BirthDeath(FinitePopulation):
             )
 
     @property
-    def may_be_unfit(self) -> bool:
+    def _may_be_unfit(self) -> bool:
         """Whether a fitness can be exactly zero."""
         return not user_code.is_built_in(type(self))
 
@@ -46,10 +46,10 @@ class BirthDeath(FinitePopulation):
         """Entry (i, j), off the diagonal: the chance that one step turns an i into a j."""
         raise NotImplementedError
 
-    def transition_function(self, dtype: DTypeLike, mutating: bool = True) -> Map:
+    def _transition_function(self, dtype: DTypeLike, mutating: bool = True) -> Map:
         """`transitions` as a function of the counts alone, with a zero diagonal."""
         table = payoff_table(self.game, dtype)
-        mates = self.mates()
+        mates = self._mates()
         identity = np.eye(len(self.strategies))
         mutation = self.mutation_matrix(dtype) if mutating else jnp.asarray(identity, dtype)
 
@@ -65,9 +65,9 @@ class BirthDeath(FinitePopulation):
 
         return chances
 
-    def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
+    def stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> Stepper:
         """`step(key, state)`: draw one of the possible changes, or none."""
-        chances, n = self.transition_function(dtype), len(self.strategies)
+        chances, n = self._transition_function(dtype), len(self.strategies)
 
         def step(key: Array, state: Array) -> Array:
             running = jnp.cumsum(chances(state).ravel())
@@ -83,6 +83,6 @@ class BirthDeath(FinitePopulation):
         return step
 
     @property
-    def step_cost(self) -> int:
+    def _step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes: one `exp` for each entry of the table."""
-        return 3000 + 10 * self.mates().size
+        return 3000 + 10 * self._mates().size

@@ -46,9 +46,9 @@ class Moran(BirthDeath):
     mutation: Numbers | None = own_mutation()
 
     @property
-    def may_be_unfit(self) -> bool:
+    def _may_be_unfit(self) -> bool:
         """Whether a fitness can be exactly zero."""
-        return self.fitness == "linear" or super().may_be_unfit
+        return self.fitness == "linear" or super()._may_be_unfit
 
     def log_fitness(self, payoffs: Array) -> Array:
         """The logarithm of the fitness: minus infinity where that is zero, and NaN below."""

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from replijax._core import compositions, threefry
 from replijax._core.aliases import Numbers
 from replijax._core.devices.backend import matmul
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax.games.base import Game, payoff_table
 from replijax.populations._individuals import FAILED, Stepper
 from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
@@ -51,15 +51,15 @@ class WrightFisher(FinitePopulation):
     mutation: Numbers | None = own_mutation()
 
     @property
-    def step_cost(self) -> int:
+    def _step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes: a draw a composition, then the switches."""
         kinds = compositions.count(self.game.group_size, len(self.strategies))
         return 5000 + 100 * kinds + (100 + kinds) * math.isqrt(self.size)
 
-    def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
+    def stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> Stepper:
         """`step(key, state)`: draw the number of groups of each composition, then the offspring."""
         n = len(self.strategies)
-        seating = Seating(self.size, self.game.group_size, n, dtype, form)
+        seating = Seating(self.size, self.game.group_size, n, dtype, profile)
         payoffs, mutation = payoff_table(self.game, dtype), self.mutation_matrix(dtype)
         beta = jnp.asarray(self.beta, dtype)
 
@@ -72,7 +72,7 @@ class WrightFisher(FinitePopulation):
             fitness = jnp.where(players > 0, players * jnp.exp(beta * (payoffs - best)), 0)
             weights = matmul(fitness.sum(axis=1), mutation)
             uniforms = threefry.uniform(key, n - 1, dtype)
-            offspring = urns.multinomial(uniforms, self.size, weights, form)
+            offspring = urns.multinomial(uniforms, self.size, weights, profile)
             return jnp.where((weights.sum() > 0) & ~failed, offspring, FAILED)
 
-        return form.single_kernel(step)
+        return profile.single_kernel(step)

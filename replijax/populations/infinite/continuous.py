@@ -68,7 +68,7 @@ class ContinuousReplicator(Mutating, FlowPopulation):
             The rate of change of each share, in the same dtype.
         """
         state = as_frequencies(frequencies, self.strategies)
-        return self.drifter(state.dtype)(state)
+        return self._drifter(state.dtype)(state)
 
     field = velocity  # its other name
 
@@ -84,7 +84,7 @@ class ContinuousReplicator(Mutating, FlowPopulation):
         state = as_frequencies(frequencies, self.strategies)
         return self.stepper(state.dtype)(state)
 
-    def drifter(self, dtype: DTypeLike) -> Map:
+    def _drifter(self, dtype: DTypeLike) -> Map:
         """`velocity` for states of `dtype`, with its table built once, for use in a loop."""
         return ReplicatorFlow(self, "velocity").drifter(dtype)
 
@@ -93,7 +93,7 @@ class ContinuousReplicator(Mutating, FlowPopulation):
         return self._flow().stepper(dtype, both_modes=True)
 
     @property
-    def dynamics(self) -> Deterministic:
+    def _dynamics(self) -> Deterministic:
         """The tuned flow, unless a subclass has changed its velocity or its step."""
         if user_code.overridden(self, ContinuousReplicator) & {"step", "stepper"}:
             return MapDynamics(self, "step")
@@ -101,7 +101,7 @@ class ContinuousReplicator(Mutating, FlowPopulation):
 
     def _flow(self) -> FlowDynamics:
         changed = user_code.overridden(self, ContinuousReplicator)
-        if not changed & {"velocity", "field", "drifter"}:
+        if not changed & {"velocity", "field", "_drifter"}:
             return ReplicatorFlow(self, "velocity")
         only_field = "field" in changed and "velocity" not in changed
         return FlowDynamics(self, "field" if only_field else "velocity")

@@ -65,7 +65,7 @@ class Replicator(Mutating, MapPopulation):
         log_table, mutation = self.log_fitness_table(dtype), self.mutation_matrix(dtype)
 
         def step(state: Array) -> Array:
-            births = offspring(log_table, self.mates(), state)
+            births = offspring(log_table, self._mates(), state)
             return matmul(births / births.sum(), mutation)
 
         return step
@@ -73,12 +73,12 @@ class Replicator(Mutating, MapPopulation):
     def log_fitness_table(self, dtype: DTypeLike) -> Array:
         """Entry (i, k): the log coefficient of `prod(x ** mates[k])` in the fitness of i."""
         relative = without_offset(payoff_table(self.game, dtype))
-        seatings = jnp.asarray(compositions.log_multinomial(self.mates()), dtype)
+        seatings = jnp.asarray(compositions.log_multinomial(self._mates()), dtype)
         return seatings[None] + jnp.asarray(self.beta, dtype) * relative
 
     @property
-    def dynamics(self) -> Deterministic:
+    def _dynamics(self) -> Deterministic:
         """The tuned map, unless a subclass has changed what a step does."""
         if user_code.overridden(self, Replicator) & {"step", "stepper", "log_fitness_table"}:
-            return super().dynamics
+            return super()._dynamics
         return ReplicatorMap(self, "step")

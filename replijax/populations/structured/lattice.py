@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax._core.devices.backend import matmul
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import Game
@@ -84,11 +84,11 @@ class Lattice(Structured):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        longest = int(MAX_SITES ** (1 / len(self.site_dims)))
+        longest = int(MAX_SITES ** (1 / len(self._site_dims)))
         checks.whole("side", self.side, 3, longest)
         if GEOMETRIES[self.neighborhood].alternates and self.side % 2:
             raise InputError(f"a honeycomb of side {self.side} does not close; make side even")
-        if not self.has_stencil:
+        if not self._has_stencil:
             ends = self.individuals * int(self.degrees[0])
             size = BYTES_A_SITE * self.individuals + BYTES_A_NEIGHBOUR * ends
             checks.fits_in_memory(f"a lattice of side {self.side:,}", size, "lower side")
@@ -99,7 +99,7 @@ class Lattice(Structured):
         return options.fields_of(cast(type, cls))
 
     @property
-    def topology(self) -> Graph:
+    def _topology(self) -> Graph:
         """The lattice as a graph, whose nodes are its sites row by row."""
         return lattice_graph(self.neighborhood, self.side)
 
@@ -109,49 +109,49 @@ class Lattice(Structured):
         return np.array([len(GEOMETRIES[self.neighborhood].offsets)])
 
     @property
-    def site_dims(self) -> tuple[str, ...]:
+    def _site_dims(self) -> tuple[str, ...]:
         """The names of the state's axes."""
         return GEOMETRIES[self.neighborhood].dims
 
     @property
-    def state_shape(self) -> tuple[int, ...]:
+    def _state_shape(self) -> tuple[int, ...]:
         """The shape of a state: `side` along each axis."""
-        return (self.side,) * len(self.site_dims)
+        return (self.side,) * len(self._site_dims)
 
     @property
     def _extent(self) -> str:
         return f"side {self.side}"
 
     @property
-    def has_stencil(self) -> bool:
+    def _has_stencil(self) -> bool:
         """Whether a step is a few passes over shifted copies of the state."""
         is_plain = self._options.schedule == "synchronous" and not callable(self._options.rule)
         return (
             is_plain
-            and "payoffs" not in self.own_methods
+            and "payoffs" not in self._own_methods
             and GEOMETRIES[self.neighborhood].is_stencil
         )
 
     @property
-    def has_loops(self) -> bool:
+    def _has_loops(self) -> bool:
         """Whether a CPU runs it by `loops`: without a stencil, or to skip uniform patches."""
-        return self._skips_patches if self.has_stencil else self.has_built_in_rule
+        return self._skips_patches if self._has_stencil else self._has_built_in_rule
 
     @property
     def _skips_patches(self) -> bool:
         return (
-            self.has_built_in_rule
+            self._has_built_in_rule
             and self._options.rule in ("proportional", "death_birth")
             and self.precision == "float32"
-            and not self.scoring.in_pairs
+            and not self._scoring.in_pairs
             and len(self.strategies) <= MOST_PACKED
             and self.side >= FEWEST_FOR_PATCHES
         )
 
-    def quickest_loops(self) -> "GraphRuns | PatchRuns":
+    def _quickest_loops(self) -> "GraphRuns | PatchRuns":
         """What runs it if it `has_loops`."""
-        if not self.has_stencil:
-            return self.loops()
+        if not self._has_stencil:
+            return self._loops()
         from replijax.populations.structured._kernels.patch_runs import (
             PatchRuns,  # Numba is slow to import
         )
@@ -159,9 +159,9 @@ class Lattice(Structured):
         return PatchRuns(self)
 
     @property
-    def step_cost(self) -> int:
+    def _step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
-        return 10_000 + 5 * self.individuals if self.has_stencil else super().step_cost
+        return 10_000 + 5 * self.individuals if self._has_stencil else super()._step_cost
 
     def payoffs(self, state: Numbers) -> Array:
         """Compute what each site earns in all its games together. Pure JAX.
@@ -174,8 +174,8 @@ class Lattice(Structured):
         """
         sites = self._as_sites(state)
         if not GEOMETRIES[self.neighborhood].is_stencil:
-            return self.updates(self._dtype()).earnings(sites.ravel()).reshape(sites.shape)
-        stencil = self.stencil(Form(on_cpu=False))
+            return self._updates(self._dtype()).earnings(sites.ravel()).reshape(sites.shape)
+        stencil = self._stencil(DeviceProfile(on_cpu=False))
         flat = stencil.payoffs(jnp.pad(sites, HALO, mode="wrap").ravel())
         # One ring of the halo is left, and the flat array starts at its corner.
         return stencil.to_rows(stencil.shifted(flat), self.side)
@@ -190,19 +190,19 @@ class Lattice(Structured):
         columns = [matmul(ones, (state == number).astype(jnp.float32)) for number in numbers]
         return jnp.stack(columns).astype(jnp.int32).sum(axis=1, dtype=jnp.int32)
 
-    def stepper(self, dtype: DTypeLike, form: Form) -> Stepper:
+    def stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> Stepper:
         """`step(key, state)`. Payoffs are in the lattice's own `precision`, not in `dtype`."""
-        if self.has_stencil:
-            return self.stencil(form).step
-        return super().stepper(self._dtype(), form)
+        if self._has_stencil:
+            return self._stencil(profile).step
+        return super().stepper(self._dtype(), profile)
 
     def _dtype(self) -> str:
         if jnp.result_type(float) == np.float32 and self.precision == "float64":
             raise InputError("precision float64 needs 64-bit mode; run it under jax.enable_x64()")
         return self.precision
 
-    def stencil(self, form: Form) -> Stencil:
+    def _stencil(self, profile: DeviceProfile) -> Stencil:
         """Its step as passes over shifted copies of the state."""
         cast, offsets = self.astype(self._dtype()), GEOMETRIES[self.neighborhood].offsets
-        model = (cast.game, self.finite_beta(self.precision), self.mutation_matrix(self.precision))
-        return Stencil(*model, self.side, offsets, self.scoring, str(self._options.rule), form)
+        model = (cast.game, self._finite_beta(self.precision), self.mutation_matrix(self.precision))
+        return Stencil(*model, self.side, offsets, self._scoring, str(self._options.rule), profile)

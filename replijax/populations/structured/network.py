@@ -91,47 +91,47 @@ class Network(Structured):
         super().__post_init__()
 
     @property
-    def topology(self) -> Graph:
+    def _topology(self) -> Graph:
         """The graph, as it was checked."""
         return cast(Graph, self.graph)
 
     @property
     def _has_generated_graph(self) -> bool:
-        return self.topology.maker is not None
+        return self._topology.maker is not None
 
     @property
     def degrees(self) -> np.ndarray:
         """The number of each node's neighbours."""
-        return self.topology.degrees
+        return self._topology.degrees
 
     @property
-    def state_shape(self) -> tuple[int, ...]:
+    def _state_shape(self) -> tuple[int, ...]:
         """The shape of a state: one entry a node."""
-        return (self.topology.size,)
+        return (self._topology.size,)
 
     @property
-    def site_dims(self) -> tuple[str, ...]:
+    def _site_dims(self) -> tuple[str, ...]:
         """The name of the state's axis."""
         return ("node",)
 
     @property
     def _extent(self) -> str:
-        return f"a graph of {self.topology.size:,} nodes"
+        return f"a graph of {self._topology.size:,} nodes"
 
-    def checked_state(self, state: Any) -> np.ndarray:
+    def _checked_state(self, state: Any) -> np.ndarray:
         """One strategy a node: in the graph's order, or labelled by node."""
-        return super().checked_state(
+        return super()._checked_state(
             state if (ordered := self._by_node(state)) is None else ordered
         )
 
-    def checked_start(self, start: Any) -> np.ndarray | None:
+    def _checked_start(self, start: Any) -> np.ndarray | None:
         """One strategy a node, or frequencies with which each is drawn independently."""
         ordered = self._by_node(start)
-        return super().checked_start(start) if ordered is None else self.checked_state(ordered)
+        return super()._checked_start(start) if ordered is None else self._checked_state(ordered)
 
     def _in_order(self, state: Any) -> Numbers:
         ordered = self._by_node(state)
-        return state if ordered is None else self.checked_state(ordered)
+        return state if ordered is None else self._checked_state(ordered)
 
     def _by_node(self, given: Any) -> list[object] | None:
         """A mapping's, Series's or DataArray's values in the graph's order, if it names nodes."""
@@ -142,7 +142,7 @@ class Network(Structured):
             return None
         names = [name for name, _ in given.items()]
         values = [value for _, value in given.items()]
-        nodes = self.topology.labels.tolist()
+        nodes = self._topology.labels.tolist()
         places = node_names.look_up(nodes, names)
         # pandas numbers a plain list from 0, and keeps the keys 0, 1, 2 of a dict in the same way.
         is_numbered = is_series and checks.is_instance(given.index, "pandas", "RangeIndex")
@@ -162,16 +162,16 @@ class Network(Structured):
             problem = f"has {surplus!r}, which is repeated or is no node"
         raise InputError(f"the start {problem}; name each node once, or give a plain array")
 
-    def fingerprint(self, seed: int, replicates: int) -> str:
+    def _fingerprint(self, seed: int, replicates: int) -> str:
         """The rule and the graph in words. A random graph is known by its first few."""
-        count = min(replicates, SAMPLED_GRAPHS) if self.is_drawn_afresh else 1
+        count = min(replicates, SAMPLED_GRAPHS) if self._is_drawn_afresh else 1
         graphs = (repr(self.for_run(seed, it).graph) for it in range(count))
-        return " ".join([super().fingerprint(seed, replicates), *graphs])
+        return " ".join([super()._fingerprint(seed, replicates), *graphs])
 
     @property
-    def is_drawn_afresh(self) -> bool:
+    def _is_drawn_afresh(self) -> bool:
         """Whether the graph is random."""
-        return self.topology.is_random
+        return self._topology.is_random
 
     def for_run(self, seed: int, replicate: int) -> Self:
         """Give the network of one run, whose graph is the same in every cell of a sweep.
@@ -184,9 +184,9 @@ class Network(Structured):
             A network that keeps that run's graph wherever it is used, whatever the seed there. If
             the graph is not random, this one.
         """
-        maker = self.topology.maker
-        if maker is None or not self.is_drawn_afresh:
+        maker = self._topology.maker
+        if maker is None or not self._is_drawn_afresh:
             return self
         graph = sources.drawn(maker, seed, replicate, self.weight)
-        self.check_groups(graph.degrees)
-        return self.unchecked(graph=graph)
+        self._check_groups(graph.degrees)
+        return self._unchecked(graph=graph)

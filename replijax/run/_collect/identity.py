@@ -37,7 +37,7 @@ def _payoffs_kernel(population: Population, mates: Array) -> Array:
 
 @Kernel.brief
 def _rule_kernel(population: DeterministicPopulation, states: Array) -> Array:
-    return jax.vmap(population.dynamics.definition)(states).ravel()
+    return jax.vmap(population._dynamics.definition)(states).ravel()
 
 
 def marks(plan: Plan) -> dict[str, str]:
@@ -70,7 +70,7 @@ def _checksums(plan: Plan) -> list[float]:
                 tables.append(_rule_kernel(population, weights / weights.sum(axis=1)[:, None]))
     # An axis holds only the labels of its rules and graphs, and the sample may have missed some.
     runs = (getattr(plan.job, "seed", 0), plan.grid.replicates or 1)
-    if words := "".join(it.fingerprint(*runs) for it in plan.grid.static_populations()):
+    if words := "".join(it._fingerprint(*runs) for it in plan.grid.static_populations()):
         tables.append(np.frombuffer(hashlib.sha256(words.encode()).digest(), np.uint8) / 64)
     # arcsinh keeps one huge payoff from hiding a change in the others.
     return [
@@ -84,7 +84,7 @@ def _groups(population: Population) -> np.ndarray:
     """Every composition of mates, or a spread of them for a lattice with very many strategies."""
     n, seats = len(population.strategies), population.players - 1
     if compositions.count(seats, n) * n <= compositions.MAX_TABLE_ENTRIES:
-        return population.mates().astype(float)
+        return population._mates().astype(float)
     turns = spread(np.arange(SAMPLED_GROUPS), seats)
     return np.eye(n)[(turns * n).astype(int)].sum(axis=1)
 
@@ -117,16 +117,16 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
         found += _changes(*({name: it.get(name) for name in names} for it in (old, new)))
     if not found and _edited(stored, plan):
         population, what = plan.grid.population, f"the payoffs or mutations of {ours['game']}"
-        has_rule = population.has_own_code or population.site_dims
+        has_rule = population._has_own_code or population._site_dims
         rule = f"the rule of {ours['population']} or " if has_rule else ""
-        rule += "the graph or " if "node" in population.site_dims else ""
+        rule += "the graph or " if "node" in population._site_dims else ""
         rule += "an observable or " if plan.observers.has_own_code else ""
         found.append(f"{rule}{what} have been edited")
     return found
 
 
 def _defaults(population: Population, names: Iterable[str]) -> dict[str, object]:
-    specs = {name: population.spec(name) for name in names}
+    specs = {name: population._spec(name) for name in names}
     return {name: it.default for name, it in specs.items() if isinstance(it.default, str | bool)}
 
 
@@ -134,7 +134,7 @@ def _respelt(population: Population, parameters: dict[str, object]) -> dict[str,
     """A store's parameters under the names that the population lists: "rule" for "game.rule"."""
     known = population.parameters
     return {
-        population.canonical_name(name) if name in known else name: value
+        population._canonical_name(name) if name in known else name: value
         for name, value in parameters.items()
     }
 

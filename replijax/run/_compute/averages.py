@@ -9,7 +9,7 @@ from jax import Array
 
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.status import ATTRACTORS, Code
 from replijax._solvers.long_run.outcome import Fates
 from replijax._solvers.stepping.loop import march
@@ -77,14 +77,14 @@ def _states_kernel(
     observers: Observers,
 ) -> Array:
     def read(values: dict[str, Array], shares: Array, state: Array) -> Array:
-        return observers.read(population.unchecked(**values), shares, state)
+        return observers.read(population._unchecked(**values), shares, state)
 
     return jax.vmap(read)(columns, frequency, states)
 
 
 def _average(
     dynamics: Deterministic,
-    form: Form,
+    profile: DeviceProfile,
     orbit: tuple[Array, Array],
     window: Array,
     observers: Observers,
@@ -93,12 +93,12 @@ def _average(
     (logs, period), read = orbit, observers.reader(dynamics.population)
     step, length = dynamics.log_stepper(logs.dtype), jnp.where(period > 0, period, window)
 
-    def onwards(time: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def body(time: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         logs, sums, total = carry
         phase = (time + 0.5) / length
         weight = jnp.where(period > 0, 1, jnp.exp(-1 / (phase * (1 - phase))))
         return step(logs), sums + weight * read(logs), total + weight
 
     first = (logs, jnp.zeros_like(read(logs)), jnp.zeros((), logs.dtype))
-    _, sums, total = march(onwards, first, jnp.int32(0), length)
+    _, sums, total = march(body, first, jnp.int32(0), length)
     return (sums / total,)

@@ -52,8 +52,8 @@ class Batch(Generic[Kind]):
         """A batch whose parameters are those of `population`, except for the `columns`."""
         if unset := [name for name in columns if population.value(name) is None]:
             population = population.replace(**{name: columns[name][0] for name in unset})
-        exact, cancelled = population.on_host(float), cancelled or threading.Event()
-        return Batch(exact.on_host(dtype), columns, size, np.dtype(dtype), cancelled, exact)
+        exact, cancelled = population._on_host(float), cancelled or threading.Event()
+        return Batch(exact._on_host(dtype), columns, size, np.dtype(dtype), cancelled, exact)
 
     def select(self, rows: np.ndarray) -> "Batch[Kind]":
         """The points with these numbers."""
@@ -70,7 +70,7 @@ class Batch(Generic[Kind]):
         for rows in backend.padded_rows(self.size, width, int(np.prod(shape))):
             self.stop_if_cancelled()
             shaped = rows.reshape(shape)
-            columns = self.population.scalar_columns(self.columns, shaped, self.dtype)
+            columns = self.population._scalar_columns(self.columns, shaped, self.dtype)
             yield Call(shaped, int(rows[-1] - rows[0] + 1), columns)
 
     def stop_if_cancelled(self) -> None:

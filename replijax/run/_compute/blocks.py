@@ -12,7 +12,7 @@ from jax import Array, lax
 from replijax._core.aliases import Map
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.status import Code
 from replijax._solvers.long_run.convergence_test import tuned_floor
 from replijax._solvers.stepping import logs as lg
@@ -61,7 +61,7 @@ def iterate(
         logs = np.broadcast_to(lg.log_on_host(start, batch.dtype), (len(rows), len(start)))
         return run(batch.select(rows), logs, tuned=False)
 
-    if not batch.population.dynamics.has_tuned_kernel:
+    if not batch.population._dynamics.has_tuned_kernel:
         return carefully(np.arange(batch.size))
     floored = np.broadcast_to(with_floor(start, start > 0, batch.dtype), (batch.size, len(start)))
     outcome = run(batch, floored, tuned=True)
@@ -74,7 +74,7 @@ def iterate(
 
 def pieces(batch: Points, first: int, last: int, tuned: bool) -> list[tuple[int, int]]:
     """The steps from `first` to `last`, cut into stretches that take a block about a second."""
-    work = CAREFUL_LANES * _terms_a_step(batch.population.dynamics, tuned)
+    work = CAREFUL_LANES * _terms_a_step(batch.population._dynamics, tuned)
     length = max(TERMS_A_CALL // work // SHORTEST_PIECE, 1) * SHORTEST_PIECE
     return [(begin, min(begin + length, last)) for begin in range(first, last, length)]
 
@@ -92,20 +92,20 @@ def with_floor(states: np.ndarray, present: np.ndarray, dtype: np.dtype) -> np.n
 
 def _steps_in_logs(
     dynamics: Deterministic,
-    form: Form,
+    profile: DeviceProfile,
     logs: Array,
     steps: Array,
     average_last: Array,
     observers: Observers = NONE,
 ) -> Progress:
-    kernel = Tuned.of(dynamics.log_stepper(logs.dtype), form)
+    kernel = Tuned.of(dynamics.log_stepper(logs.dtype), profile)
     return run_steps(kernel, logs, steps, average_last, observers.reader(dynamics.population))
 
 
 def _advance_logs(
-    dynamics: Deterministic, form: Form, logs: Array, steps: Array, average_last: Array
+    dynamics: Deterministic, profile: DeviceProfile, logs: Array, steps: Array, average_last: Array
 ) -> Progress:
-    return run_steps(Tuned.of(dynamics.log_stepper(logs.dtype), form), logs, steps, average_last)
+    return run_steps(Tuned.of(dynamics.log_stepper(logs.dtype), profile), logs, steps, average_last)
 
 
 def run_task(
@@ -121,12 +121,12 @@ def run_task(
 
     If there are `observers`, it gets them by that name; or if it is `tuned`, their `shares`.
     """
-    form, dynamics = backend.current_form(), batch.population.dynamics
-    lanes = form.lanes(
+    profile, dynamics = backend.current_profile(), batch.population._dynamics
+    lanes = profile.lanes(
         dynamics.table_size, batch.dtype, task is run_steps and dynamics.settles_tuned
     )
     work = (steps + 1) * _terms_a_step(dynamics, tuned)
-    if form.on_cpu:
+    if profile.on_cpu:
         if not tuned:
             lanes = CAREFUL_LANES if dynamics.table_size < LARGE_TABLE else 1
         capacity = max(POINTS_A_CALL, 128 * lanes) if tuned else POINTS_A_CALL // 16
@@ -140,7 +140,7 @@ def run_task(
             with backend.on_host():
                 return run_task(batch, states, task, settings, steps, tuned, observers)
     kernel = functools.partial(
-        tuned_kernel if tuned else careful_kernel, task=task, form=form, observers=observers
+        tuned_kernel if tuned else careful_kernel, task=task, profile=profile, observers=observers
     )
     parts = []
     for rows, used, columns in batch.calls(width, (capacity // lanes, lanes)):
@@ -174,25 +174,25 @@ def tuned_kernel(
     settings: tuple[Array, ...],
     *,
     task: Task,
-    form: Form,
+    profile: DeviceProfile,
     observers: Observers = NONE,
 ) -> tuple:
     """Run `task` on the tuned kernel of each of the first `filled` blocks."""
 
     def solve(values: dict[str, Array], state: Array) -> tuple:
-        dynamics = population.unchecked(**values).dynamics
-        whole = functools.partial(task, dynamics.tuned_kernel(state.dtype, form))
+        dynamics = population._unchecked(**values)._dynamics
+        whole = functools.partial(task, dynamics.tuned_kernel(state.dtype, profile))
         if observers:
             return whole(state, *settings, shares=_reader(dynamics.population, observers))
         # A single piece of machine code can hold neither Diffrax's loops nor a matrix product.
         is_plain = not dynamics.is_flow and len(state) <= backend.FEW_TERMS
-        return (form.single_kernel(whole) if is_plain else whole)(state, *settings)
+        return (profile.single_kernel(whole) if is_plain else whole)(state, *settings)
 
     def solve_in_tiles(*inputs: object) -> tuple:
         tiles = jax.tree.map(lambda it: it.reshape(*it.shape[:-1], -1, TILE), inputs)
         return jax.tree.map(lambda it: it.reshape(*it.shape[:-2], -1), solve(*tiles))
 
-    tiled = not form.on_cpu and not population.dynamics.is_flow and states.shape[-1] % TILE == 0
+    tiled = not profile.on_cpu and not population._dynamics.is_flow and states.shape[-1] % TILE == 0
     return _block_by_block(solve_in_tiles if tiled else solve, (columns, states), filled)
 
 
@@ -205,7 +205,7 @@ def _reader(block: DeterministicPopulation, observers: Observers) -> Map:
     def read(state: Array) -> Array:
         in_all = in_one
         for axis in range(1, state.ndim):
-            in_all = jax.vmap(in_all, (block.lane_axes(), -axis), -axis)
+            in_all = jax.vmap(in_all, (block._lane_axes(), -axis), -axis)
         return in_all(block, state)
 
     return read
@@ -220,15 +220,15 @@ def careful_kernel(
     settings: tuple[Array, ...],
     *,
     task: Task,
-    form: Form,
+    profile: DeviceProfile,
     observers: Observers = NONE,
 ) -> tuple:
     """Run `task` on the dynamics of each lane of the first `filled` blocks."""
 
     def one_lane(values: dict[str, Array], state: object) -> tuple:
-        dynamics = population.unchecked(**values).dynamics
+        dynamics = population._unchecked(**values)._dynamics
         return task(
-            dynamics, form, state, *settings, **{"observers": observers} if observers else {}
+            dynamics, profile, state, *settings, **{"observers": observers} if observers else {}
         )
 
     return _block_by_block(jax.vmap(one_lane, (0, -1), -1), (columns, states), filled)

@@ -55,7 +55,7 @@ class GraphKernel(Kernel):
         population, *others = arguments
         if isinstance(population, Structured) and population._has_generated_graph:
             detached = _detached(population)
-            failures = self._unshareable.setdefault(population.topology, set())
+            failures = self._unshareable.setdefault(population._topology, set())
             attempt = (jax.tree.structure(detached), *static.values())
             if attempt not in failures:
                 try:
@@ -76,15 +76,15 @@ def payoffs_on_random_graph(network: Structured, sites: np.ndarray) -> np.ndarra
 
 @Kernel
 def _payoffs_kernel(detached: _Detached, sites: Array) -> Array:
-    return _attached(detached).updates(jnp.result_type(float)).earnings(sites)
+    return _attached(detached)._updates(jnp.result_type(float)).earnings(sites)
 
 
 def _detached(network: Structured, spare_nodes: int = 0) -> _Detached:
-    forms = _padded_graphs.setdefault(network.topology, {})
+    forms = _padded_graphs.setdefault(network._topology, {})
     if spare_nodes not in forms:
-        forms[spare_nodes] = PaddedGraph.of(network.topology, spare_nodes)
-    return _Detached(network.unchecked(**{"population.graph": None}), forms[spare_nodes])
+        forms[spare_nodes] = PaddedGraph.of(network._topology, spare_nodes)
+    return _Detached(network._unchecked(**{"population.graph": None}), forms[spare_nodes])
 
 
 def _attached(detached: _Detached) -> Structured:
-    return detached.network.unchecked(**{"population.graph": detached.graph})
+    return detached.network._unchecked(**{"population.graph": detached.graph})

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from replijax._core import checks, threefry
 from replijax._core.aliases import Start
 from replijax._core.devices.interrupts import interruptibly
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.status import Code
 from replijax._solvers.long_run.convergence import checked_limits
@@ -35,7 +35,7 @@ class Job(Protocol):
     def extras(self, dtype: np.dtype) -> dict[str, DTypeLike]:
         """The dtypes of its numeric outputs beside `frequency` and `code`."""
 
-    def chunk_cells(self, grid: Grid, form: Form, devices: int) -> int:
+    def chunk_cells(self, grid: Grid, profile: DeviceProfile, devices: int) -> int:
         """How many cells take about a second, and leave none of these devices idle."""
 
     def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:
@@ -57,11 +57,11 @@ class IterationJob:
         extras: dict[str, DTypeLike] = {"steps": np.int32, "residual": dtype}
         return extras if self.steps is not None else {**extras, "period": np.int32}
 
-    def chunk_cells(self, grid: Grid, form: Form, devices: int) -> int:
+    def chunk_cells(self, grid: Grid, profile: DeviceProfile, devices: int) -> int:
         """Large enough to hide the cost of a call, and to share a small grid among threads."""
-        terms = max(population.mates().size for population in grid.static_populations())
+        terms = max(population._mates().size for population in grid.static_populations())
         cells = 5 * 10**9 // ((terms + 100) * max(self.steps or 0, 100))
-        if not form.on_cpu:
+        if not profile.on_cpu:
             return max(min(16 * cells, _share(grid, 2 * devices)), 1)
         # Slow cells lie together, so a large grid is cut finer, lest one thread finish alone.
         share = max(min(grid.size // 16, 16_384), grid.size // 64, 256)
@@ -97,11 +97,11 @@ class RunJob:
         """It has no other outputs."""
         return {}
 
-    def chunk_cells(self, grid: Grid, form: Form, devices: int) -> int:
+    def chunk_cells(self, grid: Grid, profile: DeviceProfile, devices: int) -> int:
         """How many cells take about a second."""
-        cost = max(population.dynamics.step_cost for population in grid.static_populations())
-        if not form.on_cpu:
-            return min(runs_a_call(cost, form), _share(grid, devices))
+        cost = max(population._dynamics.step_cost for population in grid.static_populations())
+        if not profile.on_cpu:
+            return min(runs_a_call(cost, profile), _share(grid, devices))
         return max(min(10**9 // (cost * (self.steps + 1)), grid.size // max(16, devices)), 1)
 
     def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:
@@ -114,12 +114,12 @@ class RunJob:
         given = self.start[cells.start] if isinstance(self.start, list) else self.start
         width = len(batch.population.strategies) + observers.size
         readings = np.empty((batch.size, width), batch.dtype)
-        kinds = cells.replicate * batch.population.is_drawn_afresh
+        kinds = cells.replicate * batch.population._is_drawn_afresh
         for replicate in np.unique(kinds):
             rows = np.flatnonzero(kinds == replicate)
             population = batch.population.for_run(self.seed, int(replicate))
             part = dataclasses.replace(batch.select(rows), population=population)
-            start = population.dynamics.checked_start(given)
+            start = population._dynamics.checked_start(given)
             readings[rows] = mean_readings(
                 part, keys[rows], start, self.steps, self.average_last or 1, observers
             )
@@ -135,7 +135,7 @@ class LimitJob:
         """The fixation probabilities."""
         return {"fixation": dtype}
 
-    def chunk_cells(self, grid: Grid, form: Form, devices: int) -> int:
+    def chunk_cells(self, grid: Grid, profile: DeviceProfile, devices: int) -> int:
         """How many cells take a fraction of a second."""
         cost = max(limits.entries(cast(BirthDeath, it)) for it in grid.static_populations())
         return max(min(10**7 // cost, max(grid.size // 8, 256), _share(grid, devices)), 1)
@@ -219,6 +219,6 @@ def choose_job(
 
 def _shared_start(grid: Grid, start: Start) -> np.ndarray | None:
     """A start for all the cells: as frequencies, if they round to other counts at each size."""
-    each = [it.dynamics.checked_start(start) for it in grid.static_populations()]
+    each = [it._dynamics.checked_start(start) for it in grid.static_populations()]
     shared = all(np.array_equal(other, each[0]) for other in each)  # type: ignore[arg-type]
     return each[0] if shared else checks.frequencies(start, grid.population.strategies)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from replijax._core.devices import backend
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.devices.threads import run_on_threads
 from replijax._core.status import Code
 from replijax._solvers.long_run import classifier as orbits
@@ -45,7 +45,7 @@ Position = TypeVar("Position", np.ndarray, Walk)
 def find_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> Fates:
     """The long run from each row of `logs`, which are float64 logarithms of frequencies."""
     single = batch.dtype == np.float32
-    if batch.population.dynamics.settles_tuned:
+    if batch.population._dynamics.settles_tuned:
         fates = _tuned_fates(batch, logs, tolerance, max_steps)
     else:
         steps = min(max_steps, FLOAT32_STEPS) if single else max_steps
@@ -81,7 +81,7 @@ def find_fates_on_threads(
 
 def _rounds(max_steps: int, longest: int) -> Iterator[tuple[int, int]]:
     """The step at which each round begins, and that at which it ends."""
-    first, growth = CPU_ROUNDS if backend.current_form().on_cpu else ACCELERATOR_ROUNDS
+    first, growth = CPU_ROUNDS if backend.current_profile().on_cpu else ACCELERATOR_ROUNDS
     done = 0
     while done < max_steps:
         limit = min(max(first, done * growth), done + longest, max_steps)
@@ -206,15 +206,24 @@ def _name_orbits(batch: Points, walk: Walk, rows: np.ndarray, window: int, fates
 
 
 def _settle(
-    dynamics: Deterministic, form: Form, walk: Walk, done: Array, limit: Array, tolerance: Array
+    dynamics: Deterministic,
+    profile: DeviceProfile,
+    walk: Walk,
+    done: Array,
+    limit: Array,
+    tolerance: Array,
 ) -> tuple[Walk, Progress]:
-    model = dynamics.log_model(walk.logs.dtype)._replace(form=form)
+    model = dynamics.log_model(walk.logs.dtype)._replace(profile=profile)
     return convergence.settle(model, walk, done, limit, tolerance)
 
 
-def _observe(dynamics: Deterministic, form: Form, walk: Walk, window: Array) -> orbits.Orbit:
+def _observe(
+    dynamics: Deterministic, profile: DeviceProfile, walk: Walk, window: Array
+) -> orbits.Orbit:
     return orbits.observe(dynamics.log_model(walk.logs.dtype), walk.logs, walk.pace, window)
 
 
-def _hasten(dynamics: Deterministic, form: Form, nearly: tuple[Array, Array]) -> tuple[Array]:
+def _hasten(
+    dynamics: Deterministic, profile: DeviceProfile, nearly: tuple[Array, Array]
+) -> tuple[Array]:
     return (leaps.hasten(dynamics.log_model(nearly[0].dtype), *nearly),)

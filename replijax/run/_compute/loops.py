@@ -18,7 +18,7 @@ def first_states(
     population: Structured, keys: np.ndarray, start: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state of each run at time 0, and its frequencies."""
-    states = np.stack([population.first_state_on_host(key, start) for key in keys])
+    states = np.stack([population._first_state_on_host(key, start) for key in keys])
     return states, np.stack([readings(population, state, NONE) for state in states])
 
 
@@ -49,8 +49,8 @@ def advance(
     for i in range(used):
         values = {name: column[i] for name, column in columns.items()}
         if values != built_for:  # replicates share their tables
-            own = population.unchecked(**values)
-            run, built_for = own.quickest_loops(), values
+            own = population._unchecked(**values)
+            run, built_for = own._quickest_loops(), values
         run.begin(keys[i], states[i])
         sums[i] = _travel(own, run, legs, observers, states.shape[1:])
         states[i], over[i] = run.sites.reshape(states.shape[1:]), run.is_final

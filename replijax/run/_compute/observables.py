@@ -35,7 +35,7 @@ MAX_NUMBERS = 4096  # of one observable
 
 def mean_payoff(population: Population, state: State) -> Array:
     """The mean over all individuals of what they earn."""
-    return population.dynamics.mean_payoff(state)
+    return population._dynamics.mean_payoff(state)
 
 
 BUILT_IN = {"mean_payoff": mean_payoff}
@@ -62,11 +62,11 @@ class Observers:
 
         def on_unknown_state(population: Population) -> list[Array]:
             key = jax.lax.optimization_barrier(jnp.zeros(2, jnp.uint32))
-            start: Any = population.dynamics.checked_start(None)
-            state = jax.lax.optimization_barrier(population.dynamics.first_state(key, start))
-            return draft._values(population, population.dynamics.shown(state))
+            start: Any = population._dynamics.checked_start(None)
+            state = jax.lax.optimization_barrier(population._dynamics.first_state(key, start))
+            return draft._values(population, population._dynamics.shown(state))
 
-        hosted = [it.for_run(0, 0).on_host(float) for it in variants]
+        hosted = [it.for_run(0, 0)._on_host(float) for it in variants]
         with backend.exact_arithmetic():
             found = {tuple(it.shape for it in jax.eval_shape(on_unknown_state, p)) for p in hosted}
         if len(found) > 1 or any(math.prod(it) > MAX_NUMBERS for it in min(found)):
@@ -105,7 +105,7 @@ class Observers:
 
     def reader(self, population: Population) -> Callable[[State], Array]:
         """The readings of a run's state, or of each row if a map has one start a row."""
-        dynamics = population.dynamics
+        dynamics = population._dynamics
 
         def read(state: State) -> Array:
             frequencies = dynamics.frequencies(state)

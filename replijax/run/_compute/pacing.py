@@ -18,7 +18,7 @@ class Pace:
     def __init__(self, population: Population, observers: Observers) -> None:
         """The population must be `identified`. With a user's code, the first call is one step."""
         is_unknown = bool(population._digest or observers)
-        guess = MARGIN * population.dynamics.step_cost * 1e-9
+        guess = MARGIN * population._dynamics.step_cost * 1e-9
         self._seconds_a_step = SECONDS_A_CALL if is_unknown else guess
         self._began = 0.0
 

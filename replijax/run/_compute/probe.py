@@ -34,8 +34,8 @@ def check_dynamics(variants: Sequence[Population], start: np.ndarray | None = No
             uneven_state(len(population.strategies)) if start is None else np.atleast_2d(start)[0]
         )
         with backend.exact_arithmetic():
-            outcome = _definition_kernel(population.on_host(float), state)
-        if (complaint := population.dynamics.complaint(state, outcome)) is None:
+            outcome = _definition_kernel(population._on_host(float), state)
+        if (complaint := population._dynamics.complaint(state, outcome)) is None:
             return
         complaints.append(complaint)
     raise InputError(complaints[0])
@@ -49,4 +49,4 @@ def uneven_state(strategies: int) -> np.ndarray:
 
 @Kernel.brief
 def _definition_kernel(population: DeterministicPopulation, state: Array) -> Array:
-    return population.dynamics.definition(state)
+    return population._dynamics.definition(state)

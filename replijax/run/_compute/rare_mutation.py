@@ -59,7 +59,7 @@ def log_fixation(population: BirthDeath, dtype: DTypeLike) -> Array:
     fitness = population.log_fitness(matmul(edges, chances))
     # Entry (i, j, k): the same for a j among k + 1 of its own kind, the others playing i.
     rival = fitness.swapaxes(0, 1)[..., ::-1]
-    if population.may_be_unfit:
+    if population._may_be_unfit:
         logs = _log_fixation_with_zeros(fitness, rival)
     else:
         logs = _log_escape(jnp.cumsum(fitness - rival, axis=-1))
@@ -86,7 +86,7 @@ def rare_mutation_limit(population: BirthDeath, dtype: DTypeLike) -> Limit:
     logs, n = log_fixation(population, dtype), len(population.strategies)
     # Only the mutations of first order in nu remain: two flips at once are rarer still.
     _, first_order = jax.jvp(
-        lambda nu: population.unchecked(**{"population.nu": nu}).mutation_matrix(dtype),
+        lambda nu: population._unchecked(**{"population.nu": nu}).mutation_matrix(dtype),
         (jnp.zeros((), dtype),),
         (jnp.ones((), dtype),),
     )
@@ -138,7 +138,7 @@ def _stationary(rates: Array) -> Array:
 def limit_kernel(population: BirthDeath, columns: dict[str, Array]) -> Limit:
     """The limit for each row of `columns`."""
     dtype = jnp.result_type(float)
-    return jax.vmap(lambda values: rare_mutation_limit(population.unchecked(**values), dtype))(
+    return jax.vmap(lambda values: rare_mutation_limit(population._unchecked(**values), dtype))(
         columns
     )
 
@@ -146,10 +146,12 @@ def limit_kernel(population: BirthDeath, columns: dict[str, Array]) -> Limit:
 def limits(batch: Batch[BirthDeath]) -> Limit:
     """The limit at each point."""
     population = batch.population
-    form = backend.current_form()
-    room = 2**17 if form.on_cpu else form.room // 64  # in entries, of which several arrays live
-    width = max(room // (entries(population) + population.mates().size), 1)
-    if not form.on_cpu:
+    profile = backend.current_profile()
+    room = (
+        2**17 if profile.on_cpu else profile.room // 64
+    )  # in entries, of which several arrays live
+    width = max(room // (entries(population) + population._mates().size), 1)
+    if not profile.on_cpu:
         width = min(width, 1 << (batch.size - 1).bit_length())
     with backend.precision(batch.dtype):
         parts = [limit_kernel(population, call.columns) for call in batch.calls(width)]
@@ -167,5 +169,5 @@ def one_limit(population: BirthDeath, failures: list[Code]) -> Limit:
 def require_limit(population: BirthDeath, caller: str) -> None:
     """Refuse a population whose limit this module cannot give."""
     require(population, BirthDeath, caller)
-    population.refuse_other_rules(caller, "transitions", "transition_function")
+    population._refuse_other_rules(caller, "transitions", "_transition_function")
     entries(population)

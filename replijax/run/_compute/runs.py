@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from replijax._core.aliases import Columns, Field
 from replijax._core.devices import backend
-from replijax._core.devices.profile import NANOSECONDS_A_CALL, Form
+from replijax._core.devices.profile import NANOSECONDS_A_CALL, DeviceProfile
 from replijax._solvers.stepping.loop import march
 from replijax.populations import Population
 from replijax.populations._dynamics.base import Dynamics, State
@@ -58,16 +58,16 @@ def first_states_kernel(
     keys: Array,
     start: Array | None,
     *,
-    form: Form,
+    profile: DeviceProfile,
 ) -> tuple[State, Array]:
     """The state of each run at time 0, and its frequencies."""
 
     def first(run: tuple[dict[str, Array], Array]) -> tuple[State, Array]:
-        dynamics = population.unchecked(**run[0]).dynamics
+        dynamics = population._unchecked(**run[0])._dynamics
         state = dynamics.first_state(run[1], start)
         return state, dynamics.frequencies(state)
 
-    return lax.map(first, (columns, keys)) if form.on_cpu else jax.vmap(first)((columns, keys))
+    return lax.map(first, (columns, keys)) if profile.on_cpu else jax.vmap(first)((columns, keys))
 
 
 @GraphKernel.tuned
@@ -80,7 +80,7 @@ def runs_kernel(
     legs: Legs,
     carried: Array | None = None,
     *,
-    form: Form,
+    profile: DeviceProfile,
     observers: Observers = NONE,
 ) -> Outcome:
     """Take the first `used` runs through all the legs.
@@ -91,8 +91,8 @@ def runs_kernel(
     def run(
         values: dict[str, Array], key: Array, state: State, sums: Array | None, axis: str | None
     ) -> Outcome:
-        own = population.unchecked(**values)
-        return _run(own.dynamics, observers.reader(own), key, state, sums, legs, form, axis)
+        own = population._unchecked(**values)
+        return _run(own._dynamics, observers.reader(own), key, state, sums, legs, profile, axis)
 
     by_run = (columns, keys, states, carried)
 
@@ -102,7 +102,7 @@ def runs_kernel(
 
     if len(keys) == 1:
         return jax.tree.map(lambda row: row[None], run_number(0))
-    if not form.on_cpu:
+    if not profile.on_cpu:
         side_by_side = jax.vmap(functools.partial(run, axis="run"), axis_name="run")
         return side_by_side(*by_run)
 
@@ -125,15 +125,15 @@ def _run(
     state: State,
     carried: Array | None,
     legs: Legs,
-    form: Form,
+    profile: DeviceProfile,
     axis: str | None,
 ) -> Outcome:
     """One run. If it is one of many along a mapped `axis`, they stop only together."""
     dtype = jnp.result_type(float)
-    step, is_final = dynamics.timed_stepper(key, dtype, form), dynamics.final_test(dtype)
+    step, is_final = dynamics.timed_stepper(key, dtype, profile), dynamics.final_test(dtype)
     zeros = jnp.zeros(jax.eval_shape(read, state).shape, dtype)
     # A recording's legs may be single steps, which a stride would pad to many.
-    loop_form = form if len(legs.begin) == 1 else backend.HOST
+    loop_form = profile if len(legs.begin) == 1 else backend.HOST
 
     def shares_if(wanted: Array, state: State) -> Array:
         # Counting a lattice costs a good part of a step, so it is done only when asked.
@@ -173,23 +173,29 @@ def _run(
     return Outcome(state, sums, over)
 
 
-def _uses_loops(population: Population, form: Form) -> TypeGuard[Structured]:
+def _uses_loops(population: Population, profile: DeviceProfile) -> TypeGuard[Structured]:
     """Whether compiled loops take the place of the kernels here."""
-    return form.on_cpu and population.has_loops
+    return profile.on_cpu and population._has_loops
 
 
 def first_states(
-    population: Population, columns: Columns, keys: np.ndarray, start: np.ndarray | None, form: Form
+    population: Population,
+    columns: Columns,
+    keys: np.ndarray,
+    start: np.ndarray | None,
+    profile: DeviceProfile,
 ) -> tuple[State, np.ndarray]:
     """`first_states_kernel`, or its counterpart."""
-    if _uses_loops(population, form):
+    if _uses_loops(population, profile):
         return loops.first_states(population, keys, start)
-    return first_states_kernel(population, columns, keys, start, form=form)
+    return first_states_kernel(population, columns, keys, start, profile=profile)
 
 
-def readings(population: Population, state: State, form: Form, observers: Observers) -> np.ndarray:
+def readings(
+    population: Population, state: State, profile: DeviceProfile, observers: Observers
+) -> np.ndarray:
     """`readings_kernel`, or its counterpart."""
-    if _uses_loops(population, form):
+    if _uses_loops(population, profile):
         return loops.readings(population, state, observers)
     return readings_kernel(population, state, observers=observers)
 
@@ -200,11 +206,11 @@ def advance(
     keys: np.ndarray,
     states: State,
     legs: Legs,
-    form: Form,
+    profile: DeviceProfile,
     observers: Observers = NONE,
 ) -> Outcome:
     """`runs_kernel`, or its counterpart."""
-    if _uses_loops(population, form):
+    if _uses_loops(population, profile):
         return Outcome(
             *loops.advance(population, call.columns, keys, states, call.used, legs, observers)
         )
@@ -215,7 +221,7 @@ def advance(
         states,
         np.int32(call.used),
         legs,
-        form=form,
+        profile=profile,
         observers=observers,
     )
 
@@ -235,9 +241,9 @@ def _advance_in_pieces(
     `over` tells of each run whether it is known to be final, and so costs nothing.
     """
     population = batch.population
-    form = backend.current_form()
-    if _uses_loops(population, form):  # these can be stopped within a call
-        return advance(population, call, keys, states, leg, form, observers)
+    profile = backend.current_profile()
+    if _uses_loops(population, profile):  # these can be stopped within a call
+        return advance(population, call, keys, states, leg, profile, observers)
     sums = np.zeros((len(keys), 1, len(population.strategies) + observers.size), batch.dtype)
     now = int(leg.begin[0])
     end = int(leg.end[0])
@@ -247,18 +253,20 @@ def _advance_in_pieces(
         until = min(now + pace.begin_call(running), end) if running else end
         piece = Legs(np.array([now], np.int32), np.array([until], np.int32), leg.since)
         arguments = (call.columns, keys, states, np.int32(call.used), piece, sums[:, 0])
-        states, sums, over = runs_kernel(population, *arguments, form=form, observers=observers)
+        states, sums, over = runs_kernel(
+            population, *arguments, profile=profile, observers=observers
+        )
         pace.end_call((until - now) * int((~over[: call.used]).sum()))
         if until == end:
             return Outcome(states, sums, over)
         now = until
 
 
-def runs_a_call(step_cost: int, form: Form) -> int:
+def runs_a_call(step_cost: int, profile: DeviceProfile) -> int:
     """Enough runs to hide the cost of a call, or as many as an accelerator has room for."""
-    if form.on_cpu:
+    if profile.on_cpu:
         return min(max(10**6 // step_cost, 1), 64)
-    fitting = min(max(form.room // (BYTES_A_NANOSECOND * step_cost), 1), MOST_RUNS)
+    fitting = min(max(profile.room // (BYTES_A_NANOSECOND * step_cost), 1), MOST_RUNS)
     return 1 << (fitting.bit_length() - 1)
 
 
@@ -271,27 +279,31 @@ def mean_readings(
     observers: Observers = NONE,
 ) -> np.ndarray:
     """Each run's readings, averaged over its last states. Row k has the k-th key."""
-    population, form, since = batch.population, backend.current_form(), steps + 1 - average_last
-    cost = population.dynamics.step_cost
-    width = runs_a_call(cost, form)
+    population, profile, since = (
+        batch.population,
+        backend.current_profile(),
+        steps + 1 - average_last,
+    )
+    cost = population._dynamics.step_cost
+    width = runs_a_call(cost, profile)
     # This does not depend on the chunk, so the order of the sums, and every bit, is fixed.
-    nanoseconds = NANOSECONDS_A_CALL * (1 if form.on_cpu else ACCELERATION)
+    nanoseconds = NANOSECONDS_A_CALL * (1 if profile.on_cpu else ACCELERATION)
     stretch = int(np.clip(nanoseconds // (cost * width), 1, 4096))
-    if _uses_loops(population, form):
+    if _uses_loops(population, profile):
         width = min(width, batch.size)
-    elif not form.on_cpu:  # there padding is computed too
+    elif not profile.on_cpu:  # there padding is computed too
         width = min(width, 1 << (batch.size - 1).bit_length())
     totals = np.zeros((batch.size, len(population.strategies) + observers.size))
     pace = Pace(population, observers)
     with backend.precision(batch.dtype):
         for call in batch.calls(width):
             rows, used, columns = call
-            states, first = first_states(population, columns, keys[rows], start, form)
+            states, first = first_states(population, columns, keys[rows], start, profile)
             if not steps and not observers:
                 totals[rows[:used]] = first[:used]
             for i in range(used) if observers and not steps else ():
-                own = population.unchecked(**rows_of(columns, i))
-                totals[rows[i]] = readings(own, rows_of(states, i), form, observers)
+                own = population._unchecked(**rows_of(columns, i))
+                totals[rows[i]] = readings(own, rows_of(states, i), profile, observers)
             now = -1
             over = np.zeros(len(rows), bool)
             while now < steps:

@@ -7,7 +7,7 @@ import numpy as np
 
 from replijax._core.aliases import Precision
 from replijax._core.devices import backend
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.devices.threads import local_devices
 from replijax.run._compute.jobs import Job
 from replijax.run._grid.grid import Grid
@@ -17,13 +17,13 @@ class Hardware(NamedTuple):
     """The devices of one process."""
 
     platform: str
-    form: Form
+    profile: DeviceProfile
     devices: int
 
 
 def own_hardware() -> Hardware:
     """That of this process."""
-    return Hardware(backend.current_platform(), backend.current_form(), len(local_devices()))
+    return Hardware(backend.current_platform(), backend.current_profile(), len(local_devices()))
 
 
 def common_dtype(requested: Precision, hardware: Sequence[Hardware]) -> np.dtype:
@@ -35,4 +35,6 @@ def common_dtype(requested: Precision, hardware: Sequence[Hardware]) -> np.dtype
 def common_chunk_size(job: Job, grid: Grid, hardware: Sequence[Hardware]) -> int:
     """The size that suits the weakest, which would otherwise hold up the end for long."""
     devices = sum(it.devices for it in hardware)
-    return min(job.chunk_cells(grid, form, devices) for form in {it.form for it in hardware})
+    return min(
+        job.chunk_cells(grid, profile, devices) for profile in {it.profile for it in hardware}
+    )

@@ -55,7 +55,7 @@ class Dimension:
 
 def means_start(population: Population, name: object) -> bool:
     """A parameter that is called `start` keeps that name."""
-    return name == START and not population.has_parameter(START)
+    return name == START and not population._has_parameter(START)
 
 
 def is_single(population: Population, name: str, value: Any) -> bool:
@@ -65,7 +65,7 @@ def is_single(population: Population, name: str, value: Any) -> bool:
         if value is None or isinstance(value, str) or getattr(value, "ndim", 1) == 0:
             return True
         return not checks.has_rows(value) and all(_is_number(it) for it in several)
-    if population.spec(name).holds_objects:
+    if population._spec(name).holds_objects:
         if isinstance(value, np.ndarray):
             return value.ndim != 1 and value.ndim != 3
         if isinstance(value, list | tuple) and value:  # a list of rows is one graph
@@ -91,17 +91,17 @@ def along(population: Population, name: str, given: Any) -> Dimension:
     if means_start(population, name):
         starts = _labelled_starts(population, given)
         return Dimension({START: np.array([it for it, _ in starts])}, {}, [it for _, it in starts])
-    spec = population.spec(name)
+    spec = population._spec(name)
     if spec.holds_objects:
         objects = _labelled(spec, given)
         return Dimension({name: np.array(list(objects))}, {name: list(objects.values())})
     if name in RESERVED:
         raise InputError(
             f"results have a variable {name!r} already; "
-            f"call the axis {population.full_name(name)!r}"
+            f"call the axis {population._full_name(name)!r}"
         )
-    if spec.static and population.ignores(name):  # before its values can be refused
-        raise InputError(f"{name} cannot be an axis: {population.ignores(name)}")
+    if spec.static and population._ignores(name):  # before its values can be refused
+        raise InputError(f"{name} cannot be an axis: {population._ignores(name)}")
     labels = spec.check_axis(given)
     return Dimension(
         {name: labels}, {name: [spec.from_label(it) for it in labels]} if spec.static else {}

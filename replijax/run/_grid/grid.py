@@ -43,7 +43,7 @@ class Grid:
             )
         names = [name for key in axes for name in (key if isinstance(key, tuple) else [key])]
         parameters = [name for name in names if not kinds.means_start(population, name)]
-        if len(population.canonical_names(parameters)) < len(names) - 1:
+        if len(population._canonical_names(parameters)) < len(names) - 1:
             raise InputError("the grid names the start twice; give it only once")
         single: dict[str, Any] = {}
         dimensions: dict[str, Dimension] = {}
@@ -78,7 +78,7 @@ class Grid:
             )
         variants = self.static_populations()
         for name in self.parameters:
-            if all(reasons := [variant.ignores(name) for variant in variants]):
+            if all(reasons := [variant._ignores(name) for variant in variants]):
                 raise InputError(f"{name} cannot be an axis: {reasons[0]}")
         # An array may have to hold as a whole, as the rows of a mutation matrix sum to 1.
         for cell in self.sample() if any("[" in name for name in self.parameters) else ():
@@ -129,7 +129,7 @@ class Grid:
 
     def sweeps(self, full_name: str) -> bool:
         """Whether a parameter is an axis, under any spelling."""
-        return full_name in map(self.population.full_name, self.parameters)
+        return full_name in map(self.population._full_name, self.parameters)
 
     def is_batched(self, dim: str) -> bool:
         """Whether one piece of work may cover several places along a dimension."""
@@ -154,7 +154,7 @@ class Grid:
                 for along, place in zip(static, places, strict=True)
                 for name, choices in along.items()
             }
-            self._variants[places] = self.population.replace(**values).identified()
+            self._variants[places] = self.population.replace(**values)._identified()
         return self._variants[places]
 
     def sample(self) -> list[list[int]]:
@@ -166,7 +166,7 @@ class Grid:
     def population_at(self, cell: list[int]) -> Population:
         """The population in the cell with these indices."""
         batch = self.cells(tuple(np.array([i]) for i in cell), np.dtype(float)).batch
-        return batch.population.unchecked(**{name: it[0] for name, it in batch.columns.items()})
+        return batch.population._unchecked(**{name: it[0] for name, it in batch.columns.items()})
 
     def cells(
         self,
@@ -186,7 +186,7 @@ class Grid:
             static += [int(places.flat[0])] * bool(it.static)
             start = int(places.flat[0]) if it.starts else start
             for name, values in it.reals.items():
-                columns[self.population.canonical_name(name)] = each_cell(values[places])
+                columns[self.population._canonical_name(name)] = each_cell(values[places])
         batch = Batch.of(self._variant(tuple(static)), columns, math.prod(shape), dtype, cancelled)
         return Cells(
             batch, each_cell(position), each_cell(index[-1] if self.replicates else 0), start

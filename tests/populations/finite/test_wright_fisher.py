@@ -8,7 +8,7 @@ from scipy import stats
 
 import replijax as rx
 from replijax._core import compositions, threefry
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax.populations.finite._kernels import multinomial as urns
 from replijax.populations.finite._kernels.random_groups import Seating
 from tests import oracle
@@ -42,7 +42,7 @@ def test_the_urn_has_scipys_law(x64, dtype, on_cpu, few):
         cases += [(10**9, 1, 0), (10**8, 1e-7, 1), (10**8, 1, 1e-7)]
     for draws, good, bad in cases:
         most, weights = 10**9 if on_cpu else 400, np.array([good, bad], dtype)
-        sample = draw_each(uniforms, np.int32(draws), weights, most, Form(on_cpu), few)
+        sample = draw_each(uniforms, np.int32(draws), weights, most, DeviceProfile(on_cpu), few)
         values, counts = np.unique(sample, return_counts=True)
         expected = stats.binom.pmf(values, draws, good / (good + bad))
         np.testing.assert_allclose(counts / len(uniforms), expected, atol=2.1e-4)
@@ -53,7 +53,7 @@ def test_the_urn_has_scipys_law(x64, dtype, on_cpu, few):
 )
 def test_a_seating_has_the_law_of_a_shuffle(x64, counts, group_size):
     size, n, runs = sum(counts), len(counts), 4000
-    seating = Seating(size, group_size, n, np.float64, Form(on_cpu=True, in_driver=False))
+    seating = Seating(size, group_size, n, np.float64, DeviceProfile(on_cpu=True, in_driver=False))
     keys = threefry.run_keys(0, np.zeros(runs), np.arange(runs))
     players = np.asarray(jax.lax.map(lambda key: seating.players(key, jnp.int32(counts)), keys))
     assert (players.sum(axis=2) <= counts).all()

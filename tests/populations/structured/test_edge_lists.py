@@ -14,7 +14,7 @@ WEIGHTED = [[0, 1.5, 0], [1.5, 0, 2], [0, 2, 0]]
 def read(tmp_path, content, **options):
     file = tmp_path / "edges.txt"
     file.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return rx.Network(GAME, file, **options).topology
+    return rx.Network(GAME, file, **options)._topology
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def test_what_networkx_writes_is_read_back(kind, names, weights):
     with tempfile.TemporaryDirectory() as folder:
         # With each edge listed both ways, a hashtag is seen where no comment can start.
         WRITERS[kind](graph.to_directed() if kind == "list" else graph, Path(folder, "graph"))
-        found = rx.Network(GAME, Path(folder, "graph"), weight="weight").topology
+        found = rx.Network(GAME, Path(folder, "graph"), weight="weight")._topology
     assert weights_by_name(found) == {frozenset(pair): it for pair, it in edges.items()}
 
 
@@ -59,7 +59,7 @@ def test_what_scipy_writes_is_read_back(tmp_path, form, symmetry):
     club = nx.karate_club_graph()
     scipy.io.mmwrite(tmp_path / "club.mtx", form(club), symmetry=symmetry)
     network = rx.Network(GAME, tmp_path / "club.mtx")
-    np.testing.assert_array_equal(network.topology.matrix().toarray(), nx.to_numpy_array(club))
+    np.testing.assert_array_equal(network._topology.matrix().toarray(), nx.to_numpy_array(club))
     assert network.replace(weight="none").graph == rx.Network(GAME, club).graph
 
 
@@ -114,7 +114,7 @@ def test_dialects(tmp_path, text, expected):
 
 def test_a_graph_that_networkx_read_keeps_its_default_weight():
     graph = nx.parse_graphml(graphml(AB + BC, KEY.format('for="edge"', "double")))
-    assert rx.Network(GAME, graph, weight="weight").topology.strengths.tolist() == [1.5, 3.5, 2]
+    assert rx.Network(GAME, graph, weight="weight")._topology.strengths.tolist() == [1.5, 3.5, 2]
 
 
 def test_both_forms_of_an_accent_are_one_node_in_markup_too(tmp_path):

@@ -148,7 +148,7 @@ def test_a_store_is_not_misled_by_a_label_or_by_one_graph(tmp_path, name, before
 def test_a_random_network_is_by_default_that_of_its_first_run():
     network = rx.Network(DILEMMA, "scale-free:12:2")
     run = rx.simulate(network, 0)
-    np.testing.assert_array_equal(run.edges, network.topology.edges())
+    np.testing.assert_array_equal(run.edges, network._topology.edges())
     assert "scale-free:12:2" in run.parameters
 
 
@@ -166,14 +166,14 @@ def test_a_start_that_names_nodes_is_read_by_name():
 def test_a_series_is_read_by_node_whatever_its_index():
     network = rx.Network(DILEMMA, nx.Graph([(2, 0), (0, 1)]), rule="best", nu=0)
     for index in (pd.RangeIndex(3), pd.Index([0, 1, 2]), pd.Index(["0", "1", "2"])):
-        assert network.checked_start(pd.Series(["C", "D", "D"], index)).tolist() == [1, 0, 1]
+        assert network._checked_start(pd.Series(["C", "D", "D"], index)).tolist() == [1, 0, 1]
     named = rx.Network(DILEMMA, nx.path_graph(["Zo\u00eb", "b", "a"]), rule="best", nu=0)
-    assert named.checked_start(pd.Series([0, 1, 1])).tolist() == [0, 1, 1]
+    assert named._checked_start(pd.Series([0, 1, 1])).tolist() == [0, 1, 1]
     by_name = pd.Series({"a": 1, "b": 0, "Zoe\u0308": 0})
     step = jax.jit(lambda key: named.step(key, by_name))
     assert step(jax.random.key(0)).tolist() == [0, 1, 1]
     with pytest.raises(rx.InputError, match="'a', which is repeated"):
-        named.checked_start(pd.concat([by_name, by_name[:1]]))
+        named._checked_start(pd.concat([by_name, by_name[:1]]))
 
 
 def test_an_axis_of_starts_may_name_nodes():
@@ -193,15 +193,15 @@ def test_the_network_of_one_run_keeps_its_graph():
     one = network.for_run(3, 2)
     assert one.individuals != network.individuals
     assert one.for_run(0, 1).graph == one.replace(beta=2).graph == one.graph
-    assert one.replace(weight="w").for_run(0, 0).topology.strengths.sum() == 4 * one.individuals
+    assert one.replace(weight="w").for_run(0, 0)._topology.strengths.sum() == 4 * one.individuals
     drawn = rx.Network(DILEMMA, "scale-free:12:2")
     run = rx.simulate(drawn.for_run(3, 2), 0, seed=5)
-    np.testing.assert_array_equal(run.edges, drawn.for_run(3, 2).topology.edges())
+    np.testing.assert_array_equal(run.edges, drawn.for_run(3, 2)._topology.edges())
     # The generator's name would not repeat that run, as it does this one.
     assert "sources" not in run.attrs
     run = rx.simulate(drawn, 0, seed=5)
     assert "scale-free:12:2" in run.sources
-    assert drawn.for_run(5, 0).topology.digest in run.parameters
+    assert drawn.for_run(5, 0)._topology.digest in run.parameters
 
 
 def test_a_multigraph_without_parallel_edges_is_a_graph():
@@ -212,7 +212,7 @@ def test_a_multigraph_without_parallel_edges_is_a_graph():
 def test_values_that_need_each_other_are_set_together():
     grid = {"rule": "birth_death", "schedule": ["sequential"], "weight": [None, "weight"]}
     assert (rx.sweep(rx.Network(DILEMMA, KARATE), grid, steps=1).status == "completed").all()
-    assert rx.Network(DILEMMA, KARATE).replace(weight="weight").topology.weights.max() == 7
+    assert rx.Network(DILEMMA, KARATE).replace(weight="weight")._topology.weights.max() == 7
 
 
 @pytest.mark.parametrize("schedule", ["synchronous", "sequential"])
@@ -269,7 +269,7 @@ def test_a_fixed_run_stops_and_keeps_its_average():
 def test_the_accelerator_form_has_the_loops_first_state_and_mean():
     network = rx.Network(GAME, nx.lollipop_graph(4, 5), "fermi", "sequential", nu=0.02)
     settings = {"steps": 3, "average_last": 2, "replicates": 2048}
-    with backend.imitating(backend.Form(on_cpu=False)):
+    with backend.imitating(backend.DeviceProfile(on_cpu=False)):
         wide = rx.sweep(network, {}, **settings).frequency[:, 0]
     looped = rx.sweep(network, {}, **settings).frequency[:, 0]
     assert abs(wide.mean() - looped.mean()) < 4 * (wide - looped).std() / np.sqrt(2048)

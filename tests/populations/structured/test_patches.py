@@ -14,10 +14,10 @@ from tests.models import Rooted, mixed, random_table
 
 
 def both_ways(monkeypatch, lattice, call):
-    assert lattice.has_loops
+    assert lattice._has_loops
     skipping = call(lattice)
     monkeypatch.setattr(module, "FEWEST_FOR_PATCHES", 10**6)
-    assert not lattice.has_loops
+    assert not lattice._has_loops
     return skipping, call(lattice)
 
 

@@ -57,7 +57,7 @@ def both(weights, scoring, **options):
 
 
 def by_loops(population, start, steps, count):
-    runs, ends = population.loops(), []
+    runs, ends = population._loops(), []
     for key in threefry.run_keys(0, np.zeros(count), np.arange(count)):
         runs.begin(key, np.array(start, np.int8))
         runs.advance(0, steps)
@@ -92,7 +92,7 @@ def test_the_loops_follow_the_chain_and_not_the_neighbouring_one(rule, schedule,
 @pytest.mark.parametrize("rule", NEIGHBOURING)
 def test_the_definitions_chances_are_the_oracles_in_every_state(x64, rule, scoring):
     network, model = both(WEIGHTS, scoring, rule=rule, schedule="sequential", beta=1.3)
-    chances = jax.jit(lambda it, states: jax.vmap(it.updates(float).chances)(states))
+    chances = jax.jit(lambda it, states: jax.vmap(it._updates(float).chances)(states))
     ours = chances(network, model.states()) / (1 if rule == "birth_death" else len(WEIGHTS))
     np.testing.assert_allclose(ours, [model.replacements(it) for it in model.states()], atol=1e-11)
 
@@ -161,7 +161,7 @@ def test_a_stencil_gives_each_site_its_exact_chances(rule, neighborhood, scoring
     ],
 )
 def test_each_lattice_is_networkxs(neighborhood, expected):
-    ours = rx.Lattice(rx.games.PublicGoods(), 4, neighborhood).topology
+    ours = rx.Lattice(rx.games.PublicGoods(), 4, neighborhood)._topology
     assert nx.is_isomorphic(nx.Graph(ours.matrix()), expected)
 
 
@@ -217,7 +217,7 @@ def test_a_hub_gets_the_same_offers_from_its_moving_table(monkeypatch, schedule)
 def test_payoffs_on_random_graphs_are_the_oracles(seed, accounting):
     graph = nx.connected_watts_strogatz_graph(9, 4, 0.6, seed=seed)
     sites = np.random.default_rng(seed).integers(3, size=9)
-    runs = rx.Network(Crowding(), graph, accounting=accounting).loops()
+    runs = rx.Network(Crowding(), graph, accounting=accounting)._loops()
     runs.begin(np.zeros(2, np.uint32), sites)
     model = oracle.Model(nx.to_numpy_array(graph), crowding, 3, accounting=accounting)
     np.testing.assert_allclose(runs._state.payoffs, model.payoffs(sites), atol=1e-12)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 
 FEW = 16  # up to this mean, one pass from zero is quicker than two from the mode
 FAR_PAST_FEW = 72  # with such a mean, a count above this is rarer than 1e-20
@@ -39,24 +39,26 @@ class Odds(NamedTuple):
         return Odds(good, bad, rarer, jnp.log1p(-rarer))
 
 
-def multinomial(uniforms: Array, draws: int, weights: Array, form: Form, few: int = 0) -> Array:
+def multinomial(
+    uniforms: Array, draws: int, weights: Array, profile: DeviceProfile, few: int = 0
+) -> Array:
     """Counts of `draws` trials with these weights, from one uniform fewer than there are.
 
     A count whose mean is below `few` is sought from zero. That changes only which uniform gives it.
     """
 
     def colour(left: Array, given: tuple[Array, Odds]) -> tuple[Array, Array]:
-        count = binomial(given[0], left, given[1], draws, form, few)
+        count = binomial(given[0], left, given[1], draws, profile, few)
         return left - count, count
 
-    odds = Odds.of(weights[:-1], running_sums(weights[:0:-1], form)[::-1])
+    odds = Odds.of(weights[:-1], running_sums(weights[:0:-1], profile)[::-1])
     last, others = lax.scan(colour, jnp.int32(draws), (uniforms, odds))
     return jnp.append(others, last)
 
 
-def running_sums(values: Array, form: Form) -> Array:
+def running_sums(values: Array, profile: DeviceProfile) -> Array:
     """`cumsum`, which a TPU compiles many times faster as shifts of doubling length."""
-    if form.on_cpu:
+    if profile.on_cpu:
         return lax.cumsum(values)
     for doubling in range((len(values) - 1).bit_length()):
         values += jnp.pad(values[: -(2**doubling)], (2**doubling, 0))
@@ -64,7 +66,7 @@ def running_sums(values: Array, form: Form) -> Array:
 
 
 def binomial(
-    uniform: Array, draws: Array, odds: Odds, most: int, form: Form, few: int = 0
+    uniform: Array, draws: Array, odds: Odds, most: int, profile: DeviceProfile, few: int = 0
 ) -> Array:
     """How many of `draws` trials succeed. There are never more than `most`."""
     good, bad, rarer, log_commoner = odds
@@ -79,9 +81,9 @@ def binomial(
     # By Hoeffding's inequality, counts further from the mean are too rare for this dtype.
     reach = 2 + math.isqrt(round(-most * math.log(jnp.finfo(good.dtype).eps) / 2))
     walk = functools.partial(
-        form.bounded_loop, most=min(max(reach, FAR_PAST_FEW), most + 1), unroll=UNROLL
+        profile.bounded_loop, most=min(max(reach, FAR_PAST_FEW), most + 1), unroll=UNROLL
     )
-    if not (few and form.on_cpu):  # where both branches would run, a mode of 0 gives the same
+    if not (few and profile.on_cpu):  # where both branches would run, a mode of 0 gives the same
         return _invert(uniform, jnp.where(from_zero, 0, mode), ratio, walk)
     return lax.cond(
         from_zero,

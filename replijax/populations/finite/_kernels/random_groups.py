@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 
 from replijax._core import compositions, threefry
 from replijax._core.devices.backend import matmul, unrolled_sum
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax.populations.finite._kernels import multinomial as urns
 
 LEAP = 8  # compositions that a CPU's search passes at a time
@@ -32,7 +32,7 @@ class Seating:
     group_size: int
     n: int
     dtype: DTypeLike
-    form: Form
+    profile: DeviceProfile
 
     def players(self, key: Array, counts: Array) -> Array:
         """Entry (i, k): the players of i whose mates have the k-th composition, in one seating."""
@@ -44,7 +44,7 @@ class Seating:
         chances = jnp.exp(seatings + matmul(members.astype(self.dtype), logs))
         uniforms = threefry.uniform(threefry.derive(key, 0, SEATS), len(members) - 1, self.dtype)
         groups = urns.multinomial(
-            uniforms, self.size // self.group_size, chances, self.form, urns.FEW
+            uniforms, self.size // self.group_size, chances, self.profile, urns.FEW
         )
         surplus = (groups[:, None] * members.astype(np.int32)).sum(axis=0, dtype=jnp.int32) - seated
         groups = self._corrected(threefry.derive(key, 0, SWITCHES), groups, seated, surplus)
@@ -62,7 +62,7 @@ class Seating:
 
     def _corrected(self, key: Array, groups: Array, seated: Array, surplus: Array) -> Array:
         """Switch random players, one at a time, until no strategy is in `surplus`."""
-        move = self._move_by_search if self.form.on_cpu else self._move_by_masks
+        move = self._move_by_search if self.profile.on_cpu else self._move_by_masks
 
         def switch(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             groups, surplus, number = carry
@@ -74,7 +74,7 @@ class Seating:
 
         first = (groups, surplus, jnp.uint32(0))
         stride = math.isqrt(self.size) // 2 + 1
-        return self.form.while_loop(lambda it: (it[1] > 0).any(), switch, first, stride)[0]
+        return self.profile.while_loop(lambda it: (it[1] > 0).any(), switch, first, stride)[0]
 
     def _move_by_search(self, groups: Array, old: Array, new: Array, dart: Array) -> Array:
         """The groups after the player of `old` with the number `dart` has switched to `new`."""
@@ -114,7 +114,7 @@ class Seating:
 
     def _picked(self, counts: Array, dart: Array) -> Array:
         """A mask of the count that holds the item with the number `dart`."""
-        ends = urns.running_sums(counts, self.form)
+        ends = urns.running_sums(counts, self.profile)
         return (ends - counts <= dart) & (dart < ends)
 
 

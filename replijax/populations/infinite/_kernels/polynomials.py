@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.monomials import monomials, power_table
 
 MAX_UNROLLED_TERMS = 300  # past this, Horner's rule takes too long to compile
@@ -21,9 +21,9 @@ FEW_MONOMIALS = 4
 Polynomial = Callable[[Array, np.ndarray, Array], Array]
 
 
-def fastest(mates: np.ndarray, form: Form) -> Polynomial:
+def fastest(mates: np.ndarray, profile: DeviceProfile) -> Polynomial:
     """The way that runs fastest, though `all_terms_at_once` is the quickest to compile."""
-    if not form.on_cpu or mates.shape[1] > FEW_TERMS:
+    if not profile.on_cpu or mates.shape[1] > FEW_TERMS:
         return all_terms_at_once
     return _horner if len(mates) <= MAX_UNROLLED_TERMS else _term_by_term
 

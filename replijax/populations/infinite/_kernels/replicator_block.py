@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 
 from replijax._core import compositions
 from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._solvers.long_run.convergence_test import tuned_floor
 from replijax._solvers.stepping.loop import Stride, Tuned, march
 from replijax.games.base import checked_payoffs, focal_payoff, tabulate
@@ -33,15 +33,17 @@ Rows = Array | list[Array]  # one a strategy; an accelerator would spend a pass 
 MOST_WITHOUT_TABLE = 8  # strategies, since that form traces the game once for each
 
 
-def tuned_map(block: "Replicator", dtype: DTypeLike, form: Form) -> Tuned:
+def tuned_map(block: "Replicator", dtype: DTypeLike, profile: DeviceProfile) -> Tuned:
     """The map of a block, on plain frequencies. A lane that could lose digits gets NaN.
 
     If every mutation is common enough, no frequency can be tiny. Otherwise one is held at a
     floor, above its true value and too low to affect the others. That is exact unless the
     strategy would grow again, and then the lane gets NaN.
     """
-    mates, log_table = block.mates(), _log_table(block, dtype)
-    table, least, most = form.single_kernel(functools.partial(_table, form=form))(log_table)
+    mates, log_table = block._mates(), _log_table(block, dtype)
+    table, least, most = profile.single_kernel(functools.partial(_table, profile=profile))(
+        log_table
+    )
     mutation = _in_lanes(block, lambda it: it.mutation_matrix(dtype))()
     limits, floor = jnp.finfo(dtype), tuned_floor(dtype)
     tiny = float(limits.tiny)
@@ -64,13 +66,13 @@ def tuned_map(block: "Replicator", dtype: DTypeLike, form: Form) -> Tuned:
         return jnp.where((state == floor) & (after > floor), jnp.nan, after)
 
     def births(state: Array) -> Rows:
-        if form.on_cpu or len(state) > MOST_WITHOUT_TABLE:
-            return state * polynomials.fastest(mates, form)(table, mates, state)
+        if profile.on_cpu or len(state) > MOST_WITHOUT_TABLE:
+            return state * polynomials.fastest(mates, profile)(table, mates, state)
         return list(map(jnp.multiply, state, _fitness_without_table(block, state)))
 
     # With jit, each of these is traced once, however often a task calls it.
-    if not form.on_cpu:
-        return Tuned.of(jax.jit(lambda state: mutate(state, births(state))), form, negligible)
+    if not profile.on_cpu:
+        return Tuned.of(jax.jit(lambda state: mutate(state, births(state))), profile, negligible)
 
     @jax.jit
     def advance(state: Array, steps: Array | int) -> Stride:
@@ -85,13 +87,13 @@ def tuned_map(block: "Replicator", dtype: DTypeLike, form: Form) -> Tuned:
 
     # Given a 1 that it can see, XLA would drop the loop, and the carry with it.
     one = (smallest_safe_total[0] > 0).astype(jnp.int32)
-    return Tuned(lambda state: advance(state, one).after, advance, form, negligible)
+    return Tuned(lambda state: advance(state, one).after, advance, profile, negligible)
 
 
-def _table(log_table: Array, form: Form) -> tuple[Array, Array, Array]:
+def _table(log_table: Array, profile: DeviceProfile) -> tuple[Array, Array, Array]:
     """The coefficients, and the least and the greatest of them in each lane."""
     table = jnp.exp(log_table)
-    if not form.on_cpu:
+    if not profile.on_cpu:
         return table, table.min(axis=(0, 1)), table.max(axis=(0, 1))
 
     # A CPU would reduce one lane at a time, and pay for passing on NaN, which the fitness does.
@@ -112,7 +114,7 @@ def _in_lanes(block: "Replicator", function: Callable[..., Result]) -> Callable[
 
         lanes: Callable[..., Result] = in_one
         for axis in range(1, jnp.ndim(block.beta) + 1):
-            lanes = jax.vmap(lanes, (block.lane_axes(),), -axis)
+            lanes = jax.vmap(lanes, (block._lane_axes(),), -axis)
         return lanes(block)
 
     return mapped
@@ -130,7 +132,7 @@ def _by_composition(values: np.ndarray, block: "Replicator", dtype: DTypeLike) -
 
 
 def _log_seatings(block: "Replicator", dtype: DTypeLike) -> np.ndarray:
-    seatings = compositions.log_multinomial(block.mates())
+    seatings = compositions.log_multinomial(block._mates())
     return _by_composition(seatings - seatings.max(), block, dtype)
 
 
@@ -150,14 +152,14 @@ def _fitness_without_table(block: "Replicator", state: Array) -> list[Array]:
     dtype, n = state.dtype, len(state)
     # An absent strategy's is deep enough to underflow. Minus infinity times 0 would be NaN.
     logs = [jnp.where(share > 0, jnp.log(share), -1e4) for share in state]
-    counts = (_by_composition(it, block, dtype) for it in block.mates().T)
+    counts = (_by_composition(it, block, dtype) for it in block._mates().T)
     chances = unrolled_sum(it * log[None] for it, log in zip(counts, logs, strict=True))
     chances += _log_seatings(block, dtype)
     payoffs = _in_lanes(block, lambda it, counts: checked_payoffs(it.game, counts))
     terms = []
     for focal, own in enumerate(np.eye(n)):
         # Counts that are plain constants let XLA work out all that depends on them alone.
-        earned = jax.vmap(payoffs, 1)((block.mates() + own).T.astype(dtype))[focal]
+        earned = jax.vmap(payoffs, 1)((block._mates() + own).T.astype(dtype))[focal]
         terms.append(jnp.exp(chances + _exponents(block, earned, dtype)))
     # As one reduction, all the strategies share one pass over the chances.
     add_each = functools.partial(jax.tree.map, jnp.add)

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from replijax._core import compositions
 from replijax._core.aliases import Map
 from replijax._core.devices.backend import unrolled_sum
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.status import MESSAGES
 from replijax._solvers.stepping import logs as lg
 from replijax._solvers.stepping.logs import LogModel
@@ -39,11 +39,13 @@ class ReplicatorFlow(FlowDynamics):
         field = self.field_in_lanes(dtype, None)
         return lambda state: field(state[:, None])[:, 0]
 
-    def field_in_lanes(self, dtype: DTypeLike, form: Form | None) -> Map:
-        """The velocity at states of shape (strategy, lane). `form` asks for the fastest code."""
+    def field_in_lanes(self, dtype: DTypeLike, profile: DeviceProfile | None) -> Map:
+        """The velocity at states of shape (strategy, lane). `profile` asks for the fastest code."""
         population = self.population
-        mates, mutation = population.mates(), population.mutation_matrix(dtype)
-        polynomial = polynomials.fastest(mates, form) if form else polynomials.all_terms_at_once
+        mates, mutation = population._mates(), population.mutation_matrix(dtype)
+        polynomial = (
+            polynomials.fastest(mates, profile) if profile else polynomials.all_terms_at_once
+        )
         fitness = self._fitness_table(dtype)
         table = fitness * jnp.asarray(np.exp(compositions.log_multinomial(mates)), dtype)[None]
         leaving = jnp.where(np.eye(len(table), dtype=bool), 0, mutation)
@@ -64,7 +66,7 @@ class ReplicatorFlow(FlowDynamics):
 
     def log_model(self, dtype: DTypeLike) -> LogModel:
         """The same equation, divided by each frequency."""
-        population, mates = self.population, self.population.mates()
+        population, mates = self.population, self.population._mates()
         table, sizes = self._fitness_table(dtype), jnp.abs(self._scaled_payoffs(dtype))
         leaving, log_mutation = log_terms.split_mutation(population.mutation_matrix(dtype))
         cap = math.log(jnp.finfo(dtype).max) / 2

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def log_model(population: "Replicator", dtype: DTypeLike) -> LogModel:
     """The map of `population`, with its tables built once."""
-    mates, payoffs = population.mates(), payoff_table(population.game, dtype)
+    mates, payoffs = population._mates(), payoff_table(population.game, dtype)
     beta, cap = jnp.asarray(population.beta, dtype), math.log(jnp.finfo(dtype).max) / 4
     exponents, sizes = beta * without_offset(payoffs), jnp.abs(beta * payoffs)
     exponents = jnp.where(jnp.isfinite(exponents), exponents, jnp.nan)

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
 from replijax._core.devices.backend import matmul
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.monomials import monomials
 from replijax._core.status import MESSAGES
 from replijax._solvers.linear.frames import Linearisation
@@ -68,7 +68,7 @@ class ReplicatorMap(MapDynamics):
 
         def drift(state: Array) -> Array:
             # Fitness less 1 has no 1 in it to cancel, as the step less the state has.
-            excess = matmul(excesses, mate_chances(state / state.sum(), population.mates()))
+            excess = matmul(excesses, mate_chances(state / state.sum(), population._mates()))
             mean = (state * excess).sum() / state.sum()
             # That serves unless the mean fitness is far below 1, or some fitness overflows.
             serves = (mean > -0.5) & (exponents.max() < cap)
@@ -97,9 +97,9 @@ class ReplicatorMap(MapDynamics):
         """What it means when a run stops giving frequencies, and the remedy."""
         return MESSAGES["invalid"]
 
-    def tuned_kernel(self, dtype: DTypeLike, form: Form) -> Tuned:
+    def tuned_kernel(self, dtype: DTypeLike, profile: DeviceProfile) -> Tuned:
         """The map of a block, on plain frequencies."""
-        return tuned_map(self.population, dtype, form)
+        return tuned_map(self.population, dtype, profile)
 
 
 def offspring(log_table: Array, mates: np.ndarray, state: Array) -> Array:

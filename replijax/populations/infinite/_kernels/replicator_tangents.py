@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def linearisation(population: "Replicator", dtype: DTypeLike) -> Linearisation:
     """That of `population`, with its tables built once."""
-    mates = population.mates()
+    mates = population._mates()
     beta = jnp.asarray(population.beta, dtype)
     exponents = beta * without_offset(payoff_table(population.game, dtype))
     mutation = population.mutation_matrix(dtype)

@@ -44,8 +44,8 @@ class GameOnHost:
 
     def __init__(self, population: "Structured") -> None:
         self._game = jax.tree.map(lambda leaf: np.asarray(leaf, float), population.game)
-        self._digest = population.identified()._digest
-        self.sizes = population.scoring.group_sizes(population.degrees)
+        self._digest = population._identified()._digest
+        self.sizes = population._scoring.group_sizes(population.degrees)
         # Repeats change no range, and let random graphs share a few compiled shapes.
         sizes = np.resize(self.sizes, 1 << (len(self.sizes) - 1).bit_length())
         with backend.exact_arithmetic():
@@ -70,7 +70,7 @@ class AnyGraph:
     """The model and the state of `graph_loops`."""
 
     def __init__(self, population: "Structured", game: GameOnHost) -> None:
-        graph, scoring, n = population.topology, population.scoring, len(population.strategies)
+        graph, scoring, n = population._topology, population._scoring, len(population.strategies)
         reach = next(r for r in itertools.count() if (2 * r + 3) ** (n - 1) > ROWS_A_CALL)
         first_rows, hubs, table = np.zeros(0, np.int32), np.zeros(0, np.int64), game.pairs.T.copy()
         if not scoring.in_pairs:
@@ -160,7 +160,7 @@ def for_fermi(
     population: "Structured", game: GameOnHost
 ) -> tuple[fermi_loop.Model, fermi_loop.State] | None:
     """The model and the state of `fermi_loop`, if that can run this population."""
-    graph, scoring, n = population.topology, population.scoring, len(population.strategies)
+    graph, scoring, n = population._topology, population._scoring, len(population.strategies)
     degree = int(graph.degrees[0])
     is_usual = population._options.rule == "fermi" and population._options.schedule == "sequential"
     is_regular = (

@@ -105,8 +105,8 @@ def _blank_sheets(width: int) -> Sheets:
 @Kernel.tuned
 def _tables_kernel(lattice: "Lattice", groups: Array) -> tuple[Array, Array, Array]:
     """The payoffs in each group, their scale, and the chances of mutation in 31 bits."""
-    stencil = lattice.stencil(HOST)
+    stencil = lattice._stencil(HOST)
     payoffs = jax.vmap(lambda counts: checked_payoffs(stencil.game, counts), in_axes=1)(groups)
     scale = stencil.beta * math.log2(math.e)
-    scale /= lattice.players if lattice.scoring.averaged else 1
+    scale /= lattice.players if lattice._scoring.averaged else 1
     return jnp.stack(payoffs, axis=1), scale, stencil.scaled_moves()

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from replijax._core import threefry
 from replijax._core.devices.backend import unrolled_sum
-from replijax._core.devices.profile import Form
+from replijax._core.devices.profile import DeviceProfile
 from replijax.games.base import Game, checked_payoffs
 from replijax.populations._individuals import FAILED
 from replijax.populations.structured._kernels import stencil_rules
@@ -45,7 +45,7 @@ class Stencil:
     offsets: tuple[Offset, ...]  # of the neighbours
     scoring: Scoring
     rule: str
-    form: Form
+    profile: DeviceProfile
 
     @property
     def width(self) -> int:
@@ -67,7 +67,7 @@ class Stencil:
 
     def step(self, key: Array, sites: Array) -> Array:
         """The next generation, computed a strip of rows at a time to stay in the cache."""
-        most = max(STRIP_SITES // self.width, MIN_STRIP_ROWS) if self.form.on_cpu else self.side
+        most = max(STRIP_SITES // self.width, MIN_STRIP_ROWS) if self.profile.on_cpu else self.side
         strips = -(-self.side // most)
         rows = -(-self.side // strips)
         thresholds = self._mutation_thresholds(key)
@@ -191,7 +191,7 @@ class Stencil:
         On the CPU, XLA would fuse a stencil into the next and so recompute it for each neighbour.
         It cannot fuse across a conditional, and cannot know that this one is always taken.
         """
-        if not self.form.on_cpu:
+        if not self.profile.on_cpu:
             return compute()
         compute = jax.jit(compute)
         blank = jax.eval_shape(compute)
