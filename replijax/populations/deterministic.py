@@ -1,5 +1,7 @@
 """The bases of infinite populations, whose state is their frequencies."""
 
+from typing import TypeVar
+
 from jax import Array
 
 from replijax._core import checks, compositions, user_code
@@ -10,6 +12,9 @@ from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations._dynamics.flows import FlowDynamics
 from replijax.populations._dynamics.maps import MapDynamics
 from replijax.populations.base import Population
+from replijax.spaces import Space
+
+Kind = TypeVar("Kind", bound=Deterministic)
 
 
 class DeterministicPopulation(Population):
@@ -24,7 +29,16 @@ class DeterministicPopulation(Population):
     @property
     def _dynamics(self) -> Deterministic:
         """What the analyses run: this population's own methods, or a tuned short cut for them."""
-        return MapDynamics(self, "step")
+        return self._as_dynamics(MapDynamics, "step")
+
+    def _as_dynamics(self, kind: type[Kind], method: str) -> Kind:
+        """The dynamics of this kind that the method with this name defines."""
+        return kind(self, method, self._space, self._step_duration)
+
+    @property
+    def _space(self) -> Space:
+        """The states that it can be in."""
+        return Space.of_strategies(self.strategies)
 
     @property
     def _step_duration(self) -> float:
@@ -125,14 +139,15 @@ class FlowPopulation(DeterministicPopulation):
             The shares after `dt`, in the same dtype. They are NaN if the integrator gives up.
         """
         state = as_frequencies(frequencies, self.strategies)
-        return FlowDynamics(self, "velocity").stepper(state.dtype, both_modes=True)(state)
+        flow = self._as_dynamics(FlowDynamics, "velocity")
+        return flow.step_function(state.dtype, both_modes=True)(state)
 
     @property
     def _dynamics(self) -> Deterministic:
         """The flow of `velocity`; but a subclass with a `step` of its own is that map."""
         if "step" in user_code.overridden(self, FlowPopulation):
             return super()._dynamics
-        return FlowDynamics(self, "velocity")
+        return self._as_dynamics(FlowDynamics, "velocity")
 
     @property
     def _step_duration(self) -> float:

@@ -2,7 +2,12 @@
 
 Lyapunov exponents are usually found by repeated QR, which loses a direction that one step shrinks
 to below the rounding of another. So a step comes as factors whose rows have their scales apart, as
-logarithms, and the frame is made triangular by Gaussian elimination, which no scale of a row harms.
+logarithms. The frame is made triangular by Gaussian elimination with partial pivoting, which no
+scale of a row harms.
+
+The strategies are divided into *groups*. Group 0 holds those that last, and a direction in it is a
+change of their logarithms. Each other group holds strategies that die out or are absent, and that
+feed each other. A direction in it is a tiny share of each of them.
 """
 
 from collections.abc import Callable
@@ -12,7 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from replijax._core.devices.backend import matmul
-from replijax._solvers.stepping import logs as lg
+from replijax.spaces import Space
+from replijax.spaces import logs as lg
 
 ROUNDING = 1e-13  # the share of a sum's terms below which the sum has hardly a digit left
 
@@ -31,19 +37,15 @@ class Factor(NamedTuple):
         return cls(logs, identity, jnp.zeros_like(identity))
 
 
-class Passage(NamedTuple):
-    """What one step does to small changes, within each group of strategies.
-
-    Group 0 holds the strategies that last, and a change is one of their logarithms, up to a common
-    shift. In the other groups it is a trace of each strategy.
-    """
+class TangentMap(NamedTuple):
+    """What one step does to small changes, within each group."""
 
     factors: list[Factor]  # the first acts first
-    feeds: Array  # entry (i, j): whether a trace of j gives rise to one of i, whatever their groups
+    feeds: Array  # entry (i, j): whether a rare j gives rise to i, whatever their groups
 
 
-# Of the logarithms, in which only group 0 is present, and of each strategy's group.
-Linearisation = Callable[[Array, Array], Passage]
+Linearisation = Callable[[Array, Array], TangentMap]
+"""`linearise(logs, groups)`, at logarithms in which all but group 0 are infinitely rare."""
 
 
 class Carried(NamedTuple):
@@ -54,36 +56,48 @@ class Carried(NamedTuple):
     is_unresolved: Array  # whether that is only a bound, since rounding hides the true value
 
 
-def carried(frame: Array, factor: Factor, groups: Array) -> Carried:
-    """Apply a factor. Column j lies in the group of strategy j; the first of group 0 is unused."""
+def carried(space: Space, frame: Array, factor: Factor, groups: Array) -> Carried:
+    """Apply a factor to a frame, whose column j lies in the group of strategy j.
+
+    A simplex has one direction fewer than strategies, so the column of its first lasting strategy
+    is unused.
+    """
     index = jnp.arange(len(frame))
-    unused = (groups == 0).argmax()
-    image = matmul(factor.matrix, frame)
-    error = matmul(factor.error + ROUNDING * jnp.abs(factor.matrix), jnp.abs(frame))
+    is_unused = space.references(groups == 0).mask
+    lost = lg.lost(frame.dtype)
 
     def eliminate(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Carried]:
         image, error, is_free = carry
-        is_candidate = is_free & (groups == groups[k]) & (k != unused)
+        # The pivot of column k is its largest entry, once the rows' scales are counted in.
+        is_candidate = is_free & (groups == groups[k]) & ~is_unused[k]
         column = jnp.where(is_candidate, image[:, k], 0)
         sizes = jnp.maximum(jnp.abs(column), error[:, k])
-        depths = jnp.maximum(factor.log_rows + jnp.log(sizes), lg.lost(frame.dtype))
-        row = jnp.where(is_candidate, depths, -jnp.inf).argmax()
+        log_sizes = jnp.maximum(factor.log_rows + jnp.log(sizes), lost)
+        row = jnp.where(is_candidate, log_sizes, -jnp.inf).argmax()
         is_pivot = is_candidate & (index == row)
-        is_null = depths[row] <= lg.lost(frame.dtype)
+        is_null = log_sizes[row] <= lost
         pivot = jnp.where(is_null, 1, jnp.copysign(sizes[row], column[row]))
-        ratios = jnp.where(is_pivot.any() & ~is_null, image[row] / pivot, 0)
-        doubts = jnp.where(is_pivot.any() & ~is_null, error[row] / jnp.abs(pivot), 0)
+
+        # Take this column out of the others, and add what that may have cost to their errors.
+        eliminates = is_pivot.any() & ~is_null
+        ratios = jnp.where(eliminates, image[row] / pivot, 0)
+        ratio_errors = jnp.where(eliminates, error[row] / jnp.abs(pivot), 0)
         image -= column[:, None] * ratios[None]
-        error += jnp.abs(column)[:, None] * doubts[None] + error[:, k, None] * jnp.abs(ratios)[None]
-        shrunk = jnp.exp(jnp.minimum(factor.log_rows + jnp.log(jnp.abs(column)) - depths[row], 0))
-        direction = jnp.where(is_null, 0, jnp.sign(column) * jnp.sign(pivot) * shrunk)
+        from_ratios = jnp.abs(column)[:, None] * ratio_errors[None]
+        error += from_ratios + error[:, k, None] * jnp.abs(ratios)[None]
+
+        # The new column is this one, scaled so that its pivot is 1.
+        log_entries = factor.log_rows + jnp.log(jnp.abs(column)) - log_sizes[row]
+        entries = jnp.sign(column) * jnp.sign(pivot) * jnp.exp(jnp.minimum(log_entries, 0))
         outcome = Carried(
-            jnp.where(is_pivot, 1, direction),
-            jnp.where(k == unused, 0, jnp.where(is_null, -jnp.inf, depths[row])),
-            (k != unused) & (is_null | (jnp.abs(column[row]) < sizes[row])),
+            jnp.where(is_pivot, 1, jnp.where(is_null, 0, entries)),
+            jnp.where(is_unused[k], 0, jnp.where(is_null, -jnp.inf, log_sizes[row])),
+            ~is_unused[k] & (is_null | (jnp.abs(column[row]) < sizes[row])),
         )
         return (image, error, is_free & ~is_pivot), outcome
 
+    image = matmul(factor.matrix, frame)
+    error = matmul(factor.error + ROUNDING * jnp.abs(factor.matrix), jnp.abs(frame))
     first: tuple[Array, ...] = (image, error, jnp.ones(len(frame), bool))
-    columns = lax.scan(eliminate, first, index)[1]
+    _, columns = lax.scan(eliminate, first, index)
     return columns._replace(frame=columns.frame.T)

@@ -15,13 +15,19 @@ from jax import Array, lax
 
 from replijax._core.aliases import Map
 from replijax._core.devices.backend import matmul
-from replijax._solvers.stepping import logs as lg
-from replijax._solvers.stepping import rosenbrock
-from replijax._solvers.stepping.logs import LogModel
+from replijax._solvers.stepping.log_model import LogModel, linearised
+from replijax._solvers.stepping.stepper import LogStepper, Position
+from replijax.spaces import logs as lg
+
+# Each of McWeeny's iterations doubles the digits of a projection, once its eigenvalues are clear of
+# one half. These are enough from anywhere but very near that.
+PURIFICATIONS = 12
+RESTORING_STEPS = 16  # of the chord method, which take a probe back to a continuum
+MOST_FORWARD_INPUTS = 64  # for more, reverse mode is the cheaper way to a Jacobian
 
 
 class Response(NamedTuple):
-    """What a steady push on the drift does to a fixed point. Each matrix acts on such a push."""
+    """What a steady push on the rates does to a fixed point. Each matrix acts on such a push."""
 
     shift: Array  # the move in the directions that are restored
     neutral: Array  # projects on the others, along which the point slides for ever
@@ -30,63 +36,82 @@ class Response(NamedTuple):
     is_smooth: Array  # the point is isolated and simple, or lies on a continuum
 
 
-def response(drift: Map, model: LogModel, state: Array, never_present: Array) -> Response:
-    """The `Response` at `state`, where `drift` is zero. Pure JAX, and without eigenvalues."""
-    n, precision = len(state), jnp.finfo(state.dtype)
-    identity, held = jnp.eye(n, dtype=state.dtype), lax.stop_gradient(state)
-    logs = lg.log_of(held)
-    noise = lax.stop_gradient(lg.total_noise(model, logs, lg.with_slopes(model.rates, logs)[1]))
+def response(rate_of_change: Map, model: LogModel, state: Array, never_present: Array) -> Response:
+    """The `Response` at a fixed point. Pure JAX, and without eigenvalues."""
+    precision = jnp.finfo(state.dtype)
+    identity = jnp.eye(len(state), dtype=state.dtype)
+    held = lax.stop_gradient(state)
+    noise = lax.stop_gradient(linearised(model, lg.log_of(held)).noise)
     noise = jnp.where(held > 0, held * noise, 0)
-    is_leader = jnp.arange(n) == held.argmax()
-    # From the others' moves to all, with the leader making up the sum.
-    complete = jnp.where(is_leader[:, None], -1, identity) * ~is_leader[None]
-
-    def slopes_at(state: Array) -> Array:
-        return matmul(jax.jacfwd(drift)(state), complete)
-
-    slopes = slopes_at(state)
     slowest = jnp.maximum(8 * noise.sum(), precision.tiny**0.25)
-    invades = never_present & (held == 0) & (jnp.diagonal(slopes) >= -slowest)
-    free = ~is_leader & ~invades
-    scale = slowest / precision.eps
+    references = model.space.references(held)
+    completion = references.completion(state.dtype)
 
-    def restricted(slopes: Array) -> Array:
-        return jnp.where(free[:, None] & free[None], slopes, -scale * jnp.diag(~free))
+    def jacobian_at(state: Array) -> Array:
+        return matmul(jax.jacfwd(rate_of_change)(state), completion)
 
-    slopes = restricted(slopes)
-    # This has the eigenvalue 1 where nothing restores, and is near 0 elsewhere. McWeeny's
-    # iteration then makes that exact.
-    neutral = slowest * jnp.linalg.inv(slowest * identity - lax.stop_gradient(slopes))
-    neutral = lax.fori_loop(0, 12, lambda _, p: matmul(matmul(p, p), 3 * identity - 2 * p), neutral)
-    neutral = jnp.where(jnp.trace(neutral) > 0.5, neutral, 0) * free[None]
-    restored = matmul(jnp.linalg.inv(scale * neutral - slopes), identity - neutral) * free[None]
-    shift, neutral = matmul(complete, restored), matmul(complete, neutral)
+    jacobian = jacobian_at(state)
+    invades = never_present & (held == 0) & (jnp.diagonal(jacobian) >= -slowest)
+    free = ~references.mask & ~invades
+    fast_rate = slowest / precision.eps
 
-    # Beside a fold, the slopes change out of all proportion within the rounding of the point.
-    steady = lax.stop_gradient(shift)
-    worst = jnp.sign(steady[(jnp.abs(steady) * noise[None]).sum(axis=1).argmax()])
-    change = restricted(slopes_at(held + 4 * matmul(steady, worst * noise))) - slopes
+    def restricted(jacobian: Array) -> Array:
+        """To the free directions. Each other one is given a fast decay, which keeps it out."""
+        return jnp.where(free[:, None] & free[None], jacobian, -fast_rate * jnp.diag(~free))
+
+    jacobian = restricted(jacobian)
+    neutral = _neutral_projection(lax.stop_gradient(jacobian), slowest) * free[None]
+    inverse = jnp.linalg.inv(fast_rate * neutral - jacobian)
+    restored = matmul(inverse, identity - neutral) * free[None]
+    shift = matmul(completion, restored)
+    neutral = matmul(completion, neutral)
+
+    # Beside a fold, the Jacobian changes out of all proportion within the rounding of the point.
+    # So move the point as far as the worst signs of the rounding errors could.
+    held_shift = lax.stop_gradient(shift)
+    worst_signs = jnp.sign(held_shift[(jnp.abs(held_shift) * noise[None]).sum(axis=1).argmax()])
+    nearby = held + 4 * matmul(held_shift, worst_signs * noise)
+    change = restricted(jacobian_at(nearby)) - jacobian
     is_simple = jnp.abs(jnp.trace(matmul(restored, change))) < 0.5
-    on_continuum = _stays_at_rest(drift, held, steady, neutral, slowest)
+    on_continuum = _has_neighbours(rate_of_change, held, held_shift, neutral, slowest)
     return Response(shift, neutral, neutral + jnp.diag(invades), slowest, is_simple & on_continuum)
 
 
-def _stays_at_rest(drift: Map, state: Array, shift: Array, neutral: Array, slowest: Array) -> Array:
+def _neutral_projection(jacobian: Array, slowest: Array) -> Array:
+    """The projection on the directions whose rates are below `slowest`, or 0 if there are none."""
+    identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
+    # This has the eigenvalue 1 where nothing restores, and is near 0 elsewhere. The iteration of
+    # McWeeny (1960) then makes that exact.
+    rough = slowest * jnp.linalg.inv(slowest * identity - jacobian)
+    projection = lax.fori_loop(
+        0, PURIFICATIONS, lambda _, p: matmul(matmul(p, p), 3 * identity - 2 * p), rough
+    )
+    return jnp.where(jnp.trace(projection) > 0.5, projection, 0)
+
+
+def _has_neighbours(
+    rate_of_change: Map, state: Array, shift: Array, neutral: Array, slowest: Array
+) -> Array:
     """Whether there are more fixed points along the neutral directions, if there are any."""
-    way = matmul(neutral, np.random.default_rng(0).normal(size=len(state)).astype(state.dtype))
-    way *= jnp.finfo(state.dtype).eps ** 0.2 / jnp.maximum(jnp.abs(way).max(), 1e-20)
-    probe = jnp.where((state + way).min() >= (state - way).min(), state + way, state - way)
+    random = np.random.default_rng(0).normal(size=len(state)).astype(state.dtype)
+    offset = matmul(neutral, random)
+    # At this distance even a rate of fourth order stands clear of rounding.
+    distance = jnp.finfo(state.dtype).eps ** 0.2
+    offset *= distance / jnp.maximum(jnp.abs(offset).max(), 1e-20)
+    is_further_inside = (state + offset).min() >= (state - offset).min()
+    probe = jnp.where(is_further_inside, state + offset, state - offset)
 
     def restore(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        force = lax.stop_gradient(drift(carry[0]))
-        return carry[0] + matmul(shift, force), force
+        probe = carry[0]
+        rate = lax.stop_gradient(rate_of_change(probe))
+        return probe + matmul(shift, rate), rate
 
-    force = lax.fori_loop(0, 16, restore, (probe, probe))[1]
-    return jnp.abs(matmul(neutral, force)).max() <= 16 * slowest
+    _, rate = lax.fori_loop(0, RESTORING_STEPS, restore, (probe, probe))
+    return jnp.abs(matmul(neutral, rate)).max() <= 16 * slowest
 
 
 def along_the_way(
-    model_at: Callable[[Array], LogModel],
+    stepper_at: Callable[[Array], LogStepper],
     values: Array,
     logs: Array,
     arrived: Callable[[Array], Array],
@@ -96,41 +121,32 @@ def along_the_way(
 
     They are carried through every step, and are NaN if that takes more than `max_steps`.
     """
-    model, count = model_at(values), len(values)
-    tolerance = rosenbrock.long_run_tolerance(logs) / 10
+    stepper = stepper_at(values)
+    count = len(values)
 
-    def step(inputs: Array, span: Array) -> Array:
-        model, logs = model_at(inputs[:count]), inputs[count:]
-        if model.step is not None:
-            return model.step(logs)
-        return lg.moved(logs, rosenbrock.increments(model, logs, span)[0])
+    def replay(inputs: Array, elapsed: Array) -> Array:
+        return stepper_at(inputs[:count]).replay(inputs[count:], elapsed)
 
-    # Forward mode costs a step for each input, and reverse mode one for each strategy.
-    slopes_of = (jax.jacfwd if count <= 64 else jax.jacrev)(step)
+    jacobian_of = (jax.jacfwd if count <= MOST_FORWARD_INPUTS else jax.jacrev)(replay)
 
-    def body(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        logs, span, derivatives, done = carry
-        if model.step is not None:
-            after, elapsed = model.step(logs), span
-        else:
-            after, span, elapsed = rosenbrock.attempt(model, logs, span, tolerance)
-        slopes = slopes_of(jnp.concatenate([values, logs]), elapsed)
-        direct = jnp.pad(slopes[:, :count], ((0, 0), (0, len(logs))))
-        return after, span, matmul(slopes[:, count:], derivatives) + direct, done + 1
+    def body(carry: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
+        position, derivatives, done = carry
+        step = stepper.step(position)
+        jacobian = jacobian_of(jnp.concatenate([values, position.state]), step.elapsed)
+        direct = jnp.pad(jacobian[:, :count], ((0, 0), (0, len(logs))))
+        return step.position, matmul(jacobian[:, count:], derivatives) + direct, done + 1
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        return ~arrived(jnp.exp(carry[0])) & (carry[3] < max_steps) & jnp.isfinite(carry[0]).all()
+    def unfinished(carry: tuple[Position, Array, Array]) -> Array:
+        position, _, done = carry
+        is_finite = jnp.isfinite(position.state).all()
+        return ~arrived(jnp.exp(position.state)) & (done < max_steps) & is_finite
 
-    n = len(logs)
-    centring = jnp.eye(n, dtype=logs.dtype) - jnp.exp(logs)[None]
-    first: tuple[Array, ...] = (
-        logs,
-        rosenbrock.first_span(model, logs),
-        jnp.pad(centring, ((0, 0), (count, 0))),
-        jnp.int32(0),
-    )
-    logs, _, derivatives, _ = lax.while_loop(unfinished, body, first)
-    derivatives = jnp.where(arrived(jnp.exp(logs)), jnp.exp(logs)[:, None] * derivatives, jnp.nan)
+    # A change of the start is first centred, and the Jacobian of that is `directions`.
+    by_start = stepper.space.directions(jnp.exp(logs))
+    first = (stepper.init(logs), jnp.pad(by_start, ((0, 0), (count, 0))), jnp.int32(0))
+    position, derivatives, _ = lax.while_loop(unfinished, body, first)
+    shares = jnp.exp(position.state)
+    derivatives = jnp.where(arrived(shares), shares[:, None] * derivatives, jnp.nan)
     return derivatives[:, :count], derivatives[:, count:]
 
 
@@ -144,7 +160,8 @@ def guarded(tangent: Array, slides: Array, slack: Array, refused: Array) -> Arra
         sliding = jnp.abs(matmul(slides, tangent)) > matmul(slack, jnp.abs(tangent))
         return jnp.where(sliding.any(), jnp.nan, tangent)
 
+    def backwards(_: object, cotangent: Array) -> Array:
+        return jnp.where(refused, jnp.nan, cotangent)
+
     # This is the one linear operation of JAX whose transpose can be given apart from it.
-    return lax.custom_linear_solve(
-        lambda same: same, tangent, forwards, lambda _, back: jnp.where(refused, jnp.nan, back)
-    )
+    return lax.custom_linear_solve(lambda same: same, tangent, forwards, backwards)

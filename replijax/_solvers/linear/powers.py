@@ -14,6 +14,11 @@ from jax import Array
 from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
 
+# A flow is sampled this many times in the time of its fastest rate. Five terms of the exponential's
+# series then give about nine digits.
+SAMPLES_A_TIME_SCALE = 32
+MOST_DOUBLINGS = 200  # 1e60 steps, which bounds the loop where no rate is known to be too slow
+
 
 class Powers(NamedTuple):
     """What becomes of a linear map `P` over `T` steps."""
@@ -38,41 +43,45 @@ def identity_like(matrix: Array) -> Array:
 
 def squared(change: Array, pushes: Array, doublings: Array | int, profile: DeviceProfile) -> Powers:
     """Take `2 ** doublings` steps. `pushes` has a column for each vector to sum over them."""
-    n, identity = len(change), identity_like(change)
+    n = len(change)
+    identity = identity_like(change)
 
-    def has_weight(change: Array) -> Array:
+    def is_above_rounding(change: Array) -> Array:
         return jnp.abs(change + identity).max(axis=(0, 1)) > 8 * jnp.finfo(change.dtype).eps
 
-    def matters(carry: tuple[Array, Powers]) -> Array:
-        return (carry[0] < doublings) & has_weight(carry[1].change).any()
+    def unfinished(carry: tuple[Array, Powers]) -> Array:
+        done, so_far = carry
+        return (done < doublings) & is_above_rounding(so_far.change).any()
 
     def double(carry: tuple[Array, Powers]) -> tuple[Array, Powers]:
         done, (change, total, repels) = carry
         # A lane that has died away stands still, so that it does not depend on its neighbours.
-        going = has_weight(change)[None, None]
-        total = jnp.where(going, total + (total + product(change, total)), total)
-        change = jnp.where(going, 2 * change + product(change, change), change)
-        # If no eigenvalue is above 1, and one is 0, then no power has a trace of n or more.
+        goes_on = is_above_rounding(change)[None, None]
+        total = jnp.where(goes_on, total + (total + product(change, total)), total)
+        change = jnp.where(goes_on, 2 * change + product(change, change), change)
+        # If no eigenvalue is above 1, and one is below, then no power has a trace of n or more.
         trace = jnp.trace(change) if n > FEW_TERMS else unrolled_sum(change[i, i] for i in range(n))
         repels |= ~(jnp.abs(n + trace) < n)
         return done + 1, Powers(change, total, repels)
 
     first = Powers(change, pushes, jnp.zeros(change.shape[2:], bool))
-    return profile.while_loop(matters, double, (jnp.int32(0), first))[1]
+    return profile.while_loop(unfinished, double, (jnp.int32(0), first))[1]
 
 
-def sampled(slopes: Array) -> tuple[Array, Array, Array]:
+def sampled(jacobian: Array) -> tuple[Array, Array, Array]:
     """A linear flow as a map: a short time, the `change` in it, and what it makes of a push."""
-    size = jnp.abs(slopes).sum(axis=1).max()
-    span = 1 / (32 * jnp.where(size > 0, size, 1))
-    short, identity = span * slopes, identity_like(slopes)
+    fastest = jnp.abs(jacobian).sum(axis=1).max()
+    step_size = 1 / (SAMPLES_A_TIME_SCALE * jnp.where(fastest > 0, fastest, 1))
+    exponent = step_size * jacobian
+    identity = identity_like(jacobian)
     series = identity
-    for order in (5, 4, 3, 2):  # of (exp(z) - 1) / z
-        series = identity + product(short, series) / order
-    return span, product(short, series), span * series
+    for order in (5, 4, 3, 2):  # Horner's rule for (exp(z) - 1) / z
+        series = identity + product(exponent, series) / order
+    return step_size, product(exponent, series), step_size * series
 
 
 def doublings_in(steps: Array) -> Array:
     """How many doublings make about this many steps, which may be infinite."""
-    most = np.finfo(steps.dtype).maxexp * 3 // 4
-    return jnp.clip(jnp.ceil(jnp.log2(steps)), 1, min(most, 200)).astype(jnp.int32)
+    before_overflow = np.finfo(steps.dtype).maxexp * 3 // 4
+    most = min(before_overflow, MOST_DOUBLINGS)
+    return jnp.clip(jnp.ceil(jnp.log2(steps)), 1, most).astype(jnp.int32)

@@ -5,16 +5,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from replijax._core.aliases import Map
+from replijax.spaces import Space
 
-DISTANCES = (0.01, 0.02)  # two, since the drift may happen to be unchanged at one
+DISTANCES = (0.01, 0.02)  # two, since the rate of change may happen to be the same at one
 
 
-def towards_each_vertex(drift: Map, state: Array) -> Array:
-    """For each strategy, the slope of the drift on the way from `state` to a little more of it."""
-    n = len(state)
+def towards_each_entry(space: Space, rate_of_change: Map, state: Array) -> Array:
+    """For each strategy, how steeply the rate changes from `state` to a little more of it."""
     distances = jnp.asarray(DISTANCES, state.dtype)[:, None]
-    ways = jnp.eye(n, dtype=state.dtype) - state[None]
-    probes = (state[None, None] + distances[..., None] * ways[None]).reshape(-1, n)
-    drifts = jax.vmap(drift)(jnp.concatenate([state[None], probes]))
-    changes = jnp.abs(drifts[1:] - drifts[:1]).sum(axis=1).reshape(-1, n)
+    probes = state[None, None] + distances[..., None] * space.directions(state)[None]
+    rates = jax.vmap(rate_of_change)(jnp.concatenate([state[None], probes.reshape(-1, space.size)]))
+    changes = jnp.abs(rates[1:] - rates[:1]).sum(axis=1).reshape(-1, space.size)
     return (changes / distances).max(axis=0)

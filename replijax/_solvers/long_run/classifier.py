@@ -1,141 +1,210 @@
-"""Naming an orbit that never comes to rest: a cycle, a quasi-periodic motion, or chaos.
+"""Naming an orbit that does not converge: a cycle, a quasi-periodic motion, or chaos.
 
-The orbit is watched for three windows, with two shadows that start just beside it. The first
-window only shows which strategies are dying out. In the other two:
+The orbit is summarised over a warm-up and then over two windows. The warm-up shows which strategies
+are dying out, and turns the tangents towards the directions that grow fastest. In the windows:
 
-- a cycle returns to its first state after one period, and again after every further one;
-- on a quasi-periodic orbit, averages under a smooth bump converge faster than any power of the
-  window (weighted Birkhoff averages), so the two agree closely, and no shadow is drawn in;
-- in chaos the shadows part at a steady exponential rate, and no strategy has a trend.
+- a cycle returns to its anchor after one period, and again after every further one;
+- on a torus the two windows' weighted averages agree closely, and no tangent grows or shrinks;
+- in chaos a tangent grows at a steady exponential rate, and no strategy has a trend.
+
+An orbit that passes no test is undecided, and may be summarised again over longer windows. All of
+this runs on the host, with one row an orbit.
 """
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from replijax._core.aliases import Field
 from replijax._core.status import Code
-from replijax._solvers.long_run.summary import (
-    FLOW_CLOSE,
-    MAP_CLOSE,
-    Returns,
-    Watch,
-    Watcher,
-    Window,
-    seeds,
-)
-from replijax._solvers.stepping import logs as lg
-from replijax._solvers.stepping.logs import LogModel
+from replijax._solvers.long_run.summary import FLOW_CLOSE, MAP_CLOSE, Summary, Sums, Window
+from replijax.spaces import Space
 
+# A strategy that stays below this logarithm moves the others by less than a cycle's returns show.
 NEGLIGIBLE = np.log(1e-9)
-AGREEMENT, LONG_WINDOW = 1e-6, 2**14
-CHAOTIC_STRETCH = 25  # e-folds a window; shear, which is no chaos, gives fewer than one
+SMALLEST_REACH = 1e-5  # an orbit that stays nearer than this to its anchor is not named
+# The errors that rounding alone leaves in the averages of logarithms and of frequencies.
+LOG_ROUNDING, SHARE_ROUNDING = 1e-9, 1e-14
+LEVEL = 0.3  # a logarithm has no trend if its mean moves by less than this share of its scatter
+
+# On a torus two windows' averages agree to this share of the orbit's spread. A slow orbit makes too
+# few turns for six digits, but over a long window three are enough to rule out a drift.
+AGREEMENT = 1e-6
+LONG_WINDOW, LONG_AGREEMENT = 2**14, 1e-3
+# In a shorter window than this, a tangent that is not seen to shrink may yet be growing or
+# shrinking slowly. So such a window can name only a cycle that attracts.
+NEUTRAL_WINDOW = 1024
+
+# A map's cycle must close this well over a window of that length or more. Beside a flip, rounding
+# stops the approach early, which shows in a multiple of the period that returns exactly.
+MAP_CLOSED = 1e-9
+EXACT_RETURN, MAP_CLOSED_BESIDE_FLIP = 1e-12, 1e-7
+FEWEST_PERIODS = 3
+
+# These are e-folds in a window. Shear, which is no chaos, gives fewer than one.
+NEUTRAL_STRETCH = 2
+CLEAR_STRETCH = 5
+CHAOTIC_STRETCH = 25
 CHAOTIC_WINDOW = 4096  # in a shorter one, a chaotic transient would too often pass for the end
+
+NEAR_RETURN = 0.05  # of the reach: a map that comes back this near may be nearing a cycle
+SAME_EXPONENT = 1e-4  # a cycle's exponent is exact if two ways to average it agree this well
+SPENT_RANGE = 1e-4  # of the logarithms; a spiral this small is linear to eight digits
 
 
 class Orbit(NamedTuple):
-    """What an orbit is. The status MAX_STEPS means undecided."""
+    """What an orbit is. The status `MAX_STEPS` means undecided."""
 
-    mean: Field  # the time average of the frequencies
-    code: Field
-    period: Field  # of a map's cycle, or else 0
-    spread: Field  # the root mean square distance from the mean
-    neutral: Field  # whether the orbits beside it neither approach nor leave: it is one of a family
-    near_period: Field  # after which an undecided map nearly repeats, or else 0
+    code: np.ndarray
+    logs: np.ndarray  # of its last state
+    counted: np.ndarray  # the strategies that are not dying out
+    mean: np.ndarray  # the time average of the frequencies
+    readings: np.ndarray  # that of any further readings
+    spread: np.ndarray  # the root mean square distance from the mean
+    period: np.ndarray  # of a map's cycle, or else 0
+    neutral: np.ndarray  # whether it is one of a family of orbits, which neither attract nor repel
+    exponent: np.ndarray  # the largest Lyapunov exponent across the orbit, of counted strategies
+    exponent_steps: np.ndarray  # how many steps that averages over; infinite if it is exact
 
-
-def observe(model: LogModel, logs: Array, span: Array, window: Array) -> Orbit:
-    """Watch three windows of about `window` steps. `span` is the length of a flow's first step."""
-    n, origin = len(logs), logs
-
-    def next_window(carry: tuple, number: Array) -> tuple[tuple, Window]:
-        watch, anchor, counted, duration = carry
-        end, seen = Watcher(model, origin, anchor, counted, duration).watch(watch, window)
-        sinking = (seen.highest < NEGLIGIBLE) & (
-            watch.logs - end.logs > 0.9 * (seen.highest - seen.lowest) + 1e-6
-        )
-        afresh = end._replace(returns=watch.returns), end.logs, counted & ~sinking, seen.duration
-        as_before = end, anchor, counted, duration
-        return jax.tree.map(lambda a, b: jnp.where(number == 0, a, b), afresh, as_before), seen
-
-    zero, count = jnp.zeros((), logs.dtype), jnp.int32(0)
-    blank = jnp.zeros((5, n), logs.dtype)
-    returns = Returns(count, zero, count, zero, blank, blank, zero + jnp.inf, count)
-    watch = Watch(logs, span, jnp.asarray(seeds(n), logs.dtype), returns)
-    first = watch, logs, lg.is_present(logs), zero + (jnp.inf if model.is_flow else window)
-    (watch, _, counted, _), windows = lax.scan(next_window, first, jnp.arange(3))
-    early, late = (jax.tree.map(lambda field, k=k: field[k], windows) for k in (1, 2))
-    orbit = _verdict(model, watch.returns, early, late, counted, window)
-    code = jnp.where(jnp.isfinite(watch.logs).all(), orbit.code, Code.INVALID.value)
-    return orbit._replace(mean=jnp.exp(origin) + orbit.mean, code=code.astype(jnp.int32))
+    # What tells how to go on with an undecided orbit.
+    near_period: np.ndarray  # after which a map nearly repeats, or else 0
+    oscillates: np.ndarray  # whether it keeps turning back, rather than drifting or resting
+    is_spent_spiral: np.ndarray  # whether it has shrunk to next to nothing, and is shrinking on
 
 
-def _averages(moments: Array) -> tuple[Array, Array, Array, Array]:
-    """The mean frequencies, their spread, the mean logarithms and their standard deviations."""
-    shares, squares, depths, depth_squares = moments[:-1] / moments[-1:]
-    spread = jnp.sqrt(jnp.maximum(squares - shares**2, 0).sum())
-    return shares, spread, depths, jnp.sqrt(jnp.maximum(depth_squares - depths**2, 0))
+class _Averages(NamedTuple):
+    """The weighted averages of one window."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+    log_mean: np.ndarray
+    log_scatter: np.ndarray
+    stretch: np.ndarray  # of each tangent over the whole window; NaN if that was cut short
 
 
-def _verdict(
-    model: LogModel, returns: Returns, early: Window, late: Window, counted: Array, window: Array
-) -> Orbit:
-    (mean_1, spread_1, depth_1, scatter_1), (mean_2, spread_2, depth_2, scatter_2) = (
-        _averages(it.moments) for it in (early, late)
-    )
-    trend, scatter = depth_2 - depth_1, jnp.minimum(scatter_1, scatter_2)
-    dying = (late.highest < NEGLIGIBLE) & (trend < -2 * scatter_2)
+def is_dying_out(first_logs: np.ndarray, warmed_up: Summary) -> np.ndarray:
+    """Which strategies have stayed negligible in the warm-up, and fallen more than they swing."""
+    window = warmed_up.window
+    fall = first_logs - warmed_up.logs
+    swing = window.highest - window.lowest
+    return (window.highest < NEGLIGIBLE) & (fall > 0.9 * swing + 1000 * LOG_ROUNDING)
+
+
+@np.errstate(all="ignore")  # an orbit that has failed is NaN throughout
+def classify(space: Space, is_flow: bool, early: Window, summary: Summary, steps: int) -> Orbit:
+    """Name each orbit from its `early` window, and its `summary` at the end of the late one.
+
+    Each window was meant to last about `steps` steps.
+    """
+    late, returns, counted = summary.window, summary.returns, summary.counted
+    first = _averages(early)
+    second = _averages(late)
+    stretch = second.stretch[:, 0]
+
+    trend = np.abs(second.log_mean - first.log_mean)
+    scatter = np.minimum(first.log_scatter, second.log_scatter)
+    is_falling = first.log_mean - second.log_mean > 2 * second.log_scatter
+    is_dying = (late.highest < NEGLIGIBLE) & is_falling
     # A strategy that was left out as dying, but is not, must at least be going nowhere.
-    level = jnp.abs(trend) <= 0.3 * scatter + 1e-9
-    moves = (returns.reach > 1e-5) & (dying | level).all()
-    change = jnp.maximum(jnp.abs(mean_2 - mean_1).max(), jnp.abs(spread_2 - spread_1))
-    # A slow orbit makes too few turns for six digits. In a long window three rule out a drift.
-    agreement = jnp.where(window >= LONG_WINDOW, 1e-3, AGREEMENT)
-    steady = (change <= agreement * spread_2 + 1e-14) & (
-        dying | ~counted | (jnp.abs(trend) <= 10 * agreement * scatter + 1e-9)
-    ).all()
-    stretch, second = late.stretch
-    parting = stretch > 5
+    is_level = trend <= LEVEL * scatter + LOG_ROUNDING
+    recurs = (returns.reach > SMALLEST_REACH) & (is_dying | is_level).all(axis=1)
 
-    repeats = (returns.period > 0) & (returns.seen >= 3 * returns.period)
-    if model.is_flow:
-        loosely = repeats & (returns.worst <= FLOW_CLOSE * returns.reach)
-        closed = loosely & (steady | (returns.worst <= AGREEMENT * returns.reach))
-    else:
-        loosely = repeats & (returns.worst <= MAP_CLOSE)
-        # Beside a flip, rounding stops the approach early, and a multiple then returns exactly.
-        closed = repeats & (returns.worst <= jnp.where(returns.nearest < 1e-12, 1e-7, 1e-9))
-    drawn_in = stretch < -(FLOW_CLOSE if model.is_flow else MAP_CLOSE) * returns.seen / 2
-    # A cycle that attracts slowly looks steady too, but draws its shadow in.
-    wanders = steady & ~loosely & ~parting & ~drawn_in & jnp.isfinite(stretch)
-    both = jnp.stack([early.stretch[0], stretch])
-    chaotic = (both.min() > jnp.maximum(CHAOTIC_STRETCH, both.max() / 2)) & (
-        window >= CHAOTIC_WINDOW
+    agreement = LONG_AGREEMENT if steps >= LONG_WINDOW else AGREEMENT
+    change = np.maximum(
+        np.abs(second.mean - first.mean).max(axis=1), np.abs(second.spread - first.spread)
     )
-    code = jnp.select(
-        [~moves, closed & parting, closed, wanders, chaotic],
-        [
-            it.value
-            for it in (Code.MAX_STEPS, Code.UNSTABLE, Code.CYCLE, Code.QUASIPERIODIC, Code.CHAOTIC)
-        ],
-        Code.MAX_STEPS.value,
-    )
-    mean, spread, *_ = _averages(jnp.where(closed, returns.laps, early.moments + late.moments))
+    has_steady_log = trend <= 10 * agreement * scatter + LOG_ROUNDING
+    is_steady = change <= agreement * second.spread + SHARE_ROUNDING
+    is_steady &= (has_steady_log | ~counted).all(axis=1)
+
+    nearly_closes, closes = _closure(summary, is_flow, is_steady, steps)
+    repels = stretch > CLEAR_STRETCH
+    # A cycle that attracts too slowly to have closed yet still shrinks its tangent.
+    attracts = stretch < -(FLOW_CLOSE if is_flow else MAP_CLOSE) * returns.count / 2
+    is_neutral = ~repels & ~attracts & np.isfinite(stretch)
+    if steps < NEUTRAL_WINDOW:
+        closes &= attracts | repels
+    # A torus needs two dimensions across the orbit. A map of an interval has no such motion, and
+    # nor has a flow in a plane, by the theorem of Poincaré and Bendixson.
+    has_room = space.dimension_of_face(counted) - is_flow >= 2
+    is_torus = is_steady & ~nearly_closes & is_neutral & has_room & (steps >= NEUTRAL_WINDOW)
+    both = np.stack([first.stretch[:, 0], stretch])
+    is_chaotic = both.min(axis=0) > np.maximum(CHAOTIC_STRETCH, both.max(axis=0) / 2)
+    is_chaotic &= steps >= CHAOTIC_WINDOW
+
+    names = [
+        (~np.isfinite(summary.logs).all(axis=1), Code.INVALID),
+        (~recurs, Code.MAX_STEPS),
+        (closes & repels, Code.UNSTABLE),
+        (closes, Code.CYCLE),
+        (is_torus, Code.QUASIPERIODIC),
+        (is_chaotic, Code.CHAOTIC),
+    ]
+    code = np.select(*zip(*names, strict=True), default=Code.MAX_STEPS).astype(np.int32)
+
+    under_bumps = Sums(*map(np.add, early.weighted, late.weighted))
+    sums = _chosen(closes, returns.over_periods, under_bumps)
+    offset, spread = _mean_and_spread(sums)
+    unweighted = _chosen(closes, returns.over_periods, returns.total)
+    exponent = unweighted.stretch[:, 0] / unweighted.time
+    is_exact = closes & (np.abs(exponent - stretch / late.duration) < SAME_EXPONENT)
+
     # If the nearest return is the very next step, the orbit is merely slow.
-    nearly = (
-        (returns.near_period > 1)
-        & (returns.nearest < 0.05 * returns.reach)
-        & ~parting
-        & (not model.is_flow)
-    )
+    nears_cycle = (returns.near_period > 1) & (returns.nearest < NEAR_RETURN * returns.reach)
+    swing = np.where(counted, late.highest - late.lowest, 0)
+    is_spent_spiral = (swing.max(axis=1) < SPENT_RANGE) & (stretch < -NEUTRAL_STRETCH)
+    is_family = np.abs(second.stretch[:, 1:]).min(axis=1, initial=np.inf) < NEUTRAL_STRETCH
     return Orbit(
-        mean,
-        code,
-        jnp.where((code == Code.CYCLE.value) & (not model.is_flow), returns.period, 0),
-        spread,
-        jnp.where(closed, ~drawn_in, jnp.abs(second) < 2),
-        jnp.where(nearly, returns.near_period, 0),
+        code=code,
+        logs=summary.logs,
+        counted=counted,
+        mean=np.exp(summary.anchor) + offset,
+        readings=sums.readings / sums.time[:, None],
+        spread=spread,
+        period=np.where((code == Code.CYCLE) & (not is_flow), returns.period, 0),
+        neutral=np.where(closes, ~attracts, is_family),
+        exponent=exponent,
+        exponent_steps=np.where(is_exact, np.inf, early.steps + late.steps),
+        near_period=np.where(nears_cycle & ~repels & (not is_flow), returns.near_period, 0),
+        oscillates=((swing > LOG_ROUNDING) & (trend < first.log_scatter)).any(axis=1),
+        is_spent_spiral=is_spent_spiral,
     )
+
+
+def _closure(
+    summary: Summary, is_flow: bool, is_steady: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each orbit has come near its anchor after every period, and whether it has closed."""
+    returns = summary.returns
+    repeats = (returns.period > 0) & (returns.count >= FEWEST_PERIODS * returns.period)
+    if is_flow:
+        nearly = repeats & (returns.worst <= FLOW_CLOSE * returns.reach)
+        return nearly, nearly & (is_steady | (returns.worst <= AGREEMENT * returns.reach))
+    allowed = np.where(returns.nearest < EXACT_RETURN, MAP_CLOSED_BESIDE_FLIP, MAP_CLOSED)
+    # A drift shows less in a short window, so there it must be smaller in proportion.
+    allowed *= min(steps / NEUTRAL_WINDOW, 1)
+    return repeats & (returns.worst <= MAP_CLOSE), repeats & (returns.worst <= allowed)
+
+
+def _averages(window: Window) -> _Averages:
+    weight = window.weighted.time[:, None]
+    log_mean = window.logs / weight
+    log_variance = window.log_squares / weight - log_mean**2
+    duration = np.where(window.time >= window.duration, window.duration, np.nan)
+    return _Averages(
+        *_mean_and_spread(window.weighted),
+        log_mean,
+        np.sqrt(np.maximum(log_variance, 0)),
+        window.weighted.stretch / weight * duration[:, None],
+    )
+
+
+def _mean_and_spread(sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+    """The mean frequencies less those of the anchor, and the root mean square distance from it."""
+    mean = sums.shares / sums.time[:, None]
+    variance = sums.squares / sums.time[:, None] - mean**2
+    return mean, np.sqrt(np.maximum(variance, 0).sum(axis=1))
+
+
+def _chosen(condition: np.ndarray, chosen: Sums, other: Sums) -> Sums:
+    """Row by row, the one sums or the other."""
+    return Sums(*(np.where(condition, a.T, b.T).T for a, b in zip(chosen, other, strict=True)))

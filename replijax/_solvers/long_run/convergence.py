@@ -1,9 +1,8 @@
-"""Iterating until the state has settled: bursts of steps, with a look at the state after each."""
+"""Iterating until the state has converged: bursts of steps, with a convergence test after each."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,31 +12,30 @@ from replijax._core import checks
 from replijax._core.devices.profile import STRIDE, DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.status import Code
-from replijax._solvers.long_run import convergence_test as rest
-from replijax._solvers.long_run import run_state as walks
-from replijax._solvers.long_run.run_state import Walk
-from replijax._solvers.stepping import extrapolation as leaps
-from replijax._solvers.stepping import logs as lg
-from replijax._solvers.stepping.logs import LogModel
-from replijax._solvers.stepping.loop import Progress, Tuned, march
+from replijax._solvers.long_run import convergence_test, run_state
+from replijax._solvers.long_run.convergence_test import Forecast, Verdict
+from replijax._solvers.long_run.run_state import RunState
+from replijax._solvers.stepping import extrapolation
+from replijax._solvers.stepping.log_model import Linearised, LogModel, linearised
+from replijax._solvers.stepping.loop import Progress, TunedKernel, march, where_in_lanes
+from replijax._solvers.stepping.stepper import LogStepper
+from replijax.spaces import Space
 
 DEFAULT_MAX_STEPS = 1_000_000
+# The default tolerances, which leave a margin of 100 roundings or more.
+FLOAT64_TOLERANCE, FLOAT32_TOLERANCE = 1e-10, 1e-5
+
+# A burst is an eighth of the steps so far, within these bounds, so that few steps are wasted after
+# convergence. In logarithms bursts stay short, since a jump may follow each one.
 SHORTEST_BURST = 8
-LONGEST_TUNED_BURST, LONGEST_BURST = 2048, 64  # a leap may follow each of the second kind
-STEPS_BEFORE_LEAPS = 1024
-SLOW_ENOUGH_TO_LEAP = 1e-2
+LONGEST_TUNED_BURST = 2048
+LONGEST_BURST = 64
 
-Position = TypeVar("Position")
+# A map tries jumps after this many steps, if no frequency changes by more than this in a step.
+STEPS_BEFORE_JUMPS = 1024
+SLOW_ENOUGH_TO_JUMP = 1e-2
 
-
-class _Seen(NamedTuple):
-    turns: Array
-    following: Array  # the point to linearise at next
-    near: Array  # whether the first outlook promised convergence
-    first: rest.Outlook
-    second: rest.Outlook
-    leap: leaps.Leap
-    there: lg.Linearised
+Run = TypeVar("Run")
 
 
 def checked_limits(
@@ -46,7 +44,7 @@ def checked_limits(
     """The tolerance and the most steps to take: those given, or the defaults for `dtype`."""
     limit = DEFAULT_MAX_STEPS if max_steps is None else checks.step_count("max_steps", max_steps, 1)
     if tolerance is None:
-        return 1e-10 if np.dtype(dtype) == np.float64 else 1e-5, limit
+        return FLOAT64_TOLERANCE if np.dtype(dtype) == np.float64 else FLOAT32_TOLERANCE, limit
     finest = 8 * float(np.finfo(dtype).eps)
     if checks.positive("tolerance", tolerance) < finest:
         raise InputError(
@@ -57,127 +55,162 @@ def checked_limits(
 
 
 def settle(
-    model: LogModel, walk: Walk, done: Array | int, limit: Array | int, tolerance: Array | float
-) -> tuple[Walk, Progress]:
-    """Take one point on from step `done` until it has a verdict, or to step `limit`."""
+    stepper: LogStepper,
+    run: RunState,
+    done: Array | int,
+    limit: Array | int,
+    tolerance: Array | float,
+) -> tuple[RunState, Progress]:
+    """Take one point on from step `done` until it has a status, or to step `limit`."""
+    model = stepper.model
 
-    def burst(walk: Walk, done: Array, length: Array) -> tuple[Walk, Progress]:
-        def body(_: Array, pair: tuple[Array, Walk]) -> tuple[Array, Walk]:
-            return pair[1].logs, walks.step(model, pair[1])
+    def take_step(_: Array, carry: tuple[Array, RunState]) -> tuple[Array, RunState]:
+        run = carry[1]
+        after = stepper.step(stepper.init(run.logs, run.step_size)).position
+        return run.logs, run_state.moved_to(run, after.state)._replace(step_size=after.step_size)
 
-        before, walk = march(body, (walk.logs, walk), 0, length, model.profile)
-        residual = jnp.abs(jnp.exp(walk.logs) - jnp.exp(before)).max()
-        slow = (done >= STEPS_BEFORE_LEAPS) & (residual < SLOW_ENOUGH_TO_LEAP) & (not model.is_flow)
-        walk, (frequency, code) = _look(model, walk, tolerance, residual <= tolerance, slow)
-        circling = (code == Code.MAX_STEPS.value) & walks.is_heteroclinic(walk, False)
-        code = jnp.where(circling, Code.HETEROCLINIC.value, code)
-        return walk, Progress(frequency, code, done + length, residual)
+    def burst(run: RunState, done: Array, length: Array) -> tuple[RunState, Progress]:
+        before, run = march(take_step, (run.logs, run), 0, length, model.profile)
+        residual = jnp.abs(jnp.exp(run.logs) - jnp.exp(before)).max()
+        is_slow = (done >= STEPS_BEFORE_JUMPS) & (residual < SLOW_ENOUGH_TO_JUMP)
+        may_jump = is_slow & (not model.is_flow)
+        run, (frequency, code) = _test(model, run, tolerance, residual <= tolerance, may_jump)
+        is_circling = (code == Code.MAX_STEPS.value) & run_state.is_heteroclinic(run, False)
+        code = jnp.where(is_circling, Code.HETEROCLINIC.value, code)
+        return run, Progress(frequency, code, done + length, residual)
 
-    walk = walks.paced(model, walk)
-    # The first look comes after one step, before rounding can tip a start off a repeller.
-    return _in_bursts(burst, walk, jnp.exp(walk.logs), done, limit, 1, LONGEST_BURST, model.profile)
+    # The first test comes after one step, before rounding can tip a start off a repeller.
+    return _in_bursts(burst, run, jnp.exp(run.logs), done, limit, 1, LONGEST_BURST, model.profile)
 
 
-def _look(
-    model: LogModel, walk: Walk, tolerance: Array | float, may_rest: Array, may_leap: Array
-) -> tuple[Walk, rest.Verdict]:
-    """Judge whether the walk has come to rest, and if not, let a map try a leap.
+class _Testing(NamedTuple):
+    """What `_test` has found so far."""
 
-    The model is linearised here, then at the limit that this foresees, then where a leap would
+    linearisations: Array  # how many it has made
+    next_point: Array  # where it makes the next one
+    is_promising: Array  # whether the first forecast promised convergence
+    first: Forecast
+    second: Forecast
+    jump: extrapolation.Jump
+    latest: Linearised
+
+
+def _test(
+    model: LogModel, run: RunState, tolerance: Array | float, may_converge: Array, may_jump: Array
+) -> tuple[RunState, Verdict]:
+    """Judge whether the run has converged, and if not, let a map try a jump.
+
+    The model is linearised here, then at the limit that this predicts, then where a jump would
     land. As a loop, that is compiled once, and even under `vmap` takes only the turns needed.
     """
-    logs = walk.logs
+    logs = run.logs
 
-    def turn(seen: _Seen) -> _Seen:
-        here, is_first = lg.linearised(model, seen.following), seen.turns == 0
-        at_limit = (seen.turns == 1) & seen.near
-        outlook = rest.look_ahead(model, seen.following, here, (is_first & may_rest) | at_limit)
-        near, leap = may_rest & rest.is_near(outlook, tolerance), seen.leap
+    def linearise(so_far: _Testing) -> _Testing:
+        is_first = so_far.linearisations == 0
+        is_at_limit = (so_far.linearisations == 1) & so_far.is_promising
+        here = linearised(model, so_far.next_point)
+        is_wanted = (is_first & may_converge) | is_at_limit
+        ahead = convergence_test.forecast(model, so_far.next_point, here, is_wanted)
+        is_promising = may_converge & convergence_test.promises_convergence(ahead, tolerance)
+        jump = so_far.jump
         if not model.is_flow:
-            leap = leaps.aim(logs, here, walk.pace * (is_first & may_leap), model.profile)
-        first, leap, near = _where(
-            is_first, (outlook, leap, near), (seen.first, seen.leap, seen.near)
+            predicted = extrapolation.predict(
+                model, logs, here, run.doublings * (is_first & may_jump)
+            )
+            jump = where_in_lanes(is_first, predicted, jump)
+        landing = model.space.moved(logs, jump.change)
+        return _Testing(
+            linearisations=so_far.linearisations + 1,
+            next_point=jnp.where(is_first & is_promising, ahead.limit, landing),
+            is_promising=jnp.where(is_first, is_promising, so_far.is_promising),
+            first=where_in_lanes(is_first, ahead, so_far.first),
+            second=where_in_lanes(is_at_limit, ahead, so_far.second),
+            jump=jump,
+            latest=here,
         )
-        following = jnp.where(is_first & near, outlook.limit, lg.moved(logs, leap.change))
-        second = _where(at_limit, outlook, seen.second)
-        return _Seen(seen.turns + 1, following, near, first, second, leap, here)
 
-    def needed(seen: _Seen) -> Array:
-        return (may_rest | may_leap) & (seen.turns < 1 + seen.near.astype(int) + may_leap)
+    def is_needed(so_far: _Testing) -> Array:
+        needed = 1 + so_far.is_promising.astype(int) + may_jump
+        return (may_converge | may_jump) & (so_far.linearisations < needed)
 
-    no, square = jnp.array(False), jnp.zeros((len(logs), len(logs)), logs.dtype)
-    blank = rest.Outlook(logs, logs, jnp.zeros((), logs.dtype), no, no)
-    leap, here = leaps.Leap(logs, logs, square, logs), lg.Linearised(logs, square, logs)
-    unseen = _Seen(jnp.int32(0), logs, no, blank, blank, leap, here)
-    seen = model.profile.while_loop(needed, turn, unseen, stride=3)
-    moving = rest.Verdict(jnp.exp(logs), jnp.int32(Code.MAX_STEPS.value))
-    verdict = _where(may_rest, rest.judge(model, logs, seen.first, seen.second, tolerance), moving)
+    found = model.profile.while_loop(is_needed, linearise, _untested(logs), stride=3)
+    judged = convergence_test.judge(model, logs, found.first, found.second, tolerance)
+    moving = Verdict(jnp.exp(logs), jnp.int32(Code.MAX_STEPS.value))
     if not model.is_flow:
-        landed = walks.arrived(walk, *leaps.land(logs, seen.leap, seen.there, walk.pace))
-        walk = _where(may_leap, landed, walk)
-    return walk, verdict
+        landed, doublings = extrapolation.correct(
+            model, logs, found.jump, found.latest, run.doublings
+        )
+        jumped = run_state.moved_to(run, landed)._replace(doublings=doublings)
+        run = where_in_lanes(may_jump, jumped, run)
+    return run, where_in_lanes(may_converge, judged, moving)
+
+
+def _untested(logs: Array) -> _Testing:
+    """The first turn's input. Only `next_point` is read; the rest gives the loop its shapes."""
+    no = jnp.array(False)
+    square = jnp.zeros((len(logs), len(logs)), logs.dtype)
+    blank = Forecast(logs, logs, jnp.zeros((), logs.dtype), no, no)
+    jump = extrapolation.Jump(logs, logs, square, logs)
+    return _Testing(jnp.int32(0), logs, no, blank, blank, jump, Linearised(logs, square, logs))
 
 
 def settle_tuned(
-    kernel: Tuned, state: Array, done: Array, limit: Array, tolerance: Array
+    space: Space, kernel: TunedKernel, state: Array, done: Array, limit: Array, tolerance: Array
 ) -> Progress:
-    """As `settle`, for the lanes of a tuned kernel. Any status but converged is no verdict."""
+    """As `settle`, for the lanes of a tuned kernel. Only the status `CONVERGED` is final."""
 
     def burst(state: Array, done: Array, length: Array) -> tuple[Array, Progress]:
-        stride = kernel.advance(state, length)
-        residual = jnp.abs(stride.after - stride.before).max(axis=0)
-        moving = jnp.full(residual.shape, Code.MAX_STEPS.value, jnp.int32)
-        slow, unjudged = residual <= tolerance, rest.Verdict(stride.after, moving)
+        last = kernel.advance(state, length)
+        residual = jnp.abs(last.after - last.before).max(axis=0)
+        is_slow = residual <= tolerance
+        moving = Verdict(last.after, jnp.full(residual.shape, Code.MAX_STEPS.value, jnp.int32))
         judged = lax.cond(
-            (slow & jnp.isfinite(state[0])).any(),
-            lambda: rest.judge_sinks(kernel, stride, tolerance),
-            lambda: unjudged,
+            (is_slow & jnp.isfinite(state[0])).any(),
+            lambda: convergence_test.judge_sinks(space, kernel, last, tolerance),
+            lambda: moving,
         )
-        frequency, code = _where(slow, judged, unjudged)
-        # A lane that has its verdict goes on as NaN, so that it asks for no more judging.
-        body = _where(code == Code.MAX_STEPS.value, stride.after, jnp.full_like(state, jnp.nan))
-        return body, Progress(frequency, code, jnp.full(code.shape, done + length), residual)
+        frequency, code = where_in_lanes(is_slow, judged, moving)
+        # A lane that has its status goes on as NaN, so that it asks for no more tests.
+        finished = jnp.full_like(state, jnp.nan)
+        state = where_in_lanes(code == Code.MAX_STEPS.value, last.after, finished)
+        return state, Progress(frequency, code, jnp.full(code.shape, done + length), residual)
 
     lengths = (SHORTEST_BURST, LONGEST_TUNED_BURST)
     return _in_bursts(burst, state, state, done, limit, *lengths, kernel.profile)[1]
 
 
 def _in_bursts(
-    burst: Callable[[Position, Array, Array], tuple[Position, Progress]],
-    position: Position,
+    burst: Callable[[Run, Array, Array], tuple[Run, Progress]],
+    run: Run,
     frequency: Array,
     done: Array | int,
     limit: Array | int,
-    opening: int,
+    first_length: int,
     longest: int,
     profile: DeviceProfile,
-) -> tuple[Position, Progress]:
-    """Run ever longer bursts until each lane has a verdict. No lane depends on another."""
+) -> tuple[Run, Progress]:
+    """Run ever longer bursts until each lane has a status. No lane depends on another."""
 
-    def unfinished(carry: tuple[Position, Progress, Array]) -> Array:
-        return (carry[1].code == Code.MAX_STEPS.value).any() & (carry[2] < limit)
+    def unfinished(carry: tuple[Run, Progress, Array]) -> Array:
+        _, progress, done = carry
+        return (progress.code == Code.MAX_STEPS.value).any() & (done < limit)
 
-    def body(carry: tuple[Position, Progress, Array]) -> tuple[Position, Progress, Array]:
-        position, progress, done = carry
+    def body(carry: tuple[Run, Progress, Array]) -> tuple[Run, Progress, Array]:
+        run, progress, done = carry
         length = jnp.clip(done // 8, SHORTEST_BURST, longest)
-        length = jnp.where(
-            done == 0, opening, length if profile.on_cpu else length - length % STRIDE
-        )
+        if not profile.on_cpu:
+            length -= length % STRIDE
+        length = jnp.where(done == 0, first_length, length)
         length = jnp.minimum(length, limit - done).astype(jnp.int32)
-        position, latest = burst(position, done, length)
-        sound = jnp.isfinite(latest.state).all(axis=0)
-        latest = latest._replace(code=jnp.where(sound, latest.code, Code.INVALID.value))
-        moving = progress.code == Code.MAX_STEPS.value
-        return position, _where(moving, latest, progress), done + length
+        run, latest = burst(run, done, length)
+        is_finite = jnp.isfinite(latest.state).all(axis=0)
+        latest = latest._replace(code=jnp.where(is_finite, latest.code, Code.INVALID.value))
+        was_moving = progress.code == Code.MAX_STEPS.value
+        return run, where_in_lanes(was_moving, latest, progress), done + length
 
-    done, lanes = jnp.asarray(done, jnp.int32), frequency.shape[1:]
+    done = jnp.asarray(done, jnp.int32)
+    lanes = frequency.shape[1:]
     codes = jnp.full(lanes, Code.MAX_STEPS.value, jnp.int32)
     first = Progress(frequency, codes, jnp.full(lanes, done), jnp.full_like(frequency[0], jnp.inf))
-    position, progress, _ = lax.while_loop(unfinished, body, (position, first, done))
-    return position, progress
-
-
-def _where(by_lane: Array, chosen: Position, other: Position) -> Position:
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(by_lane, a.shape), a, b), chosen, other
-    )
+    run, progress, _ = lax.while_loop(unfinished, body, (run, first, done))
+    return run, progress

@@ -1,7 +1,8 @@
-"""Lyapunov exponents along a run in log-frequencies, by Benettin's method of a carried frame.
+"""All the Lyapunov exponents along a run in log-frequencies, from a frame that is carried along.
 
-In logarithms a strategy that dies out is a neutral direction. So such strategies are set apart, in
-groups of those that feed each other, and their exponents are those of a trace of each group.
+This is the method of Benettin, Galgani, Giorgilli and Strelcyn (1980). In logarithms a strategy
+that dies out is a neutral direction. So such strategies are set apart, in the groups that `frames`
+describes, and their exponents are the rates at which a tiny share of each group grows.
 """
 
 from typing import NamedTuple
@@ -13,106 +14,104 @@ from jax.scipy.linalg import expm
 
 from replijax._core.aliases import Field
 from replijax._core.devices.backend import matmul
-from replijax._solvers.linear.frames import Carried, Factor, Linearisation, Passage, carried
-from replijax._solvers.stepping import logs as lg
-from replijax._solvers.stepping import rosenbrock
-from replijax._solvers.stepping.logs import LogModel
+from replijax._solvers.linear.frames import Carried, Factor, Linearisation, TangentMap, carried
+from replijax._solvers.stepping.log_model import NO_FEEDING, LogModel, with_jacobian
+from replijax._solvers.stepping.stepper import LogStepper, Step, within
+from replijax.spaces import Space
+from replijax.spaces import logs as lg
 
 MOST_STRETCH = 8  # e-folds in one step of a flow; `expm` loses a direction that shrinks much faster
-FED = 1e8  # a trace that grows this many times faster than any rate is fed by a strategy that lasts
+# A rare strategy that grows this many times faster than any rate is fed by one that lasts.
+FED = 1e8
 
 
-class Tangents(NamedTuple):
+class FrameRun(NamedTuple):
     """A run with a frame of directions that it carries along."""
 
     logs: Field
     groups: Field  # 0 for the strategies that last
-    span: Field  # the length of a flow's next step
-    left: Field  # the time still to go
+    step_size: Field  # of a flow's next step, or 0 before its first
+    time_left: Field
     frame: Field
     stretch: Field  # the e-folds by which each direction has grown
     is_unresolved: Field  # whether rounding hid that in any step
-    feeds: Field  # as in `Passage`, in any step
+    feeds: Field  # as in `TangentMap`, in any step
 
 
-def carry_tangents(
-    model: LogModel, linearise: Linearisation | None, run: Tangents, most_steps: int
-) -> Tangents:
+def carry_frame(
+    stepper: LogStepper, linearise: Linearisation | None, run: FrameRun, most_steps: int
+) -> FrameRun:
     """Go on until no time is left, or for `most_steps` steps. Only a map needs `linearise`."""
+    space = stepper.space
     groups = run.groups
 
-    def body(carry: tuple[Tangents, Array]) -> tuple[Tangents, Array]:
+    def through(frame: Array, factor: Factor) -> tuple[Array, Carried]:
+        outcome = carried(space, frame, factor, groups)
+        return outcome.frame, outcome
+
+    def body(carry: tuple[FrameRun, Array]) -> tuple[FrameRun, Array]:
         run, done = carry
+        step = stepper.step(within(stepper.init(run.logs, run.step_size), run.time_left))
+        step_size = step.position.step_size
         if linearise is None:
-            step, passage = _step_of_flow(model, run)
+            tangent_map, longest = _tangent_map_of_flow(stepper.model, step, groups)
+            step_size = jnp.minimum(step_size, longest)
         else:
-            assert model.step is not None
-            step = rosenbrock.Attempt(model.step(run.logs), run.span, jnp.ones_like(run.left))
-            passage = linearise(_with_traces(run.logs, groups), groups)
-
-        def through(frame: Array, factor: Factor) -> tuple[Array, Carried]:
-            outcome = carried(frame, factor, groups)
-            return outcome.frame, outcome
-
-        factors = jax.tree.map(lambda *parts: jnp.stack(parts), *passage.factors)
+            tangent_map = linearise(_only_lasting(space, run.logs, groups), groups)
+        factors = jax.tree.map(lambda *parts: jnp.stack(parts), *tangent_map.factors)
         frame, outcomes = lax.scan(through, run.frame, factors)
-        following = Tangents(
-            step.logs,
+        following = FrameRun(
+            step.position.state,
             groups,
-            step.span,
-            run.left - step.elapsed,
+            step_size,
+            run.time_left - step.elapsed,
             frame,
             run.stretch + outcomes.stretch.sum(axis=0),
             run.is_unresolved | outcomes.is_unresolved.any(axis=0),
-            run.feeds | passage.feeds,
+            run.feeds | tangent_map.feeds,
         )
         return following, done + 1
 
-    def unfinished(carry: tuple[Tangents, Array]) -> Array:
-        return (carry[0].left > 0) & (carry[1] < most_steps) & jnp.isfinite(carry[0].logs).all()
+    def unfinished(carry: tuple[FrameRun, Array]) -> Array:
+        run, done = carry
+        return (run.time_left > 0) & (done < most_steps) & jnp.isfinite(run.logs).all()
 
-    span = jnp.where(run.span > 0, run.span, rosenbrock.first_span(model, run.logs))
-    return lax.while_loop(unfinished, body, (run._replace(span=span), jnp.int32(0)))[0]
-
-
-def _with_traces(logs: Array, groups: Array) -> Array:
-    """The strategies that last, and an equal trace of each other one."""
-    return lg.as_invaders(lg.centred(jnp.where(groups == 0, logs, lg.absent(logs.dtype))))
+    return lax.while_loop(unfinished, body, (run, jnp.int32(0)))[0]
 
 
-def _step_of_flow(model: LogModel, run: Tangents) -> tuple[rosenbrock.Attempt, Passage]:
-    groups = run.groups
+def _only_lasting(space: Space, logs: Array, groups: Array) -> Array:
+    """The strategies that last, with each other one infinitely rare."""
+    return lg.as_invaders(space.centred(jnp.where(groups == 0, logs, lg.absent(logs.dtype))))
+
+
+def _tangent_map_of_flow(model: LogModel, step: Step, groups: Array) -> tuple[TangentMap, Array]:
+    """That of a step which has been taken, and the longest that the next step may be."""
     lasts = groups == 0
     is_together = groups[:, None] == groups[None]
+    references = model.space.references(lasts)
 
     def linearised(logs: Array) -> tuple[Array, Array, Array]:
         """The Jacobian less each group's fastest own rate, those rates, and who feeds whom."""
-        rates, slopes = lg.with_slopes(model.rates, _with_traces(logs, groups))
-        of_traces = jnp.where(
-            jnp.abs(rates)[:, None] < FED * model.fastest_rate, slopes + jnp.diag(rates), 0
-        )
-        own = jnp.where(is_together, jnp.diagonal(of_traces)[None], -jnp.inf).max(axis=1)
+        rates, in_logs = with_jacobian(model.rates, _only_lasting(model.space, logs, groups))
+        is_unfed = jnp.abs(rates)[:, None] < FED * model.fastest_rate
+        of_rare = jnp.where(is_unfed, in_logs + jnp.diag(rates), 0)
         # Taking this rate out keeps a hopeless strategy from shortening the steps.
+        own = jnp.where(is_together, jnp.diagonal(of_rare)[None], -jnp.inf).max(axis=1)
         own = jnp.where(lasts, 0, own)
-        relative = slopes - slopes[lasts.argmax()][None]
-        jacobian = jnp.where(lasts[:, None], relative, of_traces - jnp.diag(own))
-        return jnp.where(is_together, jacobian, 0), own, jnp.abs(of_traces) > lg.NO_FEEDING
+        jacobian = jnp.where(lasts[:, None], references.relative(in_logs), of_rare - jnp.diag(own))
+        return jnp.where(is_together, jacobian, 0), own, jnp.abs(of_rare) > NO_FEEDING
 
-    tolerance = rosenbrock.long_run_tolerance(run.logs)
-    after, span, elapsed = rosenbrock.attempt(
-        model, run.logs, jnp.minimum(run.span, run.left), tolerance
-    )
-    ends = model.rates(run.logs), model.rates(after)
-    middle = rosenbrock.between((run.logs, after), ends, elapsed, 0.5)
-    (a, b, c), own, feeds = jax.vmap(linearised)(jnp.stack([run.logs, middle, after]))
-    # Magnus's expansion of fourth order, which is exact while the slopes are constant.
-    exponent = elapsed * (a + 4 * b + c) / 6 + elapsed**2 * (matmul(c, a) - matmul(a, c)) / 12
-    longest = MOST_STRETCH / jnp.abs(c).sum(axis=1).max()
-    # Inflow into a strategy that has only just appeared makes slopes without bound.
+    assert step.interpolant is not None
+    nodes = jnp.stack([step.interpolant.start, step.interpolant.at(0.5), step.position.state])
+    (first, middle, last), own, feeds = jax.vmap(linearised)(nodes)
+    # The expansion of Magnus (1954) to fourth order, which is exact while the Jacobian is constant.
+    commutator = matmul(last, first) - matmul(first, last)
+    exponent = step.elapsed * (first + 4 * middle + last) / 6 + step.elapsed**2 * commutator / 12
+    # Inflow into a strategy that has only just appeared makes the Jacobian grow without bound.
     exponent /= jnp.maximum(jnp.abs(exponent).sum(axis=1).max() / (4 * MOST_STRETCH), 1)
-    growth = elapsed * (own[0] + 4 * own[1] + own[2]) / 6
-    # Rounding in the reference's row would grow into a common shift, whose exponent is 0.
-    is_moved = is_together & (jnp.arange(len(groups)) != lasts.argmax())[:, None]
+    growth = step.elapsed * (own[0] + 4 * own[1] + own[2]) / 6
+    # Rounding in a reference's row would grow into a common shift, whose exponent is 0.
+    is_moved = is_together & ~references.mask[:, None]
     factor = Factor(growth, jnp.where(is_moved, expm(exponent), 0), jnp.zeros_like(exponent))
-    step = rosenbrock.Attempt(after, jnp.minimum(span, longest), elapsed)
-    return step, Passage([factor], feeds.any(axis=0))
+    longest = MOST_STRETCH / jnp.abs(last).sum(axis=1).max()
+    return TangentMap([factor], feeds.any(axis=0)), longest

@@ -1,4 +1,4 @@
-"""A run in log-frequencies towards its long run: its steps, and what is noted on the way."""
+"""Where a run in log-frequencies stands, and what it has noted of its way there."""
 
 from typing import NamedTuple
 
@@ -7,81 +7,91 @@ import numpy as np
 from jax import Array
 
 from replijax._core.aliases import Field
-from replijax._solvers.stepping import extrapolation as leaps
-from replijax._solvers.stepping import logs as lg
-from replijax._solvers.stepping import rosenbrock
-from replijax._solvers.stepping.logs import LogModel
+from replijax._solvers.stepping.extrapolation import FEWEST_DOUBLINGS
+from replijax.spaces import logs as lg
+from replijax.spaces.partition import Values, namespace_of
 
-SHALLOW = 20  # a strategy has been away once its logarithm was below minus this
-DOUBLINGS = 14
-LONGEST_STRIDE = 1e9  # a fall to an unknown depth counts as this far
+# A *comeback* is the return of a strategy whose logarithm has been below minus this, to a tenth
+# of its lowest logarithm.
+COMEBACK_DEPTH = 20
+# An orbit is heteroclinic after this many comebacks that were each twice as deep as the last. A
+# passage along a few saddles has fewer, and a cycle that is merely deep stops getting deeper.
+HETEROCLINIC_COMEBACKS = 14
+# This many will do if the run cannot go on. It has no result either way, and this names the cause.
+FEWEST_COMEBACKS = 4
+LONGEST_MOVE = 1e9  # a fall to an unknown depth counts as this far
+
+# A logarithm oscillates if its path is this many times as long as its range. One rise and one fall
+# make it at most twice as long.
+OSCILLATING_PATH = 3
+SHORTEST_PATH = 1e-4  # well above all that rounding adds up to
 
 
-class Walk(NamedTuple):
-    """Where a run stands."""
+class RunState(NamedTuple):
+    """One run, or on the host one a row."""
 
     logs: Field
-    pace: Field  # the length of a flow's next step, or of a map's next leap
-    path: Field  # the distance that each logarithm has covered
-    lowest: Field  # each logarithm's least, since that strategy last came back
-    record: Field  # the depth of the last comeback that counted
-    doublings: Field  # how many comebacks were twice as deep as the record before
+    step_size: Field  # of a flow's next step, or 0 before its first
+    doublings: Field  # a map's next jump covers 2 ** doublings steps
+
+    # Of each logarithm since `with_new_path`: the distance that it has covered, and its range.
+    path: Field
+    top: Field
+    bottom: Field
+
+    trough: Field  # each logarithm's lowest, since that strategy last came back
+    record_depth: Field  # of the last comeback that counted
+    comebacks: Field  # how many were twice as deep as the record before
 
 
-def begin(logs: Array) -> Walk:
-    """A walk that has not moved yet. Its pace is 0, until the model sets it."""
-    zero = jnp.zeros((), logs.dtype)
-    return Walk(
-        logs, zero, jnp.zeros_like(logs), jnp.zeros_like(logs), zero + SHALLOW / 2, jnp.int32(0)
+def begin(logs: Values) -> RunState:
+    """A run that has not moved yet. On the host, `logs` has one row a run."""
+    xp = namespace_of(logs)
+    runs = logs.shape[:-1]
+    return RunState(
+        logs=logs,
+        step_size=xp.zeros(runs, logs.dtype),
+        doublings=xp.full(runs, FEWEST_DOUBLINGS, np.int32),
+        path=xp.zeros_like(logs),
+        top=logs.copy(),
+        bottom=logs.copy(),
+        trough=xp.zeros_like(logs),
+        record_depth=xp.full(runs, COMEBACK_DEPTH / 2, logs.dtype),
+        comebacks=xp.zeros(runs, np.int32),
     )
 
 
-def begin_on_host(logs: np.ndarray) -> Walk:
-    """As `begin`, in NumPy, with one row a point."""
-    zeros, counts = np.zeros(len(logs), logs.dtype), np.zeros(len(logs), np.int32)
-    return Walk(logs, zeros, np.zeros_like(logs), np.zeros_like(logs), zeros + SHALLOW / 2, counts)
+def with_new_path(run: RunState) -> RunState:
+    """The same runs, on the host, with their paths measured afresh from here."""
+    return run._replace(path=np.zeros_like(run.logs), top=run.logs.copy(), bottom=run.logs.copy())
 
 
-def paced(model: LogModel, walk: Walk) -> Walk:
-    """The walk with a first pace, if it has none yet."""
-    first = rosenbrock.first_span(model, walk.logs) if model.is_flow else leaps.SHORTEST
-    return walk._replace(pace=jnp.where(walk.pace > 0, walk.pace, first))
-
-
-def step(model: LogModel, walk: Walk) -> Walk:
-    """One step of a map, or one attempt of a flow's integrator."""
-    if model.step is not None:
-        return arrived(walk, model.step(walk.logs), walk.pace)
-    tried = rosenbrock.attempt(
-        model, walk.logs, walk.pace, rosenbrock.long_run_tolerance(walk.logs)
-    )
-    return arrived(walk, tried.logs, tried.span)
-
-
-def arrived(walk: Walk, logs: Array, pace: Array) -> Walk:
-    """The walk after a move to `logs`, with any comeback noted."""
-    known = logs > lg.lost(logs.dtype) / 2
-    lowest = jnp.where(known, jnp.minimum(walk.lowest, logs), 0)
-    back = (lowest < -SHALLOW) & (logs > lowest / 10)
-    depth = jnp.max(-lowest, where=back, initial=0)
-    counts = depth >= 2 * walk.record
-    return Walk(
-        logs,
-        pace,
-        walk.path + jnp.minimum(jnp.abs(logs - walk.logs), LONGEST_STRIDE),
-        jnp.where(back, 0, lowest),
-        jnp.where(counts, depth, walk.record),
-        walk.doublings + counts,
+def moved_to(run: RunState, logs: Array) -> RunState:
+    """The run after a move to `logs`, with any comeback noted."""
+    trough = jnp.where(lg.is_known(logs), jnp.minimum(run.trough, logs), 0)
+    is_back = (trough < -COMEBACK_DEPTH) & (logs > trough / 10)
+    depth = jnp.max(-trough, where=is_back, initial=0)
+    is_record = depth >= 2 * run.record_depth
+    return run._replace(
+        logs=logs,
+        path=run.path + jnp.minimum(jnp.abs(logs - run.logs), LONGEST_MOVE),
+        top=jnp.maximum(run.top, logs),
+        bottom=jnp.minimum(run.bottom, logs),
+        trough=jnp.where(is_back, 0, trough),
+        record_depth=jnp.where(is_record, depth, run.record_depth),
+        comebacks=run.comebacks + is_record,
     )
 
 
-def is_heteroclinic(walk: Walk, out_of_steps: Array | bool) -> Array:
-    """Whether strategies keep coming back from ever greater depths.
+def oscillates(run: RunState) -> np.ndarray:
+    """For each row on the host, whether some logarithm has kept turning back."""
+    return (run.path > OSCILLATING_PATH * (run.top - run.bottom) + SHORTEST_PATH).any(axis=1)
 
-    A passage along a few saddles does so a few times, and a cycle that is merely deep stops
-    getting deeper. If the steps have run out, fewer doublings will do: either status says that
-    there is no result, and this one names the cause.
-    """
-    near_the_bottom = walk.record > (-lg.lost(walk.logs.dtype)) ** 0.5
-    deep = near_the_bottom | (out_of_steps & (walk.record > 10 * SHALLOW))
-    return (walk.doublings >= DOUBLINGS) | (deep & (walk.doublings >= 4))
+
+def is_heteroclinic(run: RunState, out_of_steps: bool) -> Field:
+    """Whether strategies keep coming back from ever greater depths."""
+    is_nearly_lost = run.record_depth > (-lg.lost(run.logs.dtype)) ** 0.5
+    is_deep = run.record_depth > 10 * COMEBACK_DEPTH
+    cannot_go_on = is_nearly_lost | (out_of_steps & is_deep)
+    enough = run.comebacks >= HETEROCLINIC_COMEBACKS
+    return enough | (cannot_go_on & (run.comebacks >= FEWEST_COMEBACKS))

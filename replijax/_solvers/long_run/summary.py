@@ -1,6 +1,15 @@
-"""Following an orbit with two shadows beside it, and noting its averages and its returns."""
+"""The summary of a stretch of an orbit: its time averages, its returns, and its tangents' growth.
+
+Any stepper can feed it, and `classifier` names the orbit from it. The stretch is cut into
+*windows*. The averages of a window are weighted by a smooth bump, which makes them converge faster
+than any power of its length on a cycle or a torus: see Das, Sander, Saiki and Yorke (2017),
+"Quantitative quasiperiodicity".
+
+A summary holds all that is needed to go on, so a long window can be taken in several calls.
+"""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,211 +17,315 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax._solvers.stepping import rosenbrock
-from replijax._solvers.stepping.logs import LogModel
+from replijax._core.aliases import Field, Map
+from replijax._core.devices.backend import unrolled_sum
+from replijax._solvers.long_run.tangents import orthonormalised, seeds
+from replijax._solvers.stepping.loop import where_in_lanes
+from replijax._solvers.stepping.stepper import Interpolant, Position, Step, Stepper
 
-SEPARATION = 1e-7  # of a shadow, in the logarithms
-DEEPEST = -1e9  # statistics count any deeper logarithm as this, so that its square is finite
-MAP_CLOSE, FLOW_CLOSE = 1e-6, 1e-4  # a return this near may be a period; a flow's is relative
+LOWEST_LOG = -1e9  # any lower logarithm counts as this, so that its square is finite
+# A return this near may mark a period. A map's distance is absolute. A flow's is a share of the
+# orbit's reach, and larger, since its integrator makes errors.
+MAP_CLOSE, FLOW_CLOSE = 1e-6, 1e-4
 LONGEST_NEAR_PERIOD = 64
-FLOW_TOLERANCE = 1e-7  # of a step; the orbit stays on its attractor, so errors do not add up
+CROSSING_ITERATIONS = 5  # of the chord method; a step is so nearly straight that each gains digits
+BUMP_MARGIN = 1e-3  # this near to a window's end the bump has underflowed to zero
 
 
-class Returns(NamedTuple):
-    """How the orbit comes back to its anchor: after each step of a map, or each turn of a flow."""
+class Sums(NamedTuple):
+    """Integrals over time.
 
-    seen: Array
-    reach: Array  # the farthest that it has been
-    period: Array  # the first return that came close, or 0
-    worst: Array  # the farthest at any multiple of that
-    running: Array  # the integral of the moments so far
-    laps: Array  # the same up to the last multiple
-    nearest: Array
-    near_period: Array
+    Frequencies are measured from the anchor, or a small orbit's spread would be lost to rounding.
+    """
+
+    time: Field
+    shares: Field
+    squares: Field
+    readings: Field  # of whatever else was asked for
+    stretch: Field  # the e-folds by which each tangent has grown
 
 
 class Window(NamedTuple):
-    """What was seen in one window."""
+    """What has been seen in the present window."""
 
-    moments: Array  # under the bump
-    stretch: Array  # of the two shadows, in e-folds under the bump
-    highest: Array
-    lowest: Array
-    duration: Array
+    duration: Field  # the time that it is to last
+    most_steps: Field  # it ends after these even if that time is not over
+    time: Field
+    steps: Field
+    weighted: Sums  # under the bump, as are the next two
+    logs: Field  # measured from the anchor
+    log_squares: Field
+    highest: Field  # of each logarithm
+    lowest: Field
 
 
-class Watch(NamedTuple):
-    """Where the orbit and its shadows stand."""
+class Returns(NamedTuple):
+    """How the orbit comes back to its anchor: after each step of a map, or each turn of a flow.
 
-    logs: Array
-    span: Array
-    shadows: Array  # two unit vectors
+    A flow turns when it crosses the Poincaré section through the anchor.
+    """
+
+    count: Field
+    reach: Field  # the farthest that the orbit has been from the anchor
+    period: Field  # the number of the first return that came close, or 0
+    due: Field  # the number of the return that ends the present period
+    worst: Field  # the largest distance at the end of any period
+    total: Sums  # since the anchor
+    over_periods: Sums  # the same, up to the end of the last whole period
+    nearest: Field  # the distance of the nearest early return
+    near_period: Field  # its number
+
+
+class Summary(NamedTuple):
+    """Where an orbit stands, and all that has been noted of it. On the host, one row an orbit."""
+
+    logs: Field
+    step_size: Field
+    tangents: Field
+    anchor: Field  # the logarithms that it may return to
+    counted: Field  # the strategies that are not dying out
+    window: Window
     returns: Returns
 
 
-class _Move(NamedTuple):
-    """One step. Its shadows are not yet made unit vectors again."""
+def begin(
+    logs: np.ndarray, step_size: np.ndarray, counted: np.ndarray, tangents: int, readings: int
+) -> Summary:
+    """Empty summaries that are anchored at the rows of `logs`, each with a window of no length."""
+    count, size = logs.shape
 
-    watch: Watch
-    elapsed: Array
-    moments: Array  # their integral over the step
-    weighted: Array  # the same under the bump
-    along: Array  # the direction of a flow
+    def zeros(*shape: int, dtype: type = float) -> np.ndarray:
+        return np.zeros((count, *shape), dtype)
 
+    def sums() -> Sums:
+        return Sums(zeros(), zeros(size), zeros(size), zeros(readings), zeros(tangents))
 
-@dataclasses.dataclass(frozen=True)
-class Watcher:
-    """What stays the same during a window."""
-
-    model: LogModel
-    origin: Array  # moments are taken about this, lest a small orbit's spread be lost to rounding
-    anchor: Array  # the state that the orbit may return to
-    counted: Array  # the strategies that are not dying out
-    duration: Array  # infinite, for a flow's first window
-
-    def moments(self, logs: Array) -> Array:
-        """Offsets from the origin and their squares, as frequencies and as logarithms, then 1."""
-        shares = jnp.exp(logs) - jnp.exp(self.origin)
-        depths = jnp.maximum(logs, DEEPEST) - jnp.maximum(self.origin, DEEPEST)
-        return jnp.stack([shares, shares**2, depths, depths**2, jnp.ones_like(shares)])
-
-    def offset(self, logs: Array) -> Array:
-        """From the anchor. A deep logarithm has fewer digits, so it counts relatively."""
-        return jnp.where(self.counted, (logs - self.anchor) / (1 + jnp.abs(self.anchor)), 0)
-
-    def bump(self, time: Array) -> Array:
-        """A weight that is smooth to every order, and zero at both ends of the window."""
-        phase = jnp.clip(time / self.duration, 1e-3, 1 - 1e-3)
-        return jnp.exp(-1 / (phase * (1 - phase)))
-
-    def watch(self, watch: Watch, steps: Array) -> tuple[Watch, Window]:
-        """Go on for the `duration`, or if that is not known yet, for `steps` steps."""
-        heading = self.model.rates(self.anchor) / (1 + jnp.abs(self.anchor))
-
-        def body(carry: tuple[Watch, Window, Array]) -> tuple[Watch, Window, Array]:
-            before, seen, done = carry
-            time = seen.duration
-            move = (
-                self._flow(before, time, heading) if self.model.is_flow else self._map(before, time)
-            )
-            after, returns = move.watch.logs, move.watch.returns
-            reach = jnp.maximum(returns.reach, jnp.abs(self.offset(after)).max())
-            returns = returns._replace(reach=reach, running=returns.running + move.moments)
-            shadows, stretch = _orthonormal(move.watch.shadows, move.along, self.counted)
-            seen = Window(
-                seen.moments + move.weighted,
-                seen.stretch + self.bump(time + move.elapsed / 2) * stretch,
-                jnp.maximum(seen.highest, after),
-                jnp.minimum(seen.lowest, after),
-                time + move.elapsed,
-            )
-            return move.watch._replace(shadows=shadows, returns=returns), seen, done + 1
-
-        def unfinished(carry: tuple[Watch, Window, Array]) -> Array:
-            most = jnp.where(jnp.isinf(self.duration), steps, 4 * steps)
-            return (carry[1].duration < self.duration) & (carry[2] < most)
-
-        logs, zero = watch.logs, jnp.zeros_like(self.duration)
-        blank = Window(0 * self.moments(logs), jnp.zeros(2, logs.dtype), logs, logs, zero)
-        watch, seen, _ = lax.while_loop(unfinished, body, (watch, blank, jnp.int32(0)))
-        # Scale the stretch to the whole window. One that was cut short supports no verdict.
-        scale = jnp.where(seen.duration >= self.duration, self.duration, jnp.nan)
-        return watch, seen._replace(stretch=seen.stretch * scale / seen.moments[-1, 0])
-
-    def _map(self, watch: Watch, time: Array) -> _Move:
-        assert self.model.step is not None
-        points = watch.logs[None] + SEPARATION * jnp.pad(watch.shadows, ((1, 0), (0, 0)))
-        points = jax.vmap(self.model.step)(points)
-        after, moments = points[0], self.moments(points[0])
-        distance = jnp.abs(self.offset(after)).max()
-        returns = _returned(watch.returns, distance, moments, MAP_CLOSE)
-        watch = Watch(after, watch.span, (points[1:] - after[None]) / SEPARATION, returns)
-        return _Move(
-            watch, jnp.ones_like(time), moments, self.bump(time + 0.5) * moments, 0 * after
-        )
-
-    def _flow(self, watch: Watch, time: Array, heading: Array) -> _Move:
-        logs, tolerance = watch.logs, FLOW_TOLERANCE
-        (after, span, elapsed), offsets = rosenbrock.attempt_with(
-            self.model, logs, watch.span, tolerance, SEPARATION * watch.shadows
-        )
-        assert offsets is not None
-        rates = jax.vmap(self.model.rates)(jnp.stack([logs, after]))
-        nodes = jnp.asarray([0, 0.5, 1], logs.dtype)
-        simpson = elapsed * jnp.asarray([1 / 6, 4 / 6, 1 / 6], logs.dtype)[:, None, None]
-
-        def at(share: Array) -> Array:
-            return rosenbrock.between((logs, after), (rates[0], rates[1]), elapsed, share)
-
-        def terms(share: Array | float) -> Array:
-            """Of the integral of the moments over the first `share` of the step."""
-            return share * simpson * jax.vmap(lambda it: self.moments(at(it)))(nodes * share)
-
-        def height(logs: Array) -> Array:
-            """Above the plane through the anchor that the flow crosses upwards once a turn."""
-            return (heading * self.offset(logs)).sum()
-
-        def cross(carry: tuple[Array, Returns]) -> tuple[Array, Returns]:
-            # A step is nearly straight, so its chord's slope will do for Newton's method.
-            slope, zero = height(after) - height(logs), jnp.zeros_like(elapsed)
-            share = lax.fori_loop(0, 5, lambda _, it: it - height(at(it)) / slope, zero).clip(0, 1)
-            distance, close = jnp.abs(self.offset(at(share))).max(), FLOW_CLOSE * carry[1].reach
-            return ~carry[0], _returned(carry[1], distance, terms(share).sum(axis=0), close)
-
-        # A loop of one turn or none, since under vmap a conditional would run at every step.
-        crosses = (height(logs) < 0) & (height(after) >= 0)
-        returns = lax.while_loop(lambda it: it[0], cross, (crosses, watch.returns))[1]
-        whole = terms(1.0)
-        weighted = (self.bump(time + nodes * elapsed)[:, None, None] * whole).sum(axis=0)
-        watch = Watch(after, span, offsets / SEPARATION, returns)
-        return _Move(watch, elapsed, whole.sum(axis=0), weighted, rates[1])
+    window = Window(
+        duration=zeros(),
+        most_steps=zeros(dtype=np.int32),
+        time=zeros(),
+        steps=zeros(dtype=np.int32),
+        weighted=sums(),
+        logs=zeros(size),
+        log_squares=zeros(size),
+        highest=logs.copy(),
+        lowest=logs.copy(),
+    )
+    returns = Returns(
+        count=zeros(dtype=np.int32),
+        reach=zeros(),
+        period=zeros(dtype=np.int32),
+        due=zeros(dtype=np.int32),
+        worst=zeros(),
+        total=sums(),
+        over_periods=sums(),
+        nearest=np.full(count, np.inf),
+        near_period=zeros(dtype=np.int32),
+    )
+    directions = np.tile(seeds(tangents, size), (count, 1, 1))
+    return Summary(logs.copy(), step_size.copy(), directions, logs.copy(), counted, window, returns)
 
 
-def _returned(returns: Returns, distance: Array, gained: Array, close: Array | float) -> Returns:
-    """Note a return at this `distance`. The moments have `gained` so much in the last step."""
-    seen = returns.seen + 1
-    # The period is picked loosely and confirmed strictly. Picked strictly, a cycle that attracts
-    # in alternation would close first at twice its period.
-    period = jnp.where((returns.period == 0) & (distance <= close), seen, returns.period)
-    due = (period > 0) & (seen % jnp.maximum(period, 1) == 0)
-    nearer = (seen <= LONGEST_NEAR_PERIOD) & (distance < returns.nearest / 4)
-    return returns._replace(
-        seen=seen,
-        period=period,
-        worst=jnp.where(due, jnp.maximum(returns.worst, distance), returns.worst),
-        laps=jnp.where(due, returns.running + gained, returns.laps),
-        nearest=jnp.where(nearer, distance, returns.nearest),
-        near_period=jnp.where(nearer, seen, returns.near_period),
+def with_new_window(summary: Summary, duration: np.ndarray | float, most_steps: int) -> Summary:
+    """The same summaries, on the host, at the start of another window."""
+    window = jax.tree.map(np.zeros_like, summary.window)
+    window.duration[:] = duration
+    window.most_steps[:] = most_steps
+    window.highest[:] = summary.logs
+    window.lowest[:] = summary.logs
+    return summary._replace(window=window)
+
+
+def is_open(window: Window) -> Field:
+    """Whether a window has more steps to take. That of an orbit which has failed has none."""
+    return (window.time < window.duration) & (window.steps < window.most_steps)
+
+
+def extend(stepper: Stepper, summary: Summary, most_steps: Array, read: Map | None) -> Summary:
+    """Follow the orbit to the end of its window, or for `most_steps` steps. Pure JAX.
+
+    `read(logs)` gives any further readings that are to be averaged.
+    """
+    recorder = _Recorder.of(stepper, summary, read)
+
+    def unfinished(carry: tuple[Position, Window, Returns, Array]) -> Array:
+        _, window, _, done = carry
+        return is_open(window).any() & (done < most_steps)
+
+    def body(carry: tuple[Position, Window, Returns, Array]) -> tuple:
+        position, window, returns, done = carry
+        after = recorder.take_step(position, window, returns)
+        if stepper.is_flow:  # the lanes of a map all end at the same step
+            after = where_in_lanes(is_open(window), after, (position, window, returns))
+        return *after, done + 1
+
+    position = stepper.init(summary.logs, summary.step_size, summary.tangents)
+    first = (position, summary.window, summary.returns, jnp.int32(0))
+    position, window, returns, _ = lax.while_loop(unfinished, body, first)
+    return summary._replace(
+        logs=stepper.logs(position.state),
+        step_size=position.step_size,
+        tangents=position.tangents,
+        window=window,
+        returns=returns,
     )
 
 
-def seeds(n: int) -> np.ndarray:
-    """Two directions that no symmetry of a game singles out."""
-    return np.random.default_rng(0).normal(size=(2, n))
+@dataclasses.dataclass(frozen=True)
+class _Recorder:
+    """Notes each step in a summary. It holds what stays the same during a window."""
+
+    stepper: Stepper
+    read: Map | None
+    counted: Array
+    anchor_state: Array  # in the stepper's coordinates
+    anchor_logs: Array
+    anchor_shares: Array
+    # What each logarithm counts for in a distance. A low one has fewer digits, so it counts less.
+    importance: Array
+    normal: Array | None  # of a flow's Poincaré section, in the stepper's coordinates
+
+    @classmethod
+    def of(cls, stepper: Stepper, summary: Summary, read: Map | None) -> "_Recorder":
+        at_anchor = stepper.init(summary.anchor)
+        state = at_anchor.state
+        logs = jnp.maximum(stepper.logs(state), LOWEST_LOG)
+        importance = jnp.where(summary.counted, 1 / (1 + jnp.abs(logs)), 0)
+        normal = None
+        if stepper.is_flow:
+            heading = jnp.where(summary.counted, stepper.log_velocity(state), 0)
+            normal = stepper.log_change(state, heading * importance**2)
+        shares = stepper.frequencies(state)
+        return cls(stepper, read, summary.counted, state, logs, shares, importance, normal)
+
+    def take_step(
+        self, position: Position, window: Window, returns: Returns
+    ) -> tuple[Position, Window, Returns]:
+        step = self.stepper.step(position)
+        tangents, stretch = orthonormalised(self.stepper, step, self.counted)
+        logs = self.stepper.logs(step.position.state)
+        distance = self._distance(logs)
+        gained = jax.tree.map(jnp.zeros_like, returns.total)
+        for fraction, weight, state in self._nodes(step, 1.0):
+            sums = self._sums_at(state, weight * step.elapsed, weight * stretch)
+            gained = _added(gained, sums)
+            bump = _bump((window.time + fraction * step.elapsed) / window.duration)
+            window = self._with_node(window, state, sums, bump)
+
+        if step.interpolant is None:
+            returns = _with_return(returns, distance, gained, MAP_CLOSE)
+        else:
+            returns = self._with_any_crossing(returns, step, step.interpolant, stretch)
+        returns = returns._replace(
+            reach=jnp.maximum(returns.reach, distance), total=_added(returns.total, gained)
+        )
+        # A failure makes the time NaN, which closes a flow's window.
+        elapsed = jnp.where(jnp.isnan(distance) & self.stepper.is_flow, jnp.nan, step.elapsed)
+        window = window._replace(
+            time=window.time + elapsed,
+            steps=window.steps + 1,
+            highest=jnp.maximum(window.highest, logs),
+            lowest=jnp.minimum(window.lowest, logs),
+        )
+        return step.position._replace(tangents=tangents), window, returns
+
+    def _nodes(self, step: Step, part: Array | float) -> list[tuple[float, float, Array]]:
+        """The quadrature over the first `part` of a step: each node's fraction, weight and state.
+
+        A map's step counts as its new state, and a flow's by Simpson's rule.
+        """
+        path = step.interpolant
+        if path is None:
+            return [(0.5, 1.0, step.position.state)]
+        end = path.end if isinstance(part, float) else path.at(part)
+        return [(0.0, 1 / 6, path.start), (0.5, 4 / 6, path.at(part / 2)), (1.0, 1 / 6, end)]
+
+    def _sums_at(self, state: Array, time: Array, stretch: Array) -> Sums:
+        """What a node that stands for this much time adds to the sums."""
+        shares = self.stepper.frequencies(state) - self.anchor_shares
+        readings = self.read(self.stepper.logs(state)) if self.read else state[:0]
+        weight = time[None]
+        return Sums(time, weight * shares, weight * shares**2, weight * readings, stretch)
+
+    def _with_node(self, window: Window, state: Array, sums: Sums, bump: Array) -> Window:
+        logs = jnp.maximum(self.stepper.logs(state), LOWEST_LOG) - self.anchor_logs
+        weight = (bump * sums.time)[None]
+        weighted = jax.tree.map(lambda it: jnp.broadcast_to(bump, it.shape) * it, sums)
+        return window._replace(
+            weighted=_added(window.weighted, weighted),
+            logs=window.logs + weight * logs,
+            log_squares=window.log_squares + weight * logs**2,
+        )
+
+    def _distance(self, logs: Array) -> Array:
+        """From the anchor, in the logarithm that is farthest from it."""
+        offsets = (jnp.maximum(logs, LOWEST_LOG) - self.anchor_logs) * self.importance
+        return functools.reduce(jnp.maximum, jnp.abs(offsets))
+
+    def _with_any_crossing(
+        self, returns: Returns, step: Step, path: Interpolant, stretch: Array
+    ) -> Returns:
+        """Note a return in each lane whose step crosses the section in the anchor's direction."""
+
+        def along_normal(change: Array) -> Array:
+            return unrolled_sum(jnp.where(self.counted, self.normal * change, 0))
+
+        height = Interpolant(
+            along_normal(path.start - self.anchor_state),
+            along_normal(path.end - self.anchor_state),
+            *map(along_normal, (path.start_slope, path.end_slope, path.quartic)),
+        )
+        crosses = (height.start < 0) & (height.end >= 0)
+
+        def note(carry: tuple[Array, Returns]) -> tuple[Array, Returns]:
+            returns = carry[1]
+            part = jnp.zeros_like(step.elapsed)
+            slope = height.end - height.start
+            part = lax.fori_loop(
+                0, CROSSING_ITERATIONS, lambda _, part: part - height.at(part) / slope, part
+            ).clip(0, 1)
+            nodes = self._nodes(step, part[None])
+            pieces = [
+                self._sums_at(state, weight * part * step.elapsed, weight * part[None] * stretch)
+                for _, weight, state in nodes
+            ]
+            distance = self._distance(self.stepper.logs(nodes[-1][2]))
+            gained = functools.reduce(_added, pieces)
+            noted = _with_return(returns, distance, gained, FLOW_CLOSE * returns.reach)
+            return jnp.array(False), where_in_lanes(crosses, noted, returns)
+
+        # A loop of one turn or none, since under vmap a conditional would run at every step.
+        return lax.while_loop(lambda carry: carry[0], note, (crosses.any(), returns))[1]
 
 
-def _orthonormal(shadows: Array, along: Array, counted: Array) -> tuple[Array, Array]:
-    """The shadows as unit vectors across the orbit, and the logarithms of their lengths."""
+def _with_return(returns: Returns, distance: Array, gained: Sums, close: Array | float) -> Returns:
+    """Note a return at this `distance`. The present step has `gained` these sums up to it."""
+    count = returns.count + 1
+    # The period is picked loosely here, and confirmed strictly by the classifier. Picked strictly,
+    # a cycle that attracts from alternate sides would close first at twice its period.
+    is_first_close = (returns.period == 0) & (distance <= close)
+    period = jnp.where(is_first_close, count, returns.period)
+    ends_period = is_first_close | (count == returns.due)
+    # A multiple of a period comes about as near as the period does, so it must do clearly better.
+    is_nearest = (count <= LONGEST_NEAR_PERIOD) & (distance < returns.nearest / 4)
+    return returns._replace(
+        count=count,
+        period=period,
+        due=jnp.where(ends_period, count + period, returns.due),
+        worst=jnp.where(ends_period, jnp.maximum(returns.worst, distance), returns.worst),
+        over_periods=where_in_lanes(
+            ends_period, _added(returns.total, gained), returns.over_periods
+        ),
+        nearest=jnp.where(is_nearest, distance, returns.nearest),
+        near_period=jnp.where(is_nearest, count, returns.near_period),
+    )
 
-    def across(vector: Array, *others: Array) -> Array:
-        vector = jnp.where(counted, vector, 0)
-        for other in others:
-            vector -= (vector * other).sum() * other
-        return vector
 
-    def unit(vector: Array) -> tuple[Array, Array]:
-        length = jnp.sqrt((vector**2).sum())
-        return vector / jnp.where(length > 0, length, 1), length
+def _bump(phase: Array) -> Array:
+    """A weight that is smooth to every order, and zero at the phases 0 and 1."""
+    phase = jnp.clip(phase, BUMP_MARGIN, 1 - BUMP_MARGIN)
+    return jnp.exp(-1 / (phase * (1 - phase)))
 
-    # Neither a constant added to all the logarithms nor a shift along a flow is a new orbit.
-    basis = [unit(counted.astype(shadows.dtype))[0]]
-    basis.append(unit(across(along, *basis))[0])
-    lengths = []
-    for shadow, seed in zip(shadows, seeds(len(along)), strict=True):
-        length = unit(across(shadow, *basis))[1]
-        # A shadow that has merged with the orbit to rounding starts afresh, if there is room.
-        fresh = across(jnp.where(length > 1e-7, shadow, seed), *basis)
-        direction, room = unit(fresh)
-        basis.append(jnp.where(room > 1e-7, direction, 0))
-        lengths.append(jnp.maximum(length, 1e-7))
-    return jnp.stack(basis[2:]), jnp.log(jnp.stack(lengths))
+
+def _added(first: Sums, second: Sums) -> Sums:
+    return jax.tree.map(jnp.add, first, second)

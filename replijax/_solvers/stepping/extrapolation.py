@@ -1,81 +1,121 @@
-"""Taking very many steps of a map at once, where it moves too slowly to be iterated.
+"""Jumping over very many steps of a map, where it moves too slowly to be iterated.
 
-That is so under weak selection, beside a tie, and while a very rare strategy climbs back. A leap
-follows the linearised map, and counts only if the true rates where it lands agree with that.
+That is so under weak selection, beside a tie, and while a very rare strategy climbs back. A jump
+extrapolates by the linearised map, as an exponential integrator does for a flow. It is kept only
+if the true rates where it lands agree with that.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from replijax._core.devices.profile import DeviceProfile
 from replijax._solvers.linear import powers
-from replijax._solvers.stepping import logs as lg
-from replijax._solvers.stepping.logs import Linearised, LogModel
+from replijax._solvers.stepping.log_model import (
+    Linearised,
+    LogModel,
+    denoised,
+    linearised,
+    relative_jacobian,
+    relative_rates,
+)
 from replijax._solvers.stepping.loop import march
 
-SHORTEST = 6  # a leap covers 2 ** length steps
-RARE = -7
+# A jump covers 2 ** doublings steps. One of fewer than 64 would cost more than the steps do.
+FEWEST_DOUBLINGS = 6
+# The error that a jump may make in a logarithm. It shifts the timing of an orbit, but is too small
+# to change where that ends.
+TOLERANCE = 3e-6
+# Below this logarithm, the error of a strategy that is only becoming rarer decides nothing, and
+# may be larger.
+RARE, FADING_TOLERANCE = -7, 1e-3
+LOG_ALLOWANCE = 1e-3  # the share by which the tolerance grows with each unit of a logarithm's size
+# The error grows as the cube of a jump's length. So one below this share of the tolerance leaves
+# room for a jump that is twice as long.
+ROOM_TO_DOUBLE = 1 / 8
+
+MOST_CYCLE_JUMPS = 400
+# A cycle that allows a jump over 2 ** 40 periods has been reached to rounding.
+DOUBLINGS_AT_A_CYCLE = 40
+SETTLING_PERIODS = 8  # before each jump, so that the fast directions have died down
 
 
-class Leap(NamedTuple):
-    """A leap as the linearised map foresees it."""
+class Jump(NamedTuple):
+    """A jump as the linearised map predicts it."""
 
     change: Array
-    landing_rates: Array  # against the leader
-    sums: Array  # what a steady push adds up to, over the leap
+    landing_rates: Array  # relative ones
+    response: Array  # what a constant error in the rates would add up to, over the jump
     noise: Array
 
 
-def aim(logs: Array, here: Linearised, length: Array, profile: DeviceProfile) -> Leap:
-    """Where `2 ** length` steps would lead."""
-    noise = here.noise + here.noise[logs.argmax()]
-    rates, slopes = lg.against_leader(logs, here.rates, here.slopes)
-    sums = powers.squared(
-        slopes, powers.identity_like(slopes), length.astype(jnp.int32), profile
-    ).total
-    change = (sums * lg.denoised(rates, noise)[None]).sum(axis=1)
-    return Leap(change, rates + (slopes * change[None]).sum(axis=1), sums, noise)
+def predict(model: LogModel, logs: Array, here: Linearised, doublings: Array) -> Jump:
+    """Where `2 ** doublings` steps would lead."""
+    noise = here.noise + model.space.references(logs).value_in(here.noise)
+    rates = relative_rates(model.space, logs, here.rates)
+    jacobian = relative_jacobian(model.space, logs, here.jacobian)
+    identity = powers.identity_like(jacobian)
+    response = powers.squared(jacobian, identity, doublings, model.profile).total
+    change = (response * denoised(rates, noise)[None]).sum(axis=1)
+    landing_rates = rates + (jacobian * change[None]).sum(axis=1)
+    return Jump(change, landing_rates, response, noise)
 
 
-def land(logs: Array, leap: Leap, there: Linearised, length: Array) -> tuple[Array, Array]:
-    """The logarithms after `leap`, if the model `there` bears it out, and the next length."""
+def correct(
+    model: LogModel, logs: Array, jump: Jump, there: Linearised, doublings: Array
+) -> tuple[Array, Array]:
+    """The logarithms after `jump` if the model `there` bears it out, and the next `doublings`."""
     precision = jnp.finfo(logs.dtype)
-    missed = lg.against_leader(logs, there.rates, there.slopes)[0] - leap.landing_rates
+    missed = relative_rates(model.space, logs, there.rates) - jump.landing_rates
     # What the linear map misses grows as the square of time, so its mean is a third of its last.
-    correction = (leap.sums * lg.denoised(missed, leap.noise)[None]).sum(axis=1) / 3
-    # Where a rare strategy is only becoming rarer, an error decides nothing.
-    fading = (logs < RARE) & (leap.change < 0)
-    tolerance = jnp.where(fading, 1e-3, max(3e-6, 1000 * float(precision.eps)))
-    excess = jnp.abs(correction / (tolerance * (1 + 1e-3 * jnp.abs(logs)))).max()
-    # Halving the depth at most, a rising strategy cannot pass unseen through a time of plenty.
-    taken = (excess <= 1) & (leap.change <= jnp.maximum(-logs, 1) / 2).all()
-    following = length + jnp.where(taken, excess < 1 / 8, -1)
-    following = jnp.clip(following, SHORTEST, precision.maxexp // 2).astype(length.dtype)
-    return jnp.where(taken, lg.moved(logs, leap.change + correction), logs), following
+    correction = (jump.response * denoised(missed, jump.noise)[None]).sum(axis=1) / 3
+
+    is_fading = (logs < RARE) & (jump.change < 0)
+    tolerance = jnp.where(is_fading, FADING_TOLERANCE, max(TOLERANCE, 1000 * float(precision.eps)))
+    excess = jnp.abs(correction / (tolerance * (1 + LOG_ALLOWANCE * jnp.abs(logs)))).max()
+    # A log-frequency may rise at most halfway to 0 in one jump, so that the jump cannot skip a
+    # time when that strategy is common.
+    is_cautious = (jump.change <= jnp.maximum(-logs, 1) / 2).all()
+    is_taken = (excess <= 1) & is_cautious
+
+    following = doublings + jnp.where(is_taken, excess < ROOM_TO_DOUBLE, -1)
+    following = jnp.clip(following, FEWEST_DOUBLINGS, precision.maxexp // 2)
+    landed = model.space.moved(logs, jump.change + correction)
+    return jnp.where(is_taken, landed, logs), following.astype(doublings.dtype)
 
 
-def hasten(model: LogModel, logs: Array, period: Array, leaps: int = 400) -> Array:
+def towards_cycle(model: LogModel, logs: Array, period: Array) -> Array:
     """The logarithms far along an orbit that nearly repeats after `period` steps.
 
-    Seen once a period, such an orbit is a slow map, so it can leap too.
+    Seen once a period, such an orbit is that of a slow map, so it can be extrapolated too.
     """
     assert model.step is not None
     step = model.step
+    space = model.space
 
-    def lap_rates(logs: Array) -> Array:
-        def body(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return step(carry[0]), carry[1] + model.rates(carry[0])
+    def rates_of_period(logs: Array) -> Array:
+        def add_step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            logs, total = carry
+            return step(logs), total + model.rates(logs)
 
-        return march(body, (lg.normalised(logs), jnp.zeros_like(logs)), 0, period)[1]
+        return march(add_step, (space.normalised(logs), jnp.zeros_like(logs)), 0, period)[1]
 
-    rounding = 16 * jnp.finfo(logs.dtype).eps * period.astype(logs.dtype)
-    laps = LogModel(lap_rates, lambda logs: rounding + period * model.noise(logs), step)
+    def noise_of_period(logs: Array) -> Array:
+        rounding = 16 * jnp.finfo(logs.dtype).eps * period.astype(logs.dtype)
+        return rounding + period * model.noise(logs)
 
-    def body(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        settled = march(lambda _, logs: step(logs), carry[0], 0, 8 * period)
-        leap = aim(settled, lg.linearised(laps, settled), carry[1], model.profile)
-        return land(settled, leap, lg.linearised(laps, lg.moved(settled, leap.change)), carry[1])
+    return_map = model._replace(rates=rates_of_period, noise=noise_of_period)
 
-    return march(body, (logs, jnp.asarray(SHORTEST, logs.dtype)), 0, leaps)[0]
+    def take_jump(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        logs, doublings, jumps = carry
+        logs = march(lambda _, logs: step(logs), logs, 0, SETTLING_PERIODS * period)
+        jump = predict(return_map, logs, linearised(return_map, logs), doublings)
+        there = linearised(return_map, space.moved(logs, jump.change))
+        return *correct(return_map, logs, jump, there, doublings), jumps + 1
+
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        _, doublings, jumps = carry
+        return (jumps < MOST_CYCLE_JUMPS) & (doublings < DOUBLINGS_AT_A_CYCLE)
+
+    first = (logs, jnp.int32(FEWEST_DOUBLINGS), jnp.int32(0))
+    return lax.while_loop(unfinished, take_jump, first)[0]

@@ -1,4 +1,4 @@
-"""The loop that takes steps, for every population and every analysis."""
+"""Loops of steps, shaped for the device, and a run of a fixed number of them."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -13,10 +13,11 @@ from replijax._core.status import Code
 
 Carry = TypeVar("Carry")
 
-LAP = 12  # rounding leaves a settled state in a cycle of 1, 2, 3, 4 or 6 steps
+# Rounding leaves a settled state in a cycle of 1, 2, 3, 4 or 6 steps, so it repeats after 12.
+ROUNDING_PERIOD = 12
 
 
-class Stride(NamedTuple):
+class LastStep(NamedTuple):
     """The last two states of a run, each (strategy, lane). NaN marks a lane that failed."""
 
     before: Array
@@ -32,23 +33,22 @@ class Progress(NamedTuple):
     residual: Field  # the largest change of a frequency in the last step
 
 
-Advance = Callable[[Array, Array | int], Stride]
+Advance = Callable[[Array, Array | int], LastStep]
 """`advance(state, steps)`: some steps of every lane of a block."""
 
 
-class Tuned(NamedTuple):
-    """A block's tuned kernel. It steps plain frequencies, and gives NaN where that is unsafe."""
+class TunedKernel(NamedTuple):
+    """The quickest way to take whole steps of a block. It gives NaN where that is unsafe."""
 
     step: Map
     advance: Advance
     profile: DeviceProfile
     negligible: Array | float = 0  # for each lane, a frequency too low to affect any other
-    velocity: Map | None = None  # of a flow
 
     @staticmethod
-    def of(step: Map, profile: DeviceProfile, negligible: Array | float = 0) -> "Tuned":
+    def of(step: Map, profile: DeviceProfile, negligible: Array | float = 0) -> "TunedKernel":
         """The kernel that just repeats `step`."""
-        return Tuned(step, repeated(step, profile), profile, negligible)
+        return TunedKernel(step, repeated(step, profile), profile, negligible)
 
 
 def march(
@@ -65,19 +65,28 @@ def march(
     """
     if profile.on_cpu:
         return lax.fori_loop(begin, end, step, state)
-    return profile.while_loop(
-        lambda it: it[0] < end, lambda it: (it[0] + 1, step(*it)), (jnp.int32(begin), state)
-    )[1]
+
+    def body(carry: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        time, state = carry
+        return time + 1, step(time, state)
+
+    return profile.while_loop(lambda carry: carry[0] < end, body, (jnp.int32(begin), state))[1]
 
 
 def repeated(step: Map, profile: DeviceProfile) -> Advance:
     """`advance(state, steps)` from a single step."""
 
-    def advance(state: Array, steps: Array | int) -> Stride:
-        first = Stride(state, state)
-        return march(lambda _, last: Stride(last.after, step(last.after)), first, 0, steps, profile)
+    def take_step(_: Array, last: LastStep) -> LastStep:
+        return LastStep(last.after, step(last.after))
 
-    return advance
+    return lambda state, steps: march(take_step, LastStep(state, state), 0, steps, profile)
+
+
+def where_in_lanes(condition: Array, chosen: Carry, other: Carry) -> Carry:
+    """`jnp.where` for every field of two like records, with one condition a lane."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b), chosen, other
+    )
 
 
 class _Averaging(NamedTuple):
@@ -89,34 +98,36 @@ class _Averaging(NamedTuple):
 
 
 def run_steps(
-    kernel: Tuned, state: Array, steps: Array, average_last: Array, shares: Map = jnp.asarray
+    kernel: TunedKernel, state: Array, steps: Array, average_last: Array, read: Map = jnp.asarray
 ) -> Progress:
-    """Take exactly `steps` steps, and give the mean `shares` of the last `average_last` states.
+    """Take exactly `steps` steps, and give the mean readings of the last `average_last` states.
 
-    Those may have more rows than a state: its frequencies, and then anything else.
+    `read(state)` gives the frequencies of a state, and then any observables.
     """
 
-    def stride(so_far: _Averaging) -> _Averaging:
+    def take_steps(so_far: _Averaging) -> _Averaging:
         state, mean, _, lead_in, averaged = so_far
-        averaging = lead_in == 0
+        is_averaging = lead_in == 0
         if kernel.profile.on_cpu:
-            length = jnp.where(averaging, jnp.minimum(steps, 1), (lead_in - 1) % LAP + 1)
+            to_next_check = (lead_in - 1) % ROUNDING_PERIOD + 1
+            length = jnp.where(is_averaging, jnp.minimum(steps, 1), to_next_check)
             before, after = kernel.advance(state, length)
         else:  # a wide block hardly ever repeats, and this needs no inner loop
-            length, before = jnp.int32(1), state
+            length = jnp.int32(1)
+            before = state
             after = jnp.where(steps > 0, kernel.step(state), state)
-        # A lap that ends on its first state to the bit repeats for ever, so the rest is known.
-        repeats = (length == LAP) & ((after == state) | jnp.isnan(after)).all()
-        lead_in = jnp.where(averaging | repeats, 0, lead_in - length)
-        averaged += averaging
-        now = shares(after)
-        mean = jnp.where(averaging, mean + (now - mean) / averaged.astype(mean.dtype), mean)
-        change = jnp.abs(now - shares(before))[: len(state)]
+        # A block that has come back to the same bits repeats for ever, so the rest is known.
+        repeats = (length == ROUNDING_PERIOD) & ((after == state) | jnp.isnan(after)).all()
+        lead_in = jnp.where(is_averaging | repeats, 0, lead_in - length)
+        averaged += is_averaging
+        now = read(after)
+        mean = jnp.where(is_averaging, mean + (now - mean) / averaged.astype(mean.dtype), mean)
+        change = jnp.abs(now - read(before))[: len(state)]
         return _Averaging(after, mean, change.max(axis=0), lead_in, averaged)
 
-    zeros = jnp.zeros_like(jax.eval_shape(shares, state))
+    zeros = jnp.zeros_like(jax.eval_shape(read, state))
     first = _Averaging(state, zeros, zeros[0], jnp.maximum(steps - average_last, 0), jnp.int32(0))
-    end = kernel.profile.while_loop(lambda so_far: so_far.averaged < average_last, stride, first)
-    finite = jnp.isfinite(end.mean[: len(state)]).all(axis=0)
-    code = jnp.where(finite, Code.COMPLETED.value, Code.INVALID.value)
+    end = kernel.profile.while_loop(lambda it: it.averaged < average_last, take_steps, first)
+    is_finite = jnp.isfinite(end.mean[: len(state)]).all(axis=0)
+    code = jnp.where(is_finite, Code.COMPLETED.value, Code.INVALID.value)
     return Progress(end.mean, code.astype(jnp.int32), jnp.full(code.shape, steps), end.residual)

@@ -20,7 +20,7 @@ from replijax.populations._mutating import (
     selection_strength,
 )
 from replijax.populations.deterministic import FlowPopulation
-from replijax.populations.infinite._kernels.replicator_flow import ReplicatorFlow
+from replijax.populations.infinite._kernels.replicator_flow import ReplicatorFlow, ReplicatorFlowAtBirth
 
 
 @dataclass(frozen=True)
@@ -86,22 +86,26 @@ class ContinuousReplicator(Mutating, FlowPopulation):
 
     def _drifter(self, dtype: DTypeLike) -> Map:
         """`velocity` for states of `dtype`, with its table built once, for use in a loop."""
-        return ReplicatorFlow(self, "velocity").drifter(dtype)
+        return self._built_in_flow().rate_of_change(dtype)
 
     def stepper(self, dtype: DTypeLike) -> Map:
         """`step` for states of `dtype`, with its table built once, for use in a loop."""
-        return self._flow().stepper(dtype, both_modes=True)
+        return self._flow().step_function(dtype, both_modes=True)
 
     @property
     def _dynamics(self) -> Deterministic:
         """The tuned flow, unless a subclass has changed its velocity or its step."""
         if user_code.overridden(self, ContinuousReplicator) & {"step", "stepper"}:
-            return MapDynamics(self, "step")
+            return self._as_dynamics(MapDynamics, "step")
         return self._flow()
 
     def _flow(self) -> FlowDynamics:
         changed = user_code.overridden(self, ContinuousReplicator)
         if not changed & {"velocity", "field", "_drifter"}:
-            return ReplicatorFlow(self, "velocity")
+            return self._built_in_flow()
         only_field = "field" in changed and "velocity" not in changed
-        return FlowDynamics(self, "field" if only_field else "velocity")
+        return self._as_dynamics(FlowDynamics, "field" if only_field else "velocity")
+
+    def _built_in_flow(self) -> ReplicatorFlow:
+        kind = ReplicatorFlowAtBirth if self.mutate_at_birth else ReplicatorFlow
+        return self._as_dynamics(kind, "velocity")

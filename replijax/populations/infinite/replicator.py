@@ -10,7 +10,8 @@ from replijax._core import compositions, user_code
 from replijax._core.aliases import Map, Numbers
 from replijax._core.devices.backend import as_frequencies, matmul
 from replijax.games.base import Game, payoff_table
-from replijax.populations._dynamics.deterministic import Deterministic, without_offset
+from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.populations._dynamics.payoff_scales import without_offset
 from replijax.populations._mutating import (
     Mutating,
     mutation_rate,
@@ -18,7 +19,9 @@ from replijax.populations._mutating import (
     selection_strength,
 )
 from replijax.populations.deterministic import MapPopulation
-from replijax.populations.infinite._kernels.replicator_map import ReplicatorMap, offspring
+from replijax.populations.infinite._kernels import replicator_map
+from replijax.populations.infinite._kernels.tables import Tables
+from replijax.populations.infinite._kernels.polynomials import offspring
 
 
 @dataclass(frozen=True)
@@ -62,23 +65,16 @@ class Replicator(Mutating, MapPopulation):
 
     def stepper(self, dtype: DTypeLike) -> Map:
         """`step` for states of `dtype`, with its table built once, for use in a loop."""
-        log_table, mutation = self.log_fitness_table(dtype), self.mutation_matrix(dtype)
-
-        def step(state: Array) -> Array:
-            births = offspring(log_table, self._mates(), state)
-            return matmul(births / births.sum(), mutation)
-
-        return step
+        log_table = self.log_fitness_table(dtype)
+        return replicator_map.plain_step(log_table, self._mates(), self.mutation_matrix(dtype))
 
     def log_fitness_table(self, dtype: DTypeLike) -> Array:
         """Entry (i, k): the log coefficient of `prod(x ** mates[k])` in the fitness of i."""
-        relative = without_offset(payoff_table(self.game, dtype))
-        seatings = jnp.asarray(compositions.log_multinomial(self._mates()), dtype)
-        return seatings[None] + jnp.asarray(self.beta, dtype) * relative
+        return replicator_map.log_fitness_table(Tables.of(self, dtype))
 
     @property
     def _dynamics(self) -> Deterministic:
         """The tuned map, unless a subclass has changed what a step does."""
         if user_code.overridden(self, Replicator) & {"step", "stepper", "log_fitness_table"}:
             return super()._dynamics
-        return ReplicatorMap(self, "step")
+        return self._as_dynamics(replicator_map.ReplicatorMap, "step")

@@ -1,6 +1,7 @@
 """Observables in the long run: at a fixed point, over an oscillation, or over pure states."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,9 @@ from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.status import ATTRACTORS, Code
-from replijax._solvers.long_run.outcome import Fates
+from replijax._solvers.long_run.outcome import LongRun
+from replijax._core.aliases import Map
+from replijax.run._compute.orbits import Reader, Stretch, summarise
 from replijax._solvers.stepping.loop import march
 from replijax.populations import Population
 from replijax.populations._dynamics.deterministic import Deterministic
@@ -20,34 +23,53 @@ from replijax.run._compute.batches import Batch
 from replijax.run._compute.blocks import Points, run_task
 from replijax.run._compute.observables import Observers
 
-WINDOWS = (2**10, 2**13, 2**16, 2**19)
-AGREEMENT, CHAOTIC_AGREEMENT = 1e-4, 1e-2  # of the frequencies, with their known averages
+# An oscillation is averaged over ever longer windows, until its mean frequencies agree this well
+# with those that are known of it.
+WINDOWS = (2**6, 2**10, 2**13, 2**16, 2**18)
+AGREEMENT, CHAOTIC_AGREEMENT = 1e-4, 1e-2
+# A chaotic average is a sample, and one over a shorter window than this could agree by luck.
+SHORTEST_FOR_CHAOS = 2**16
 STATES_A_CALL = 256
 
 
-def of_fates(batch: Points, fates: Fates, observers: Observers) -> np.ndarray:
+def of_long_run(batch: Points, ends: LongRun, observers: Observers) -> np.ndarray:
     """The readings of each point. An oscillation's are their time average, or else NaN."""
-    readings = _at_states(batch, fates.frequency, fates.frequency, observers)
-    n, rows = fates.frequency.shape[1], np.flatnonzero(np.isin(fates.code, ATTRACTORS[1:]))
-    readings[rows, n:] = np.nan
+    readings = _at_states(batch, ends.frequency, ends.frequency, observers)
+    n = ends.frequency.shape[1]
+    reader = Reader(_Observing(observers), n + observers.size)
+    waiting = np.isin(ends.code, ATTRACTORS) & (ends.code != Code.CONVERGED)
+    readings[waiting, n:] = np.nan
+    is_chaotic = ends.code == Code.CHAOTIC
     for window in WINDOWS:
+        # A short window will do only for a map's cycle, which is averaged over whole periods.
+        has_periods = (ends.period > 0) & (2 * ends.period <= window)
+        is_long_enough = np.where(ends.period > 0, has_periods, window > WINDOWS[0])
+        is_long_enough &= ~is_chaotic | (window >= SHORTEST_FOR_CHAOS)
+        rows = np.flatnonzero(waiting & is_long_enough)
         if not len(rows):
-            break
-        with backend.exact_arithmetic():
-            orbits = (fates.logs[rows], fates.period[rows])
-            part, settings = batch.select(rows).in_float64(), (np.int32(window),)
-            [means] = run_task(part, orbits, _average, settings, window, observers=observers)
-        allowed = np.where(fates.code[rows] == Code.CHAOTIC, CHAOTIC_AGREEMENT, AGREEMENT)
-        # A chaotic average is a sample, and a short one could agree by luck.
-        allowed = np.where((fates.code[rows] == Code.CHAOTIC) & (window < WINDOWS[2]), 0, allowed)
-        settled = np.abs(means[:, :n] - fates.frequency[rows]).max(axis=1) < allowed
-        readings[rows[settled], n:], rows = means[settled, n:], rows[~settled]
+            continue
+        part = batch.select(rows).in_float64()
+        means = summarise(part, ends.logs[rows], Stretch(window), False, reader).readings
+        allowed = np.where(is_chaotic[rows], CHAOTIC_AGREEMENT, AGREEMENT)
+        agrees = np.abs(means[:, :n] - ends.frequency[rows]).max(axis=1) < allowed
+        readings[rows[agrees], n:] = means[agrees, n:]
+        waiting[rows[agrees]] = False
     return readings
 
 
-def of_limit(batch: Batch[BirthDeath], frequency: np.ndarray, observers: Observers) -> np.ndarray:
+class _Observing(NamedTuple):
+    """The observables as a reader's function. Equal observers then share a compiled kernel."""
+
+    observers: Observers
+
+    def __call__(self, dynamics: Deterministic) -> Map:
+        return self.observers.reader(dynamics.population)
+
+
+def of_rare_mutation(batch: Batch[BirthDeath], frequency: np.ndarray, observers: Observers) -> np.ndarray:
     """The readings of each pure state, weighted by the share of time that is spent there."""
-    readings, size = np.zeros(()), batch.population.size
+    readings = np.zeros(())
+    size = batch.population.size
     for pure, share in zip(np.eye(frequency.shape[1], dtype=np.int32), frequency.T, strict=True):
         states = np.tile(pure, (batch.size, 1))
         pure_readings = _at_states(batch, states.astype(batch.dtype), size * states, observers)
@@ -80,25 +102,3 @@ def _states_kernel(
         return observers.read(population._unchecked(**values), shares, state)
 
     return jax.vmap(read)(columns, frequency, states)
-
-
-def _average(
-    dynamics: Deterministic,
-    profile: DeviceProfile,
-    orbit: tuple[Array, Array],
-    window: Array,
-    observers: Observers,
-) -> tuple[Array]:
-    """Over one period if there is one. Otherwise under a smooth bump, which converges quickly."""
-    (logs, period), read = orbit, observers.reader(dynamics.population)
-    step, length = dynamics.log_stepper(logs.dtype), jnp.where(period > 0, period, window)
-
-    def body(time: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        logs, sums, total = carry
-        phase = (time + 0.5) / length
-        weight = jnp.where(period > 0, 1, jnp.exp(-1 / (phase * (1 - phase))))
-        return step(logs), sums + weight * read(logs), total + weight
-
-    first = (logs, jnp.zeros_like(read(logs)), jnp.zeros((), logs.dtype))
-    _, sums, total = march(body, first, jnp.int32(0), length)
-    return (sums / total,)

@@ -13,15 +13,14 @@ from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.status import Code
 from replijax._solvers.long_run.convergence import checked_limits
-from replijax._solvers.long_run.outcome import Fates
-from replijax._solvers.stepping import logs as lg
+from replijax._solvers.long_run.outcome import LongRun
+from replijax.spaces import logs as lg
 from replijax._solvers.stepping.loop import Progress
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.populations.stochastic import StochasticPopulation
-from replijax.run._compute import averages, blocks
-from replijax.run._compute import rare_mutation as limits
+from replijax.run._compute import averages, blocks, fixed_steps, rare_mutation
 from replijax.run._compute.batches import Batch
-from replijax.run._compute.long_run import find_fates
+from replijax.run._compute.long_run import find_long_run
 from replijax.run._compute.observables import Observers
 from replijax.run._compute.probe import check_dynamics
 from replijax.run._compute.runs import mean_readings, runs_a_call
@@ -71,14 +70,14 @@ class IterationJob:
         """Iterate from the same start in every cell."""
         batch = cast(blocks.Points, cells.batch)
         start = self.start[cells.start] if isinstance(self.start, list) else self.start
-        end: Fates | Progress
+        end: LongRun | Progress
         if self.steps is None:
             limits = checked_limits(self.tolerance, self.max_steps, batch.dtype)
             logs = np.broadcast_to(lg.log_on_host(start, float), (batch.size, len(start)))
-            end = find_fates(batch, logs, *limits)
-            readings = averages.of_fates(batch, end, observers) if observers else end.frequency
+            end = find_long_run(batch, logs, *limits)
+            readings = averages.of_long_run(batch, end, observers) if observers else end.frequency
         else:
-            end = blocks.iterate(batch, start, self.steps, self.average_last or 1, observers)
+            end = fixed_steps.iterate(batch, start, self.steps, self.average_last or 1, observers)
             readings = end.state
         extras = {name: getattr(end, name) for name in self.extras(batch.dtype)}
         return {**observers.split(readings), "code": end.code, **extras}
@@ -128,7 +127,7 @@ class RunJob:
 
 
 @dataclasses.dataclass(frozen=True)
-class LimitJob:
+class RareMutationJob:
     """The rare-mutation limit of a birth-death population, with its fixation probabilities."""
 
     def extras(self, dtype: np.dtype) -> dict[str, DTypeLike]:
@@ -137,15 +136,15 @@ class LimitJob:
 
     def chunk_cells(self, grid: Grid, profile: DeviceProfile, devices: int) -> int:
         """How many cells take a fraction of a second."""
-        cost = max(limits.entries(cast(BirthDeath, it)) for it in grid.static_populations())
+        cost = max(rare_mutation.entries(cast(BirthDeath, it)) for it in grid.static_populations())
         return max(min(10**7 // cost, max(grid.size // 8, 256), _share(grid, devices)), 1)
 
     def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:
         """Solve each cell's chain of pure states."""
         batch = cast(Batch[BirthDeath], cells.batch)
-        limit = limits.limits(batch)
+        limit = rare_mutation.limits(batch)
         seen = (
-            observers.split(averages.of_limit(batch, limit.frequency, observers))
+            observers.split(averages.of_rare_mutation(batch, limit.frequency, observers))
             if observers
             else {}
         )
@@ -186,7 +185,8 @@ def choose_job(
         average_last = checks.step_count("average_last", average_last, low=1)
         if steps is not None and average_last > steps:
             raise InputError(f"average_last ({average_last}) is above steps ({steps}); lower it")
-    population, seed = grid.population, checks.seed(seed)
+    population = grid.population
+    seed = checks.seed(seed)
     if start is not None and (grid.starts or grid.start is not None):
         raise InputError("the grid has a start already; leave out the argument start")
     start = grid.start if start is None else start
@@ -200,8 +200,8 @@ def choose_job(
             raise InputError(
                 f"{name} has no effect in the rare-mutation limit; give steps to simulate"
             )
-        limits.require_limit(population, "a sweep without steps")
-        return LimitJob()
+        rare_mutation.require_limit(population, "a sweep without steps")
+        return RareMutationJob()
     if isinstance(population, StochasticPopulation):
         if steps is None:
             raise InputError(f"a {type(population).__name__} never converges; give steps")
@@ -209,7 +209,7 @@ def choose_job(
         return RunJob(starts if grid.starts else starts[0], steps, average_last, seed)
     if REPLICATE in grid.axes:
         raise InputError(f"a {type(population).__name__} is deterministic; leave out replicates")
-    points = [checks.frequencies(it, population.strategies) for it in grid.starts or [start]]
+    points = [population._dynamics.checked_start(it) for it in grid.starts or [start]]
     check_dynamics([grid.population_at(cell) for cell in grid.sample()], points[0])
     first = points if grid.starts else points[0]
     if steps is not None:

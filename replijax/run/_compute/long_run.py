@@ -1,11 +1,17 @@
-"""Where many starts end up in the long run: at rest, oscillating, or undecided.
+"""Where many starts end up in the long run. Every analysis gets its statuses from here.
 
-A tuned kernel takes the points that settle plainly, which in most sweeps is all of them. The rest
-start again in log-frequencies. Both go in rounds, each of which packs the points still moving into
-new blocks, so that a few slow ones do not hold up all the others.
+1. The replicator map's tuned kernel takes the points that plainly converge, which in most sweeps is
+   all of them.
+2. All other points run in log-frequencies, with a convergence test after each burst of steps.
+3. A point that is seen to oscillate in either goes to `oscillations`, which has the classifier name
+   it. If that fails on plain frequencies, it is tried in logarithms after each later round.
+
+The steps go in *rounds*. Each packs the points that are still moving into new blocks, so that a
+few slow ones do not hold up all the others.
 """
 
 import dataclasses
+import functools
 import threading
 from collections.abc import Iterator
 from typing import TypeVar
@@ -17,66 +23,169 @@ from replijax._core.devices import backend
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.devices.threads import run_on_threads
 from replijax._core.status import Code
-from replijax._solvers.long_run import classifier as orbits
-from replijax._solvers.long_run import convergence
-from replijax._solvers.long_run import run_state as walks
-from replijax._solvers.long_run.outcome import Fates
-from replijax._solvers.long_run.run_state import Walk
-from replijax._solvers.stepping import extrapolation as leaps
-from replijax._solvers.stepping import logs as lg
+from replijax._solvers.long_run import convergence, run_state
+from replijax._solvers.long_run.outcome import LongRun
+from replijax._solvers.long_run.run_state import RunState
 from replijax._solvers.stepping.loop import Progress
+from replijax._solvers.stepping.plain import plain_floor, with_floor
+from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.run._compute import oscillations
 from replijax.run._compute.batches import joined, overwrite, rows_of
-from replijax.run._compute.blocks import Points, pieces, run_task, with_floor
+from replijax.run._compute.blocks import Points, Task, as_one_kernel, pieces, run_task
+from replijax.run._compute.orbits import Stretch
+from replijax.spaces import logs as lg
 
 # The first round's steps, and their growth. A wide block waits for its slowest lane, so it is
 # repacked more often.
 CPU_ROUNDS, ACCELERATOR_ROUNDS = (256, 8), (16, 2)
 SETTLING_STEPS = 256  # before these, a winding path says little
 LONGEST_ROUND, LONGEST_WINDOW = 2**15, 2**16  # in logarithms
-TUNED_STEPS = 2**19  # past these, leaps are the quicker way
-CREEPING_STEPS = 2**14  # and past these, for a point that has hardly moved at all
+TUNED_STEPS = 2**19  # past these, extrapolation is the quicker way
+# It also is past these steps, for a point whose frequencies have moved by less than this.
+CREEPING_STEPS, CREEPING_DISTANCE = 2**14, 0.01
 FLOAT32_STEPS = 2048  # a point that needs more is too nearly neutral for float32
-WINDING = 10  # an orbit is watched once its path is this many times longer than its net move
+# The tuned kernel notes no path. There a point oscillates if, at the speed that it has at both ends
+# of a round, it would have covered this many times its net move.
+WINDING = 50
+POINTS_A_SHARE, SHARES_A_THREAD = 16, 4
 
-Position = TypeVar("Position", np.ndarray, Walk)
+Run = TypeVar("Run", np.ndarray, RunState)
 
 
-def find_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> Fates:
+def find_long_run(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> LongRun:
     """The long run from each row of `logs`, which are float64 logarithms of frequencies."""
-    single = batch.dtype == np.float32
-    if batch.population._dynamics.settles_tuned:
-        fates = _tuned_fates(batch, logs, tolerance, max_steps)
-    else:
-        steps = min(max_steps, FLOAT32_STEPS) if single else max_steps
-        fates = _careful_fates(batch, logs, tolerance, steps)
-        if not single:
-            return fates
-    # Even a point that has used up its steps is done again, since it may well oscillate.
-    if len(rows := np.flatnonzero(fates.code != Code.CONVERGED)):
-        if single:
-            with backend.exact_arithmetic():
-                again = find_fates(
-                    batch.select(rows).in_float64(), logs[rows], tolerance, max_steps
-                )
-        else:
-            again = _careful_fates(batch.select(rows), logs[rows], tolerance, max_steps)
-        overwrite(fates, rows, again)
-    return fates
+    is_tuned = batch.population._dynamics.settles_tuned
+    if batch.dtype == np.float32:
+        return _from_float32(batch, logs, tolerance, max_steps)
+    if not is_tuned:
+        return _run_in_logs(batch, logs, tolerance, max_steps, np.zeros(batch.size, bool))
+
+    ends, oscillates = _run_tuned(batch, logs, tolerance, max_steps)
+    # A point that the tuned kernel cannot vouch for starts again, unless it oscillates and none of
+    # its strategies has been held at the floor.
+    unsettled = np.flatnonzero(ends.code != Code.CONVERGED)
+    is_floored = (ends.frequency[unsettled] == plain_floor(float)).any(axis=1)
+    restarted = unsettled[is_floored | ~oscillates[unsettled]]
+    ends.logs[restarted] = logs[restarted]
+    ends.code[unsettled] = Code.MAX_STEPS
+    oscillations.follow(batch, ends, np.flatnonzero(oscillates), max_steps)
+    rows = unsettled[ends.code[unsettled] == Code.MAX_STEPS]
+    if len(rows):
+        rest = _run_in_logs(batch.select(rows), ends.logs[rows], tolerance, max_steps, oscillates[rows])
+        overwrite(ends, rows, rest)
+    return ends
 
 
-def find_fates_on_threads(
+def find_long_run_on_threads(
     batch: Points, logs: np.ndarray, tolerance: float, max_steps: int, threads: int
-) -> Fates:
-    """As `find_fates`, with the points shared among threads."""
-    shares = np.array_split(np.arange(batch.size), min(-(-batch.size // 16), 4 * threads))
+) -> LongRun:
+    """As `find_long_run`, with the points shared among threads."""
+    count = min(-(-batch.size // POINTS_A_SHARE), SHARES_A_THREAD * threads)
+    shares = np.array_split(np.arange(batch.size), count)
 
-    def work(share: int, cancelled: threading.Event) -> Fates:
+    def work(share: int, cancelled: threading.Event) -> LongRun:
         part = dataclasses.replace(batch.select(shares[share]), cancelled=cancelled)
-        return find_fates(part, logs[shares[share]], tolerance, max_steps)
+        return find_long_run(part, logs[shares[share]], tolerance, max_steps)
 
-    parts = dict(run_on_threads(work, range(len(shares)), threads))
-    return joined([parts[share] for share in range(len(shares))])
+    parts = dict(run_on_threads(work, range(count), threads))
+    return joined([parts[share] for share in range(count)])
+
+
+def _from_float32(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> LongRun:
+    """Float32 only finds the points that converge. All others start again in float64, on the CPU."""
+    if batch.population._dynamics.settles_tuned:
+        ends, _ = _run_tuned(batch, logs, tolerance, max_steps)
+    else:
+        ends = _run_in_logs(batch, logs, tolerance, min(max_steps, FLOAT32_STEPS), None)
+    rows = np.flatnonzero(ends.code != Code.CONVERGED)
+    if len(rows):
+        with backend.exact_arithmetic():
+            again = find_long_run(batch.select(rows).in_float64(), logs[rows], tolerance, max_steps)
+        overwrite(ends, rows, again)
+    return ends
+
+
+def _run_tuned(
+    batch: Points, logs: np.ndarray, tolerance: float, max_steps: int
+) -> tuple[LongRun, np.ndarray]:
+    """The ends of the tuned kernel's runs, and which of them oscillate."""
+    present = lg.is_present_on_host(logs)
+    starts = with_floor(np.exp(logs), present, batch.dtype)
+    first, *later = _rounds(min(max_steps, TUNED_STEPS), TUNED_STEPS)
+    _, end = _one_round(batch, starts, *first, tolerance, _TUNED)
+    oscillates = np.zeros(batch.size, bool)
+    moving = np.flatnonzero(end.code == Code.MAX_STEPS)
+    for done, limit in later:
+        if not len(moving):
+            break
+        before = rows_of(end, moving)
+        _, after = _one_round(batch.select(moving), before.state, done, limit, tolerance, _TUNED)
+        overwrite(end, moving, after)
+        is_moving = after.code == Code.MAX_STEPS
+        # A point that speeds away from a saddle is fast at one end of a round only.
+        path = np.minimum(before.residual, after.residual) * (limit - done)
+        winds = (done >= SETTLING_STEPS) & (path > WINDING * _distance(after.state, before.state))
+        has_crept = _distance(after.state, starts[moving]) < CREEPING_DISTANCE
+        oscillates[moving] = is_moving & winds
+        moving = moving[is_moving & ~winds & ~(has_crept & (limit >= CREEPING_STEPS))]
+    # The floor is above a vanished strategy's true frequency, but as harmless to the others.
+    last = lg.log_on_host(with_floor(end.state, present, batch.dtype), float)
+    return LongRun.of(end, last), oscillates
+
+
+def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.abs(first - second).max(axis=1)
+
+
+def _run_in_logs(
+    batch: Points, logs: np.ndarray, tolerance: float, max_steps: int, followed: np.ndarray | None
+) -> LongRun:
+    """The long run in logarithms.
+
+    `followed` tells which points have been followed on plain frequencies already. If it is None,
+    no oscillation is named.
+    """
+    run = run_state.begin(lg.cast_on_host(logs, batch.dtype))
+    zeros = np.zeros(batch.size, np.int32)
+    progress = Progress(np.exp(run.logs), zeros.copy(), zeros.copy(), zeros.astype(batch.dtype))
+    ends = LongRun.of(progress, np.array(logs, float))
+    moving = np.arange(batch.size)
+    last_summarised = SETTLING_STEPS
+    for done, limit in _rounds(max_steps, LONGEST_ROUND):
+        before = run_state.with_new_path(rows_of(run, moving))
+        after, latest = _one_round(batch.select(moving), before, done, limit, tolerance, _IN_LOGS)
+        overwrite((run, progress), moving, (after, latest))
+        ends.logs[moving] = lg.cast_on_host(after.logs, float)
+        winding = moving[run_state.oscillates(after) & (latest.code == Code.MAX_STEPS)]
+
+        if followed is not None and limit >= min(SETTLING_STEPS, max_steps):
+            fresh = winding[~followed[winding]]
+            oscillations.follow(batch, ends, fresh, max_steps)
+            run.logs[fresh] = ends.logs[fresh]
+            # Each summary is as long as the run so far, so they come ever more seldom.
+            if limit >= 3 * last_summarised or limit == max_steps:
+                is_due = (ends.code[winding] == Code.MAX_STEPS) & (followed[winding] | (limit == max_steps))
+                _name_in_logs(batch, ends, run, winding[is_due], limit)
+                last_summarised = limit
+            followed[fresh] = True
+
+        moving = moving[ends.code[moving] == Code.MAX_STEPS]
+        if not len(moving):
+            break
+    ends.code[moving[run_state.is_heteroclinic(rows_of(run, moving), True)]] = Code.HETEROCLINIC
+    ends.period[ends.code == Code.CONVERGED] = 1
+    return ends
+
+
+def _name_in_logs(batch: Points, ends: LongRun, run: RunState, rows: np.ndarray, steps: int) -> None:
+    """Try to name the orbits of these rows, which have run for so many steps.
+
+    An undecided run goes on from where it stood, so that it misses no strategy's comeback.
+    """
+    if len(rows):
+        stretch = Stretch(min(max(steps // 2, 2), LONGEST_WINDOW))
+        ends.note(rows, oscillations.name(batch.select(rows), run.logs[rows], stretch, plain=False))
 
 
 def _rounds(max_steps: int, longest: int) -> Iterator[tuple[int, int]]:
@@ -90,140 +199,40 @@ def _rounds(max_steps: int, longest: int) -> Iterator[tuple[int, int]]:
 
 
 def _one_round(
-    batch: Points, begun: Position, done: int, limit: int, tolerance: float, tuned: bool
-) -> tuple[Position, Progress]:
-    """Take each point on from step `done` until it has a verdict, or to step `limit`."""
+    batch: Points, begun: Run, done: int, limit: int, tolerance: float, task: Task
+) -> tuple[Run, Progress]:
+    """Take each point on from step `done` until it has a status, or to step `limit`."""
 
-    def settle(points: Points, position: Position, first: int, last: int) -> tuple:
+    def settle(points: Points, run: Run, first: int, last: int) -> tuple:
         settings = (np.int32(first), np.int32(last), batch.dtype.type(tolerance))
-        if not tuned:
-            return run_task(points, position, _settle, settings, last - first)
-        end = run_task(points, position, convergence.settle_tuned, settings, last - first, True)
-        return end.state, end
+        outcome = run_task(points, run, task, settings, last - first)
+        return (outcome.state, outcome) if task is _TUNED else outcome
 
-    opening, *later = pieces(batch, done, limit, tuned)
-    position, progress = settle(batch, begun, *opening)
+    opening, *later = pieces(batch, done, limit, task is _TUNED)
+    run, progress = settle(batch, begun, *opening)
     for first, last in later:
-        if not len(rows := np.flatnonzero(progress.code == Code.MAX_STEPS)):
-            break
-        latest = settle(batch.select(rows), rows_of(position, rows), first, last)
-        overwrite((position, progress), rows, latest)
-    return position, progress
-
-
-def _tuned_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> Fates:
-    """The fates that the tuned kernel can vouch for, which have the status converged."""
-    present = logs > 2 * lg.lost(float)
-    starts = with_floor(np.exp(logs), present, batch.dtype)
-    moving, end, wound = np.arange(batch.size), None, np.zeros(batch.size, bool)
-    for done, limit in _rounds(min(max_steps, TUNED_STEPS), TUNED_STEPS):
-        before = starts if end is None else end.state[moving]
-        _, latest = _one_round(batch.select(moving), before, done, limit, tolerance, tuned=True)
-        if end is None:
-            end = latest
-        else:
-            overwrite(end, moving, latest)
-        going = np.flatnonzero(latest.code == Code.MAX_STEPS)
-        state, moving = latest.state[going], moving[going]
-        winds = latest.residual[going] * (limit - done) > 5 * WINDING * _gap(state, before[going])
-        creeps = (limit >= CREEPING_STEPS) & (_gap(state, starts[moving]) < 0.01)
-        # One round may end just as a point speeds away from a saddle, but two in a row do not.
-        oscillates, wound[moving] = winds & wound[moving], winds & (done >= SETTLING_STEPS)
-        if not len(moving := moving[~(creeps | oscillates)]):
-            break
-    assert end is not None
-    # The floor is above a vanished strategy's true frequency, but as harmless to the others.
-    last = lg.log_on_host(with_floor(end.state, present, batch.dtype), float)
-    ones = np.ones(batch.size, np.int32)
-    return Fates(
-        end.state,
-        end.code,
-        end.steps,
-        end.residual,
-        last,
-        ones,
-        np.zeros_like(end.residual),
-        np.zeros(batch.size, bool),
-    )
-
-
-def _gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.abs(first - second).max(axis=1)
-
-
-def _careful_fates(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> Fates:
-    count, dtype = batch.size, batch.dtype
-    walk = walks.begin_on_host(lg.cast_on_host(logs, dtype))
-    zeros = np.zeros(count, np.int32)
-    end = Progress(np.exp(walk.logs), zeros.copy(), zeros.copy(), zeros.astype(dtype))
-    fates = Fates(
-        end.state,
-        end.code,
-        end.steps,
-        end.residual,
-        logs,
-        zeros,
-        zeros.astype(dtype),
-        zeros.astype(bool),
-    )
-    moving, watched_at = np.arange(count), SETTLING_STEPS
-    for done, limit in _rounds(max_steps, LONGEST_ROUND):
-        walk.path[moving] = 0
-        before = rows_of(walk, moving)
-        after, latest = _one_round(
-            batch.select(moving), before, done, limit, tolerance, tuned=False
-        )
-        overwrite((walk, end), moving, (after, latest))
-        winds = (after.path > WINDING * np.abs(after.logs - before.logs) + 1e-4).any(axis=1)
-        winds &= latest.code == Code.MAX_STEPS
-        if dtype == np.float64 and (limit >= 3 * watched_at or limit == max_steps):
-            window = min(max(limit // 2, 2), LONGEST_WINDOW)
-            with backend.on_host():  # long, branching loops
-                _name_orbits(batch, walk, moving[winds], window, fates)
-            watched_at = limit
-        if not len(moving := moving[end.code[moving] == Code.MAX_STEPS]):
-            break
-    end.code[moving[walks.is_heteroclinic(rows_of(walk, moving), True)]] = Code.HETEROCLINIC
-    fates.period[end.code == Code.CONVERGED] = 1
-    return fates._replace(logs=lg.cast_on_host(walk.logs, float))
-
-
-def _name_orbits(batch: Points, walk: Walk, rows: np.ndarray, window: int, fates: Fates) -> None:
-    """Watch these rows, and note in `fates` what can be told of their orbits."""
-    for may_hasten in (window >= orbits.CHAOTIC_WINDOW, False):
+        rows = np.flatnonzero(progress.code == Code.MAX_STEPS)
         if not len(rows):
-            return
-        orbit = run_task(
-            batch.select(rows), rows_of(walk, rows), _observe, (np.int32(window),), 9 * window
-        )
-        found = orbit.code != Code.MAX_STEPS
-        noted = (fates.frequency, fates.code, fates.period, fates.spread, fates.neutral)
-        overwrite(noted, rows[found], rows_of(orbit, found)[:5])
-        slow = ~found & (orbit.near_period > 0) & may_hasten
-        if len(rows := rows[slow]):
-            nearly = (walk.logs[rows], orbit.near_period[slow])
-            [walk.logs[rows]] = run_task(batch.select(rows), nearly, _hasten, (), 10**5)
+            break
+        overwrite((run, progress), rows, settle(batch.select(rows), rows_of(run, rows), first, last))
+    return run, progress
 
 
-def _settle(
-    dynamics: Deterministic,
-    profile: DeviceProfile,
-    walk: Walk,
-    done: Array,
-    limit: Array,
-    tolerance: Array,
-) -> tuple[Walk, Progress]:
-    model = dynamics.log_model(walk.logs.dtype)._replace(profile=profile)
-    return convergence.settle(model, walk, done, limit, tolerance)
+def _settle_tuned(
+    dynamics: Deterministic, profile: DeviceProfile, state: Array, *settings: Array
+) -> tuple:
+    kernel = dynamics.tuned_kernel(state.dtype, profile)
+    settle = functools.partial(convergence.settle_tuned, dynamics.space, kernel)
+    return as_one_kernel(dynamics, profile, settle)(state, *settings)
 
 
-def _observe(
-    dynamics: Deterministic, profile: DeviceProfile, walk: Walk, window: Array
-) -> orbits.Orbit:
-    return orbits.observe(dynamics.log_model(walk.logs.dtype), walk.logs, walk.pace, window)
+def _settle_in_logs(
+    dynamics: Deterministic, profile: DeviceProfile, run: RunState, *settings: Array
+) -> tuple[RunState, Progress]:
+    dtype = run.logs.dtype
+    model = dynamics.log_model(dtype)._replace(profile=profile)
+    return convergence.settle(dynamics.log_stepper(model, long_run_tolerance(dtype)), run, *settings)
 
 
-def _hasten(
-    dynamics: Deterministic, profile: DeviceProfile, nearly: tuple[Array, Array]
-) -> tuple[Array]:
-    return (leaps.hasten(dynamics.log_model(nearly[0].dtype), *nearly),)
+_TUNED = Task(_settle_tuned, takes_block=True)
+_IN_LOGS = Task(_settle_in_logs)

@@ -14,13 +14,13 @@ from replijax.populations.deterministic import DeterministicPopulation
 
 
 def require_deterministic(population: DeterministicPopulation, caller: str) -> None:
-    """Refuse anything but a map or a flow, and one that leaves the simplex."""
+    """Refuse anything but a map or a flow, and one that leaves its space."""
     require(population, DeterministicPopulation, caller)
     check_dynamics([population])
 
 
 def check_dynamics(variants: Sequence[Population], start: np.ndarray | None = None) -> None:
-    """Refuse a map or a flow that leaves the simplex at once, in every one of these variants.
+    """Refuse a map or a flow that leaves its space at once, in every one of these variants.
 
     One that does so only at some parameters, or later, gets the status `invalid` there.
     """
@@ -30,21 +30,15 @@ def check_dynamics(variants: Sequence[Population], start: np.ndarray | None = No
             return
         if user_code.is_built_in(type(population)):
             return
-        state = (
-            uneven_state(len(population.strategies)) if start is None else np.atleast_2d(start)[0]
-        )
+        # Equal shares would hide too much, by symmetry.
+        state = population._space.off_centre() if start is None else np.atleast_2d(start)[0]
         with backend.exact_arithmetic():
             outcome = _definition_kernel(population._on_host(float), state)
-        if (complaint := population._dynamics.complaint(state, outcome)) is None:
+        complaint = population._dynamics.complaint(state, outcome)
+        if complaint is None:
             return
         complaints.append(complaint)
     raise InputError(complaints[0])
-
-
-def uneven_state(strategies: int) -> np.ndarray:
-    """Frequencies near the centre. Equal shares would hide too much, by symmetry."""
-    weights = 1 + np.sqrt(np.arange(strategies)) / 10
-    return weights / weights.sum()
 
 
 @Kernel.brief

@@ -5,13 +5,16 @@ import numpy as np
 from jax import Array
 
 from replijax._core import compositions
-from replijax._solvers.stepping import logs as lg
+from replijax.spaces import logs as lg
+
+# A logarithm below this is so large that a rate which is added to it is mostly rounded away.
+VANISHING_LOG = -1e12
 
 
 def log_mate_chances(logs: Array, mates: np.ndarray) -> Array:
     """The logarithm of the chance of each composition of `mates`."""
-    seatings = compositions.log_multinomial(mates).astype(logs.dtype)
-    return seatings + (mates.astype(logs.dtype) * logs[None]).sum(axis=1)
+    arrangements = compositions.log_multinomial(mates).astype(logs.dtype)
+    return arrangements + (mates.astype(logs.dtype) * logs[None]).sum(axis=1)
 
 
 def split_mutation(mutation: Array) -> tuple[Array, Array]:
@@ -20,8 +23,8 @@ def split_mutation(mutation: Array) -> tuple[Array, Array]:
     The chance is summed, since one less the diagonal would lose a tiny rate to rounding.
     """
     changes = jnp.where(np.eye(len(mutation), dtype=bool), 0, mutation)
-    never = 8 * lg.absent(mutation.dtype)  # below any difference between two logarithms
-    return changes.sum(axis=1), jnp.where(changes > 0, lg.log_of(changes), never)
+    log_changes = jnp.where(changes > 0, lg.log_of(changes), lg.never(mutation.dtype))
+    return changes.sum(axis=1), log_changes
 
 
 def log_inflow(logs: Array, log_transfers: Array) -> Array:
@@ -30,7 +33,10 @@ def log_inflow(logs: Array, log_transfers: Array) -> Array:
 
 
 def log_inflow_per_head(logs: Array, log_transfers: Array) -> Array:
-    """The same over the strategy's own frequency. Subtracting first keeps a deep pair's digits."""
+    """The same, divided by the strategy's own frequency.
+
+    The logarithms are subtracted first, so that two very rare strategies keep their ratio's digits.
+    """
     return lg.log_sum((logs[:, None] - logs[None]) + log_transfers, axis=0)
 
 
@@ -39,6 +45,6 @@ def own_kind(table: Array, mates: np.ndarray) -> Array:
     return table[np.arange(len(table)), mates.argmax(axis=0)]
 
 
-def roundings(dtype: np.dtype) -> float:
+def payoff_rounding(dtype: np.dtype) -> float:
     """The relative error allowed for in a payoff. In float32 a generous one would cost too much."""
     return float(jnp.finfo(dtype).eps) * (16 if np.dtype(dtype) == np.float64 else 2)

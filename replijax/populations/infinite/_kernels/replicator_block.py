@@ -8,7 +8,7 @@ array, or on an accelerator the last two.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,38 +19,42 @@ from jax.typing import DTypeLike
 from replijax._core import compositions
 from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
-from replijax._solvers.long_run.convergence_test import tuned_floor
-from replijax._solvers.stepping.loop import Stride, Tuned, march
+from replijax._solvers.stepping.plain import plain_floor
+from replijax.populations._mutating import Mutating
+from replijax._solvers.stepping.loop import LastStep, TunedKernel, march
 from replijax.games.base import checked_payoffs, focal_payoff, tabulate
 from replijax.populations.infinite._kernels import polynomials
-
-if TYPE_CHECKING:
-    from replijax.populations.infinite.replicator import Replicator
 
 Result = TypeVar("Result")
 Rows = Array | list[Array]  # one a strategy; an accelerator would spend a pass on stacking them
 
 MOST_WITHOUT_TABLE = 8  # strategies, since that form traces the game once for each
+# A strategy is negligible if its terms are below this share of the smallest coefficient.
+NEGLIGIBLE_SHARE = 1e-8
+ABSENT_LOG = -1e4  # low enough to underflow, whereas minus infinity times 0 would be NaN
 
 
-def tuned_map(block: "Replicator", dtype: DTypeLike, profile: DeviceProfile) -> Tuned:
+def tuned_map(block: Mutating, dtype: DTypeLike, profile: DeviceProfile) -> TunedKernel:
     """The map of a block, on plain frequencies. A lane that could lose digits gets NaN.
 
     If every mutation is common enough, no frequency can be tiny. Otherwise one is held at a
     floor, above its true value and too low to affect the others. That is exact unless the
     strategy would grow again, and then the lane gets NaN.
     """
-    mates, log_table = block._mates(), _log_table(block, dtype)
-    table, least, most = profile.single_kernel(functools.partial(_table, profile=profile))(
-        log_table
-    )
+    mates = block._mates()
+    exponentiate = profile.single_kernel(functools.partial(_table, profile=profile))
+    table, least, most = exponentiate(_log_table(block, dtype))
     mutation = _in_lanes(block, lambda it: it.mutation_matrix(dtype))()
-    limits, floor = jnp.finfo(dtype), tuned_floor(dtype)
+    limits = jnp.finfo(dtype)
+    floor = plain_floor(dtype)
+    # No term that matters can underflow if every mutation or every coefficient is large enough, and
+    # none can overflow if the largest coefficient is small enough. A lane where that is in doubt
+    # gets a bound on its total births that nothing can meet.
     tiny = float(limits.tiny)
     safe = (mutation.min(axis=(0, 1)) > tiny ** (1 / 5)) | (least > tiny ** (1 / 6))
     safe &= most < float(limits.max) ** (1 / 4)
     smallest_safe_total = jnp.where(safe, tiny ** (1 / 2), jnp.inf).astype(dtype)
-    negligible = 1e-8 * least / most
+    negligible = NEGLIGIBLE_SHARE * least / most
 
     def mutate(state: Array, births: Rows) -> Array:
         # Divided row by row, this is one pass. A reciprocal would be a pass of its own.
@@ -72,22 +76,22 @@ def tuned_map(block: "Replicator", dtype: DTypeLike, profile: DeviceProfile) -> 
 
     # With jit, each of these is traced once, however often a task calls it.
     if not profile.on_cpu:
-        return Tuned.of(jax.jit(lambda state: mutate(state, births(state))), profile, negligible)
+        return TunedKernel.of(jax.jit(lambda state: mutate(state, births(state))), profile, negligible)
 
     @jax.jit
-    def advance(state: Array, steps: Array | int) -> Stride:
-        # The births ride in the carry, or XLA would recompute them for each reader.
+    def advance(state: Array, steps: Array | int) -> LastStep:
+        # The births are passed in the loop's carry, or XLA would recompute them for each reader.
         def generation(done: Array, carry: tuple[Array, Rows]) -> tuple[Array, Rows]:
             state = jnp.where(done == 0, carry[0], mutate(*carry))
             return state, births(state)
 
         first: tuple[Array, Rows] = (state, state)
         before, last = march(generation, first, 0, steps)
-        return Stride(before, jnp.where(steps > 0, mutate(before, last), state))
+        return LastStep(before, jnp.where(steps > 0, mutate(before, last), state))
 
-    # Given a 1 that it can see, XLA would drop the loop, and the carry with it.
+    # This is 1, but XLA cannot tell. If it could, it would drop the loop, and the carry with it.
     one = (smallest_safe_total[0] > 0).astype(jnp.int32)
-    return Tuned(lambda state: advance(state, one).after, advance, profile, negligible)
+    return TunedKernel(lambda state: advance(state, one).after, advance, profile, negligible)
 
 
 def _table(log_table: Array, profile: DeviceProfile) -> tuple[Array, Array, Array]:
@@ -96,7 +100,8 @@ def _table(log_table: Array, profile: DeviceProfile) -> tuple[Array, Array, Arra
     if not profile.on_cpu:
         return table, table.min(axis=(0, 1)), table.max(axis=(0, 1))
 
-    # A CPU would reduce one lane at a time, and pay for passing on NaN, which the fitness does.
+    # On a CPU, `min` and `max` would go one lane at a time, and pay for passing NaN on. That is not
+    # needed, since a NaN in the table reaches the fitness anyway.
     def widen(column: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         new = lax.dynamic_index_in_dim(table, column, 1, False, allow_negative_indices=False)
         return jnp.where(new < ends[0], new, ends[0]), jnp.where(new > ends[1], new, ends[1])
@@ -105,11 +110,11 @@ def _table(log_table: Array, profile: DeviceProfile) -> tuple[Array, Array, Arra
     return table, least.min(axis=0), most.max(axis=0)
 
 
-def _in_lanes(block: "Replicator", function: Callable[..., Result]) -> Callable[..., Result]:
+def _in_lanes(block: Mutating, function: Callable[..., Result]) -> Callable[..., Result]:
     """`function(population, *shared)` in every lane, as a function of what the lanes share."""
 
     def mapped(*shared: Array) -> Result:
-        def in_one(population: "Replicator") -> Result:
+        def in_one(population: Mutating) -> Result:
             return function(population, *shared)
 
         lanes: Callable[..., Result] = in_one
@@ -120,41 +125,41 @@ def _in_lanes(block: "Replicator", function: Callable[..., Result]) -> Callable[
     return mapped
 
 
-def _exponents(block: "Replicator", payoffs: Array, dtype: DTypeLike) -> Array:
+def _exponents(block: Mutating, payoffs: Array, dtype: DTypeLike) -> Array:
     """`beta` times `payoffs`, which are one a composition, less an offset that all share."""
     alike = np.eye(len(block.strategies), dtype=dtype)[0] * block.players
     offset = _in_lanes(block, lambda it: checked_payoffs(it.game, jnp.asarray(alike))[0])()
     return jnp.asarray(block.beta)[None] * (payoffs - offset[None])
 
 
-def _by_composition(values: np.ndarray, block: "Replicator", dtype: DTypeLike) -> np.ndarray:
+def _by_composition(values: np.ndarray, block: Mutating, dtype: DTypeLike) -> np.ndarray:
     return values.astype(dtype).reshape(-1, *[1] * jnp.ndim(block.beta))
 
 
-def _log_seatings(block: "Replicator", dtype: DTypeLike) -> np.ndarray:
-    seatings = compositions.log_multinomial(block._mates())
-    return _by_composition(seatings - seatings.max(), block, dtype)
+def _log_arrangements(block: Mutating, dtype: DTypeLike) -> np.ndarray:
+    arrangements = compositions.log_multinomial(block._mates())
+    return _by_composition(arrangements - arrangements.max(), block, dtype)
 
 
-def _log_table(block: "Replicator", dtype: DTypeLike) -> Array:
+def _log_table(block: Mutating, dtype: DTypeLike) -> Array:
     """The logarithms of the polynomials' coefficients: (strategy, composition, lanes)."""
     # The lanes are mapped innermost, which makes them the contiguous axis.
     payoff = _in_lanes(block, lambda it, *group: focal_payoff(it.game, *group))
     payoffs = tabulate(lambda _, *group: payoff(*group), block.game, dtype)
     exponents = jax.vmap(lambda row: _exponents(block, row, dtype))(payoffs)
-    return _log_seatings(block, dtype)[None] + exponents
+    return _log_arrangements(block, dtype)[None] + exponents
 
 
-def _fitness_without_table(block: "Replicator", state: Array) -> list[Array]:
+def _fitness_without_table(block: Mutating, state: Array) -> list[Array]:
     """The same polynomials, as sums of exponentials that are never stored."""
     # Without the barrier, XLA would lift the payoffs out of the loop, and they are a table again.
     state, block = lax.optimization_barrier((state, block))
-    dtype, n = state.dtype, len(state)
-    # An absent strategy's is deep enough to underflow. Minus infinity times 0 would be NaN.
-    logs = [jnp.where(share > 0, jnp.log(share), -1e4) for share in state]
+    dtype = state.dtype
+    n = len(state)
+    logs = [jnp.where(share > 0, jnp.log(share), ABSENT_LOG) for share in state]
     counts = (_by_composition(it, block, dtype) for it in block._mates().T)
     chances = unrolled_sum(it * log[None] for it, log in zip(counts, logs, strict=True))
-    chances += _log_seatings(block, dtype)
+    chances += _log_arrangements(block, dtype)
     payoffs = _in_lanes(block, lambda it, counts: checked_payoffs(it.game, counts))
     terms = []
     for focal, own in enumerate(np.eye(n)):

@@ -1,8 +1,9 @@
 """The tuned form of the replicator equation: its payoff table is built once, not at each call."""
 
 import dataclasses
+import functools
 import math
-from typing import TYPE_CHECKING
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,138 +16,154 @@ from replijax._core.aliases import Map
 from replijax._core.devices.backend import unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.status import MESSAGES
-from replijax._solvers.stepping import logs as lg
-from replijax._solvers.stepping.logs import LogModel
-from replijax.games.base import payoff_table
-from replijax.populations._dynamics.deterministic import usual_gap, without_offset
+from replijax._solvers.stepping.log_model import LogModel
 from replijax.populations._dynamics.flows import FlowDynamics
+from replijax.populations._dynamics.payoff_scales import usual_spread
+from replijax.populations._mutating import Mutating
 from replijax.populations.infinite._kernels import log_terms, polynomials
-
-if TYPE_CHECKING:
-    from replijax.populations.infinite.continuous import ContinuousReplicator
+from replijax.populations.infinite._kernels.tables import Tables
+from replijax.spaces import logs as lg
 
 
 @dataclasses.dataclass(frozen=True)
 class ReplicatorFlow(FlowDynamics):
-    """The dynamics of a `ContinuousReplicator`."""
+    """The dynamics of a `ContinuousReplicator` in which everyone mutates at the same rate."""
 
-    population: "ContinuousReplicator"
+    population: Mutating
 
+    is_built_in = True
     has_uniform_unit = True
+    mutates_at_birth: ClassVar[bool] = False
 
-    def drifter(self, dtype: DTypeLike) -> Map:
+    def rate_of_change(self, dtype: DTypeLike) -> Map:
         """The velocity of one state."""
-        field = self.field_in_lanes(dtype, None)
-        return lambda state: field(state[:, None])[:, 0]
+        velocity = self.velocity_of_states(dtype, None)
+        return lambda state: velocity(state[:, None])[:, 0]
 
-    def field_in_lanes(self, dtype: DTypeLike, profile: DeviceProfile | None) -> Map:
-        """The velocity at states of shape (strategy, lane). `profile` asks for the fastest code."""
-        population = self.population
-        mates, mutation = population._mates(), population.mutation_matrix(dtype)
-        polynomial = (
-            polynomials.fastest(mates, profile) if profile else polynomials.all_terms_at_once
-        )
-        fitness = self._fitness_table(dtype)
-        table = fitness * jnp.asarray(np.exp(compositions.log_multinomial(mates)), dtype)[None]
-        leaving = jnp.where(np.eye(len(table), dtype=bool), 0, mutation)
-        transfers = (leaving - jnp.diag(leaving.sum(axis=1)))[..., None]
+    def velocity_of_states(self, dtype: DTypeLike, profile: DeviceProfile | None) -> Map:
+        """The velocity at several states (strategy, lane). `profile` asks for the fastest code."""
+        coefficients, transfers = self._coefficients(dtype)
+        return self._velocity(coefficients[..., None], transfers[..., None], profile)
 
-        def field(state: Array) -> Array:
-            births = state * polynomial(table[..., None], mates, state)
-            parents = births if population.mutate_at_birth else state
+    def velocity_of_block(self, dtype: DTypeLike, profile: DeviceProfile) -> Map:
+        """The same, for a population that is a block: each lane has its own tables."""
+        in_each_lane = self.in_each_lane(functools.partial(type(self)._coefficients, dtype=dtype))
+        return self._velocity(*in_each_lane(), profile)
+
+    def _coefficients(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        """Those of the fitness polynomials; and entry (i, j), the net rate from i to j."""
+        tables = Tables.of(self.population, dtype)
+        arrangements = jnp.asarray(np.exp(compositions.log_multinomial(tables.mates)), dtype)
+        leaving = jnp.where(np.eye(len(tables.mutation), dtype=bool), 0, tables.mutation)
+        return self._fitness(tables) * arrangements[None], leaving - jnp.diag(leaving.sum(axis=1))
+
+    def _velocity(self, coefficients: Array, transfers: Array, profile: DeviceProfile | None) -> Map:
+        mates = self.population._mates()
+        evaluate = polynomials.fastest(mates, profile) if profile else polynomials.all_terms_at_once
+
+        @jax.jit  # traced once, however often a solver calls it
+        def velocity(state: Array) -> Array:
+            births = state * evaluate(coefficients, mates, state)
+            parents = births if self.mutates_at_birth else state
             mutants = unrolled_sum(transfers * parents[:, None])
-            return births - state * (unrolled_sum(births) / unrolled_sum(state))[None] + mutants
+            mean_fitness = unrolled_sum(births) / unrolled_sum(state)
+            return births - state * mean_fitness[None] + mutants
 
-        return jax.jit(field)  # traced once, however often a solver calls it
+        return velocity
 
     @property
-    def vanishing_depth(self) -> float:
-        """Logarithms are exact here, down to where a rate added to one is rounded away."""
-        return -1e12
+    def vanishing_log(self) -> float:
+        """No stand-ins are needed here, so a strategy is seen to fall for as long as it can."""
+        return log_terms.VANISHING_LOG
 
     def log_model(self, dtype: DTypeLike) -> LogModel:
         """The same equation, divided by each frequency."""
-        population, mates = self.population, self.population._mates()
-        table, sizes = self._fitness_table(dtype), jnp.abs(self._scaled_payoffs(dtype))
-        leaving, log_mutation = log_terms.split_mutation(population.mutation_matrix(dtype))
-        cap = math.log(jnp.finfo(dtype).max) / 2
+        tables = Tables.of(self.population, dtype)
+        fitness_table = self._fitness(tables)
+        sizes = jnp.abs(tables.scaled_payoffs)
+        leaving, log_mutation = log_terms.split_mutation(tables.mutation)
+        largest_log_gain = math.log(jnp.finfo(dtype).max) / 2  # so that its square is finite
 
-        def mean_of(table: Array, logs: Array) -> Array:
-            return (table * jnp.exp(log_terms.log_mate_chances(logs, mates))[None]).sum(axis=1)
+        def mean_over_mates(table: Array, logs: Array) -> Array:
+            chances = jnp.exp(log_terms.log_mate_chances(logs, tables.mates))
+            return (table * chances[None]).sum(axis=1)
 
         def mutation(logs: Array) -> tuple[Array, Array]:
             """The rate of mutating away, and the logarithm of that of each change."""
-            if not population.mutate_at_birth:
+            if not self.mutates_at_birth:
                 return leaving, log_mutation
-            births = mean_of(table, logs)
-            return births * leaving, jnp.where(
-                births[:, None] == 0,
-                8 * lg.absent(dtype),
-                lg.log_of(births)[:, None] + log_mutation,
-            )
+            births = mean_over_mates(fitness_table, logs)
+            log_transfers = lg.log_of(births)[:, None] + log_mutation
+            return births * leaving, jnp.where(births[:, None] == 0, lg.never(dtype), log_transfers)
 
-        def terms(logs: Array) -> tuple[Array, Array]:
+        def gains_and_losses(logs: Array) -> tuple[Array, Array]:
             """What each strategy gains and loses by mutation, for each of its players."""
             losses, log_transfers = mutation(logs)
-            gains = log_terms.log_inflow_per_head(logs, log_transfers)
-            return jnp.exp(jnp.minimum(gains, cap)), losses
+            log_gains = log_terms.log_inflow_per_head(logs, log_transfers)
+            return jnp.exp(jnp.minimum(log_gains, largest_log_gain)), losses
 
         def rates(logs: Array) -> Array:
-            logs = lg.centred(logs)
-            fitness, (gains, losses) = mean_of(table, logs), terms(logs)
+            logs = self.space.centred(logs)
+            fitness = mean_over_mates(fitness_table, logs)
+            gains, losses = gains_and_losses(logs)
             return (fitness - (jnp.exp(logs) * fitness).sum()) + (gains - losses)
 
         def noise(logs: Array) -> Array:
-            size = mean_of(sizes, logs) + log_terms.own_kind(sizes, mates) * (
-                population.players > 2
-            )
-            size += (jnp.exp(logs) * size).sum() + sum(terms(logs))
-            return log_terms.roundings(logs.dtype) * size
+            of_own_kind = log_terms.own_kind(sizes, tables.mates) * (tables.players > 2)
+            size = mean_over_mates(sizes, logs) + of_own_kind
+            # The errors of the mean fitness and of mutation come on top.
+            size += (jnp.exp(logs) * size).sum() + sum(gains_and_losses(logs))
+            return log_terms.payoff_rounding(logs.dtype) * size
 
         def inflow(logs: Array) -> Array:
             return log_terms.log_inflow(logs, mutation(logs)[1])
 
-        return LogModel(
-            jax.jit(rates), noise, None, inflow, lax.stop_gradient(self.fastest_rate(dtype))
-        )
+        fastest = lax.stop_gradient(self.fastest_rate(dtype))
+        return LogModel(self.space, jax.jit(rates), noise, inflow=inflow, fastest_rate=fastest)
 
     def projected(self, state: Array) -> Array:
         """This flow keeps to the simplex, so whatever is off it is the integrator's error."""
-        state = jnp.where(state < 0, 0, state)
-        return state / state.sum(axis=0, keepdims=True)
+        return self.space.projected(state)
 
     def fastest_rate(self, dtype: DTypeLike) -> Array:
         """Set by the widest gap between two payoffs, and by mutation; 1 if nothing moves."""
-        selection = jnp.ptp(self._fitness_table(dtype)) * math.sqrt(self.population.players)
-        fastest = selection + 2 * self._mutation_rate(dtype)
+        tables = Tables.of(self.population, dtype)
+        selection = jnp.ptp(self._fitness(tables)) * math.sqrt(tables.players)
+        fastest = selection + 2 * self._fastest_mutation(tables)
         return jnp.where(fastest > 0, fastest, 1)
 
     def rate_unit(self, dtype: DTypeLike) -> Array:
-        """As `fastest_rate`, but set by the usual gaps between payoffs."""
-        selection = usual_gap(self._scaled_payoffs(dtype)) * math.sqrt(self.population.players)
-        usual = selection + 2 * lax.stop_gradient(self._mutation_rate(dtype))
+        """As `fastest_rate`, but set by the usual spread of the payoffs."""
+        tables = Tables.of(self.population, dtype)
+        selection = usual_spread(tables.scaled_payoffs) * math.sqrt(tables.players)
+        usual = selection + 2 * lax.stop_gradient(self._fastest_mutation(tables))
         return jnp.where(usual > 0, usual, 1)
 
     def least_inflow(self, dtype: DTypeLike) -> Array:
         """The rarest mutation's rate."""
-        births = self._fitness_table(dtype).min() if self.population.mutate_at_birth else 1
-        return births * self.population.mutation_matrix(dtype).min()
+        tables = Tables.of(self.population, dtype)
+        births = self._fitness(tables).min() if self.mutates_at_birth else 1
+        return births * tables.mutation.min()
 
     @property
     def failure(self) -> str:
         """What it means when a run stops giving frequencies, and the remedy."""
         return f"{MESSAGES['invalid']}. Otherwise dt may be too long, so lower it"
 
-    def _mutation_rate(self, dtype: DTypeLike) -> Array:
-        births = self._fitness_table(dtype).max() if self.population.mutate_at_birth else 1
-        return births * (1 - jnp.diagonal(self.population.mutation_matrix(dtype))).max()
+    def _fastest_mutation(self, tables: Tables) -> Array:
+        births = self._fitness(tables).max() if self.mutates_at_birth else 1
+        return births * (1 - jnp.diagonal(tables.mutation)).max()
 
-    def _scaled_payoffs(self, dtype: DTypeLike) -> Array:
-        return jnp.asarray(self.population.beta, dtype) * payoff_table(self.population.game, dtype)
+    def _fitness(self, tables: Tables) -> Array:
+        """Each strategy's fitness in each group."""
+        return tables.relative_payoffs
 
-    def _fitness_table(self, dtype: DTypeLike) -> Array:
-        payoffs = payoff_table(self.population.game, dtype)
-        beta = jnp.asarray(self.population.beta, dtype)
-        if self.population.mutate_at_birth:
-            return jnp.where(beta * payoffs >= 0, beta * payoffs, jnp.nan)
-        return beta * without_offset(payoffs)
+
+class ReplicatorFlowAtBirth(ReplicatorFlow):
+    """The dynamics of a `ContinuousReplicator` in which mutants arise in proportion to fitness."""
+
+    mutates_at_birth = True
+
+    def _fitness(self, tables: Tables) -> Array:
+        """Here a fitness is a rate of birth, so it keeps its offset and must not be negative."""
+        return jnp.where(tables.scaled_payoffs >= 0, tables.scaled_payoffs, jnp.nan)

@@ -1,0 +1,55 @@
+"""The two steppers of a map. Their tangents are exact derivatives of the step."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from replijax._solvers.stepping.loop import TunedKernel, march
+from replijax._solvers.stepping.plain import PlainStepper, with_tangents
+from replijax._solvers.stepping.stepper import LogStepper, Position, Step
+
+
+class LogMap(LogStepper):
+    """A map in logarithms."""
+
+    is_flow = False
+
+    def step(self, position: Position) -> Step:
+        """One step of the map."""
+        logs, tangents = with_tangents(self._next, position.state, position.tangents)
+        return Step(Position(logs, position.step_size, tangents), jnp.ones_like(position.step_size))
+
+    def skip(self, logs: Array, steps: Array) -> Array:
+        """The state after many steps, with no tangents."""
+        return march(lambda _, logs: self._next(logs), logs, 0, steps)
+
+    def replay(self, logs: Array, elapsed: Array) -> Array:
+        """The next logarithms."""
+        return self._next(logs)
+
+    def _next(self, logs: Array) -> Array:
+        assert self.model.step is not None
+        return self.model.step(logs)
+
+
+@dataclasses.dataclass(frozen=True)
+class PlainMap(PlainStepper):
+    """A map on plain frequencies. Its kernel gives NaN where those are not safe."""
+
+    kernel: TunedKernel
+
+    is_flow = False
+
+    def step(self, position: Position) -> Step:
+        """One step of the map, in every lane."""
+        before = position.state
+        after, changes = with_tangents(self.kernel.step, before, position.tangents * before[None])
+        tangents = self.log_change(after[None], changes)
+        return Step(
+            Position(after, position.step_size, tangents), jnp.ones_like(position.step_size)
+        )
+
+    def skip(self, state: Array, steps: Array) -> Array:
+        """The state after many steps, with no tangents."""
+        return self.kernel.advance(state, steps).after

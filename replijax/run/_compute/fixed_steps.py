@@ -1,0 +1,102 @@
+"""Taking a fixed number of steps at many points of a map or a flow."""
+
+import functools
+
+import jax
+import numpy as np
+from jax import Array
+
+from replijax._core.aliases import Map
+from replijax._core.devices.profile import DeviceProfile
+from replijax._core.status import Code
+from replijax._solvers.stepping.loop import Progress, TunedKernel, run_steps
+from replijax._solvers.stepping.plain import plain_floor, with_floor
+from replijax.populations import Population
+from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.run._compute.batches import overwrite
+from replijax.run._compute.blocks import Points, Task, as_one_kernel, pieces, run_task
+from replijax.run._compute.observables import NONE, Observers
+from replijax.spaces import logs as lg
+
+
+def iterate(
+    batch: Points, start: np.ndarray, steps: int, average_last: int = 1, observers: Observers = NONE
+) -> Progress:
+    """Take exactly `steps` steps from the same `start` at each point, and give its mean readings.
+
+    A tuned kernel goes first, if there is one. The points that it declines are done in logarithms.
+    """
+    dynamics = batch.population._dynamics
+
+    def run(points: Points, state: np.ndarray, tuned: bool) -> Progress:
+        states = np.broadcast_to(state, (points.size, len(state)))
+        in_step = tuned and dynamics.settles_tuned
+        # Only the last piece is averaged over, so each of the others just hands its state on.
+        *lead_in, (done, _) = pieces(points, 0, max(steps - average_last, 1), tuned)
+        advance = _tuned_task(NONE) if tuned else Task(_steps_in_logs)
+        for first, last in lead_in:
+            settings = (np.int32(last - first), np.int32(1))
+            states = run_task(points, states, advance, settings, last - first, in_step).state
+        finish = _tuned_task(observers) if tuned else _log_task(observers)
+        settings = (np.int32(steps - done), np.int32(average_last))
+        outcome = run_task(points, states, finish, settings, steps - done, in_step)
+        return outcome._replace(steps=outcome.steps + done)
+
+    logs = lg.log_on_host(start, batch.dtype)
+    if not dynamics.has_tuned_kernel:
+        return run(batch, logs, tuned=False)
+    outcome = run(batch, with_floor(start, start > 0, batch.dtype), tuned=True)
+    frequency = outcome.state[:, : len(start)]
+    frequency[frequency <= plain_floor(batch.dtype)] = 0
+    declined = np.flatnonzero(outcome.code == Code.INVALID)
+    if len(declined):
+        overwrite(outcome, declined, run(batch.select(declined), logs, tuned=False))
+    return outcome
+
+
+def _tuned_task(observers: Observers) -> Task:
+    return Task(_tuned_steps, takes_block=True, options=(("observers", observers),))
+
+
+def _log_task(observers: Observers) -> Task:
+    return Task(_steps_in_logs, options=(("observers", observers),))
+
+
+def _tuned_steps(
+    dynamics: Deterministic, profile: DeviceProfile, state: Array, *counts: Array, observers: Observers
+) -> tuple:
+    run = functools.partial(run_steps, dynamics.tuned_kernel(state.dtype, profile))
+    if observers:
+        return run(state, *counts, read=_block_reader(dynamics.population, observers))
+    # A single piece of machine code cannot hold Diffrax's loops.
+    return (run if dynamics.is_flow else as_one_kernel(dynamics, profile, run))(state, *counts)
+
+
+def _steps_in_logs(
+    dynamics: Deterministic,
+    profile: DeviceProfile,
+    logs: Array,
+    steps: Array,
+    average_last: Array,
+    observers: Observers | None = None,
+) -> Progress:
+    """With `observers`, even if there are none, it gives readings. Without, it gives logarithms."""
+    kernel = TunedKernel.of(dynamics.log_step_function(logs.dtype), profile)
+    if observers is None:
+        return run_steps(kernel, logs, steps, average_last)
+    return run_steps(kernel, logs, steps, average_last, observers.reader(dynamics.population))
+
+
+def _block_reader(block: Population, observers: Observers) -> Map:
+    """The readings in each lane of a block, from its frequencies."""
+
+    def in_one(population: Population, state: Array) -> Array:
+        return observers.read(population, state, state)
+
+    def read(state: Array) -> Array:
+        in_all = in_one
+        for axis in range(1, state.ndim):
+            in_all = jax.vmap(in_all, (block._lane_axes(), -axis), -axis)
+        return in_all(block, state)
+
+    return read

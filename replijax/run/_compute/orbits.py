@@ -1,0 +1,228 @@
+"""Following the orbits of many points with a stepper, to summarise, name or outline them.
+
+This is long, branching work that needs every digit, so it runs in float64 on the CPU.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from replijax._core.aliases import Map
+from replijax._core.devices import backend
+from replijax._core.devices.profile import HOST, DeviceProfile
+from replijax._core.status import Code
+from replijax._solvers.long_run import classifier, samples, summary
+from replijax._solvers.long_run.classifier import Orbit
+from replijax._solvers.long_run.samples import Outline
+from replijax._solvers.long_run.summary import Summary
+from replijax._solvers.stepping import extrapolation
+from replijax._solvers.stepping.plain import log_above_floor
+from replijax._solvers.stepping.stepper import Stepper
+from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.run._compute import blocks
+from replijax.run._compute.batches import overwrite, rows_of
+from replijax.run._compute.blocks import Points, Task
+from replijax.spaces import logs as lg
+
+Record = TypeVar("Record", Summary, Outline)
+
+# The error of a stiff step. The orbit stays on its attractor, so these errors do not add up.
+STIFF_TOLERANCE = 1e-7
+WARM_UP_SHARE = 4  # the warm-up is this many times shorter than a window
+MOST_ATTEMPTS = 4  # a flow's window is cut short after this many times the steps that were expected
+PLAIN_LANES = 16
+PLAIN_POINTS_A_CALL = 1024
+# A step with its tangents and its summary is this many times the work of a bare one in logarithms.
+# On plain frequencies it is less than that bare one.
+LOG_SUMMARY_COST = 3
+STEPS_OF_EXTRAPOLATION = 10**5  # about as much work as `towards_cycle` may take
+
+
+class Stretch(NamedTuple):
+    """The part of an orbit that is summarised."""
+
+    window: int  # the steps in each of its two windows
+    lead_in: int = 0  # the steps of a map that go before, and of which nothing is noted
+
+    @property
+    def steps(self) -> int:
+        """Those of the lead-in and of both windows."""
+        return self.lead_in + 2 * self.window
+
+
+class Reader(NamedTuple):
+    """Further readings to average: `of(dynamics)` is a function of a point's logarithms."""
+
+    of: Callable[[Deterministic], Map]
+    size: int
+
+
+def summarise(
+    batch: Points, logs: np.ndarray, stretch: Stretch, plain: bool, reader: Reader | None = None
+) -> Orbit:
+    """Follow the orbit from each row of `logs`, and have the classifier name it.
+
+    A `plain` stepper is the quicker, but gives the status `INVALID` wherever it is unsafe. Only
+    the other kind takes a `reader`.
+    """
+    dynamics = batch.population._dynamics
+    space = dynamics.space
+    runner = _Runner(batch, Task(_extend_summary, plain, (("plain", plain), ("reader", reader))))
+    lowest_counted = log_above_floor(float) if plain else summary.LOWEST_LOG
+    # The second tangent only tells a family of tori from one torus, so it needs room for a torus.
+    tangents = int(np.clip(space.dimension - dynamics.is_flow, 1, 2))
+
+    def anchored(logs: np.ndarray, step_size: np.ndarray, counted: np.ndarray) -> Summary:
+        counted = counted & (logs > lowest_counted)
+        return summary.begin(logs, step_size, counted, tangents, reader.size if reader else 0)
+
+    def through_window(so_far: Summary, duration: np.ndarray | float, most_steps: int) -> Summary:
+        so_far = summary.with_new_window(so_far, duration, most_steps)
+        return runner.until_closed(so_far, most_steps, lambda it: summary.is_open(it.window))
+
+    seen = anchored(logs, np.zeros(len(logs)), lg.is_present_on_host(logs))
+    for steps in runner.pieces(stretch.lead_in):
+        seen = runner.call(seen, skipped=steps, followed=0)
+    warm_up = max(stretch.window // WARM_UP_SHARE, 1)
+    warm = through_window(anchored(seen.logs, seen.step_size, seen.counted), np.inf, warm_up)
+
+    # Both windows last the same time, which for a flow only the warm-up can tell.
+    duration = warm.window.time / warm_up * stretch.window
+    most_steps = stretch.window * (MOST_ATTEMPTS if dynamics.is_flow else 1)
+    lasting = warm.counted & ~classifier.is_dying_out(logs, warm)
+    seen = anchored(warm.logs, warm.step_size, lasting)._replace(tangents=warm.tangents)
+    early = through_window(seen, duration, most_steps)
+    late = through_window(early, duration, most_steps)
+    return classifier.classify(space, dynamics.is_flow, early.window, late, stretch.window)
+
+
+def summarise_safely(batch: Points, logs: np.ndarray, stretch: Stretch) -> Orbit:
+    """As `summarise`, on plain frequencies wherever those are safe."""
+    orbits = summarise(batch, logs, stretch, plain=True)
+    rows = np.flatnonzero(orbits.code == Code.INVALID)
+    if len(rows):
+        overwrite(orbits, rows, summarise(batch.select(rows), logs[rows], stretch, plain=False))
+    return orbits
+
+
+def outline(batch: Points, logs: np.ndarray, most_steps: int) -> np.ndarray:
+    """Samples (point, sample, strategy) of the orbit from each row of `logs`."""
+
+    def is_open(so_far: Outline) -> np.ndarray:
+        is_finite = np.isfinite(so_far.logs).all(axis=1)
+        return (so_far.count < samples.SAMPLES).all(axis=1) & is_finite
+
+    def follow(batch: Points, logs: np.ndarray, plain: bool) -> Outline:
+        runner = _Runner(batch, Task(_extend_outline, plain, (("plain", plain),)))
+        return runner.until_closed(samples.begin(logs), most_steps, is_open)
+
+    found = follow(batch, logs, plain=True)
+    rows = np.flatnonzero(~np.isfinite(found.logs).all(axis=1))
+    if len(rows):
+        overwrite(found, rows, follow(batch.select(rows), logs[rows], plain=False))
+    return samples.filled(found)
+
+
+def towards_cycles(batch: Points, logs: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """For maps that nearly repeat after these periods: the logarithms far along their orbits."""
+    with backend.exact_arithmetic():
+        task = Task(_towards_cycle)
+        return blocks.run_task(batch, (logs, periods), task, (), STEPS_OF_EXTRAPOLATION)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Runner:
+    """Calls a task that extends a record, in pieces that are short enough for Ctrl-C."""
+
+    batch: Points
+    task: Task
+
+    def pieces(self, steps: int) -> list[int]:
+        """These steps, as the numbers that take a block about a second each."""
+        length = blocks.piece_length(self._lanes * self._terms_a_step)
+        return [min(length, steps - done) for done in range(0, steps, length)]
+
+    def until_closed(
+        self, records: Record, most_steps: int, is_open: Callable[[Record], np.ndarray]
+    ) -> Record:
+        """Follow each orbit for `most_steps` steps, or until its record is no longer open."""
+        first, *later = self.pieces(most_steps)
+        records = self.call(records, skipped=0, followed=first)
+        for steps in later:
+            rows = np.flatnonzero(is_open(records))
+            if not len(rows):
+                break
+            of_open = dataclasses.replace(self, batch=self.batch.select(rows))
+            overwrite(records, rows, of_open.call(rows_of(records, rows), 0, steps))
+        return records
+
+    def call(self, records: Record, skipped: int, followed: int) -> Record:
+        """Take `skipped` steps of a map without noting them, and then note `followed` steps."""
+        capacity = PLAIN_POINTS_A_CALL if self.task.takes_block else blocks.LOG_POINTS_A_CALL
+        work = (skipped + followed + 1) * self._terms_a_step
+        layout = blocks.cpu_layout(self._lanes, capacity, work)
+        settings = (np.int32(skipped), np.int32(followed))
+        with backend.exact_arithmetic():
+            return blocks.run_in_layout(self.batch, records, self.task, settings, layout)
+
+    @property
+    def _lanes(self) -> int:
+        dynamics = self.batch.population._dynamics
+        if not self.task.takes_block:
+            return blocks.log_lanes(dynamics)
+        return min(HOST.lanes(dynamics.table_size, float), PLAIN_LANES)
+
+    @property
+    def _terms_a_step(self) -> int:
+        in_logs = blocks.terms_a_step(self.batch.population._dynamics, tuned=False)
+        return in_logs // LOG_SUMMARY_COST if self.task.takes_block else in_logs * LOG_SUMMARY_COST
+
+
+def _stepper(dynamics: Deterministic, profile: DeviceProfile, plain: bool) -> Stepper:
+    if plain:
+        return dynamics.plain_stepper(np.float64, profile)
+    return dynamics.log_stepper(dynamics.log_model(np.float64), STIFF_TOLERANCE)
+
+
+def _extend_summary(
+    dynamics: Deterministic,
+    profile: DeviceProfile,
+    so_far: Summary,
+    *counts: Array,
+    plain: bool,
+    reader: Reader | None,
+) -> tuple:
+    stepper = _stepper(dynamics, profile, plain)
+    read = reader.of(dynamics) if reader else None
+
+    def extend(so_far: Summary, skipped: Array, followed: Array) -> Summary:
+        if not stepper.is_flow:
+            state = stepper.skip(stepper.state_of(so_far.logs), skipped)
+            so_far = so_far._replace(logs=jnp.where(skipped > 0, stepper.logs(state), so_far.logs))
+        return summary.extend(stepper, so_far, followed, read)
+
+    return (blocks.as_one_kernel(dynamics, profile, extend) if plain else extend)(so_far, *counts)
+
+
+def _extend_outline(
+    dynamics: Deterministic,
+    profile: DeviceProfile,
+    so_far: Outline,
+    skipped: Array,
+    followed: Array,
+    plain: bool,
+) -> tuple:
+    extend = functools.partial(samples.extend, _stepper(dynamics, profile, plain))
+    return (blocks.as_one_kernel(dynamics, profile, extend) if plain else extend)(so_far, followed)
+
+
+def _towards_cycle(
+    dynamics: Deterministic, profile: DeviceProfile, orbit: tuple[Array, Array]
+) -> tuple[Array]:
+    logs, period = orbit
+    return (extrapolation.towards_cycle(dynamics.log_model(logs.dtype), logs, period),)

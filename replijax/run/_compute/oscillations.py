@@ -1,0 +1,91 @@
+"""Following points that oscillate, over ever longer stretches, until each has a name."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from replijax._core.devices import backend
+from replijax._core.devices.profile import DeviceProfile
+from replijax._core.status import Code
+from replijax._solvers.long_run import convergence_test
+from replijax._solvers.long_run.classifier import CHAOTIC_WINDOW, NEUTRAL_WINDOW, SPENT_RANGE, Orbit
+from replijax._solvers.long_run.outcome import LongRun
+from replijax._solvers.roots import fixed_points
+from replijax._solvers.stepping.log_model import linearised
+from replijax._solvers.stepping.plain import log_above_floor
+from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.run._compute import orbits
+from replijax.run._compute.batches import overwrite, rows_of
+from replijax.run._compute.blocks import Points, Task, run_task
+from replijax.run._compute.orbits import Stretch
+from replijax.spaces import logs as lg
+
+# Most maps show a short cycle at once. The others first take many bare steps, which are cheap, so
+# that a chaotic transient has time to end. A flow needs dozens of steps for each turn.
+MAP_STRETCHES = (Stretch(128), Stretch(CHAOTIC_WINDOW, lead_in=14_336), Stretch(2**14), Stretch(2**16))
+FLOW_STRETCHES = (Stretch(NEUTRAL_WINDOW), Stretch(CHAOTIC_WINDOW), Stretch(2**14), Stretch(2**16))
+
+
+def follow(batch: Points, ends: LongRun, rows: np.ndarray, max_steps: int) -> None:
+    """Follow these rows of `ends` on plain frequencies, for as long as they oscillate.
+
+    Those that get a name are filled in. The others keep their status, and have their logarithms
+    moved on as far as plain frequencies were exact.
+    """
+    stretches = FLOW_STRETCHES if batch.population._dynamics.is_flow else MAP_STRETCHES
+    for stretch in stretches:
+        if not len(rows) or stretch.steps > max_steps:
+            return
+        seen = name(batch.select(rows), ends.logs[rows], stretch, plain=True)
+        seen.code[seen.code == Code.INVALID] = Code.MAX_STEPS  # only logarithms can tell
+        is_named = ends.note(rows, seen)
+        ends.steps[rows[is_named]] += stretch.lead_in
+        # A strategy that is held at the floor is in truth rarer, by an amount that is not known.
+        is_floored = lg.is_present_on_host(seen.logs) & (seen.logs < log_above_floor(float))
+        is_exact = ~is_named & (np.isfinite(seen.logs) & ~is_floored).all(axis=1)
+        ends.logs[rows[is_exact]] = seen.logs[is_exact]
+        has_arrived = _skip_spent_spirals(batch, ends, rows, is_exact & seen.is_spent_spiral)
+        goes_on = ~is_named & seen.oscillates & ~has_arrived
+        rows = rows[goes_on]
+
+
+def name(batch: Points, logs: np.ndarray, stretch: Stretch, plain: bool) -> Orbit:
+    """Summarise and name each orbit. A map that is slowly nearing a cycle is helped along."""
+    seen = orbits.summarise(batch, logs, stretch, plain)
+    is_slow = (seen.code == Code.MAX_STEPS) & (seen.near_period > 0)
+    rows = np.flatnonzero(is_slow)
+    if len(rows) and stretch.window >= CHAOTIC_WINDOW:
+        slow = batch.select(rows)
+        later = orbits.towards_cycles(slow, seen.logs[rows], seen.near_period[rows])
+        again = orbits.summarise(slow, later, Stretch(NEUTRAL_WINDOW), plain)
+        overwrite(seen, rows, again)
+    return seen
+
+
+def _skip_spent_spirals(
+    batch: Points, ends: LongRun, rows: np.ndarray, is_spent: np.ndarray
+) -> np.ndarray:
+    """Move each spiral that has died down to its centre, and tell which have been moved.
+
+    What is left of such a spiral would take long to follow, but can lead nowhere else.
+    """
+    has_arrived = np.zeros(len(rows), bool)
+    if is_spent.any():
+        spent = rows[is_spent]
+        with backend.exact_arithmetic():
+            task = Task(_attracting_centre)
+            steps = fixed_points.NEWTON_STEPS
+            [centres] = run_task(batch.select(spent), ends.logs[spent], task, (), steps)
+        is_near = (np.abs(centres - ends.logs[spent]) < 2 * SPENT_RANGE).all(axis=1)
+        ends.logs[spent[is_near]] = centres[is_near]
+        has_arrived[is_spent] = is_near
+    return has_arrived
+
+
+def _attracting_centre(dynamics: Deterministic, profile: DeviceProfile, logs: Array) -> tuple[Array]:
+    """The fixed point beside these logarithms, or NaN if it repels."""
+    model = dynamics.log_model(logs.dtype)
+    yes = jnp.array(True)
+    centre = fixed_points.search(model, logs, in_logs=yes)
+    ahead = convergence_test.forecast(model, centre, linearised(model, centre), wanted=yes)
+    return (jnp.where(ahead.repels, jnp.nan, centre),)
