@@ -49,8 +49,12 @@ if TYPE_CHECKING:
         View,
         WrightFisher,
     )
+    from replijax.results.branches import Bifurcation, Branch, CycleBranch
+    from replijax.results.optimum import Optimum
     from replijax.results.phases import label_phases
     from replijax.results.replicates import pool_replicates
+    from replijax.results.scan import Scan
+    from replijax.results.solutions import Equilibrium, FixedPoint, PeriodicOrbit
     from replijax.run.simulate import simulate
     from replijax.run.sweep import sweep
     from replijax.storage.files import load, save
@@ -58,8 +62,13 @@ if TYPE_CHECKING:
     __version__: str
 
 __all__ = [
+    "Bifurcation",
+    "Branch",
     "ContinuousReplicator",
     "ConvergenceWarning",
+    "CycleBranch",
+    "Equilibrium",
+    "FixedPoint",
     "FlowPopulation",
     "Game",
     "InputError",
@@ -67,8 +76,11 @@ __all__ = [
     "MapPopulation",
     "Moran",
     "Network",
+    "Optimum",
     "PairwiseComparison",
+    "PeriodicOrbit",
     "Replicator",
+    "Scan",
     "StochasticPopulation",
     "View",
     "WrightFisher",
@@ -105,8 +117,13 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Bifurcation": "results.branches",
+    "Branch": "results.branches",
     "ContinuousReplicator": "populations",
     "ConvergenceWarning": "_core.errors",
+    "CycleBranch": "results.branches",
+    "Equilibrium": "results.solutions",
+    "FixedPoint": "results.solutions",
     "FlowPopulation": "populations",
     "Game": "games",
     "InputError": "_core.errors",
@@ -114,8 +131,11 @@ _HOMES = {
     "MapPopulation": "populations",
     "Moran": "populations",
     "Network": "populations",
+    "Optimum": "results.optimum",
     "PairwiseComparison": "populations",
+    "PeriodicOrbit": "results.solutions",
     "Replicator": "populations",
+    "Scan": "results.scan",
     "StochasticPopulation": "populations",
     "View": "populations",
     "WrightFisher": "populations",

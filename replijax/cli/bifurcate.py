@@ -20,7 +20,7 @@ from replijax.cli.parser import Parser, numbers
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 if TYPE_CHECKING:
-    from replijax.analysis.bifurcation._branches import Branch
+    from replijax.results.branches import Branch
 
 SCANNING = {
     "samples": "at how many values to solve for all the equilibria (default: 9)",

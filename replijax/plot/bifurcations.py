@@ -14,10 +14,10 @@ from matplotlib.typing import ColorType
 
 from replijax._core import checks
 from replijax._core.errors import InputError, require_result
-from replijax.analysis.bifurcation._branches import Branch
-from replijax.analysis.bifurcation.bifurcation_scan import Scan
 from replijax.plot import orbits, palettes, style
 from replijax.plot.names import drawable
+from replijax.results.branches import Branch
+from replijax.results.scan import Scan
 
 Curve: TypeAlias = Branch | xr.Dataset
 """A branch, or its `to_dataset()`."""

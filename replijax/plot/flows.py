@@ -23,7 +23,7 @@ from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations.finite.birth_death import BirthDeath
 
 if TYPE_CHECKING:  # it imports much of SciPy, which the other plots do without
-    from replijax.analysis.deterministic.equilibria import Equilibrium
+    from replijax.results.solutions import Equilibrium
 
 Drawable: TypeAlias = DeterministicPopulation | BirthDeath
 """The populations whose direction of selection is known exactly."""

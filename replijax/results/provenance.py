@@ -1,5 +1,6 @@
 """What a result records about the run that made it, as attributes that any file format holds."""
 
+import dataclasses
 import enum
 import functools
 import importlib.metadata
@@ -8,7 +9,7 @@ import sys
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -30,6 +31,20 @@ class Described(Protocol):
     @property
     def strategies(self) -> Sequence[str]:
         """The names of the strategies."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Recorded:
+    """What a loaded result knows of a population with a user's code, which no file holds."""
+
+    strategies: tuple[str, ...]
+    parameters: dict[str, object]
+    attributes: dict[str, Any] = dataclasses.field(repr=False)
+    full_names: dict[str, str] = dataclasses.field(default_factory=dict, repr=False)
+
+    def _full_name(self, name: str) -> str:
+        """A parameter's name with its owner's, which is the game if the file does not say."""
+        return self.full_names.get(name, f"game.{name}")
 
 
 class AxisMark(NamedTuple):
@@ -89,6 +104,13 @@ def describe(
         axes["strategy"] = np.array(population.strategies)
         always[AXES] = to_json({name: AxisMark.of(values) for name, values in axes.items()})
     return always | ({"sources": to_json(sources)} if sources else {})
+
+
+def attributes_of(population: Described | Recorded, /, **settings: object) -> dict[str, Any]:
+    """`describe`, also for the population of a loaded result."""
+    if isinstance(population, Recorded):
+        return population.attributes | {"settings": to_json(settings)}
+    return describe(population, **settings)
 
 
 def source_of(part: object) -> str | None:

@@ -5,7 +5,6 @@ of a variable. Reading builds only the classes that are listed here, so it runs 
 """
 
 import dataclasses
-import importlib
 import json
 from collections.abc import Hashable
 from typing import Any
@@ -13,33 +12,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from replijax import games, populations
 from replijax._core import checks
 from replijax._core.errors import InputError
-from replijax.results import provenance
+from replijax._core.traced_status import Status
+from replijax.populations._namespace import parameter_directory
+from replijax.results.branches import Bifurcation, Branch, CycleBranch
+from replijax.results.optimum import Optimum
+from replijax.results.provenance import Recorded, attributes_of
+from replijax.results.scan import Scan
+from replijax.results.solutions import Equilibrium, FixedPoint, PeriodicOrbit
 from replijax.storage import own_name
 
 RECORD = "replijax_record"
 MOST_INLINE = 32  # numbers in an array that is written into the JSON
-HOMES = {
-    "Bifurcation": "analysis.bifurcation._branches",
-    "Branch": "analysis.bifurcation._branches",
-    "CycleBranch": "analysis.bifurcation._cycles",
-    "Equilibrium": "analysis.deterministic.equilibria",
-    "FixedPoint": "analysis.deterministic.fixed_point",
-    "Optimum": "analysis.inference._descent",
-    "PeriodicOrbit": "analysis.bifurcation._cycles",
-    "Scan": "analysis.bifurcation.bifurcation_scan",
-    "Status": "_core.traced_status",
+CLASSES: dict[str, Any] = {
+    it.__name__: it
+    for it in (
+        *(Bifurcation, Branch, CycleBranch, Scan),
+        *(Equilibrium, FixedPoint, PeriodicOrbit, Optimum, Status),
+    )
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Recorded:
-    """What a loaded result knows of a population with a user's code, which no file holds."""
-
-    strategies: tuple[str, ...]
-    parameters: dict[str, object]
-    attributes: dict[str, Any] = dataclasses.field(repr=False)
 
 
 def as_dataset(result: object) -> xr.Dataset:
@@ -105,11 +98,16 @@ class _Writer:
                 for group, held in (("data_vars", item.data_vars), ("coords", item.coords))
             }
             return {"kind": "Dataset", **parts, "attrs": self._each(item.attrs, path)}
-        if isinstance(item, Recorded) or hasattr(item, "_dynamics"):
+        if isinstance(item, Recorded | populations.Population):
             described = attributes_of(item)
             self.attributes = self.attributes or described
-            return {"kind": "population", "strategies": list(item.strategies), **described}
-        if (name := type(item).__name__) in HOMES:
+            return {
+                "kind": "population",
+                "strategies": list(item.strategies),
+                "full_names": {name: item._full_name(name) for name in item.parameters},
+                **described,
+            }
+        if (name := type(item).__name__) in CLASSES:
             fields = item._asdict() if hasattr(item, "_asdict") else vars(item)
             return {"kind": name, "items": self._each(fields, path)}
         if hasattr(item, "__array__") and not checks.is_instance(
@@ -132,13 +130,6 @@ class _Writer:
         name = path.removeprefix("result.").replace("/", "_")
         self.variables[name] = xr.Variable([f"{name}.axis_{i}" for i in range(array.ndim)], array)
         return record | {"variable": name}
-
-
-def attributes_of(population: Any, **settings: object) -> dict[str, Any]:
-    """`provenance.describe`, also for the population of a loaded result."""
-    if isinstance(population, Recorded):
-        return population.attributes | {"settings": provenance.to_json(settings)}
-    return provenance.describe(population, **settings)
 
 
 def _read(record: Any, saved: xr.Dataset) -> Any:
@@ -170,7 +161,7 @@ def _read(record: Any, saved: xr.Dataset) -> Any:
         case "population":
             return _population(record)
         case kind:
-            return _class(HOMES[kind], kind)(**each(record["items"]))
+            return CLASSES[kind](**each(record["items"]))
 
 
 def _read_array(record: dict, saved: xr.Dataset) -> np.ndarray:
@@ -181,24 +172,22 @@ def _read_array(record: dict, saved: xr.Dataset) -> np.ndarray:
     return values.astype(dtype).reshape(record["shape"])[()]
 
 
-def _class(home: str, name: str) -> Any:
-    return getattr(importlib.import_module(f"replijax.{home}"), name)
-
-
 def _population(record: dict) -> object:
     """A built-in model as itself, so that the work can go on, and any other as `Recorded`."""
-    attributes = {key: it for key, it in record.items() if key not in ("kind", "strategies")}
-    parameters, strategies = json.loads(record["parameters"]), tuple(record["strategies"])
-    classes = {"game": "games", "population": "populations"}
-    if "sources" in record or any(
-        record[k] not in _class(it, "__all__") for k, it in classes.items()
-    ):
-        return Recorded(strategies, parameters, attributes)
-    game, population = (_class(home, record[kind]) for kind, home in classes.items())
-    own: dict[str, dict[str, object]] = {"game": {}, "population": {}}
-    directory = _class("populations._namespace", "parameter_directory")(population, game)
+    extras = ("kind", "strategies", "full_names")
+    attributes = {key: it for key, it in record.items() if key not in extras}
+    parameters = json.loads(record["parameters"])
+    strategies = tuple(record["strategies"])
+    is_built_in = record["game"] in games.__all__ and record["population"] in populations.__all__
+    if "sources" in record or not is_built_in:
+        return Recorded(strategies, parameters, attributes, record.get("full_names", {}))
+    game = getattr(games, record["game"])
+    population = getattr(populations, record["population"])
+    directory = parameter_directory(population, game)
+    fields: dict[str, dict[str, object]] = {"game": {}, "population": {}}
     for name, value in parameters.items():
-        own[directory[name][0]][directory[name][1].name] = value
+        owner, spec = directory[name]
+        fields[owner][spec.name] = value
     if "strategies" in {field.name for field in dataclasses.fields(game)}:
-        own["game"]["strategies"] = strategies
-    return population(game(**own["game"]), **own["population"])
+        fields["game"]["strategies"] = strategies
+    return population(game(**fields["game"]), **fields["population"])

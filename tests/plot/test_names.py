@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import RendererAgg
 
 import replijax as rx
 from replijax._core.status import OSCILLATIONS
-from replijax.analysis.bifurcation._branches import Branch
+from replijax.results.branches import Branch
 
 NAMES = ["=1+1", r"$\foo$", "_hidden", r"$\alpha$", "a$", "é"]
 SEEN = dict(zip(NAMES, ["=1+1", r"$\foo$", "_hidden", r"<math \alpha>", "a$", "é"], strict=True))

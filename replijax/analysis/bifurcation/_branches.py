@@ -1,13 +1,12 @@
-"""What a continuation returns, and the steps that all continuations share."""
+"""The steps that all continuations share."""
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -19,10 +18,7 @@ from replijax._solvers.stepping import logs as lg
 from replijax.analysis import _linear as linear
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.storage.records import attributes_of
-
-if TYPE_CHECKING:
-    from replijax.analysis.bifurcation._cycles import PeriodicOrbit
+from replijax.results.branches import Bifurcation, Branch
 
 UNRESOLVED = 1e-14
 EARLY_ENDS = {
@@ -30,85 +26,6 @@ EARLY_ENDS = {
     "singular there",
     "max_points": "it reached max_points; raise that",
 }
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Bifurcation:
-    """A special point of a branch, such as a "fold". The manual lists every `kind`."""
-
-    kind: str
-    parameters: dict[str, float]
-    state: np.ndarray
-    along: str  # the parameter whose continuation found it
-    tangent: np.ndarray = dataclasses.field(repr=False)  # of that branch: state, then `along`
-    # Of the cycle that bifurcates, and 1 for a fixed point. At a Hopf point, of the new cycle.
-    period: float = 1
-    criticality: str = ""  # of a Hopf point or a flip: "supercritical" or "subcritical", as a rule
-    cycle: "PeriodicOrbit | None" = dataclasses.field(default=None, repr=False)
-
-    def in_words(self, names: Iterable[str]) -> str:
-        """Such as "supercritical flip of period 2 at beta = 3.5683489"."""
-        has_period = self.cycle is not None or self.kind in ("hopf", "flip")
-        what = f"{self.criticality} {self.kind}" + f" of period {self.period:.7g}" * has_period
-        return f"{what.strip()} at " + ", ".join(
-            f"{it} = {self.parameters[it]:.9g}" for it in names
-        )
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Branch:
-    """A curve of fixed points. Row k of each array is its k-th point.
-
-    `stopped` says why it ends: "range" (it left the parameter's range), "simplex" (it left the
-    simplex), "closed" (it is a loop), "stalled" or "max_points". `ends` has the reason for its
-    first and for its last point, of which `stopped` is the graver.
-    """
-
-    population: DeterministicPopulation
-    parameters: dict[str, np.ndarray]
-    states: np.ndarray
-    eigenvalues: np.ndarray
-    stability: np.ndarray
-    bifurcations: list[Bifurcation]
-    stopped: str
-    settings: dict[str, object] = dataclasses.field(default_factory=dict)
-    ends: tuple[str, str] = ("start", "range")
-
-    @property
-    def period(self) -> np.ndarray:
-        """For each point 1, since it is fixed."""
-        return np.ones(len(self.states), int)
-
-    def __repr__(self) -> str:
-        kinds = [point.kind for point in self.bifurcations]
-        return (
-            f"{type(self).__name__}({len(self.states)} points in {' and '.join(self.parameters)}, "
-            f"bifurcations={kinds}, stopped={self.stopped!r})"
-        )
-
-    def row_of(self, point: Bifurcation) -> int:
-        """The row of one of its `bifurcations`."""
-        away = [np.abs(self.states - point.state).sum(axis=1)]
-        away += [np.abs(values - point.parameters[n]) for n, values in self.parameters.items()]
-        return int(np.sum(away, axis=0).argmin())
-
-    def to_dataset(self) -> xr.Dataset:
-        """The points as a Dataset. `bifurcation` names special ones."""
-        kinds = np.full(len(self.states), "", "U15")
-        for special in self.bifurcations:
-            kinds[self.row_of(special)] = special.kind
-        columns = {**self.parameters, "stability": self.stability, "bifurcation": kinds}
-        return xr.Dataset(
-            {"state": (("point", "strategy"), self.states)}
-            | {name: ("point", values) for name, values in columns.items()},
-            {"point": np.arange(len(kinds)), "strategy": list(self.population.strategies)},
-            attributes_of(
-                self.population,
-                **self.settings,
-                stopped=self.stopped,
-                parameters=list(self.parameters),
-            ),
-        )
 
 
 @dataclasses.dataclass(frozen=True)

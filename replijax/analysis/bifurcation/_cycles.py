@@ -1,71 +1,18 @@
-"""What the analyses of cycles return, and the ways between that and a lap of the solver's."""
-
-import dataclasses
+"""The ways between a `PeriodicOrbit` and a lap of the solver's."""
 
 import numpy as np
-import xarray as xr
 
 from replijax._core.errors import InputError
 from replijax._solvers.continuation.collocation import Mesh
 from replijax._solvers.continuation.cycles import Lap
-from replijax.analysis.bifurcation._branches import Branch, Scaling
+from replijax.analysis.bifurcation._branches import Scaling
 from replijax.analysis.bifurcation._ratios import Ratios
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.solutions import PeriodicOrbit
 
 # A multiplier that is within this of the unit circle decides nothing.
 MAP_NEUTRAL, FLOW_NEUTRAL = 1e-9, 1e-7
 FEWEST_STATES, MOST_STATES = 1024, 2**15  # that stand for a flow's cycle
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class PeriodicOrbit:
-    """A cycle. `states` has one row for each of `times`, which are evenly spaced over a period."""
-
-    period: float  # of a map, a whole number
-    multipliers: np.ndarray
-    stability: str
-    states: np.ndarray = dataclasses.field(repr=False)
-    times: np.ndarray = dataclasses.field(repr=False)
-    parameters: dict[str, float] = dataclasses.field(repr=False)
-    strategies: tuple[str, ...] = dataclasses.field(repr=False)
-    # The solution itself, from which a later analysis goes on.
-    node_logs: np.ndarray = dataclasses.field(repr=False)
-    mesh: np.ndarray | None = dataclasses.field(repr=False)
-
-    def to_dataset(self) -> xr.Dataset:
-        """One lap as a time series, like that of `simulate`."""
-        return xr.Dataset(
-            {"frequency": (("time", "strategy"), self.states), "period": self.period},
-            {"time": self.times, "strategy": list(self.strategies)},
-        )
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CycleBranch(Branch):
-    """A curve of cycles. Row k of each array is for its k-th cycle, of which `states` has a point.
-
-    It may also have `stopped` at a "hopf" point or a "flip", where the cycle is born; or as it
-    nears a "heteroclinic" or a "homoclinic" loop.
-    """
-
-    periods: np.ndarray
-    lowest: np.ndarray  # each strategy's frequency on the cycle
-    highest: np.ndarray
-
-    @property
-    def period(self) -> np.ndarray:
-        """The period of each cycle."""
-        return self.periods
-
-    @property
-    def multipliers(self) -> np.ndarray:
-        """The Floquet multipliers of each cycle, the largest first."""
-        return self.eigenvalues
-
-    def to_dataset(self) -> xr.Dataset:
-        """The cycles as a Dataset, with the `period` and the envelope of each."""
-        envelope = {it: (("point", "strategy"), getattr(self, it)) for it in ("lowest", "highest")}
-        return super().to_dataset().assign({"period": ("point", self.periods)} | envelope)
 
 
 def growth(multipliers: np.ndarray, lap: Lap | None = None) -> np.ndarray:

@@ -14,17 +14,12 @@ from replijax._solvers.continuation.arclength import EVENT_STEP, NOISE, Path, Po
 from replijax.analysis._linear import at_rest, local_unit, rate_unit, rounding_of_drift
 from replijax.analysis.bifurcation._births import with_criticality
 from replijax.analysis.bifurcation._branch_points import crossing_branches, is_blurred
-from replijax.analysis.bifurcation._branches import (
-    Bifurcation,
-    Branch,
-    Mark,
-    Scaling,
-    branch_of,
-    trace,
-)
+from replijax.analysis.bifurcation._branches import Mark, Scaling, branch_of, trace
 from replijax.analysis.bifurcation._detection import Detector
-from replijax.analysis.deterministic.equilibria import Equilibrium, search_from
+from replijax.analysis.deterministic.equilibria import search_from
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.branches import Bifurcation, Branch
+from replijax.results.solutions import Equilibrium
 
 RESOLUTION = 1e-7  # two bifurcations are told apart if their parameters differ by this share
 MAX_POINTS = 10_000

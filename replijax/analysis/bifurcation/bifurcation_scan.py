@@ -1,61 +1,23 @@
 """Every branch, cycle and attractor along one parameter, from the model and a range alone."""
 
-import dataclasses
 import warnings
 
 import numpy as np
-import xarray as xr
 
 from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax._core.errors import ConvergenceWarning
 from replijax._core.status import MESSAGES, RESULTS, tally
 from replijax.analysis._spans import checked_span, real_parameter
-from replijax.analysis.bifurcation._branches import Bifurcation, Branch
 from replijax.analysis.bifurcation._survey import Survey
 from replijax.analysis.bifurcation.orbit_diagram import STEPS, sample_orbits
 from replijax.analysis.deterministic.equilibria import MAX_STRATEGIES
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.scan import Scan
 from replijax.run._compute.probe import require_deterministic
-from replijax.storage.records import attributes_of
 
 # Round numbers are where ties and continua are, so the inner samples keep off them.
 OFF_CENTRE = 0.0618
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Scan:
-    """What `bifurcation_scan` found. Printing it gives the points and the notes."""
-
-    population: DeterministicPopulation
-    parameter: str
-    branches: list[Branch]  # those of fixed points, and then those of cycles
-    bifurcations: list[Bifurcation]
-    orbits: xr.Dataset
-    notes: list[str]
-    settings: dict[str, object]
-
-    def __repr__(self) -> str:
-        cycles = sum(hasattr(it, "periods") for it in self.branches)
-        head = (
-            f"Scan along {self.parameter}. Branches: {len(self.branches) - cycles} of fixed "
-            f"points, {cycles} of cycles"
-        )
-        points = [it.in_words([self.parameter]) for it in self.bifurcations] or ["no bifurcation"]
-        return "\n".join([head, *(f"  {it}" for it in points), *self.notes])
-
-    def to_dataset(self) -> xr.Dataset:
-        """The points of all the branches as one table, in which `branch` numbers them."""
-        parts = []
-        for number, branch in enumerate(self.branches):
-            table = branch.to_dataset().drop_vars("point")
-            if "period" not in table:
-                table = table.assign(period=("point", branch.period))
-                table = table.assign(lowest=table.state, highest=table.state)
-            parts.append(table.assign(branch=("point", np.full(len(branch.states), number))))
-        whole = xr.concat(parts, "point") if parts else self.orbits[["strategy"]]
-        whole.attrs = attributes_of(self.population, **self.settings, parameters=[self.parameter])
-        return whole.assign_coords(point=np.arange(whole.sizes.get("point", 0)))
 
 
 def bifurcation_scan(

@@ -12,19 +12,14 @@ from replijax._solvers.continuation.arclength import Path, Point
 from replijax._solvers.continuation.cycles import Chart, Linear
 from replijax.analysis import _linear as linear
 from replijax.analysis.bifurcation._births import lap_at
-from replijax.analysis.bifurcation._branches import (
-    Bifurcation,
-    Branch,
-    Plane,
-    gravest,
-    warn_of_early_ends,
-)
+from replijax.analysis.bifurcation._branches import Plane, gravest, warn_of_early_ends
 from replijax.analysis.bifurcation._cycle_branches import both_ways, cycle_branch
 from replijax.analysis.bifurcation._cycle_paths import CyclePath, Row
 from replijax.analysis.bifurcation._cycles import beyond, foreign
 from replijax.analysis.bifurcation._ratios import Ratios
 from replijax.analysis.bifurcation.continue_fold import cusps, follow_fold
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.branches import Bifurcation, Branch
 from replijax.run._compute.probe import require_deterministic
 
 KINDS = ("fold", "flip", "hopf", "neimark_sacker", "torus")

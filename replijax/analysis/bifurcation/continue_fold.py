@@ -14,8 +14,6 @@ from replijax._solvers.continuation.arclength import Path, Point
 from replijax._solvers.linear.eigenvalues import within_simplex
 from replijax.analysis._linear import at_rest, local_unit, rate_unit
 from replijax.analysis.bifurcation._branches import (
-    Bifurcation,
-    Branch,
     Mark,
     Plane,
     Scaling,
@@ -24,6 +22,7 @@ from replijax.analysis.bifurcation._branches import (
     warn_of_early_ends,
 )
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.branches import Bifurcation, Branch
 from replijax.run._compute.probe import require_deterministic
 
 

@@ -21,12 +21,13 @@ from replijax.analysis.bifurcation._attractors import find_attractors
 from replijax.analysis.bifurcation._verdicts import Attractors
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.results.kinds import KINDS
 from replijax.run._compute.batches import Batch, joined, rows_of
 from replijax.run._compute.probe import require_deterministic
 
 STEPS, POINTS_A_SHARE = 2048, 1024
 MAP_PATIENCE, FLOW_PATIENCE = 2**17, 2**15
-NAMES = ("start", "sample", "strategy", "status", "period", "exponent", "frequency", "state")
+KIND = KINDS["orbit_diagram"]
 
 
 def orbit_diagram(
@@ -119,7 +120,7 @@ def sample_orbits(
             done[share] = outcome
             bar.update(len(outcome.code))
     found = rows_of(joined([done[it] for it in range(parts)]), np.argsort(np.concatenate(shares)))
-    axis = population._full_name(name) if name in NAMES else name
+    axis = KIND.name_for(population, name)
 
     def shaped(rows: np.ndarray, *inner: str) -> tuple[tuple[str, ...], np.ndarray]:
         return (axis, "start", *inner), rows.reshape(len(along), len(points), *rows.shape[1:])
@@ -134,7 +135,7 @@ def sample_orbits(
             "exponent": shaped(found.exponent),
         },
         {axis: along, "start": np.arange(len(points)), "strategy": list(population.strategies)},
-        provenance.describe(population, **settings),
+        provenance.describe(population, **settings) | KIND.tag,
     ), found
 
 

@@ -18,9 +18,10 @@ from replijax._solvers.continuation.cycles import Chart, Lap
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.stepping import logs as lg
 from replijax._solvers.stepping import rosenbrock
-from replijax.analysis.bifurcation._cycles import PeriodicOrbit, growth, orbit_of
+from replijax.analysis.bifurcation._cycles import growth, orbit_of
 from replijax.analysis.bifurcation._ratios import Ratios, supported
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.solutions import PeriodicOrbit
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.long_run import find_fates
 from replijax.run._compute.probe import require_deterministic, uneven_state

@@ -22,6 +22,7 @@ from replijax._solvers.stepping import logs as lg
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.results.kinds import KINDS
 from replijax.run._compute.blocks import Points
 from replijax.run._compute.long_run import find_fates, find_fates_on_threads
 from replijax.run._compute.probe import check_dynamics
@@ -29,6 +30,7 @@ from replijax.run._grid.grid import Chunks, Grid
 
 STARTS_A_CHUNK = 32_768
 MAX_STARTS = 10**7
+KIND = KINDS["basins"]
 
 
 def basins(
@@ -74,6 +76,7 @@ def basins(
     cells, dtype = Grid.of(population, {} if grid is None else grid), backend.driver_dtype()
     if cells.starts or cells.start is not None:
         raise InputError("the grid of basins takes no start; give them as starts=")
+    KIND.check_axes(population, cells.parameters)
     points = _starts(starts, population.strategies, checks.seed(seed))
     check_dynamics([cells.population_at(cell) for cell in cells.sample()], points)
     limits = checked_limits(tolerance, max_steps, dtype)
@@ -136,6 +139,7 @@ def basins(
     return result.assign_attrs(
         provenance.describe(cells.population, cells.coordinates(), **settings, link_distance=reach),
         steps=total_steps,
+        **KIND.tag,
     )
 
 

@@ -1,10 +1,7 @@
 """All the fixed points that Newton's method finds from starts on every face of the simplex."""
 
-import dataclasses
-
 import jax
 import numpy as np
-import xarray as xr
 from jax import Array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
@@ -17,31 +14,12 @@ from replijax._solvers.roots import fixed_points as roots
 from replijax._solvers.stepping import logs as lg
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.solutions import Equilibrium
 from replijax.run._compute.probe import require_deterministic
 
 MAX_STRATEGIES, MAX_STARTS = 12, 20_000
 SAME, SAME_IF_SINGULAR = 1e-6, 1e-4  # the first is relative; a multiple root has fewer digits
 PROBE, NEIGHBOURS = 0.01, 0.1
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Equilibrium:
-    """A fixed point, or with `degenerate` a continuum of them, of which `points` is a sample."""
-
-    state: np.ndarray
-    eigenvalues: np.ndarray
-    stability: str
-    degenerate: bool
-    points: np.ndarray = dataclasses.field(repr=False)
-    parameters: dict[str, float] = dataclasses.field(repr=False)
-    strategies: tuple[str, ...] = dataclasses.field(default=(), repr=False)
-
-    def to_dataset(self) -> xr.Dataset:
-        """Its state and stability as a Dataset."""
-        facts = {"stability": self.stability, "degenerate": self.degenerate}
-        return xr.Dataset(
-            {"state": ("strategy", self.state)} | facts, {"strategy": list(self.strategies)}
-        )
 
 
 def equilibria(

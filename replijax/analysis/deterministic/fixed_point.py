@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +23,8 @@ from replijax._solvers.stepping import logs as lg
 from replijax._solvers.stepping.loop import Progress
 from replijax.analysis.deterministic._slopes import NO_DERIVATIVE, limit_slopes
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.solutions import FixedPoint
 from replijax.run._compute.probe import require_deterministic
-
-
-class FixedPoint(NamedTuple):
-    """Where iteration ended, how, after how many steps, and the size of the last step."""
-
-    state: Array
-    status: Status
-    steps: Array
-    residual: Array
 
 
 def fixed_point(

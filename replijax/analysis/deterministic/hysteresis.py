@@ -13,10 +13,13 @@ from replijax._solvers.stepping import logs as lg
 from replijax.analysis._spans import real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.results.kinds import KINDS
 from replijax.results.phases import leading
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.long_run import find_fates
 from replijax.run._compute.probe import require_deterministic
+
+KIND = KINDS["hysteresis"]
 
 
 def hysteresis(
@@ -69,13 +72,15 @@ def hysteresis(
                     state = fate.logs  # in which a loser is only rare, so that it can come back
                 bar.update()
     warn_of_failures(tally(codes), "points")
-    dims, strategies = ("direction", name), np.array(population.strategies)
+    axis = KIND.name_for(population, name)
+    dims, strategies = ("direction", axis), np.array(population.strategies)
+    settings = {"start": start, "tolerance": limits[0], "max_steps": limits[1]}
     return xr.Dataset(
         {
             "frequency": ((*dims, "strategy"), frequency),
             "phase": (dims, leading(frequency, strategies)),
             "status": (dims, WORDS[codes]),
         },
-        {"direction": ["up", "down"], name: values, "strategy": strategies},
-        provenance.describe(population, start=start, tolerance=limits[0], max_steps=limits[1]),
+        {"direction": ["up", "down"], axis: values, "strategy": strategies},
+        provenance.describe(population, **settings) | KIND.tag,
     )

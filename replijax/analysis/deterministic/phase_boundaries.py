@@ -23,11 +23,13 @@ from replijax._solvers.stepping import logs as lg
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.results.kinds import KINDS
 from replijax.results.phases import leader
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.long_run import find_fates_on_threads
 from replijax.run._compute.probe import require_deterministic
 
+KIND = KINDS["phase_boundaries"]
 MAX_CELLS = 200_000
 SLACK = 2  # lattice spacings from a chord to its probes; the tolerance is at least 4
 
@@ -124,7 +126,8 @@ def phase_boundaries(
         -1, 2
     )
     lengths = [len(curve) for _, curve in curves]
-    columns = values(nodes) | {
+    moving = {KIND.name_for(population, name): it for name, it in values(nodes).items()}
+    columns = moving | {
         "curve": np.repeat(np.arange(len(curves)), lengths),
         "between": np.repeat(np.array([name for name, _ in curves], str), lengths),
     }
@@ -133,10 +136,11 @@ def phase_boundaries(
         "tolerance": tolerance,
         "resolution": resolution,
         "start": first,
+        "parameters": list(moving),
     }
     attributes = provenance.describe(population, **settings) | {"evaluations": len(phases.at)}
     return xr.Dataset(
-        {name: ("point", column) for name, column in columns.items()}, attrs=attributes
+        {name: ("point", column) for name, column in columns.items()}, attrs=attributes | KIND.tag
     )
 
 

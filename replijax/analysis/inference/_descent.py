@@ -1,6 +1,5 @@
 """Tuning parameters by gradient descent, inside their ranges."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -17,6 +16,7 @@ from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.progress import progress_bar
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.optimum import Optimum
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -31,17 +31,6 @@ CAUSES = {
     "max_steps": "raise iterations",
     "invalid": "the objective or its gradient stopped being finite, as at a fold",
 }
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Optimum:
-    """The best point met. `status` is "converged", "stalled", "max_steps" or "invalid"."""
-
-    parameters: dict[str, float]
-    value: float
-    status: str
-    population: DeterministicPopulation = dataclasses.field(repr=False)
-    history: np.ndarray = dataclasses.field(repr=False)
 
 
 def minimize(

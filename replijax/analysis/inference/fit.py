@@ -14,8 +14,9 @@ from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax._solvers.stepping.loop import march
-from replijax.analysis.inference._descent import Free, Optimum, minimize
+from replijax.analysis.inference._descent import Free, minimize
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.optimum import Optimum
 from replijax.run._compute.probe import require_deterministic
 
 if TYPE_CHECKING:

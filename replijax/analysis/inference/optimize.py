@@ -13,8 +13,9 @@ from replijax._core.aliases import Start
 from replijax._core.errors import InputError
 from replijax._solvers.stepping.loop import march
 from replijax.analysis.deterministic.fixed_point import fixed_point
-from replijax.analysis.inference._descent import Free, Optimum, minimize
+from replijax.analysis.inference._descent import Free, minimize
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.optimum import Optimum
 from replijax.run._compute.probe import require_deterministic
 
 if TYPE_CHECKING:

@@ -15,12 +15,13 @@ from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers.continuation.cycles import LOG_UNIT, Chart
 from replijax._solvers.linear import implicit
 from replijax.analysis._linear import at_rest, resting_state
-from replijax.analysis.bifurcation._branches import Bifurcation, Scaling
-from replijax.analysis.bifurcation._cycles import PeriodicOrbit, foreign, lap_of
+from replijax.analysis.bifurcation._branches import Scaling
+from replijax.analysis.bifurcation._cycles import foreign, lap_of
 from replijax.analysis.bifurcation.continue_fold import require_fold
-from replijax.analysis.deterministic.equilibria import Equilibrium
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.results.branches import Bifurcation
+from replijax.results.solutions import Equilibrium, PeriodicOrbit
 from replijax.run._compute.probe import require_deterministic
 
 
