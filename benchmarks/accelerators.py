@@ -53,7 +53,7 @@ def map_cycles():
         ("peer punishment", rx.games.PeerPunishment(), betas, 200),
         ("public goods", rx.games.PublicGoods(), betas, 200),
     ]:
-        program, call, _ = compiled("tpu", rx.Replicator(game), grid, "tuned_kernel", steps=steps)
+        program, call, _ = compiled("tpu", rx.Replicator(game), grid, "block_kernel", steps=steps)
         cycles = step_cycles(program) / call.arguments[2].shape[-1]
         report(f"v5e, map: {name}", cycles, "cycles/step", at_most=6)
 
@@ -61,7 +61,7 @@ def map_cycles():
 def programs(platform):
     runs = {"steps": 1000, "replicates": 4096}
     for name, population, grid, kernel, settings in [
-        ("map", rx.Replicator(GAME), PLANE, "tuned_kernel", {}),
+        ("map", rx.Replicator(GAME), PLANE, "block_kernel", {}),
         ("lattice", rx.Lattice(GAME), {}, "runs_kernel", runs),
         ("Wright-Fisher", rx.WrightFisher(GAME), {}, "runs_kernel", runs),
     ]:

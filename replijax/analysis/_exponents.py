@@ -12,10 +12,11 @@ from scipy.sparse.csgraph import connected_components
 from replijax._core.aliases import Columns
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
-from replijax._solvers.long_run.lyapunov import Tangents, carry_tangents
-from replijax._solvers.stepping import logs as lg
+from replijax._solvers.long_run.lyapunov import FrameRun, carry_frame
+from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.spaces import logs as lg
 
 MAX_SOLVER_STEPS = 10**8
 TERMS_A_CALL, MOST_STEPS_A_CALL = 10**7, 20_000  # about a second, for Ctrl-C's sake
@@ -80,7 +81,7 @@ def _lasting(population: DeterministicPopulation, columns: Columns, path: np.nda
     quarter = max(len(path) // 4, 1)
     highest_of_late = path[-quarter:].max(axis=0)
     falls = (highest_of_late < path[:quarter].min(axis=0) - 1e-6) & (path[-1] < NEGLIGIBLE)
-    is_gone = falls | (highest_of_late < population._dynamics.vanishing_depth)
+    is_gone = falls | (highest_of_late < population._dynamics.vanishing_log)
     if not is_gone.any():
         return ~is_gone
     # A strategy that the lasting ones feed is only on its way to a small share.
@@ -105,17 +106,19 @@ def _travel(
     ticks: np.ndarray,
     after_leg: Callable[[], object],
     groups: np.ndarray,
-) -> tuple[np.ndarray, Tangents]:
+) -> tuple[np.ndarray, FrameRun]:
     """The logarithms after the warm-up and after each later leg, and the run at its end."""
     frames = np.array([_first_frame(it == 0) for it in groups])
     zeros = np.zeros(logs.shape)
     is_false = np.zeros(frames.shape, bool)
-    run = Tangents(logs, groups, zeros[:, 0], zeros[:, 0], frames, zeros, is_false[:, 0], is_false)
+    run = FrameRun(logs, groups, zeros[:, 0], zeros[:, 0], frames, zeros, is_false[:, 0], is_false)
     warm_up, counted = legs
     path = []
     for leg, steps in enumerate([*warm_up, *counted], start=1):
         length = steps * (ticks if population._dynamics.is_flow else np.ones(len(logs)))
-        run = _one_leg(population, columns, run._replace(left=length), len(warm_up) + len(counted))
+        run = _one_leg(
+            population, columns, run._replace(time_left=length), len(warm_up) + len(counted)
+        )
         if leg == len(warm_up):
             run = run._replace(stretch=zeros, is_unresolved=is_false[:, 0], feeds=is_false)
         path.append(run.logs)
@@ -133,22 +136,22 @@ def _first_frame(lasts: np.ndarray) -> np.ndarray:
 
 
 def _one_leg(
-    population: DeterministicPopulation, columns: Columns, run: Tangents, legs: int
-) -> Tangents:
+    population: DeterministicPopulation, columns: Columns, run: FrameRun, legs: int
+) -> FrameRun:
     dynamics = population._dynamics
-    length = run.left
+    length = run.time_left
     width = 1 if len(length) == 1 else 8
     steps_a_call = int(np.clip(TERMS_A_CALL // dynamics.table_size, 1, MOST_STEPS_A_CALL))
     kernel = functools.partial(_tangents_kernel, most_steps=steps_a_call)
     taken = 0
-    while (run.left > 0).any():
+    while (run.time_left > 0).any():
         run = linear.in_calls(kernel, population, run, columns, width)
-        run = run._replace(logs=_without_stand_ins(dynamics.vanishing_depth, run))
+        run = run._replace(logs=_without_stand_ins(dynamics.vanishing_log, run))
         taken += steps_a_call
         if not np.isfinite(run.logs).all():
             raise InputError(f"the run failed: {dynamics.failure}")
-        needed = (taken * legs * length / np.maximum(length - run.left, 1e-100)).max()
-        is_telling = (run.left > 0).any() and taken >= MOST_STEPS_A_CALL
+        needed = (taken * legs * length / np.maximum(length - run.time_left, 1e-100)).max()
+        is_telling = (run.time_left > 0).any() and taken >= MOST_STEPS_A_CALL
         if dynamics.is_flow and is_telling and needed > MAX_SOLVER_STEPS:
             raise InputError(
                 f"this flow is so fast that it would take {needed:.1g} steps of the integrator, "
@@ -157,7 +160,7 @@ def _one_leg(
     return run
 
 
-def _without_stand_ins(depth: float, run: Tangents) -> np.ndarray:
+def _without_stand_ins(depth: float, run: FrameRun) -> np.ndarray:
     """The logarithms, with each strategy absent that feeds another from below this depth.
 
     Its stand-in would hold the other up for ever, at the cost of very short steps.
@@ -171,13 +174,13 @@ def _without_stand_ins(depth: float, run: Tangents) -> np.ndarray:
 def _tangents_kernel(
     population: DeterministicPopulation,
     columns: dict[str, Array],
-    runs: Tangents,
+    runs: FrameRun,
     *,
     most_steps: int,
-) -> Tangents:
-    def carry(values: dict[str, Array], run: Tangents) -> Tangents:
+) -> FrameRun:
+    def carry(values: dict[str, Array], run: FrameRun) -> FrameRun:
         dynamics = population._unchecked(**values)._dynamics
-        model = dynamics.log_model(np.float64)
-        return carry_tangents(model, dynamics.linearisation(np.float64), run, most_steps)
+        stepper = dynamics.log_stepper(dynamics.log_model(np.float64), long_run_tolerance(float))
+        return carry_frame(stepper, dynamics.linearisation(np.float64), run, most_steps)
 
     return jax.vmap(carry)(columns, runs)

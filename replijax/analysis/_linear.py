@@ -15,14 +15,14 @@ from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES, WORDS, Code
 from replijax._solvers.linear import steepness
-from replijax._solvers.linear.eigenvalues import stability, without_leader
+from replijax._solvers.linear.stability import stability
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.roots import fixed_points as roots
-from replijax._solvers.stepping import logs as lg
-from replijax.populations._dynamics.deterministic import measured_noise
+from replijax.populations._dynamics.stand_ins import measured_noise
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run._compute.batches import Batch, joined, rows_of
-from replijax.run._compute.long_run import find_fates
+from replijax.run._compute.long_run import find_long_run
+from replijax.spaces import logs as lg
 
 # A unit of the drift may be this many times its size near a state, or this many times less.
 UNIT_SLACK = 100
@@ -44,7 +44,9 @@ def at_rest(
     The drift sums to zero, so the last term sets the sum of the frequencies, and is zero within
     the simplex. Dropping one equation for the sum instead would lose that strategy's slopes.
     """
-    drift = population._unchecked(**changes)._dynamics.drifter(state.dtype)(state / state.sum())
+    drift = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)(
+        state / state.sum()
+    )
     return drift / unit - state * (state.sum() - 1)
 
 
@@ -60,8 +62,8 @@ def local_unit(
         return usual
     n = len(state)
     state = jnp.abs(state) / jnp.abs(state).sum()
-    drifter = population._unchecked(**changes)._dynamics.drifter(state.dtype)
-    slopes = steepness.towards_each_vertex(drifter, state)
+    drifter = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
+    slopes = steepness.towards_each_entry(population._space, drifter, state)
     slopes = jnp.where(jnp.arange(n) == state.argmax(), jnp.inf, slopes)
     local = jnp.sort(slopes)[(n - 2) // 2]
     is_known = jnp.isfinite(local) & (local > 0)
@@ -78,7 +80,7 @@ def rounding_of_drift(
     """
     if population._dynamics.has_uniform_unit:
         return jnp.zeros((), state.dtype)
-    drifter = population._unchecked(**changes)._dynamics.drifter(state.dtype)
+    drifter = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
     noise = measured_noise(lambda logs: drifter(jnp.exp(logs)))(lg.log_of(jnp.abs(state)))
     return jnp.nan_to_num(noise.max(), posinf=0)
 
@@ -104,7 +106,9 @@ def spectra(
 ) -> Spectra:
     """The eigenvalues and the stability at each row of `logs`, with these parameters if given."""
     dynamics, seen = population._dynamics, examine(population, logs, columns)
-    values = by_growth(population, without_leader(seen.jacobians, seen.logs[:, None]))
+    values = by_growth(
+        population, population._space.without_references(seen.jacobians, seen.logs[:, None])
+    )
     growth = dynamics.growth_rates(values)
     labels = [
         stability(*it) for it in zip(growth, np.abs(values[:, 0]), seen.uncertainty, strict=True)
@@ -151,7 +155,7 @@ def resting_state(population: DeterministicPopulation, start: Start) -> np.ndarr
         return state[0]
     with backend.exact_arithmetic():
         batch, logs = Batch.of(population, {}, 1, float), lg.log_on_host(state, float)
-        fate = find_fates(batch, logs, *checked_limits(None, None, float))
+        fate = find_long_run(batch, logs, *checked_limits(None, None, float))
     if fate.code[0] not in (Code.CONVERGED, Code.UNSTABLE):
         raise InputError(
             f"this start leads to no fixed point ({MESSAGES[WORDS[fate.code[0]]]}); "
@@ -164,7 +168,7 @@ def resting_state(population: DeterministicPopulation, start: Start) -> np.ndarr
 def _drift_kernel(
     population: DeterministicPopulation, columns: dict[str, Array], states: Array
 ) -> Array:
-    return jax.vmap(population._dynamics.drifter(states.dtype))(states)
+    return jax.vmap(population._dynamics.rate_of_change(states.dtype))(states)
 
 
 @Kernel.brief
@@ -174,7 +178,7 @@ def _units_kernel(
     """For one state: the usual unit of the drift, its local unit, and the drift itself."""
     [state] = states
     usual = population._dynamics.rate_unit(state.dtype)
-    drift = population._dynamics.drifter(state.dtype)(state)
+    drift = population._dynamics.rate_of_change(state.dtype)(state)
     return usual[None], local_unit(population, {}, state, usual)[None], drift[None]
 
 

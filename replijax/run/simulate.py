@@ -17,7 +17,6 @@ from replijax._core.devices.interrupts import interruptibly
 from replijax._core.devices.profile import NANOSECONDS_A_CALL
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
-from replijax._solvers.stepping import logs as lg
 from replijax.populations import Network, Population
 from replijax.populations._dynamics.base import State
 from replijax.populations.base import require
@@ -28,6 +27,7 @@ from replijax.run._compute.batches import Batch
 from replijax.run._compute.observables import Observe, Observers, warn_of_gaps
 from replijax.run._compute.pacing import Pace
 from replijax.run._compute.probe import check_dynamics
+from replijax.spaces import logs as lg
 
 RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
 TAKEN = (

@@ -38,8 +38,7 @@ class Partition:
         """The entries of each part."""
         if len(self.parts) == 1:
             return [values]
-        before = (slice(None),) * (axis % values.ndim)
-        return [values[(*before, slice(part.start, part.stop))] for part in self.parts]
+        return namespace_of(values).split(values, [part.start for part in self.parts[1:]], axis)
 
     def join(self, pieces: list[Values], axis: int) -> Values:
         """The inverse of `split`. A piece of length 1 stands for all the entries of its part."""

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core import checks
+from replijax._core.aliases import Field
 from replijax._core.devices.backend import unrolled_sum
 from replijax.spaces import logs as lg
 from replijax.spaces.blocks import Block, HalfLine, Simplex
@@ -224,7 +225,7 @@ class Space:
             otherwise=namespace_of(state).zeros_like,
         )
 
-    def contains(self, state: Values, slack: float) -> Values:
+    def contains(self, state: Values, slack: float) -> Field:
         """Whether a state lies in the space, to within `slack`."""
         is_normalised = (abs(self.excess(state)) <= slack).all(axis=0)
         return (state >= -slack).all(axis=0) & is_normalised

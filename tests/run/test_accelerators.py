@@ -44,10 +44,10 @@ def on_device(population, grid, **settings):
 @pytest.mark.parametrize(
     ("population", "kernel", "settings"),
     [
-        (rx.Replicator(GAME), "tuned_kernel", {}),
-        (rx.Replicator(GAME), "tuned_kernel", {"steps": 3}),
-        (Logit(GAME), "careful_kernel", {}),
-        (Logit(GAME), "careful_kernel", {"steps": 3}),
+        (rx.Replicator(GAME), "block_kernel", {}),
+        (rx.Replicator(GAME), "block_kernel", {"steps": 3}),
+        (Logit(GAME), "point_kernel", {}),
+        (Logit(GAME), "point_kernel", {"steps": 3}),
         (rx.Lattice(GAME, 5), "runs_kernel", {"steps": 3}),
         (rx.Lattice(GAME, 5, rule="best"), "runs_kernel", {"steps": 3}),
         (rx.Network(GAME, "scale-free:20:2", "linear"), "runs_kernel", {"steps": 3}),
@@ -56,8 +56,8 @@ def on_device(population, grid, **settings):
         (rx.WrightFisher(GAME, 21), "first_states_kernel", {"steps": 3}),
         (rx.Moran(GAME, 20), "runs_kernel", {"steps": 3}),
         (rx.Moran(GAME, 20), "limit_kernel", {}),
-        (rx.ContinuousReplicator(GAME), "careful_kernel", {}),
-        (rx.ContinuousReplicator(GAME), "tuned_kernel", {"steps": 3}),
+        (rx.ContinuousReplicator(GAME), "point_kernel", {}),
+        (rx.ContinuousReplicator(GAME), "block_kernel", {"steps": 3}),
     ],
     ids=lambda it: it if isinstance(it, str) else type(it).__name__,
 )
@@ -196,6 +196,6 @@ def test_batches_follow_the_devices_memory_and_one_run_is_not_padded():
 
 def test_a_few_cells_go_to_the_host():
     call = imitation.first_call(
-        DeviceProfile(on_cpu=False), "tuned_kernel", rx.sweep, mixed(), {"r": [1, 2]}
+        DeviceProfile(on_cpu=False), "block_kernel", rx.sweep, mixed(), {"r": [1, 2]}
     )
     assert call.static["profile"].on_cpu

@@ -5,7 +5,7 @@ from scipy.sparse.csgraph import connected_components
 
 from replijax._solvers.continuation.collocation import INTEGRALS, STAGES, Mesh, solve_stages
 from replijax._solvers.linear import floquet
-from replijax._solvers.stepping.logs import NO_FEEDING
+from replijax._solvers.stepping.log_model import NO_FEEDING
 
 
 def multipliers(

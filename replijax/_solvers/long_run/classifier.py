@@ -139,7 +139,8 @@ def classify(space: Space, is_flow: bool, early: Window, summary: Summary, steps
         (is_torus, Code.QUASIPERIODIC),
         (is_chaotic, Code.CHAOTIC),
     ]
-    code = np.select(*zip(*names, strict=True), default=Code.MAX_STEPS).astype(np.int32)
+    conditions, codes = zip(*names, strict=True)
+    code = np.select(conditions, codes, Code.MAX_STEPS).astype(np.int32)
 
     under_bumps = Sums(*map(np.add, early.weighted, late.weighted))
     sums = _chosen(closes, returns.over_periods, under_bumps)

@@ -183,7 +183,7 @@ class _Recorder:
     anchor_shares: Array
     # What each logarithm counts for in a distance. A low one has fewer digits, so it counts less.
     importance: Array
-    normal: Array | None  # of a flow's Poincaré section, in the stepper's coordinates
+    normal: Array  # of a flow's Poincaré section, in the stepper's coordinates
 
     @classmethod
     def of(cls, stepper: Stepper, summary: Summary, read: Map | None) -> "_Recorder":
@@ -191,7 +191,7 @@ class _Recorder:
         state = at_anchor.state
         logs = jnp.maximum(stepper.logs(state), LOWEST_LOG)
         importance = jnp.where(summary.counted, 1 / (1 + jnp.abs(logs)), 0)
-        normal = None
+        normal = jnp.zeros_like(state)
         if stepper.is_flow:
             heading = jnp.where(summary.counted, stepper.log_velocity(state), 0)
             normal = stepper.log_change(state, heading * importance**2)

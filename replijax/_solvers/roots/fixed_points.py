@@ -118,7 +118,7 @@ def examine(model: LogModel, logs: Array) -> Examined:
     logs = fed(model, logs)
     references = space.references(logs)  # of two strategies that tie, the same one throughout
 
-    def look(offset: Array, sign: Array) -> tuple[Array, tuple[Array, ...]]:
+    def look(offset: Array, sign: Array) -> tuple[Array, tuple[Array, Array, Array, Array]]:
         there = lg.as_invaders(space.moved(logs, sign * offset))
         motion, jacobian, noise = relative_motion(
             model, there, linearised(model, there), references
@@ -136,7 +136,8 @@ def examine(model: LogModel, logs: Array) -> Examined:
         return offset, (jacobian, floored, uncertainty, imbalance)
 
     signs = jnp.array([0, 1, -1], logs.dtype)
-    _, (jacobians, noises, uncertainty, imbalance) = lax.scan(look, jnp.zeros_like(logs), signs)
+    looks = lax.scan(look, jnp.zeros_like(logs), signs)[1]
+    jacobians, noises, uncertainty, imbalance = looks
     with_rounding = jacobians[:1] + signs[1:, None, None] * jnp.diag(noises[0])[None]
     return Examined(logs, jnp.concatenate([jacobians, with_rounding]), uncertainty[0], imbalance[0])
 

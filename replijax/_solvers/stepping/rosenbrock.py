@@ -135,7 +135,7 @@ class StiffFlow(LogStepper):
         return jnp.finfo(dtype).eps ** (3 / 4) / self.model.fastest_rate
 
     def _with_first_inflow(self, logs: Array, size: Array) -> tuple[Array, Array]:
-        """Give an instant's inflow to each strategy that has less, and then start with a short step.
+        """Give an instant's inflow to each strategy that has less, and then take a short step.
 
         A logarithm cannot rise from minus infinity by integration.
         """

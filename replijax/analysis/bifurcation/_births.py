@@ -9,12 +9,12 @@ from replijax._solvers.continuation.arclength import Point
 from replijax._solvers.continuation.collocation import Mesh
 from replijax._solvers.continuation.cycles import Chart, Lap
 from replijax._solvers.linear import floquet
-from replijax._solvers.stepping import logs as lg
 from replijax.analysis.bifurcation._branches import UNRESOLVED, Scaling
 from replijax.analysis.bifurcation._cycles import growth, lap_of
 from replijax.analysis.bifurcation._ratios import Ratios, supported
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation
+from replijax.spaces import logs as lg
 
 BIRTHS = ("hopf", "flip")
 FIRST_SIZE, OF_PARENT = 5e-4, 3e-3  # the first cycle's distance, at most this share of its parent's

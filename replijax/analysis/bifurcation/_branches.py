@@ -14,11 +14,11 @@ from replijax._core import checks
 from replijax._core.aliases import Columns
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers.continuation.arclength import Path, Point
-from replijax._solvers.stepping import logs as lg
 from replijax.analysis import _linear as linear
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
+from replijax.spaces import logs as lg
 
 UNRESOLVED = 1e-14
 EARLY_ENDS = {

@@ -10,9 +10,9 @@ from scipy.optimize import linear_sum_assignment
 
 from replijax._solvers.continuation import arclength
 from replijax._solvers.continuation.arclength import SAME_PLACE, TOUCHING, Path, Point
-from replijax._solvers.linear.eigenvalues import within_simplex
 from replijax.analysis.bifurcation._branches import Mark
 from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.spaces import Space
 
 SLOWEST_TURN = 1e-5  # in the point's unit; rounding can split a double eigenvalue by less
 SAME_TURN = 1e-6  # relative, of two pairs that symmetry ties
@@ -26,7 +26,7 @@ class Detector:
 
     def monitor(self, point: Point) -> np.ndarray:
         """The growth rates, the largest first, and then the heading in the parameter."""
-        growth = self._growth(_eigenvalues(point), point)
+        growth = self._growth(_eigenvalues(self.dynamics.space, point), point)
         return np.append(-np.sort(-growth), point.tangent[-1])
 
     def swaps(self, a: Point, b: Point) -> bool:
@@ -34,7 +34,7 @@ class Detector:
 
         In a symmetric game one often turns stable just where another turns unstable.
         """
-        first, last = _paired_eigenvalues(a, b)
+        first, last = _paired_eigenvalues(self.dynamics.space, a, b)
         return bool(arclength.sign_changes(self._growth(first, a), self._growth(last, b)).any())
 
     def special_points(
@@ -71,12 +71,12 @@ class Detector:
 
     def _crossings(self, path: Path, a: Point, b: Point) -> list[tuple[Point, complex]]:
         """Each place where an eigenvalue is critical, with that eigenvalue."""
-        first, last = _paired_eigenvalues(a, b)
+        first, last = _paired_eigenvalues(self.dynamics.space, a, b)
         before = self._growth(first, a)
         after = self._growth(last, b)
         crossings = []
         for index in np.flatnonzero(path.crosses(a, b, before, after)):
-            eigenvalue = _follower(a, b, first[index], last[index])
+            eigenvalue = _follower(self.dynamics.space, a, b, first[index], last[index])
             growth = functools.partial(self._growth_of, eigenvalue)
             point = path.locate(a, b, growth)
             # Two eigenvalues that collide within the step can be mistaken for each other, and then
@@ -96,17 +96,17 @@ class Detector:
         return Mark("fold" if folds else "branch_point", point)
 
 
-def _jacobian(point: Point) -> np.ndarray:
+def _jacobian(space: Space, point: Point) -> np.ndarray:
     """That of the drift, within the simplex."""
-    return point.unit * within_simplex(point.linearised[:, :-1], point.at[:-1])
+    return point.unit * space.reduced(point.linearised[:, :-1], point.at[:-1])
 
 
-def _eigenvalues(point: Point) -> np.ndarray:
+def _eigenvalues(space: Space, point: Point) -> np.ndarray:
     """Of the drift's Jacobian, in no order."""
-    return np.linalg.eigvals(_jacobian(point)).astype(complex)
+    return np.linalg.eigvals(_jacobian(space, point)).astype(complex)
 
 
-def _paired_eigenvalues(a: Point, b: Point) -> tuple[np.ndarray, np.ndarray]:
+def _paired_eigenvalues(space: Space, a: Point, b: Point) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues at both ends of a step, each at `b` in the place of the one it comes from."""
 
     def in_order_of(expected: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -114,18 +114,20 @@ def _paired_eigenvalues(a: Point, b: Point) -> tuple[np.ndarray, np.ndarray]:
 
     share = 1e-3
     linearised = (1 - share) * a.linearised + share * b.linearised * b.unit / a.unit
-    first = _eigenvalues(a)
-    soon = in_order_of(first, _eigenvalues(a._replace(linearised=linearised)))
-    return first, in_order_of(first + (soon - first) / share, _eigenvalues(b))
+    first = _eigenvalues(space, a)
+    soon = in_order_of(first, _eigenvalues(space, a._replace(linearised=linearised)))
+    return first, in_order_of(first + (soon - first) / share, _eigenvalues(space, b))
 
 
-def _follower(a: Point, b: Point, first: complex, last: complex) -> Callable[[Point], np.ndarray]:
+def _follower(
+    space: Space, a: Point, b: Point, first: complex, last: complex
+) -> Callable[[Point], np.ndarray]:
     """Gives, at a point near the step, the eigenvalue that goes from `first` to `last`."""
     chord = b.at - a.at
 
     def eigenvalue(point: Point) -> np.ndarray:
         share = (point.at - a.at) @ chord / (chord @ chord)
-        values = _eigenvalues(point)
+        values = _eigenvalues(space, point)
         return np.array(values[np.abs(values - first - share * (last - first)).argmin()])
 
     return eigenvalue

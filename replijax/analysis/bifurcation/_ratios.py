@@ -11,10 +11,10 @@ from scipy.special import log_softmax
 
 from replijax._core.devices.backend import Kernel
 from replijax._solvers.continuation.cycles import Motion
-from replijax._solvers.stepping import logs as lg
 from replijax.analysis import _linear as linear
 from replijax.analysis.bifurcation._branches import Scaling
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.spaces import logs as lg
 
 MAP_NODES, FLOW_NODES = 8, 128  # in one call
 OFF_LIMIT = 1e-7

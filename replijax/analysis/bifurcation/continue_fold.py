@@ -11,7 +11,6 @@ from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers.continuation import arclength
 from replijax._solvers.continuation.arclength import Path, Point
-from replijax._solvers.linear.eigenvalues import within_simplex
 from replijax.analysis._linear import at_rest, local_unit, rate_unit
 from replijax.analysis.bifurcation._branches import (
     Mark,
@@ -111,8 +110,10 @@ def follow_fold(
     population, scaling, n = plane.population, plane.scaling, len(fold.state)
     packed, present = scaling.packed(rate_unit(population)), np.flatnonzero(fold.state > 1e-12)
 
+    face = population._space.face(fold.state > 1e-12)
+
     def jacobian(point: Point) -> np.ndarray:
-        return within_simplex(point.linearised[np.ix_(present, present)], point.at[present])
+        return face.reduced(point.linearised[np.ix_(present, present)], point.at[present])
 
     def second_zero(point: Point) -> float:
         """The product of all eigenvalues but the fold's own, in a form that is smooth."""

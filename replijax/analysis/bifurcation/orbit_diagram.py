@@ -14,16 +14,15 @@ from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, tally, warn_of_failures
 from replijax._solvers.long_run.convergence import checked_limits
-from replijax._solvers.long_run.traces import KEPT
-from replijax._solvers.stepping import logs as lg
+from replijax._solvers.long_run.samples import SAMPLES
 from replijax.analysis._spans import real_parameter
-from replijax.analysis.bifurcation._attractors import find_attractors
-from replijax.analysis.bifurcation._verdicts import Attractors
+from replijax.analysis.bifurcation._attractors import Attractors, find_attractors
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
 from replijax.results.kinds import KINDS
 from replijax.run._compute.batches import Batch, joined, rows_of
 from replijax.run._compute.probe import require_deterministic
+from replijax.spaces import logs as lg
 
 STEPS, POINTS_A_SHARE = 2048, 1024
 MAP_PATIENCE, FLOW_PATIENCE = 2**17, 2**15
@@ -100,7 +99,9 @@ def sample_orbits(
     steps, ending = checks.step_count("steps", steps, STEPS), checked_limits(None, max_steps, float)
     points = _starts(starts, population.strategies, checks.seed(seed))
     count, threads = len(along) * len(points), thread_count(threads)
-    checks.fits_in_memory(f"{count:,} orbits", 32 * KEPT * n * count, "use fewer values or starts")
+    checks.fits_in_memory(
+        f"{count:,} orbits", 32 * SAMPLES * n * count, "use fewer values or starts"
+    )
     logs = np.tile(lg.log_on_host(points, float), (len(along), 1))
     # Hard values lie together, so the shares take them in turn.
     parts = min(-(-count // (POINTS_A_SHARE * threads)) * threads, count)

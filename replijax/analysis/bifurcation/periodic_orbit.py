@@ -16,15 +16,16 @@ from replijax._solvers.continuation.arclength import Point
 from replijax._solvers.continuation.collocation import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from replijax._solvers.continuation.cycles import Chart, Lap
 from replijax._solvers.long_run.convergence import checked_limits
-from replijax._solvers.stepping import logs as lg
-from replijax._solvers.stepping import rosenbrock
+from replijax._solvers.stepping.rosenbrock import long_run_tolerance
+from replijax._solvers.stepping.stepper import Position
 from replijax.analysis.bifurcation._cycles import growth, orbit_of
 from replijax.analysis.bifurcation._ratios import Ratios, supported
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import PeriodicOrbit
 from replijax.run._compute.batches import Batch
-from replijax.run._compute.long_run import find_fates
-from replijax.run._compute.probe import require_deterministic, uneven_state
+from replijax.run._compute.long_run import find_long_run
+from replijax.run._compute.probe import require_deterministic
+from replijax.spaces import logs as lg
 
 STEPS_A_CALL, MOST_CALLS, MOST_RETURNS = 1024, 64, 8
 DYING = 1e-9  # a strategy that stays below this, and that no other feeds, is taken for absent
@@ -59,9 +60,9 @@ def periodic_orbit(
     logs = lg.log_on_host(checks.frequencies(start, population.strategies)[None], float)
     with backend.exact_arithmetic():
         batch = Batch.of(population, {}, 1, float)
-        fate = find_fates(batch, logs, *checked_limits(None, max_steps, float))
+        fate = find_long_run(batch, logs, *checked_limits(None, max_steps, float))
     if start is None and fate.code[0] == Code.UNSTABLE:
-        return periodic_orbit(population, uneven_state(logs.size), max_steps=max_steps)
+        return periodic_orbit(population, population._space.off_centre(), max_steps=max_steps)
     if fate.code[0] != Code.CYCLE:
         raise InputError(
             f"this start leads to no cycle, but is {MESSAGES[WORDS[fate.code[0]]]}. "
@@ -174,17 +175,12 @@ def _path_kernel(
     population: DeterministicPopulation, logs: Array, span: Array
 ) -> tuple[Array, tuple[Array, Array]]:
     """A flow's next length of step; and the state after each step, with the time that it took."""
-    model = population._dynamics.log_model(logs.dtype)
+    dynamics = population._dynamics
+    stepper = dynamics.log_stepper(dynamics.log_model(logs.dtype), long_run_tolerance(logs.dtype))
 
-    def body(carry: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
-        logs, span = carry
-        if model.step is not None:
-            return (after := model.step(logs), span), (after, 1.0)
-        span = lax.select(span > 0, span, rosenbrock.first_span(model, logs))
-        after, span, elapsed = rosenbrock.attempt(
-            model, logs, span, rosenbrock.long_run_tolerance(logs)
-        )
-        return (after, span), (after, elapsed)
+    def take_step(position: Position, _: None) -> tuple[Position, tuple[Array, Array]]:
+        step = stepper.step(position)
+        return step.position, (step.position.state, step.elapsed)
 
-    (_, span), path = lax.scan(body, (logs, span), length=STEPS_A_CALL)
-    return span, path
+    end, path = lax.scan(take_step, stepper.init(logs, span), length=STEPS_A_CALL)
+    return end.step_size, path

@@ -12,9 +12,11 @@ from jax.flatten_util import ravel_pytree
 from replijax._core.devices.backend import matmul, traceable
 from replijax._core.status import Code
 from replijax._solvers.linear import implicit
-from replijax._solvers.stepping import logs as lg
 from replijax._solvers.stepping.loop import Progress
+from replijax._solvers.stepping.rosenbrock import long_run_tolerance
+from replijax._solvers.stepping.stepper import LogStepper
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.spaces import logs as lg
 
 NO_DERIVATIVE = (
     "this fixed point has no derivative in some of these parameters, so that is NaN: it is at a "
@@ -60,7 +62,11 @@ def limit_slopes(
         return jax.tree.unflatten(structure, [next(new) if used else it for it, used in pairs])
 
     def drift(values: Array, state: Array) -> Array:
-        return population_at(values)._dynamics.drifter(dtype)(state / state.sum())
+        return population_at(values)._dynamics.rate_of_change(dtype)(state / state.sum())
+
+    def stepper_at(values: Array) -> LogStepper:
+        dynamics = population_at(values)._dynamics
+        return dynamics.log_stepper(dynamics.log_model(dtype), long_run_tolerance(dtype) / 10)
 
     model = population._dynamics.log_model(dtype)
     answer = implicit.response(functools.partial(drift, values), model, state, ~lg.is_present(logs))
@@ -78,7 +84,7 @@ def limit_slopes(
     traces = jnp.where(lg.is_present(logs), logs, np.log(jnp.finfo(dtype).tiny) / 3).astype(dtype)
     if may_slide:
         by_value, by_log = implicit.along_the_way(
-            lambda values: population_at(values)._dynamics.log_model(dtype),
+            stepper_at,
             lax.stop_gradient(values),
             traces if varied[-1] else logs,
             arrived,

@@ -18,15 +18,15 @@ from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, tally, warn_of_failures
 from replijax._solvers.long_run import attractors
 from replijax._solvers.long_run.convergence import checked_limits
-from replijax._solvers.stepping import logs as lg
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
 from replijax.results.kinds import KINDS
 from replijax.run._compute.blocks import Points
-from replijax.run._compute.long_run import find_fates, find_fates_on_threads
+from replijax.run._compute.long_run import find_long_run, find_long_run_on_threads
 from replijax.run._compute.probe import check_dynamics
 from replijax.run._grid.grid import Chunks, Grid
+from replijax.spaces import logs as lg
 
 STARTS_A_CHUNK = 32_768
 MAX_STARTS = 10**7
@@ -96,9 +96,9 @@ def basins(
         batch = cast(Points, part.batch.select(np.tile(np.arange(count), len(points))))
         firsts = np.repeat(lg.log_on_host(points, float), count, axis=0)
         fates = (
-            find_fates_on_threads(batch, firsts, *limits, threads)
+            find_long_run_on_threads(batch, firsts, *limits, threads)
             if cells.size == 1
-            else find_fates(batch, firsts, *limits)
+            else find_long_run(batch, firsts, *limits)
         )
         found, destination = attractors.group(fates, count, radius)
         return (

@@ -9,13 +9,13 @@ from scipy.spatial.distance import cdist
 from replijax._core import checks, compositions
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
-from replijax._solvers.linear.eigenvalues import SINGULAR
+from replijax._solvers.linear.stability import SINGULAR
 from replijax._solvers.roots import fixed_points as roots
-from replijax._solvers.stepping import logs as lg
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import Equilibrium
 from replijax.run._compute.probe import require_deterministic
+from replijax.spaces import logs as lg
 
 MAX_STRATEGIES, MAX_STARTS = 12, 20_000
 SAME, SAME_IF_SINGULAR = 1e-6, 1e-4  # the first is relative; a multiple root has fewer digits

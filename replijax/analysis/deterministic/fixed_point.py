@@ -17,14 +17,15 @@ from replijax._core.errors import ConvergenceWarning
 from replijax._core.status import Code, warn_of_failures
 from replijax._core.traced_status import Status
 from replijax._solvers.linear import implicit
-from replijax._solvers.long_run import run_state as walks
+from replijax._solvers.long_run import run_state
 from replijax._solvers.long_run.convergence import checked_limits, settle
-from replijax._solvers.stepping import logs as lg
 from replijax._solvers.stepping.loop import Progress
+from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax.analysis.deterministic._slopes import NO_DERIVATIVE, limit_slopes
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import FixedPoint
 from replijax.run._compute.probe import require_deterministic
+from replijax.spaces import logs as lg
 
 
 def fixed_point(
@@ -83,9 +84,10 @@ def _traceable_start(start: Start, strategies: tuple[str, ...]) -> tuple[Array, 
 def _settle(
     population: DeterministicPopulation, logs: Array, tolerance: Array, limit: Array
 ) -> Progress:
-    model = population._dynamics.log_model(logs.dtype)
-    walk, end = settle(model, walks.begin(logs), 0, limit, tolerance)
-    circling = (end.code == Code.MAX_STEPS.value) & walks.is_heteroclinic(walk, True)
+    dynamics = population._dynamics
+    stepper = dynamics.log_stepper(dynamics.log_model(logs.dtype), long_run_tolerance(logs.dtype))
+    run, end = settle(stepper, run_state.begin(logs), 0, limit, tolerance)
+    circling = (end.code == Code.MAX_STEPS.value) & run_state.is_heteroclinic(run, True)
     return end._replace(code=jnp.where(circling, Code.HETEROCLINIC.value, end.code))
 
 

@@ -9,15 +9,15 @@ from replijax._core.devices import backend
 from replijax._core.progress import progress_bar
 from replijax._core.status import WORDS, Code, tally, warn_of_failures
 from replijax._solvers.long_run.convergence import checked_limits
-from replijax._solvers.stepping import logs as lg
 from replijax.analysis._spans import real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
 from replijax.results.kinds import KINDS
 from replijax.results.phases import leading
 from replijax.run._compute.batches import Batch
-from replijax.run._compute.long_run import find_fates
+from replijax.run._compute.long_run import find_long_run
 from replijax.run._compute.probe import require_deterministic
+from replijax.spaces import logs as lg
 
 KIND = KINDS["hysteresis"]
 
@@ -66,7 +66,7 @@ def hysteresis(
     with progress_bar(codes.size, "point", progress) as bar:
         for way, order in enumerate((range(len(values)), reversed(range(len(values))))):
             for i in order:
-                fate = find_fates(batch.select(np.array([i])), state, *limits)
+                fate = find_long_run(batch.select(np.array([i])), state, *limits)
                 frequency[way, i], codes[way, i] = fate.frequency[0], fate.code[0]
                 if fate.code[0] != Code.INVALID:
                     state = fate.logs  # in which a loser is only rare, so that it can come back

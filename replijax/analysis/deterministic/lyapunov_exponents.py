@@ -8,10 +8,10 @@ from replijax._core import checks
 from replijax._core.aliases import Start
 from replijax._core.errors import ConvergenceWarning
 from replijax._core.progress import progress_bar
-from replijax._solvers.stepping import logs as lg
 from replijax.analysis._exponents import exponents_along, leg_lengths
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run._compute.probe import require_deterministic
+from replijax.spaces import logs as lg
 
 LEGS = 100
 UNRESOLVED = (

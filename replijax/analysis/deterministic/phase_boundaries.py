@@ -19,15 +19,15 @@ from replijax._core.devices.threads import thread_count
 from replijax._core.errors import InputError
 from replijax._core.status import Code, tally, warn_of_failures
 from replijax._solvers.long_run.convergence import checked_limits
-from replijax._solvers.stepping import logs as lg
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
 from replijax.results.kinds import KINDS
 from replijax.results.phases import leader
 from replijax.run._compute.batches import Batch
-from replijax.run._compute.long_run import find_fates_on_threads
+from replijax.run._compute.long_run import find_long_run_on_threads
 from replijax.run._compute.probe import require_deterministic
+from replijax.spaces import logs as lg
 
 KIND = KINDS["phase_boundaries"]
 MAX_CELLS = 200_000
@@ -109,7 +109,7 @@ def phase_boundaries(
     def compute(nodes: np.ndarray) -> np.ndarray:
         batch = Batch.of(population, values(nodes), len(nodes), dtype)
         starts = np.tile(lg.log_on_host(first, float), (len(nodes), 1))
-        fates = find_fates_on_threads(batch, starts, *limits, thread_count(None))
+        fates = find_long_run_on_threads(batch, starts, *limits, thread_count(None))
         statuses.update(tally(fates.code))
         return np.where(fates.code == Code.INVALID, -1, leader(fates.frequency))
 

@@ -72,7 +72,7 @@ def fit(
     checks.fits_in_memory(f"a fit to {len(gaps):,} records", size, "fit a part of the data")
 
     def loss(tuned: DeterministicPopulation) -> Array:
-        step = jax.checkpoint(jax.vmap(tuned._dynamics.stepper(np.float64)))
+        step = jax.checkpoint(jax.vmap(tuned._dynamics.step_function(np.float64)))
 
         def advance(done: Array, states: Array) -> Array:
             return jnp.where((done < gaps)[:, None], step(states), states)

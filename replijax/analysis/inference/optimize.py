@@ -70,7 +70,7 @@ def optimize(
         if steps is None:
             state = fixed_point(tuned, first).state
         else:
-            step = tuned._dynamics.stepper(first.dtype)
+            step = tuned._dynamics.step_function(first.dtype)
             state = march(lambda _, state: step(state), jnp.asarray(first), 0, steps)
         value = jnp.asarray(objective(*(state, tuned)[: max(arity, 1)]))
         if value.ndim:

@@ -97,7 +97,7 @@ class Deterministic(Dynamics):
 
     @property
     def vanishing_log(self) -> float:
-        """The logarithm below which a strategy is as good as gone, though it may not seem to fall."""
+        """The logarithm below which a strategy counts as gone, though it may not seem to fall."""
         return stand_in_log(np.float64) + STAND_IN_MARGIN
 
     def definition(self, state: Array) -> Array:
@@ -193,7 +193,7 @@ class Deterministic(Dynamics):
         return steps * self.step_duration
 
     def without_rounding(self, state: Array) -> Array:
-        """`state` put back into the space, or NaN if it is further outside than rounding explains."""
+        """`state` put back into the space, or NaN if rounding cannot explain where it is."""
         is_inside = self.space.contains(state, rounding_slack(state.dtype))
         return jnp.where(is_inside[None], self.space.projected(state), jnp.nan)
 

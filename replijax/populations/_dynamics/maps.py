@@ -98,7 +98,7 @@ class MapDynamics(Deterministic):
         return LogModel(self.space, rates, noise, step=lambda logs: rates_and_step(logs)[1])
 
     def linearisation(self, dtype: DTypeLike) -> Linearisation:
-        """From the Jacobian of the user's step, whose rounding shows in that at a state close by."""
+        """From the Jacobian of the user's step, whose rounding shows in that at a nearby state."""
         definition = jax.jit(self.definition)
 
         def jacobian_at(state: Array, lasts: Array) -> Array:

@@ -20,7 +20,10 @@ from replijax.populations._mutating import (
     selection_strength,
 )
 from replijax.populations.deterministic import FlowPopulation
-from replijax.populations.infinite._kernels.replicator_flow import ReplicatorFlow, ReplicatorFlowAtBirth
+from replijax.populations.infinite._kernels.replicator_flow import (
+    ReplicatorFlow,
+    ReplicatorFlowAtBirth,
+)
 
 
 @dataclass(frozen=True)

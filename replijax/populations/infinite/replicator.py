@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from replijax._core import compositions, user_code
+from replijax._core import user_code
 from replijax._core.aliases import Map, Numbers
-from replijax._core.devices.backend import as_frequencies, matmul
-from replijax.games.base import Game, payoff_table
+from replijax._core.devices.backend import as_frequencies
+from replijax.games.base import Game
 from replijax.populations._dynamics.deterministic import Deterministic
-from replijax.populations._dynamics.payoff_scales import without_offset
 from replijax.populations._mutating import (
     Mutating,
     mutation_rate,
@@ -21,7 +19,6 @@ from replijax.populations._mutating import (
 from replijax.populations.deterministic import MapPopulation
 from replijax.populations.infinite._kernels import replicator_map
 from replijax.populations.infinite._kernels.tables import Tables
-from replijax.populations.infinite._kernels.polynomials import offspring
 
 
 @dataclass(frozen=True)

@@ -1,27 +1,24 @@
 """Observables in the long run: at a fixed point, over an oscillation, or over pure states."""
 
+import dataclasses
 import functools
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from replijax._core.aliases import Map
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
-from replijax._core.devices.profile import DeviceProfile
 from replijax._core.status import ATTRACTORS, Code
 from replijax._solvers.long_run.outcome import LongRun
-from replijax._core.aliases import Map
-from replijax.run._compute.orbits import Reader, Stretch, summarise
-from replijax._solvers.stepping.loop import march
 from replijax.populations import Population
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.run._compute.batches import Batch
-from replijax.run._compute.blocks import Points, run_task
+from replijax.run._compute.blocks import Points
 from replijax.run._compute.observables import Observers
+from replijax.run._compute.orbits import Reader, Stretch, summarise
 
 # An oscillation is averaged over ever longer windows, until its mean frequencies agree this well
 # with those that are known of it.
@@ -57,7 +54,8 @@ def of_long_run(batch: Points, ends: LongRun, observers: Observers) -> np.ndarra
     return readings
 
 
-class _Observing(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Observing:
     """The observables as a reader's function. Equal observers then share a compiled kernel."""
 
     observers: Observers
@@ -66,7 +64,9 @@ class _Observing(NamedTuple):
         return self.observers.reader(dynamics.population)
 
 
-def of_rare_mutation(batch: Batch[BirthDeath], frequency: np.ndarray, observers: Observers) -> np.ndarray:
+def of_rare_mutation(
+    batch: Batch[BirthDeath], frequency: np.ndarray, observers: Observers
+) -> np.ndarray:
     """The readings of each pure state, weighted by the share of time that is spent there."""
     readings = np.zeros(())
     size = batch.population.size

@@ -44,7 +44,7 @@ class Task(NamedTuple):
     """
 
     function: Callable[..., tuple]
-    # Whether it takes a whole block, on plain frequencies. If not, it takes one point in logarithms.
+    # Whether it takes a whole block, on plain frequencies. Otherwise it takes one point's logs.
     takes_block: bool = False
     options: tuple[tuple[str, object], ...] = ()
 
@@ -100,7 +100,9 @@ def cpu_layout(lanes: int, capacity: int, terms_a_point: int) -> Layout:
     return Layout(lanes, capacity, min(blocks * lanes, capacity))
 
 
-def run_in_layout(batch: Points, states: object, task: Task, settings: tuple, layout: Layout) -> Any:
+def run_in_layout(
+    batch: Points, states: object, task: Task, settings: tuple, layout: Layout
+) -> Any:
     """As `run_task`, for a caller that chooses the layout."""
     kernel = block_kernel if task.takes_block else point_kernel
     shape = (layout.capacity // layout.lanes, layout.lanes)

@@ -63,13 +63,20 @@ def _log_task(observers: Observers) -> Task:
 
 
 def _tuned_steps(
-    dynamics: Deterministic, profile: DeviceProfile, state: Array, *counts: Array, observers: Observers
+    dynamics: Deterministic,
+    profile: DeviceProfile,
+    state: Array,
+    steps: Array,
+    average_last: Array,
+    observers: Observers,
 ) -> tuple:
     run = functools.partial(run_steps, dynamics.tuned_kernel(state.dtype, profile))
     if observers:
-        return run(state, *counts, read=_block_reader(dynamics.population, observers))
+        return run(state, steps, average_last, read=_block_reader(dynamics.population, observers))
     # A single piece of machine code cannot hold Diffrax's loops.
-    return (run if dynamics.is_flow else as_one_kernel(dynamics, profile, run))(state, *counts)
+    return (run if dynamics.is_flow else as_one_kernel(dynamics, profile, run))(
+        state, steps, average_last
+    )
 
 
 def _steps_in_logs(

@@ -14,8 +14,8 @@ from replijax._core.errors import InputError
 from replijax._core.status import Code
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.long_run.outcome import LongRun
-from replijax.spaces import logs as lg
 from replijax._solvers.stepping.loop import Progress
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.populations.stochastic import StochasticPopulation
 from replijax.run._compute import averages, blocks, fixed_steps, rare_mutation
@@ -26,6 +26,7 @@ from replijax.run._compute.probe import check_dynamics
 from replijax.run._compute.runs import mean_readings, runs_a_call
 from replijax.run._grid.axes import REPLICATE
 from replijax.run._grid.grid import Cells, Grid
+from replijax.spaces import logs as lg
 
 
 class Job(Protocol):
@@ -209,7 +210,8 @@ def choose_job(
         return RunJob(starts if grid.starts else starts[0], steps, average_last, seed)
     if REPLICATE in grid.axes:
         raise InputError(f"a {type(population).__name__} is deterministic; leave out replicates")
-    points = [population._dynamics.checked_start(it) for it in grid.starts or [start]]
+    space = cast(DeterministicPopulation, population)._space
+    points = [space.checked(it) for it in grid.starts or [start]]
     check_dynamics([grid.population_at(cell) for cell in grid.sample()], points[0])
     first = points if grid.starts else points[0]
     if steps is not None:

@@ -72,7 +72,9 @@ def find_long_run(batch: Points, logs: np.ndarray, tolerance: float, max_steps: 
     oscillations.follow(batch, ends, np.flatnonzero(oscillates), max_steps)
     rows = unsettled[ends.code[unsettled] == Code.MAX_STEPS]
     if len(rows):
-        rest = _run_in_logs(batch.select(rows), ends.logs[rows], tolerance, max_steps, oscillates[rows])
+        rest = _run_in_logs(
+            batch.select(rows), ends.logs[rows], tolerance, max_steps, oscillates[rows]
+        )
         overwrite(ends, rows, rest)
     return ends
 
@@ -93,7 +95,7 @@ def find_long_run_on_threads(
 
 
 def _from_float32(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> LongRun:
-    """Float32 only finds the points that converge. All others start again in float64, on the CPU."""
+    """Float32 only finds the points that converge. The others start again in float64."""
     if batch.population._dynamics.settles_tuned:
         ends, _ = _run_tuned(batch, logs, tolerance, max_steps)
     else:
@@ -165,7 +167,9 @@ def _run_in_logs(
             run.logs[fresh] = ends.logs[fresh]
             # Each summary is as long as the run so far, so they come ever more seldom.
             if limit >= 3 * last_summarised or limit == max_steps:
-                is_due = (ends.code[winding] == Code.MAX_STEPS) & (followed[winding] | (limit == max_steps))
+                is_due = (ends.code[winding] == Code.MAX_STEPS) & (
+                    followed[winding] | (limit == max_steps)
+                )
                 _name_in_logs(batch, ends, run, winding[is_due], limit)
                 last_summarised = limit
             followed[fresh] = True
@@ -178,7 +182,9 @@ def _run_in_logs(
     return ends
 
 
-def _name_in_logs(batch: Points, ends: LongRun, run: RunState, rows: np.ndarray, steps: int) -> None:
+def _name_in_logs(
+    batch: Points, ends: LongRun, run: RunState, rows: np.ndarray, steps: int
+) -> None:
     """Try to name the orbits of these rows, which have run for so many steps.
 
     An undecided run goes on from where it stood, so that it misses no strategy's comeback.
@@ -214,7 +220,9 @@ def _one_round(
         rows = np.flatnonzero(progress.code == Code.MAX_STEPS)
         if not len(rows):
             break
-        overwrite((run, progress), rows, settle(batch.select(rows), rows_of(run, rows), first, last))
+        overwrite(
+            (run, progress), rows, settle(batch.select(rows), rows_of(run, rows), first, last)
+        )
     return run, progress
 
 
@@ -231,7 +239,9 @@ def _settle_in_logs(
 ) -> tuple[RunState, Progress]:
     dtype = run.logs.dtype
     model = dynamics.log_model(dtype)._replace(profile=profile)
-    return convergence.settle(dynamics.log_stepper(model, long_run_tolerance(dtype)), run, *settings)
+    return convergence.settle(
+        dynamics.log_stepper(model, long_run_tolerance(dtype)), run, *settings
+    )
 
 
 _TUNED = Task(_settle_tuned, takes_block=True)

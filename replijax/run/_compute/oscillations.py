@@ -15,14 +15,19 @@ from replijax._solvers.stepping.log_model import linearised
 from replijax._solvers.stepping.plain import log_above_floor
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.run._compute import orbits
-from replijax.run._compute.batches import overwrite, rows_of
+from replijax.run._compute.batches import overwrite
 from replijax.run._compute.blocks import Points, Task, run_task
 from replijax.run._compute.orbits import Stretch
 from replijax.spaces import logs as lg
 
 # Most maps show a short cycle at once. The others first take many bare steps, which are cheap, so
 # that a chaotic transient has time to end. A flow needs dozens of steps for each turn.
-MAP_STRETCHES = (Stretch(128), Stretch(CHAOTIC_WINDOW, lead_in=14_336), Stretch(2**14), Stretch(2**16))
+MAP_STRETCHES = (
+    Stretch(128),
+    Stretch(CHAOTIC_WINDOW, lead_in=14_336),
+    Stretch(2**14),
+    Stretch(2**16),
+)
 FLOW_STRETCHES = (Stretch(NEUTRAL_WINDOW), Stretch(CHAOTIC_WINDOW), Stretch(2**14), Stretch(2**16))
 
 
@@ -82,7 +87,9 @@ def _skip_spent_spirals(
     return has_arrived
 
 
-def _attracting_centre(dynamics: Deterministic, profile: DeviceProfile, logs: Array) -> tuple[Array]:
+def _attracting_centre(
+    dynamics: Deterministic, profile: DeviceProfile, logs: Array
+) -> tuple[Array]:
     """The fixed point beside these logarithms, or NaN if it repels."""
     model = dynamics.log_model(logs.dtype)
     yes = jnp.array(True)

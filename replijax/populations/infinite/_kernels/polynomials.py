@@ -42,7 +42,7 @@ def _horner(table: Array, mates: np.ndarray, state: Array) -> Array:
             total = total * second_last + coefficient * power
             power = power * last
         return total
-    # All the polynomials share the monomials of the last two strategies. Row d has those of degree d.
+    # All the polynomials share the monomials of the last two strategies. Row d is of degree d.
     shared = [[jnp.ones_like(last)]]
     for _ in range(mates[0].sum()):
         shared.append([*(term * last for term in shared[-1]), shared[-1][-1] * second_last])

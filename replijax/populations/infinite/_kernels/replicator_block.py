@@ -19,10 +19,10 @@ from jax.typing import DTypeLike
 from replijax._core import compositions
 from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
-from replijax._solvers.stepping.plain import plain_floor
-from replijax.populations._mutating import Mutating
 from replijax._solvers.stepping.loop import LastStep, TunedKernel, march
+from replijax._solvers.stepping.plain import plain_floor
 from replijax.games.base import checked_payoffs, focal_payoff, tabulate
+from replijax.populations._mutating import Mutating
 from replijax.populations.infinite._kernels import polynomials
 
 Result = TypeVar("Result")
@@ -76,7 +76,9 @@ def tuned_map(block: Mutating, dtype: DTypeLike, profile: DeviceProfile) -> Tune
 
     # With jit, each of these is traced once, however often a task calls it.
     if not profile.on_cpu:
-        return TunedKernel.of(jax.jit(lambda state: mutate(state, births(state))), profile, negligible)
+        return TunedKernel.of(
+            jax.jit(lambda state: mutate(state, births(state))), profile, negligible
+        )
 
     @jax.jit
     def advance(state: Array, steps: Array | int) -> LastStep:

@@ -57,7 +57,9 @@ class ReplicatorFlow(FlowDynamics):
         leaving = jnp.where(np.eye(len(tables.mutation), dtype=bool), 0, tables.mutation)
         return self._fitness(tables) * arrangements[None], leaving - jnp.diag(leaving.sum(axis=1))
 
-    def _velocity(self, coefficients: Array, transfers: Array, profile: DeviceProfile | None) -> Map:
+    def _velocity(
+        self, coefficients: Array, transfers: Array, profile: DeviceProfile | None
+    ) -> Map:
         mates = self.population._mates()
         evaluate = polynomials.fastest(mates, profile) if profile else polynomials.all_terms_at_once
 

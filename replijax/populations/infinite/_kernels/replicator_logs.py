@@ -26,7 +26,9 @@ def log_model(space: Space, tables: Tables) -> LogModel:
     sizes = jnp.abs(tables.scaled_payoffs)
     leaving, log_mutation = log_terms.split_mutation(tables.mutation)
     some_stay = leaving < 1
-    log_staying = jnp.where(some_stay, jnp.log1p(-jnp.where(some_stay, leaving, 0)), lg.never(dtype))
+    log_staying = jnp.where(
+        some_stay, jnp.log1p(-jnp.where(some_stay, leaving, 0)), lg.never(dtype)
+    )
 
     @jax.jit  # traced once, however often the solvers call it
     def selection(logs: Array) -> tuple[Array, Array, Array]:

@@ -19,7 +19,12 @@ from replijax.games.base import mate_chances
 from replijax.populations._dynamics.maps import MapDynamics
 from replijax.populations._dynamics.payoff_scales import usual_spread
 from replijax.populations._mutating import Mutating
-from replijax.populations.infinite._kernels import log_terms, polynomials, replicator_logs, replicator_tangents
+from replijax.populations.infinite._kernels import (
+    log_terms,
+    polynomials,
+    replicator_logs,
+    replicator_tangents,
+)
 from replijax.populations.infinite._kernels.replicator_block import tuned_map
 from replijax.populations.infinite._kernels.tables import Tables
 
