@@ -89,8 +89,11 @@ class Space:
 
     def rescaled(self, state: Values, axis: int = 0) -> Values:
         """The same proportions, with a sum of 1 in each simplex."""
+        # Stores hold a hash of the traced call of a user's method, and this is a part of it. So
+        # one state must go on being divided by a plain scalar.
+        keepdims = state.ndim > 1
         return self._partition.in_each_simplex(
-            lambda shares: shares / shares.sum(axis=axis, keepdims=True), state, axis
+            lambda shares: shares / shares.sum(axis=axis, keepdims=keepdims), state, axis
         )
 
     def projected(self, state: Array) -> Array:

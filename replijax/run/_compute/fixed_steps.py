@@ -74,9 +74,8 @@ def _tuned_steps(
     if observers:
         return run(state, steps, average_last, read=_block_reader(dynamics.population, observers))
     # A single piece of machine code cannot hold Diffrax's loops.
-    return (run if dynamics.is_flow else as_one_kernel(dynamics, profile, run))(
-        state, steps, average_last
-    )
+    whole = run if dynamics.is_flow else as_one_kernel(dynamics, profile, run)
+    return whole(state, steps, average_last)
 
 
 def _steps_in_logs(
