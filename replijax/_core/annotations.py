@@ -54,7 +54,8 @@ def _namespace(cls: type, name: str) -> dict[str, object]:
     owner = next(it for it in cls.__mro__ if name in inspect.get_annotations(it))
     module = getattr(sys.modules.get(owner.__module__), "__dict__", {})
     nested = {key: it for key, it in vars(owner).items() if isinstance(it, type)}
-    # The usual imports come first, since those made inside a function have gone by now.
+    # A class that is defined in a function may use that function's imports, which cannot be seen
+    # from here. So the names of `typing` are offered too, unless the module has its own.
     return {**vars(typing), "typing": typing, **vars(builtins), **module, **nested}
 
 
@@ -64,7 +65,8 @@ def _alternatives(annotation: object, namespace: dict[str, object]) -> list[obje
         annotation = annotation.__forward_arg__
     if isinstance(annotation, str):  # as all are under `from __future__ import annotations`
         return _evaluated(ast.parse(annotation.strip(), mode="eval").body, namespace)
-    origin, inner = typing.get_origin(annotation), typing.get_args(annotation)
+    origin = typing.get_origin(annotation)
+    inner = typing.get_args(annotation)
     if origin in (typing.Union, types.UnionType):
         return [member for part in inner for member in _alternatives(part, namespace)]
     if origin in (typing.Annotated, typing.Final):
@@ -76,7 +78,10 @@ def _alternatives(annotation: object, namespace: dict[str, object]) -> list[obje
 
 
 def _evaluated(node: ast.expr, namespace: dict[str, object]) -> list[object]:
-    """One side of a union at a time, so that a name that cannot be found spoils no other."""
+    """The types that a quoted annotation allows.
+
+    Each side of a union is evaluated alone, so that an unknown name in one does not hide the other.
+    """
     if isinstance(node, ast.BinOp):
         return _evaluated(node.left, namespace) + _evaluated(node.right, namespace)
     try:

@@ -16,7 +16,7 @@ Given = TypeVar("Given")
 
 MAX_STEPS = 2**31 - 2**16  # counters are int32 on every device
 SIMPLEX_SLACK = 1e-6  # admits frequencies that were rounded to float32
-MEMORY_SHARE = 0.5
+MEMORY_SHARE = 0.5  # the most that one request may take of the memory that this process may use
 
 
 def is_traced(value: object) -> bool:
@@ -119,7 +119,10 @@ def choice(kind: str, value: object, options: Collection[str]) -> str:
 
 
 def in_order(value: Given, strategies: Sequence[str]) -> Given | np.ndarray:
-    """A pandas or xarray object that names strategies, with those last and in their order."""
+    """The numbers of a pandas or xarray object, with a last axis in the order of `strategies`.
+
+    Anything that is not labelled with names is returned as it is.
+    """
     table: Any = value
     if is_instance(table, "xarray", "DataArray") and "strategy" in table.indexes and table.ndim < 3:
         table = table.transpose(..., "strategy").to_pandas()

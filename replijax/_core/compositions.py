@@ -1,4 +1,4 @@
-"""The ways to fill a group from a set of strategies."""
+"""The compositions of a group: the ways to split its size into one count for each strategy."""
 
 import functools
 import math
@@ -8,7 +8,7 @@ import numpy as np
 from replijax._core.errors import InputError
 
 MAX_TABLE_ENTRIES = 4_000_000
-MOST_IN_PAIRS = 400  # strategies of a two-player game
+MAX_STRATEGIES = 400  # the only limit on a two-player game
 
 
 def count(size: int, strategies: int) -> int:
@@ -19,9 +19,9 @@ def count(size: int, strategies: int) -> int:
 def check_table_size(group_size: int, strategies: int) -> None:
     """Refuse a game whose table of one payoff a strategy and composition is too large."""
     entries = count(group_size, strategies) * strategies
-    if strategies > MOST_IN_PAIRS:
+    if strategies > MAX_STRATEGIES:
         raise InputError(
-            f"the game has {strategies:,} strategies, past the limit of {MOST_IN_PAIRS}; "
+            f"the game has {strategies:,} strategies, past the limit of {MAX_STRATEGIES}; "
             "use fewer strategies"
         )
     if group_size > 2 and entries > MAX_TABLE_ENTRIES:
@@ -37,18 +37,23 @@ def enumerate_all(size: int, strategies: int) -> np.ndarray:
     """Every composition, one a row, in descending lexicographic order: (2,0), (1,1), (0,2)."""
     rows = np.array([[size]])
     for _ in range(strategies - 1):
-        # Split each row's last entry into (kept, passed on), in every possible way.
+        # Add a strategy: split each row's last count in every possible way, into the players who
+        # stay and those who are passed on to the new strategy.
         ways = rows[:, -1] + 1
         rows = np.repeat(rows, ways, axis=0)
-        passed = np.arange(len(rows)) - np.repeat(np.cumsum(ways) - ways, ways)
+        first_copy = np.repeat(np.cumsum(ways) - ways, ways)
+        passed = np.arange(len(rows)) - first_copy
         rows = np.column_stack([rows[:, :-1], rows[:, -1] - passed, passed])
     rows.setflags(write=False)
     return rows
 
 
 def rank(counts: np.ndarray) -> np.ndarray:
-    """The row of `enumerate_all` that holds each composition on the last axis of `counts`."""
-    later = np.cumsum(counts[..., :0:-1], axis=-1)
+    """The row of `enumerate_all` that holds each composition on the last axis of `counts`.
+
+    This is the combinatorial number system, in which a rank is a sum of binomial coefficients.
+    """
+    later = np.cumsum(counts[..., :0:-1], axis=-1)  # entry j: players of the last j + 1 strategies
     offsets = rank_offsets(int(later.max(initial=0)), counts.shape[-1])
     return offsets[np.arange(later.shape[-1]), later].sum(-1)
 
@@ -60,7 +65,7 @@ def rank_offsets(size: int, strategies: int) -> np.ndarray:
 
 
 def log_multinomial(counts: np.ndarray) -> np.ndarray:
-    """The logarithm of the number of seatings of each composition."""
+    """The logarithm of each composition's multinomial coefficient."""
     sizes = counts.sum(-1)
     log_factorial = np.array([math.lgamma(k + 1) for k in range(sizes.max() + 1)])
     return log_factorial[sizes] - log_factorial[counts].sum(-1)

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
+# What the literature calls some parameters, so that an error can suggest our name for each.
 USUAL_SYMBOLS = {"N": "size", "Z": "size", "L": "side", "g": "group_size", "mu": "nu"}
 
 
@@ -36,7 +37,9 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not in `known`, with the nearest one suggested."""
     names = list(known)
     by_lower_case = {option.lower(): option for option in names}
-    meant = USUAL_SYMBOLS[str(name)] if USUAL_SYMBOLS.get(str(name)) in names else str(name)
+    meant = str(name)
+    if USUAL_SYMBOLS.get(meant) in names:
+        meant = USUAL_SYMBOLS[meant]
     nearest = difflib.get_close_matches(meant.lower(), by_lower_case, n=1, cutoff=0.5)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
     return InputError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}")
@@ -48,8 +51,7 @@ def require_result(given: object, caller: str, maker: str, *variables: str) -> N
     if held is not None and all(name in held for name in variables):
         return
     got = f"a {type(given).__name__}" if held is None else f"one with {', '.join(held)}"
-    is_model = hasattr(given, "strategies")
-    hint = (
-        f"; run it first, as in {caller}({maker.split()[0]}(population, ...))" if is_model else ""
-    )
+    hint = ""
+    if hasattr(given, "strategies"):  # a game or a population
+        hint = f"; run it first, as in {caller}({maker.split()[0]}(population, ...))"
     raise InputError(f"{caller} takes the result of {maker}, not {got}{hint}")

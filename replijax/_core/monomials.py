@@ -14,12 +14,14 @@ def power_table(state: Array, degree: int) -> Array:
     """
     powers = jnp.stack([jnp.ones_like(state), state], axis=1)
     while powers.shape[1] <= degree:
-        powers = jnp.concatenate([powers, powers * (powers[:, -1] * state)[:, None]], axis=1)
+        next_power = powers[:, -1] * state
+        powers = jnp.concatenate([powers, powers * next_power[:, None]], axis=1)
     return powers
 
 
 def monomials(state: Array, exponents: np.ndarray) -> Array:
-    """`prod(state ** row)` for each row of `exponents`. `state` may have more axes behind."""
+    """`prod(state ** row)` for each row of `exponents`. `state` may have trailing batch axes."""
+    # In a two-player game each monomial is one frequency, and a lookup compiles much faster.
     if len(state) > FEW_TERMS and (exponents.sum(axis=1) == 1).all():
         return state[exponents.argmax(axis=1)]
     powers = power_table(state, int(exponents.max()))

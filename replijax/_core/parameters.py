@@ -7,7 +7,7 @@ import inspect
 import math
 import sys
 import weakref
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, Self, cast
 
 import jax
@@ -74,7 +74,7 @@ class Spec:
         return self.kind in STATIC_KINDS
 
     def check(self, value: Any) -> Any:
-        """The value in canonical form. Traced values pass unseen."""
+        """The value in canonical form. A traced value has no number yet, so it is not checked."""
         if (value is None and self.optional) or isinstance(value, Parametrized):
             return value
         if self.kind == "graph" or (self.kind == "function" and callable(value)):
@@ -111,36 +111,35 @@ class Spec:
     def from_label(self, label: np.generic) -> object:
         """The value that an entry of a static axis stands for."""
         value = label.item()
-        if (
-            not isinstance(value, str)
-            or self.kind == "choice"
-            or (self.kind == "str" and not self.optional)
-        ):
-            return None if value == "None" and self.optional else value
-        readers: dict[str, Callable[[str], object]] = {"int": int, "bool": "True".__eq__}
-        return None if value == "None" else readers.get(self.kind, str)(value)
+        if value == "None" and self.optional:
+            return None
+        if not isinstance(value, str) or self.kind in ("choice", "str"):
+            return value
+        # An axis with None among its values holds all of them as strings: see `check_axis`.
+        if value == "None":
+            return None
+        if self.kind == "int":
+            return int(value)
+        return value == "True" if self.kind == "bool" else value
 
     @property
     def holds_objects(self) -> bool:
-        """Whether a value may be more than the word for it tells."""
+        """Whether a value may be an object, which its label on an axis cannot restore."""
         return self.kind in ("function", "graph")
 
     def check_axis(self, given: object) -> np.ndarray:
         """One or more values, as a flat array."""
         if self.kind in ("array", "tuple"):
+            by_entry = f"sweep one entry, as in '{self.name}[1,0]'"
+            remedy = by_entry if self.kind == "array" else "loop over it"
             raise InputError(
-                f"{self.name} is not a single value, so it cannot be an axis; "
-                + (
-                    f"sweep one entry, as in '{self.name}[1,0]'"
-                    if self.kind == "array"
-                    else "loop over it"
-                )
+                f"{self.name} is not a single value, so it cannot be an axis; {remedy}"
             )
         if isinstance(given, range):
             checks.fits_in_memory(f"the axis {self.name}", 8 * len(given), "use fewer values")
         if self.static and isinstance(given, Iterable):
             checked = [self.check(value) for value in given]
-            # Files hold numbers and words only, so an enum or None goes in as its name.
+            # Files hold numbers and strings only, so an enum or None goes in as its name.
             kinds = {type(value) for value in checked}
             plain = len(kinds) == 1 and kinds <= {bool, int, float, str}
             values = np.array(checked if plain else [label_of(value) for value in checked])
@@ -155,7 +154,7 @@ class Spec:
 
 
 def label_of(value: object) -> str:
-    """The word for a static value."""
+    """The string that stands for a static value on an axis."""
     if isinstance(value, enum.Enum):
         return value.name
     return getattr(value, "__name__", type(value).__name__) if callable(value) else str(value)
@@ -200,11 +199,11 @@ _instances: "weakref.WeakValueDictionary[int, Parametrized]" = weakref.WeakValue
 class Parametrized:
     """Base of games and populations. Subclasses are `@dataclass(frozen=True)`.
 
-    Whole numbers, flags, words, tuples and enums are static. All other fields are leaves, so they
+    Whole numbers, flags, strings, tuples and enums are static. All other fields are leaves, so they
     can be traced, batched and differentiated, and a new value never recompiles.
     """
 
-    # A hash of the user's code, set by `Population.identified`. It is static, so that code which
+    # A hash of the user's code, set by `Population._identified`. It is static, so that code which
     # has come to compute something else misses every cache of compiled functions.
     _digest = ""
     # The array parameters that have one array for each lane of a block.
@@ -218,9 +217,10 @@ class Parametrized:
         """Explain the two mistakes that the dataclass machinery would report obscurely."""
         check_dataclass(cls)
         known = inspect.signature(cls.__init__).parameters
-        for name in (name for name in named if name not in known):
-            refuse_unannotated(cls, name)
-            raise unknown_name(f"{cls.__name__} parameter", name, list(known)[1:])
+        for name in named:
+            if name not in known:
+                refuse_unannotated(cls, name)
+                raise unknown_name(f"{cls.__name__} parameter", name, list(known)[1:])
         model = super().__new__(cls)
         _instances[id(model)] = model
         return model
@@ -233,7 +233,7 @@ class Parametrized:
         """A copy with some parameters changed, given by name. The new values are checked."""
         return dataclasses.replace(cast(Any, self), **changes)
 
-    def astype(self, dtype: DTypeLike) -> Self:
+    def _astype(self, dtype: DTypeLike) -> Self:
         """A copy whose leaves are JAX arrays of `dtype`."""
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
 
@@ -262,25 +262,27 @@ def without_digest(static: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
 
 
 @functools.cache
-def _names(cls: type, static: bool) -> list[str]:
-    if static:
-        return [
-            *(name for name, spec in specs_of(cls).items() if spec.static),
-            "_digest",
-            "_in_lanes",
-        ]
+def _static_names(cls: type) -> list[str]:
+    fields = [name for name, spec in specs_of(cls).items() if spec.static]
+    return [*fields, "_digest", "_in_lanes"]
+
+
+@functools.cache
+def _leaf_names(cls: type) -> list[str]:
     return [name for name, spec in specs_of(cls).items() if not spec.static]
 
 
 def _flatten(model: Parametrized) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
     cls: type = type(model)
-    leaves = [(jax.tree_util.GetAttrKey(n), getattr(model, n)) for n in _names(cls, False)]
-    return list(leaves), tuple(getattr(model, name) for name in _names(cls, True))
+    leaves: list[tuple[Hashable, object]] = [
+        (jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in _leaf_names(cls)
+    ]
+    return leaves, tuple(getattr(model, name) for name in _static_names(cls))
 
 
 def _unflatten(cls: type, static: tuple[Hashable, ...], leaves: Iterable[object]) -> Parametrized:
     # JAX rebuilds trees from tracers and placeholders, so this must bypass the checks.
     model: Parametrized = object.__new__(cls)
-    vars(model).update(zip(_names(cls, True), static, strict=True))
-    vars(model).update(zip(_names(cls, False), leaves, strict=True))
+    vars(model).update(zip(_static_names(cls), static, strict=True))
+    vars(model).update(zip(_leaf_names(cls), leaves, strict=True))
     return model

@@ -1,4 +1,4 @@
-"""The progress bar of the drivers, and their word on why nothing moves."""
+"""The progress bar of the drivers, and their notices of why they are waiting."""
 
 import math
 import sys
@@ -6,8 +6,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-QUIET_SECONDS = 1.0
-LOG_SECONDS = 30.0
+QUIET_SECONDS = 1.0  # work that ends sooner shows no bar, unless one is asked for
+LOG_SECONDS = 30.0  # between two lines of progress in a file or a pipe
 
 
 class _LogLines(tqdm):
@@ -35,9 +35,9 @@ def progress_bar(total: int, unit: str, show: bool | None, done: int = 0) -> tqd
 
 
 def _can_redraw(stream: object) -> bool:
-    """A terminal can, and so can a notebook."""
+    """Whether a line of the stream can be drawn over, as in a terminal or a notebook."""
     is_notebook = type(stream).__module__.startswith("ipykernel")
-    return is_notebook or getattr(stream, "isatty", bool)()
+    return is_notebook or (hasattr(stream, "isatty") and stream.isatty())
 
 
 def notify(message: str) -> None:

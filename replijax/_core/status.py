@@ -22,7 +22,7 @@ class Code(enum.IntEnum):
     QUASIPERIODIC = 7
     HETEROCLINIC = 8
     REDUCIBLE = 9
-    STALLED = 10  # only in stored results: it meant a flow that rounding had stopped
+    STALLED = 10  # a flow that rounding stopped; only results stored by earlier releases have it
     CHAOTIC = 11
     INFERRED = 12
 

@@ -1,4 +1,7 @@
-"""Threefry-2x32 with 20 rounds (Salmon et al., SC 2011), the generator behind `jax.random`.
+"""Threefry-2x32 with 20 rounds, the counter-based generator behind `jax.random`.
+
+See Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3". A *word* is
+an unsigned integer of 32 bits.
 
 JAX runs its rounds as a loop on the CPU. Unrolled, they fuse with the code that uses the bits.
 Only operators are used, so NumPy arrays work too.
@@ -14,6 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 Words = TypeVar("Words", Array, np.ndarray)
 
+# The generator's published constants.
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 PARITY = np.uint32(0x1BD11BDA)
 
@@ -23,12 +27,14 @@ def threefry(
 ) -> tuple[Words, Words]:
     """Two random words for each counter (`first`, `second`) under a key of two words."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ PARITY)
-    a, b = first + schedule[0], second + schedule[1]
-    for block in range(1, 6):
+    a = first + schedule[0]
+    b = second + schedule[1]
+    for block in range(1, 6):  # four rounds, and then the key is added in again
         for bits in ROTATIONS[(block - 1) % 2]:
             a = a + b
             b = ((b << bits) | (b >> (32 - bits))) ^ a
-        a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + np.uint32(block)
+        a = a + schedule[block % 3]
+        b = b + schedule[(block + 1) % 3] + np.uint32(block)
     return a, b
 
 
@@ -49,12 +55,14 @@ def to_jax_key(words: Array) -> Array:
 
 def run_keys(seed: int, position: np.ndarray, replicate: np.ndarray) -> np.ndarray:
     """The key of each run, one a row: fixed by the seed, the cell and the replicate alone."""
+    cell_key = threefry(_low_and_high(seed), *_low_and_high(position))
+    return np.stack(threefry(cell_key, *_low_and_high(replicate)), axis=-1)
 
-    def words(number: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        wide = np.atleast_1d(np.asarray(number, np.uint64))
-        return wide.astype(np.uint32), (wide >> np.uint64(32)).astype(np.uint32)
 
-    return np.stack(threefry(threefry(words(seed), *words(position)), *words(replicate)), axis=-1)
+def _low_and_high(number: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two words of each 64-bit number."""
+    wide = np.atleast_1d(np.asarray(number, np.uint64))
+    return wide.astype(np.uint32), (wide >> np.uint64(32)).astype(np.uint32)
 
 
 def to_unit(word: Words) -> Words:
@@ -67,9 +75,11 @@ def uniform(key: Array, count: int, dtype: DTypeLike) -> Array:
     return uniform_at(key, jnp.arange(count, dtype=jnp.uint32), dtype)
 
 
-def uniform_at(key: Array, numbers: Array, dtype: DTypeLike) -> Array:
-    """The entries of `uniform` with these numbers."""
-    high, low = threefry(key, numbers, np.uint32(0))
+def uniform_at(key: Array, indices: Array, dtype: DTypeLike) -> Array:
+    """The entries of `uniform` at these indices."""
+    high, low = threefry(key, indices, np.uint32(0))
     if np.dtype(dtype) == np.float32:
         return to_unit(high)
-    return (high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype) + 0.5) * 2.0**-52
+    # All 32 bits of one word and the top 20 of the other make the 52 bits of a float64's fraction.
+    integer = high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype)
+    return (integer + 0.5) * 2.0**-52

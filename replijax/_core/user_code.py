@@ -31,13 +31,15 @@ def overridden(model: object, built_in: type) -> set[str]:
     """The methods and properties of `built_in` that the class of `model` has replaced."""
     if type(model) is built_in:
         return set()
-    return {
-        name
-        for name in dir(built_in)
-        if not name.startswith("__")
-        and (callable(original := getattr(built_in, name)) or isinstance(original, property))
-        and getattr(type(model), name) != original
-    }
+    names = set()
+    for name in dir(built_in):
+        if name.startswith("__"):
+            continue
+        original = getattr(built_in, name)
+        is_code = callable(original) or isinstance(original, property)
+        if is_code and getattr(type(model), name) != original:
+            names.add(name)
+    return names
 
 
 def full_precision() -> contextlib.AbstractContextManager[None]:
@@ -45,10 +47,10 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
 
     A float32 product otherwise keeps three digits on a GPU, and two on a TPU.
     """
-    return _unless_chosen("highest")
+    return _matmul_precision_unless_chosen("highest")
 
 
-def _unless_chosen(precision: str) -> contextlib.AbstractContextManager[None]:
+def _matmul_precision_unless_chosen(precision: str) -> contextlib.AbstractContextManager[None]:
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     return jax.default_matmul_precision(chosen or precision)
 
@@ -57,7 +59,7 @@ def _unless_chosen(precision: str) -> contextlib.AbstractContextManager[None]:
 def explained(model: object, method: str, where: str = "") -> Iterator[None]:
     """Run a user's method in `full_precision`, and turn its error into an InputError.
 
-    That names the method and the line.
+    The new error names the method and the line.
     """
     where = where or f"{type(model).__name__}.{method}"
     try:
@@ -71,10 +73,11 @@ def explained(model: object, method: str, where: str = "") -> Iterator[None]:
             "for if, min and max, and jax.numpy for math and numpy"
         ) from error
     except (AttributeError, LookupError, NameError, TypeError, ValueError) as error:
-        problem = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        first_line = str(error).partition("\n")[0]
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [f" at line {it.lineno}" for it in frames if it.name == method]
-        raise InputError(f"{where} failed{''.join(lines[:1])} with {problem}") from error
+        at_line = next((f" at line {it.lineno}" for it in frames if it.name == method), "")
+        problem = f"{type(error).__name__}: {first_line}"
+        raise InputError(f"{where} failed{at_line} with {problem}") from error
 
 
 def digest(function: Callable[[Model], object], model: Model) -> str:
@@ -84,8 +87,9 @@ def digest(function: Callable[[Model], object], model: Model) -> str:
     code reads, and ignores comments and the names of variables.
     """
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), model)
-    # Stores hold this hash, so it is that of the code as written, without `full_precision`.
-    with jax.enable_x64(True), _unless_chosen("default"), interrupts.never_lost():
+    # Stores hold this hash, so it must not change with our settings. It is that of the code as
+    # written, without `full_precision`.
+    with jax.enable_x64(True), _matmul_precision_unless_chosen("default"), interrupts.never_lost():
         # JAX would answer from its cache for a function that it has seen, so this one is new.
         traced = jax.jit(lambda model: function(model)).trace(shapes)
         if checks.is_traced(traced.jaxpr.consts):

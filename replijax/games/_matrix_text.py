@@ -15,10 +15,10 @@ from replijax._core.files import archives, delimited
 from replijax._core.files.delimited import is_number
 
 MAX_BYTES = 10**8
-# These could each be a decimal or a number of thousands.
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
 _TABLE_FILE = re.compile(r".*\.[ct]sv", re.IGNORECASE)
-_SURE_DECIMAL = re.compile(r"[-+]?\d*(?P<mark>[.,])\d+(e[-+]?\d+)?", re.IGNORECASE)
+_DECIMAL = re.compile(r"[-+]?\d*(?P<mark>[.,])\d+(e[-+]?\d+)?", re.IGNORECASE)
+# Such as "1,500", in which the mark may be a decimal one or may separate thousands.
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
 
 
 class Labelled(NamedTuple):
@@ -52,9 +52,11 @@ def typed_rows(text: str) -> list[list[float]] | None:
     if not text.lstrip().startswith("["):
         return None
     try:
-        # Python and NumPy also print "1." and ".5", and end a list with a comma.
-        numbers = re.sub(r"[-+.\w]+", lambda it: repr(float(it[0])), text)
-        rows = json.loads(re.sub(r",\s*]", "]", re.sub(r"(?<=[\d\]])\s+(?=[-\d\[])", ",", numbers)))
+        # Make JSON of what Python and NumPy print: numbers such as "1." and ".5", spaces in place
+        # of commas, and a comma at the end of a list.
+        with_numbers = re.sub(r"[-+.\w]+", lambda it: repr(float(it[0])), text)
+        with_commas = re.sub(r"(?<=[\d\]])\s+(?=[-\d\[])", ",", with_numbers)
+        rows = json.loads(re.sub(r",\s*]", "]", with_commas))
     except (ValueError, RecursionError):
         raise InputError(f"{text!r:.80} is no list of rows; write it as [[3,0],[5,1]]") from None
     return rows
@@ -67,9 +69,10 @@ def _from_text(text: str) -> Labelled:
     lines = [it for it in delimited.lines_of(text) if not re.match(r"\s*(sep=|# |//)", it.text)]
     if not lines:
         raise InputError("there is nothing; put one row of payoffs on each line")
-    # Under a wrong separator few cells are numbers. A tie goes to the rarer one, as in "1,5;2,5".
+    # Try each separator, since under a wrong one few cells are numbers. A tie goes to the earlier
+    # one, so that a comma is taken for a decimal mark in "1,5;2,5".
     splits = [[_Row(n, _cells(line, it)) for n, line in lines] for it in "\t;|, "]
-    return _table(max(splits, key=_fitness))
+    return _table(max(splits, key=_score))
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -84,33 +87,41 @@ def _cells(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _fitness(rows: list[_Row]) -> tuple[int, int]:
+def _score(rows: list[_Row]) -> tuple[int, int]:
     """How many rows end in two numbers, and how many numbers there are."""
     numbers = [[is_number(cell) for cell in it.cells] for it in rows if len(it.cells) > 1]
     return sum(all(it[-2:]) for it in numbers), sum(map(sum, numbers))
 
 
+def _without_margin(rows: list[_Row]) -> list[_Row]:
+    """The rows without the empty columns on their left. A line of one cell, a title, stays."""
+    while True:
+        wide = [row for row in rows if len(row.cells) > 1]
+        if not wide or any(row.cells[0] for row in wide):
+            return rows
+        rows = [_Row(row.line, row.cells[1:]) if len(row.cells) > 1 else row for row in rows]
+
+
 def _table(rows: list[_Row]) -> Labelled:
     """Find the block of numbers among titles, labels and notes."""
-    while all(it.cells and not it.cells[0] for it in rows if len(it.cells) > 1):
-        if not any(len(it.cells) > 1 for it in rows):
-            break
-        rows = [_Row(it.line, it.cells[len(it.cells) > 1 :]) for it in rows]  # an empty margin
-    holding = [i for i, it in enumerate(rows) if it.cells[1:] and any(map(is_number, it.cells))]
-    if not holding:
+    rows = _without_margin(rows)
+    numeric = [
+        i for i, it in enumerate(rows) if len(it.cells) > 1 and any(map(is_number, it.cells))
+    ]
+    if not numeric:
         raise InputError("no line has two numbers; put one row of payoffs on each line")
-    body, above = rows[holding[0] : holding[-1] + 1], rows[: holding[0]]
-    for row in rows[holding[-1] + 1 :]:
+    above = rows[: numeric[0]]
+    body = rows[numeric[0] : numeric[-1] + 1]
+    for row in rows[numeric[-1] + 1 :]:
         if len(row.cells) > 1 or is_number(row.cells[0]):
-            body.append(row)  # no note, so it is refused below
-    # pandas and R number the rows and columns that have no names.
+            body.append(row)  # it is a broken row and not a note, so it must be refused below
     if not body[0].cells[0] and len(body) > 2:
-        body, above = body[1:], [body[0]]
+        # An empty corner begins a header of numbers, as pandas and R write if there are no names.
+        above = [body[0]]
+        body = body[1:]
         has_labels = True
     else:
-        has_labels = not any(is_number(it.cells[0]) for it in body) and all(
-            it.cells[0] for it in body
-        )
+        has_labels = all(row.cells[0] and not is_number(row.cells[0]) for row in body)
     width = len(body[0].cells)
     for row in body:
         if len(row.cells) != width:
@@ -118,7 +129,8 @@ def _table(rows: list[_Row]) -> Labelled:
                 f"line {row.line} has {len(row.cells)} cells and line {body[0].line} has {width}; "
                 "give each row a payoff against every strategy, and put decimal commas in quotes"
             )
-    numbers = _square(_numbers([_Row(it.line, it.cells[has_labels:]) for it in body])).numbers
+    payoff_rows = [_Row(row.line, row.cells[1:]) for row in body] if has_labels else body
+    numbers = _square(_numbers(payoff_rows)).numbers
     n = len(numbers)
     heads = above[-1].cells[-n:] if above and len(above[-1].cells) in (n, n + 1) else []
     names = [it.cells[0] for it in body] if has_labels else heads
@@ -135,13 +147,16 @@ def _numbers(rows: list[_Row]) -> list[list[float]]:
         if not is_number(cell):
             what = repr(cell) if cell else "an empty cell"
             raise InputError(f"line {line} has {what} where a payoff should be; write a number")
-    doubtful = {it["mark"]: (n, cell) for n, cell in cells if (it := _THOUSANDS.fullmatch(cell))}
-    sure = {
-        it["mark"]: (n, cell)
-        for n, cell in cells
-        if (it := _SURE_DECIMAL.fullmatch(cell)) and not _THOUSANDS.fullmatch(cell)
-    }
-    if len(seen := doubtful | sure) > 1:
+    # For each mark, a line and a cell in which it may separate thousands, or surely is decimal.
+    doubtful = {}
+    sure = {}
+    for line, cell in cells:
+        if match := _MAYBE_THOUSANDS.fullmatch(cell):
+            doubtful[match["mark"]] = (line, cell)
+        elif match := _DECIMAL.fullmatch(cell):
+            sure[match["mark"]] = (line, cell)
+    seen = doubtful | sure
+    if len(seen) > 1:
         (first, one), (second, other) = seen.values()
         raise InputError(
             f"line {first} has {one} and line {second} has {other}; use one decimal mark "

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import DTypeLike
 
-from replijax._core import checks, compositions, user_code
+from replijax._core import checks, compositions, former_names, user_code
 from replijax._core.aliases import Numbers, Real
 from replijax._core.devices.backend import FEW_TERMS, as_frequencies, matmul
 from replijax._core.errors import InputError
@@ -18,6 +19,8 @@ from replijax._core.monomials import monomials
 from replijax._core.parameters import Parametrized
 
 Payoffs = Array | Sequence[Array | float]
+
+FORMER_NAMES = frozenset({"astype", "pair_payoffs"})
 
 
 class Game(Parametrized):
@@ -48,6 +51,9 @@ class Game(Parametrized):
 
     strategies: tuple[str, ...]
     group_size: int
+
+    if not TYPE_CHECKING:  # a type checker that saw it would accept any misspelt name
+        __getattr__ = former_names.answering_to(FORMER_NAMES)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -112,7 +118,7 @@ class Game(Parametrized):
         n = len(self.strategies)
         return jnp.where(np.eye(n, dtype=bool), 1 - nu, nu / (n - 1))
 
-    def pair_payoffs(self) -> Array | np.ndarray | None:
+    def _pair_payoffs(self) -> Array | np.ndarray | None:
         """The matrix of a two-player game that is given by one, as a short cut; or else None."""
         return None
 
@@ -126,17 +132,19 @@ class Game(Parametrized):
 
 def mate_chances(state: Array, mates: np.ndarray) -> Array:
     """The chance of each composition of `mates` in an infinite population with these shares."""
-    log_seatings = compositions.log_multinomial(mates)
-    if log_seatings.max() < np.log(jnp.finfo(state.dtype).max) / 2:
-        seatings = np.rint(np.exp(log_seatings))
-        return jnp.asarray(seatings, state.dtype) * monomials(state, mates)
-    # In a huge group the seatings overflow and the powers underflow, so their sizes meet as
-    # logarithms. What is left of each share is 1 or 0, and carries the derivative.
-    sizes = lax.stop_gradient(jnp.where(state > 0, state, 1))
-    logs = log_seatings.astype(state.dtype) + matmul(mates.astype(state.dtype), jnp.log(sizes))
-    # Only a term that an absent strategy makes zero can reach the cap.
+    log_coefficients = compositions.log_multinomial(mates)
+    if log_coefficients.max() < np.log(jnp.finfo(state.dtype).max) / 2:
+        coefficients = np.rint(np.exp(log_coefficients))
+        return jnp.asarray(coefficients, state.dtype) * monomials(state, mates)
+    # In a huge group the multinomial coefficients overflow and the powers underflow. So each share
+    # is split into a constant scale, whose powers meet the coefficients as logarithms, and a factor
+    # that is 1 (or 0 for an absent strategy) and carries the derivative.
+    scales = lax.stop_gradient(jnp.where(state > 0, state, 1))
+    logs = log_coefficients.astype(state.dtype) + matmul(mates.astype(state.dtype), jnp.log(scales))
+    # A probability is at most 1, so the cap only touches terms with an absent strategy. It keeps
+    # them finite, so that their factor of 0 makes them 0.
     capped = jnp.minimum(logs, float(np.log(jnp.finfo(state.dtype).max)) / 2)
-    return jnp.exp(capped) * monomials(state / sizes, mates)
+    return jnp.exp(capped) * monomials(state / scales, mates)
 
 
 def checked_payoffs(game: Game, counts: Array) -> list[Array]:
@@ -158,7 +166,10 @@ def checked_payoffs(game: Game, counts: Array) -> list[Array]:
 
 
 def _check_indices(game: Game) -> None:
-    """Raise IndexError for `counts[n]`. JAX reads the last entry instead, but NumPy objects."""
+    """Raise IndexError if the payoffs read past the end of `counts`.
+
+    JAX would silently read the last entry instead, so the game is tried on a NumPy array.
+    """
     counts: Array = np.ones(len(game.strategies), np.float32)  # type: ignore[assignment]
     try:
         with np.errstate(all="ignore"):
@@ -178,9 +189,11 @@ def _in_words(payoffs: object) -> str:
 
 def focal_payoff(game: Game, focal: Array, mates: Array) -> Array:
     """What a player of strategy `focal` earns beside group mates with these counts."""
-    if len(mates) > FEW_TERMS and (matrix := game.pair_payoffs()) is not None:
+    matrix = game._pair_payoffs() if len(mates) > FEW_TERMS else None
+    if matrix is not None:
         return (jnp.asarray(matrix, mates.dtype)[focal] * mates).sum()
-    counts = mates + (jnp.arange(len(mates), dtype=focal.dtype) == focal).astype(mates.dtype)
+    is_focal = jnp.arange(len(mates), dtype=focal.dtype) == focal
+    counts = mates + is_focal.astype(mates.dtype)
     return lax.select_n(focal, *checked_payoffs(game, counts))
 
 
@@ -195,7 +208,7 @@ def tabulate(payoff: Callable[..., Array], game: Game, dtype: DTypeLike) -> Arra
 def payoff_table(game: Game, dtype: DTypeLike) -> Array:
     """Entry (i, k): what a player of i earns beside the k-th composition of its group mates."""
     table = _with_forward_derivatives(lambda game: tabulate(focal_payoff, game, dtype))
-    return table(game.astype(dtype))
+    return table(game._astype(dtype))
 
 
 def _with_forward_derivatives(function: Callable[[Game], Array]) -> Callable[[Game], Array]:
@@ -219,7 +232,7 @@ def _with_forward_derivatives(function: Callable[[Game], Array]) -> Callable[[Ga
                     jax.tree.unflatten(structure, [*leaves[:i], leaf, *leaves[i + 1 :]])
                 )
 
-            if leaf.ndim:
+            if leaf.ndim:  # an array would need one pass an entry, so it is differentiated as usual
                 change += jax.jvp(along, (leaf,), (tangent,))[1]
             else:
                 change += jax.jvp(along, (leaf,), (jnp.ones_like(leaf),))[1] * tangent

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,19 +60,13 @@ class Matrix(TabulatedGame):
 
             numbers, names = read_matrix(payoffs)
             payoffs = pd.DataFrame(numbers, names, names)
-        if (
-            checks.is_instance(payoffs, "pandas", "DataFrame")
-            and payoffs.shape[0] == payoffs.shape[1]
-        ):
-            if set(payoffs.columns) == set(payoffs.index) and payoffs.index.is_unique:
-                payoffs = payoffs[payoffs.index]
-            elif not names_on(payoffs.index):
-                payoffs = payoffs.set_axis(payoffs.columns)
+        if checks.is_instance(payoffs, "pandas", "DataFrame"):
+            payoffs = _with_matching_labels(payoffs)
         self._store("matrix", payoffs, strategies, group_size)
         if self.matrix.shape[0] != self.matrix.shape[1]:
             raise InputError(f"a payoff matrix must be square, got shape {np.shape(self.matrix)}")
 
-    def pair_payoffs(self) -> Array | np.ndarray | None:
+    def _pair_payoffs(self) -> Array | np.ndarray | None:
         """The matrix, unless groups are larger or a subclass has its own payoffs."""
         is_plain = self.group_size == 2 and type(self).payoffs is Matrix.payoffs
         return self.matrix if is_plain else None
@@ -80,7 +75,17 @@ class Matrix(TabulatedGame):
         """Each strategy's mean payoff against the other players of a group with these counts."""
         matrix = jnp.asarray(self.matrix)
         if self.group_size == 2:  # exactly the entry, so that no tie is broken by rounding
-            return (matrix * (counts[None] - np.eye(len(matrix), dtype=counts.dtype))).sum(
-                axis=1
-            ) / (counts.sum() - 1)
-        return ((matrix * counts[None]).sum(axis=1) - jnp.diagonal(matrix)) / (counts.sum() - 1)
+            opponents = counts[None] - np.eye(len(matrix), dtype=counts.dtype)
+            totals = (matrix * opponents).sum(axis=1)
+        else:
+            totals = (matrix * counts[None]).sum(axis=1) - jnp.diagonal(matrix)
+        return totals / (counts.sum() - 1)
+
+
+def _with_matching_labels(table: Any) -> Any:
+    """A square DataFrame with its columns in the order of its rows, or rows named after them."""
+    if table.shape[0] != table.shape[1]:
+        return table
+    if set(table.columns) == set(table.index) and table.index.is_unique:
+        return table[table.index]
+    return table if names_on(table.index) else table.set_axis(table.columns)

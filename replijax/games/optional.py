@@ -1,4 +1,9 @@
-"""Public goods games that players may stay out of (Hauert et al. 2002 and 2007)."""
+"""Public goods games that players may stay out of.
+
+See Hauert, De Monte, Hofbauer and Sigmund (2002), "Volunteering as Red Queen mechanism for
+cooperation in public goods games", and Hauert, Traulsen, Brandt, Nowak and Sigmund (2007), "Via
+freedom to coercion: the emergence of costly punishment".
+"""
 
 from dataclasses import dataclass
 

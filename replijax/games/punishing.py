@@ -71,6 +71,7 @@ class PunishingInstitutions(Game):
         self, income: Array, punishers: Array, others: Array, rival_punishers: Array, rivals: Array
     ) -> tuple[Array, Array]:
         """The payoffs of the punishers and non-punishers among the cooperators, or defectors."""
+        # The fines that one punisher's payment buys, on its own side and on the other.
         inward = self.alpha * self.rho * self.c_punish
         outward = (1 - self.alpha) * self.rho * self.c_punish
         # A count of 0 belongs to an absent strategy; dividing by 1 keeps its unused payoff finite.

@@ -1,4 +1,8 @@
-"""The N-person stag hunt (Pacheco et al. 2009)."""
+"""The N-person stag hunt.
+
+See Pacheco, Santos, Souza and Skyrms (2009), "Evolutionary dynamics of collective action in
+N-person stag hunt dilemmas".
+"""
 
 from dataclasses import dataclass
 
@@ -44,9 +48,8 @@ class StagHunt(Game):
 
     def payoffs(self, counts: Array) -> Payoffs:
         """The payoffs of C and D in a group with these counts."""
-        share = jnp.where(
-            counts[0] >= self.threshold, self.F * self.c * counts[0] / counts.sum(), 0
-        )
+        succeeds = counts[0] >= self.threshold
+        share = jnp.where(succeeds, self.F * self.c * counts[0] / counts.sum(), 0)
         return [share - self.c, share]
 
     def check_group_size(self, size: int) -> None:

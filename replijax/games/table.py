@@ -99,9 +99,10 @@ class Table(TabulatedGame):
         n = len(payoffs)
         if payoffs.shape == (n, n):  # its two-player games hold a matrix instead
             pairs = compositions.enumerate_all(2, n)
-            return cls(
-                np.where(pairs.T, payoffs @ pairs.T - payoffs.diagonal()[:, None], 0), 2, strategies
-            )
+            # A player earns its row against the whole pair, less its entry against itself.
+            against_the_other = payoffs @ pairs.T - payoffs.diagonal()[:, None]
+            is_in_pair = pairs.T > 0
+            return cls(np.where(is_in_pair, against_the_other, 0), 2, strategies)
         size = game.group_size
         return cls(payoffs, size() if callable(size) else size, strategies)
 
@@ -109,6 +110,8 @@ class Table(TabulatedGame):
         """Each strategy's payoff, read from the column of the group with these counts."""
         n = len(self.strategies)
         offsets = jnp.asarray(compositions.rank_offsets(self.group_size, n), jnp.int32)
-        # A composition's column is a sum of offsets, one for each count of the later strategies.
+        # The composition's column, as `compositions.rank` finds it, but from traced counts.
         later = jnp.cumsum(counts[:0:-1]).astype(jnp.int32)
-        return jnp.asarray(self.table)[:, offsets[np.arange(n - 1), later].sum()]
+        table = jnp.asarray(self.table)
+        column = offsets[np.arange(n - 1), later].sum()
+        return table[:, column]

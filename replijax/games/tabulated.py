@@ -46,7 +46,9 @@ class TabulatedGame(Game):
             names = labels or [f"s{i}" for i in range(len(numbers))]
         else:
             names = _checked_names(strategies, numbers.shape)
-        if any(it in names for it, name in zip(labels, names, strict=False) if it != name):
+        # Renaming the rows is fine, but giving one row the label of another is a mistake.
+        replaced = [label for label, name in zip(labels, names, strict=False) if label != name]
+        if any(label in names for label in replaced):
             raise InputError(
                 f"the table's rows are {labels}, which strategies={names} would mislabel; "
                 "reorder the table, or leave out strategies"
@@ -66,8 +68,9 @@ def _checked_names(strategies: object, shape: tuple[int, ...]) -> list[str]:
     if isinstance(strategies, set | frozenset):
         raise InputError(f"the set {strategies} has no order; list the strategies row by row")
     given = None
-    if isinstance(strategies, Iterable) and not isinstance(strategies, str | bytes):
-        given = list(strategies) if getattr(strategies, "ndim", 1) else None
+    is_single = isinstance(strategies, str | bytes) or getattr(strategies, "ndim", None) == 0
+    if isinstance(strategies, Iterable) and not is_single:
+        given = list(strategies)
     if given is None or len(given) != shape[0]:
         raise InputError(
             f"payoffs has {shape[0]} rows, so strategies must list as many names; "

@@ -1,10 +1,7 @@
-"""Attributes that earlier releases showed under public names, and that are now internal.
+"""The names that earlier releases gave to a population's internal attributes.
 
-A program written against those releases may read them, so each still answers to its old name.
-They are left out of `dir` and `help`, and a subclass is free to use the names for itself.
+Each is the attribute's name without its underscore: see `_core.former_names`.
 """
-
-from typing import Any
 
 FORMER_NAMES = frozenset(
     """
@@ -16,10 +13,3 @@ FORMER_NAMES = frozenset(
     step_duration topology transition_function unchecked updates
     """.split()  # noqa: SIM905
 )
-
-
-def look_up(population: object, name: str) -> Any:
-    """The attribute that ordinary lookup did not find, or the error that ordinary lookup gives."""
-    if name in FORMER_NAMES and hasattr(type(population), f"_{name}"):
-        return getattr(population, f"_{name}")
-    return object.__getattribute__(population, name)

@@ -40,11 +40,11 @@ class Mutating(Population):
         if checks.is_instance(self.mutation, "pandas", "DataFrame") and isinstance(self.game, Game):
             import pandas as pd  # slow to import, unless the caller has
 
-            by_child = checks.in_order(self.mutation, self.strategies)
-            by_parent = checks.in_order(
-                pd.DataFrame(by_child, self.mutation.index).T, self.strategies
-            )
-            object.__setattr__(self, "mutation", by_parent.T)
+            # `in_order` sorts the last axis, so the table is transposed to sort its rows as well.
+            columns_sorted = checks.in_order(self.mutation, self.strategies)
+            transposed = pd.DataFrame(columns_sorted, self.mutation.index).T
+            both_sorted = checks.in_order(transposed, self.strategies)
+            object.__setattr__(self, "mutation", both_sorted.T)
         super().__post_init__()
         if self.mutation is not None:
             _check_mutation("mutation", self.mutation, self.strategies)
@@ -61,7 +61,7 @@ class Mutating(Population):
 
     def mutation_matrix(self, dtype: DTypeLike) -> Array:
         """Entry (i, j): the chance that a child of i plays j, in `dtype`."""
-        cast = self.astype(dtype)
+        cast = self._astype(dtype)
         matrix = cast.game.mutation_matrix(cast.nu) if self.mutation is None else cast.mutation
         return jnp.asarray(matrix, dtype)
 

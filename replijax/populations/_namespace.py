@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Iterable
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,25 @@ from replijax._core.errors import InputError, unknown_name
 from replijax._core.parameters import Parametrized, Spec, refuse_unannotated, specs_of
 from replijax.games import Game
 
-_ENTRY = re.compile(r"(?P<array>[^\[]+)\[(?P<place>.*)\]")
+_ENTRY = re.compile(r"(?P<array>[^\[]+)\[(?P<index>.*)\]")
+_BETWEEN_INDICES = re.compile(r",|\]\s*\[")  # as in matrix[1,0] and matrix[1][0]
+_INTEGER = re.compile(r"-?\d+")
+
+
+class _Entry(NamedTuple):
+    """One entry of an array parameter."""
+
+    array: str  # the parameter's name
+    indices: tuple[int, ...]
+
+    @property
+    def subscript(self) -> str:
+        """Such as "[1,0]"."""
+        return f"[{','.join(map(str, self.indices))}]"
 
 
 class _WithOwners(dict[str, Any]):
-    """Parameters, of which some can also be looked up by a name that is not listed."""
+    """Parameters by name. Some also answer to an alias, such as "game.rule", that is not listed."""
 
     def __init__(self, values: Any = (), aliases: dict[str, str] | None = None) -> None:
         super().__init__(values)
@@ -38,7 +52,7 @@ class _WithOwners(dict[str, Any]):
 
 
 class SharedParameters(Parametrized):
-    """Its own parameters and its game's go by their plain names.
+    """A model whose own parameters and whose game's all go by their plain names.
 
     Where both have one of a name, they are `population.name` and `game.name`. One entry of an
     array is a real parameter too: `matrix[1,0]`, or by strategy, `matrix[D,C]`.
@@ -48,7 +62,11 @@ class SharedParameters(Parametrized):
 
     @classmethod
     def _later_fields(cls) -> frozenset[str]:
-        """The fields that it gained after its first release. A game's field keeps such a name."""
+        """The fields that this class did not have in its first release.
+
+        If a game has a field of such a name, the plain name stays the game's, so that programs
+        written against that release keep their meaning.
+        """
         return frozenset()
 
     @property
@@ -56,8 +74,9 @@ class SharedParameters(Parametrized):
         """The value of every parameter of the game and the population."""
         values = {name: self.value(name) for name in self._directory()}
         listed = {name: value for name, value in values.items() if value is not None}
-        kept = [name for name in self._later_fields() if f"population.{name}" in values]
-        return _WithOwners(listed, {f"game.{name}": name for name in kept}) if kept else listed
+        shared = [name for name in self._later_fields() if f"population.{name}" in values]
+        aliases = {f"game.{name}": name for name in shared}
+        return _WithOwners(listed, aliases) if aliases else listed
 
     def _scalar_names(self) -> list[str]:
         """The parameters that are one real number: those that can be batched and continued."""
@@ -72,7 +91,7 @@ class SharedParameters(Parametrized):
     def _canonical_name(self, name: str) -> str:
         """The name under which `parameters` lists a parameter: "r" for "game.r"."""
         if entry := self._entry(name):
-            return f"{entry[0]}[{','.join(map(str, entry[1]))}]"
+            return entry.array + entry.subscript
         found = self._find(name)
         return next(listed for listed, entry in self._directory().items() if entry == found)
 
@@ -82,7 +101,7 @@ class SharedParameters(Parametrized):
         return f"{owner}.{spec.name}"
 
     def _canonical_names(self, names: Iterable[str]) -> list[str]:
-        """The `canonical_name` of each, which must all differ. Whatever takes names starts here."""
+        """The `_canonical_name` of each. Two spellings of one parameter are refused."""
         spellings: dict[str, str] = {}
         for name in names:
             canonical = self._canonical_name(name)
@@ -104,7 +123,7 @@ class SharedParameters(Parametrized):
     def value(self, name: str) -> Any:
         """The value of a parameter."""
         if entry := self._entry(name):
-            return self.value(entry[0])[entry[1]]
+            return self.value(entry.array)[entry.indices]
         owner, spec = self._find(name)
         return getattr(self.game if owner == "game" else self, spec.name)
 
@@ -119,15 +138,17 @@ class SharedParameters(Parametrized):
         """
         game = cast(Game, changes.pop("game", self.game))
         # The names are those of the new game, if there is one.
-        renamed = Parametrized._unchecked(self, game=game) if isinstance(game, Game) else self
-        of_game, own = renamed._split(changes)
+        with_game = Parametrized._unchecked(self, game=game) if isinstance(game, Game) else self
+        of_game, own = with_game._split(changes)
         return super().replace(game=game.replace(**of_game) if of_game else game, **own)
 
     def _unchecked(self, **changes: object) -> Self:
         """Like `replace`, for values that are already checked and may be whole batches."""
         of_game, own = self._split(changes)
-        entries = (self._entry(name) for name, it in changes.items() if getattr(it, "ndim", 0))
-        in_lanes = tuple(sorted({*self._in_lanes, *(entry[0] for entry in entries if entry)}))
+        # An array with a batch of values for one entry becomes a batch of arrays, one a lane.
+        batched = [name for name, value in changes.items() if getattr(value, "ndim", 0)]
+        arrays = [entry.array for entry in map(self._entry, batched) if entry]
+        in_lanes = tuple(sorted({*self._in_lanes, *arrays}))
         return super()._unchecked(game=self.game._unchecked(**of_game), **own, _in_lanes=in_lanes)
 
     def _scalar_values(self) -> dict[str, float]:
@@ -152,12 +173,14 @@ class SharedParameters(Parametrized):
         }
 
     def _split(self, changes: dict[str, object]) -> tuple[dict[str, object], dict[str, object]]:
+        """The changes to the game's fields, and those to the population's own."""
         by_owner: dict[str, dict[str, object]] = {"game": {}, "population": {}}
         named = dict(zip(self._canonical_names(changes), changes.values(), strict=True))
-        for name, entry in [(name, self._entry(name)) for name in named]:
-            if entry:
-                whole = named.get(entry[0], self.value(entry[0]))
-                named[entry[0]] = _with_entry(name, whole, entry[1], named.pop(name))
+        # A change of one entry becomes a change of its whole array.
+        for name in list(named):
+            if entry := self._entry(name):
+                whole = named.get(entry.array, self.value(entry.array))
+                named[entry.array] = _with_entry(name, whole, entry.indices, named.pop(name))
         for name, value in named.items():
             owner, spec = self._find(name)
             by_owner[owner][spec.name] = value
@@ -166,32 +189,34 @@ class SharedParameters(Parametrized):
     def _directory(self) -> dict[str, tuple[str, Spec]]:
         return parameter_directory(cast(type, type(self)), cast(type, type(self.game)))
 
-    def _entry(self, name: str) -> tuple[str, tuple[int, ...]] | None:
-        """The array and the index that a name such as "matrix[1,0]" stands for."""
-        if not (match := isinstance(name, str) and _ENTRY.fullmatch(name.strip())):
+    def _entry(self, name: str) -> _Entry | None:
+        """The entry that a name such as "matrix[1,0]" stands for, or None for any other name."""
+        match = _ENTRY.fullmatch(name.strip()) if isinstance(name, str) else None
+        if match is None:
             return None
         array = self._canonical_name(match["array"].strip())
         shape = np.shape(self.value(array)) if self._spec(array).kind == "array" else ()
-        words = [word.strip(" '\"") for word in re.split(r",|\]\s*\[", match["place"])]
+        words = [word.strip(" '\"") for word in _BETWEEN_INDICES.split(match["index"])]
         if len(words) != len(shape):
             has = f"has shape {shape}" if shape else "holds no array"
             raise InputError(f"{name} names no entry: {array} {has}; give one index for each axis")
-        index, strategies = [], list(self.game.strategies)
+        strategies = list(self.game.strategies)
+        indices = []
         for word, length in zip(words, shape, strict=True):
-            if re.fullmatch(r"-?\d+", word) or length != len(strategies):
-                number = int(word) if re.fullmatch(r"-?\d+", word) else word
-                index.append(
-                    checks.whole(f"an index in {name}", number, -length, length - 1) % length
-                )
+            is_integer = _INTEGER.fullmatch(word)
+            if not is_integer and length == len(strategies):
+                indices.append(strategies.index(checks.choice("strategy", word, strategies)))
             else:
-                index.append(strategies.index(checks.choice("strategy", word, strategies)))
-        return array, tuple(index)
+                given = int(word) if is_integer else word  # `whole` refuses a word
+                index = checks.whole(f"an index in {name}", given, -length, length - 1)
+                indices.append(index % length)
+        return _Entry(array, tuple(indices))
 
     def _find(self, name: str) -> tuple[str, Spec]:
+        """The owner ("game" or "population") and the spec of a parameter, however it is spelt."""
         if entry := self._entry(name):
-            owner, spec = self._find(entry[0])
-            place = ",".join(map(str, entry[1]))
-            return owner, dataclasses.replace(spec, name=f"{spec.name}[{place}]", kind="float")
+            owner, spec = self._find(entry.array)
+            return owner, dataclasses.replace(spec, name=spec.name + entry.subscript, kind="float")
         directory = self._directory()
         if isinstance(name, str) and name in directory:
             return directory[name]
@@ -212,11 +237,11 @@ def _with_entry(name: str, array: Any, index: tuple[int, ...], value: Any) -> An
     library: Any = jnp if checks.is_traced((array, value)) else np
     value = value if library is jnp else checks.real_array(name, value)
     array = library.asarray(array)
-    place = np.zeros(array.shape[array.ndim - len(index) :], bool)
-    place[index] = True
-    shape = np.shape(value) + place.shape
-    spread = library.reshape(value, np.shape(value) + (1,) * place.ndim)
-    return library.where(np.broadcast_to(place, shape), spread, library.broadcast_to(array, shape))
+    mask = np.zeros(array.shape[array.ndim - len(index) :], bool)  # `array` may be a batch already
+    mask[index] = True
+    shape = np.shape(value) + mask.shape
+    values = library.reshape(value, np.shape(value) + (1,) * mask.ndim)
+    return library.where(np.broadcast_to(mask, shape), values, library.broadcast_to(array, shape))
 
 
 @functools.cache

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from replijax._core import checks, compositions, user_code
+from replijax._core import checks, compositions, former_names, user_code
 from replijax._core.errors import InputError
 from replijax.games.base import Game, checked_payoffs
-from replijax.populations import _former_names
 from replijax.populations._dynamics.base import Dynamics
+from replijax.populations._former_names import FORMER_NAMES
 from replijax.populations._namespace import SharedParameters
 
 
@@ -36,7 +36,7 @@ class Population(SharedParameters):
     _in_words: ClassVar[str] = "a population"  # for the error of an analysis that needs this kind
 
     if not TYPE_CHECKING:  # a type checker that saw it would accept any misspelt name
-        __getattr__ = _former_names.look_up
+        __getattr__ = former_names.answering_to(FORMER_NAMES)
 
     def __post_init__(self) -> None:
         name = type(self).__name__
@@ -72,6 +72,10 @@ class Population(SharedParameters):
             "rx.FlowPopulation or rx.StochasticPopulation"
         )
 
+    def astype(self, dtype: DTypeLike) -> Self:
+        """A copy whose real parameters are JAX arrays of `dtype`."""
+        return self._astype(dtype)
+
     def _ignores(self, name: str) -> str | None:
         """Why the parameter `name` has no effect in this population, or None if it has one."""
         return None
@@ -87,7 +91,7 @@ class Population(SharedParameters):
 
     @property
     def _has_loops(self) -> bool:
-        """Whether a CPU runs it by compiled loops, outside JAX."""
+        """Whether a CPU runs it in loops that Numba compiles, in place of JAX's kernels."""
         return False
 
     @property
@@ -100,7 +104,10 @@ class Population(SharedParameters):
         return self
 
     def _fingerprint(self, seed: int, replicates: int) -> str:
-        """Words for whatever decides its results, and may stand behind a mere label on an axis."""
+        """Text that identifies what its results depend on but its parameters do not show.
+
+        A graph, for one, has only a label on an axis, and two graphs may have the same label.
+        """
         return ""
 
     @property
@@ -128,7 +135,7 @@ class Population(SharedParameters):
         return copy
 
     def _on_host(self, dtype: DTypeLike) -> Self:
-        """An `identified` copy whose leaves are NumPy arrays of `dtype`, ready for a kernel."""
+        """An `_identified` copy whose leaves are NumPy arrays of `dtype`, ready for a kernel."""
         if checks.is_traced(self):
             raise InputError(
                 "this analysis cannot run under jit, vmap or grad; step, fixed_point, "
@@ -160,7 +167,8 @@ def _refuse_taken_names(cls: type) -> None:
 def require(population: object, kinds: type | tuple[type, ...], caller: str) -> None:
     """Refuse a population that `caller` makes no sense for."""
     if not isinstance(population, kinds):
-        wanted = [it._in_words for it in (kinds if isinstance(kinds, tuple) else (kinds,))]  # type: ignore[attr-defined]
+        classes = kinds if isinstance(kinds, tuple) else (kinds,)
+        wanted = [cls._in_words for cls in classes]  # type: ignore[attr-defined]
         hint = "; wrap it, as in rx.Replicator(game)" if isinstance(population, Game) else ""
         raise InputError(
             f"{caller} takes {', or '.join(wanted)}, not a {type(population).__name__}{hint}"

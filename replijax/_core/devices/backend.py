@@ -1,4 +1,8 @@
-"""Compiling for and running on the device in use: its form, precision and compiler options."""
+"""Compiling for and running on the device in use: its profile, precision and compiler options.
+
+A *kernel* is a function that XLA compiles. A *driver*, such as `sweep` or `simulate`, is the Python
+code that calls kernels. A pure function, such as `step`, is one that users trace for themselves.
+"""
 
 import contextlib
 import dataclasses
@@ -30,13 +34,15 @@ FEW_TERMS = 24  # for more strategies, code that is written out for each takes t
 matmul = functools.partial(jnp.matmul, precision="highest")
 
 _CPU_OPTIONS: dict[str, object] = {
-    # XLA defaults to half the width of AVX-512, which costs the map a third of its speed.
+    # XLA defaults to half the width of AVX-512, which slows the replicator map by a third.
     "xla_cpu_prefer_vector_width": 512,
-    # Drivers fill the cores themselves. Left on, this makes the last bit depend on their number.
+    # This pass splits an operation among the cores, so that its last bit depends on their number.
+    # Drivers keep the cores busy with threads of their own.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 if OLD_XLA:
-    # The older emitters, which later releases drop, compile a third faster to the same speed.
+    # XLA's older code generators, which later releases drop, compile a third faster, and their
+    # code is as fast.
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _imitated: list[DeviceProfile] = []
 _thread = threading.local()
@@ -49,19 +55,19 @@ def current_platform() -> str:
 
 
 def current_profile() -> DeviceProfile:
-    """The form for this thread's device."""
+    """The profile of this thread's device."""
     if getattr(_thread, "on_host", False):
         return HOST
     if _imitated:
         return _imitated[-1]
     platform = current_platform()
-    return (
-        HOST if platform == "cpu" else DeviceProfile(on_cpu=False, memory=_least_memory(platform))
-    )
+    if platform == "cpu":
+        return HOST
+    return DeviceProfile(on_cpu=False, memory=_least_memory(platform))
 
 
 def pure_profile() -> DeviceProfile:
-    """The form for code that a user may transform in any way."""
+    """The profile for a pure function, which a user may put under any JAX transformation."""
     return dataclasses.replace(current_profile(), in_driver=False)
 
 
@@ -73,7 +79,7 @@ def _least_memory(platform: str) -> int:
 
 @contextlib.contextmanager
 def imitating(profile: DeviceProfile) -> Iterator[None]:
-    """Give all threads this form, so that an accelerator's can be checked without one."""
+    """Give all threads this profile, so that an accelerator's kernels can be run on a CPU."""
     _imitated.append(profile)
     try:
         yield
@@ -83,8 +89,9 @@ def imitating(profile: DeviceProfile) -> Iterator[None]:
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """Compute on the CPU, in its own form."""
-    before, _thread.on_host = getattr(_thread, "on_host", False), True
+    """Compute on the CPU and with the CPU's profile, even while `imitating` another."""
+    before = getattr(_thread, "on_host", False)
+    _thread.on_host = True
     try:
         with jax.default_device(platforms.cpu_or_default()):
             yield
@@ -93,11 +100,14 @@ def on_host() -> Iterator[None]:
 
 
 def compiler_options(platform: str, optimization: int | None = None) -> dict[str, object]:
-    """The tuning for one back end, with LLVM's level if given. It must never reach another."""
+    """XLA's options for a platform, with LLVM's `optimization` level if given.
+
+    Only the CPU has any, and its options must not be passed to another platform's compiler.
+    """
+    if platform != "cpu":
+        return {}
     level = {} if optimization is None else {"xla_backend_optimization_level": optimization}
-    return (
-        dict(_known_options((*_CPU_OPTIONS.items(), *level.items()))) if platform == "cpu" else {}
-    )
+    return dict(_known_options((*_CPU_OPTIONS.items(), *level.items())))
 
 
 @functools.cache
@@ -108,8 +118,9 @@ def _known_options(options: tuple[tuple[str, object], ...]) -> tuple[tuple[str, 
             identity = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32))
             identity.compile(dict(options))  # type: ignore[arg-type]
     except (RuntimeError, TypeError, ValueError):
-        singles = [_known_options((option,)) for option in options] if len(options) > 1 else []
-        return tuple(option for known in singles for option in known)
+        if len(options) <= 1:
+            return ()
+        return tuple(option for option in options if _known_options((option,)))
     return options
 
 
@@ -165,7 +176,7 @@ class Kernel(Generic[Result]):
 
     def __call__(self, *arguments: object, **static: object) -> Any:
         """Run on this thread's device. The result holds NumPy arrays in place of JAX's."""
-        # These are two waits, so that a job which is cancelled during the first skips the second.
+        # Compiling and running are marked apart, so a job cancelled while compiling never runs.
         with interrupts.waiting_for_xla():
             compiled = self.compiled_for(*arguments, **static)
         with interrupts.waiting_for_xla():
@@ -180,21 +191,22 @@ def compile_ahead(jitted: jax.stages.Wrapped, *arguments: object, **static: obje
         return
     with interrupts.never_lost():
         lowered = jitted.lower(*arguments, **static)
-        # JAX's cache looks a program up by settings that are each thread's own.
+        # JAX's settings are thread-local, and part of the key under which it caches a program.
         interrupts.on_another_thread(with_present_settings(lowered.compile))
 
 
 def traceable(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`function` under `jit`, which as a `brief` kernel compiles faster if nothing is traced.
+    """`function` under `jit`, for a pure function that a user may or may not be tracing.
 
-    Options for the compiler are allowed only on the outermost `jit`.
+    If nothing is traced it runs as a `brief` kernel, which compiles faster. Inside a user's trace
+    it is a plain `jit`, since JAX allows options for the compiler only on the outermost one.
     """
     inner = jax.jit(function, static_argnames=inspect.getfullargspec(function).kwonlyargs)
     outermost = Kernel.brief(function)
 
     @functools.wraps(function)
     def call(*arguments: object, **static: object) -> Result:
-        # Even a new constant is traced inside another function's `jit`.
+        # Inside another function's `jit` the arguments may be constants, but a new array is traced.
         if checks.is_traced((arguments, jnp.zeros(()))):
             return inner(*arguments, **static)
         return outermost.compiled_for(*arguments, **static)(*arguments, **static)
@@ -241,7 +253,10 @@ def padded_rows(count: int, width: int, length: int | None = None) -> Iterator[n
 
 
 def unrolled_sum(terms: Iterable[Array]) -> Array:
-    """The sum of a few arrays, or along a short first axis. Unlike a reduction, it fuses."""
+    """The sum of a few arrays, or along a short first axis, written out term by term.
+
+    XLA fuses such additions with the operations around them, which it does not do for a reduction.
+    """
     if isinstance(terms, Array) and len(terms) > FEW_TERMS:
         return terms.sum(axis=0)
     return functools.reduce(operator.add, terms)
@@ -257,7 +272,7 @@ def as_frequencies(frequencies: Numbers, strategies: Sequence[str]) -> Array:
     """The argument of a pure function as a JAX array, checked as far as tracing allows."""
     if not checks.is_traced(frequencies):
         frequencies = checks.in_order(frequencies, strategies)
-        # The sum is free, so that finite differences may step off the simplex.
+        # Their sum is not checked, so that finite differences may step off the simplex.
         checks.real_array("frequencies", frequencies)
     state = as_float(frequencies)
     checks.one_per_strategy("frequencies", state.shape, strategies)

@@ -1,6 +1,17 @@
 """Answering Ctrl-C while XLA compiles or computes, neither of which can be stopped.
 
 The way out is not to wait for XLA. What it has begun goes on in the background and is then dropped.
+
+Work on another thread is cancelled in one of two ways, since they make different promises:
+
+- `Workers` is for work with effects, such as writing to a store. Whoever cancels it waits until no
+  thread can act any more. Its signal is an `Event` that others may set too, such as the thread that
+  hears of an error in another process.
+- `interruptibly` is for work with no effect but its result, which may be deep in LAPACK or in a
+  compiled loop. Whoever cancels it returns at once. Its signal is the byte `stop_flag`, since a
+  compiled loop can read that, and cannot read an `Event`.
+
+Python code need not know which of them it runs under: `stop_if_interrupted` checks both.
 """
 
 import _thread as low_level
@@ -47,7 +58,7 @@ class Workers:
 
     @contextlib.contextmanager
     def aside(self) -> Iterator[None]:
-        """Leave this thread out of the count for a while."""
+        """Leave this thread out of the count for the length of a `with`."""
         self._count(-1)
         try:
             yield
@@ -62,6 +73,7 @@ class Workers:
                 self._changed.wait(PATIENCE)
 
     def _count(self, change: int) -> None:
+        """Change the count. A thread that would join a cancelled job raises instead of acting."""
         with self._changed:
             self._active += change
             self._changed.notify_all()

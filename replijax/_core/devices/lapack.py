@@ -5,7 +5,7 @@ with a large batch, jaxlib queues parts of the batch in that same pool, and the 
 them. If every thread of the pool does so at once, none is left to do the parts. Two kernels on two
 cores are enough, and so are two independent batches within one kernel.
 
-jaxlib works through a small batch on the spot. So each large batch in a kernel is rewritten as a
+jaxlib does a small batch on the calling thread. So each large batch in a kernel is rewritten as a
 loop over small ones. This is done on the traced program, because a user's game may call
 `jnp.linalg.solve` too, and `vmap` then makes a batch of it.
 """
@@ -41,8 +41,8 @@ ROUTINES = frozenset(
         "tridiagonal",
     }
 )
-# The most matrices in a batch, times the cube of their size. jaxlib splits a batch from an
-# estimated 200,000 operations, so this leaves room for routines that take 90 times that cube.
+# The limit on the number of matrices in a batch times the cube of their size. jaxlib splits a batch
+# from an estimated 200,000 operations, so this is safe for routines of up to 90 n^3 operations.
 LARGEST_BATCH = 2048
 
 
@@ -96,7 +96,7 @@ def _in_a_loop(equation: "JaxprEqn") -> "JaxprEqn":
     width = max(LARGEST_BATCH // max(size, 1) ** 3, 1)
     if count <= width:
         return equation
-    # Parts of one size need no second copy of the routine for a remainder.
+    # With a width that divides the count, no second copy of the routine is needed for a remainder.
     width = max(it for it in range(1, width + 1) if count % it == 0)
 
     def routine(part: list[Array]) -> Any:

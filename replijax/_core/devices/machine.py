@@ -28,14 +28,18 @@ def core_count() -> int:
 
 
 def share_of_mappings() -> float:
-    """How many of the memory mappings that Linux allows this process it has. Elsewhere 0."""
+    """This process's memory mappings, as a share of those that Linux allows. Elsewhere 0."""
     limits = _numbers(ROOT / "proc/sys/vm/max_map_count")
-    return _text(ROOT / "proc/self/maps").count("\n") / limits[0] if limits else 0
+    if not limits:
+        return 0
+    mappings = _text(ROOT / "proc/self/maps").count("\n")
+    return mappings / limits[0]
 
 
 @functools.cache
 def _memory_limit(root: Path) -> float:
-    # The first is version 1's. Past `memory.high` a process is not killed, but it crawls.
+    # The first file is of cgroups version 1, and the others of version 2. Past `memory.high` a
+    # process is not killed, but it is throttled.
     names = ("memory.limit_in_bytes", "memory.max", "memory.high")
     files = [group / name for group in _groups(root, "memory") for name in names]
     return min((limit for file in files for limit in _numbers(file)), default=math.inf)
@@ -45,6 +49,7 @@ def _memory_limit(root: Path) -> float:
 def _core_limit(root: Path) -> float:
     limit = math.inf
     for group in _groups(root, "cpu"):
+        # Version 2 has the quota and its period in the first file, and version 1 in the other two.
         match _numbers(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"):
             case [quota, period]:
                 limit = min(limit, quota / period)
@@ -66,7 +71,8 @@ def _groups(root: Path, controller: str) -> Iterator[Path]:
             continue
         for controllers, name in memberships:
             if tree in controllers.split(","):
-                group, top = PurePosixPath(name), _unescaped(top)
+                group = PurePosixPath(name)
+                top = _unescaped(top)
                 # A container mounts only its own part of the tree.
                 inner = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
                 folder = root / _unescaped(mount_point).lstrip("/")

@@ -4,7 +4,7 @@ import jax
 
 
 def include_cpu() -> None:
-    """Have JAX start the CPU as well. It comes last, so the default device stays as it was."""
+    """Add the CPU to JAX's platforms. It comes last, so the default device stays as it was."""
     chosen = jax.config.jax_platforms  # type: ignore[attr-defined]
     if chosen and "cpu" not in chosen.split(","):
         jax.config.update("jax_platforms", f"{chosen},cpu")

@@ -1,4 +1,4 @@
-"""The shape that kernels take on a CPU and on an accelerator: their blocks and their loops."""
+"""How kernels differ between a CPU and an accelerator: their widths and their loops."""
 
 import dataclasses
 import functools
@@ -13,44 +13,59 @@ from jax import Array, lax
 from jax.interpreters import partial_eval
 from jax.typing import DTypeLike
 
+from replijax._core import powers_of_two
+
 Result = TypeVar("Result")
 
 OLD_XLA = jax.__version_info__ < (0, 11)
-_CPU_CACHE_BYTES = 24 * 1024
-WIDEST_BLOCK = 65_536
-STRIDE = 8  # the turns of an accelerator's inner loop
-NANOSECONDS_A_CALL = 10**9  # so that Ctrl-C is answered promptly
-ASSUMED_MEMORY = 8 * 2**30  # of a device that does not say
+STRIDE = 8  # the iterations of an accelerator's inner loop; see `while_loop`
+NANOSECONDS_A_CALL = 10**9  # a call of a kernel cannot be stopped, so Ctrl-C may wait this long
+
+CPU_CACHE_BYTES = 24 * 1024  # what a block's tables may take of the level 1 data cache
+CPU_VECTOR_BYTES = 32  # an AVX2 register
+WIDEST_CPU_BLOCK = 32
+WIDEST_CPU_BLOCK_IN_STEP = 256
+
+ASSUMED_MEMORY = 8 * 2**30  # the bytes of an accelerator that does not report them
+BYTES_A_TABLE_ENTRY = 32  # the memory that an accelerator's kernel is allowed for each
+WIDEST_ACCELERATOR_BLOCK = 65_536
 
 
 @dataclasses.dataclass(frozen=True)
 class DeviceProfile:
-    """The shape that the kernels take on one kind of device. A static argument of each."""
+    """What a kernel needs to know of the device that it is traced for. A static argument."""
 
     on_cpu: bool
     in_driver: bool = True  # False in a pure `step`, which a user may transform in any way
-    fallbacks: bool = False  # whether to compile the slow ways too, once a quick one has failed
-
+    # Whether a kernel includes the slow, safe methods for the cases in which its fast one fails.
+    # They take long to compile, so a driver asks for them only after such a failure.
+    fallbacks: bool = False
     memory: int = ASSUMED_MEMORY  # the bytes that an accelerator has
 
     @property
     def room(self) -> int:
-        """The bytes that one call may use. Two run at once, and the estimates are rough."""
+        """The bytes that one call may use: an eighth, as two run at once on rough estimates."""
         return self.memory // 8
 
     def lanes(self, table_entries: int, dtype: DTypeLike, in_step: bool = False) -> int:
         """How many points a kernel steps side by side, given the size of one point's table.
 
-        Such a group is a *block*, and each point's place in it is a *lane*. A block waits for
-        its slowest lane, so a CPU's is wider if all are `in_step`.
+        Such a group is a *block*, and each point's place in it is a *lane*, as in a SIMD register.
+        A block waits for its slowest lane, so a CPU's is narrow, unless the points are `in_step`:
+        all take the same number of steps.
         """
         if self.on_cpu:
-            # Tables that fit the first cache run twice as fast, but a block fills a vector.
-            fitting = _CPU_CACHE_BYTES // (table_entries * np.dtype(dtype).itemsize)
-            lanes = min(max(fitting, 32 // np.dtype(dtype).itemsize), 256 if in_step else 32)
+            # A block whose tables fit the level 1 cache runs twice as fast. However large they
+            # are, it has enough lanes to fill a register.
+            itemsize = np.dtype(dtype).itemsize
+            fitting = CPU_CACHE_BYTES // (table_entries * itemsize)
+            narrowest = CPU_VECTOR_BYTES // itemsize
+            widest = WIDEST_CPU_BLOCK_IN_STEP if in_step else WIDEST_CPU_BLOCK
         else:
-            lanes = min(max(self.room // (32 * table_entries), 1), WIDEST_BLOCK)
-        return 1 << (lanes.bit_length() - 1)
+            fitting = self.room // (BYTES_A_TABLE_ENTRY * table_entries)
+            narrowest = 1
+            widest = WIDEST_ACCELERATOR_BLOCK
+        return powers_of_two.round_down(min(max(fitting, narrowest), widest))
 
     def while_loop(
         self,
@@ -59,10 +74,10 @@ class DeviceProfile:
         state: Result,
         stride: int = STRIDE,
     ) -> Result:
-        """`lax.while_loop`, which an accelerator runs `stride` turns at a time.
+        """`lax.while_loop`, which an accelerator runs `stride` iterations at a time.
 
-        A GPU waits for the host at each turn of a loop whose length is not fixed. So the turns go
-        in an inner loop of fixed length, and the outcome of any that are too many is dropped.
+        A GPU waits for the host at each iteration of a loop whose length is not fixed. So the
+        iterations go in an inner loop of fixed length, which discards those that are too many.
         """
         if self.on_cpu:
             return lax.while_loop(unfinished, body, state)
@@ -77,15 +92,18 @@ class DeviceProfile:
         most: int,
         unroll: int = 1,
     ) -> Result:
-        """`lax.while_loop`, where it ends within `most` turns. An accelerator takes them all."""
+        """`lax.while_loop`, for a loop that is known to end within `most` iterations.
+
+        An accelerator runs all of them, and stops updating the state once it is finished.
+        """
         if self.on_cpu:
             return lax.while_loop(unfinished, body, state)
 
-        def turn(_: Array, state: Result) -> Result:
-            keep = functools.partial(jnp.where, unfinished(state))
-            return jax.tree.map(keep, body(state), state)
+        def masked_body(_: Array, state: Result) -> Result:
+            new_if_unfinished = functools.partial(jnp.where, unfinished(state))
+            return jax.tree.map(new_if_unfinished, body(state), state)
 
-        return lax.fori_loop(0, most, turn, state, unroll=unroll)
+        return lax.fori_loop(0, most, masked_body, state, unroll=unroll)
 
     def single_kernel(self, function: Callable[..., Result]) -> Callable[..., Result]:
         """Have the CPU compile `function`, loops and all, into one piece of machine code.
@@ -101,11 +119,14 @@ class DeviceProfile:
         def call(*arguments: object) -> Result:
             traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
             # XLA aborts on an argument that is unused, or that it has folded away as a constant.
-            jaxpr, *used = partial_eval.dce_jaxpr_consts(
-                traced.jaxpr, [True] * len(traced.out_avals)
+            # So the unused ones are removed, and the rest are hidden behind a barrier.
+            all_outputs = [True] * len(traced.out_avals)
+            jaxpr, used_consts, used_leaves = partial_eval.dce_jaxpr_consts(
+                traced.jaxpr, all_outputs
             )
-            given = (traced.consts, jax.tree.leaves(arguments))
-            inputs = lax.optimization_barrier([*map(list, map(itertools.compress, given, used))])
+            consts = list(itertools.compress(traced.consts, used_consts))
+            leaves = list(itertools.compress(jax.tree.leaves(arguments), used_leaves))
+            inputs = lax.optimization_barrier([consts, leaves])
             body = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves))
             outputs = set_xla_metadata(body(*inputs), xla_cpu_small_call="true", inlineable="false")
             return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

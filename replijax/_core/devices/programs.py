@@ -17,8 +17,9 @@ from replijax._core.devices import machine
 from replijax._core.parameters import Parametrized, is_in_use, without_digest
 
 MOST_PROGRAMS = 512
-MOST_MAPPINGS = 0.5  # of those that the system allows a process
-# A model that looks gone may be one that a loop builds anew, so the latest few keep their programs.
+MOST_MAPPINGS = 0.5  # as a share of the memory mappings that the system allows a process
+# A model that is out of use may be one that a loop builds anew each time, so this many of the
+# latest such models keep their programs.
 SPARED_MODELS = 4
 
 Model = tuple[tuple[type, tuple], ...]
@@ -43,10 +44,12 @@ def program_for(
 ) -> Program:
     """The program that is kept under `key`; or a new one, for which others may be released."""
     with _lock:
-        if (program := _kept.get(key)) is not None:
+        program = _kept.get(key)
+        if program is not None:
             _kept.move_to_end(key)
             return program
-        program = _kept[key] = Program(make(), tuple(_models_in(arguments)))
+        program = Program(make(), tuple(_models_in(arguments)))
+        _kept[key] = program
         _release_models_that_are_gone()
         _release_the_oldest()
         return program
@@ -68,11 +71,13 @@ def _models_in(tree: PyTreeDef) -> Iterator[tuple[type, tuple]]:
 def _release_models_that_are_gone() -> None:
     """A model is gone once one of its classes is out of use, or its code has been edited."""
     latest_first = dict.fromkeys(program.model for program in reversed(_kept.values()))
-    latest_edits: dict[Model, Model] = {}
+    # Models that differ only in the hash of their code are versions of one. The first seen wins.
+    latest_version: dict[Model, Model] = {}
     gone = []
     for model in latest_first:
-        any_edit = tuple((cls, without_digest(static)) for cls, static in model)
-        is_latest = latest_edits.setdefault(any_edit, model) == model
+        unversioned = tuple((cls, without_digest(static)) for cls, static in model)
+        latest_version.setdefault(unversioned, model)
+        is_latest = latest_version[unversioned] == model
         if not is_latest or not all(is_in_use(cls) for cls, _ in model):
             gone.append(model)
     released = set(gone[SPARED_MODELS:])
@@ -81,6 +86,7 @@ def _release_models_that_are_gone() -> None:
 
 
 def _release_the_oldest() -> None:
+    """Keep to `MOST_PROGRAMS`, and release a quarter of them if mappings are running short."""
     excess = len(_kept) - MOST_PROGRAMS
     if machine.share_of_mappings() > MOST_MAPPINGS:
         excess = max(excess, len(_kept) // 4)

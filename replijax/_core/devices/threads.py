@@ -14,13 +14,15 @@ from replijax._core.devices import backend, interrupts, machine
 Work = TypeVar("Work")
 Outcome = TypeVar("Outcome")
 
+CHUNKS_A_THREAD = 2  # in flight at once, so that a thread that finishes finds another waiting
+
 
 def thread_count(requested: int | None) -> int:
     """The given count, or the cores that this process may use."""
     if requested is not None:
         return checks.whole("threads", requested, low=1, high=4096)
     if backend.current_platform() != "cpu":
-        return 2 * len(local_devices())  # one prepares while the other computes
+        return 2 * len(local_devices())  # one thread prepares a call while the other's runs
     return max(machine.core_count(), len(local_devices()))
 
 
@@ -32,17 +34,18 @@ def local_devices() -> list[jax.Device]:
     return [chosen]
 
 
-class DeviceRota:
-    """Gives each thread that asks a device of its own, going round when they run out."""
+class DevicePerThread:
+    """Assigns the local devices to threads, round robin. A thread keeps the device that it gets."""
 
     def __init__(self) -> None:
-        self._devices, self._mine = itertools.cycle(local_devices()), threading.local()
+        self._devices = itertools.cycle(local_devices())
+        self._thread = threading.local()
 
     def run(self, work: Callable[..., Outcome], *arguments: object) -> Outcome:
         """Call `work` on this thread's device."""
-        if not hasattr(self._mine, "device"):
-            self._mine.device = next(self._devices)
-        with jax.default_device(self._mine.device):
+        if not hasattr(self._thread, "device"):
+            self._thread.device = next(self._devices)
+        with jax.default_device(self._thread.device):
             return work(*arguments)
 
 
@@ -60,11 +63,11 @@ def run_on_threads(
     """
     cancelled = cancelled or threading.Event()
     workers = interrupts.Workers(cancelled)
-    rota = DeviceRota()
+    devices = DevicePerThread()
 
     def work_on(chunk: Work) -> Outcome:
         with workers.at_work():
-            return rota.run(work, chunk, cancelled)
+            return devices.run(work, chunk, cancelled)
 
     waiting = iter(chunks)
     running: dict[Future[Outcome], Work] = {}
@@ -72,7 +75,7 @@ def run_on_threads(
     try:
         while True:
             interrupts.stop_if_interrupted()  # this may itself be the work of another job
-            for chunk in itertools.islice(waiting, 2 * threads - len(running)):
+            for chunk in itertools.islice(waiting, CHUNKS_A_THREAD * threads - len(running)):
                 running[pool.submit(work_on, chunk)] = chunk
             if not running:
                 break

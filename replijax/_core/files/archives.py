@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 
 from replijax._core.errors import InputError
 
-# A file is known by its first bytes, since browsers often unpack one and leave its name.
+# A format is recognised by its first bytes, since browsers often unpack a file but keep its name.
 GZIP = re.compile(rb"\x1f\x8b")
 BZIP2 = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")
 XZ = re.compile(rb"\xfd7zXZ\x00")
@@ -23,8 +23,8 @@ OTHER_ARCHIVE = re.compile(rb"\x28\xb5\x2f\xfd|7z\xbc\xaf\x27\x1c|Rar!\x1a\x07")
 OLD_WORKBOOK = re.compile(rb"\xd0\xcf\x11\xe0")
 
 WORKBOOK_MEMBERS = {"[Content_Types].xml", "mimetype"}  # of Excel and of OpenDocument
-NO_DATA = re.compile(r"\.|readme|licen[cs]e", re.IGNORECASE)
-MOST_LAYERS = 3  # a compressed file in a compressed archive
+NO_DATA = re.compile(r"\.|readme|licen[cs]e", re.IGNORECASE)  # how such members' names begin
+MOST_LAYERS = 3  # enough for a compressed file in a compressed archive
 DAMAGE = (
     EOFError,
     OSError,
@@ -95,7 +95,7 @@ def _chosen(names: Sequence[str], wanted: re.Pattern[str]) -> str:
     if len(data) > 1:
         data = [name for name in data if wanted.fullmatch(PurePosixPath(name).name)]
     if len(data) != 1:
-        listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+        listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
         raise InputError(
             f"the archive holds {listed or 'nothing'}; unpack it, and name the file to read"
         )

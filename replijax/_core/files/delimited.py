@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from replijax._core.errors import InputError
 
-SEPARATORS = "\t;|,"  # the first that every line holds is the one, and otherwise it is spaces
+SEPARATORS = "\t;|,"  # in order of preference; if none fits, fields are separated by white space
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 CONTENT = re.compile(rf'[^\s"{SEPARATORS}]')
 QUOTED_CELL = re.compile(r'(?<![^\r\n,;\t])"[^"]*"(?![^\r\n,;\t])')
@@ -42,11 +42,11 @@ def decoded(raw: bytes) -> str:
     for encoding in ("utf-8-sig", "cp1252"):
         with contextlib.suppress(UnicodeDecodeError):
             return raw.decode(encoding)
-    return raw.decode("latin-1")  # it tells all bytes apart, and so all names
+    return raw.decode("latin-1")  # it accepts every byte, and different names stay different
 
 
 def lines_of(text: str) -> list[Line]:
-    """The lines that are not blank. One that a quoted cell carries on counts as a single line."""
+    """The lines that are not blank. A line break within a quoted cell does not end a line."""
     text = INVISIBLE.sub("", text)
     text = re.sub(r"\r\n?", "\n", text)
     # A form feed stands in for a break within a cell, so that later lines keep their numbers.
@@ -63,13 +63,14 @@ def lines_of(text: str) -> list[Line]:
 def separator_of(lines: Sequence[Line]) -> str:
     """The character between the fields of these lines. A space stands for any white space."""
     texts = [line.text for line in lines]
-    # Decimal commas, or a tab before the last field alone, leave spaces as the separator.
+    # In lines such as "a b 0,5" or "a b<tab>0.5", spaces separate the fields, although every line
+    # also holds a comma or a tab.
     if all(re.fullmatch(r"[^\s,]+ +[^\s,]+( +\d+,\d+|\t[-+.\d]+)", it) for it in texts):
         return " "
     for separator in SEPARATORS:
         if all(separator in text for text in texts):
             return separator
-    # A line that lacks the separator of most is to be refused, not split another way.
+    # If most lines have one separator, keep it, so that the others are refused as malformed.
     for separator in SEPARATORS[1:]:
         if 2 * sum(separator in text for text in texts) > len(texts):
             return separator

@@ -20,9 +20,9 @@ def check_same_call(team: Team, plan: Plan, store: object) -> None:
     """Refuse, in every process, calls whose chunks would not add up to one result."""
     if team.size == 1:
         return
-    calls, claims = zip(*team.gather((_described(plan, store), _claimed_gpus())), strict=True)
-    _warn_of_shared_gpus(claims)
-    first, *others = calls
+    answers = team.gather((_described(plan, store), _claimed_gpus()))
+    _warn_of_shared_gpus([gpus for _, gpus in answers])
+    first, *others = [call for call, _ in answers]
     for index, other in enumerate(others, 1):
         for name in first | other:
             if first.get(name) != other.get(name):
@@ -38,7 +38,8 @@ def _claimed_gpus() -> set[str]:
     """The GPUs that this process uses, each by its machine and its number there."""
     gpus = [it.local_hardware_id for it in jax.local_devices() if it.platform == "gpu"]
     # JAX counts only the visible ones, from 0.
-    if visible := os.getenv("CUDA_VISIBLE_DEVICES") or os.getenv("HIP_VISIBLE_DEVICES"):
+    visible = os.getenv("CUDA_VISIBLE_DEVICES") or os.getenv("HIP_VISIBLE_DEVICES")
+    if visible:
         numbers = dict(enumerate(visible.split(",")))
         gpus = [numbers.get(it, it) for it in gpus]
     return {f"GPU {it} of {socket.gethostname()}" for it in gpus}
@@ -47,8 +48,9 @@ def _claimed_gpus() -> set[str]:
 def _warn_of_shared_gpus(claims: Sequence[set[str]]) -> None:
     """Warn if several processes have claimed all of a node's GPUs, as by default each does."""
     for (first, ours), (second, theirs) in itertools.combinations(enumerate(claims), 2):
-        # A scheduler may give each process a GPU of its own and call every one of them 0.
-        if len(shared := ours & theirs) > 1:
+        shared = ours & theirs
+        # One is not enough: a scheduler may give each process its own GPU, and call them all 0.
+        if len(shared) > 1:
             warnings.warn(
                 f"processes {first} and {second} both use {', '.join(sorted(shared))}, and may run "
                 "out of memory there; give each its own with --local-devices, or local_device_ids=",
@@ -64,8 +66,8 @@ def _described(plan: Plan, store: object) -> dict[str, object]:
     described["the list of axes"] = list(plan.grid.axes)
     for name, (_, values) in plan.coordinates().items():
         checksum = hashlib.sha256(values.tobytes()).hexdigest()[:12]
-        span = f"{len(values):,} values from {values[0]} to {values[-1]}"
-        described[f"the axis {name}"] = f"{span} (checksum {checksum})"
+        summary = f"{len(values):,} values from {values[0]} to {values[-1]}"
+        described[f"the axis {name}"] = f"{summary} (checksum {checksum})"
     groups = {"parameters": "the parameter ", "settings": "", "versions": "the version of "}
     for group, prefix in groups.items():
         described |= {prefix + name: it for name, it in json.loads(str(attributes[group])).items()}

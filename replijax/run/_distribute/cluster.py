@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from replijax._core.devices import backend, interrupts
-from replijax._core.devices.threads import DeviceRota
+from replijax._core.devices.threads import DevicePerThread
 from replijax._core.errors import InputError
 from replijax._core.progress import notify
 from replijax.results import provenance
@@ -25,9 +25,12 @@ if TYPE_CHECKING:
 
 Work = TypeVar("Work", int, np.ndarray)
 
+# Enough chunks are submitted ahead to keep every thread busy, also on a cluster that has few
+# workers or none yet. Submitting them all would fill the scheduler's memory on a large grid.
+IN_FLIGHT_A_THREAD = 3
 MIN_IN_FLIGHT = 16
-WATCH_SECONDS = 1.0
-POLL_SECONDS = 0.005
+WATCH_SECONDS = 1.0  # between two checks that the cluster has workers
+POLL_SECONDS = 0.005  # between two checks for a finished task
 
 
 def check_client(client: object) -> None:
@@ -37,20 +40,21 @@ def check_client(client: object) -> None:
 
 
 def worker_hardware(client: "Client") -> list[Hardware]:
-    """That of each worker, as soon as there is one."""
+    """The hardware of each worker. It waits until the cluster has at least one."""
     version = provenance.versions()["replijax"]
     with _saying_if_idle(client):
-        # A task, since an adaptive cluster starts workers only for those. It is one that any
-        # worker can unpickle, even one that lacks replijax.
+        # An adaptive cluster starts workers only for a task, so submit one. Any worker can
+        # unpickle this function, even one that lacks replijax.
         try:
             _result_of(client.submit(importlib.metadata.version, "replijax", pure=False))
         except ImportError:
             raise InputError(f"a worker has no replijax; install {version} on each") from None
         ask_all = functools.partial(client.run, _describe, version, on_error="return")
         answers = list(interrupts.on_another_thread(ask_all).values())
-        # Another error means that the worker has just died, or that its tasks will tell.
-        for refusal in (it for it in answers if isinstance(it, InputError)):
-            raise refusal
+        # Any other error is ignored: that worker has just died, or its tasks will raise it again.
+        for answer in answers:
+            if isinstance(answer, InputError):
+                raise answer
         found = [it for it in answers if isinstance(it, Hardware)]
         return found or [_result_of(client.submit(_describe, version, pure=False))]
 
@@ -62,13 +66,16 @@ def run_on_cluster(
     from distributed import as_completed
 
     # Each task carries the plan itself: scattered data would be lost with its worker.
-    packed, version = shipping.pack(plan), provenance.versions()["replijax"]
-    waiting, arrivals = iter(chunks), as_completed(loop=client.loop)
+    packed = shipping.pack(plan)
+    version = provenance.versions()["replijax"]
+    waiting = iter(chunks)
+    arrivals = as_completed(loop=client.loop)
     running: dict[Future, Work] = {}
     try:
         with _saying_if_idle(client):
             while True:
-                room = max(3 * sum(client.nthreads().values()), MIN_IN_FLIGHT) - len(running)
+                threads = sum(client.nthreads().values())
+                room = max(IN_FLIGHT_A_THREAD * threads, MIN_IN_FLIGHT) - len(running)
                 for chunk in itertools.islice(waiting, max(room, 0)):
                     future = client.submit(_compute, packed, version, chunk, pure=False)
                     running[future] = chunk
@@ -135,14 +142,14 @@ def _describe(version: str) -> Hardware:
 
 
 @functools.lru_cache(maxsize=4)
-def _unpack(packed: bytes) -> tuple[Plan, DeviceRota]:
-    """Once a worker: the same classes then meet the same compiled kernels in every task."""
+def _unpack(packed: bytes) -> tuple[Plan, DevicePerThread]:
+    """Unpickle a plan once in each worker, so that all its tasks share classes, and so kernels."""
     plan = shipping.unpack(packed)
-    backend.driver_dtype(plan.dtype)  # a worker that has joined late may lack it
-    return plan, DeviceRota()
+    backend.driver_dtype(plan.dtype)  # raises if this worker joined late and lacks the dtype
+    return plan, DevicePerThread()
 
 
 def _compute(packed: bytes, version: str, chunk: int | np.ndarray) -> Outputs:
     _check_version(version)
-    plan, rota = _unpack(packed)
-    return rota.run(plan.compute, chunk, threading.Event())
+    plan, devices = _unpack(packed)
+    return devices.run(plan.compute, chunk, threading.Event())

@@ -14,23 +14,25 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 Message = TypeVar("Message")
 
-# Each length of frame compiles anew, so there are only two: for a few words, and for results.
-SHORT_FRAME, LONG_FRAME = 2**12, 2**20
-LENGTH_BYTES = 8
+# A message is sent in frames of fixed length. Each length compiles anew, so there are only two: a
+# short first frame, which holds most messages whole, and long ones for the rest of a result.
+SHORT_FRAME = 2**12
+LONG_FRAME = 2**20
+LENGTH_BYTES = 8  # a message begins with its length
 
 
 def meet() -> None:
     """Wait for all the processes, however long. A first exchange would wait only 30 s."""
     from jax.experimental import multihost_utils
 
-    # A TPU pod joins its processes even without the service that this asks.
+    # `live_devices` needs JAX's coordination service, without which a TPU pod can still run.
     if jax.distributed.is_initialized():
         with multihost_utils.live_devices(jax.devices()):
             pass
 
 
 def exchange(message: Message) -> list[Message]:
-    """Every process's message, in the order of the processes. As bytes, it loses no digit."""
+    """Every process's message, in the order of the processes. Pickled, it loses no digit."""
     packed = pickle.dumps((jax.process_index(), message))
     data = len(packed).to_bytes(LENGTH_BYTES) + packed
     frames = [_gathered(data[:SHORT_FRAME], SHORT_FRAME)]
@@ -53,14 +55,14 @@ def _gathered(data: bytes, length: int) -> np.ndarray:
 @functools.cache
 def _channel() -> tuple[NamedSharding, Callable[[jax.Array], jax.Array]]:
     """One device a process, and a function that gives each of them what all of them hold."""
-    one_each = {device.process_index: device for device in _carriers()}
+    one_each = {device.process_index: device for device in _devices_for_messages()}
     mesh = Mesh(np.array([one_each[index] for index in sorted(one_each)]), ("process",))
     gather = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))
     return NamedSharding(mesh, PartitionSpec("process")), gather
 
 
-def _carriers() -> list[jax.Device]:
-    """The CPUs if they are joined, since an accelerator would stand idle while it waited."""
+def _devices_for_messages() -> list[jax.Device]:
+    """The CPUs if all processes have joined theirs, since a waiting accelerator does no work."""
     try:
         joined = jax.process_count("cpu") == jax.process_count()
     except RuntimeError:  # JAX was started with no CPU back end

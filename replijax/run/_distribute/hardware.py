@@ -22,7 +22,7 @@ class Hardware(NamedTuple):
 
 
 def own_hardware() -> Hardware:
-    """That of this process."""
+    """The hardware of this process."""
     return Hardware(backend.current_platform(), backend.current_profile(), len(local_devices()))
 
 
@@ -33,7 +33,7 @@ def common_dtype(requested: Precision, hardware: Sequence[Hardware]) -> np.dtype
 
 
 def common_chunk_size(job: Job, grid: Grid, hardware: Sequence[Hardware]) -> int:
-    """The size that suits the weakest, which would otherwise hold up the end for long."""
+    """The smallest size that any of them would choose, so that the slowest delays nobody long."""
     devices = sum(it.devices for it in hardware)
     return min(
         job.chunk_cells(grid, profile, devices) for profile in {it.profile for it in hardware}

@@ -22,14 +22,16 @@ _received: set[str] = set()  # the modules that came to this process with a plan
 def pack(plan: Plan) -> bytes:
     """The plan, with what its game and population use of the user's own modules."""
     models = (plan.grid.population, plan.grid.population.game)
-    homes = {cls.__module__ for model in models for cls in type(model).__mro__[:-1]}
-    homes = {name for name in homes if name in sys.modules and _top(name) != "replijax"}
+    # The user's modules that define the classes of the game and the population, or their bases.
+    defining = {cls.__module__ for model in models for cls in type(model).__mro__[:-1]}
+    defining = {name for name in defining if name in sys.modules and _top(name) != "replijax"}
     try:
-        return _pickled(plan, homes | _local_modules())
+        return _pickled(plan, defining | _local_modules())
     except (TypeError, pickle.PicklingError, RecursionError):
-        # Such as a module that holds a lock. The workers may well be able to import it.
+        # Some local module cannot be pickled, as when it holds a lock. The workers may well be
+        # able to import it, so send only the defining ones.
         try:
-            return _pickled(plan, homes)
+            return _pickled(plan, defining)
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"the model cannot be sent to the workers: {error}; move what cannot be pickled "
@@ -54,7 +56,10 @@ def unpack(packed: bytes) -> Plan:
 
 
 def _pickled(plan: Plan, modules: set[str]) -> bytes:
-    """The plan with the code of these modules, and whole those that a function of it imports."""
+    """The plan, with the code that it uses from these modules.
+
+    A function may also import one of them as it runs. Such a module is sent whole.
+    """
     import cloudpickle
 
     imported: set[str] = set()
@@ -62,14 +67,16 @@ def _pickled(plan: Plan, modules: set[str]) -> bytes:
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, item: object) -> object:
             if isinstance(item, CodeType):
-                steps = dis.get_instructions(item)
-                imported.update(_top(it.argval) for it in steps if it.opname == "IMPORT_NAME")
+                for instruction in dis.get_instructions(item):
+                    if instruction.opname == "IMPORT_NAME":
+                        imported.add(_top(instruction.argval))
             return super().reducer_override(item)
 
     sent: dict[str, ModuleType] = {}
     with _by_value(modules):
         while True:  # a module that is added may import another
-            Pickler(stream := io.BytesIO()).dump((plan, sent))
+            stream = io.BytesIO()
+            Pickler(stream).dump((plan, sent))
             wanted = {name: sys.modules[name] for name in modules if _top(name) in imported}
             if wanted == sent:
                 return stream.getvalue()
@@ -95,21 +102,24 @@ def _local_modules() -> set[str]:
     """The imported modules that are plain Python, and neither installed nor part of Python."""
     folders = {sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()}
     compiled = tuple(importlib.machinery.EXTENSION_SUFFIXES)
-    local, libraries = set(), {*provenance.versions(), *sys.stdlib_module_names, "__main__"}
+    libraries = {*provenance.versions(), *sys.stdlib_module_names, "__main__"}
+    local = set()
     for name, module in list(sys.modules.items()):
         # Read from its `vars`, since a lazy module would import something to answer.
         about = vars(module) if isinstance(module, ModuleType) else {}
         if about.get("__name__") != name or _top(name) in libraries:
             continue
-        place = about.get("__file__") or next(iter(about.get("__path__") or ()), "")
-        path = Path(place)
+        # A namespace package has no file, only a list of folders.
+        location = about.get("__file__") or next(iter(about.get("__path__") or ()), "")
+        path = Path(location)
         is_installed = "site-packages" in path.parts or any(map(path.is_relative_to, folders))
         if is_installed or path.name.endswith(compiled):
             libraries.add(_top(name))
-        elif place:
+        elif location:
             local.add(name)
     return {name for name in local if _top(name) not in libraries}
 
 
 def _top(name: str) -> str:
+    """The top-level package of a module."""
     return name.partition(".")[0]

@@ -1,8 +1,8 @@
 """The processes that make one call together, and what they tell each other.
 
 Collective operations time out, or hang, when one process is slow or has failed. So none of them
-waits for work: a thread in each process exchanges whatever news there is, twice a second, until
-every process has left.
+waits for work: a thread in each process exchanges whatever messages there are, in a round twice a
+second, until every process has left.
 """
 
 import collections
@@ -25,7 +25,7 @@ Item = TypeVar("Item")
 
 ROUND_SECONDS = 0.5
 QUIET_SECONDS = 10  # how long to wait for the others before saying so
-FAREWELL_SECONDS = 5  # how long Ctrl-C waits for them
+INTERRUPT_SECONDS = 5  # how long a process waits after Ctrl-C for the others to learn of it
 _ONE_TEAM_AT_A_TIME = threading.Lock()
 
 
@@ -48,22 +48,26 @@ class Team:
         self.cancelled = threading.Event()  # set when work had better stop
         self._outbox = collections.deque[object]()
         self._inboxes = [collections.deque[Any]() for _ in range(self.size)]
-        self._changed, self._hurry = threading.Condition(), threading.Event()
-        self._met, self._over = False, self.size == 1
+        self._changed = threading.Condition()
+        self._hurry = threading.Event()  # while it is set, a round begins without a pause
+        self._met = False  # whether all the processes have entered
+        self._over = self.size == 1  # whether the rounds have ended
         self._failure: Exception | None = None
 
     def __enter__(self) -> Self:
         if self.size > 1:
             _let_sigterm_end_the_process()
-            threading.Thread(target=self._converse, name="replijax team", daemon=True).start()
+            threading.Thread(target=self._run_rounds, name="replijax team", daemon=True).start()
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        is_own = error is not None and error is not self._failure
-        is_own &= not (self._failure and isinstance(error, CancelledError))
+        # The others are told only of an error that began here. One that came from them may arrive
+        # as itself, or as the cancellation that it caused.
+        was_cancelled = self._failure is not None and isinstance(error, CancelledError)
+        is_own = error is not None and error is not self._failure and not was_cancelled
         self._outbox.append(_Leaving(_for_others(error, self.index) if error and is_own else None))
         if isinstance(error, KeyboardInterrupt):
-            self._wait_until(lambda: self._over or not self._met, FAREWELL_SECONDS)
+            self._wait_until(lambda: self._over or not self._met, INTERRUPT_SECONDS)
             return
         self._wait(lambda: self._over)
         if self._failure and not is_own:
@@ -79,7 +83,7 @@ class Team:
         return [inbox.popleft() for inbox in self._inboxes]
 
     def pool(self, items: Iterable[Item]) -> Generator[Item, None, None]:
-        """The items of all the processes, as they come. None may be None."""
+        """The items of all the processes, as they come. `None` marks an end, so it is no item."""
         if self.size == 1:
             yield from items
             return
@@ -89,7 +93,8 @@ class Team:
             self._stop_if_failed()
             for sender, inbox in list(unfinished.items()):
                 while inbox and sender in unfinished:
-                    if (item := inbox.popleft()) is None:
+                    item = inbox.popleft()
+                    if item is None:
                         del unfinished[sender]
                     else:
                         yield item
@@ -107,7 +112,7 @@ class Team:
             raise self._failure
 
     def _wait(self, is_ready: Callable[[], bool]) -> None:
-        """Wait for news. With nothing else to do, this process does not hold up a round."""
+        """Wait until `is_ready()`. Meanwhile this process joins each round without a pause."""
         self._hurry.set()
         if not self._wait_until(is_ready, QUIET_SECONDS) and not self._met:
             notify(
@@ -126,7 +131,7 @@ class Team:
                     return False
         return True
 
-    def _converse(self) -> None:
+    def _run_rounds(self) -> None:
         """Exchange messages in rounds, until all the processes have left."""
         present = self.size
         try:
@@ -135,8 +140,8 @@ class Team:
                 self._met = True
                 while present:
                     self._hurry.wait(ROUND_SECONDS)
-                    news = [self._outbox.popleft() for _ in range(len(self._outbox))]
-                    present -= self._deliver(collective.exchange(news))
+                    messages = [self._outbox.popleft() for _ in range(len(self._outbox))]
+                    present -= self._deliver(collective.exchange(messages))
         except Exception as error:
             lost = ConnectionError(
                 f"process {self.index} lost contact with the others, so one has probably died; "
@@ -148,11 +153,11 @@ class Team:
             self._over = True
             self._changed.notify_all()
 
-    def _deliver(self, news: list[list[object]]) -> int:
+    def _deliver(self, by_sender: list[list[object]]) -> int:
         """Sort one round's messages, and count the processes that have left."""
         left = 0
         with self._changed:
-            for inbox, messages in zip(self._inboxes, news, strict=True):
+            for inbox, messages in zip(self._inboxes, by_sender, strict=True):
                 for message in messages:
                     if not isinstance(message, _Leaving):
                         inbox.append(message)
