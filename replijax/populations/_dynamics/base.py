@@ -57,7 +57,7 @@ class Dynamics(abc.ABC):
 
     @abc.abstractmethod
     def mean_payoff(self, state: State) -> Array:
-        """The mean over all individuals of what they earn, in a state that is `shown`."""
+        """The mean over all individuals of what they earn, in a state as `shown` returns it."""
 
     def shown(self, state: State) -> State:
         """A run's state as the population's own methods take it."""

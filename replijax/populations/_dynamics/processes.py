@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +15,48 @@ from replijax._core import checks, threefry, user_code
 from replijax._core.aliases import Start
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
+from replijax.games.base import Game
 from replijax.populations._dynamics.base import Dynamics, State, TimedStep
 from replijax.populations._dynamics.deterministic import rounding_slack
-
-if TYPE_CHECKING:
-    from replijax.populations.stochastic import StochasticPopulation
 
 START, STEP = 0, 1  # what a key is derived for
 
 
+class StochasticModel(Protocol):
+    """What a `Process` needs of a `StochasticPopulation`, which documents these."""
+
+    @property
+    def game(self) -> Game:
+        """The game that it plays."""
+
+    @property
+    def strategies(self) -> tuple[str, ...]:
+        """The game's strategy names."""
+
+    def initial_state(self, key: Array, start: Array | None = None) -> State:
+        """Make the first state."""
+
+    def step(self, key: Array, state: State) -> State:
+        """Advance by one step."""
+
+    def frequencies(self, state: State) -> Array:
+        """The share of each strategy in a state."""
+
+
+def is_more_than_frequencies(start: np.ndarray) -> bool:
+    """Whether a start is meant as counts: those sum to 2 or more, and frequencies to about 1."""
+    return start.sum() > 1.5
+
+
 @dataclasses.dataclass(frozen=True)
 class Process(Dynamics):
-    """A run's random numbers depend on its key and the time alone, so it can stop and go on."""
+    """A stochastic population as a process in time.
 
-    population: "StochasticPopulation"
+    A run's random numbers depend only on its key and the time, so it can be stopped and continued
+    with the same result.
+    """
+
+    population: StochasticModel
 
     @property
     def step_cost(self) -> int:
@@ -52,7 +80,7 @@ class Process(Dynamics):
         if not isinstance(start, str | Mapping):
             ordered = checks.in_order(start, self.population.strategies)
             numbers = checks.real_array("start", ordered)
-            if numbers.ndim != 1 or numbers.sum() > 1.5:
+            if numbers.ndim != 1 or is_more_than_frequencies(numbers):
                 return np.asarray(ordered)
         return checks.frequencies(start, self.population.strategies)
 
@@ -69,11 +97,11 @@ class Process(Dynamics):
 
     def first_state(self, key: Array, start: Array | None) -> State:
         """The user's first state, in the dtypes that its steps give."""
-        random = threefry.to_jax_key(threefry.derive(key, 0, START))
+        jax_key = threefry.to_jax_key(threefry.derive(key, 0, START))
         with user_code.explained(self.population, "initial_state"):
-            state = _as_arrays(self.population.initial_state(random, start))
+            state = _as_arrays(self.population.initial_state(jax_key, start))
         # A loop's state keeps one dtype, and whole counts often come back from a draw as floats.
-        later = jax.eval_shape(lambda: self._step(random, state))
+        later = jax.eval_shape(lambda: self._step(jax_key, state))
         return jax.tree.map(
             lambda a, b: a.astype(jnp.promote_types(a.dtype, b.dtype)), state, later
         )
@@ -82,7 +110,8 @@ class Process(Dynamics):
         """The user's step, with a fresh `jax.random` key at each time."""
 
         def step(time: Array, state: State) -> State:
-            after = self._step(threefry.to_jax_key(threefry.derive(key, time, STEP)), state)
+            jax_key = threefry.to_jax_key(threefry.derive(key, time, STEP))
+            after = self._step(jax_key, state)
             return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
 
         return step
@@ -99,17 +128,17 @@ class Process(Dynamics):
         return jnp.where(inside, shares, jnp.nan)
 
     def mean_payoff(self, state: State) -> Array:
-        """Who meets whom is unknown, so this is for well-mixed groups at its frequencies."""
+        """The mean payoff in well-mixed groups, since we cannot tell who meets whom."""
         shares = self.frequencies(state)
         return (shares * self.population.game.expected_payoffs(shares)).sum()
 
     def exercise(self, frequencies: Array) -> object:
         """A first state with and without a start, then a step and its frequencies."""
-        key = frequencies[:2].astype(jnp.uint32)
+        key = frequencies[:2].astype(jnp.uint32)  # any two words that the trace cannot see into
         state = self.first_state(key, None)
-        after = self.timed_stepper(key, frequencies.dtype, DeviceProfile(on_cpu=False))(
-            key[0], state
-        )
+        # The profile is a fixed one, so that the code's hash does not depend on the device.
+        step = self.timed_stepper(key, frequencies.dtype, DeviceProfile(on_cpu=False))
+        after = step(key[0], state)
         try:
             given = self.first_state(key, frequencies)
         except InputError:
@@ -119,7 +148,8 @@ class Process(Dynamics):
     def _step(self, key: Array, state: State) -> State:
         with user_code.explained(self.population, "step"):
             after = _as_arrays(self.population.step(key, state))
-        before, now = (jax.tree.map(jnp.shape, it) for it in (state, after))
+        before = jax.tree.map(jnp.shape, state)
+        now = jax.tree.map(jnp.shape, after)
         if before != now:
             raise InputError(
                 f"{type(self.population).__name__}.step must return a state like the one that it "
