@@ -25,7 +25,10 @@ Stepper = Callable[[Array, Array], Array]
 
 
 class Individuals(Mutating, StochasticPopulation):
-    """A population whose state is one integer array. A subclass writes the methods at the end."""
+    """A population whose state is one integer array.
+
+    A subclass writes the methods that raise `NotImplementedError` here.
+    """
 
     def initial_state(self, key: Array, start: Start = None) -> Array:
         """Make a first state. Pure JAX.
@@ -79,8 +82,8 @@ class Individuals(Mutating, StochasticPopulation):
     @property
     def _dynamics(self) -> Process:
         """The tuned process, unless a subclass has its own `step` or `initial_state`."""
-        own = user_code.overridden(self, Individuals) & {"step", "initial_state"}
-        return _IndividualsProcess(self) if own else _TunedProcess(self)
+        overridden = user_code.overridden(self, Individuals) & {"step", "initial_state"}
+        return _IndividualsProcess(self) if overridden else _TunedProcess(self)
 
     def _in_order(self, state: Numbers) -> Numbers:
         """A state that has labels, in the order that `step` works in."""
@@ -114,7 +117,7 @@ class Individuals(Mutating, StochasticPopulation):
         raise NotImplementedError
 
     def _checked_state(self, state: Numbers) -> np.ndarray:
-        """A state as an integer array, or InputError if it is none."""
+        """A state as an integer array. It raises InputError for anything that is not a state."""
         raise NotImplementedError
 
     def _draw_state(self, key: Array, frequencies: Array) -> Array:
@@ -174,10 +177,13 @@ class _TunedProcess(_IndividualsProcess):
         population = self.population
         if population._has_own_code:
             return None  # its own rule may bring a strategy back
-        others = ~np.eye(len(population.strategies), dtype=bool)
-        breeds_true = ~((population.mutation_matrix(dtype) > 0) & others).any(axis=1)
+        # A state is absorbing if everyone plays one strategy, and that strategy never mutates.
+        off_diagonal = ~np.eye(len(population.strategies), dtype=bool)
+        never_mutates = ~((population.mutation_matrix(dtype) > 0) & off_diagonal).any(axis=1)
 
-        def is_fixed(state: Array) -> Array:
-            return (breeds_true & (population.counts(state) == population.individuals)).any()
+        def is_absorbing(state: Array) -> Array:
+            has_everyone = population.counts(state) == population.individuals
+            return (never_mutates & has_everyone).any()
 
-        return lambda state: lax.cond(breeds_true.any(), is_fixed, lambda _: False, state)
+        # Counting is costly on a lattice, so it is skipped if every strategy mutates.
+        return lambda state: lax.cond(never_mutates.any(), is_absorbing, lambda _: False, state)

@@ -1,8 +1,12 @@
 """The stationary distribution of a chain on a simplex of counts, by nested dissection.
 
 A step changes any sum of counts by at most one, so the states with one value of such a sum cut
-the rest in two. Each half is eliminated first, then the cut. Rates are only ever added,
-multiplied and divided, as in the Grassmann-Taksar-Heyman algorithm, so a chain that lingers in
+the rest in two. Each half is eliminated first, then the cut: see George (1973), "Nested dissection
+of a regular finite element mesh". A cut is eliminated in a dense matrix, its *front*, which holds
+the rates among its states and those that border them.
+
+Rates are only ever added, multiplied and divided, as in Grassmann, Taksar and Heyman (1985),
+"Regenerative analysis and steady state distributions for Markov chains". So a chain that lingers in
 one corner for 1e100 steps keeps its digits, where an LU factorisation would lose them all.
 """
 
@@ -13,14 +17,19 @@ from scipy import sparse
 
 from replijax._core.devices import interrupts
 
-LEAF = 96
-SMALL = 24
+LARGEST_UNCUT = 96  # a set of up to this many states is eliminated in one front
+LARGEST_UNBLOCKED = 24  # up to this many states are eliminated one by one, and more in two blocks
+LARGEST_WEIGHT = 1e30  # past this, the unnormalised probabilities are rescaled against overflow
 
 
 def best_cut(counts: np.ndarray) -> np.ndarray:
-    """For each state -1, 0 or 1: its side of the smallest cut that halves them."""
-    n, best = counts.shape[1], np.zeros(len(counts), int)
-    subsets = itertools.chain(*(itertools.combinations(range(n), k) for k in (1, 2)))
+    """For each state -1, 0 or 1: its side of the smallest cut that halves them, or 0 if on it.
+
+    The cuts that are tried are at the median of one strategy's count, or of the sum of two.
+    """
+    strategies = range(counts.shape[1])
+    subsets = [*itertools.combinations(strategies, 1), *itertools.combinations(strategies, 2)]
+    best = np.zeros(len(counts), int)
     for subset in subsets:
         level = counts[:, subset].sum(axis=1)
         side = np.sign(level - int(np.median(level)))
@@ -31,50 +40,63 @@ def best_cut(counts: np.ndarray) -> np.ndarray:
 
 def stationary(rates: sparse.csr_array, counts: np.ndarray) -> np.ndarray:
     """The distribution of an irreducible chain. It holds NaN if it overflowed on the way."""
-    inflows, neighbours = rates.T.tocsr(), (rates + rates.T).tocsr()
-    place = np.full(len(counts), -1)  # in the front being assembled
+    inflows = rates.T.tocsr()
+    neighbours = (rates + rates.T).tocsr()
+    row_of = np.full(len(counts), -1)  # each state's row in the front being assembled, or -1
+    # For each cut: its states, its border, and the time in each of them for a unit of time in each
+    # state of the border.
     eliminated: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def eliminate(states: np.ndarray, anchor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Remove `states`; give the states that border them, and the rates that this adds there."""
-        side = best_cut(counts[states]) if len(states) > LEAF else np.zeros(len(states))
-        halves = [eliminate(states[side == it], anchor[:0]) for it in (-1, 1) if (side == it).any()]
-        inner = states[side == 0]
-        nearby = np.concatenate([neighbours[inner].indices, anchor, *(edge for edge, _ in halves)])
+        side = best_cut(counts[states]) if len(states) > LARGEST_UNCUT else np.zeros(len(states))
+        no_anchor = anchor[:0]
+        halves = [eliminate(states[side == it], no_anchor) for it in (-1, 1) if (side == it).any()]
+        cut = states[side == 0]
+        nearby = np.concatenate([neighbours[cut].indices, anchor, *(edge for edge, _ in halves)])
         border = np.setdiff1d(nearby, states)
-        members, k = np.concatenate([inner, border]), len(inner)
+        members = np.concatenate([cut, border])
         front = np.zeros((len(members), len(members)))
-        place[members] = np.arange(len(members))
+        row_of[members] = np.arange(len(members))
+        # The chain's own rates out of the cut and into it, then those that the halves have added.
         for source, target in ((rates, front), (inflows, front.T)):
-            block = source[inner].tocoo()
-            kept = place[block.col] >= 0
-            target[block.row[kept], place[block.col[kept]]] = block.data[kept]
+            block = source[cut].tocoo()
+            in_front = row_of[block.col] >= 0
+            target[block.row[in_front], row_of[block.col[in_front]]] = block.data[in_front]
         while halves:
             edge, added = halves.pop()
-            front[np.ix_(place[edge], place[edge])] += added
-        place[members] = -1
-        visits = front[k:, :k] @ _sojourns(front[:k, :k], front[:k, k:].sum(axis=1))
-        eliminated.append((inner, border, visits))
-        return border, front[k:, k:] + visits @ front[:k, k:]
+            front[np.ix_(row_of[edge], row_of[edge])] += added
+        row_of[members] = -1
+        k = len(cut)
+        within, outwards = front[:k, :k], front[:k, k:]
+        inwards, along_border = front[k:, :k], front[k:, k:]
+        visits = inwards @ _sojourn_times(within, outwards.sum(axis=1))
+        eliminated.append((cut, border, visits))
+        return border, along_border + visits @ outwards
 
     with np.errstate(all="ignore"):
-        # One central state is kept to the end, and the others are measured against it.
+        # One central state, the anchor, is never eliminated, and gets the weight 1. Going back
+        # through the cuts, the weights of each then follow from those of its border.
         anchor = np.abs(counts - counts.mean(axis=0)).sum(axis=1).argmin(keepdims=True)
         eliminate(np.delete(np.arange(len(counts)), anchor), anchor)
         weights = np.zeros(len(counts))
         weights[anchor] = 1
-        for inner, border, visits in reversed(eliminated):
-            weights[inner] = weights[border] @ visits
-            if weights[inner].max() > 1e30:
-                weights /= weights[inner].max()
+        for cut, border, visits in reversed(eliminated):
+            weights[cut] = weights[border] @ visits
+            if weights[cut].max() > LARGEST_WEIGHT:
+                weights /= weights[cut].max()
         return weights / weights.sum()
 
 
-def _sojourns(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
-    """Entry (i, j): the time spent in j, from i, before an exit. Self-loops are ignored."""
+def _sojourn_times(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
+    """Entry (i, j): the mean time spent in j, from i, before an exit. Self-loops are ignored.
+
+    This is the fundamental matrix of the chain that is absorbed at the rates `exits`.
+    """
     interrupts.stop_if_interrupted()
     size = len(exits)
-    if size <= SMALL:
+    if size <= LARGEST_UNBLOCKED:
+        # Gauss-Jordan elimination. Each pivot is the sum of its row's rates, not a difference.
         work = np.hstack([rates, exits[:, None], np.eye(size)])
         for i in range(size):
             work[i, i] = 0
@@ -82,12 +104,17 @@ def _sojourns(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
             work += work[:, i, None] * work[i]
             work[:, i] = 0
         return work[:, size + 1 :]
+    # Inversion by blocks. The first half is solved alone, with moves to the second as exits. The
+    # second then gains, as rates of its own, its detours through the first (a Schur complement).
     half = size // 2
-    across, back = rates[:half, half:], rates[half:, :half]
-    first = _sojourns(rates[:half, :half], exits[:half] + across.sum(axis=1))
+    across = rates[:half, half:]
+    back = rates[half:, :half]
+    first = _sojourn_times(rates[:half, :half], exits[:half] + across.sum(axis=1))
     detours = back @ first
-    second = _sojourns(
-        rates[half:, half:] + detours @ across, exits[half:] + detours @ exits[:half]
+    second_rates = rates[half:, half:] + detours @ across
+    second_exits = exits[half:] + detours @ exits[:half]
+    second = _sojourn_times(second_rates, second_exits)
+    first_to_second = first @ across @ second
+    return np.block(
+        [[first + first_to_second @ detours, first_to_second], [second @ detours, second]]
     )
-    onward = first @ across @ second
-    return np.block([[first + onward @ detours, onward], [second @ detours, second]])

@@ -16,10 +16,12 @@ from replijax._core.devices.backend import FEW_TERMS
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import payoff_table
+from replijax.populations._dynamics.processes import is_more_than_frequencies
 from replijax.populations._individuals import Individuals
-from replijax.populations.finite._kernels import multinomial as urns
+from replijax.populations.finite._kernels import multinomial
 
-MAX_SIZE = 10**9
+MAX_SIZE = 10**9  # counts are int32
+SMALLEST_SHARE = 1e-9  # in individuals: a start's share below this is taken for a rounded zero
 
 
 def population_size(default: int) -> Any:
@@ -63,15 +65,18 @@ class FinitePopulation(Individuals):
         return counts.astype(np.int32)
 
     def _checked_start(self, start: Start) -> np.ndarray | None:
-        """Counts as they are, and frequencies rounded to the nearest counts."""
+        """Counts as they are, and frequencies rounded to counts by the largest remainders."""
         if start is None:
             return None
-        if not isinstance(start, str | Mapping) and checks.real_array("start", start).sum() > 1.5:
+        has_names = isinstance(start, str | Mapping)
+        if not has_names and is_more_than_frequencies(checks.real_array("start", start)):
             return self._checked_state(start)
         exact = checks.frequencies(start, self.strategies) * self.size
         counts = np.floor(exact).astype(np.int32)
-        counts[np.argsort(counts - exact, kind="stable")[: self.size - counts.sum()]] += 1
-        for lost in np.flatnonzero((exact > 1e-9) & (counts == 0)):
+        by_remainder = np.argsort(counts - exact, kind="stable")
+        unassigned = self.size - counts.sum()
+        counts[by_remainder[:unassigned]] += 1
+        for lost in np.flatnonzero((exact > SMALLEST_SHARE) & (counts == 0)):
             warnings.warn(
                 f"the start's share of {self.strategies[lost]} rounds to none of {self.size:,} "
                 "individuals; give counts, or raise size",
@@ -82,14 +87,14 @@ class FinitePopulation(Individuals):
     def _draw_state(self, key: Array, frequencies: Array) -> Array:
         """Give each individual a strategy at random, which makes the counts multinomial."""
         uniforms = threefry.uniform(key, len(frequencies) - 1, frequencies.dtype)
-        return urns.multinomial(uniforms, self.size, frequencies, backend.pure_profile())
+        return multinomial.draw(uniforms, self.size, frequencies, backend.pure_profile())
 
     def counts(self, state: Array) -> Array:
         """The number of players of each strategy, which is the state itself."""
         return state
 
     def _payoff_a_head(self, state: Array) -> Array:
-        """Exact, over groups that are drawn without replacement."""
+        """The exact mean payoff of all individuals, in groups drawn without replacement."""
         counts = state.astype(float)
         others = jnp.maximum(counts[None] - np.eye(len(counts), dtype=counts.dtype), 0)
         chances = jax.vmap(group_chances, (0, None))(others, self._mates())
@@ -100,16 +105,22 @@ class FinitePopulation(Individuals):
 
 
 def group_chances(others: Array, mates: np.ndarray) -> Array:
-    """The chance of each composition of mates, drawn without replacement from these counts."""
-    seats = jnp.arange(mates[0].sum(), dtype=others.dtype)
+    """The chance of each composition of `mates`, drawn without replacement from `others`.
+
+    This is the multivariate hypergeometric distribution: a multinomial coefficient, times a falling
+    factorial for each strategy, over that of the total. Each factor of a falling factorial is
+    divided by the total, which cancels, and keeps the logarithms small.
+    """
+    drawn_before = jnp.arange(mates[0].sum(), dtype=others.dtype)
     total = others.sum()
-    steps = jnp.log(jnp.maximum(others[:, None] - seats[None], 0) / total)
-    log_falling = jnp.pad(lax.cumsum(steps, axis=1), ((0, 0), (1, 0)))
+    log_factors = jnp.log(jnp.maximum(others[:, None] - drawn_before[None], 0) / total)
+    # Entry (i, m): the logarithm of the falling factorial for m mates of the strategy i.
+    log_falling = jnp.pad(lax.cumsum(log_factors, axis=1), ((0, 0), (1, 0)))
     if len(others) > FEW_TERMS:
-        logs = log_falling[np.arange(len(others))[None], mates].sum(axis=1)
+        log_numerators = log_falling[np.arange(len(others))[None], mates].sum(axis=1)
     else:
-        logs = backend.unrolled_sum(
-            row[seen] for row, seen in zip(log_falling, mates.T, strict=True)
+        log_numerators = backend.unrolled_sum(
+            row[count] for row, count in zip(log_falling, mates.T, strict=True)
         )
-    seatings = jnp.asarray(compositions.log_multinomial(mates), others.dtype)
-    return jnp.exp(seatings + logs - jnp.log1p(-seats / total).sum())
+    log_coefficients = jnp.asarray(compositions.log_multinomial(mates), others.dtype)
+    return jnp.exp(log_coefficients + log_numerators - jnp.log1p(-drawn_before / total).sum())

@@ -24,7 +24,7 @@ class BirthDeath(FinitePopulation):
     _in_words = "a Moran or PairwiseComparison"
 
     def _refuse_other_rules(self, caller: str, *methods: str) -> None:
-        """Refuse a subclass with its own step, or own `methods`, which `caller` would not see."""
+        """Refuse a subclass that overrides the step or `methods`, which `caller` would ignore."""
         built_in = user_code.built_in_base(type(self))
         for name in sorted(user_code.overridden(self, built_in) & {"step", "stepper", *methods}):
             raise InputError(
@@ -34,11 +34,15 @@ class BirthDeath(FinitePopulation):
 
     @property
     def _may_be_unfit(self) -> bool:
-        """Whether a fitness can be exactly zero."""
+        """Whether a fitness can be exactly zero, as it may be in a user's `log_fitness`."""
         return not user_code.is_built_in(type(self))
 
     def log_fitness(self, payoffs: Array) -> Array:
-        """A function of the payoff whose differences are the log odds of gaining to losing one."""
+        """The logarithm of the fitness, `beta * payoffs`, or NaN where that is not finite.
+
+        Between two strategies, its difference is the logarithm of the ratio of the chances that the
+        first gains a player and that it loses one.
+        """
         scaled = jnp.asarray(self.beta, payoffs.dtype) * payoffs
         return jnp.where(jnp.isfinite(scaled), scaled, jnp.nan)
 
@@ -55,30 +59,29 @@ class BirthDeath(FinitePopulation):
 
         def chances(counts: Array) -> Array:
             counts = counts.astype(dtype)
-            weights = jax.vmap(group_chances, (0, None))(
-                counts[None] - identity.astype(dtype), mates
-            )
-            payoffs = jnp.where(
-                counts > 0, jnp.where(weights > 0, weights * table, 0).sum(axis=1), 0
-            )
+            others = counts[None] - identity.astype(dtype)  # row i: all but one player of i
+            weights = jax.vmap(group_chances, (0, None))(others, mates)
+            is_present = counts > 0
+            # The payoff in a group that cannot form may be anything, even infinite.
+            mean_payoffs = jnp.where(weights > 0, weights * table, 0).sum(axis=1)
+            payoffs = jnp.where(is_present, mean_payoffs, 0)
             return jnp.where(identity, 0, self.transitions(counts, payoffs, mutation))
 
         return chances
 
     def stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> Stepper:
         """`step(key, state)`: draw one of the possible changes, or none."""
-        chances, n = self._transition_function(dtype), len(self.strategies)
+        chances = self._transition_function(dtype)
+        n = len(self.strategies)
 
         def step(key: Array, state: Array) -> Array:
-            running = jnp.cumsum(chances(state).ravel())
-            event = (threefry.uniform(key, 1, dtype) >= running).sum()
-            moved = (
-                state
-                + (np.arange(n) == event % n)
-                - (np.arange(n) == event // n).astype(state.dtype)
-            )
-            sound = jnp.isfinite(running[-1]) & (state[0] != FAILED)
-            return jnp.where(sound, jnp.where(event < n * n, moved, state), FAILED)
+            cumulative = jnp.cumsum(chances(state).ravel())
+            # The event i * n + j turns an i into a j, and the event n * n changes nothing.
+            event = (threefry.uniform(key, 1, dtype) >= cumulative).sum()
+            with_birth = state + (np.arange(n) == event % n)
+            changed = with_birth - (np.arange(n) == event // n).astype(state.dtype)
+            is_valid = jnp.isfinite(cumulative[-1]) & (state[0] != FAILED)
+            return jnp.where(is_valid, jnp.where(event < n * n, changed, state), FAILED)
 
         return step
 

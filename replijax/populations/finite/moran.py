@@ -13,6 +13,10 @@ from replijax.populations._mutating import mutation_rate, own_mutation, selectio
 from replijax.populations.finite._base import population_size
 from replijax.populations.finite.birth_death import BirthDeath
 
+# A payoff is a mean over groups, so a linear fitness of zero comes out with some rounding. One that
+# is within this many rounding errors of zero counts as zero, not as negative.
+ZERO_FITNESS_ROUNDINGS = 64
+
 
 @dataclass(frozen=True)
 class Moran(BirthDeath):
@@ -22,6 +26,9 @@ class Moran(BirthDeath):
     random individual. Payoffs are exact means over all the groups that each could be in:
 
         P(the parent plays i) = n_i w_i / sum_k n_k w_k,   w_i = exp(beta * payoff_i)
+
+    This is the frequency-dependent Moran process of Nowak, Sasaki, Taylor and Fudenberg (2004),
+    "Emergence of cooperation and evolutionary stability in finite populations".
 
     Args:
         game: The game that it plays.
@@ -54,15 +61,16 @@ class Moran(BirthDeath):
         """The logarithm of the fitness: minus infinity where that is zero, and NaN below."""
         if self.fitness == "exponential":
             return super().log_fitness(payoffs)
-        gain = super().log_fitness(payoffs - 1)
-        # A payoff is a mean over groups, so a fitness of zero comes out with some rounding.
-        rounding = 64 * jnp.finfo(gain.dtype).eps * (1 + jnp.asarray(self.beta, gain.dtype))
+        gain = super().log_fitness(payoffs - 1)  # beta * (payoff - 1), so the fitness is 1 + gain
+        tolerance = ZERO_FITNESS_ROUNDINGS * jnp.finfo(gain.dtype).eps
+        rounding = tolerance * (1 + jnp.asarray(self.beta, gain.dtype))
         is_zero = jnp.abs(1 + gain) <= rounding
         return jnp.where(is_zero, -jnp.inf, jnp.log1p(jnp.where(is_zero, 0, gain)))
 
     def transitions(self, counts: Array, payoffs: Array, mutation: Array) -> Array:
         """Entry (i, j), off the diagonal: the chance that a child who plays j replaces an i."""
         logs = jnp.where(counts > 0, self.log_fitness(payoffs), -jnp.inf)
-        logs = jnp.where(jnp.isneginf(logs).all(), 0, logs)  # if nobody is fit, all are alike
+        # If every fitness is zero, all individuals are equally likely parents.
+        logs = jnp.where(jnp.isneginf(logs).all(), 0, logs)
         births = counts * jnp.exp(logs - logs.max())
         return counts[:, None] / self.size * matmul(births / births.sum(), mutation)[None]

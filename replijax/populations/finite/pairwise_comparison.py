@@ -22,6 +22,8 @@ class PairwiseComparison(BirthDeath):
 
         P(copy) = 1 / (1 + exp(-beta * (payoff_other - payoff_own)))
 
+    See Traulsen, Nowak and Pacheco (2006), "Stochastic dynamics of invasion and fixation".
+
     Args:
         game: The game that it plays.
         size: The number of individuals.

@@ -16,8 +16,8 @@ from replijax.games.base import Game, payoff_table
 from replijax.populations._individuals import FAILED, Stepper
 from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
 from replijax.populations.finite._base import FinitePopulation, population_size
-from replijax.populations.finite._kernels import multinomial as urns
-from replijax.populations.finite._kernels.random_groups import Seating
+from replijax.populations.finite._kernels import multinomial
+from replijax.populations.finite._kernels.random_groups import RandomGroups
 
 
 @dataclass(frozen=True)
@@ -52,27 +52,32 @@ class WrightFisher(FinitePopulation):
 
     @property
     def _step_cost(self) -> int:
-        """Roughly the nanoseconds that a step takes: a draw a composition, then the switches."""
+        """Roughly the nanoseconds that a step takes.
+
+        `RandomGroups` makes one draw a composition, then switches about sqrt(size) players.
+        """
         kinds = compositions.count(self.game.group_size, len(self.strategies))
         return 5000 + 100 * kinds + (100 + kinds) * math.isqrt(self.size)
 
     def stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> Stepper:
         """`step(key, state)`: draw the number of groups of each composition, then the offspring."""
         n = len(self.strategies)
-        seating = Seating(self.size, self.game.group_size, n, dtype, profile)
-        payoffs, mutation = payoff_table(self.game, dtype), self.mutation_matrix(dtype)
+        groups = RandomGroups(self.size, self.game.group_size, n, dtype, profile)
+        payoffs = payoff_table(self.game, dtype)
+        mutation = self.mutation_matrix(dtype)
         beta = jnp.asarray(self.beta, dtype)
 
         def step(key: Array, state: Array) -> Array:
             failed = state[0] == FAILED
+            # The loops below need valid counts, so a failed run goes through them with any.
             counts = jnp.where(failed, self.size * (np.arange(n) == 0), state).astype(jnp.int32)
-            players = seating.players(key, counts).astype(dtype)
+            players = groups.players(key, counts).astype(dtype)
             # Fitness is relative to the best payoff that somebody earns, so none overflows.
             best = jnp.max(payoffs, where=players > 0, initial=-jnp.inf)
             fitness = jnp.where(players > 0, players * jnp.exp(beta * (payoffs - best)), 0)
             weights = matmul(fitness.sum(axis=1), mutation)
             uniforms = threefry.uniform(key, n - 1, dtype)
-            offspring = urns.multinomial(uniforms, self.size, weights, profile)
+            offspring = multinomial.draw(uniforms, self.size, weights, profile)
             return jnp.where((weights.sum() > 0) & ~failed, offspring, FAILED)
 
         return profile.single_kernel(step)

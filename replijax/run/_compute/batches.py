@@ -1,7 +1,7 @@
 """Many points of one population, cut into calls of a kernel.
 
 This is the one way from a parameter to a kernel. `sweep` makes a batch of each chunk of its grid,
-and `simulate` a batch of one point. The kernels in `blocks`, `runs` and `limits` take its calls.
+and `simulate` a batch of one point. The kernels of the other files in this folder take its calls.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ class Call(NamedTuple):
     """The points of one call. The last repeats, so that one compiled shape serves all calls."""
 
     rows: np.ndarray
-    used: int  # how many rows are no padding
+    used: int  # how many rows come before the padding
     columns: Columns  # every real parameter, so that sweeping another one never recompiles
 
 
@@ -50,9 +50,12 @@ class Batch(Generic[Kind]):
         cancelled: threading.Event | None = None,
     ) -> "Batch[Kind]":
         """A batch whose parameters are those of `population`, except for the `columns`."""
-        if unset := [name for name in columns if population.value(name) is None]:
+        # An optional parameter that is None is no leaf of the pytree, so a swept one needs a value.
+        unset = [name for name in columns if population.value(name) is None]
+        if unset:
             population = population.replace(**{name: columns[name][0] for name in unset})
-        exact, cancelled = population._on_host(float), cancelled or threading.Event()
+        exact = population._on_host(float)
+        cancelled = cancelled or threading.Event()
         return Batch(exact._on_host(dtype), columns, size, np.dtype(dtype), cancelled, exact)
 
     def select(self, rows: np.ndarray) -> "Batch[Kind]":
@@ -71,7 +74,7 @@ class Batch(Generic[Kind]):
             self.stop_if_cancelled()
             shaped = rows.reshape(shape)
             columns = self.population._scalar_columns(self.columns, shaped, self.dtype)
-            yield Call(shaped, int(rows[-1] - rows[0] + 1), columns)
+            yield Call(shaped, used=int(rows[-1] - rows[0] + 1), columns=columns)
 
     def stop_if_cancelled(self) -> None:
         """Give up between two calls, once Ctrl-C or another thread's error has ended the work."""

@@ -16,7 +16,10 @@ class Pace:
     """The measured speed of one kernel. It may decide where a run pauses, but never its bits."""
 
     def __init__(self, population: Population, observers: Observers) -> None:
-        """The population must be `identified`. With a user's code, the first call is one step."""
+        """Guess the speed. With a user's code, it is so low that the first call is one step.
+
+        The population must come from `_identified`, whose hash shows whether it has such code.
+        """
         is_unknown = bool(population._digest or observers)
         guess = MARGIN * population._dynamics.step_cost * 1e-9
         self._seconds_a_step = SECONDS_A_CALL if is_unknown else guess

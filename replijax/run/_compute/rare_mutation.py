@@ -1,4 +1,15 @@
-"""Fixation probabilities and the limit of rare mutation, in log space and differentiable."""
+"""Fixation probabilities and the limit of rare mutation, in log space and differentiable.
+
+If mutation is rare, each mutant takes over or dies out before the next one appears. The population
+is then a Markov chain on the pure states, whose rates are mutation rates times fixation
+probabilities: see Fudenberg and Imhof (2006), "Imitation processes with small mutations".
+
+Between two strategies the dynamics is a birth-death chain, in which one invader takes over with
+
+    probability = 1 / (1 + sum over k of product over m <= k of w_resident(m) / w_invader(m))
+
+where w(m) is a fitness among m invaders: see Nowak (2006), "Evolutionary Dynamics", chapter 6.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from replijax._core import compositions
+from replijax._core import compositions, powers_of_two
 from replijax._core.aliases import Field
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel, matmul
@@ -20,7 +31,10 @@ from replijax.populations.finite._base import group_chances
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.run._compute.batches import Batch, joined
 
-MAX_ENTRIES = 50_000_000
+MAX_ENTRIES = 50_000_000  # for one population, which is 400 MB in float64
+CPU_ENTRIES_A_CALL = 2**17
+BYTES_AN_ENTRY = 64  # of an accelerator's memory, since several arrays of that size exist at once
+NEGLIGIBLE_LOG_RATE = 1000  # a rate this far below another, in its logarithm, underflows beside it
 
 
 class Limit(NamedTuple):
@@ -44,115 +58,136 @@ def entries(population: BirthDeath) -> int:
 
 def log_fixation(population: BirthDeath, dtype: DTypeLike) -> Array:
     """Entry (resident, invader): the log of the chance that one invader takes over."""
-    n, size, seats = len(population.strategies), population.size, population.game.group_size - 1
-    pairs, own = compositions.enumerate_all(seats, 2), np.eye(n, dtype=int)
+    n = len(population.strategies)
+    size = population.size
+    # Row m: the mates of a player, as so many of its own strategy and m of one other.
+    two_kinds = compositions.enumerate_all(population.game.group_size - 1, 2)
+    identity = np.eye(n, dtype=int)
+    mates = two_kinds[:, :1] * identity[:, None, None] + two_kinds[:, 1:] * identity[None, :, None]
     # Entry (i, j, m): the payoff of an i whose mates are m players of j, and i otherwise.
-    mates = pairs[:, :1] * own[:, None, None] + pairs[:, 1:] * own[None, :, None]
-    edges = payoff_table(population.game, dtype)[
-        np.arange(n)[:, None, None], compositions.rank(mates)
-    ]
-    strangers = jnp.arange(1, size, dtype=dtype)
-    chances = jax.vmap(group_chances, (1, None), 1)(
-        jnp.stack([size - 1 - strangers, strangers]), pairs
-    )
-    # Entry (i, j, k): the log fitness of an i among k + 1 players of j.
-    fitness = population.log_fitness(matmul(edges, chances))
-    # Entry (i, j, k): the same for a j among k + 1 of its own kind, the others playing i.
-    rival = fitness.swapaxes(0, 1)[..., ::-1]
+    table = payoff_table(population.game, dtype)
+    payoffs = table[np.arange(n)[:, None, None], compositions.rank(mates)]
+    invaders = jnp.arange(1, size, dtype=dtype)
+    others = jnp.stack([size - 1 - invaders, invaders])
+    chances = jax.vmap(group_chances, (1, None), 1)(others, two_kinds)
+    # Entry (i, j, k): the log fitness of a resident i, when there are k + 1 invaders j.
+    resident = population.log_fitness(matmul(payoffs, chances))
+    # The same for one of those invaders, which is a resident j among size - k - 1 players of i.
+    invader = resident.swapaxes(0, 1)[..., ::-1]
     if population._may_be_unfit:
-        logs = _log_fixation_with_zeros(fitness, rival)
+        logs = _log_fixation_with_zeros(resident, invader)
     else:
-        logs = _log_escape(jnp.cumsum(fitness - rival, axis=-1))
-    return jnp.where(own, -np.log(size).astype(dtype), logs)
+        logs = _log_fixation_from_products(jnp.cumsum(resident - invader, axis=-1))
+    return jnp.where(identity, -np.log(size).astype(dtype), logs)  # a neutral invader has 1 / size
 
 
-def _log_escape(log_odds: Array) -> Array:
-    """The log of the chance of crossing a line of states, from the summed log odds against."""
-    return -jax.nn.logsumexp(jnp.pad(log_odds, ((0, 0), (0, 0), (1, 0))), axis=-1)
+def _log_fixation_from_products(log_products: Array) -> Array:
+    """The formula at the top of this file, from the logarithms of its products."""
+    return -jax.nn.logsumexp(jnp.pad(log_products, ((0, 0), (0, 0), (1, 0))), axis=-1)
 
 
-def _log_fixation_with_zeros(fitness: Array, rival: Array) -> Array:
-    """A fitness of zero bars the way. Where both are zero, neither has the advantage."""
-    unfit, rival_unfit = jnp.isneginf(fitness), jnp.isneginf(rival)
-    ratios = jnp.where(unfit, 0, fitness) - jnp.where(rival_unfit, 0, rival)
-    past_return = jnp.cumsum(unfit & ~rival_unfit, axis=-1) > 0
-    logs = _log_escape(jnp.where(past_return, -jnp.inf, jnp.cumsum(ratios, axis=-1)))
-    logs = jnp.where((rival_unfit & ~unfit).any(axis=-1), -jnp.inf, logs)
-    return jnp.where(jnp.isnan(ratios).any(axis=-1), jnp.nan, logs)
+def _log_fixation_with_zeros(resident: Array, invader: Array) -> Array:
+    """The same from log fitnesses that may be minus infinity.
+
+    Where only the invaders' fitness is zero, they cannot increase, and so never take over. Where
+    only the residents' is, the invaders cannot decrease, so all later products are zero. Where both
+    are zero, neither has the advantage.
+    """
+    resident_unfit = jnp.isneginf(resident)
+    invader_unfit = jnp.isneginf(invader)
+    log_ratios = jnp.where(resident_unfit, 0, resident) - jnp.where(invader_unfit, 0, invader)
+    cannot_fall_back = jnp.cumsum(resident_unfit & ~invader_unfit, axis=-1) > 0
+    log_products = jnp.where(cannot_fall_back, -jnp.inf, jnp.cumsum(log_ratios, axis=-1))
+    logs = _log_fixation_from_products(log_products)
+    is_barred = (invader_unfit & ~resident_unfit).any(axis=-1)
+    logs = jnp.where(is_barred, -jnp.inf, logs)
+    return jnp.where(jnp.isnan(log_ratios).any(axis=-1), jnp.nan, logs)
 
 
 def rare_mutation_limit(population: BirthDeath, dtype: DTypeLike) -> Limit:
-    """The share of time in each pure state, if each mutant's fate is settled before the next."""
-    logs, n = log_fixation(population, dtype), len(population.strategies)
-    # Only the mutations of first order in nu remain: two flips at once are rarer still.
+    """The share of time in each pure state, if each mutant fixes or dies out before the next."""
+    logs = log_fixation(population, dtype)
+    n = len(population.strategies)
+    # The mutation rates are the derivative of the mutation matrix at nu = 0. A mutation of higher
+    # order in nu, such as two traits that flip at once, vanishes in the limit.
     _, first_order = jax.jvp(
         lambda nu: population._unchecked(**{"population.nu": nu}).mutation_matrix(dtype),
         (jnp.zeros((), dtype),),
         (jnp.ones((), dtype),),
     )
-    arrivals = first_order if population.mutation is None else population.mutation_matrix(dtype)
+    mutation = first_order if population.mutation is None else population.mutation_matrix(dtype)
     # The barrier keeps XLA from working out all that follows while it compiles, which is slow.
-    possible = (lax.optimization_barrier(arrivals) > 0) & ~np.eye(n, dtype=bool)
-    succeeds = possible & ~jnp.isneginf(logs)
-    rates = jnp.where(succeeds, logs, 0) + jnp.log(jnp.where(succeeds, arrivals, 1))
-    # An impossible move gets a rate too low to matter, but finite, so that derivatives are.
-    rates = jnp.where(succeeds, rates, lax.stop_gradient(n * jnp.minimum(rates.min(), 0)) - 1000)
-    # With a fitness of zero some invaders never fix. There is a limit if some strategy can still be
-    # reached from all, and if no two each keep the other out.
-    trapped = possible & jnp.isneginf(logs) & jnp.isneginf(logs.T)
-    connected = _reach(possible).all() & _reach(succeeds).all(axis=0).any() & ~trapped.any()
-    code = jnp.where(connected, Code.COMPLETED.value, Code.REDUCIBLE.value)
+    appears = (lax.optimization_barrier(mutation) > 0) & ~np.eye(n, dtype=bool)
+    can_fix = appears & ~jnp.isneginf(logs)
+    log_rates = jnp.where(can_fix, logs, 0) + jnp.log(jnp.where(can_fix, mutation, 1))
+    # An impossible move gets a rate far below that of any path of possible ones. With a rate of
+    # zero, its logarithm would make the derivatives NaN.
+    slowest_path = lax.stop_gradient(n * jnp.minimum(log_rates.min(), 0))
+    log_rates = jnp.where(can_fix, log_rates, slowest_path - NEGLIGIBLE_LOG_RATE)
+    # With a fitness of zero some invaders never fix. There is a limit if mutation connects all the
+    # strategies, if one of them can be reached from all, and if no two each keep the other out.
+    deadlocked = appears & jnp.isneginf(logs) & jnp.isneginf(logs.T)
+    mutation_connects = _reachable(appears).all()
+    has_limit = mutation_connects & _reachable(can_fix).all(axis=0).any() & ~deadlocked.any()
+    code = jnp.where(has_limit, Code.COMPLETED.value, Code.REDUCIBLE.value)
     code = jnp.where(jnp.isnan(logs).any(), Code.INVALID.value, code).astype(jnp.int32)
-    return Limit(jnp.where(code == Code.COMPLETED.value, _stationary(rates), jnp.nan), logs, code)
+    frequency = jnp.where(code == Code.COMPLETED.value, _stationary(log_rates), jnp.nan)
+    return Limit(frequency, logs, code)
 
 
-def _reach(moves: Array) -> Array:
-    """Entry (i, j): whether some series of these moves leads from i to j."""
+def _reachable(moves: Array) -> Array:
+    """Entry (i, j): whether some series of these moves leads from i to j, by repeated squaring."""
     reach = moves | np.eye(len(moves), dtype=bool)
     for _ in range(len(moves).bit_length()):
         reach = matmul(reach.astype(jnp.float32), reach.astype(jnp.float32)) > 0
     return reach
 
 
-def _stationary(rates: Array) -> Array:
-    """The Grassmann-Taksar-Heyman algorithm on log rates. It has no cancellation."""
-    numbers = jnp.arange(len(rates), dtype=jnp.int32)
+def _stationary(log_rates: Array) -> Array:
+    """The stationary distribution of a chain, by an elimination that never subtracts.
+
+    This is the algorithm of Grassmann, Taksar and Heyman (1985), "Regenerative analysis and steady
+    state distributions for Markov chains". Every rate, time and weight in it is a logarithm.
+    """
+    states = jnp.arange(len(log_rates), dtype=jnp.int32)
 
     def eliminate(rates: Array, last: Array) -> tuple[Array, Array]:
-        visits = rates[:, last] - jax.nn.logsumexp(rates[last], where=numbers < last)
+        """Remove the last state, and add the detours through it to the rates among the others."""
+        visits = rates[:, last] - jax.nn.logsumexp(rates[last], where=states < last)
         detours = visits[:, None] + rates[last][None]
-        kept = (numbers < last)[:, None] & (numbers < last)[None]
+        kept = (states < last)[:, None] & (states < last)[None]
         return jnp.where(kept, jnp.logaddexp(rates, detours), rates), visits
 
-    def restore(logs: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-        last, visits = step
-        total = jax.nn.logsumexp(logs + visits, where=numbers < last)
-        return jnp.where(numbers == last, total, logs), None
+    def restore(weights: Array, eliminated: tuple[Array, Array]) -> tuple[Array, None]:
+        """Find a state's weight from those of the states before it."""
+        last, visits = eliminated
+        weight = jax.nn.logsumexp(weights + visits, where=states < last)
+        return jnp.where(states == last, weight, weights), None
 
-    visits = lax.scan(eliminate, rates, numbers[1:], reverse=True)[1]
-    logs = lax.scan(restore, jnp.zeros_like(rates[0]), (numbers[1:], visits))[0]
-    return jax.nn.softmax(logs)
+    _, visits = lax.scan(eliminate, log_rates, states[1:], reverse=True)
+    weights, _ = lax.scan(restore, jnp.zeros_like(log_rates[0]), (states[1:], visits))
+    return jax.nn.softmax(weights)
 
 
 @Kernel
 def limit_kernel(population: BirthDeath, columns: dict[str, Array]) -> Limit:
     """The limit for each row of `columns`."""
     dtype = jnp.result_type(float)
-    return jax.vmap(lambda values: rare_mutation_limit(population._unchecked(**values), dtype))(
-        columns
-    )
+
+    def limit_at(values: dict[str, Array]) -> Limit:
+        return rare_mutation_limit(population._unchecked(**values), dtype)
+
+    return jax.vmap(limit_at)(columns)
 
 
 def limits(batch: Batch[BirthDeath]) -> Limit:
     """The limit at each point."""
     population = batch.population
     profile = backend.current_profile()
-    room = (
-        2**17 if profile.on_cpu else profile.room // 64
-    )  # in entries, of which several arrays live
-    width = max(room // (entries(population) + population._mates().size), 1)
+    entries_a_call = CPU_ENTRIES_A_CALL if profile.on_cpu else profile.room // BYTES_AN_ENTRY
+    width = max(entries_a_call // (entries(population) + population._mates().size), 1)
     if not profile.on_cpu:
-        width = min(width, 1 << (batch.size - 1).bit_length())
+        width = min(width, powers_of_two.round_up(batch.size))
     with backend.precision(batch.dtype):
         parts = [limit_kernel(population, call.columns) for call in batch.calls(width)]
     return Limit(*(field[: batch.size] for field in joined(parts)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from replijax._core import powers_of_two
 from replijax._core.aliases import Columns, Field
 from replijax._core.devices import backend
 from replijax._core.devices.profile import NANOSECONDS_A_CALL, DeviceProfile
@@ -22,14 +23,25 @@ from replijax.run._compute.graph_kernels import GraphKernel
 from replijax.run._compute.observables import NONE, Observers, readings_kernel
 from replijax.run._compute.pacing import Pace
 
-STEPS_A_LOOK = 32  # between two looks at whether a run can still change
-ACCELERATION = 50  # a guess at an accelerator's speed in cores, only for the length of a call
-BYTES_A_NANOSECOND = 16  # a core touches no more, so a step's cost also bounds its memory
-MOST_RUNS = 4096
+STEPS_BETWEEN_TESTS = 32  # of whether a run has reached an absorbing state
+LONGEST_LEG = 4096  # the most steps that a kernel sums, before the host adds that sum in float64
+
+# On a CPU, a call has enough runs for one step of all to take this long, up to a limit.
+NANOSECONDS_A_CPU_STEP = 10**6
+MOST_CPU_RUNS = 64
+
+ACCELERATOR_SPEEDUP = 50  # a guess at an accelerator's speed in cores, only for a call's length
+# A core touches no more memory than this, so the time of a step also bounds the memory of a run.
+BYTES_A_NANOSECOND = 16
+MOST_ACCELERATOR_RUNS = 4096
 
 
 class Legs(NamedTuple):
-    """Stretches of a run. Each goes from `begin` to `end`, and sums frequencies from `since` on."""
+    """Consecutive intervals of a run's time, one an entry.
+
+    Each leg steps from the time `begin` to `end`, and sums the readings (the frequencies, then any
+    observables) of the states that it reaches at the time `since` or later.
+    """
 
     begin: np.ndarray
     end: np.ndarray
@@ -41,14 +53,16 @@ class Outcome(NamedTuple):
 
     states: State
     sums: Field  # of the readings, for each leg
-    over: Field  # whether nothing can change any more
+    absorbed: Field  # whether the state can never change again
 
 
-class _Travel(NamedTuple):
+class _RunState(NamedTuple):
+    """One run, partway through a leg."""
+
     time: Array
     state: State
     sums: Array
-    over: Array
+    absorbed: Array
 
 
 @GraphKernel.tuned
@@ -63,8 +77,9 @@ def first_states_kernel(
     """The state of each run at time 0, and its frequencies."""
 
     def first(run: tuple[dict[str, Array], Array]) -> tuple[State, Array]:
-        dynamics = population._unchecked(**run[0])._dynamics
-        state = dynamics.first_state(run[1], start)
+        values, key = run
+        dynamics = population._unchecked(**values)._dynamics
+        state = dynamics.first_state(key, start)
         return state, dynamics.frequencies(state)
 
     return lax.map(first, (columns, keys)) if profile.on_cpu else jax.vmap(first)((columns, keys))
@@ -110,12 +125,11 @@ def runs_kernel(
     def in_turn(i: Array, outputs: Outcome) -> Outcome:
         return jax.tree.map(lambda rows, row: rows.at[i].set(row), outputs, run_number(i))
 
-    sums = jnp.zeros(
-        (len(keys), len(legs.begin), len(population.strategies) + observers.size), float
-    )
-    return lax.fori_loop(
-        np.int32(0), used, in_turn, Outcome(states, sums, jnp.ones(len(keys), bool))
-    )
+    readings_a_state = len(population.strategies) + observers.size
+    sums = jnp.zeros((len(keys), len(legs.begin), readings_a_state), float)
+    # The runs past `used` are padding. They keep these values, and so count as absorbed.
+    unstarted = Outcome(states, sums, jnp.ones(len(keys), bool))
+    return lax.fori_loop(np.int32(0), used, in_turn, unstarted)
 
 
 def _run(
@@ -130,51 +144,60 @@ def _run(
 ) -> Outcome:
     """One run. If it is one of many along a mapped `axis`, they stop only together."""
     dtype = jnp.result_type(float)
-    step, is_final = dynamics.timed_stepper(key, dtype, profile), dynamics.final_test(dtype)
+    step = dynamics.timed_stepper(key, dtype, profile)
+    is_absorbing = dynamics.final_test(dtype)
     zeros = jnp.zeros(jax.eval_shape(read, state).shape, dtype)
-    # A recording's legs may be single steps, which a stride would pad to many.
-    loop_form = profile if len(legs.begin) == 1 else backend.HOST
+    # Several legs record a trajectory, and each may be a single step. An accelerator's loop would
+    # pad that to a whole stride, so they use the plain loop of a CPU.
+    loop_profile = profile if len(legs.begin) == 1 else backend.HOST
 
-    def shares_if(wanted: Array, state: State) -> Array:
+    def readings_if(wanted: Array, state: State) -> Array:
         # Counting a lattice costs a good part of a step, so it is done only when asked.
         return lax.cond(wanted, read, lambda _: zeros, state)
 
-    def travel(before: tuple[State, Array], leg: Legs) -> tuple[tuple[State, Array], Array]:
-        def step_and_count(time: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state = step(time, carry[0])
-            return state, carry[1] + shares_if(time + 1 >= leg.since, state)
+    def run_leg(before: tuple[State, Array], leg: Legs) -> tuple[tuple[State, Array], Array]:
+        def step_and_sum(time: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, sums = carry
+            state = step(time, state)
+            return state, sums + readings_if(time + 1 >= leg.since, state)
 
-        def go_on(so_far: _Travel, until: Array) -> tuple[State, Array]:
-            first = (so_far.state, so_far.sums)
-            return march(step_and_count, first, so_far.time, until, loop_form)
+        def step_until(run: _RunState, until: Array) -> tuple[State, Array]:
+            return march(step_and_sum, (run.state, run.sums), run.time, until, loop_profile)
 
+        state, absorbed = before
         first_sums = zeros if carried is None else carried
-        start = _Travel(jnp.asarray(leg.begin), before[0], first_sums, before[1])
-        if is_final is None:
-            state, sums = go_on(start, jnp.asarray(leg.end))
-            return (state, start.over), sums
+        start = _RunState(jnp.asarray(leg.begin), state, first_sums, absorbed)
+        if is_absorbing is None:
+            state, sums = step_until(start, jnp.asarray(leg.end))
+            return (state, absorbed), sums
 
-        def stretch(so_far: _Travel) -> _Travel:
-            over = is_final(so_far.state)
-            over = over if axis is None else lax.pmin(over.astype(jnp.int32), axis) > 0
-            # A final state takes one more step, which shows whether its payoffs are finite.
-            length = jnp.minimum(jnp.where(over, 1, STEPS_A_LOOK), leg.end - so_far.time)
-            until = so_far.time + length.astype(jnp.int32)
-            return _Travel(until, *go_on(so_far, until), over)
+        def test_and_step(run: _RunState) -> _RunState:
+            absorbed = is_absorbing(run.state)
+            if axis is not None:
+                absorbed = lax.pmin(absorbed.astype(jnp.int32), axis) > 0
+            # An absorbed run takes one more step, which shows whether its payoffs are finite.
+            length = jnp.minimum(jnp.where(absorbed, 1, STEPS_BETWEEN_TESTS), leg.end - run.time)
+            until = run.time + length.astype(jnp.int32)
+            state, sums = step_until(run, until)
+            return _RunState(until, state, sums, absorbed)
 
-        end = lax.while_loop(lambda it: (it.time < leg.end) & ~it.over, stretch, start)
+        def is_running(run: _RunState) -> Array:
+            return (run.time < leg.end) & ~run.absorbed
+
+        end = lax.while_loop(is_running, test_and_step, start)
+        # An absorbed run has the same readings at each step that it skipped. They are added one at
+        # a time, not multiplied, so that the sum rounds as it would have in a full run.
         skipped = leg.end - jnp.maximum(end.time, leg.since - 1)
-        shares = shares_if(skipped > 0, end.state)
-        # One at a time, so that they round as they would have.
-        sums = march(lambda _, sums: sums + shares, end.sums, 0, skipped, loop_form)
-        return (end.state, end.over), sums
+        last = readings_if(skipped > 0, end.state)
+        sums = march(lambda _, sums: sums + last, end.sums, 0, skipped, loop_profile)
+        return (end.state, end.absorbed), sums
 
-    (state, over), sums = lax.scan(travel, (state, jnp.array(False)), legs)
-    return Outcome(state, sums, over)
+    (state, absorbed), sums = lax.scan(run_leg, (state, jnp.array(False)), legs)
+    return Outcome(state, sums, absorbed)
 
 
 def _uses_loops(population: Population, profile: DeviceProfile) -> TypeGuard[Structured]:
-    """Whether compiled loops take the place of the kernels here."""
+    """Whether Numba's loops take the place of the JAX kernels in this file."""
     return profile.on_cpu and population._has_loops
 
 
@@ -185,7 +208,7 @@ def first_states(
     start: np.ndarray | None,
     profile: DeviceProfile,
 ) -> tuple[State, np.ndarray]:
-    """`first_states_kernel`, or its counterpart."""
+    """Each run's first state and its frequencies, from the JAX kernel or Numba's loops."""
     if _uses_loops(population, profile):
         return loops.first_states(population, keys, start)
     return first_states_kernel(population, columns, keys, start, profile=profile)
@@ -194,7 +217,7 @@ def first_states(
 def readings(
     population: Population, state: State, profile: DeviceProfile, observers: Observers
 ) -> np.ndarray:
-    """`readings_kernel`, or its counterpart."""
+    """The frequencies and observables of one state, from the JAX kernel or Numba's loops."""
     if _uses_loops(population, profile):
         return loops.readings(population, state, observers)
     return readings_kernel(population, state, observers=observers)
@@ -209,7 +232,7 @@ def advance(
     profile: DeviceProfile,
     observers: Observers = NONE,
 ) -> Outcome:
-    """`runs_kernel`, or its counterpart."""
+    """Take the runs of one call through all the legs, in the JAX kernel or Numba's loops."""
     if _uses_loops(population, profile):
         return Outcome(
             *loops.advance(population, call.columns, keys, states, call.used, legs, observers)
@@ -234,11 +257,11 @@ def _advance_in_pieces(
     leg: Legs,
     observers: Observers,
     pace: Pace,
-    over: np.ndarray,
+    absorbed: np.ndarray,
 ) -> Outcome:
     """`advance` through one leg, to the same bits, in calls that are short enough for Ctrl-C.
 
-    `over` tells of each run whether it is known to be final, and so costs nothing.
+    `absorbed` tells of each run whether it is known to be absorbed, and so takes no time.
     """
     population = batch.population
     profile = backend.current_profile()
@@ -249,25 +272,26 @@ def _advance_in_pieces(
     end = int(leg.end[0])
     while True:
         batch.stop_if_cancelled()
-        running = int((~over[: call.used]).sum())
+        running = int((~absorbed[: call.used]).sum())
         until = min(now + pace.begin_call(running), end) if running else end
         piece = Legs(np.array([now], np.int32), np.array([until], np.int32), leg.since)
         arguments = (call.columns, keys, states, np.int32(call.used), piece, sums[:, 0])
-        states, sums, over = runs_kernel(
+        states, sums, absorbed = runs_kernel(
             population, *arguments, profile=profile, observers=observers
         )
-        pace.end_call((until - now) * int((~over[: call.used]).sum()))
+        still_running = int((~absorbed[: call.used]).sum())
+        pace.end_call((until - now) * still_running)
         if until == end:
-            return Outcome(states, sums, over)
+            return Outcome(states, sums, absorbed)
         now = until
 
 
 def runs_a_call(step_cost: int, profile: DeviceProfile) -> int:
     """Enough runs to hide the cost of a call, or as many as an accelerator has room for."""
     if profile.on_cpu:
-        return min(max(10**6 // step_cost, 1), 64)
-    fitting = min(max(profile.room // (BYTES_A_NANOSECOND * step_cost), 1), MOST_RUNS)
-    return 1 << (fitting.bit_length() - 1)
+        return min(max(NANOSECONDS_A_CPU_STEP // step_cost, 1), MOST_CPU_RUNS)
+    fitting = profile.room // (BYTES_A_NANOSECOND * step_cost)
+    return powers_of_two.round_down(min(max(fitting, 1), MOST_ACCELERATOR_RUNS))
 
 
 def mean_readings(
@@ -279,20 +303,19 @@ def mean_readings(
     observers: Observers = NONE,
 ) -> np.ndarray:
     """Each run's readings, averaged over its last states. Row k has the k-th key."""
-    population, profile, since = (
-        batch.population,
-        backend.current_profile(),
-        steps + 1 - average_last,
-    )
+    population = batch.population
+    profile = backend.current_profile()
+    since = steps + 1 - average_last
     cost = population._dynamics.step_cost
     width = runs_a_call(cost, profile)
-    # This does not depend on the chunk, so the order of the sums, and every bit, is fixed.
-    nanoseconds = NANOSECONDS_A_CALL * (1 if profile.on_cpu else ACCELERATION)
-    stretch = int(np.clip(nanoseconds // (cost * width), 1, 4096))
+    # The length of a leg decides the order in which readings are summed. It is fixed before the
+    # width is cut to the batch, so that no bit of a result depends on the size of a chunk.
+    nanoseconds = NANOSECONDS_A_CALL * (1 if profile.on_cpu else ACCELERATOR_SPEEDUP)
+    leg_length = int(np.clip(nanoseconds // (cost * width), 1, LONGEST_LEG))
     if _uses_loops(population, profile):
         width = min(width, batch.size)
-    elif not profile.on_cpu:  # there padding is computed too
-        width = min(width, 1 << (batch.size - 1).bit_length())
+    elif not profile.on_cpu:  # an accelerator computes the padding too, which a CPU skips
+        width = min(width, powers_of_two.round_up(batch.size))
     totals = np.zeros((batch.size, len(population.strategies) + observers.size))
     pace = Pace(population, observers)
     with backend.precision(batch.dtype):
@@ -301,19 +324,20 @@ def mean_readings(
             states, first = first_states(population, columns, keys[rows], start, profile)
             if not steps and not observers:
                 totals[rows[:used]] = first[:used]
-            for i in range(used) if observers and not steps else ():
-                own = population._unchecked(**rows_of(columns, i))
-                totals[rows[i]] = readings(own, rows_of(states, i), profile, observers)
-            now = -1
-            over = np.zeros(len(rows), bool)
+            elif not steps:
+                for i in range(used):
+                    own = population._unchecked(**rows_of(columns, i))
+                    totals[rows[i]] = readings(own, rows_of(states, i), profile, observers)
+            now = -1  # so that even a run of no steps has one leg
+            absorbed = np.zeros(len(rows), bool)
             while now < steps:
                 batch.stop_if_cancelled()
-                if over.all():  # pass by the calls that would add nothing
-                    now += max(since - 1 - now, 0) // stretch * stretch
-                until = min(now + stretch, steps)
+                if absorbed.all():  # skip the whole legs that end before the averaging begins
+                    now += max(since - 1 - now, 0) // leg_length * leg_length
+                until = min(now + leg_length, steps)
                 leg = Legs(*np.array([[max(now, 0)], [until], [since]], np.int32))
-                states, sums, over = _advance_in_pieces(
-                    batch, call, keys[rows], states, leg, observers, pace, over
+                states, sums, absorbed = _advance_in_pieces(
+                    batch, call, keys[rows], states, leg, observers, pace, absorbed
                 )
                 totals[rows[:used]] += sums[:used, 0]
                 now = until

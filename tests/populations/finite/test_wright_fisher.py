@@ -9,8 +9,8 @@ from scipy import stats
 import replijax as rx
 from replijax._core import compositions, threefry
 from replijax._core.devices.profile import DeviceProfile
-from replijax.populations.finite._kernels import multinomial as urns
-from replijax.populations.finite._kernels.random_groups import Seating
+from replijax.populations.finite._kernels import multinomial
+from replijax.populations.finite._kernels.random_groups import RandomGroups
 from tests import oracle
 from tests.fit import ACCEPT, REJECT, p_value
 from tests.models import Rooted, Snowdrift
@@ -28,13 +28,17 @@ def test_the_generator_is_jaxs_threefry():
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def draw_each(uniforms, draws, weights, *static):
-    odds = urns.Odds.of(*weights)
-    return jax.lax.map(lambda uniform: urns.binomial(uniform, draws, odds, *static), uniforms)
+    odds = multinomial.Odds.of(*weights)
+    return jax.lax.map(
+        lambda uniform: multinomial.binomial(uniform, draws, odds, *static), uniforms
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize(("on_cpu", "few"), [(True, 0), (True, urns.FEW), (False, urns.FEW)])
-def test_the_urn_has_scipys_law(x64, dtype, on_cpu, few):
+@pytest.mark.parametrize(
+    ("on_cpu", "few"), [(True, 0), (True, multinomial.SMALL_MODE), (False, multinomial.SMALL_MODE)]
+)
+def test_the_binomial_has_scipys_law(x64, dtype, on_cpu, few):
     """Evenly spaced uniforms give the sampler's exact law, to one part in their number."""
     uniforms = ((np.arange(5000) + 0.5) / 5000).astype(dtype)
     cases = [(9, 1, 2), (50, 0, 1), (0, 1, 1), (30, 1, 1), (400, 2, 3), (400, 1, 25), (7, 5, 0)]
@@ -51,11 +55,13 @@ def test_the_urn_has_scipys_law(x64, dtype, on_cpu, few):
 @pytest.mark.parametrize(
     ("counts", "group_size"), [([400, 0, 350, 253], 5), ([37, 3], 8), ([9, 30, 1, 4, 6], 2)]
 )
-def test_a_seating_has_the_law_of_a_shuffle(x64, counts, group_size):
+def test_random_groups_have_the_law_of_a_shuffle(x64, counts, group_size):
     size, n, runs = sum(counts), len(counts), 4000
-    seating = Seating(size, group_size, n, np.float64, DeviceProfile(on_cpu=True, in_driver=False))
+    splitter = RandomGroups(
+        size, group_size, n, np.float64, DeviceProfile(on_cpu=True, in_driver=False)
+    )
     keys = threefry.run_keys(0, np.zeros(runs), np.arange(runs))
-    players = np.asarray(jax.lax.map(lambda key: seating.players(key, jnp.int32(counts)), keys))
+    players = np.asarray(jax.lax.map(lambda key: splitter.players(key, jnp.int32(counts)), keys))
     assert (players.sum(axis=2) <= counts).all()
     assert (players.sum(axis=(1, 2)) == size - size % group_size).all()
 
