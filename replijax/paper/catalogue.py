@@ -47,7 +47,8 @@ class Figure:
 
     def render(self, archive: Archive, scale: str, folder: Path) -> Path:
         """Draw from finished data; nothing is computed here."""
-        results, path = archive.load(self.runs(Experiments(scale))), folder / self.file_name
+        results = archive.load(self.runs(Experiments(scale)))
+        path = folder / self.file_name
         if self.draw is None:
             draw_lattice.video(results, path, f"{self.title}\n{self.note(scale)}".rstrip())
             return path
@@ -202,13 +203,5 @@ def gallery(archive: Archive, scale: str) -> str:
         f"({duration(archive.cpu_seconds(needs[it.name]))})\n\n![{it.summary}]({it.file_name})"
         for it in _FIGURES
     ]
-    return (
-        "\n\n".join(
-            [
-                "# Gallery",
-                textwrap.fill(introduction, 100, break_long_words=False, break_on_hyphens=False),
-                *sections,
-            ]
-        )
-        + "\n"
-    )
+    wrapped = textwrap.fill(introduction, 100, break_long_words=False, break_on_hyphens=False)
+    return "\n\n".join(["# Gallery", wrapped, *sections]) + "\n"

@@ -26,9 +26,10 @@ from replijax.paper.verdicts import (
     whether,
 )
 
-NEAR, FAR = 0.5, 1.0  # in r, from the onset of C
-JUMP, BESIDE = 0.5, 0.1  # between the densities of two phases, and from either
-COARSER = 16
+NEAR, FAR = 0.5, 1.0  # distances in r from the onset of C
+JUMP = 0.5  # the least difference in density between two phases at a discontinuous transition
+BESIDE = 0.1  # a run that ends within this of a phase's density is in that phase
+COARSER = 16  # the test of continuity compares steps in r with steps this many times as long
 
 
 def _labelled(result: xr.Dataset) -> xr.Dataset:
@@ -40,7 +41,7 @@ def _step(axis: xr.DataArray) -> float:
 
 
 def _onset(result: xr.Dataset) -> tuple[float, float]:
-    """The mean r from which C survives, and its uncertainty: two errors, and half a grid step."""
+    """The mean r from which C survives; and two standard errors, combined with half a grid step."""
     dead = (_labelled(result).phase != "C").sum("r").values
     onsets = float(result.r[0]) + (dead - 0.5) * _step(result.r)
     error = 2 * onsets.std(ddof=1) / np.sqrt(len(onsets))
@@ -49,7 +50,8 @@ def _onset(result: xr.Dataset) -> tuple[float, float]:
 
 def onset_below(limit: float, results: Results) -> Finding:
     """Whether C survives at some r up to `limit`."""
-    (onset, error), phase = _onset(results["with"]), _labelled(results["with"]).phase
+    onset, error = _onset(results["with"])
+    phase = _labelled(results["with"]).phase
     share = float(((phase == "C") & (phase.r <= limit)).any("r").mean())
     measured = f"{share:.0%} of seeds; the onset is r = {onset:.2f} ± {error:.2f} at rho = 1.4"
     return beyond(share - 0.5, 0.25), measured
@@ -63,13 +65,14 @@ def below_the_maps(results: Results) -> Finding:
 
 
 def _onset_in(plane: xr.Dataset) -> float:
-    """Where C takes over in the lowest row of rho, in which punishers have least to say."""
+    """Where C takes over in the lowest row of rho, in which punishers matter least."""
     return float(plane.r[0]) + _step(plane.r) * (int((plane.phase.isel(rho=0) != "C").sum()) - 0.5)
 
 
 def punishers_help(results: Results) -> Finding:
     """The onset of C, against a game with no punishers."""
-    (helped, error), (alone, other) = _onset(results["with"]), _onset(results["without"])
+    helped, error = _onset(results["with"])
+    alone, other = _onset(results["without"])
     measured = f"r = {helped:.2f} ± {error:.2f} with punishers, {alone:.2f} ± {other:.2f} without"
     return beyond(alone - helped, np.hypot(error, other)), measured
 
@@ -108,7 +111,8 @@ def easier_near_the_transition(results: Results) -> Finding:
     """The mean threshold of punishment beside the onset of C, against that far on each side."""
     verdicts, measured = [], []
     for alpha, plane in sorted(results.items()):
-        threshold, beside = punishment_threshold(plane), plane.r - _onset_in(plane)
+        threshold = punishment_threshold(plane)
+        beside = plane.r - _onset_in(plane)
         near, *far = (
             float(threshold.where(it).mean())
             for it in (abs(beside) < NEAR, beside < -FAR, beside > FAR)
@@ -169,17 +173,21 @@ def discontinuous(results: Results) -> Finding:
     )
 
 
+def _largest_change(values: np.ndarray, apart: int) -> float:
+    return float(np.abs(values[apart:] - values[:-apart]).max())
+
+
 def continuous(results: Results) -> Finding:
     """Whether the largest step in the rising strategy's density shrinks with the spacing of r."""
-    scan, verdicts, measured = results["dense"], [], []
+    scan = results["dense"]
+    verdicts, measured = [], []
     for rho in scan.rho.values:
         row = scan.sel(rho=rho)
         rising = (row.frequency[-1] - row.frequency[0]).idxmax("strategy").item()
         # A cell that a third strategy has taken belongs to other transitions.
         share = row.frequency.sel(strategy=rising).where(row.phase.isin(["D", rising]), drop=True)
-        fine, coarse = (
-            float(np.abs(it[k:] - it[:-k]).max()) for it in [share.values] for k in (1, COARSER)
-        )
+        fine = _largest_change(share.values, 1)
+        coarse = _largest_change(share.values, COARSER)
         verdicts.append(whether(fine < coarse / 2))
         measured.append(f"rho = {rho:g}: {fine:.2f} against {coarse:.2f}")
     return together(verdicts), "; ".join(measured)
@@ -187,14 +195,13 @@ def continuous(results: Results) -> Finding:
 
 def burst_share(share: np.ndarray) -> float:
     """The part of a strategy's rise that falls in the fastest fifth of its time. NaN if none."""
-    coarse = share[1:]  # the first record is the random start
-    rise = coarse.max() - coarse[0]
-    gains = np.sort(np.diff(coarse[: np.argmax(coarse >= coarse[0] + 0.98 * rise) + 1]))
-    return (
-        gains[-(len(gains) // 5) :].sum() / gains.sum()
-        if rise > 0.2 and len(gains) >= 10
-        else np.nan
-    )
+    share = share[1:]  # the first record is the random start
+    rise = share.max() - share[0]
+    end_of_rise = np.argmax(share >= share[0] + 0.98 * rise)
+    gains = np.sort(np.diff(share[: end_of_rise + 1]))
+    if not (rise > 0.2 and len(gains) >= 10):
+        return np.nan
+    return gains[-(len(gains) // 5) :].sum() / gains.sum()
 
 
 def staircase(results: Results) -> Finding:
@@ -225,9 +232,8 @@ def punishment_at_every_alpha(results: Results) -> Finding:
     """The share of cells with punishers, in the row that has fewest."""
     shares = results["alpha"].phase.isin(["PC", "PD"]).mean("r")
     worst = shares.isel(alpha=int(shares.argmin("alpha")))
-    return whether(
-        worst > 0.5
-    ), f"at worst at {worst:.0%} of the values of r, for alpha = {worst.alpha:.2f}"
+    measured = f"at worst at {worst:.0%} of the values of r, for alpha = {worst.alpha:.2f}"
+    return whether(worst > 0.5), measured
 
 
 def d_c_transition_lost(results: Results) -> Finding:

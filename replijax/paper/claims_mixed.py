@@ -23,7 +23,7 @@ from replijax.paper.verdicts import (
 )
 
 GROUP_SIZE = 9
-FEWEST_CROSSINGS = 6
+FEWEST_CROSSINGS = 6  # between low and high C, for a series to say anything of its distribution
 
 
 def punishment_threshold(plane: xr.Dataset) -> xr.DataArray:
@@ -41,10 +41,11 @@ def four_phases(results: Results) -> Finding:
         label: {it: float((plane.phase == it).mean()) for it in ("PC", "C", "PD", "D")}
         for label, plane in results.items()
     }
-    return whether(all(min(it.values()) >= 1e-3 for it in shares.values())), "; ".join(
+    measured = "; ".join(
         f"r-{label}: " + ", ".join(f"{name} {share:.1%}" for name, share in it.items())
         for label, it in shares.items()
     )
+    return whether(all(min(it.values()) >= 1e-3 for it in shares.values())), measured
 
 
 def _planes(kind: str, wasteful: bool = True) -> Callable[[Experiments], Runs]:
@@ -69,9 +70,8 @@ def simulation_agrees(results: Results) -> Finding:
     """The share of cells with the same phase."""
     pairs = ((results[f"map {it}"].phase, results[f"finite {it}"].phase) for it in ("rho", "alpha"))
     shares = [float((fine.reindex_like(it, method="nearest") == it).mean()) for fine, it in pairs]
-    return whether(
-        min(shares) >= 0.95
-    ), f"{shares[0]:.1%} of the r-rho plane, {shares[1]:.1%} of r-alpha"
+    measured = f"{shares[0]:.1%} of the r-rho plane, {shares[1]:.1%} of r-alpha"
+    return whether(min(shares) >= 0.95), measured
 
 
 def optimal_alpha(results: Results) -> Finding:
@@ -167,20 +167,26 @@ def _as_one_peak(results: Results) -> Results:
 
 
 def _dip(run: xr.Dataset) -> tuple[float, int]:
-    """The middle of C's distribution over its lower side peak, and how often C crosses over."""
+    """How far C's distribution dips in the middle, and how often C crosses from side to side.
+
+    The dip is the time with C from 0.45 to 0.55, over that in the fullest such band of the side
+    whose peak is lower.
+    """
     share = run.frequency.sel(strategy="C", time=slice(BURN_IN, None)).values
+    # Band k holds the shares from k / 20 to (k + 2) / 20.
     bands = np.convolve(np.histogram(share, 20, (0, 1))[0], np.ones(2), "valid")
+    lower_peak = min(bands[:8].max(), bands[11:].max())
     sides = np.sign(share - 0.5)[np.abs(share - 0.5) > 0.15]
-    return bands[9] / max(min(bands[:8].max(), bands[11:].max()), 1), int(
-        np.count_nonzero(np.diff(sides))
-    )
+    crossings = int(np.count_nonzero(np.diff(sides)))
+    return bands[9] / max(lower_peak, 1), crossings
 
 
 def finite_size_bimodality(results: Results) -> Finding:
     """Two peaks everywhere but in the large population at small rho."""
     verdicts, measured = [], []
     for label, run in results.items():
-        (dip, crossings), (rho, size) = _dip(run), label.split()
+        dip, crossings = _dip(run)
+        rho, size = label.split()
         margin = dip - 1 if label == "1.25 80000" else 1 - dip
         verdicts.append(beyond(margin, 0.15) if crossings >= FEWEST_CROSSINGS else OPEN)
         measured.append(f"rho = {rho}, N = {int(size):,}: {dip:.2f} ({crossings} crossings)")
@@ -193,12 +199,12 @@ def _both_variants(experiments: Experiments) -> Runs:
 
 def lower_threshold(results: Results) -> Finding:
     """Compare the rho at which punishers take over, non-wasteful ("False") against wasteful."""
-    wasteful, frugal = (punishment_threshold(results[it]) for it in ("True", "False"))
-    drop = wasteful - frugal.interp(r=wasteful.r)
+    wasteful = punishment_threshold(results["True"])
+    non_wasteful = punishment_threshold(results["False"])
+    drop = wasteful - non_wasteful.interp(r=wasteful.r)
     step = max(float(it.rho[1] - it.rho[0]) for it in results.values())
-    return beyond(
-        float(drop.min()), step
-    ), f"lower by {drop.min():.2f} to {drop.max():.2f} in rho (grid step {step:.2f})"
+    measured = f"lower by {drop.min():.2f} to {drop.max():.2f} in rho (grid step {step:.2f})"
+    return beyond(float(drop.min()), step), measured
 
 
 def punishment_without_alpha(results: Results) -> Finding:
@@ -217,7 +223,8 @@ def pd_turns_unstable(results: Results) -> Finding:
     )
 
 
-BELOW_G, ABOVE_G = selected(r=slice(None, GROUP_SIZE)), selected(r=slice(GROUP_SIZE, None))
+BELOW_G = selected(r=slice(None, GROUP_SIZE))
+ABOVE_G = selected(r=slice(GROUP_SIZE, None))
 NO_PUNISHERS = Control("only rho below 1.5", view=selected(rho=slice(None, 1.5)))
 SWAPPED_MODELS = Control("the two models swapped", view=swapped)
 STARTS_STAY = "Each pure start stays in its phase, all over both planes."

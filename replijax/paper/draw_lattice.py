@@ -73,7 +73,7 @@ def transitions_to_pc(results: Results) -> np.ndarray:
 
 
 def pooled_transitions(results: Results) -> Results:
-    """The results by transition: the two D-PD runs differ in length, so they come apart."""
+    """The results by transition. The two D-PD runs differ in length, and are joined here."""
     parts = [result for label, result in results.items() if label.startswith("D-PD ")]
     others = {label: result for label, result in results.items() if not label.startswith("D-PD ")}
     return {"D-PD": xr.concat(parts, "rho"), **others}
@@ -81,7 +81,8 @@ def pooled_transitions(results: Results) -> Results:
 
 def transitions_from_pd(results: Results) -> np.ndarray:
     """The same at the D-PD and PD-PC transitions."""
-    results, shown = pooled_transitions(results), {"D-PD": ("PD", "D"), "PD-PC": ("PC", "PD")}
+    results = pooled_transitions(results)
+    shown = {"D-PD": ("PD", "D"), "PD-PC": ("PC", "PD")}
     return _endings(2, [(it, results[it], name) for it, names in shown.items() for name in names])
 
 

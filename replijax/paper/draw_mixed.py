@@ -11,7 +11,7 @@ import replijax as rx
 from replijax.paper import layout
 from replijax.paper.runs import Results
 
-BURN_IN = 1000
+BURN_IN = 1000  # the first steps of a long run, which its distribution leaves out
 LINE, SIMULATED, HATCH = "#d40000", "#0030e0", "//////"
 RHO_COLORS = ("#009e73", "#e69f00", "#7b5aa6")
 
@@ -39,7 +39,8 @@ def phase_planes(results: Results) -> np.ndarray:
 
 def _outline(ax: Axes, result: xr.Dataset) -> None:
     """Outline where each phase takes most nearby runs, and hatch where none takes nearly all."""
-    phase, (x, y) = result.phase.values.T, (result[dim] for dim in result.phase.dims)
+    phase = result.phase.values.T
+    x, y = (result[dim] for dim in result.phase.dims)
     blur = len(x) / 100
     shares = np.array([gaussian_filter(1.0 * (phase == it), blur) for it in result.strategy.values])
     for number, share in enumerate(shares):
@@ -59,12 +60,11 @@ def _outline(ax: Axes, result: xr.Dataset) -> None:
 
 def density_rows(results: Results) -> np.ndarray:
     """One row of density maps for each result."""
+    kinds = {"Replicator": "map", "WrightFisher": "simulation", "Lattice": "lattice"}
     axes = layout.panels(len(results), 4, 3.2, 3.0)
     for row, result in zip(axes, results.values(), strict=True):
         rx.plot.densities(result, ax=row)
-        kind = {"Replicator": "map", "WrightFisher": "simulation", "Lattice": "lattice"}[
-            result.population
-        ]
+        kind = kinds[result.population]
         for ax in row:
             ax.set_title(f"{ax.get_title()}, {kind}, {layout.held_fixed(result)}", size="medium")
     return axes
@@ -72,11 +72,13 @@ def density_rows(results: Results) -> np.ndarray:
 
 def c_d_transition(results: Results) -> np.ndarray:
     """Equilibria from two starts over the exact branches, and a finite population's series."""
-    axes, finite = layout.panels(2, 2, 5.2, 3.4), results["finite"]
+    axes = layout.panels(2, 2, 5.2, 3.4)
+    finite = results["finite"]
     for (top, bottom), name in zip(axes.T, "CD", strict=True):
         for rho, color in zip(results["from C"].rho.values, RHO_COLORS, strict=True):
             branch = results[f"branch {rho:g}"]
-            share, stable = branch.state.sel(strategy=name), branch.stability != "saddle"
+            share = branch.state.sel(strategy=name)
+            stable = branch.stability != "saddle"
             top.plot(branch.r, share.where(stable), color=color, lw=1, label=rf"$\rho$ = {rho:g}")
             top.plot(branch.r, share.where(branch.stability != "stable"), ":", color=color, lw=1.6)
             for start, marker in (("C", "o"), ("D", "*")):

@@ -16,7 +16,7 @@ Runs = dict[str, Run]
 
 SCALES = ("quick", "paper")
 SURVIVAL = {"C": 0.05}  # on the lattice, the C phase is where C survives
-NINE_EIGHTHS = 9 / 8
+NINE_EIGHTHS = 9 / 8  # some lattice runs are as the paper describes only at this multiple of r
 MIXED_RANGES = {"r": (1, 11), "rho": (1, 8), "alpha": (0, 1)}
 LATTICE_RANGES = {"r": (1, 7), "rho": (0.5, 7), "alpha": (0, 1)}
 CRITICAL_RHO = 1.686
@@ -84,12 +84,11 @@ class Experiments:
         """The converged map and its boundaries, and a finite population, in both planes."""
         runs: Runs = {}
         for second in ("rho", "alpha"):
-            model, ranges = mixed(wasteful=wasteful), {it: MIXED_RANGES[it] for it in ("r", second)}
+            model = mixed(wasteful=wasteful)
+            ranges = {it: MIXED_RANGES[it] for it in ("r", second)}
             finite = self._finite(10_000 if wasteful else 40_000, wasteful=wasteful)
-            grid, effort = (
-                _plane(ranges, second, self._pick(129, 33)),
-                {"steps": 200, "average_last": 10},
-            )
+            grid = _plane(ranges, second, self._pick(129, 33))
+            effort = {"steps": 200, "average_last": 10}
             runs |= {
                 f"map {second}": _run("sweep", model, grid=_plane(ranges, second, 513), refine=4),
                 f"lines {second}": _run(
@@ -211,7 +210,8 @@ class Experiments:
 
     def lattice_c_d(self) -> Runs:
         """The C-D transition on the large lattice (rho chosen), and densely on a smaller one."""
-        steps, rho = self._pick(50_000, 2500), [1.0, 2.0]
+        steps = self._pick(50_000, 2500)
+        rho = [1.0, 2.0]
         large = {"rho": rho, "r": [3.09, 3.095, 3.1]}
         return {
             "large": _run(
@@ -287,12 +287,14 @@ class Experiments:
         """Single runs with snapshots, also at 9/8 of r where only that fits the description."""
         runs: Runs = {}
         for name in names:
-            scene, lattice = SCENES[name], self._scene_lattice(SCENES[name])
+            scene = SCENES[name]
+            lattice = self._scene_lattice(scene)
             # Frames crowd at the start, where most happens.
             times = np.unique(np.rint(scene.steps * np.linspace(0, 1, FRAMES + 1) ** 2))
-            for label, factor in (("quoted r", 1), ("9/8 of it", NINE_EIGHTHS))[
-                : 1 + scene.needs_higher_r
-            ]:
+            factors: dict[str, float] = {"quoted r": 1}
+            if scene.needs_higher_r:
+                factors["9/8 of it"] = NINE_EIGHTHS
+            for label, factor in factors.items():
                 moved = lattice.replace(r=scene.r * factor)
                 runs[f"{name}|{label}"] = _run(
                     "simulate", moved, steps=scene.steps, snapshots=times
@@ -303,8 +305,9 @@ class Experiments:
         """Several seeds of the two staircase runs, at the r where each behaves as described."""
         runs: Runs = {}
         for name in ("PC staircase", "D staircase"):
-            scene, lattice = SCENES[name], self._scene_lattice(SCENES[name])
-            lattice = lattice.replace(r=scene.r * (NINE_EIGHTHS if scene.needs_higher_r else 1))
+            scene = SCENES[name]
+            factor = NINE_EIGHTHS if scene.needs_higher_r else 1
+            lattice = self._scene_lattice(scene).replace(r=scene.r * factor)
             for seed in range(self._pick(8, 2)):
                 runs[f"{name}|{seed}"] = _run(
                     "simulate", lattice, steps=scene.steps, seed=seed, record_every=50

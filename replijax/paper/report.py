@@ -58,13 +58,15 @@ def needed_runs(scale: str) -> Runs:
 
 def write(archive: Archive, scale: str) -> tuple[str, str]:
     """The page in Markdown, from finished data, and the tally of its verdicts."""
-    experiments, counts = Experiments(scale), collections.Counter[str]()
+    experiments = Experiments(scale)
+    counts = collections.Counter[str]()
 
     def judged(claims: Iterable[Claim]) -> str:
         rows = []
         for claim in claims:
-            data = (archive.load(it(experiments)) for it in (claim.runs, claim.control_runs))
-            (verdict, measured), control = claim.verdicts(*data)
+            results = archive.load(claim.runs(experiments))
+            of_control = archive.load(claim.control_runs(experiments))
+            (verdict, measured), control = claim.verdicts(results, of_control)
             counts[verdict] += 1
             rows.append(
                 [
@@ -79,9 +81,10 @@ def write(archive: Archive, scale: str) -> tuple[str, str]:
 
     scenes = []
     for name, endings in archive.load(experiments.scene_endings()).items():
-        it, findings = SCENES[name], claims_lattice.as_described(name, endings)
+        scene = SCENES[name]
+        findings = claims_lattice.as_described(name, endings)
         cells = [f"**{verdict}**: {measured}" for verdict, measured in findings]
-        scenes.append([f"{it.r:g}, {it.rho:g}", it.story, f"{it.steps:,}", *cells])
+        scenes.append([f"{scene.r:g}, {scene.rho:g}", scene.story, f"{scene.steps:,}", *cells])
     tables = {
         "mixed": judged(claims_mixed.CLAIMS),
         "lattice": judged(claims_lattice.CLAIMS),
@@ -97,9 +100,8 @@ def write(archive: Archive, scale: str) -> tuple[str, str]:
         if scale == "paper"
         else " **At this scale lattices are smaller, runs shorter and seeds fewer.**"
     )
-    return _PAGE.format(
-        scale=scale, warning=warning, tally=tally, survival=SURVIVAL["C"], **tables
-    ), tally
+    page = _PAGE.format(scale=scale, warning=warning, tally=tally, survival=SURVIVAL["C"], **tables)
+    return page, tally
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:

@@ -96,7 +96,8 @@ class Archive:
         """The finished results of exactly these runs."""
         results = {}
         for label, run in runs.items():
-            if (result := self._finished(run)) is None:
+            result = self._finished(run)
+            if result is None:
                 raise rx.InputError(
                     f"{self.folder} has no finished data for this scale and these parameters; "
                     "compute it first, without --draw-only"
@@ -122,6 +123,7 @@ class Archive:
         return self.folder / f"{run.name}.{'zarr' if run.driver == 'sweep' else 'nc'}"
 
     def _receipt(self, run: Run) -> Path:
+        """A file that is written once the run has finished, with its description and its time."""
         return self.folder / f"{run.name}.json"
 
 

@@ -39,7 +39,9 @@ class Claim:
         """The finding, and the same test's verdict on the control, which must not pass."""
         verdict, measured = self.judge(self.view(results))
         control, _ = self.judge(self.control.view(of_control))
-        return (OPEN if verdict == control == HOLDS else verdict, measured), control
+        if verdict == control == HOLDS:
+            verdict = OPEN
+        return (verdict, measured), control
 
 
 def swapped(results: Results) -> Results:
