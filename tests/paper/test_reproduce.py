@@ -111,7 +111,7 @@ class Miniature(Archive):
 
 
 @pytest.mark.slow
-def test_every_recipe_draws_and_every_claim_is_judged(tmp_path):
+def test_every_recipe_draws_and_every_claim_is_judged_and_no_well_mixed_control_passes(tmp_path):
     archive = Miniature(tmp_path, progress=False)
     for figure in catalogue.FIGURES.values():
         if figure.draw is not None:
@@ -124,6 +124,11 @@ def test_every_recipe_draws_and_every_claim_is_judged(tmp_path):
     page, _ = report.write(archive, "quick")
     assert re.search(r"PD turns unstable.*\*\*does not hold\*\*", page)
     assert re.search(r"cusp at r = 8.98218.*\*\*holds\*\*", page)
+    # A lattice of side 9 is all noise, so its controls are in test_lattice_controls.py.
+    for claim in [*claims_mixed.CLAIMS, claims_mixed.DISAGREEMENT]:
+        results = archive.load(claim.control_runs(Experiments("quick")))
+        verdict, _ = claim.judge(claim.control.view(results))
+        assert verdict != HOLDS, claim.statement
 
 
 def sweep_of(shares, strategy, **axes):
@@ -162,14 +167,6 @@ def test_a_test_that_passes_its_control_shows_nothing():
     telling = claim(lambda it: (HOLDS if it["a"] > it["b"] else FAILS, ""))
     assert telling.verdicts(data, data) == ((HOLDS, ""), FAILS)
     assert claim(lambda it: (HOLDS, "")).verdicts(data, data) == ((OPEN, ""), HOLDS)
-
-
-def test_no_control_passes_in_the_report():
-    rows = re.findall(
-        r"\*\* \| [^|*]*: ([a-z ]+) \|$", (ROOT / "docs/replication.md").read_text(), re.M
-    )
-    assert len(rows) == len(claims_mixed.CLAIMS) + len(claims_lattice.CLAIMS) + 1
-    assert HOLDS not in rows
 
 
 @pytest.mark.parametrize(("wins", "verdict"), [(20, HOLDS), (10, OPEN), (1, FAILS)])

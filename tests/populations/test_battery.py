@@ -61,10 +61,17 @@ def test_simulate_sweep_and_a_store_agree_and_a_run_goes_on(population, tmp_path
 
 @each(STOCHASTIC)
 def test_a_stochastic_step_is_pure_and_seeds_differ(population):
-    first, second = jax.random.split(jax.random.key(0))
+    first, *keys = jax.random.split(jax.random.key(0), 17)
     state = population.initial_state(first, np.array([0.5, 0.5]))
-    step = jax.jit(lambda population, key: population.frequencies(population.step(key, state)))
-    np.testing.assert_array_equal(step(population, second), step(population, second))
+
+    def trace_and_step():
+        """A new function is traced anew, so any state that Python keeps between calls shows."""
+        step = jax.jit(lambda population, key: population.frequencies(population.step(key, state)))
+        return [float(step(population, key)[0]) for key in keys]
+
+    shares = trace_and_step()
+    assert len(set(shares)) > 1
+    assert trace_and_step() == shares
     runs = rx.sweep(population, {}, steps=30, average_last=20, replicates=8)
     assert len(np.unique(runs.frequency[:, 0])) > 4
 
