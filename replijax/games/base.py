@@ -20,7 +20,7 @@ from replijax._core.parameters import Parametrized
 
 Payoffs = Array | Sequence[Array | float]
 
-FORMER_NAMES = frozenset({"astype", "pair_payoffs"})
+FORMER_NAMES = frozenset({"astype", "pair_payoffs", "unchecked"})
 
 
 class Game(Parametrized):

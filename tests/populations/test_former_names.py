@@ -9,7 +9,6 @@ import pytest
 import xarray as xr
 
 import replijax as rx
-from replijax.games import base as games
 from replijax.populations._former_names import FORMER_NAMES
 from tests.models import Snowdrift
 
@@ -33,6 +32,7 @@ def test_a_former_name_gives_the_internal_attribute_and_is_not_listed(name):
     for population in POPULATIONS:
         assert name not in dir(population)
     for population in owners:
+        assert hasattr(population, name)
         marked = type("Marked", (type(population),), {f"_{name}": "the internal one"})
         assert getattr(object.__new__(marked), name) == "the internal one"
 
@@ -45,6 +45,7 @@ def test_former_names_work_as_they_did():
     assert lattice.unchecked(nu=7).nu == 7
     assert MATRIX.pair_payoffs().tolist() == [[3, 0], [5, 1]]
     assert GAME.pair_payoffs() is None
+    assert GAME.unchecked(c=-1).c == -1
     assert GAME.astype(np.float32).b.dtype == np.float32
     assert not hasattr(rx.Moran(GAME), "topology")
 
@@ -56,7 +57,6 @@ def test_a_game_lists_only_its_parameters_and_what_a_user_calls(name):
     parameters = {"strategies", "group_size", *getattr(cls, "__dataclass_fields__", ())}
     methods = {"payoffs", "expected_payoffs", "mutation_matrix", "check_group_size", "replace"}
     assert listed - parameters - {"from_egttools"} == methods
-    assert not listed & games.FORMER_NAMES
 
 
 @pytest.mark.parametrize("model", [GAME, *POPULATIONS], ids=lambda it: type(it).__name__)
