@@ -44,11 +44,27 @@ FEWEST_PERIODS = 3
 NEUTRAL_STRETCH = 2
 CLEAR_STRETCH = 5
 CHAOTIC_STRETCH = 25
-CHAOTIC_WINDOW = 4096  # in a shorter one, a chaotic transient would too often pass for the end
+# In fewer steps than these, a chaotic transient would too often pass for the end.
+STEPS_FOR_CHAOS = 8192
+# The lead-in was on the same attractor as the windows if their means differ by less than this
+# share of its spread. That is several times the sampling error of a window.
+SAME_ATTRACTOR = 0.15
 
 NEAR_RETURN = 0.05  # of the reach: a map that comes back this near may be nearing a cycle
 SAME_EXPONENT = 1e-4  # a cycle's exponent is exact if two ways to average it agree this well
 SPENT_RANGE = 1e-4  # of the logarithms; a spiral this small is linear to eight digits
+
+
+class Stretch(NamedTuple):
+    """The part of an orbit that is summarised."""
+
+    window: int  # the steps in each of its two windows
+    lead_in: int = 0  # the steps of a map that go before the warm-up
+
+    @property
+    def steps(self) -> int:
+        """Those of the lead-in and of both windows."""
+        return self.lead_in + 2 * self.window
 
 
 class Orbit(NamedTuple):
@@ -90,12 +106,12 @@ def is_dying_out(first_logs: np.ndarray, warmed_up: Summary) -> np.ndarray:
 
 
 @np.errstate(all="ignore")  # an orbit that has failed is NaN throughout
-def classify(space: Space, is_flow: bool, early: Window, summary: Summary, steps: int) -> Orbit:
-    """Name each orbit from its `early` window, and its `summary` at the end of the late one.
-
-    Each window was meant to last about `steps` steps.
-    """
-    late, returns, counted = summary.window, summary.returns, summary.counted
+def classify(space: Space, is_flow: bool, part: Stretch, early: Window, summary: Summary) -> Orbit:
+    """Name each orbit from its `early` window, and its `summary` at the end of the late one."""
+    steps = part.window
+    late = summary.window
+    returns = summary.returns
+    counted = summary.counted
     first = _averages(early)
     second = _averages(late)
     stretch = second.stretch[:, 0]
@@ -129,7 +145,7 @@ def classify(space: Space, is_flow: bool, early: Window, summary: Summary, steps
     is_torus = is_steady & ~nearly_closes & is_neutral & has_room & (steps >= NEUTRAL_WINDOW)
     both = np.stack([first.stretch[:, 0], stretch])
     is_chaotic = both.min(axis=0) > np.maximum(CHAOTIC_STRETCH, both.max(axis=0) / 2)
-    is_chaotic &= steps >= CHAOTIC_WINDOW
+    is_chaotic &= part.steps >= STEPS_FOR_CHAOS
 
     names = [
         (~np.isfinite(summary.logs).all(axis=1), Code.INVALID),
@@ -145,6 +161,12 @@ def classify(space: Space, is_flow: bool, early: Window, summary: Summary, steps
     under_bumps = Sums(*map(np.add, early.weighted, late.weighted))
     sums = _chosen(closes, returns.over_periods, under_bumps)
     offset, spread = _mean_and_spread(sums)
+    mean = np.exp(summary.anchor) + offset
+    if part.lead_in:
+        # The mean of a chaotic orbit is a sample, and the lead-in makes that much larger.
+        pooled = (summary.lead_in + 2 * steps * mean) / part.steps
+        is_same = np.abs(pooled - mean).max(axis=1) < SAME_ATTRACTOR * spread
+        mean = np.where(((code == Code.CHAOTIC) & is_same)[:, None], pooled, mean)
     unweighted = _chosen(closes, returns.over_periods, returns.total)
     exponent = unweighted.stretch[:, 0] / unweighted.time
     is_exact = closes & (np.abs(exponent - stretch / late.duration) < SAME_EXPONENT)
@@ -158,7 +180,7 @@ def classify(space: Space, is_flow: bool, early: Window, summary: Summary, steps
         code=code,
         logs=summary.logs,
         counted=counted,
-        mean=np.exp(summary.anchor) + offset,
+        mean=mean,
         readings=sums.readings / sums.time[:, None],
         spread=spread,
         period=np.where((code == Code.CYCLE) & (not is_flow), returns.period, 0),

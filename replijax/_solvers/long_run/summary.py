@@ -10,6 +10,7 @@ A summary holds all that is needed to go on, so a long window can be taken in se
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -84,6 +85,7 @@ class Summary(NamedTuple):
     tangents: Field
     anchor: Field  # the logarithms that it may return to
     counted: Field  # the strategies that are not dying out
+    lead_in: Field  # the sum of a map's frequencies over the steps that `lead_in` has taken
     window: Window
     returns: Returns
 
@@ -123,7 +125,8 @@ def begin(
         near_period=zeros(dtype=np.int32),
     )
     directions = np.tile(seeds(tangents, size), (count, 1, 1))
-    return Summary(logs.copy(), step_size.copy(), directions, logs.copy(), counted, window, returns)
+    position = (logs.copy(), step_size.copy(), directions)
+    return Summary(*position, logs.copy(), counted, zeros(size), window, returns)
 
 
 def with_new_window(summary: Summary, duration: np.ndarray | float, most_steps: int) -> Summary:
@@ -139,6 +142,20 @@ def with_new_window(summary: Summary, duration: np.ndarray | float, most_steps: 
 def is_open(window: Window) -> Field:
     """Whether a window has more steps to take. That of an orbit which has failed has none."""
     return (window.time < window.duration) & (window.steps < window.most_steps)
+
+
+def lead_in(stepper: Stepper, summary: Summary, steps: Array) -> Summary:
+    """Take steps of a map and only sum its frequencies, which is much faster. Pure JAX."""
+
+    def take_step(_: Array, carry: tuple[Position, Array]) -> tuple[Position, Array]:
+        position, total = carry
+        after = stepper.step(position).position
+        return after, total + stepper.frequencies(after.state)
+
+    end, total = lax.fori_loop(0, steps, take_step, (stepper.init(summary.logs), summary.lead_in))
+    return summary._replace(
+        logs=jnp.where(steps > 0, stepper.logs(end.state), summary.logs), lead_in=total
+    )
 
 
 def extend(stepper: Stepper, summary: Summary, most_steps: Array, read: Map | None) -> Summary:
@@ -209,11 +226,13 @@ class _Recorder:
         for fraction, weight, state in self._nodes(step, 1.0):
             sums = self._sums_at(state, weight * step.elapsed, weight * stretch)
             gained = _added(gained, sums)
-            bump = _bump((window.time + fraction * step.elapsed) / window.duration)
+            phase = (window.time + fraction * step.elapsed) / window.duration
+            # The lanes of a map keep time together, so one exponential serves them all.
+            bump = _bump(phase if self.stepper.is_flow else phase.ravel()[0])
             window = self._with_node(window, state, sums, bump)
 
         if step.interpolant is None:
-            returns = _with_return(returns, distance, gained, MAP_CLOSE)
+            returns = _with_return_of_map(returns, distance, gained)
         else:
             returns = self._with_any_crossing(returns, step, step.interpolant, stretch)
         returns = returns._replace(
@@ -277,8 +296,7 @@ class _Recorder:
         )
         crosses = (height.start < 0) & (height.end >= 0)
 
-        def note(carry: tuple[Array, Returns]) -> tuple[Array, Returns]:
-            returns = carry[1]
+        def note(returns: Returns) -> Returns:
             part = jnp.zeros_like(step.elapsed)
             slope = height.end - height.start
             part = lax.fori_loop(
@@ -292,14 +310,33 @@ class _Recorder:
             distance = self._distance(self.stepper.logs(nodes[-1][2]))
             gained = functools.reduce(_added, pieces)
             noted = _with_return(returns, distance, gained, FLOW_CLOSE * returns.reach)
-            return jnp.array(False), where_in_lanes(crosses, noted, returns)
+            return where_in_lanes(crosses, noted._replace(count=returns.count + 1), returns)
 
-        # A loop of one turn or none, since under vmap a conditional would run at every step.
-        return lax.while_loop(lambda carry: carry[0], note, (crosses.any(), returns))[1]
+        return _only_if(crosses.any(), note, returns)
+
+
+def _with_return_of_map(returns: Returns, distance: Array, gained: Sums) -> Returns:
+    """Every step of a map is a return, but most of them need only be counted."""
+    count = returns.count + 1
+    may_matter = (count <= LONGEST_NEAR_PERIOD) | (count == returns.due) | (distance <= MAP_CLOSE)
+    note = functools.partial(_with_return, distance=distance, gained=gained, close=MAP_CLOSE)
+    return _only_if(may_matter.any(), note, returns)._replace(count=count)
+
+
+def _only_if(condition: Array, change: Callable[[Returns], Returns], returns: Returns) -> Returns:
+    """A loop of one turn or none, since under `vmap` a conditional would run at every step."""
+
+    def once(carry: tuple[Array, Returns]) -> tuple[Array, Returns]:
+        return jnp.array(False), change(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, returns))[1]
 
 
 def _with_return(returns: Returns, distance: Array, gained: Sums, close: Array | float) -> Returns:
-    """Note a return at this `distance`. The present step has `gained` these sums up to it."""
+    """Note a return at this `distance`, but leave it to the caller to count it.
+
+    The present step has `gained` these sums up to that return.
+    """
     count = returns.count + 1
     # The period is picked loosely here, and confirmed strictly by the classifier. Picked strictly,
     # a cycle that attracts from alternate sides would close first at twice its period.
@@ -309,7 +346,6 @@ def _with_return(returns: Returns, distance: Array, gained: Sums, close: Array |
     # A multiple of a period comes about as near as the period does, so it must do clearly better.
     is_nearest = (count <= LONGEST_NEAR_PERIOD) & (distance < returns.nearest / 4)
     return returns._replace(
-        count=count,
         period=period,
         due=jnp.where(ends_period, count + period, returns.due),
         worst=jnp.where(ends_period, jnp.maximum(returns.worst, distance), returns.worst),

@@ -35,6 +35,7 @@ LOG_ALLOWANCE = 1e-3  # the share by which the tolerance grows with each unit of
 ROOM_TO_DOUBLE = 1 / 8
 
 MOST_CYCLE_JUMPS = 400
+MOST_REFUSALS = 12  # jumps in a row; an orbit that refuses more is not near a cycle after all
 # A cycle that allows a jump over 2 ** 40 periods has been reached to rounding.
 DOUBLINGS_AT_A_CYCLE = 40
 SETTLING_PERIODS = 8  # before each jump, so that the fast directions have died down
@@ -106,16 +107,19 @@ def towards_cycle(model: LogModel, logs: Array, period: Array) -> Array:
 
     return_map = model._replace(rates=rates_of_period, noise=noise_of_period)
 
-    def take_jump(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        logs, doublings, jumps = carry
+    def take_jump(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        logs, doublings, jumps, refusals = carry
         logs = march(lambda _, logs: step(logs), logs, 0, SETTLING_PERIODS * period)
         jump = predict(return_map, logs, linearised(return_map, logs), doublings)
         there = linearised(return_map, space.moved(logs, jump.change))
-        return *correct(return_map, logs, jump, there, doublings), jumps + 1
+        landed, following = correct(return_map, logs, jump, there, doublings)
+        is_refused = (landed == logs).all() & (following <= doublings)
+        return landed, following, jumps + 1, jnp.where(is_refused, refusals + 1, 0)
 
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        _, doublings, jumps = carry
-        return (jumps < MOST_CYCLE_JUMPS) & (doublings < DOUBLINGS_AT_A_CYCLE)
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        _, doublings, jumps, refusals = carry
+        has_hope = (jumps < MOST_CYCLE_JUMPS) & (refusals < MOST_REFUSALS)
+        return has_hope & (doublings < DOUBLINGS_AT_A_CYCLE)
 
-    first = (logs, jnp.int32(FEWEST_DOUBLINGS), jnp.int32(0))
+    first: tuple[Array, ...] = (logs, jnp.int32(FEWEST_DOUBLINGS), jnp.int32(0), jnp.int32(0))
     return lax.while_loop(unfinished, take_jump, first)[0]

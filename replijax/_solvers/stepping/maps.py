@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from replijax._solvers.stepping.loop import TunedKernel, march
+from replijax._core.aliases import Map
 from replijax._solvers.stepping.plain import PlainStepper, with_tangents
 from replijax._solvers.stepping.stepper import LogStepper, Position, Step
 
@@ -20,10 +20,6 @@ class LogMap(LogStepper):
         logs, tangents = with_tangents(self._next, position.state, position.tangents)
         return Step(Position(logs, position.step_size, tangents), jnp.ones_like(position.step_size))
 
-    def skip(self, logs: Array, steps: Array) -> Array:
-        """The state after many steps, with no tangents."""
-        return march(lambda _, logs: self._next(logs), logs, 0, steps)
-
     def replay(self, logs: Array, elapsed: Array) -> Array:
         """The next logarithms."""
         return self._next(logs)
@@ -35,21 +31,17 @@ class LogMap(LogStepper):
 
 @dataclasses.dataclass(frozen=True)
 class PlainMap(PlainStepper):
-    """A map on plain frequencies. Its kernel gives NaN where those are not safe."""
+    """A map on plain frequencies. Its `next_state` gives NaN where those are not safe."""
 
-    kernel: TunedKernel
+    next_state: Map
 
     is_flow = False
 
     def step(self, position: Position) -> Step:
         """One step of the map, in every lane."""
         before = position.state
-        after, changes = with_tangents(self.kernel.step, before, position.tangents * before[None])
+        after, changes = with_tangents(self.next_state, before, position.tangents * before[None])
         tangents = self.log_change(after[None], changes)
         return Step(
             Position(after, position.step_size, tangents), jnp.ones_like(position.step_size)
         )
-
-    def skip(self, state: Array, steps: Array) -> Array:
-        """The state after many steps, with no tangents."""
-        return self.kernel.advance(state, steps).after

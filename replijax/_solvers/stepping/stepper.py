@@ -88,10 +88,6 @@ class Stepper(abc.ABC):
         """The time that a first step should try to cover."""
         return 1
 
-    def skip(self, state: Array, steps: Array) -> Array:
-        """For a map: the state after many steps, with no tangents."""
-        raise NotImplementedError
-
     def log_velocity(self, state: Array) -> Array:
         """For a flow: how fast each logarithm grows at a state."""
         raise NotImplementedError

@@ -9,7 +9,7 @@ import numpy as np
 
 from replijax._core.aliases import Map
 from replijax._core.status import Code
-from replijax._solvers.long_run.classifier import NEGLIGIBLE
+from replijax._solvers.long_run.classifier import NEGLIGIBLE, Stretch
 from replijax._solvers.long_run.outcome import LongRun
 from replijax._solvers.long_run.samples import SAMPLES
 from replijax.analysis import _linear as linear
@@ -18,7 +18,7 @@ from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.run._compute import orbits
 from replijax.run._compute.blocks import Points
 from replijax.run._compute.long_run import find_long_run
-from replijax.run._compute.orbits import Reader, Stretch
+from replijax.run._compute.orbits import Reader
 from replijax.spaces import logs as lg
 
 STEPS_A_SAMPLE = 64  # at most; a flow takes a few dozen from one extremum to the next

@@ -17,7 +17,6 @@ from replijax._solvers.stepping.log_model import (
     rounding_scale,
     with_jacobian,
 )
-from replijax._solvers.stepping.loop import TunedKernel
 from replijax._solvers.stepping.maps import LogMap, PlainMap
 from replijax.populations._dynamics.deterministic import Deterministic, in_words, rounding_slack
 from replijax.populations._dynamics.stand_ins import measured_noise, shown_to_user, stand_in_log
@@ -51,7 +50,7 @@ class MapDynamics(Deterministic):
     def plain_stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> PlainMap:
         """The tuned kernel, or else the user's step for as long as that needs no stand-in."""
         if self.has_tuned_kernel:
-            return PlainMap(self.space, self.tuned_kernel(dtype, profile))
+            return PlainMap(self.space, self.tuned_kernel(dtype, profile).step)
         rarest = math.exp(stand_in_log(dtype))
 
         def guarded_step(dynamics: MapDynamics, state: Array) -> Array:
@@ -59,8 +58,7 @@ class MapDynamics(Deterministic):
             is_too_rare = (state > 0) & (jnp.minimum(state, after) < rarest)
             return jnp.where(is_too_rare, jnp.nan, after)
 
-        step = jax.jit(self.in_each_lane(guarded_step, 1))
-        return PlainMap(self.space, TunedKernel.of(step, profile))
+        return PlainMap(self.space, jax.jit(self.in_each_lane(guarded_step, 1)))
 
     def log_model(self, dtype: DTypeLike) -> LogModel:
         """The user's step, with the growth of a very rare strategy read off a stand-in."""

@@ -11,6 +11,7 @@ from replijax._core.aliases import Map
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
 from replijax._core.status import ATTRACTORS, Code
+from replijax._solvers.long_run.classifier import Stretch
 from replijax._solvers.long_run.outcome import LongRun
 from replijax.populations import Population
 from replijax.populations._dynamics.deterministic import Deterministic
@@ -18,7 +19,7 @@ from replijax.populations.finite.birth_death import BirthDeath
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.blocks import Points
 from replijax.run._compute.observables import Observers
-from replijax.run._compute.orbits import Reader, Stretch, summarise
+from replijax.run._compute.orbits import Reader, summarise
 
 # An oscillation is averaged over ever longer windows, until its mean frequencies agree this well
 # with those that are known of it.

@@ -24,6 +24,7 @@ from replijax._core.devices.profile import DeviceProfile
 from replijax._core.devices.threads import run_on_threads
 from replijax._core.status import Code
 from replijax._solvers.long_run import convergence, run_state
+from replijax._solvers.long_run.classifier import Stretch
 from replijax._solvers.long_run.outcome import LongRun
 from replijax._solvers.long_run.run_state import RunState
 from replijax._solvers.stepping.loop import Progress
@@ -33,7 +34,6 @@ from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.run._compute import oscillations
 from replijax.run._compute.batches import joined, overwrite, rows_of
 from replijax.run._compute.blocks import Points, Task, as_one_kernel, pieces, run_task
-from replijax.run._compute.orbits import Stretch
 from replijax.spaces import logs as lg
 
 # The first round's steps, and their growth. A wide block waits for its slowest lane, so it is

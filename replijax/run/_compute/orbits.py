@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,7 +16,7 @@ from replijax._core.devices import backend
 from replijax._core.devices.profile import HOST, DeviceProfile
 from replijax._core.status import Code
 from replijax._solvers.long_run import classifier, samples, summary
-from replijax._solvers.long_run.classifier import Orbit
+from replijax._solvers.long_run.classifier import Orbit, Stretch
 from replijax._solvers.long_run.samples import Outline
 from replijax._solvers.long_run.summary import Summary
 from replijax._solvers.stepping import extrapolation
@@ -35,24 +34,11 @@ Record = TypeVar("Record", Summary, Outline)
 STIFF_TOLERANCE = 1e-7
 WARM_UP_SHARE = 4  # the warm-up is this many times shorter than a window
 MOST_ATTEMPTS = 4  # a flow's window is cut short after this many times the steps that were expected
-PLAIN_LANES = 16
 PLAIN_POINTS_A_CALL = 1024
 # A step with its tangents and its summary is this many times the work of a bare one in logarithms.
 # On plain frequencies it is less than that bare one.
 LOG_SUMMARY_COST = 3
 STEPS_OF_EXTRAPOLATION = 10**5  # about as much work as `towards_cycle` may take
-
-
-class Stretch(NamedTuple):
-    """The part of an orbit that is summarised."""
-
-    window: int  # the steps in each of its two windows
-    lead_in: int = 0  # the steps of a map that go before, and of which nothing is noted
-
-    @property
-    def steps(self) -> int:
-        """Those of the lead-in and of both windows."""
-        return self.lead_in + 2 * self.window
 
 
 class Reader(NamedTuple):
@@ -95,10 +81,12 @@ def summarise(
     duration = warm.window.time / warm_up * stretch.window
     most_steps = stretch.window * (MOST_ATTEMPTS if dynamics.is_flow else 1)
     lasting = warm.counted & ~classifier.is_dying_out(logs, warm)
-    seen = anchored(warm.logs, warm.step_size, lasting)._replace(tangents=warm.tangents)
-    early = through_window(seen, duration, most_steps)
+    anchor = anchored(warm.logs, warm.step_size, lasting)
+    early = through_window(
+        anchor._replace(tangents=warm.tangents, lead_in=seen.lead_in), duration, most_steps
+    )
     late = through_window(early, duration, most_steps)
-    return classifier.classify(space, dynamics.is_flow, early.window, late, stretch.window)
+    return classifier.classify(space, dynamics.is_flow, stretch, early.window, late)
 
 
 def summarise_safely(batch: Points, logs: np.ndarray, stretch: Stretch) -> Orbit:
@@ -162,7 +150,7 @@ class _Runner:
         return records
 
     def call(self, records: Record, skipped: int, followed: int) -> Record:
-        """Take `skipped` steps of a map without noting them, and then note `followed` steps."""
+        """Take `skipped` steps of a map as a lead-in, and then note `followed` steps."""
         capacity = PLAIN_POINTS_A_CALL if self.task.takes_block else blocks.LOG_POINTS_A_CALL
         work = (skipped + followed + 1) * self._terms_a_step
         layout = blocks.cpu_layout(self._lanes, capacity, work)
@@ -175,7 +163,7 @@ class _Runner:
         dynamics = self.batch.population._dynamics
         if not self.task.takes_block:
             return blocks.log_lanes(dynamics)
-        return min(HOST.lanes(dynamics.table_size, float), PLAIN_LANES)
+        return HOST.lanes(dynamics.table_size, float)
 
     @property
     def _terms_a_step(self) -> int:
@@ -202,8 +190,7 @@ def _extend_summary(
 
     def extend(so_far: Summary, skipped: Array, followed: Array) -> Summary:
         if not stepper.is_flow:
-            state = stepper.skip(stepper.state_of(so_far.logs), skipped)
-            so_far = so_far._replace(logs=jnp.where(skipped > 0, stepper.logs(state), so_far.logs))
+            so_far = summary.lead_in(stepper, so_far, skipped)
         return summary.extend(stepper, so_far, followed, read)
 
     return (blocks.as_one_kernel(dynamics, profile, extend) if plain else extend)(so_far, *counts)

@@ -8,7 +8,13 @@ from replijax._core.devices import backend
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.status import Code
 from replijax._solvers.long_run import convergence_test
-from replijax._solvers.long_run.classifier import CHAOTIC_WINDOW, NEUTRAL_WINDOW, SPENT_RANGE, Orbit
+from replijax._solvers.long_run.classifier import (
+    NEUTRAL_WINDOW,
+    SPENT_RANGE,
+    STEPS_FOR_CHAOS,
+    Orbit,
+    Stretch,
+)
 from replijax._solvers.long_run.outcome import LongRun
 from replijax._solvers.roots import fixed_points
 from replijax._solvers.stepping.log_model import linearised
@@ -17,18 +23,13 @@ from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.run._compute import orbits
 from replijax.run._compute.batches import overwrite
 from replijax.run._compute.blocks import Points, Task, run_task
-from replijax.run._compute.orbits import Stretch
 from replijax.spaces import logs as lg
 
 # Most maps show a short cycle at once. The others first take many bare steps, which are cheap, so
 # that a chaotic transient has time to end. A flow needs dozens of steps for each turn.
-MAP_STRETCHES = (
-    Stretch(128),
-    Stretch(CHAOTIC_WINDOW, lead_in=14_336),
-    Stretch(2**14),
-    Stretch(2**16),
-)
-FLOW_STRETCHES = (Stretch(NEUTRAL_WINDOW), Stretch(CHAOTIC_WINDOW), Stretch(2**14), Stretch(2**16))
+LONG_STRETCHES = (Stretch(2**12), Stretch(2**14), Stretch(2**16))
+MAP_STRETCHES = (Stretch(64), Stretch(NEUTRAL_WINDOW, lead_in=14_336), *LONG_STRETCHES)
+FLOW_STRETCHES = (Stretch(NEUTRAL_WINDOW), *LONG_STRETCHES)
 
 
 def follow(batch: Points, ends: LongRun, rows: np.ndarray, max_steps: int) -> None:
@@ -59,7 +60,7 @@ def name(batch: Points, logs: np.ndarray, stretch: Stretch, plain: bool) -> Orbi
     seen = orbits.summarise(batch, logs, stretch, plain)
     is_slow = (seen.code == Code.MAX_STEPS) & (seen.near_period > 0)
     rows = np.flatnonzero(is_slow)
-    if len(rows) and stretch.window >= CHAOTIC_WINDOW:
+    if len(rows) and stretch.steps >= STEPS_FOR_CHAOS:
         slow = batch.select(rows)
         later = orbits.towards_cycles(slow, seen.logs[rows], seen.near_period[rows])
         again = orbits.summarise(slow, later, Stretch(NEUTRAL_WINDOW), plain)

@@ -43,7 +43,7 @@ class ReplicatorFlow(FlowDynamics):
     def velocity_of_states(self, dtype: DTypeLike, profile: DeviceProfile | None) -> Map:
         """The velocity at several states (strategy, lane). `profile` asks for the fastest code."""
         coefficients, transfers = self._coefficients(dtype)
-        return self._velocity(coefficients[..., None], transfers[..., None], profile)
+        return self._velocity(coefficients, transfers[..., None], profile)
 
     def velocity_of_block(self, dtype: DTypeLike, profile: DeviceProfile) -> Map:
         """The same, for a population that is a block: each lane has its own tables."""
@@ -54,8 +54,9 @@ class ReplicatorFlow(FlowDynamics):
         """Those of the fitness polynomials; and entry (i, j), the net rate from i to j."""
         tables = Tables.of(self.population, dtype)
         arrangements = jnp.asarray(np.exp(compositions.log_multinomial(tables.mates)), dtype)
+        coefficients = self._fitness(tables) * arrangements[None]
         leaving = jnp.where(np.eye(len(tables.mutation), dtype=bool), 0, tables.mutation)
-        return self._fitness(tables) * arrangements[None], leaving - jnp.diag(leaving.sum(axis=1))
+        return coefficients, leaving - jnp.diag(leaving.sum(axis=1))
 
     def _velocity(
         self, coefficients: Array, transfers: Array, profile: DeviceProfile | None
@@ -64,14 +65,15 @@ class ReplicatorFlow(FlowDynamics):
         evaluate = polynomials.fastest(mates, profile) if profile else polynomials.all_terms_at_once
 
         @jax.jit  # traced once, however often a solver calls it
-        def velocity(state: Array) -> Array:
-            births = state * evaluate(coefficients, mates, state)
+        def field(state: Array) -> Array:
+            in_lanes = coefficients if coefficients.ndim > 2 else coefficients[..., None]
+            births = state * evaluate(in_lanes, mates, state)
             parents = births if self.mutates_at_birth else state
             mutants = unrolled_sum(transfers * parents[:, None])
             mean_fitness = unrolled_sum(births) / unrolled_sum(state)
             return births - state * mean_fitness[None] + mutants
 
-        return velocity
+        return field
 
     @property
     def vanishing_log(self) -> float:

@@ -17,7 +17,7 @@ from replijax._solvers.stepping.log_model import LogModel
 from replijax._solvers.stepping.loop import TunedKernel
 from replijax.games.base import mate_chances
 from replijax.populations._dynamics.maps import MapDynamics
-from replijax.populations._dynamics.payoff_scales import usual_spread
+from replijax.populations._dynamics.payoff_scales import usual_spread, without_offset
 from replijax.populations._mutating import Mutating
 from replijax.populations.infinite._kernels import (
     log_terms,
@@ -105,8 +105,9 @@ class ReplicatorMap(MapDynamics):
 
 def log_fitness_table(tables: Tables) -> Array:
     """Entry (i, k): the log coefficient of `prod(x ** mates[k])` in the fitness of i."""
+    relative = without_offset(tables.payoffs)
     arrangements = jnp.asarray(compositions.log_multinomial(tables.mates), tables.payoffs.dtype)
-    return arrangements[None] + tables.relative_payoffs
+    return arrangements[None] + tables.beta * relative
 
 
 def plain_step(log_table: Array, mates: np.ndarray, mutation: Array) -> Map:

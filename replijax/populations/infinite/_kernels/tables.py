@@ -23,12 +23,9 @@ class Tables(NamedTuple):
     @staticmethod
     def of(population: Mutating, dtype: DTypeLike) -> "Tables":
         """Those of a population, in `dtype`."""
-        return Tables(
-            population._mates(),
-            payoff_table(population.game, dtype),
-            jnp.asarray(population.beta, dtype),
-            population.mutation_matrix(dtype),
-        )
+        mutation = population.mutation_matrix(dtype)
+        payoffs = payoff_table(population.game, dtype)
+        return Tables(population._mates(), payoffs, jnp.asarray(population.beta, dtype), mutation)
 
     @property
     def players(self) -> int:
