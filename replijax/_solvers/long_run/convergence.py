@@ -16,7 +16,7 @@ from replijax._solvers.long_run import convergence_test, run_state
 from replijax._solvers.long_run.convergence_test import Forecast, Verdict
 from replijax._solvers.long_run.run_state import RunState
 from replijax._solvers.stepping import extrapolation
-from replijax._solvers.stepping.log_model import Linearised, LogModel, linearised
+from replijax._solvers.stepping.log_model import LogModel, linearised
 from replijax._solvers.stepping.loop import Progress, TunedKernel, march, where_in_lanes
 from replijax._solvers.stepping.stepper import LogStepper
 from replijax.spaces import Space
@@ -92,7 +92,7 @@ class _Testing(NamedTuple):
     first: Forecast
     second: Forecast
     jump: extrapolation.Jump
-    latest: Linearised
+    latest_rates: Array
 
 
 def _test(
@@ -126,7 +126,7 @@ def _test(
             first=where_in_lanes(is_first, ahead, so_far.first),
             second=where_in_lanes(is_at_limit, ahead, so_far.second),
             jump=jump,
-            latest=here,
+            latest_rates=here.rates,
         )
 
     def is_needed(so_far: _Testing) -> Array:
@@ -138,7 +138,7 @@ def _test(
     moving = Verdict(jnp.exp(logs), jnp.int32(Code.MAX_STEPS.value))
     if not model.is_flow:
         landed, doublings = extrapolation.correct(
-            model, logs, found.jump, found.latest, run.doublings
+            model, logs, found.jump, found.latest_rates, run.doublings
         )
         jumped = run_state.moved_to(run, landed)._replace(doublings=doublings)
         run = where_in_lanes(may_jump, jumped, run)
@@ -151,7 +151,7 @@ def _untested(logs: Array) -> _Testing:
     square = jnp.zeros((len(logs), len(logs)), logs.dtype)
     blank = Forecast(logs, logs, jnp.zeros((), logs.dtype), no, no)
     jump = extrapolation.Jump(logs, logs, square, logs)
-    return _Testing(jnp.int32(0), logs, no, blank, blank, jump, Linearised(logs, square, logs))
+    return _Testing(jnp.int32(0), logs, no, blank, blank, jump, logs)
 
 
 def settle_tuned(

@@ -63,11 +63,11 @@ def predict(model: LogModel, logs: Array, here: Linearised, doublings: Array) ->
 
 
 def correct(
-    model: LogModel, logs: Array, jump: Jump, there: Linearised, doublings: Array
+    model: LogModel, logs: Array, jump: Jump, rates_there: Array, doublings: Array
 ) -> tuple[Array, Array]:
-    """The logarithms after `jump` if the model `there` bears it out, and the next `doublings`."""
+    """The logarithms after `jump` if the true rates there bear it out, and the next `doublings`."""
     precision = jnp.finfo(logs.dtype)
-    missed = relative_rates(model.space, logs, there.rates) - jump.landing_rates
+    missed = relative_rates(model.space, logs, rates_there) - jump.landing_rates
     # What the linear map misses grows as the square of time, so its mean is a third of its last.
     correction = (jump.response * denoised(missed, jump.noise)[None]).sum(axis=1) / 3
 
@@ -111,8 +111,8 @@ def towards_cycle(model: LogModel, logs: Array, period: Array) -> Array:
         logs, doublings, jumps, refusals = carry
         logs = march(lambda _, logs: step(logs), logs, 0, SETTLING_PERIODS * period)
         jump = predict(return_map, logs, linearised(return_map, logs), doublings)
-        there = linearised(return_map, space.moved(logs, jump.change))
-        landed, following = correct(return_map, logs, jump, there, doublings)
+        rates_there = rates_of_period(space.moved(logs, jump.change))
+        landed, following = correct(return_map, logs, jump, rates_there, doublings)
         is_refused = (landed == logs).all() & (following <= doublings)
         return landed, following, jumps + 1, jnp.where(is_refused, refusals + 1, 0)
 

@@ -4,7 +4,7 @@
    all of them.
 2. All other points run in log-frequencies, with a convergence test after each burst of steps.
 3. A point that is seen to oscillate in either goes to `oscillations`, which has the classifier name
-   it. If that fails on plain frequencies, it is tried in logarithms after each later round.
+   it. If it stays undecided, the run goes on in logarithms, and the classifier tries again later.
 
 The steps go in *rounds*. Each packs the points that are still moving into new blocks, so that a
 few slow ones do not hold up all the others.
@@ -36,9 +36,11 @@ from replijax.run._compute.batches import joined, overwrite, rows_of
 from replijax.run._compute.blocks import Points, Task, as_one_kernel, pieces, run_task
 from replijax.spaces import logs as lg
 
-# The first round's steps, and their growth. A wide block waits for its slowest lane, so it is
-# repacked more often.
-CPU_ROUNDS, ACCELERATOR_ROUNDS = (256, 8), (16, 2)
+# The first round's steps, and their growth. A flow's implicit steps are costly, so it is checked
+# for oscillation more often. A wide block waits for its slowest lane, so it is repacked more often.
+MAP_ROUNDS = (256, 8)
+FLOW_ROUNDS = (256, 3)
+ACCELERATOR_ROUNDS = (16, 2)
 SETTLING_STEPS = 256  # before these, a winding path says little
 LONGEST_ROUND, LONGEST_WINDOW = 2**15, 2**16  # in logarithms
 TUNED_STEPS = 2**19  # past these, extrapolation is the quicker way
@@ -55,27 +57,24 @@ Run = TypeVar("Run", np.ndarray, RunState)
 
 def find_long_run(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> LongRun:
     """The long run from each row of `logs`, which are float64 logarithms of frequencies."""
-    is_tuned = batch.population._dynamics.settles_tuned
     if batch.dtype == np.float32:
         return _from_float32(batch, logs, tolerance, max_steps)
-    if not is_tuned:
+    if not batch.population._dynamics.settles_tuned:
         return _run_in_logs(batch, logs, tolerance, max_steps, np.zeros(batch.size, bool))
 
     ends, oscillates = _run_tuned(batch, logs, tolerance, max_steps)
-    # A point that the tuned kernel cannot vouch for starts again, unless it oscillates and none of
-    # its strategies has been held at the floor.
-    unsettled = np.flatnonzero(ends.code != Code.CONVERGED)
-    is_floored = (ends.frequency[unsettled] == plain_floor(float)).any(axis=1)
-    restarted = unsettled[is_floored | ~oscillates[unsettled]]
-    ends.logs[restarted] = logs[restarted]
-    ends.code[unsettled] = Code.MAX_STEPS
     oscillations.follow(batch, ends, np.flatnonzero(oscillates), max_steps)
-    rows = unsettled[ends.code[unsettled] == Code.MAX_STEPS]
+    # Those that have no name yet have mostly died down, which the tuned kernel can confirm.
+    rows = np.flatnonzero(oscillates & (ends.code == Code.MAX_STEPS))
     if len(rows):
-        rest = _run_in_logs(
-            batch.select(rows), ends.logs[rows], tolerance, max_steps, oscillates[rows]
-        )
-        overwrite(ends, rows, rest)
+        again, _ = _run_tuned(batch.select(rows), ends.logs[rows], tolerance, max_steps)
+        again.steps[:] += ends.steps[rows]
+        overwrite(ends, rows, again)
+    rows = np.flatnonzero(ends.code == Code.MAX_STEPS)
+    if len(rows):
+        rest = batch.select(rows)
+        in_logs = _run_in_logs(rest, ends.logs[rows], tolerance, max_steps, oscillates[rows])
+        overwrite(ends, rows, in_logs)
     return ends
 
 
@@ -111,10 +110,13 @@ def _from_float32(batch: Points, logs: np.ndarray, tolerance: float, max_steps: 
 def _run_tuned(
     batch: Points, logs: np.ndarray, tolerance: float, max_steps: int
 ) -> tuple[LongRun, np.ndarray]:
-    """The ends of the tuned kernel's runs, and which of them oscillate."""
+    """The ends of the tuned kernel's runs, and which of them oscillate.
+
+    A run that has not converged has the status `MAX_STEPS`, and the logarithms to go on from.
+    """
     present = lg.is_present_on_host(logs)
     starts = with_floor(np.exp(logs), present, batch.dtype)
-    first, *later = _rounds(min(max_steps, TUNED_STEPS), TUNED_STEPS)
+    first, *later = _rounds(batch, min(max_steps, TUNED_STEPS), TUNED_STEPS)
     _, end = _one_round(batch, starts, *first, tolerance, _TUNED)
     oscillates = np.zeros(batch.size, bool)
     moving = np.flatnonzero(end.code == Code.MAX_STEPS)
@@ -133,6 +135,13 @@ def _run_tuned(
         moving = moving[is_moving & ~winds & ~(has_crept & (limit >= CREEPING_STEPS))]
     # The floor is above a vanished strategy's true frequency, but as harmless to the others.
     last = lg.log_on_host(with_floor(end.state, present, batch.dtype), float)
+    # A run that the kernel cannot vouch for must start again. One that oscillates may go on, unless
+    # a strategy has been held at the floor.
+    rows = np.flatnonzero(end.code != Code.CONVERGED)
+    is_floored = (end.state[rows] == plain_floor(batch.dtype)).any(axis=1)
+    restarted = rows[is_floored | ~oscillates[rows]]
+    last[restarted] = logs[restarted]
+    end.code[rows] = Code.MAX_STEPS
     return LongRun.of(end, last), oscillates
 
 
@@ -154,7 +163,7 @@ def _run_in_logs(
     ends = LongRun.of(progress, np.array(logs, float))
     moving = np.arange(batch.size)
     last_summarised = SETTLING_STEPS
-    for done, limit in _rounds(max_steps, LONGEST_ROUND):
+    for done, limit in _rounds(batch, max_steps, LONGEST_ROUND):
         before = run_state.with_new_path(rows_of(run, moving))
         after, latest = _one_round(batch.select(moving), before, done, limit, tolerance, _IN_LOGS)
         overwrite((run, progress), moving, (after, latest))
@@ -170,7 +179,7 @@ def _run_in_logs(
                 is_due = (ends.code[winding] == Code.MAX_STEPS) & (
                     followed[winding] | (limit == max_steps)
                 )
-                _name_in_logs(batch, ends, run, winding[is_due], limit)
+                _try_to_name(batch, ends, run, winding[is_due], limit)
                 last_summarised = limit
             followed[fresh] = True
 
@@ -182,21 +191,21 @@ def _run_in_logs(
     return ends
 
 
-def _name_in_logs(
-    batch: Points, ends: LongRun, run: RunState, rows: np.ndarray, steps: int
-) -> None:
+def _try_to_name(batch: Points, ends: LongRun, run: RunState, rows: np.ndarray, steps: int) -> None:
     """Try to name the orbits of these rows, which have run for so many steps.
 
     An undecided run goes on from where it stood, so that it misses no strategy's comeback.
     """
     if len(rows):
         stretch = Stretch(min(max(steps // 2, 2), LONGEST_WINDOW))
-        ends.note(rows, oscillations.name(batch.select(rows), run.logs[rows], stretch, plain=False))
+        ends.note(rows, oscillations.name(batch.select(rows), run.logs[rows], stretch))
 
 
-def _rounds(max_steps: int, longest: int) -> Iterator[tuple[int, int]]:
+def _rounds(batch: Points, max_steps: int, longest: int) -> Iterator[tuple[int, int]]:
     """The step at which each round begins, and that at which it ends."""
-    first, growth = CPU_ROUNDS if backend.current_profile().on_cpu else ACCELERATOR_ROUNDS
+    first, growth = FLOW_ROUNDS if batch.population._dynamics.is_flow else MAP_ROUNDS
+    if not backend.current_profile().on_cpu:
+        first, growth = ACCELERATOR_ROUNDS
     done = 0
     while done < max_steps:
         limit = min(max(first, done * growth), done + longest, max_steps)

@@ -34,6 +34,9 @@ Record = TypeVar("Record", Summary, Outline)
 STIFF_TOLERANCE = 1e-7
 WARM_UP_SHARE = 4  # the warm-up is this many times shorter than a window
 MOST_ATTEMPTS = 4  # a flow's window is cut short after this many times the steps that were expected
+# A flow whose explicit steps made fewer turns than these is probably stiff, or dwells long near the
+# boundary. The same number of implicit steps in logarithms then gets much further.
+FEWEST_TURNS = 32
 PLAIN_POINTS_A_CALL = 1024
 # A step with its tangents and its summary is this many times the work of a bare one in logarithms.
 # On plain frequencies it is less than that bare one.
@@ -90,12 +93,13 @@ def summarise(
 
 
 def summarise_safely(batch: Points, logs: np.ndarray, stretch: Stretch) -> Orbit:
-    """As `summarise`, on plain frequencies wherever those are safe."""
-    orbits = summarise(batch, logs, stretch, plain=True)
-    rows = np.flatnonzero(orbits.code == Code.INVALID)
+    """As `summarise`, on plain frequencies wherever those serve, and elsewhere in logarithms."""
+    seen = summarise(batch, logs, stretch, plain=True)
+    is_stiff = (seen.code == Code.MAX_STEPS) & (seen.returns < FEWEST_TURNS)
+    rows = np.flatnonzero((seen.code == Code.INVALID) | is_stiff)
     if len(rows):
-        overwrite(orbits, rows, summarise(batch.select(rows), logs[rows], stretch, plain=False))
-    return orbits
+        overwrite(seen, rows, summarise(batch.select(rows), logs[rows], stretch, plain=False))
+    return seen
 
 
 def outline(batch: Points, logs: np.ndarray, most_steps: int) -> np.ndarray:

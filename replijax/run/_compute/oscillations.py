@@ -1,5 +1,8 @@
 """Following points that oscillate, over ever longer stretches, until each has a name."""
 
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,9 +28,11 @@ from replijax.run._compute.batches import overwrite
 from replijax.run._compute.blocks import Points, Task, run_task
 from replijax.spaces import logs as lg
 
-# Most maps show a short cycle at once. The others first take many bare steps, which are cheap, so
-# that a chaotic transient has time to end. A flow needs dozens of steps for each turn.
+Summariser = Callable[[Points, np.ndarray, Stretch], Orbit]
+
 LONG_STRETCHES = (Stretch(2**12), Stretch(2**14), Stretch(2**16))
+# Most maps show a short cycle at once. The others first take a long lead-in, which is cheap, so
+# that a chaotic transient has time to end.
 MAP_STRETCHES = (Stretch(64), Stretch(NEUTRAL_WINDOW, lead_in=14_336), *LONG_STRETCHES)
 FLOW_STRETCHES = (Stretch(NEUTRAL_WINDOW), *LONG_STRETCHES)
 
@@ -38,11 +43,12 @@ def follow(batch: Points, ends: LongRun, rows: np.ndarray, max_steps: int) -> No
     Those that get a name are filled in. The others keep their status, and have their logarithms
     moved on as far as plain frequencies were exact.
     """
-    stretches = FLOW_STRETCHES if batch.population._dynamics.is_flow else MAP_STRETCHES
-    for stretch in stretches:
+    is_flow = batch.population._dynamics.is_flow
+    summarise = functools.partial(orbits.summarise, plain=True)
+    for stretch in FLOW_STRETCHES if is_flow else MAP_STRETCHES:
         if not len(rows) or stretch.steps > max_steps:
             return
-        seen = name(batch.select(rows), ends.logs[rows], stretch, plain=True)
+        seen = name(batch.select(rows), ends.logs[rows], stretch, summarise)
         seen.code[seen.code == Code.INVALID] = Code.MAX_STEPS  # only logarithms can tell
         is_named = ends.note(rows, seen)
         ends.steps[rows[is_named]] += stretch.lead_in
@@ -50,20 +56,26 @@ def follow(batch: Points, ends: LongRun, rows: np.ndarray, max_steps: int) -> No
         is_floored = lg.is_present_on_host(seen.logs) & (seen.logs < log_above_floor(float))
         is_exact = ~is_named & (np.isfinite(seen.logs) & ~is_floored).all(axis=1)
         ends.logs[rows[is_exact]] = seen.logs[is_exact]
-        has_arrived = _skip_spent_spirals(batch, ends, rows, is_exact & seen.is_spent_spiral)
-        goes_on = ~is_named & seen.oscillates & ~has_arrived
+        goes_on = ~is_named & seen.oscillates
+        if is_flow:  # a map's spiral is left to extrapolation
+            goes_on &= ~_skip_spent_spirals(batch, ends, rows, is_exact & seen.is_spent_spiral)
         rows = rows[goes_on]
 
 
-def name(batch: Points, logs: np.ndarray, stretch: Stretch, plain: bool) -> Orbit:
+def name(
+    batch: Points,
+    logs: np.ndarray,
+    stretch: Stretch,
+    summarise: Summariser = orbits.summarise_safely,
+) -> Orbit:
     """Summarise and name each orbit. A map that is slowly nearing a cycle is helped along."""
-    seen = orbits.summarise(batch, logs, stretch, plain)
+    seen = summarise(batch, logs, stretch)
     is_slow = (seen.code == Code.MAX_STEPS) & (seen.near_period > 0)
     rows = np.flatnonzero(is_slow)
     if len(rows) and stretch.steps >= STEPS_FOR_CHAOS:
         slow = batch.select(rows)
         later = orbits.towards_cycles(slow, seen.logs[rows], seen.near_period[rows])
-        again = orbits.summarise(slow, later, Stretch(NEUTRAL_WINDOW), plain)
+        again = summarise(slow, later, Stretch(NEUTRAL_WINDOW))
         overwrite(seen, rows, again)
     return seen
 
