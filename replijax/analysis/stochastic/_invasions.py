@@ -23,7 +23,9 @@ def invasions(
     population: Structured, resident: int, invader: int, keys: np.ndarray, max_steps: int
 ) -> Iterator[tuple[bool, float]]:
     """For each key: whether the invader took over, and after how many steps one side was gone."""
-    runs = population._loops() if population._has_built_in_rule else _Traced(population)
+    # The loops stop at fixation only under a rule that cannot bring a strategy back.
+    has_loops = population._has_built_in_rule and population._options.update_rule._only_imitates
+    runs = population._loops() if has_loops else _Traced(population)
     longest = int(np.clip(NANOSECONDS_A_CALL // population._step_cost, 1, STEPS_A_CALL))
     # The steps use the counters (time, 1), so this one is free.
     high, low = threefry.threefry((keys[:, 0], keys[:, 1]), np.uint32(0), np.uint32(0))
@@ -64,7 +66,7 @@ def _until_final_kernel(
 
 
 class _Traced:
-    """What `invasions` uses of `GraphRuns`, for a user's own rule. Its times are whole steps."""
+    """What `invasions` uses of `GraphRuns`, by the pure step. Its times are whole steps."""
 
     def __init__(self, population: Structured) -> None:
         self._population = population

@@ -1,6 +1,6 @@
 """What a lattice and a network have in common: individuals who play and copy their neighbours."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +10,26 @@ from jax.typing import DTypeLike
 
 from replijax._core import checks, threefry, user_code
 from replijax._core.aliases import Numbers
-from replijax._core.devices.backend import Kernel
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax.games.tabulated import TabulatedGame
-from replijax.populations._dynamics.processes import START
 from replijax.populations._individuals import Individuals, Stepper
 from replijax.populations.structured import _options as options
+from replijax.populations.structured import _sites
+from replijax.populations.structured._kernels.graph_runs import GraphRuns
+from replijax.populations.structured._kernels.graph_tables import GameOnGraph, GameOnHost
+from replijax.populations.structured._kernels.runs import Runs
 from replijax.populations.structured._payoffs import Scoring
-from replijax.populations.structured._updates import Updates, apply_rule
+from replijax.populations.structured._updates import Updates
 from replijax.populations.structured.graphs.graph import Graph
 from replijax.populations.structured.graphs.padded import power_of_two
-from replijax.populations.structured.rules import base as rules
+from replijax.populations.structured.rules.base import GlobalRule, View
 
-if TYPE_CHECKING:
-    from replijax.populations.structured._kernels.graph_runs import GraphRuns
-    from replijax.populations.structured._kernels.patch_runs import PatchRuns
-
-MAX_STRATEGIES = 127  # a site is one signed byte
+# Rough costs in nanoseconds: of any step, of one node's update, and of each neighbour that it has.
+STEP_COST = 10_000
+UPDATE_COST = 50
+SLOW_UPDATE_COST = 5000  # a sequential one that has no fast form, or that looks at the whole graph
+NEIGHBOUR_COST = 5
 
 
 class Structured(Individuals):
@@ -37,11 +39,12 @@ class Structured(Individuals):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.whole("the number of strategies", len(self.strategies), 2, MAX_STRATEGIES)
-        if self._options.rule == rules.BIRTH_DEATH and self._options.schedule == "synchronous":
+        checks.whole("the number of strategies", len(self.strategies), 2, _sites.MAX_STRATEGIES)
+        is_global = isinstance(self._options.update_rule, GlobalRule)
+        if is_global and self._options.schedule == "synchronous":
             raise InputError(
-                "the rule birth_death has no meaning with the schedule synchronous, since children "
-                "would fall on one node; give schedule='sequential'"
+                f"the rule {self._options.rule} has no meaning with the schedule synchronous, "
+                "since children would fall on one node; give schedule='sequential'"
             )
         if self._options.self_interaction and not self._scoring.in_pairs:
             raise InputError(
@@ -102,18 +105,18 @@ class Structured(Individuals):
     @property
     def _step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
-        rule = self._options.rule
-        is_slow = callable(rule) or rule == rules.BIRTH_DEATH
-        each = 5000 if is_slow and self._options.schedule == "sequential" else 50
-        return 10_000 + int(self.individuals * (each + 5 * self.degrees.mean()))
+        rule = self._options.update_rule
+        is_slow = rule._loop_form() is None or isinstance(rule, GlobalRule)
+        is_sequential = self._options.schedule == "sequential"
+        update = SLOW_UPDATE_COST if is_slow and is_sequential else UPDATE_COST
+        return STEP_COST + int(self.individuals * (update + NEIGHBOUR_COST * self.degrees.mean()))
 
     def _ignores(self, name: str) -> str | None:
         """Why the parameter `name` has no effect in this population, or None if it has one."""
         if self._spec(name).name == "group_size" and not isinstance(self.game, TabulatedGame):
             return "on a lattice or a graph the neighborhood is the group"
-        rule = self._options.rule
-        if self._full_name(name) == "population.beta" and rule in rules.WITHOUT_BETA:
-            return f"the rule {rule} has no strength of selection"
+        if self._full_name(name) == "population.beta" and not self._options.update_rule._uses_beta:
+            return f"the rule {self._options.rule} has no strength of selection"
         return super()._ignores(name)
 
     def payoffs(self, state: Numbers) -> Array:
@@ -140,47 +143,20 @@ class Structured(Individuals):
 
     def _checked_state(self, state: Numbers) -> np.ndarray:
         """An array of strategy numbers or names."""
-        try:
-            sites = np.asarray(state)
-        except ValueError:
-            raise InputError("the rows of the start array differ in length") from None
-        if sites.shape != self._state_shape:
-            raise InputError(
-                f"the array of sites has shape {sites.shape}, but {self._extent} needs "
-                f"{self._state_shape}"
-            )
-        named = sites.dtype.kind in "UT" or isinstance(sites.flat[0], str)
-        labels = self.strategies if named else range(len(self.strategies))
-        numbers = np.full(sites.shape, -1, np.int8)
-        for number, label in enumerate(labels):
-            numbers[sites == label] = number
-        if (numbers < 0).any():
-            known = ", ".join(f"{i} or {name!r}" for i, name in enumerate(self.strategies))
-            raise InputError(
-                f"unknown strategy {sites[numbers < 0][:1].tolist()[0]!r} at site "
-                f"{tuple(np.argwhere(numbers < 0)[0].tolist())}; use {known}"
-            )
-        return numbers
+        return _sites.checked_sites(state, self.strategies, self._state_shape, self._extent)
 
     def _checked_start(self, start: Any) -> np.ndarray | None:
         """An array of sites, or frequencies with which each site is drawn independently."""
         if start is None:
             return None
-        if checks.has_rows(start) or self._is_flat_state(start):
+        shape = self._state_shape
+        if checks.has_rows(start) or _sites.is_flat_state(start, self.strategies, shape):
             return self._checked_state(start)
         return checks.frequencies(start, self.strategies)
 
-    def _is_flat_state(self, start: object) -> bool:
-        """With as many individuals as strategies, only whole numbers or names make a state."""
-        given = np.asarray(start)
-        if given.ndim != 1 or len(self._state_shape) != 1:
-            return False
-        is_ambiguous = len(given) == len(self.strategies)
-        return not is_ambiguous or (given.shape == self._state_shape and given.dtype.kind != "f")
-
     def _draw_state(self, key: Array, frequencies: Array) -> Array:
         """Give each site a strategy at random, independently of the others."""
-        return _drawn_sites(key, frequencies, shape=self._state_shape)
+        return _sites.drawn_sites(key, frequencies, shape=self._state_shape)
 
     def counts(self, state: Array) -> Array:
         """The number of sites of each strategy."""
@@ -189,24 +165,27 @@ class Structured(Individuals):
 
     def _updates(self, dtype: DTypeLike) -> Updates:
         """The definition of a step, with payoffs in `dtype`."""
-        cast, mutation = self.astype(dtype), self.mutation_matrix(dtype)
+        game = self.astype(dtype).game
+        mutation = self.mutation_matrix(dtype)
 
         def own_payoffs(sites: Array) -> Array:
             return jnp.ravel(self.payoffs(sites.reshape(self._state_shape))).astype(dtype)
 
-        model = (
-            cast.game,
-            self._finite_beta(dtype),
-            mutation,
-            self._topology,
-            self._scoring,
-            self._options.rule,
+        return Updates(
+            game=game,
+            beta=self._finite_beta(dtype),
+            mutation=mutation,
+            graph=self._topology,
+            scoring=self._scoring,
+            rule=self._options.update_rule,
+            own_payoffs=own_payoffs if "payoffs" in self._own_methods else None,
         )
-        return Updates(*model, own_payoffs if "payoffs" in self._own_methods else None)
 
     def _finite_beta(self, dtype: DTypeLike) -> Array:
         """`beta` in `dtype`, no larger than is needed for the fittest always to win."""
-        return jnp.minimum(jnp.asarray(self.beta, dtype), float(jnp.finfo(dtype).max) ** 0.75)
+        # The last quarter of the exponent's range is left for the payoffs that it multiplies.
+        largest = float(jnp.finfo(dtype).max) ** 0.75
+        return jnp.minimum(jnp.asarray(self.beta, dtype), largest)
 
     def stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> Stepper:
         """`step(key, state)` by the definition, which serves any rule on any graph."""
@@ -225,24 +204,32 @@ class Structured(Individuals):
 
     @property
     def _has_built_in_rule(self) -> bool:
-        """Whether the compiled `loops` know its dynamics."""
-        return not self._own_methods and not callable(self._options.rule)
+        """Whether the compiled `_loops` know its dynamics."""
+        return not self._own_methods and self._options.update_rule._loop_form() is not None
 
     @property
     def _has_loops(self) -> bool:
-        """Whether a CPU runs it by `loops`, outside JAX."""
+        """Whether a CPU runs it by `_quickest_loops`, outside JAX."""
         return self._has_built_in_rule
 
-    def _loops(self) -> "GraphRuns":
-        """Its runs outside JAX. Nothing in them is compiled for one graph."""
-        from replijax.populations.structured._kernels.graph_runs import (
-            GraphRuns,  # Numba is slow to import
+    def _loops(self) -> GraphRuns:
+        """Its runs outside JAX, if it `_has_built_in_rule`. Nothing is compiled for one graph."""
+        rule = self._options.update_rule
+        form = rule._loop_form()
+        assert form is not None
+        sizes = self._scoring.group_sizes(self.degrees)
+        model = GameOnGraph(
+            game=GameOnHost(self.game, self._identified()._digest, sizes, self.nu, self.mutation),
+            graph=self._topology,
+            scoring=self._scoring,
+            beta=float(self.beta),
+            is_sequential=self._options.schedule == "sequential",
+            only_imitates=rule._only_imitates,
         )
+        return GraphRuns(model, form)
 
-        return GraphRuns(self)
-
-    def _quickest_loops(self) -> "GraphRuns | PatchRuns":
-        """What runs it if it `has_loops`."""
+    def _quickest_loops(self) -> Runs:
+        """What runs it if it `_has_loops`."""
         return self._loops()
 
     def _first_state_on_host(self, key: np.ndarray, start: np.ndarray | None) -> np.ndarray:
@@ -251,25 +238,40 @@ class Structured(Individuals):
             return start
         shares = np.full(len(self.strategies), 1 / len(self.strategies)) if start is None else start
         if not self._has_generated_graph:
-            return _first_sites_kernel(key, shares, shape=self._state_shape)
+            return _sites.first_sites_kernel(key, shares, shape=self._state_shape)
         # Random graphs may differ in size, and a site's draw does not depend on how many follow it.
-        sites = _first_sites_kernel(key, shares, shape=(power_of_two(self.individuals),))
+        sites = _sites.first_sites_kernel(key, shares, shape=(power_of_two(self.individuals),))
         return sites[: self.individuals]
 
     @property
     def _has_own_code(self) -> bool:
-        """Whether a user has written any of the dynamics."""
-        return callable(self._options.rule) or super()._has_own_code
+        """Whether a user has written any of the dynamics, so that nothing may be assumed of them.
+
+        A built-in rule that may do more than imitate counts too, since its runs cannot stop early.
+        """
+        return not self._options.update_rule._only_imitates or super()._has_own_code
 
     def _exercise(self, unknown: Array) -> object:
-        """A user's rule needs no graph to show its code."""
+        """Trace a user's rule too, on a made-up view, since it needs no graph to show its code."""
         of_class = super()._exercise(unknown)
-        if not callable(self._options.rule):
+        rule = self._options.update_rule
+        if rule._only_imitates or isinstance(rule, GlobalRule):
             return of_class
-        near, one = jnp.resize(unknown, (int(self.degrees.max()),)), unknown[0]
-        numbers = near.astype(jnp.int32)
-        view = rules.View(numbers[0], one, numbers, near + 1, near + 2, one + 1, unknown, near, one)
-        return of_class, apply_rule(self._options.rule, jax.lax.optimization_barrier(view))
+        each_neighbour = jnp.resize(unknown, (int(self.degrees.max()),))
+        scalar = unknown[0]
+        numbers = each_neighbour.astype(jnp.int32)
+        view = View(
+            strategy=numbers[0],
+            payoff=scalar,
+            strategies=numbers,
+            payoffs=each_neighbour + 1,
+            weights=each_neighbour + 2,
+            beta=scalar + 1,
+            own=unknown,
+            spans=each_neighbour,
+            rounding=scalar,
+        )
+        return of_class, rule.odds(jax.lax.optimization_barrier(view))
 
     # A subclass writes the rest.
 
@@ -297,14 +299,3 @@ class Structured(Individuals):
     def _extent(self) -> str:
         """Its size in words, for an error."""
         raise NotImplementedError
-
-
-def _drawn_sites(key: Array, frequencies: Array, *, shape: tuple[int, ...]) -> Array:
-    edges = jnp.cumsum(frequencies)
-    darts = threefry.uniform(key, int(np.prod(shape)), frequencies.dtype) * edges[-1]
-    return sum(((darts > edge).astype(jnp.int8) for edge in edges[:-1]), jnp.int8(0)).reshape(shape)
-
-
-@Kernel
-def _first_sites_kernel(key: Array, frequencies: Array, *, shape: tuple[int, ...]) -> Array:
-    return _drawn_sites(threefry.derive(key, 0, START), frequencies, shape=shape)

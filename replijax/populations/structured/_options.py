@@ -7,17 +7,24 @@ from typing import Any, NamedTuple
 from replijax._core import user_code
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter, specs_of
-from replijax.populations.structured.rules import base as rules
+from replijax.populations.structured.rules.base import Rule
+from replijax.populations.structured.rules.function import OddsFunction
+from replijax.populations.structured.rules.names import DEFAULT_RULE, RULES, as_rule
 
 
 class Options(NamedTuple):
     """How individuals play and update."""
 
-    rule: str | rules.Rule = "proportional"
+    rule: str | OddsFunction = DEFAULT_RULE
     schedule: str = "synchronous"
     interaction: str | None = None
     accounting: str = "sum"
     self_interaction: bool = False
+
+    @property
+    def update_rule(self) -> Rule:
+        """The object that `rule` names or is the function of."""
+        return as_rule(self.rule)
 
 
 DEFAULTS = Options()
@@ -47,7 +54,7 @@ def fields_of(cls: type) -> frozenset[str]:
 
 def update_rule() -> Any:
     """The field `rule`."""
-    about = {"kind": "function", "choices": rules.RULES, "doc": "whom an individual copies"}
+    about = {"kind": "function", "choices": tuple(RULES), "doc": "whom an individual copies"}
     return dataclasses.field(default=DEFAULTS.rule, metadata=about)
 
 

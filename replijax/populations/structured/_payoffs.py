@@ -9,18 +9,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from replijax.games.base import Game, checked_payoffs, focal_payoff
+from replijax.populations.structured._ties import TIE_EPSILONS
 from replijax.populations.structured.graphs.graph import Graph
 from replijax.populations.structured.graphs.padded import PaddedGraph
-from replijax.populations.structured.rules.base import TIE
 
 
 @dataclasses.dataclass(frozen=True)
 class Scoring:
     """How payoffs come about.
 
-    Each node is a host, which makes an *offer* to each strategy: what that earns in the group
-    around the host, or in a pair with it. A node collects the offers of its neighbours, and its own
-    if it plays there too.
+    Each node is the centre of a game: that of the group around it, or of a pair with it. A node
+    earns its payoff in the games centred on its neighbours, and in its own if it plays there too.
     """
 
     in_pairs: bool
@@ -28,25 +27,28 @@ class Scoring:
     averaged: bool
 
     @property
-    def plays_at_home(self) -> bool:
-        """Whether a node collects its own offer."""
+    def plays_own_game(self) -> bool:
+        """Whether a node plays in the game that is centred on itself."""
         return self.self_interaction or not self.in_pairs
 
     def games(self, graph: Graph | PaddedGraph) -> np.ndarray:
         """How many games each node plays, where a pair counts as its weight."""
-        return (graph.strengths if self.in_pairs else graph.degrees) + float(self.plays_at_home)
+        return (graph.strengths if self.in_pairs else graph.degrees) + float(self.plays_own_game)
 
     def group_sizes(self, degrees: np.ndarray) -> list[int]:
         """Every size of group that is played, among nodes with these degrees."""
         return [2] if self.in_pairs else (np.flatnonzero(np.bincount(degrees)) + 1).tolist()
 
-    def offers(self, game: Game, own: Array, near: Array, dtype: DTypeLike) -> Array:
-        """A host's offer to each strategy, from its strategy and those `near` it (-1 for none)."""
+    def game_payoffs(self, game: Game, own: Array, neighbours: Array, dtype: DTypeLike) -> Array:
+        """What each strategy earns in the game centred on a node that plays `own`.
+
+        `neighbours` holds the strategies of its neighbours, padded with -1.
+        """
         strategies = jnp.arange(len(game.strategies), dtype=own.dtype)
         if self.in_pairs:
             matrix = against_one_kind(game, [2], dtype)[0]
             return jnp.where((strategies == own)[None], matrix, 0).sum(axis=1)
-        counts = (near[None] == strategies[:, None]).sum(axis=1) + (strategies == own)
+        counts = (neighbours[None] == strategies[:, None]).sum(axis=1) + (strategies == own)
         return jnp.stack(checked_payoffs(game, counts.astype(dtype)))
 
 
@@ -64,16 +66,16 @@ def scales(
 ) -> tuple[Array, Array]:
     """The range of one game's payoffs, and about how much rounding can put into one.
 
-    Both come from `against_one_kind`. The second follows no extreme payoff, lest a huge penalty
-    make ties of all the others. If `is_padded`, sizes of 0 are left out.
+    Both come from `against_one_kind`. The second follows the median size of a payoff, lest one huge
+    penalty make ties of all the others. If `is_padded`, sizes of 0 are left out.
     """
     payoffs = against_one_kind(game, sizes, dtype).ravel()
     finite = jnp.isfinite(payoffs)
     if is_padded:
         finite &= jnp.repeat(jnp.asarray(sizes) > 0, len(game.strategies) ** 2)
     top = jnp.max(payoffs, where=finite, initial=-jnp.inf)
-    span = top - jnp.min(payoffs, where=finite, initial=jnp.inf)
+    payoff_range = top - jnp.min(payoffs, where=finite, initial=jnp.inf)
     counted = finite & (payoffs != 0)
     ordered = jnp.sort(jnp.where(counted, jnp.abs(payoffs), jnp.inf))
-    usual = jnp.where(counted.any(), ordered[jnp.maximum(counted.sum() - 1, 0) // 2], 0)
-    return span, TIE * jnp.finfo(dtype).eps * usual
+    median = jnp.where(counted.any(), ordered[jnp.maximum(counted.sum() - 1, 0) // 2], 0)
+    return payoff_range, TIE_EPSILONS * jnp.finfo(dtype).eps * median

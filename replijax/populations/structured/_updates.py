@@ -3,31 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from replijax._core import user_code
-from replijax._core.errors import InputError
 from replijax.games.base import Game
 from replijax.populations._individuals import FAILED
 from replijax.populations.structured._payoffs import Scoring, scales
+from replijax.populations.structured._rows import Edges, Row, Rows
 from replijax.populations.structured.graphs.graph import Graph
 from replijax.populations.structured.graphs.padded import PaddedGraph
-from replijax.populations.structured.rules.base import BIRTH_DEATH, LOCAL_RULES, Rule, View
-
-PASSES = 8  # a padded graph is read in about this many pieces, so that a class wastes little
-
-
-class Row(NamedTuple):
-    """A node with its neighbours, padded with repeats of the last at a weight of 0."""
-
-    node: Array
-    near: Array
-    weights: Array
+from replijax.populations.structured.rules.base import GlobalRule, GlobalView, Rule, View
 
 
 @dataclasses.dataclass
@@ -39,26 +26,18 @@ class Updates:
     mutation: Array
     graph: Graph | PaddedGraph
     scoring: Scoring
-    rule: str | Rule
+    rule: Rule
     own_payoffs: Callable[[Array], Array] | None  # a subclass's, in place of `earnings`
 
     def __post_init__(self) -> None:
-        """Made here, these are made once, and outside any loop that reads them."""
-        graph, dtype = self.graph, self.beta.dtype
-        if isinstance(graph, PaddedGraph):
-            neighbours = graph.padded_neighbours
-            weights = graph.padded_weights
-            self._widest = graph.widths[-1]
-        else:
-            neighbours = graph.neighbours
-            weights = graph.weights
-            self._widest = int(graph.degrees.max())
-        self._is_weighted = weights is not None
-        weights = np.ones(1) if weights is None else weights
+        """Make the constants here, so that they are made once, outside any loop that reads them."""
+        graph = self.graph
+        dtype = self.beta.dtype
         games = self.scoring.games(graph)
-        edges = (graph.starts, neighbours, weights.astype(dtype))
+        edges = Edges.of(graph, dtype)
         # The barrier keeps XLA from working through a large graph as it compiles.
-        self._edges, self._games = lax.optimization_barrier((edges, games.astype(dtype)))
+        edges, self._games = lax.optimization_barrier((edges, games.astype(dtype)))
+        self._rows = Rows(graph, edges)
         if isinstance(graph, PaddedGraph) and not self.scoring.in_pairs:
             self._scales = scales(self.game, graph.group_sizes, dtype, is_padded=True)
         else:
@@ -66,26 +45,22 @@ class Updates:
 
     def earnings(self, sites: Array) -> Array:
         """What each node earns."""
-        return self._at_all(functools.partial(self._payoff, sites, self._offers(sites)))
+        return self._rows.at_all(functools.partial(self._payoff, sites, self._table(sites)))
 
     def chances(self, sites: Array) -> Array:
         """Entry (i, s): the chance that node i copies strategy s in its update; or NaN.
 
-        In birth-death, it is the chance that one update puts a child who plays s on node i.
+        For a `GlobalRule`, it is the chance that one update is of node i, and gives it s.
         """
         payoffs = (self.own_payoffs or self.earnings)(sites)
-        if self.rule != BIRTH_DEATH:
-            return self._at_all(
-                lambda row: self._choice(sites, row, payoffs[row.node], payoffs[row.near])
+        if not isinstance(self.rule, GlobalRule):
+            return self._rows.at_all(
+                lambda row: self._choice(sites, row, payoffs[row.node], payoffs[row.neighbours])
             )
-        parents = jax.nn.softmax(self.beta * (payoffs - payoffs.max()))
-        parents /= self.graph.strengths.astype(parents.dtype)
-
-        def arrivals(row: Row) -> Array:
-            plays = jax.nn.one_hot(sites[row.near], len(self.mutation), dtype=parents.dtype)
-            return (plays * (row.weights * parents[row.near])[:, None]).sum(axis=0)
-
-        return jnp.where(jnp.isfinite(payoffs).all(), self._at_all(arrivals), jnp.nan)
+        view = GlobalView(
+            sites, payoffs, self.graph.strengths, self.beta, len(self.mutation), self._rows.at_all
+        )
+        return self.rule.replacements(view)
 
     def synchronous(self, key: Array, sites: Array) -> Array:
         """Every node updates at once."""
@@ -95,153 +70,87 @@ class Updates:
 
     def sequential(self, key: Array, sites: Array) -> Array:
         """As many updates as there are nodes, each on the payoffs of that moment."""
-        size = self.graph.size
-        widest = self._widest
-        # With a hub, the neighbours of one node's padded neighbours outnumber all the edges.
-        is_local = widest**2 < len(self._edges[1])
-
-        def at(nodes: Array, function: Callable[[Row], Array]) -> Array:
-            if is_local:
-                return jax.vmap(lambda node: function(self._row(node, widest)))(nodes)
-            return self._at_all(function)[nodes]
 
         def update(carry: tuple[Array, Array, Array], key: Array) -> tuple[tuple, None]:
-            (sites, offers, sound), (for_node, for_child) = carry, jax.random.split(key)
-            if self.rule == BIRTH_DEATH:
-                chances = self.chances(sites)
-                node = jax.random.categorical(for_node, jnp.log(chances.sum(axis=1)), mode="high")
-                row, odds = self._row(node, widest), chances[node]
-            else:
-                row = self._row(jax.random.randint(for_node, (), 0, size, jnp.int32), widest)
-                seen = jnp.append(row.near, row.node)
-                if self.own_payoffs is None:
-                    payoffs = at(seen, functools.partial(self._payoff, sites, offers))
-                else:
-                    payoffs = self.own_payoffs(sites)[seen]
-                odds = self._choice(sites, row, payoffs[-1], payoffs[:-1])
-            child, hosts = self._child(for_child, odds), jnp.append(row.near, row.node)
+            sites, table, is_valid = carry
+            for_node, for_child = jax.random.split(key)
+            row, odds = self._next_update(for_node, sites, table)
+            child = self._child(for_child, odds)
+            centres = jnp.append(row.neighbours, row.node)  # of the games that the node is in
             sites = sites.at[row.node].set(jnp.maximum(child, 0).astype(sites.dtype))
-            offers = offers.at[hosts].set(at(hosts, functools.partial(self._offer, sites)))
-            return (sites, offers, sound & (child != FAILED)), None
+            renewed = self._rows.at(centres, functools.partial(self._game_payoffs, sites))
+            return (sites, table.at[centres].set(renewed), is_valid & (child != FAILED)), None
 
-        first = (sites, self._offers(sites), jnp.array(True))
-        after, _, sound = lax.scan(update, first, jax.random.split(key, size))[0]
-        return _whole_or_failed(sites, jnp.where(sound, after, FAILED))
+        first = (sites, self._table(sites), jnp.array(True))
+        (after, _, is_valid), _ = lax.scan(update, first, jax.random.split(key, self.graph.size))
+        return _whole_or_failed(sites, jnp.where(is_valid, after, FAILED))
 
-    def _row(self, node: Array, width: int) -> Row:
-        starts, neighbours, weights = self._edges
-        slots, end = starts[node] + jnp.arange(width, dtype=jnp.int32), starts[node + 1]
-        within = jnp.minimum(slots, end - 1)
-        weights = weights[within] if self._is_weighted else weights[0]
-        return Row(node.astype(jnp.int32), neighbours[within], jnp.where(slots < end, weights, 0))
+    def _next_update(self, key: Array, sites: Array, table: Array) -> tuple[Row, Array]:
+        """The node that updates next, and the odds of each strategy that it may take."""
+        if isinstance(self.rule, GlobalRule):
+            chances = self.chances(sites)
+            node = jax.random.categorical(key, jnp.log(chances.sum(axis=1)), mode="high")
+            return self._rows.of(node), chances[node]
+        row = self._rows.of(jax.random.randint(key, (), 0, self.graph.size, jnp.int32))
+        seen = jnp.append(row.neighbours, row.node)
+        if self.own_payoffs is None:
+            payoffs = self._rows.at(seen, functools.partial(self._payoff, sites, table))
+        else:
+            payoffs = self.own_payoffs(sites)[seen]
+        return row, self._choice(sites, row, payoffs[-1], payoffs[:-1])
 
-    def _at_all(self, function: Callable[[Row], Array]) -> Array:
-        """`function` at every node. Those of like degree go together, to keep padding small."""
-        if isinstance(self.graph, PaddedGraph):
-            return self._at_all_of_padded(self.graph, function)
-        degrees = self.graph.degrees
-        classes = np.ceil(np.log2(np.maximum(degrees, 4)))
-        members = [np.flatnonzero(classes == it).astype(np.int32) for it in np.unique(classes)]
+    def _game_payoffs(self, sites: Array, row: Row) -> Array:
+        """What each strategy earns in the game that is centred on one node."""
+        neighbours = jnp.where(row.weights > 0, sites[row.neighbours], -1)
+        return self.scoring.game_payoffs(self.game, sites[row.node], neighbours, self.beta.dtype)
 
-        def at_members(nodes: np.ndarray) -> Array:
-            width = int(degrees[nodes].max())
-            return jax.vmap(lambda node: function(self._row(node, width)))(jnp.asarray(nodes))
+    def _table(self, sites: Array) -> Array:
+        """Entry (i, s): what strategy s earns in the game that is centred on node i."""
+        return self._rows.at_all(functools.partial(self._game_payoffs, sites))
 
-        parts = [at_members(nodes) for nodes in members]
-        if len(parts) == 1:
-            return parts[0]
-        return jnp.concatenate(parts)[np.argsort(np.concatenate(members)).astype(np.int32)]
-
-    def _at_all_of_padded(self, graph: PaddedGraph, function: Callable[[Row], Array]) -> Array:
-        """The size of a class is unknown while tracing, so a loop takes a few nodes at a time."""
-
-        def at(nodes: Array, width: int) -> Array:
-            return jax.vmap(lambda node: function(self._row(node, width)))(nodes)
-
-        everyone = jnp.arange(graph.size, dtype=jnp.int32)
-        if len(graph.widths) == 1:
-            return at(everyone, graph.widths[0])
-
-        def fill_class(values: Array, width: int, first: Array, end: Array) -> Array:
-            rows = max(min(len(graph.padded_neighbours) // (PASSES * width), graph.size), 1)
-
-            def fill_piece(piece: Array, values: Array) -> Array:
-                places = first + piece * rows + jnp.arange(rows, dtype=jnp.int32)
-                nodes = graph.by_degree[jnp.minimum(places, end - 1)]
-                return values.at[nodes].set(at(nodes, width))
-
-            pieces = (end - first + rows - 1) // rows
-            return lax.fori_loop(np.int32(0), pieces, fill_piece, values)
-
-        values = jnp.zeros_like(jax.eval_shape(lambda: at(everyone, graph.widths[0])))
-        for number, width in enumerate(graph.widths):
-            values = fill_class(values, width, *graph.class_bounds[number : number + 2])
-        return values
-
-    def _offer(self, sites: Array, row: Row) -> Array:
-        near = jnp.where(row.weights > 0, sites[row.near], -1)
-        return self.scoring.offers(self.game, sites[row.node], near, self.beta.dtype)
-
-    def _offers(self, sites: Array) -> Array:
-        return self._at_all(functools.partial(self._offer, sites))
-
-    def _payoff(self, sites: Array, offers: Array, row: Row) -> Array:
-        own, scoring = sites[row.node], self.scoring
-        shares = row.weights if scoring.in_pairs else row.weights > 0
-        total = (shares * offers[row.near, own]).sum()
-        if scoring.plays_at_home:
-            total += offers[row.node, own]
-        return total / self._games[row.node] if scoring.averaged else total
+    def _payoff(self, sites: Array, table: Array, row: Row) -> Array:
+        own = sites[row.node]
+        weights = row.weights if self.scoring.in_pairs else row.weights > 0
+        total = (weights * table[row.neighbours, own]).sum()
+        if self.scoring.plays_own_game:
+            total += table[row.node, own]
+        return total / self._games[row.node] if self.scoring.averaged else total
 
     def _choice(self, sites: Array, row: Row, payoff: Array, payoffs: Array) -> Array:
         """The chance of each strategy being copied by one node, or NaN."""
-        (span, rounding), games = self._scales, self._games
-        most = jnp.maximum(games[row.node], games[row.near])
-        most = jnp.ones_like(most) if self.scoring.averaged else most
-        strategy, dtype = sites[row.node].astype(jnp.int32), payoff.dtype
+        payoff_range, rounding = self._scales
+        # For each neighbour, how many games are added up by the busier of the two nodes.
+        games = jnp.maximum(self._games[row.node], self._games[row.neighbours])
+        if self.scoring.averaged:
+            games = jnp.ones_like(games)
+        strategy = sites[row.node].astype(jnp.int32)
         view = View(
-            strategy,
-            payoff,
-            sites[row.near].astype(jnp.int32),
-            payoffs,
-            row.weights,
-            self.beta,
-            jax.nn.one_hot(strategy, len(self.mutation), dtype=dtype),
-            span * most,
-            rounding * most.max(),
+            strategy=strategy,
+            payoff=payoff,
+            strategies=sites[row.neighbours].astype(jnp.int32),
+            payoffs=payoffs,
+            weights=row.weights,
+            beta=self.beta,
+            own=jax.nn.one_hot(strategy, len(self.mutation), dtype=payoff.dtype),
+            spans=payoff_range * games,
+            rounding=rounding * games.max(),
         )
-        odds = apply_rule(self.rule, view)
-        sound = jnp.isfinite(payoff) & jnp.isfinite(payoffs).all() & (odds >= 0).all()
-        return jnp.where(sound, odds / odds.sum(), jnp.nan)
+        odds = self.rule.odds(view)
+        is_valid = jnp.isfinite(payoff) & jnp.isfinite(payoffs).all() & (odds >= 0).all()
+        return jnp.where(is_valid, odds / odds.sum(), jnp.nan)
 
     def _child(self, key: Array, odds: Array) -> Array:
         """A strategy drawn by `odds`, after mutation; or FAILED."""
-        for_parent, for_luck, for_mutant = jax.random.split(key, 3)
+        for_parent, for_mutation, for_mutant = jax.random.split(key, 3)
         parent = jax.random.categorical(for_parent, jnp.log(odds), mode="high")
         changes = jnp.where(jnp.arange(len(odds)) == parent, 0, self.mutation[parent])
         # The high mode honours a rate that is below the resolution of one uniform number.
-        mutates = jax.random.bernoulli(for_luck, changes.sum(), mode="high")
+        mutates = jax.random.bernoulli(for_mutation, changes.sum(), mode="high")
         child = jnp.where(mutates, jax.random.categorical(for_mutant, jnp.log(changes)), parent)
         return jnp.where(jnp.isfinite(odds).all(), child, FAILED)
 
 
-def apply_rule(rule: str | Rule, view: View) -> Array:
-    """The odds that a rule gives, which must be one number a strategy."""
-    if isinstance(rule, str):
-        return LOCAL_RULES[rule](view)
-    name = getattr(rule, "__name__", "__call__")
-    with user_code.explained(rule, name, f"the rule {name}"):
-        odds = rule(view)
-        odds = None if odds is None else jnp.asarray(odds, view.own.dtype)
-    if odds is None or odds.shape != view.own.shape:
-        raise InputError(
-            f"the rule {name} must return the odds of each strategy, so shape {view.own.shape}; it "
-            f"returned {'nothing' if odds is None else f'shape {odds.shape}'}. For one sure "
-            "strategy, use jax.nn.one_hot"
-        )
-    return odds
-
-
 def _whole_or_failed(before: Array, after: Array) -> Array:
+    """The new state; or FAILED at every node, if any has failed in this step or before."""
     failed = (before == FAILED).any() | (after == FAILED).any()
     return jnp.where(failed, FAILED, after).astype(before.dtype)

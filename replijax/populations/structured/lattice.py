@@ -1,37 +1,36 @@
 """Individuals on a periodic lattice."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from replijax._core import checks
+from replijax._core import checks, compositions
 from replijax._core.aliases import Numbers
-from replijax._core.devices.backend import matmul
-from replijax._core.devices.profile import DeviceProfile
+from replijax._core.devices import backend
+from replijax._core.devices.backend import Kernel, matmul
+from replijax._core.devices.profile import HOST, DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import Game
 from replijax.populations._individuals import Stepper
 from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
 from replijax.populations.structured import _options as options
-from replijax.populations.structured._base import Structured
-from replijax.populations.structured._kernels.stencils import HALO, Stencil
+from replijax.populations.structured._base import STEP_COST, Structured
+from replijax.populations.structured._kernels.runs import Runs
+from replijax.populations.structured._kernels.stencils import HALO, Stencil, Tables
 from replijax.populations.structured.graphs.graph import MAX_ENDS, Graph
 from replijax.populations.structured.graphs.lattices import GEOMETRIES, lattice_graph
-from replijax.populations.structured.rules.base import Rule
-
-if TYPE_CHECKING:
-    from replijax.populations.structured._kernels.graph_runs import GraphRuns
-    from replijax.populations.structured._kernels.patch_runs import PatchRuns
+from replijax.populations.structured.rules.function import OddsFunction
 
 MAX_SITES = 20_000**2
 MOST_PACKED = 4  # the strategies that a row of `patch_loop` holds
 FEWEST_FOR_PATCHES = 64  # a smaller side would not repay the cost of a call for each run
 BYTES_A_SITE, BYTES_A_NEIGHBOUR = 80, 8  # where it runs as a graph
+STENCIL_SITE_COST = 5  # roughly, in nanoseconds
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ class Lattice(Structured):
     beta: float = selection_strength()
     precision: str = parameter("float32", choices=("float32", "float64"), doc="dtype of payoffs")
     mutation: Numbers | None = own_mutation()
-    rule: str | Rule = options.update_rule()
+    rule: str | OddsFunction = options.update_rule()
     schedule: str = options.update_schedule()
     interaction: str | None = options.interaction_kind()
     accounting: str = options.payoff_accounting()
@@ -125,43 +124,51 @@ class Lattice(Structured):
     @property
     def _has_stencil(self) -> bool:
         """Whether a step is a few passes over shifted copies of the state."""
-        is_plain = self._options.schedule == "synchronous" and not callable(self._options.rule)
         return (
-            is_plain
+            self._options.schedule == "synchronous"
+            and self._options.update_rule._stencil_form() is not None
             and "payoffs" not in self._own_methods
             and GEOMETRIES[self.neighborhood].is_stencil
         )
 
     @property
     def _has_loops(self) -> bool:
-        """Whether a CPU runs it by `loops`: without a stencil, or to skip uniform patches."""
+        """Whether a CPU runs it outside JAX: for want of a stencil, or to skip uniform patches."""
         return self._skips_patches if self._has_stencil else self._has_built_in_rule
 
     @property
     def _skips_patches(self) -> bool:
+        form = self._options.update_rule._stencil_form()
         return (
-            self._has_built_in_rule
-            and self._options.rule in ("proportional", "death_birth")
+            form is not None
+            and form.has_patch_loop
+            and not self._own_methods
             and self.precision == "float32"
             and not self._scoring.in_pairs
             and len(self.strategies) <= MOST_PACKED
             and self.side >= FEWEST_FOR_PATCHES
         )
 
-    def _quickest_loops(self) -> "GraphRuns | PatchRuns":
-        """What runs it if it `has_loops`."""
-        if not self._has_stencil:
+    def _quickest_loops(self) -> Runs:
+        """What runs it if it `_has_loops`."""
+        form = self._options.update_rule._stencil_form()
+        if form is None or not self._has_stencil:
             return self._loops()
-        from replijax.populations.structured._kernels.patch_runs import (
-            PatchRuns,  # Numba is slow to import
-        )
+        # This imports Numba, which is slow.
+        from replijax.populations.structured._kernels.patch_runs import PatchRuns
 
-        return PatchRuns(self)
+        groups = compositions.enumerate_all(self.players, len(self.strategies))
+        with backend.exact_arithmetic():
+            tables = _tables_kernel(self, groups.T.astype(np.float32))
+        offsets = GEOMETRIES[self.neighborhood].offsets
+        return PatchRuns(self.side, offsets, form.includes_self, groups, tables)
 
     @property
     def _step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
-        return 10_000 + 5 * self.individuals if self._has_stencil else super()._step_cost
+        if self._has_stencil:
+            return STEP_COST + STENCIL_SITE_COST * self.individuals
+        return super()._step_cost
 
     def payoffs(self, state: Numbers) -> Array:
         """Compute what each site earns in all its games together. Pure JAX.
@@ -203,6 +210,18 @@ class Lattice(Structured):
 
     def _stencil(self, profile: DeviceProfile) -> Stencil:
         """Its step as passes over shifted copies of the state."""
-        cast, offsets = self.astype(self._dtype()), GEOMETRIES[self.neighborhood].offsets
-        model = (cast.game, self._finite_beta(self.precision), self.mutation_matrix(self.precision))
-        return Stencil(*model, self.side, offsets, self._scoring, str(self._options.rule), profile)
+        return Stencil(
+            game=self.astype(self._dtype()).game,
+            beta=self._finite_beta(self.precision),
+            mutation=self.mutation_matrix(self.precision),
+            side=self.side,
+            offsets=GEOMETRIES[self.neighborhood].offsets,
+            scoring=self._scoring,
+            rule=self._options.update_rule._stencil_form(),
+            profile=profile,
+        )
+
+
+@Kernel.tuned
+def _tables_kernel(lattice: Lattice, groups: Array) -> Tables:
+    return lattice._stencil(HOST).tables(groups)

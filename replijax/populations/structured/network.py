@@ -18,9 +18,9 @@ from replijax.populations.structured._base import Structured
 from replijax.populations.structured.graphs import generators, node_names, sources
 from replijax.populations.structured.graphs.graph import Graph
 from replijax.populations.structured.graphs.sources import GraphLike
-from replijax.populations.structured.rules.base import Rule
+from replijax.populations.structured.rules.function import OddsFunction
 
-SAMPLED_GRAPHS = 4
+SAMPLED_GRAPHS = 4  # a store knows a random graph by those of this many replicates
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Network(Structured):
         weight: The attribute of a NetworkX graph's edges, or the column of an edge list, that
             holds the weights. A matrix's entries always are. "none" ignores a file's weights, and
             "contacts" counts how often an edge list has each pair.
-        mutation: The mutation matrix itself, one row a parent, in place of `nu`.
+        mutation: The mutation matrix itself, one row a parent, in position of `nu`.
 
     Example:
         >>> import networkx as nx
@@ -76,7 +76,7 @@ class Network(Structured):
             "doc": f"a file (edge list, GraphML, GML, ...), or {generators.USAGE}",
         }
     )
-    rule: str | Rule = options.update_rule()
+    rule: str | OddsFunction = options.update_rule()
     schedule: str = options.update_schedule()
     interaction: str | None = options.interaction_kind()
     accounting: str = options.payoff_accounting()
@@ -120,9 +120,8 @@ class Network(Structured):
 
     def _checked_state(self, state: Any) -> np.ndarray:
         """One strategy a node: in the graph's order, or labelled by node."""
-        return super()._checked_state(
-            state if (ordered := self._by_node(state)) is None else ordered
-        )
+        ordered = self._by_node(state)
+        return super()._checked_state(state if ordered is None else ordered)
 
     def _checked_start(self, start: Any) -> np.ndarray | None:
         """One strategy a node, or frequencies with which each is drawn independently."""
@@ -143,20 +142,20 @@ class Network(Structured):
         names = [name for name, _ in given.items()]
         values = [value for _, value in given.items()]
         nodes = self._topology.labels.tolist()
-        places = node_names.look_up(nodes, names)
+        positions = node_names.look_up(nodes, names)
         # pandas numbers a plain list from 0, and keeps the keys 0, 1, 2 of a dict in the same way.
         is_numbered = is_series and checks.is_instance(given.index, "pandas", "RangeIndex")
         if is_numbered and len(values) == len(self.strategies) and given.dtype.kind == "f":
             return None  # they are frequencies
-        found = [place for place in places if place is not None]
+        found = [position for position in positions if position is not None]
         if len(found) == len(nodes) and len(set(found)) == len(names):
-            return [values[place] for place in found]
+            return [values[position] for position in found]
         if is_numbered and (not found or names == list(range(len(names)))):
             return None  # it is in the graph's order
         if len(values) <= len(self.strategies) and not found:
             return None  # they are frequencies
-        if None in places:
-            problem = f"lacks node {str(nodes[places.index(None)])!r}"
+        if None in positions:
+            problem = f"lacks node {str(nodes[positions.index(None)])!r}"
         else:
             surplus = names[min(set(range(len(names))) - set(found))]
             problem = f"has {surplus!r}, which is repeated or is no node"

@@ -1,17 +1,12 @@
 """The counterparts of the kernels in `runs`, for a population that has compiled loops instead."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from replijax._core.aliases import Columns
 from replijax.populations.structured._base import Structured
+from replijax.populations.structured._kernels.runs import Runs
 from replijax.run._compute.graph_kernels import payoffs_on_random_graph
 from replijax.run._compute.observables import NONE, Observers, readings_kernel
-
-if TYPE_CHECKING:  # Numba is slow to import
-    from replijax.populations.structured._kernels.graph_runs import GraphRuns
-    from replijax.populations.structured._kernels.patch_runs import PatchRuns
 
 
 def first_states(
@@ -59,7 +54,7 @@ def advance(
 
 def _travel(
     population: Structured,
-    run: "GraphRuns | PatchRuns",
+    run: Runs,
     legs: tuple[np.ndarray, ...],
     observers: Observers,
     shape: tuple[int, ...],

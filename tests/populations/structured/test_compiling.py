@@ -1,5 +1,6 @@
 """Numba's cache on disk never holds back an upgrade, and nothing depends on having one."""
 
+import ast
 import os
 import shutil
 import subprocess
@@ -20,13 +21,30 @@ def answer():
     return ANSWER
 """
 PROGRAM = "from replijax.populations.structured._kernels.loop import answer; print(answer())"
+CLOSURES = """
+from replijax.populations.structured._kernels.compiling import compiled
+
+def loop_of(choose):
+    def advance():
+        return choose()
+    return compiled(advance)
+"""
+CHOICE = """
+from replijax.populations.structured._kernels.compiling import inner
+
+@inner
+def choose():
+    return {}
+"""
 KERNELS = Path("replijax", "populations", "structured", "_kernels")
+RULES = KERNELS.with_name("rules")
 
 
 @pytest.fixture
 def install(tmp_path):
     """An installed package with just `compiling` and a loop, which is quick to import."""
     (tmp_path / KERNELS).mkdir(parents=True)
+    (tmp_path / RULES).mkdir()
     (tmp_path / "replijax" / "_core").mkdir()
     for folder in tmp_path.glob("replijax/**/"):
         (folder / "__init__.py").touch()
@@ -51,6 +69,40 @@ def test_a_change_in_an_imported_file_alone_is_compiled(install):
     assert list((install / KERNELS).glob("__pycache__/*.nbc"))
     (install / "replijax/_core/constants.py").write_text("ANSWER = 2")
     assert answer_in(install) == "2"
+
+
+def choices_in(folder, *files):
+    """What the loop around each file's `choose` gives, all in one new process."""
+    (folder / KERNELS / "closures.py").write_text(CLOSURES)
+    lines = ["from replijax.populations.structured._kernels.closures import loop_of"]
+    for file in files:
+        lines.append(f"from {'.'.join(file.with_suffix('').parts)} import choose")
+        lines.append("print(loop_of(choose)())")
+    return answer_in(folder, "\n".join(lines)).split()
+
+
+def test_the_cache_keeps_rules_apart_and_notices_an_edit_of_any(install):
+    one, two, outside = RULES / "one.py", RULES / "two.py", Path("outside.py")
+    for number, file in enumerate([one, two, outside], 1):
+        (install / file).write_text(CHOICE.format(number))
+    # Compiled by two processes, the loops get the same serial number from Numba.
+    assert choices_in(install, one, outside) == ["1", "3"]
+    assert choices_in(install, two) == ["2"]
+    (install / outside).write_text(CHOICE.format(4))
+    assert choices_in(install, one, two, outside) == ["1", "2", "4"]
+    assert len(list((install / KERNELS).glob("__pycache__/*.nbc"))) == 2
+    (install / two).write_text(CHOICE.format(5))
+    assert choices_in(install, two) == ["5"]
+
+
+def test_building_a_population_does_not_import_numba():
+    program = """
+import sys, replijax as rx
+rx.Lattice(rx.games.PublicGoods())._has_loops
+rx.Network(rx.games.PublicGoods(), [[0, 1], [1, 0]], "fermi", "sequential")._step_cost
+print("numba" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
 
 
 @pytest.mark.slow
@@ -79,13 +131,22 @@ def test_the_default_lattice_runs_where_no_folder_can_be_written(tmp_path):
     assert answer_in(tmp_path, f"import replijax as rx; print({call})") == str(expected)
 
 
-def test_the_loops_import_only_from_the_sources_that_name_their_cache():
-    loops = [
-        file.read_text()
-        for file in Path(compiling.__file__).parent.glob("*.py")
-        if "@compiled" in file.read_text() or "@inner" in file.read_text()
-    ]
-    lines = [line for text in loops for line in text.splitlines()]
-    imported = {line.split()[1] for line in lines if line.startswith("from replijax")}
-    assert imported
-    assert all(module.startswith(compiling.SOURCES) for module in imported)
+def test_the_loops_use_only_the_sources_that_name_their_cache():
+    """Whatever a compiled function reads from its module is frozen into the machine code."""
+    package = Path(replijax.__file__).parent
+    used = set()
+    for file in package.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(file.read_text())))
+        origins = {
+            alias.asname or alias.name: f"{node.module}.{alias.name}"
+            for node in nodes
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("replijax")
+            for alias in node.names
+        }
+        for function in (node for node in nodes if isinstance(node, ast.FunctionDef)):
+            if {"inner", "compiled"} & set(map(ast.unparse, function.decorator_list)):
+                names = {node.id for node in ast.walk(function) if isinstance(node, ast.Name)}
+                used |= {origins[name] for name in names & origins.keys()}
+                used.add(".".join(file.relative_to(package.parent).parts))
+    assert "replijax._core.threefry.PARITY" in used
+    assert [name for name in used if not name.startswith(compiling.SOURCES)] == []

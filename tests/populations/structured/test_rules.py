@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import replijax as rx
 from replijax._core import threefry
-from replijax.populations.structured._kernels import graph_tables
+from replijax.populations.structured._kernels import any_graph
 from tests import graph_oracle as oracle
 from tests.fit import ACCEPT, REJECT, p_value
 
@@ -205,11 +205,11 @@ def crowding(own, others):
 
 
 @pytest.mark.parametrize("schedule", ["synchronous", "sequential"])
-def test_a_hub_gets_the_same_offers_from_its_moving_table(monkeypatch, schedule):
+def test_a_hub_gets_the_same_payoffs_from_its_moving_window(monkeypatch, schedule):
     network = rx.Network(Crowding(), "scale-free:400:2", "fermi", schedule, nu=0.3)
     whole = rx.simulate(network, 30).final_state
-    monkeypatch.setattr(graph_tables, "TABLE_ROWS", 100)
-    monkeypatch.setattr(graph_tables, "ROWS_A_CALL", 10)
+    monkeypatch.setattr(any_graph, "TABLE_ROWS", 100)
+    monkeypatch.setattr(any_graph, "WINDOW_ROWS", 10)
     np.testing.assert_array_equal(rx.simulate(network, 30).final_state, whole)
 
 

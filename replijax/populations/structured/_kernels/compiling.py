@@ -1,23 +1,28 @@
-"""How Numba compiles the loops, and keeps their machine code on disk where it can."""
+"""How Numba compiles the loops, and keeps their machine code on disk where it can.
+
+Numba is slow to import, so that waits until a loop is first called. Any file may therefore mark
+its functions with `inner` and `compiled`.
+"""
 
 import hashlib
 import importlib.resources
 import pickle
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
-import numba
-from numba.extending import register_jitable
+Function = TypeVar("Function", bound=Callable)
 
 # With NumPy's error model a division needs no test for zero. And no loop allocates, so none counts
-# references to its arrays, which would take nine tenths of the time.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-
-# What Python never calls needs no code to unpack its arguments, which would be slow to compile.
-inner = register_jitable(forceinline=True, **_OPTIONS)
+# references to its arrays, which would take nine tenths of the time. Nothing calls a loop from C.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 # The packages whose functions and constants a loop may use, since Numba compiles those into it.
-SOURCES = ("replijax.populations.structured._kernels", "replijax._core")
+SOURCES = (
+    "replijax.populations.structured._kernels",
+    "replijax.populations.structured.rules",
+    "replijax._core",
+)
 
 
 def _sources_digest() -> str:
@@ -30,27 +35,62 @@ def _sources_digest() -> str:
     return hashed.hexdigest()[:12]
 
 
+# Taken at import, so that it is that of the code in memory even if the files change later.
 _SOURCES_DIGEST = _sources_digest()
+
+_unregistered: list[Callable] = []  # the `inner` functions that Numba has yet to be told of
+_lock = threading.Lock()
+
+
+def inner(function: Function) -> Function:
+    """Mark a function that only compiled code calls. It is inlined there.
+
+    It gets no code to unpack arguments from Python, which would be slow to compile.
+    """
+    _unregistered.append(function)
+    return function
 
 
 def compiled(function: Callable) -> Callable:
-    """A loop that Python calls. It is compiled in each process if the disk cannot keep it."""
+    """A loop that Python calls. It is compiled in each process if the disk cannot keep it.
+
+    It may be a closure over `inner` functions. Each choice of those is a loop of its own.
+    """
+    parts = [cell.cell_contents for cell in function.__closure__ or ()]
+    names = [f"{part.__module__}.{part.__qualname__}" for part in parts if part is not None]
     # Numba notices a change only in the function's own file, and an upgrade leaves its cache
-    # behind. But it names the cache after the function, so this name covers all the sources.
-    function.__qualname__ += f"_{_SOURCES_DIGEST}"
-    uncached = numba.njit(function, nogil=True, **_OPTIONS)
-    try:
-        loop = numba.njit(function, cache=True, nogil=True, **_OPTIONS)
-    except RuntimeError:  # Numba has found no folder that it may write to
-        loop = uncached
+    # behind. But it names both the cache and the machine code's symbol after the function. So this
+    # name covers all the sources, and keeps apart the closures that share one definition.
+    identity = hashlib.sha256(" ".join([_SOURCES_DIGEST, *names]).encode()).hexdigest()[:12]
+    function.__qualname__ = f"{function.__name__}_{identity}"
+    # A change to a function from anywhere else would go unnoticed.
+    may_cache = all(name.startswith(SOURCES) for name in names)
+    loop: Any = None
 
     def call(*arguments: object) -> Any:
         nonlocal loop
+        if loop is None:
+            with _lock:
+                loop = loop or _dispatcher(function, cache=may_cache)
         try:
             return loop(*arguments)
         except (OSError, EOFError, pickle.UnpicklingError):
             # The disk is full, or a cached file is damaged or unreadable. The loop has not begun.
-            loop = uncached
+            with _lock:
+                loop = _dispatcher(function, cache=False)
             return loop(*arguments)
 
     return call
+
+
+def _dispatcher(function: Callable, cache: bool) -> Callable:
+    """Numba's wrapper of a function, which compiles it when it is called."""
+    import numba
+    from numba.extending import register_jitable
+
+    while _unregistered:
+        register_jitable(forceinline=True, **_OPTIONS)(_unregistered.pop())
+    try:
+        return numba.njit(function, cache=cache, nogil=True, **_OPTIONS)
+    except RuntimeError:  # Numba has found no folder that it may write to
+        return numba.njit(function, nogil=True, **_OPTIONS)

@@ -1,10 +1,11 @@
 """The field's usual case, tuned: sequential Fermi updates on an unweighted, regular graph.
 
-Each host keeps a code for the composition of the group around it, and a table holds fitness by
-code. So a payoff is a few look-ups, and the loop calls no `exp`. Most attempts pair two who
-agree, and which ones cannot be foreseen. So they are sifted out first, and no pass has a branch
-that the CPU could guess wrong. Indices are unsigned, which spares Numba the code that wraps a
-negative one round.
+Each node keeps a code for the composition of the group around it, and a table holds fitness by
+code. So a payoff is a few look-ups, and the loop calls no `exp`.
+
+Most attempts pair two nodes with the same strategy and change nothing, but a branch on that would
+often be mispredicted. So attempts are drawn in batches, and those are filtered out first, without
+a branch. Indices are unsigned, which spares Numba the code that wraps a negative one round.
 """
 
 from typing import NamedTuple
@@ -12,28 +13,37 @@ from typing import NamedTuple
 import numpy as np
 
 from replijax.populations.structured._kernels.compiling import compiled, inner
-from replijax.populations.structured._kernels.loop_parts import Whole, below, mutated, uniform
+from replijax.populations.structured._kernels.loop_parts import (
+    FOR_ADOPTION,
+    FOR_MUTATION,
+    Integer,
+    below,
+    mutated,
+    uniform,
+)
 
 BATCH = 256  # attempts
-MARK = 128  # above every strategy's number
-MOST_CODES = 2**16
-WIDEST_LOG_FITNESS = 700  # within which no product of fitness underflows
+MARK = 128  # a bit above every strategy's number, set on a node that has an attempt pending
+
+# The rows of `State.batch`. For each attempt: its node, the neighbour that it compares with, and
+# whether it may change anything. And then a list of the attempts that may.
+NODE, OTHER, MATTERS, KEPT = range(4)
 
 
 class Model(NamedTuple):
     """All that stays the same through a run.
 
-    Node i's neighbours are `i + moves[kinds[i]]`. A lattice has only a few kinds of node, so this
+    Node i's neighbours are `i + offsets[kinds[i]]`. A lattice has only a few kinds of node, so this
     stays in the CPU's cache, as a list of all neighbours would not.
     """
 
     slots: tuple  # one entry a neighbour: a length that is part of the type lets loops unroll
     kinds: np.ndarray
-    moves: np.ndarray  # flat
+    offsets: np.ndarray  # (kind, slot), flat
     strides: np.ndarray  # what a player of each strategy adds to a code
-    fitness: np.ndarray  # (code, strategy), flat; a node's is the product over the hosts it visits
-    leaving: np.ndarray
-    in_pairs: bool  # then it visits only itself
+    fitness: np.ndarray  # (code, strategy), flat; a node's is the product over its groups
+    mutation: np.ndarray  # cumulative, as `loop_parts.mutated` takes it
+    in_pairs: bool  # then the code of a node's own group tells its whole fitness
 
 
 class State(NamedTuple):
@@ -42,14 +52,14 @@ class State(NamedTuple):
     sites: np.ndarray
     totals: np.ndarray
     codes: np.ndarray
-    drawn: np.ndarray  # (4, BATCH): nodes, their neighbours, which attempts matter, and a list
-    stop: np.ndarray  # as in `graph_loops.State`
+    batch: np.ndarray  # (4, BATCH)
+    stop: np.ndarray  # as in `graph_state.State`
 
 
 @inner
 def _neighbour(model: Model, node: np.uint64, slot: int) -> np.uint64:
-    move = model.moves[np.uint64(model.kinds[node]) * np.uint64(len(model.slots)) + np.uint64(slot)]
-    return np.uint64(np.int64(node) + move)
+    first = np.uint64(model.kinds[node]) * np.uint64(len(model.slots))
+    return np.uint64(np.int64(node) + model.offsets[first + np.uint64(slot)])
 
 
 @inner
@@ -57,8 +67,8 @@ def _fitness(model: Model, state: State, node: np.uint64, strategy: np.uint64) -
     product = model.fitness[np.uint64(state.codes[node]) + strategy]
     if not model.in_pairs:
         for slot in range(len(model.slots)):
-            host = _neighbour(model, node, slot)
-            product *= model.fitness[np.uint64(state.codes[host]) + strategy]
+            centre = _neighbour(model, node, slot)
+            product *= model.fitness[np.uint64(state.codes[centre]) + strategy]
     return product
 
 
@@ -71,50 +81,64 @@ def _add_to_codes(model: Model, state: State, node: np.uint64, change: int) -> N
 
 @inner
 def _is_final(model: Model, state: State, strategy: np.uint64) -> bool:
-    return state.totals[strategy] == len(state.sites) and model.leaving[strategy, -1] == 0
+    return state.totals[strategy] == len(state.sites) and model.mutation[strategy, -1] == 0
 
 
 @inner
-def _sift(model: Model, state: State, seed: np.uint64, first: int, mutation: float) -> Whole:
+def _draw_batch(
+    model: Model, state: State, seed: np.uint64, first: int, highest_rate: float
+) -> Integer:
     """Draw a batch of attempts, and list those that may change a node. Gives how many there are."""
-    sites, degree, kept = state.sites.view(np.uint8), np.uint64(len(model.slots)), np.uint64(0)
-    count, drawn = min(BATCH, len(sites) - first), state.drawn
+    sites = state.sites.view(np.uint8)
+    batch = state.batch
+    degree = np.uint32(len(model.slots))
+    count = min(BATCH, len(sites) - first)
+    # One random number picks both a node and which of its neighbours.
     for k in range(count):
-        drawn[0, k] = below(seed, first + k, len(sites) * len(model.slots))
+        batch[NODE, k] = below(seed, first + k, len(sites) * len(model.slots))
     for k in range(count):
-        node, slot = drawn[0, k] // np.uint32(degree), drawn[0, k] % np.uint32(degree)
-        drawn[0, k], drawn[1, k] = node, _neighbour(model, np.uint64(node), slot)
+        node = batch[NODE, k] // degree
+        slot = batch[NODE, k] % degree
+        batch[NODE, k] = node
+        batch[OTHER, k] = _neighbour(model, np.uint64(node), slot)
     for k in range(count):
-        own = sites[drawn[0, k]]
+        own = sites[batch[NODE, k]]
         # A node that is listed gets a mark, since it may differ by the time of a later attempt.
-        matters = (own != sites[drawn[1, k]]) | (own >= MARK)
-        if mutation > 0:
-            matters |= uniform(seed, first + k, 3) < mutation
-        sites[drawn[0, k]], drawn[2, k] = own | MARK * matters, matters
+        matters = (own != sites[batch[OTHER, k]]) | (own >= MARK)
+        if highest_rate > 0:
+            matters |= uniform(seed, first + k, FOR_MUTATION) < highest_rate
+        sites[batch[NODE, k]] = own | MARK * matters
+        batch[MATTERS, k] = matters
+    kept = np.uint64(0)
     for k in range(count):
-        drawn[3, kept] = k
-        kept += np.uint64(drawn[2, k])
+        batch[KEPT, kept] = k
+        kept += np.uint64(batch[MATTERS, k])
     return np.int64(kept)
 
 
 @inner
-def _step(model: Model, state: State, seed: np.uint64, mutation: float) -> Whole:
+def _step(model: Model, state: State, seed: np.uint64, highest_rate: float) -> Integer:
     """Gives how many updates it took: fewer than there are nodes if the run became final."""
     sites = state.sites.view(np.uint8)
     for first in range(0, len(sites), BATCH):
         if state.stop[0]:
             break
-        for listed in range(_sift(model, state, seed, first, mutation)):
-            k = np.uint64(state.drawn[3, listed])
-            node, other = np.uint64(state.drawn[0, k]), np.uint64(state.drawn[1, k])
+        for listed in range(_draw_batch(model, state, seed, first, highest_rate)):
+            k = np.uint64(state.batch[KEPT, listed])
             update = first + np.int64(k)
-            own, theirs = np.uint64(sites[node] % MARK), np.uint64(sites[other] % MARK)
-            mine, yours = _fitness(model, state, node, own), _fitness(model, state, other, theirs)
-            copies = np.int64(uniform(seed, update, 2) * (mine + yours) < yours)
-            child = own ^ (own ^ theirs) * np.uint64(copies)
-            if mutation > 0 and uniform(seed, update, 3) < mutation:
-                child = np.uint64(mutated(model.leaving, np.int64(child), seed, update))
-                theirs, copies = child, np.int64(1)
+            node = np.uint64(state.batch[NODE, k])
+            other = np.uint64(state.batch[OTHER, k])
+            own = np.uint64(sites[node] % MARK)
+            theirs = np.uint64(sites[other] % MARK)
+            own_fitness = _fitness(model, state, node, own)
+            their_fitness = _fitness(model, state, other, theirs)
+            draw = uniform(seed, update, FOR_ADOPTION) * (own_fitness + their_fitness)
+            copies = np.int64(draw < their_fitness)
+            child = own ^ (own ^ theirs) * np.uint64(copies)  # `theirs if copies else own`
+            if highest_rate > 0 and uniform(seed, update, FOR_MUTATION) < highest_rate:
+                child = np.uint64(mutated(model.mutation, np.int64(child), seed, update))
+                theirs = child
+                copies = np.int64(1)
             # No address depends on the outcome, so the next attempt need not wait for it.
             sites[node] = child
             state.totals[own] -= copies
@@ -135,18 +159,22 @@ def advance(
     records: np.ndarray,
     sums: np.ndarray,
 ) -> float:
-    """As `graph_loops.advance`."""
-    size, elapsed, mutation = len(state.sites), 0.0, 0.0
+    """As `graph_tables.Loop.advance`."""
+    size = len(state.sites)
+    elapsed = 0.0
+    highest_rate = 0.0  # of mutation, over the strategies
     for strategy in range(len(state.totals)):
-        mutation = max(mutation, model.leaving[strategy, -1])
+        highest_rate = max(highest_rate, model.mutation[strategy, -1])
     if is_new:
-        state.totals[:], state.codes[:] = 0, 0
+        state.totals[:] = 0
+        state.codes[:] = 0
         for node in range(size):
             state.totals[state.sites[node]] += 1
             _add_to_codes(model, state, np.uint64(node), model.strides[state.sites[node]])
     for time in range(len(seeds)):
         if not _is_final(model, state, np.uint64(state.sites[0])):
-            elapsed += _step(model, state, seeds[time], mutation) / size
-        for strategy in range(len(state.totals) * (records[time] >= 0)):
-            sums[records[time], strategy] += state.totals[strategy] / size
+            elapsed += _step(model, state, seeds[time], highest_rate) / size
+        if records[time] >= 0:
+            for strategy in range(len(state.totals)):
+                sums[records[time], strategy] += state.totals[strategy] / size
     return elapsed

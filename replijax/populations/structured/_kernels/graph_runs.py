@@ -1,37 +1,47 @@
 """Runs on a graph outside JAX: the loop that suits a model, with its random numbers."""
 
-import functools
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from replijax._core import threefry
 from replijax._core.devices import interrupts
-from replijax.populations._dynamics.processes import STEP
 from replijax.populations._individuals import FAILED
-from replijax.populations.structured._kernels import fermi_loop
-from replijax.populations.structured._kernels.graph_tables import AnyGraph, GameOnHost, for_fermi
-
-if TYPE_CHECKING:
-    from replijax.populations.structured._base import Structured
+from replijax.populations.structured._kernels import graph_loops
+from replijax.populations.structured._kernels.any_graph import AnyGraph
+from replijax.populations.structured._kernels.graph_choices import Choice
+from replijax.populations.structured._kernels.graph_tables import GameOnGraph, Loop
+from replijax.populations.structured._kernels.runs import step_keys
 
 _NO_SUMS = np.zeros((0, 0))
 
 
+class LoopForm(NamedTuple):
+    """An update rule for Numba. Its `choose` or `step` is an `inner` function at a file's top.
+
+    Attributes:
+        choose: One node's choice of a strategy, which either schedule can run.
+        step: In place of that, a whole step, for a rule that picks the nodes to update itself.
+        scratch: The shape of `State.scratch`, as its rows for each node and its columns.
+        tuned: Gives a faster loop for the models that have one, and None for the others.
+    """
+
+    choose: Choice | None = None
+    step: graph_loops.Step | None = None
+    scratch: tuple[int, int] = (0, 0)
+    tuned: Callable[[GameOnGraph], Loop | None] | None = None
+
+
 class GraphRuns:
-    """Any number of runs of one model, one after the other. Each `begin` starts another.
+    """The `Runs` of a model on any graph.
 
     Use it under `interrupts.interruptibly`: Ctrl-C would be lost in a hub's call back to Python.
     """
 
-    def __init__(self, population: "Structured") -> None:
-        game = GameOnHost(population)
-        self._leaving, self.failed = game.leaving, False
-        if tuned := for_fermi(population, game):
-            self._state, self._loop = tuned[1], functools.partial(fermi_loop.advance, *tuned)
-        else:
-            general = AnyGraph(population, game)
-            self._state, self._loop = general.state, general.advance  # type: ignore[assignment]
+    def __init__(self, model: GameOnGraph, rule: LoopForm) -> None:
+        self._state, self._advance = _quickest_loop(model, rule)
+        self._absorbing = model.absorbing
+        self.failed = False
 
     @property
     def sites(self) -> np.ndarray:
@@ -48,25 +58,35 @@ class GraphRuns:
         """Whether nothing can change any more."""
         first = self._state.sites[0]
         holds_all = self._state.totals[first] == len(self._state.sites)
-        return self.failed or bool(holds_all and self._leaving[first, -1] == 0)
+        return self.failed or bool(holds_all and self._absorbing[first])
 
     def begin(self, key: np.ndarray, sites: np.ndarray) -> None:
         """Go on from these sites, with the random numbers of the run with this key."""
-        self._key, self._state.sites[:] = key, sites.ravel()
+        self._key = key
+        self._state.sites[:] = sites.ravel()
         no_steps = (np.zeros(0, np.uint64), np.zeros(0, int), _NO_SUMS)
-        self.failed = bool((sites == FAILED).any()) or self._loop(True, *no_steps) < 0
+        self.failed = bool((sites == FAILED).any()) or self._advance(True, *no_steps) < 0
         interrupts.stop_if_interrupted()
 
     def advance(
         self, now: int, until: int, records: np.ndarray | None = None, sums: np.ndarray = _NO_SUMS
     ) -> float:
-        """Take the steps from `now` to `until`, as `graph_loops.advance` does."""
-        times = np.arange(now, until, dtype=np.uint32)
-        high, low = threefry.threefry(self._key[:, None], times, np.uint32(STEP))
+        """Take the steps from `now` to `until`, and give what `Loop.advance` gives."""
+        high, low = step_keys(self._key, now, until)
         seeds = high.astype(np.uint64) << np.uint64(32) | low
-        elapsed = self._loop(
-            False, seeds, np.full(len(times), -1) if records is None else records, sums
-        )
+        if records is None:
+            records = np.full(len(seeds), -1)
+        elapsed = self._advance(False, seeds, records, sums)
         interrupts.stop_if_interrupted()
         self.failed = elapsed < 0
         return elapsed
+
+
+def _quickest_loop(model: GameOnGraph, rule: LoopForm) -> Loop:
+    tuned = rule.tuned(model) if rule.tuned else None
+    if tuned is not None:
+        return tuned
+    schedule = graph_loops.sequential if model.is_sequential else graph_loops.synchronous
+    loop = graph_loops.loop_of(rule.step or schedule, rule.choose)
+    general = AnyGraph(model, loop, rule.scratch)
+    return Loop(general.state, general.advance)

@@ -1,89 +1,117 @@
-"""The update rules for all the sites of a lattice at once, as arithmetic that vectorises."""
+"""The pieces from which a rule builds its choice for all the sites of a lattice at once.
+
+All are plain arithmetic on whole arrays, which vectorises.
+"""
 
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax.populations.structured.rules.base import is_ahead
+MANTISSA_BITS = 23  # of a float32
+EXPONENT_PERIOD = 512  # the nine bits above the mantissa wrap round at this
+# A site with less than 2 ** -32 of the top fitness is never a parent. A uniform float32 could not
+# resolve its chance, and its wrapped exponent could pass for a large one.
+NEGLIGIBLE_LOG2 = 32
+SMALLEST_UNIFORM = 2.0**-24  # that `threefry.to_unit` gives
 
 
-class Seen(NamedTuple):
-    """What each site sees. A list has one array for each site that it may copy."""
+class StencilView(NamedTuple):
+    """What all the sites see. A list has one array for each site that they may copy.
+
+    Attributes:
+        strategy: Each site's own.
+        payoff: Its own. If the rule `reads_fitness`, this is the logarithm of fitness to base 2.
+        strategies: Those of the sites that it may copy.
+        payoffs: Theirs, likewise.
+        uniform: One random number for each site.
+        beta: The strength of selection.
+        fitness_bits: If the rule `reads_fitness`, the `wrapped_bits` of `payoffs`.
+        payoff_range: If the rule `reads_scales`, the widest gap expected between two payoffs.
+        rounding: If the rule `reads_scales`, the gap near 0 that rounding alone can make.
+    """
 
     strategy: Array
     payoff: Array
     strategies: list[Array]
     payoffs: list[Array]
     uniform: Array
+    beta: Array
+    fitness_bits: Any
+    payoff_range: Any
+    rounding: Any
 
 
-def by_fitness(seen: Seen, wrapped: list[Array]) -> Array:
-    """A parent in proportion to `2 ** payoff`, whose `wrapped_bits` are given.
+class StencilForm(NamedTuple):
+    """An update rule for a synchronous step on a plane lattice.
+
+    Attributes:
+        choose: Gives each site's next strategy, before mutation.
+        includes_self: Whether a site is itself in the view's lists, beside its neighbours.
+        reads_fitness: Whether the view is to hold fitness in place of payoffs.
+        reads_scales: Whether the view is to hold `payoff_range` and `rounding`.
+        has_patch_loop: Whether `patch_loop` makes the very same choice.
+    """
+
+    choose: Callable[[StencilView], Array]
+    includes_self: bool = False
+    reads_fitness: bool = False
+    reads_scales: bool = False
+    has_patch_loop: bool = False
+
+
+def by_fitness(*, includes_self: bool) -> StencilForm:
+    """The form of a rule that draws a parent in proportion to fitness."""
+    return StencilForm(_parent_by_fitness, includes_self, reads_fitness=True, has_patch_loop=True)
+
+
+def _parent_by_fitness(view: StencilView) -> Array:
+    """A parent in proportion to `2 ** payoff`.
 
     No float can hold the weights, so each is kept as the bits of a float32 whose exponent has
     wrapped round. Subtracting the neighbourhood's highest exponent unwraps all that matter.
     So no strength of selection overflows, and a site costs only one `exp`.
     """
-    top = jnp.floor(_highest(seen.payoffs))
+    top = jnp.floor(highest(view.payoffs))
     unwrap = _exponent_bits(top)
-    weights = (
-        jnp.where(log < top - 32, 0, lax.bitcast_convert_type(bits - unwrap, jnp.float32))
-        for log, bits in zip(seen.payoffs, wrapped, strict=True)
-    )
-    return _drawn(seen, weights)
+
+    def weight(log2_fitness: Array, bits: Array) -> Array:
+        is_negligible = log2_fitness < top - NEGLIGIBLE_LOG2
+        return jnp.where(is_negligible, 0, lax.bitcast_convert_type(bits - unwrap, jnp.float32))
+
+    return drawn_by_odds(view, map(weight, view.payoffs, view.fitness_bits))
 
 
-def fermi(seen: Seen, beta: Array) -> Array:
-    """One neighbour, with a chance that is a sigmoid of its lead."""
-    strategy, payoff, uniform = _one_neighbour(seen)
-    copies = uniform * (1 + jnp.exp(beta * (seen.payoff - payoff))) < 1
-    return jnp.where(copies, strategy, seen.strategy)
-
-
-def linear(seen: Seen, span: Array, rounding: Array) -> Array:
-    """One neighbour, with a chance in proportion to its lead."""
-    strategy, payoff, uniform = _one_neighbour(seen)
-    copies = is_ahead(payoff, seen.payoff, rounding) & (uniform * span < payoff - seen.payoff)
-    return jnp.where(copies, strategy, seen.strategy)
-
-
-def best(seen: Seen, rounding: Array) -> Array:
-    """The best earner, or one of several at random, unless the site itself ties with it."""
-    top = _highest(seen.payoffs)
-    leads = (jnp.where(is_ahead(top, it, rounding), 0, np.float32(1)) for it in seen.payoffs)
-    return jnp.where(is_ahead(top, seen.payoff, rounding), _drawn(seen, leads), seen.strategy)
-
-
-def _drawn(seen: Seen, weights: Iterable[Array]) -> Array:
-    running = list(itertools.accumulate(weights))
-    dart, (parent, *others) = seen.uniform * running[-1], seen.strategies
-    for passed, candidate in zip(running, others, strict=False):
-        parent = jnp.where(dart >= passed, candidate, parent)
+def drawn_by_odds(view: StencilView, odds: Iterable[Array]) -> Array:
+    """One of `view.strategies` for each site, drawn in proportion to its `odds`."""
+    cumulative = list(itertools.accumulate(odds))
+    draw = view.uniform * cumulative[-1]
+    parent, *others = view.strategies
+    for before, candidate in zip(cumulative, others, strict=False):
+        parent = jnp.where(draw >= before, candidate, parent)
     return parent
 
 
-def _one_neighbour(seen: Seen) -> tuple[Array, Array, Array]:
-    """A random neighbour's strategy and payoff, and what is left of the uniform number."""
-    dart = seen.uniform * len(seen.payoffs)
-    whole = jnp.floor(dart)
+def random_neighbour(view: StencilView) -> tuple[Array, Array, Array]:
+    """A random neighbour's strategy and payoff, and a uniform number that is independent of it."""
+    draw = view.uniform * len(view.payoffs)
+    index = jnp.floor(draw)
+    strategy = select(index, view.strategies)
+    payoff = select(index, view.payoffs)
     # Where the product rounds to a whole number, a uniform of 0 would copy at any odds.
-    return (
-        select(whole, seen.strategies),
-        select(whole, seen.payoffs),
-        jnp.maximum(dart - whole, 2.0**-24),
-    )
+    return strategy, payoff, jnp.maximum(draw - index, SMALLEST_UNIFORM)
 
 
-def _highest(terms: Sequence[Array]) -> Array:
+def highest(terms: Sequence[Array]) -> Array:
     """The maximum, as a tree of bare comparisons: `jnp.maximum` also pays for passing on NaN."""
     if len(terms) == 1:
         return terms[0]
-    a, b = _highest(terms[::2]), _highest(terms[1::2])
-    return jnp.where(a > b, a, b)
+    of_even = highest(terms[::2])
+    of_odd = highest(terms[1::2])
+    return jnp.where(of_even > of_odd, of_even, of_odd)
 
 
 def select(index: Array | np.ndarray, options: Sequence[Array]) -> Array:
@@ -96,9 +124,10 @@ def select(index: Array | np.ndarray, options: Sequence[Array]) -> Array:
 
 def _exponent_bits(whole: Array) -> Array:
     """A whole number of any size in the place of a float32's exponent, wrapping round."""
+    remainder = whole - EXPONENT_PERIOD * jnp.floor(whole / EXPONENT_PERIOD)
     # Adding 2 ** 23 puts it in the low bits of a float, which is quicker than a conversion.
-    wrapped = whole - 512 * jnp.floor(whole / 512) + 2.0**23
-    return lax.bitcast_convert_type(wrapped.astype(jnp.float32), jnp.int32) << 23
+    in_low_bits = (remainder + 2.0**MANTISSA_BITS).astype(jnp.float32)
+    return lax.bitcast_convert_type(in_low_bits, jnp.int32) << MANTISSA_BITS
 
 
 def wrapped_bits(log2_weight: Array) -> Array:

@@ -8,12 +8,13 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from replijax._core import threefry
 from replijax._core.devices.backend import unrolled_sum
@@ -21,7 +22,7 @@ from replijax._core.devices.profile import DeviceProfile
 from replijax.games.base import Game, checked_payoffs
 from replijax.populations._individuals import FAILED
 from replijax.populations.structured._kernels import stencil_rules
-from replijax.populations.structured._kernels.stencil_rules import select
+from replijax.populations.structured._kernels.stencil_rules import StencilForm, StencilView, select
 from replijax.populations.structured._payoffs import Scoring, against_one_kind, scales
 from replijax.populations.structured.graphs.lattices import Offset
 
@@ -34,6 +35,14 @@ BITS_A_COUNT, COUNTS_A_WORD = 4, 8
 MAX_SELECTED = 8  # for more strategies, a gather beats a chain of selects
 
 
+class Tables(NamedTuple):
+    """A stencil's numbers, for a loop that is to give the same bits."""
+
+    payoffs: Any  # (group, strategy)
+    scale: Any  # from a site's summed payoffs to the logarithm of its fitness to base 2
+    mutation: Any  # as `Stencil.mutation_tails` gives
+
+
 @dataclasses.dataclass(frozen=True)
 class Stencil:
     """One lattice's parameters, in the dtype of its payoffs."""
@@ -44,7 +53,7 @@ class Stencil:
     side: int
     offsets: tuple[Offset, ...]  # of the neighbours
     scoring: Scoring
-    rule: str
+    rule: StencilForm | None  # without one, it has `payoffs` but no `step`
     profile: DeviceProfile
 
     @property
@@ -54,12 +63,14 @@ class Stencil:
 
     def shifted(self, flat: Array, offset: Offset = (0, 0)) -> Array:
         """The neighbour at `offset` of each site. The result is one ring smaller."""
-        margin, shift = self.width + 1, offset[0] * self.width + offset[1]
+        margin = self.width + 1
+        shift = offset[0] * self.width + offset[1]
         return flat[margin + shift : flat.size - margin + shift]
 
     def around(self, flat: Array, with_own: bool = True) -> list[Array]:
         """Each site's neighbours, row by row. If the site is among them, it is in the middle."""
-        return [self.shifted(flat, it) for it in sorted([*self.offsets, *[(0, 0)] * with_own])]
+        offsets = [*self.offsets, (0, 0)] if with_own else self.offsets
+        return [self.shifted(flat, it) for it in sorted(offsets)]
 
     def to_rows(self, flat: Array, rows: int) -> Array:
         """The sites of a flat array that has lost all its rings."""
@@ -68,8 +79,8 @@ class Stencil:
     def step(self, key: Array, sites: Array) -> Array:
         """The next generation, computed a strip of rows at a time to stay in the cache."""
         most = max(STRIP_SITES // self.width, MIN_STRIP_ROWS) if self.profile.on_cpu else self.side
-        strips = -(-self.side // most)
-        rows = -(-self.side // strips)
+        strips = math.ceil(self.side / most)
+        rows = math.ceil(self.side / strips)
         thresholds = self._mutation_thresholds(key)
         below = HALO + strips * rows - self.side
         padded = self._stage(lambda: jnp.pad(sites, ((HALO, below), (HALO, HALO)), mode="wrap"))
@@ -86,8 +97,8 @@ class Stencil:
 
     def payoffs(self, flat: Array, scale: Array | float = 1) -> Array:
         """`scale` times each site's payoff in all its games. Two rings smaller than `flat`."""
-        offers = self._pair_offers(flat) if self.scoring.in_pairs else self._group_offers(flat)
-        totals = self._sums(offers, self.scoring.plays_at_home)
+        in_games = self._in_pairs(flat) if self.scoring.in_pairs else self._in_groups(flat)
+        totals = self._sums(in_games, self.scoring.plays_own_game)
         if self.scoring.averaged:
             scale /= self._games
 
@@ -99,91 +110,105 @@ class Stencil:
 
     @property
     def _games(self) -> int:
-        return len(self.offsets) + self.scoring.plays_at_home
+        return len(self.offsets) + self.scoring.plays_own_game
 
     def _sums(self, arrays: list[Array], with_own: bool) -> list[Array]:
         return self._stage(lambda: [unrolled_sum(self.around(it, with_own)) for it in arrays])
 
-    def _pair_offers(self, flat: Array) -> list[Array]:
+    def _in_pairs(self, flat: Array) -> list[Array]:
         """What each strategy earns against each site."""
         matrix = against_one_kind(self.game, [2], self.beta.dtype)[0]
         return self._stage(lambda: [_looked_up(row, self.shifted(flat)) for row in matrix])
 
-    def _group_offers(self, flat: Array) -> list[Array]:
+    def _in_groups(self, flat: Array) -> list[Array]:
         """What each strategy earns in the group around each site."""
-        n, dtype = len(self.mutation), self.beta.dtype
+        n = len(self.mutation)
+        dtype = self.beta.dtype
         bits = np.uint16 if n * BITS_A_COUNT <= 16 else np.uint32  # twice as many fit a vector
 
         def one_hot(word: int) -> Array:
             # A shift past the word's end gives 0, which leaves out the other words' strategies.
-            places = (flat.astype(jnp.int32) - word * COUNTS_A_WORD).astype(jnp.uint32)
-            return (np.uint32(1) << (places * BITS_A_COUNT)).astype(bits)
+            fields = (flat.astype(jnp.int32) - word * COUNTS_A_WORD).astype(jnp.uint32)
+            return (np.uint32(1) << (fields * BITS_A_COUNT)).astype(bits)
 
         def in_each_group() -> list[Array]:
             # One broadcast shift, because newer JAX would copy a stack of the counts.
-            places = np.arange(n, dtype=np.uint32)[:, None]
-            word = select(places // COUNTS_A_WORD, [it[None].astype(jnp.uint32) for it in words])
-            counts = (word >> (places % COUNTS_A_WORD * BITS_A_COUNT)) & (2**BITS_A_COUNT - 1)
+            fields = np.arange(n, dtype=np.uint32)[:, None]
+            word = select(fields // COUNTS_A_WORD, [it[None].astype(jnp.uint32) for it in words])
+            counts = (word >> (fields % COUNTS_A_WORD * BITS_A_COUNT)) & (2**BITS_A_COUNT - 1)
             payoffs = functools.partial(checked_payoffs, self.game)
             return jax.vmap(payoffs, in_axes=1)(counts.astype(jnp.int32).astype(dtype))
 
-        hot = self._stage(lambda: [one_hot(word) for word in range(-(-n // COUNTS_A_WORD))])
-        words = self._sums(hot, with_own=True)
+        word_count = math.ceil(n / COUNTS_A_WORD)
+        encoded = self._stage(lambda: [one_hot(word) for word in range(word_count)])
+        words = self._sums(encoded, with_own=True)
         return self._stage(in_each_group)
 
     def _inner(self, flat: Array) -> Array:
-        """The strategies of the sites that have a payoff, as wide as the payoffs that they pick."""
+        """The strategies of the sites that have a payoff, in 32 bits like the payoffs."""
         return self.shifted(self.shifted(flat)).astype(jnp.int32)
 
     def _reproduce(self, flat: Array, key: Array, first_site: Array, thresholds: Array) -> Array:
         """Pick each site's parent with one random word, and mutate with another."""
-        by_fitness = self.rule in ("proportional", "death_birth")
-        payoffs = self.payoffs(flat, self.beta * math.log2(math.e) if by_fitness else 1)
-        wrapped = (
-            self._stage(lambda: stencil_rules.wrapped_bits(payoffs)) if by_fitness else payoffs
-        )
-        # A neighbourhood with nothing in the middle, or for "proportional" with the site itself.
-        around = functools.partial(self.around, with_own=self.rule == "proportional")
-        if self.rule in ("linear", "best"):
-            sizes = self.scoring.group_sizes(np.array([len(self.offsets)]))
-            games = 1 if self.scoring.averaged else self._games
-            span, rounding = (it * games for it in scales(self.game, sizes, payoffs.dtype))
+        rule = self.rule
+        assert rule is not None
+        payoffs = self.payoffs(flat, self.beta * math.log2(math.e) if rule.reads_fitness else 1)
+        bits = None
+        if rule.reads_fitness:
+            bits = self._stage(lambda: stencil_rules.wrapped_bits(payoffs))
+        payoff_range, rounding = self._scales(payoffs.dtype) if rule.reads_scales else (None, None)
+        around = functools.partial(self.around, with_own=rule.includes_self)
 
         def choose() -> Array:
-            own, strategies = self.shifted(payoffs), self._inner(flat)
-            counter = first_site + lax.iota(jnp.uint32, own.size)
-            pick, luck = threefry.threefry(key, counter, np.uint32(0))
-            seen = stencil_rules.Seen(
-                self.shifted(strategies),
-                own,
-                around(strategies),
-                around(payoffs),
-                threefry.to_unit(pick),
+            own_payoff = self.shifted(payoffs)
+            strategies = self._inner(flat)
+            counter = first_site + lax.iota(jnp.uint32, own_payoff.size)
+            for_parent, for_mutation = threefry.threefry(key, counter, np.uint32(0))
+            view = StencilView(
+                strategy=self.shifted(strategies),
+                payoff=own_payoff,
+                strategies=around(strategies),
+                payoffs=around(payoffs),
+                uniform=threefry.to_unit(for_parent),
+                beta=self.beta,
+                fitness_bits=None if bits is None else around(bits),
+                payoff_range=payoff_range,
+                rounding=rounding,
             )
-            if by_fitness:
-                parent = stencil_rules.by_fitness(seen, around(wrapped))
-            elif self.rule == "fermi":
-                parent = stencil_rules.fermi(seen, self.beta)
-            elif self.rule == "linear":
-                parent = stencil_rules.linear(seen, span, rounding)
-            else:
-                parent = stencil_rules.best(seen, rounding)
-            return jnp.where(jnp.isfinite(own), _mutate(parent, luck >> 1, thresholds), FAILED)
+            parent = rule.choose(view)
+            is_valid = jnp.isfinite(own_payoff)
+            return jnp.where(is_valid, _mutate(parent, for_mutation >> 1, thresholds), FAILED)
 
         return self._stage(choose)
 
-    def scaled_moves(self) -> Array:
-        """Entry (i, d): the chance, times 2**31, that a child of i moves on by more than d."""
+    def _scales(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        """The range of a site's payoff in all its games, and how much rounding can put into it."""
+        sizes = self.scoring.group_sizes(np.array([len(self.offsets)]))
+        games = 1 if self.scoring.averaged else self._games
+        payoff_range, rounding = scales(self.game, sizes, dtype)
+        return payoff_range * games, rounding * games
+
+    def tables(self, groups: Array) -> Tables:
+        """Its numbers for the groups with these counts, one group a column."""
+        payoffs = jax.vmap(functools.partial(checked_payoffs, self.game), in_axes=1)(groups)
+        scale = self.beta * math.log2(math.e)
+        scale /= self._games if self.scoring.averaged else 1
+        return Tables(jnp.stack(payoffs, axis=1), scale, self.mutation_tails())
+
+    def mutation_tails(self) -> Array:
+        """Entry (i, d): 2**31 times the chance that a child of i plays i + k mod n, with k > d."""
         n = len(self.mutation)
-        rows, moves = np.arange(n)[:, None], np.arange(1, n)[None]
-        return lax.cumsum(self.mutation[rows, (rows + moves) % n], axis=1, reverse=True) * 2.0**31
+        parents = np.arange(n)[:, None]
+        shifts = np.arange(1, n)[None]
+        by_shift = self.mutation[parents, (parents + shifts) % n]
+        return lax.cumsum(by_shift, axis=1, reverse=True) * 2.0**31
 
     def _mutation_thresholds(self, key: Array) -> Array:
-        """The same as whole numbers, below which a 31-bit luck must lie."""
+        """The same as whole numbers, to compare with 31 random bits."""
         # Rounding at random keeps even a rate below 2**-31 right on average.
         dither = threefry.to_unit(threefry.threefry(key, np.uint32(0), np.uint32(1))[0])
-        scaled = self.scaled_moves()
-        return jnp.floor(scaled).astype(jnp.uint32) + (dither < scaled - jnp.floor(scaled))
+        tails = self.mutation_tails()
+        return jnp.floor(tails).astype(jnp.uint32) + (dither < tails - jnp.floor(tails))
 
     def _stage(self, compute: Callable[[], Result]) -> Result:
         """Store a result before its readers run.
@@ -207,10 +232,10 @@ def _looked_up(values: Array, strategies: Array) -> Array:
     return select(strategies, list(values)) if len(values) <= MAX_SELECTED else values[strategies]
 
 
-def _mutate(parent: Array, luck: Array, thresholds: Array) -> Array:
-    """Move each child on by one strategy for each of its parent's thresholds above its luck."""
+def _mutate(parent: Array, draw: Array, thresholds: Array) -> Array:
+    """Move each child on by one strategy for each of its parent's thresholds above its draw."""
     n = len(thresholds)
     child = parent
     for column in thresholds.T:
-        child += luck < _looked_up(column, parent)
+        child += draw < _looked_up(column, parent)
     return jnp.where(child >= n, child - n, child)

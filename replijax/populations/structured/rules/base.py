@@ -1,14 +1,16 @@
-"""The update rules, which define whom a node copies. The tuned kernels are tested against these.
-
-A rule is a function from what one node sees to the odds of each strategy being its next.
-"""
+"""What an update rule is: a definition in JAX, some facts about it, and perhaps fast forms."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from replijax.populations.structured._kernels.graph_runs import LoopForm
+from replijax.populations.structured._kernels.stencil_rules import StencilForm
+from replijax.populations.structured._rows import Row
 
 
 class View(NamedTuple):
@@ -59,63 +61,71 @@ class View(NamedTuple):
         return jnp.where(plays & (self.weights > 0)[None], amounts[None], 0).sum(axis=1)
 
 
-Rule: TypeAlias = Callable[[View], Array]
+@dataclass(frozen=True)
+class Rule:
+    """How a node picks its next strategy. A subclass writes `odds`, and all else is optional.
+
+    `odds` is the definition, and serves every lattice, graph, schedule and device. A fast form is
+    a short cut with the same law. Where a rule has none for a case, the definition runs.
+    """
+
+    # Whether the strength of selection has any effect on it.
+    _uses_beta: ClassVar[bool] = True
+    # Whether it only ever picks a strategy that somebody plays. A run may then stop as soon as one
+    # strategy holds every node, unless that can mutate.
+    _only_imitates: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        """A subclass with a new definition inherits no fact or fast form of the old one."""
+        own = vars(cls)
+        if "odds" in own or "replacements" in own:
+            for name in ("_uses_beta", "_only_imitates", "_stencil_form", "_loop_form"):
+                if name not in own:
+                    setattr(cls, name, vars(Rule)[name])
+
+    def odds(self, view: View) -> Array:
+        """The odds of each strategy being the node's next, before mutation. Any scale will do."""
+        raise NotImplementedError
+
+    def _stencil_form(self) -> StencilForm | None:
+        """The rule for a synchronous step on a plane lattice, on any device."""
+        return None
+
+    def _loop_form(self) -> LoopForm | None:
+        """The rule for Numba's loops, which a CPU runs wherever there is no stencil."""
+        return None
 
 
-def proportional(view: View) -> Array:
-    """Itself or a neighbour, in proportion to weight times fitness."""
-    top = jnp.maximum(view.payoffs.max(), view.payoff)
-    return view.own * jnp.exp(view.beta * (view.payoff - top)) + _by_fitness(view, top)
+class GlobalView(NamedTuple):
+    """What a `GlobalRule` sees.
+
+    Attributes:
+        strategies: The strategy number of each node.
+        payoffs: The payoff of each node.
+        strengths: The sum of each node's weights.
+        beta: The strength of selection.
+        strategy_count: How many strategies the game has.
+        at_every_node: Applies a function to each node's `Row`, and stacks the results.
+    """
+
+    strategies: Array
+    payoffs: Array
+    strengths: np.ndarray
+    beta: Array
+    strategy_count: int
+    at_every_node: Callable[[Callable[[Row], Array]], Array]
 
 
-def death_birth(view: View) -> Array:
-    """A neighbour, in proportion to weight times fitness."""
-    return _by_fitness(view, view.payoffs.max())
+@dataclass(frozen=True)
+class GlobalRule(Rule):
+    """A rule that also picks which node changes, from the whole graph. So it is sequential only.
 
+    Its definition is `replacements`, in place of `odds`.
+    """
 
-def fermi(view: View) -> Array:
-    """One neighbour, with a chance that is a sigmoid of its lead."""
-    leads = view.beta * (view.payoffs - view.payoff)
-    return _compared(view, jax.nn.sigmoid(leads), jax.nn.sigmoid(-leads))
+    def replacements(self, view: GlobalView) -> Array:
+        """Entry (i, s): the chance that one update puts strategy s on node i, before mutation.
 
-
-def linear(view: View) -> Array:
-    """One neighbour, with a chance in proportion to its lead."""
-    leads = jnp.where(
-        is_ahead(view.payoffs, view.payoff, view.rounding), view.payoffs - view.payoff, 0
-    )
-    chances = jnp.where(leads > 0, jnp.minimum(leads / view.spans, 1), 0)
-    return _compared(view, chances, 1 - chances)
-
-
-def best(view: View) -> Array:
-    """The best earner. A node that ties keeps its own, and tied neighbours are equally likely."""
-    top = view.payoffs.max()
-    leaders = view.tally(1.0 - is_ahead(top, view.payoffs, view.rounding))
-    return jnp.where(is_ahead(top, view.payoff, view.rounding), leaders, view.own)
-
-
-TIE = 8  # times the precision
-
-
-def is_ahead(payoff: Array, other: Array, rounding: Array) -> Array:
-    """Whether `payoff` is above `other` by more than rounding could make it."""
-    relative = TIE * jnp.finfo(rounding.dtype).eps * (jnp.abs(payoff) + jnp.abs(other))
-    return payoff - other > rounding + relative
-
-
-def _by_fitness(view: View, top: Array) -> Array:
-    """Fitness is relative to the `top` payoff, so that none overflows."""
-    return view.tally(view.weights * jnp.exp(view.beta * (view.payoffs - top)))
-
-
-def _compared(view: View, copying: Array, keeping: Array) -> Array:
-    return view.tally(view.weights * copying) + view.own * (view.weights * keeping).sum()
-
-
-LOCAL_RULES: dict[str, Rule] = {
-    rule.__name__: rule for rule in (proportional, death_birth, fermi, linear, best)
-}
-BIRTH_DEATH = "birth_death"  # its parent comes from the whole graph, so it is no `Rule`
-RULES = (*LOCAL_RULES, BIRTH_DEATH)
-WITHOUT_BETA = ("linear", "best")
+        All entries are NaN if a payoff is not finite.
+        """
+        raise NotImplementedError

@@ -1,0 +1,46 @@
+"""Death-birth updating (Ohtsuki, Hauert, Lieberman and Nowak 2006, Nature 441:502)."""
+
+import math
+from dataclasses import dataclass
+
+from jax import Array
+
+from replijax.populations.structured._kernels import graph_choices, stencil_rules
+from replijax.populations.structured._kernels.compiling import inner
+from replijax.populations.structured._kernels.graph_runs import LoopForm
+from replijax.populations.structured._kernels.graph_state import Model, State
+from replijax.populations.structured._kernels.stencil_rules import StencilForm
+from replijax.populations.structured.rules._odds import neighbours_by_fitness
+from replijax.populations.structured.rules.base import Rule, View
+
+
+@dataclass(frozen=True)
+class DeathBirth(Rule):
+    """A node copies a neighbour, in proportion to weight times fitness."""
+
+    _only_imitates = True
+
+    def odds(self, view: View) -> Array:
+        """The node's own payoff plays no part."""
+        return neighbours_by_fitness(view, view.payoffs.max())
+
+    def _stencil_form(self) -> StencilForm:
+        return stencil_rules.by_fitness(includes_self=False)
+
+    def _loop_form(self) -> LoopForm:
+        return LoopForm(_in_loop)
+
+
+@inner
+def _in_loop(
+    model: Model, state: State, node: int, first: float, second: float, is_stale: bool
+) -> int:
+    if graph_choices.all_agree(model, state, node):
+        return state.sites[node]
+    top = graph_choices.top_payoff(model, state, node, is_stale)
+    if math.isnan(top):
+        return graph_choices.NOT_FINITE
+    own_odds = 0.0
+    return graph_choices.drawn_by_odds(
+        model, state, node, first, own_odds, graph_choices.weighted_fitness, top
+    )
