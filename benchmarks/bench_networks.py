@@ -27,7 +27,8 @@ def lattice_and_c(in_pairs):
     start = rx.simulate(lattice, 500, record_every=500, progress=False).final_state.values
 
     def in_c():
-        sites, numbers = start.copy(), map(ctypes.c_double, (value, beta))
+        sites = start.copy()
+        numbers = map(ctypes.c_double, (value, beta))
         address = ctypes.c_void_p(sites.ctypes.data)
         harness.c_library("sequential.c").run(address, SIDE, STEPS, in_pairs, *numbers)
         return 1 - sites.mean()
@@ -69,7 +70,8 @@ def synchronous_rates():
 
 def scale_free(nodes, schedule):
     """The seconds to make the graph, and for a step of the paper's game."""
-    game, made = rx.games.PunishingInstitutions(), []
+    game = rx.games.PunishingInstitutions()
+    made = []
     rx.sweep(rx.Network(game, "scale-free:100:2", "fermi", schedule), {}, steps=1)
     making = harness.seconds(
         lambda: made.append(rx.Network(game, f"scale-free:{nodes}:2").graph.matrix())

@@ -35,13 +35,13 @@ class Model(NamedTuple):
                 )
                 totals[i] += self.earn(own, [own]) if self.self_interaction else 0
             else:
-                for host in [i, *self.near(i)]:
-                    members = [host, *self.near(host)]
+                for centre in [i, *self.near(i)]:
+                    members = [centre, *self.near(centre)]
                     totals[i] += self.earn(own, [state[j] for j in members if j != i])
             totals[i] /= self.games(i) if self.accounting == "mean" else 1
         return totals
 
-    def span(self, i, j):
+    def payoff_range(self, i, j):
         sizes = {1} if self.interaction == "pairs" else set(np.count_nonzero(self.weights, axis=1))
         pairs = itertools.product(range(self.n), range(self.n), sizes)
         one = np.ptp([self.earn(own, [other] * size) for own, other, size in pairs])
@@ -49,7 +49,9 @@ class Model(NamedTuple):
 
     def copied(self, state, payoffs, i):
         """The chance of each strategy being the one that node i copies."""
-        near, w, odds = self.near(i), self.weights[i], np.zeros(self.n)
+        near = self.near(i)
+        w = self.weights[i]
+        odds = np.zeros(self.n)
         if self.rule in ("proportional", "death_birth"):
             pool = [(j, w[j]) for j in near] + [(i, 1)] * (self.rule == "proportional")
             top = max(payoffs[j] for j, _ in pool)
@@ -66,7 +68,7 @@ class Model(NamedTuple):
                 if self.rule == "fermi":
                     yes, no = np.exp(-np.logaddexp(0, [-self.beta * lead, self.beta * lead]))
                 else:
-                    yes = np.clip(round(lead, 12) / self.span(i, j), 0, 1)
+                    yes = np.clip(round(lead, 12) / self.payoff_range(i, j), 0, 1)
                     no = 1 - yes
                 odds[state[j]] += w[j] * yes
                 odds[state[i]] += w[j] * no
@@ -86,7 +88,8 @@ class Model(NamedTuple):
         """Entry (i, s): the chance that one sequential update is of node i, which then plays s."""
         if self.rule != "birth_death":
             return self.children(state) / len(state)
-        payoffs, chances = self.payoffs(state), np.zeros((len(state), self.n))
+        payoffs = self.payoffs(state)
+        chances = np.zeros((len(state), self.n))
         fitness = np.exp(self.beta * (payoffs - payoffs.max()))
         for parent, share in enumerate(fitness / fitness.sum()):
             for i in self.near(parent):
@@ -120,12 +123,12 @@ class Model(NamedTuple):
 
     def fixation(self):
         """For two strategies: the chance that one 1 takes over, and its mean updates if it does."""
-        chain, alone = self.update_matrix(), 2 ** np.arange(len(self.weights)) - 1
+        chain = self.update_matrix()
+        alone = 2 ** np.arange(len(self.weights)) - 1  # among the states without the two ends
         inner = np.eye(len(chain) - 2) - chain[1:-1, 1:-1]
         chances = np.linalg.solve(inner, chain[1:-1, -1])
-        return chances[alone].mean(), np.linalg.solve(inner, chances)[alone].sum() / chances[
-            alone
-        ].sum()
+        updates = np.linalg.solve(inner, chances)[alone].sum() / chances[alone].sum()
+        return chances[alone].mean(), updates
 
 
 def from_matrix(matrix):
@@ -148,8 +151,10 @@ def torus(side, offsets):
 
 def critical_ratio(weights):
     """From the meeting times of all pairs, solved as one linear system."""
-    size, walk = len(weights), weights / weights.sum(axis=1, keepdims=True)
-    apart, eye = ~np.eye(size, dtype=bool).ravel(), np.eye(size)
+    size = len(weights)
+    walk = weights / weights.sum(axis=1, keepdims=True)
+    apart = ~np.eye(size, dtype=bool).ravel()
+    eye = np.eye(size)
     system = np.eye(size**2) - (np.kron(walk, eye) + np.kron(eye, walk)) / 2
     times = np.zeros(size**2)
     times[apart] = np.linalg.solve(system[apart][:, apart], np.ones(apart.sum()))

@@ -1,7 +1,8 @@
 """Exact fixation on a small graph: the Markov chain on which nodes the invaders hold.
 
 State s has an invader on node i if bit i of s is set. Steps that change nothing are left out of the
-chain, which changes no fate and keeps a state that is hardly ever left from costing digits.
+chain (this is its jump chain). That changes no chance of fixation, and a state that is hardly ever
+left then costs no digits.
 """
 
 from collections.abc import Callable
@@ -16,9 +17,19 @@ from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
 from replijax.populations.structured._base import Structured
 
-MAX_NODES, MOST_ELIMINATED = 16, 10
+MAX_NODES = 16  # the chain has 2 ** nodes states
+MOST_ELIMINATED = 10  # nodes; elimination needs a dense matrix, so larger chains are iterated
 STATES_A_CALL = 4096
-ACCURACY = 1e-9  # relative, past MOST_ELIMINATED nodes
+ACCURACY = 1e-9  # relative, of the iteration
+STUCK = 1e-6  # a run is taken to stay mixed for ever if its two ends fall this far short of 1
+# Chances below these count as 0, since dividing by them could overflow.
+LEAST_CHANCE_TO_LEAVE = 1e-300
+LEAST_CHANCE_TO_FIX = 1e-290
+# The iteration corrects its answer up to so many times, each by one cycle of GMRES.
+MOST_CORRECTIONS = 8
+GMRES_TOLERANCE = 1e-7
+GMRES_STEPS = 150
+LEAST_FACTOR = 0.01  # by which a correction may multiply a chance, so that it stays positive
 TOO_STRONG = "lower beta, or give samples to simulate"
 
 
@@ -31,10 +42,10 @@ def exact_fixation(population: Structured, first: int, second: int) -> tuple[flo
     """The chance that one `second` takes over from `first`, and the other way round."""
     size = population.individuals
     states = np.arange(2**size)
-    bits = states[:, None] >> np.arange(size) & 1 == 1
-    flips, stays = _changes(
-        population, np.where(bits, second, first), np.where(bits, first, second)
-    )
+    bits = ((states[:, None] >> np.arange(size)) & 1) == 1
+    own = np.where(bits, second, first)
+    other = np.where(bits, first, second)
+    flips, stays = _changes(population, own, other)
     if population._options.schedule == "synchronous":
         move = _all_at_once(bits, flips, stays)
     else:
@@ -42,17 +53,18 @@ def exact_fixation(population: Structured, first: int, second: int) -> tuple[flo
     if size <= MOST_ELIMINATED:
         to_none, to_all = _by_elimination(move(np.eye(len(states))))
     else:
-        to_none, to_all = (_by_iteration(move, end, size) for end in (0, states[-1]))
-    alone = 1 << np.arange(size)
-    starts = np.append(alone, states[-1] - alone)
-    if (to_none + to_all)[starts].min() < 1 - 1e-6 and population._ignores(
-        "population.beta"
-    ) is None:
+        to_none = _by_iteration(move, 0, size)
+        to_all = _by_iteration(move, states[-1], size)
+    one_second = 1 << np.arange(size)
+    one_first = states[-1] - one_second
+    may_stay_mixed = (to_none + to_all)[np.append(one_second, one_first)].min() < 1 - STUCK
+    if may_stay_mixed and population._ignores("population.beta") is None:
+        # If a change that is possible without selection has a chance of 0, that has underflowed.
         neutral = population._unchecked(**{"population.beta": np.float64(0)})
-        possible = _changes(neutral, np.where(bits, second, first), np.where(bits, first, second))
-        if ((np.array(possible) > 0) & (np.array([flips, stays]) == 0)).any():
+        is_possible = np.array(_changes(neutral, own, other)) > 0
+        if (is_possible & (np.array([flips, stays]) == 0)).any():
             raise InputError(f"a run stays mixed for over 1e308 steps; {TOO_STRONG}")
-    return to_all[alone].mean(), to_none[states[-1] - alone].mean()
+    return to_all[one_second].mean(), to_none[one_first].mean()
 
 
 def _changes(population: Structured, own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -66,14 +78,15 @@ def _changes(population: Structured, own: np.ndarray, other: np.ndarray) -> tupl
         )
     if np.isnan(chances).any():
         raise InputError(MESSAGES["invalid"])
-    flips, stays = (np.take_along_axis(chances, it[..., None], 2)[..., 0] for it in (other, own))
+    flips = np.take_along_axis(chances, other[..., None], 2)[..., 0]
+    stays = np.take_along_axis(chances, own[..., None], 2)[..., 0]
     if flips[[0, -1]].any() or np.count_nonzero(chances) > np.count_nonzero([flips, stays]):
         raise InputError("this rule brings in a strategy that nobody plays, so nothing ever fixes")
     return flips, stays
 
 
 Move = Callable[[np.ndarray], np.ndarray]
-"""For columns of values, one row a state: their means after one change. 0 where there is none."""
+"""Multiplies by the jump chain's matrix, whose row is 0 for a state that is never left."""
 
 
 def _one_at_a_time(flips: np.ndarray) -> Move:
@@ -82,80 +95,107 @@ def _one_at_a_time(flips: np.ndarray) -> Move:
     count, size = flips.shape
     leaving = flips.sum(axis=1, keepdims=True)
     chances = np.divide(flips, leaving, out=np.zeros_like(flips), where=leaving > 0)
-    targets = np.arange(count)[:, None] ^ 1 << np.arange(size)
+    targets = np.arange(count)[:, None] ^ (1 << np.arange(size))
     return sparse.csr_array((chances.ravel(), targets.ravel(), np.arange(count + 1) * size)).dot
 
 
 def _all_at_once(bits: np.ndarray, flips: np.ndarray, stays: np.ndarray) -> Move:
-    """Any state may follow any other. But each half of the nodes changes by itself."""
+    """Any state may follow any other, so the matrix is too large to hold.
+
+    But the nodes change independently, so each row is an outer product of one factor for the nodes
+    of the high bits and one for those of the low bits.
+    """
     count, size = flips.shape
-    invading, residing = np.where(bits, stays, flips), np.where(bits, flips, stays)
-    halves, states = [], np.arange(count)
-    for nodes in (range(size // 2, size), range(size // 2)):
+    states = np.arange(count)
+    to_invader = np.where(bits, stays, flips)
+    to_resident = np.where(bits, flips, stays)
+
+    def factor(nodes: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each state: the chance of each new pattern on `nodes`, its own, and that of its own.
+
+        The last is kept apart from the first, so that no change has to be found by subtraction.
+        """
         chances = np.ones((count, 1))
         for node in nodes:
-            chances = np.hstack([chances * it[:, node, None] for it in (residing, invading)])
+            chances = np.hstack([chances * it[:, node, None] for it in (to_resident, to_invader)])
         own = (states >> nodes[0]) % chances.shape[1]
-        kept, chances[states, own] = chances[states, own], 0
-        halves.append((chances, own, kept[:, None]))
-    (high, own_high, high_kept), (low, own_low, low_kept) = halves
+        kept = chances[states, own]
+        chances[states, own] = 0
+        return chances, own, kept
+
+    high, own_high, high_kept = factor(range(size // 2, size))
+    low, own_low, low_kept = factor(range(size // 2))
 
     def total(values: np.ndarray) -> np.ndarray:
+        """For each state, the sum over all others of their value times the chance to go there."""
         table = values.reshape(high.shape[1], low.shape[1])
-        after_high = high @ table
-        unchanged_low = low_kept[:, 0] * after_high[states, own_low]
-        return np.einsum("sl,sl->s", after_high + high_kept * table[own_high], low) + unchanged_low
+        high_changes = high @ table
+        high_stays = high_kept[:, None] * table[own_high]
+        low_changes = np.einsum("sl,sl->s", high_changes + high_stays, low)
+        return low_changes + low_kept * high_changes[states, own_low]
 
     leaving = total(np.ones(count))
-    scale = np.divide(1, leaving, out=np.zeros(count), where=leaving > 1e-300)
+    scale = np.divide(1, leaving, out=np.zeros(count), where=leaving > LEAST_CHANCE_TO_LEAVE)
     return lambda values: np.apply_along_axis(lambda column: scale * total(column), 0, values)
 
 
 def _by_elimination(chances: np.ndarray) -> np.ndarray:
     """The chances of ending in the first state and in the last, from each.
 
-    States are removed one by one, as by Grassmann, Taksar and Heyman, with no subtraction.
+    States are removed one by one, with no subtraction (Grassmann, Taksar and Heyman 1985,
+    Operations Research 33:1107).
     """
     inner = len(chances) - 2
     # The columns are the two ends, being stuck for ever, and then the inner states.
     rows = np.column_stack([chances[1:-1, [0, -1]], np.zeros(inner), chances[1:-1, 1:-1]])
     for state in reversed(range(inner)):
         exits = rows[state, : state + 3]
-        exits[2] += not exits.any()
+        if not exits.any():
+            exits[2] = 1
         exits /= exits.sum()
         entering = np.flatnonzero(rows[:state, state + 3])
         rows[entering, : state + 3] += rows[entering, state + 3, None] * exits
-    fates = np.zeros((inner + 3, 2))
-    fates[[0, 1], [0, 1]] = 1
+    absorption = np.zeros((inner + 3, 2))
+    absorption[[0, 1], [0, 1]] = 1
     for state in range(inner):
-        fates[state + 3] = rows[state, : state + 3] @ fates[: state + 3]
-    return np.vstack([fates[0], fates[3:], fates[1]]).T
+        absorption[state + 3] = rows[state, : state + 3] @ absorption[: state + 3]
+    return np.vstack([absorption[0], absorption[3:], absorption[1]]).T
 
 
 def _by_iteration(move: Move, end: int, size: int) -> np.ndarray:
-    """The chance of reaching the state `end` from each, by GMRES in units of the chance itself."""
+    """The chance of reaching the state `end` from each.
+
+    This is iterative refinement with GMRES (Saad and Schultz 1986). Each correction is solved for
+    relative to the present chances, so that tiny ones get as many digits as large ones.
+    """
     from scipy.sparse.linalg import LinearOperator, gmres
 
-    def body(chances: np.ndarray) -> np.ndarray:
+    def one_more_jump(chances: np.ndarray) -> np.ndarray:
         after = move(chances)
         after[end] = 1
         return after
 
-    chances, unchanged = body(np.zeros(2**size)), 0
-    while unchanged < size:  # so that all who can reach the end have, with the right magnitude
-        before, chances = chances, body(chances)
-        unchanged = (unchanged + 1) * np.array_equal(before > 0, chances > 0)
-    counted = chances > 1e-290
-    for _ in range(8):
-        unit = np.where(counted, chances, 1)
+    # For a first guess, jump until the states that can reach the end have long stayed the same.
+    # Each of them then has a positive chance of about the right magnitude.
+    chances = one_more_jump(np.zeros(2**size))
+    unchanged = 0
+    while unchanged < size:
+        before = chances
+        chances = one_more_jump(before)
+        unchanged = unchanged + 1 if np.array_equal(before > 0, chances > 0) else 0
+    is_counted = chances > LEAST_CHANCE_TO_FIX
+    for _ in range(MOST_CORRECTIONS):
+        unit = np.where(is_counted, chances, 1)
 
-        def imbalance(change: np.ndarray, unit: np.ndarray = unit) -> np.ndarray:
-            return change - counted * move(counted * unit * change) / unit
+        def scaled_system(change: np.ndarray, unit: np.ndarray = unit) -> np.ndarray:
+            return change - is_counted * move(is_counted * unit * change) / unit
 
-        operator = LinearOperator((len(unit), len(unit)), imbalance, dtype=float)
-        residual = counted * (body(chances) - chances) / unit
-        change, failed = gmres(operator, residual, rtol=1e-7, restart=150, maxiter=1)
-        chances = np.minimum(chances * np.maximum(1 + change, 0.01), 1)
+        operator = LinearOperator((len(unit), len(unit)), scaled_system, dtype=float)
+        residual = is_counted * (one_more_jump(chances) - chances) / unit
+        change, failed = gmres(
+            operator, residual, rtol=GMRES_TOLERANCE, restart=GMRES_STEPS, maxiter=1
+        )
+        chances = np.minimum(chances * np.maximum(1 + change, LEAST_FACTOR), 1)
         if not failed and np.abs(change).max() < ACCURACY:
             return chances
     raise InputError(

@@ -16,7 +16,9 @@ from replijax.run._compute.graph_kernels import GraphKernel
 from replijax.run._compute.observables import NONE
 from replijax.run._compute.pacing import Pace
 
-STEPS_A_CALL = 4096
+# Most invaders die out at once, so a run's calls start short, and then double in length.
+FEWEST_STEPS_A_CALL = 16
+MOST_STEPS_A_CALL = 4096
 
 
 def invasions(
@@ -25,16 +27,17 @@ def invasions(
     """For each key: whether the invader took over, and after how many steps one side was gone."""
     # The loops stop at fixation only under a rule that cannot bring a strategy back.
     has_loops = population._has_built_in_rule and population._options.update_rule._only_imitates
-    runs = population._loops() if has_loops else _Traced(population)
-    longest = int(np.clip(NANOSECONDS_A_CALL // population._step_cost, 1, STEPS_A_CALL))
-    # The steps use the counters (time, 1), so this one is free.
+    runs = population._loops() if has_loops else _PureRuns(population)
+    longest = int(np.clip(NANOSECONDS_A_CALL // population._step_cost, 1, MOST_STEPS_A_CALL))
+    # The invader's node comes from the counter (0, 0). The steps use only the counters (time, 1).
     high, low = threefry.threefry((keys[:, 0], keys[:, 1]), np.uint32(0), np.uint32(0))
-    places = (high.astype(np.uint64) << np.uint64(32) | low) % np.uint64(population.individuals)
-    for key, place in zip(keys, places, strict=True):
+    nodes = (high.astype(np.uint64) << np.uint64(32) | low) % np.uint64(population.individuals)
+    for key, node in zip(keys, nodes, strict=True):
         sites = np.full(population._state_shape, resident, np.int8)
-        sites.flat[place] = invader
+        sites.flat[node] = invader
         runs.begin(key, sites)
-        now, elapsed = 0, 0.0
+        now = 0
+        elapsed = 0.0
         while not runs.is_final:
             if now == max_steps:
                 raise InputError(
@@ -42,8 +45,9 @@ def invasions(
                     "strategies coexist for ever, as they can under the rules best and linear, or "
                     "under synchronous death_birth on a bipartite graph"
                 )
-            until = min(now + min(max(now, 16), longest), max_steps)
-            elapsed, now = now + runs.advance(now, until), until
+            until = min(now + min(max(now, FEWEST_STEPS_A_CALL), longest), max_steps)
+            elapsed = now + runs.advance(now, until)
+            now = until
         if np.isnan(runs.frequencies[0]):
             raise InputError(MESSAGES["invalid"])
         if runs.frequencies[[resident, invader]].max() < 1:
@@ -57,15 +61,20 @@ def _until_final_kernel(
 ) -> tuple[Array, Array, Array]:
     dynamics = population._dynamics
     step = dynamics.timed_stepper(key, jnp.result_type(float), backend.HOST)
-    now, sites = lax.while_loop(
-        lambda it: (it[0] < until) & (dynamics.frequencies(it[1]).max() < 1),
-        lambda it: (it[0] + 1, step(*it)),
-        (now, sites),
-    )
+
+    def goes_on(carry: tuple[Array, Array]) -> Array:
+        time, state = carry
+        return (time < until) & (dynamics.frequencies(state).max() < 1)
+
+    def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        time, state = carry
+        return time + 1, step(time, state)
+
+    now, sites = lax.while_loop(goes_on, advance, (now, sites))
     return now, sites, dynamics.frequencies(sites)
 
 
-class _Traced:
+class _PureRuns:
     """What `invasions` uses of `GraphRuns`, by the pure step. Its times are whole steps."""
 
     def __init__(self, population: Structured) -> None:
@@ -73,7 +82,9 @@ class _Traced:
         self._pace = Pace(population, NONE)
 
     def begin(self, key: np.ndarray, sites: np.ndarray) -> None:
-        self._key, self._sites, self.is_final = key, sites, False
+        self._key = key
+        self._sites = sites
+        self.is_final = False
 
     def advance(self, now: int, until: int) -> float:
         reached = now

@@ -10,9 +10,14 @@ from replijax.populations.structured._base import Structured
 from replijax.populations.structured.graphs.graph import Graph
 from replijax.populations.structured.graphs.sources import GraphLike, as_graph, size_unbuilt
 
-MAX_NODES = 5000
-STRIDE = 0.3  # in the logarithm of time; the trapezoid rule's error is exp(-pi ** 2 / STRIDE)
-INSTANT = 1e-7  # a time in which a walker all but stands still
+MAX_NODES = 5000  # the method works on dense matrices
+# An integral over time is taken by the trapezoid rule in the logarithm of time. With this step
+# size, its error is about exp(-pi ** 2 / LOG_STEP), which is 5e-15.
+LOG_STEP = 0.3
+SHORTEST_TIME = 1e-7  # below which a walker is taken to stand still
+FULL_DECAY = 80  # at this rate times time, a mode is down to exp(-40), which is below rounding
+LEAST_GAP = 1e-9  # of the walk's spectrum; rounding would leave a smaller one too few digits
+ZERO_GAIN = 1e-9  # a denominator below this is taken for an exact 0, as a star has
 
 
 def critical_ratio(graph: GraphLike | Structured, weight: str | None = None) -> float:
@@ -51,7 +56,7 @@ def critical_ratio(graph: GraphLike | Structured, weight: str | None = None) -> 
     remeetings = interrupts.interruptibly(lambda: _remeeting_times(checked, symmetric))
     returns = (symmetric**2).sum(axis=1)  # the chance of being back after two steps
     gain = (remeetings * returns).sum() - 2
-    return math.inf if abs(gain) < 1e-9 else float((remeetings.sum() - 2) / gain)
+    return math.inf if abs(gain) < ZERO_GAIN else float((remeetings.sum() - 2) / gain)
 
 
 def _check_size(nodes: int | None) -> None:
@@ -65,24 +70,30 @@ def _check_size(nodes: int | None) -> None:
 def _remeeting_times(graph: Graph, symmetric: np.ndarray) -> np.ndarray:
     """For each node, the time for two walkers who part there to meet again, times its share.
 
-    The meeting times of all pairs obey N ** 2 equations. Given these N numbers as sources, the
-    walk's eigenvectors solve them, which leaves N equations: two at one node have met already.
+    A node's share is its stationary probability. The meeting times of all pairs obey N ** 2 linear
+    equations, which the walk's eigenvectors solve in terms of these N numbers. They in turn follow
+    from the N conditions that two walkers on one node need no time to meet.
     """
     shares = graph.strengths / graph.strengths.sum()
     rates, modes = np.linalg.eigh(np.eye(graph.size) - symmetric)
-    rates, modes = rates[1:], modes[:, 1:]
-    if rates[0] < 1e-9:
+    # The first mode is the stationary one, which does not decay.
+    rates = rates[1:]
+    modes = modes[:, 1:]
+    if rates[0] < LEAST_GAP:
         raise InputError("some weights are so small that the graph all but falls apart; raise them")
-    at_rest = np.sqrt(np.outer(shares, shares))
+    stationary = np.sqrt(np.outer(shares, shares))
     # Entry (i, j): the time that two walkers from i spend together at j, beyond chance.
     together = np.zeros_like(symmetric)
-    for time in INSTANT * np.exp(np.arange(0, math.log(80 / rates[0] / INSTANT), STRIDE)):
+    log_times = np.arange(0, math.log(FULL_DECAY / rates[0] / SHORTEST_TIME), LOG_STEP)
+    for time in SHORTEST_TIME * np.exp(log_times):
         interrupts.stop_if_interrupted()
         kept = modes * np.exp(-rates * time / 4)
-        kept = kept[:, rates * time < 80]
+        kept = kept[:, rates * time < FULL_DECAY]
         excess = kept @ kept.T
-        together += STRIDE * time * excess * (excess + 2 * at_rest)
-    together += STRIDE * INSTANT / math.expm1(STRIDE) * (np.eye(graph.size) - at_rest**2)
-    # Adding the resting part makes it regular, and only rescales the solution.
-    sources = np.linalg.solve(together + at_rest**2 * graph.size, shares)
+        together += LOG_STEP * time * excess * (excess + 2 * stationary)
+    # The rule's points below the shortest time form a geometric series.
+    time_before = LOG_STEP * SHORTEST_TIME / math.expm1(LOG_STEP)
+    together += time_before * (np.eye(graph.size) - stationary**2)
+    # Adding the stationary part makes the matrix invertible, and only rescales the solution.
+    sources = np.linalg.solve(together + stationary**2 * graph.size, shares)
     return sources / (shares * sources).sum()

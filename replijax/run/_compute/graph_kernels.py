@@ -20,7 +20,7 @@ from replijax.populations.structured._base import Structured
 from replijax.populations.structured.graphs.graph import Graph
 from replijax.populations.structured.graphs.padded import PaddedGraph, power_of_two
 
-# For each graph that is in use, its padded forms by their number of spare nodes.
+# For each graph that is in use, its padded copies by their number of spare nodes.
 _padded_graphs = weakref.WeakKeyDictionary[Graph, dict[int, PaddedGraph]]()
 
 
@@ -80,10 +80,10 @@ def _payoffs_kernel(detached: _Detached, sites: Array) -> Array:
 
 
 def _detached(network: Structured, spare_nodes: int = 0) -> _Detached:
-    forms = _padded_graphs.setdefault(network._topology, {})
-    if spare_nodes not in forms:
-        forms[spare_nodes] = PaddedGraph.of(network._topology, spare_nodes)
-    return _Detached(network._unchecked(**{"population.graph": None}), forms[spare_nodes])
+    copies = _padded_graphs.setdefault(network._topology, {})
+    if spare_nodes not in copies:
+        copies[spare_nodes] = PaddedGraph.of(network._topology, spare_nodes)
+    return _Detached(network._unchecked(**{"population.graph": None}), copies[spare_nodes])
 
 
 def _attached(detached: _Detached) -> Structured:

@@ -37,22 +37,28 @@ def advance(
     legs: tuple[np.ndarray, ...],
     observers: Observers,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Take the first `used` runs through all the legs: their states, sums, and which are over."""
-    states, over = states.copy(), np.ones(len(keys), bool)
+    """Take the first `used` runs through all the legs: their states, sums, and which are over.
+
+    `legs` holds the fields of a `runs.Legs`.
+    """
+    states = states.copy()
+    over = np.ones(len(keys), bool)
     sums = np.zeros((len(keys), len(legs[0]), len(population.strategies) + observers.size))
     built_for = None
     for i in range(used):
         values = {name: column[i] for name, column in columns.items()}
         if values != built_for:  # replicates share their tables
             own = population._unchecked(**values)
-            run, built_for = own._quickest_loops(), values
+            run = own._quickest_loops()
+            built_for = values
         run.begin(keys[i], states[i])
-        sums[i] = _travel(own, run, legs, observers, states.shape[1:])
-        states[i], over[i] = run.sites.reshape(states.shape[1:]), run.is_final
+        sums[i] = _run_legs(own, run, legs, observers, states.shape[1:])
+        states[i] = run.sites.reshape(states.shape[1:])
+        over[i] = run.is_final
     return states, sums, over
 
 
-def _travel(
+def _run_legs(
     population: Structured,
     run: Runs,
     legs: tuple[np.ndarray, ...],
@@ -60,25 +66,31 @@ def _travel(
     shape: tuple[int, ...],
 ) -> np.ndarray:
     """Take one run through the legs, and give the sum of its readings in each."""
-    (begins, ends, sinces), n = legs, len(population.strategies)
-    sums, shares = np.zeros((len(ends), n + observers.size)), np.zeros((len(ends), n))
-    now = begins[0]
+    begins, ends, first_recorded = legs
+    n = len(population.strategies)
+    sums = np.zeros((len(ends), n + observers.size))
+    frequency_sums = np.zeros((len(ends), n))
+    start = begins[0]
+    now = start
     # Once all runs are final, the legs may have more steps than an array could hold.
     if not run.is_final:
-        times = np.arange(now, ends[-1]) + 1
-        legs_of = np.searchsorted(ends, times)
-        records = np.where(times >= sinces[legs_of], legs_of, -1)
+        times = np.arange(start, ends[-1]) + 1
+        leg_of_time = np.searchsorted(ends, times)
+        records = np.where(times >= first_recorded[leg_of_time], leg_of_time, -1)
         # The loops count the strategies themselves, but must pause for an observable.
         pauses = times[records >= 0] if observers else times[:0]
         for until in np.union1d(pauses, ends[-1:]):
-            run.advance(now, until, records[now - begins[0] : until - begins[0]], shares)
-            if observers and until > now and (leg := records[until - begins[0] - 1]) >= 0:
-                sums[leg] += readings(population, run.sites.reshape(shape), observers)
+            taken = records[now - start : until - start]
+            run.advance(now, until, taken, frequency_sums)
+            if observers and len(taken) and taken[-1] >= 0:
+                sums[taken[-1]] += readings(population, run.sites.reshape(shape), observers)
             now = until
             if run.is_final:
                 break
-    sums[:, :n] = shares
-    left = np.maximum(ends - np.maximum(np.maximum(begins, sinces - 1), now), 0)
-    if left.any() and not run.failed:
-        sums += left[:, None] * readings(population, run.sites.reshape(shape), observers)
+    sums[:, :n] = frequency_sums
+    # A final state stands for all the recorded steps that were not taken.
+    skipped_from = np.maximum(np.maximum(begins, first_recorded - 1), now)
+    skipped = np.maximum(ends - skipped_from, 0)
+    if skipped.any() and not run.failed:
+        sums += skipped[:, None] * readings(population, run.sites.reshape(shape), observers)
     return sums + (np.nan if run.failed else 0)

@@ -57,10 +57,8 @@ def test_a_frozen_mixture_never_fixes():
 )
 def test_simulation_finds_the_exact_chance_and_time(rule):
     network, model = both(WEIGHTS, SCORINGS[2], rule=rule, schedule="sequential", nu=0.0, beta=1)
-    found, (chance, updates) = (
-        rx.fixation_probabilities(network, samples=12_000)[0, 1],
-        model.fixation(),
-    )
+    found = rx.fixation_probabilities(network, samples=12_000)[0, 1]
+    chance, updates = model.fixation()
     assert found.standard_error == pytest.approx(np.sqrt(chance * (1 - chance) / 12_000), rel=0.05)
     assert abs(found - chance) < 3.5 * found.standard_error
     assert abs(found - model._replace(beta=0).fixation()[0]) > 4.5 * found.standard_error

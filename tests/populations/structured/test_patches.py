@@ -58,8 +58,8 @@ def test_a_payoff_that_is_not_finite_fails_its_cell_alone(monkeypatch):
 def test_so_has_a_run_on_registers_of_the_other_width(tmp_path):
     program = f"""
 import pytest
-from replijax.populations.structured._kernels import simd as lanes
-lanes.REGISTER_BYTES = 32 if lanes.REGISTER_BYTES == 64 else 64
+from replijax.populations.structured._kernels import simd
+simd.REGISTER_BYTES = 32 if simd.REGISTER_BYTES == 64 else 64
 raise SystemExit(pytest.main([{__file__!r}, "-q", "-k", "stencils_bits"]))
 """
     own_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -139,10 +139,8 @@ def test_a_stencil_gives_each_site_its_exact_chances(rule, neighborhood, scoring
     game, earn = game_and_oracle(scoring)
     options = {**scoring, "rule": rule, "nu": 0.03, "beta": 1.3}
     model = oracle.Model(oracle.torus(5, [(0, 1), (1, 0), *offsets]), earn, **options)
-    lattice, sites = (
-        rx.Lattice(game, 5, neighborhood, **options),
-        np.random.default_rng(1).integers(2, size=25),
-    )
+    lattice = rx.Lattice(game, 5, neighborhood, **options)
+    sites = np.random.default_rng(1).integers(2, size=25)
     sample = by_definition(lattice, sites.reshape(5, 5), 10_000).reshape(-1, 25)
     observed = (sample[..., None] == np.arange(2)).sum(axis=0)
     assert p_value(observed, model.children(sites) * 10_000, 25) > ACCEPT

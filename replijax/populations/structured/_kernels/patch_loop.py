@@ -13,7 +13,7 @@ from replijax._core.threefry import PARITY, ROTATIONS
 from replijax.populations.structured._kernels.compiling import compiled, inner
 from replijax.populations.structured._kernels.simd import (
     REGISTER_BYTES,
-    Lanes,
+    Vector,
     astype,
     count_true,
     first_true,
@@ -216,7 +216,7 @@ def _score(model: Model, buffers: Buffers) -> None:
 
 
 @inner
-def _entries(rows: Lanes, columns: Lanes) -> Lanes:
+def _entries(rows: Vector, columns: Vector) -> Vector:
     """From each `ROW`, the entry in its column."""
     low = where(columns < 1, strided(rows, 0, ROW), strided(rows, 1, ROW))
     high = where(columns < 3, strided(rows, 2, ROW), strided(rows, 3, ROW))
@@ -224,7 +224,7 @@ def _entries(rows: Lanes, columns: Lanes) -> Lanes:
 
 
 @inner
-def _exp2(fraction: Lanes) -> Lanes:
+def _exp2(fraction: Vector) -> Vector:
     """`2 ** fraction` for numbers from 0 to 1, by the polynomial of `expf` in Moshier's Cephes.
 
     XLA uses the same, so the two round alike.
@@ -239,14 +239,14 @@ def _exp2(fraction: Lanes) -> Lanes:
 
 
 @inner
-def _exponent_bits(whole: Lanes) -> Lanes:
+def _exponent_bits(whole: Vector) -> Vector:
     """As in `stencil_rules`."""
     remainder = whole - EXPONENT_PERIOD * floor(whole * (1 / EXPONENT_PERIOD))
     return view(remainder + 2**MANTISSA_BITS, u32) << MANTISSA_BITS
 
 
 @inner
-def _four_rounds(a: Lanes, b: Lanes, rotations: Shifts) -> tuple[Lanes, Lanes]:
+def _four_rounds(a: Vector, b: Vector, rotations: Shifts) -> tuple[Vector, Vector]:
     for k in range(4):
         a = a + b
         b = ((b << rotations[k]) | (b >> 32 - rotations[k])) ^ a
@@ -301,7 +301,7 @@ def _reproduce(model: Model, buffers: Buffers, begin: int, length: int) -> None:
 
 
 @inner
-def _weight(buffers: Buffers, i: int, top: Lanes) -> Lanes:
+def _weight(buffers: Buffers, i: int, top: Vector) -> Vector:
     weight = view(load(buffers.fitness_bits, i, BLOCK) - _exponent_bits(top), f32)
     return where(load(buffers.log_fitness, i, BLOCK) < top - NEGLIGIBLE_LOG2, 0, weight)
 

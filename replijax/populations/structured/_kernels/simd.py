@@ -1,4 +1,4 @@
-"""Short vectors for Numba's loops, with NumPy's operators.
+"""SIMD vectors for Numba's loops, with NumPy's operators.
 
 LLVM vectorises a plain loop only if it is long and simple. These are its own vector types, which it
 maps onto any processor's registers. A number beside a vector is repeated in every lane, and takes
@@ -16,7 +16,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 intrinsic: Any = extending.intrinsic  # which drops a first argument, unknown to type checkers
 
-Lanes: TypeAlias = Any
+Vector: TypeAlias = Any
 Typed: TypeAlias = tuple[Any, Callable[..., ir.Value]]  # a signature, and what emits the code
 
 
@@ -31,30 +31,32 @@ def _register_bytes() -> int:
 REGISTER_BYTES = _register_bytes()
 
 
-class _Lanes(types.Type):
+class _Vector(types.Type):
     def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
-        super().__init__(f"Lanes({dtype}, {count})")
+        self.dtype = dtype
+        self.count = count
+        super().__init__(f"Vector({dtype}, {count})")
 
 
-@register_model(_Lanes)
+@register_model(_Vector)
 class _InRegisters(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
+    def __init__(self, manager: Any, kind: _Vector) -> None:
         lane = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(lane, kind.count))
 
 
-def _spread(context: Any, builder: Any, value: ir.Value, given: Any, kind: _Lanes) -> ir.Value:
+def _broadcast(context: Any, builder: Any, value: ir.Value, given: Any, kind: _Vector) -> ir.Value:
     """A vector as it is, and a number in every lane."""
-    if isinstance(given, _Lanes):
+    if isinstance(given, _Vector):
         return value
-    blank, zeros = context.get_value_type(kind)(None), ir.VectorType(cgutils.int32_t, kind.count)
+    blank = context.get_value_type(kind)(None)
+    lane_zero_everywhere = ir.VectorType(cgutils.int32_t, kind.count)(None)
     number = context.cast(builder, value, given, kind.dtype)
     first = builder.insert_element(blank, number, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, blank, zeros(None))
+    return builder.shuffle_vector(first, blank, lane_zero_everywhere)
 
 
-def _address(context: Any, builder: Any, array: Any, values: Any, kind: _Lanes) -> ir.Value:
+def _address(context: Any, builder: Any, array: Any, values: Any, kind: _Vector) -> ir.Value:
     data = context.make_array(array)(context, builder, values[0]).data
     entry = builder.gep(data, [values[1]])
     return builder.bitcast(entry, context.get_value_type(kind).as_pointer())
@@ -63,7 +65,7 @@ def _address(context: Any, builder: Any, array: Any, values: Any, kind: _Lanes) 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, begin: Any, count: Any) -> Typed:
     """`array[begin : begin + count]`, for a constant `count`. Nothing checks the bounds."""
-    kind = _Lanes(array.dtype, count.literal_value)
+    kind = _Vector(array.dtype, count.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
         return builder.load(_address(context, builder, array, values, kind), align=1)
@@ -72,39 +74,39 @@ def load(_: Any, array: Any, begin: Any, count: Any) -> Typed:
 
 
 @intrinsic
-def store(_: Any, array: Any, begin: Any, lanes: _Lanes) -> Typed | None:
-    """Write `lanes` into an array of their type, from `begin` on."""
+def store(_: Any, array: Any, begin: Any, vector: _Vector) -> Typed | None:
+    """Write `vector` into an array of its type, from `begin` on."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, values, lanes), align=1)
+        builder.store(values[2], _address(context, builder, array, values, vector), align=1)
 
-    return (types.void(array, types.intp, lanes), emit) if array.dtype == lanes.dtype else None
+    return (types.void(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
 
 
 @intrinsic
-def where(_: Any, mask: _Lanes, a: Any, b: _Lanes) -> Typed:
+def where(_: Any, mask: _Vector, a: Any, b: _Vector) -> Typed:
     """`np.where`, in which `a` may be a number."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
-        return builder.select(values[0], _spread(context, builder, values[1], a, b), values[2])
+        return builder.select(values[0], _broadcast(context, builder, values[1], a, b), values[2])
 
     return b(mask, a, b), emit
 
 
 @intrinsic(prefer_literal=True)
-def strided(_: Any, lanes: _Lanes, first: Any, stride: Any) -> Typed:
-    """`lanes[first::stride]`, for constants."""
-    chosen = list(range(first.literal_value, lanes.count, stride.literal_value))
+def strided(_: Any, vector: _Vector, first: Any, stride: Any) -> Typed:
+    """`vector[first::stride]`, for constants."""
+    chosen = list(range(first.literal_value, vector.count, stride.literal_value))
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
-        places = ir.VectorType(cgutils.int32_t, len(chosen))(chosen)
-        return builder.shuffle_vector(values[0], values[0], places)
+        indices = ir.VectorType(cgutils.int32_t, len(chosen))(chosen)
+        return builder.shuffle_vector(values[0], values[0], indices)
 
-    return _Lanes(lanes.dtype, len(chosen))(lanes, first, stride), emit
+    return _Vector(vector.dtype, len(chosen))(vector, first, stride), emit
 
 
 @intrinsic
-def first_true(_: Any, mask: _Lanes) -> Typed:
+def first_true(_: Any, mask: _Vector) -> Typed:
     """The number of the first lane that is set, or else the number of lanes."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
@@ -115,7 +117,7 @@ def first_true(_: Any, mask: _Lanes) -> Typed:
 
 
 @intrinsic
-def count_true(_: Any, mask: _Lanes) -> Typed:
+def count_true(_: Any, mask: _Vector) -> Typed:
     """The number of lanes that are set."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
@@ -126,32 +128,32 @@ def count_true(_: Any, mask: _Lanes) -> Typed:
 
 
 @intrinsic
-def floor(_: Any, lanes: _Lanes) -> Typed:
+def floor(_: Any, vector: _Vector) -> Typed:
     """`np.floor`."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
-        name = f"llvm.floor.v{lanes.count}f{lanes.dtype.bitwidth}"
+        name = f"llvm.floor.v{vector.count}f{vector.dtype.bitwidth}"
         shape = ir.FunctionType(values[0].type, [values[0].type])
         return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), values)
 
-    return lanes(lanes), emit
+    return vector(vector), emit
 
 
 @intrinsic
-def view(_: Any, lanes: _Lanes, dtype: Any) -> Typed:
+def view(_: Any, vector: _Vector, dtype: Any) -> Typed:
     """The same bits as another type."""
-    kind = _Lanes(dtype.instance_type, lanes.count)
+    kind = _Vector(dtype.instance_type, vector.count)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
         return builder.bitcast(values[0], context.get_value_type(kind))
 
-    return kind(lanes, dtype), emit
+    return kind(vector, dtype), emit
 
 
 @intrinsic
-def astype(_: Any, lanes: _Lanes, dtype: Any) -> Typed:
+def astype(_: Any, vector: _Vector, dtype: Any) -> Typed:
     """Flags, or whole numbers that are not negative, as another type."""
-    kind = _Lanes(dtype.instance_type, lanes.count)
+    kind = _Vector(dtype.instance_type, vector.count)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
         target = context.get_value_type(kind)
@@ -160,25 +162,24 @@ def astype(_: Any, lanes: _Lanes, dtype: Any) -> Typed:
         widens = target.element.width > values[0].type.element.width
         return (builder.zext if widens else builder.trunc)(values[0], target)
 
-    return kind(lanes, dtype), emit
+    return kind(vector, dtype), emit
 
 
 def _define(operation: Callable, on_whole: str, on_real: str = "") -> None:
     """Teach Numba an operator, by LLVM's name for it, or by the sign of a comparison."""
     compares = not on_whole.rstrip("_").isalpha()
 
-    def result(a: Any, b: Any) -> _Lanes | None:
-        kinds = {it for it in (a, b) if isinstance(it, _Lanes)}
+    def result(a: Any, b: Any) -> _Vector | None:
+        kinds = {it for it in (a, b) if isinstance(it, _Vector)}
         if len(kinds) != 1:
             return None
         [kind] = kinds
-        return _Lanes(types.boolean, kind.count) if compares else kind
+        return _Vector(types.boolean, kind.count) if compares else kind
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-        kind = next(it for it in signature.args if isinstance(it, _Lanes))
-        a, b = (
-            _spread(context, builder, *it, kind) for it in zip(values, signature.args, strict=True)
-        )
+        kind = next(it for it in signature.args if isinstance(it, _Vector))
+        a = _broadcast(context, builder, values[0], signature.args[0], kind)
+        b = _broadcast(context, builder, values[1], signature.args[1], kind)
         is_real = isinstance(kind.dtype, types.Float)
         if compares:
             return (builder.fcmp_ordered if is_real else builder.icmp_unsigned)(on_whole, a, b)
@@ -187,7 +188,7 @@ def _define(operation: Callable, on_whole: str, on_real: str = "") -> None:
         return getattr(builder, on_real if is_real else on_whole)(a, b, **flags)
 
     type_callable(operation)(lambda _: result)
-    for operands in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
+    for operands in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
         lower_builtin(operation, *operands)(emit)
 
 

@@ -73,9 +73,11 @@ class Recipe:
 def _barabasi_albert(nodes: int, links: int, seed: int) -> Graph:
     """From a clique, each new node links to `links` others, chosen in proportion to their degree.
 
-    NetworkX has this too, but needs a gigabyte for a million nodes.
+    This is the model of Barabási and Albert (1999, Science 286:509). NetworkX has it too, but needs
+    a gigabyte for a million nodes.
     """
     uniform = random.Random(seed).random  # the one method whose numbers Python never changes
+    # A node is listed once for each of its edges, so a uniform draw from the list goes by degree.
     ends = array.array("i", [it for a in range(links + 1) for b in range(a) for it in (a, b)])
     for node in range(links + 1, nodes):
         chosen: dict[int, None] = {}

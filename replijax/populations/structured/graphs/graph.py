@@ -19,7 +19,10 @@ NO_WEIGHT = "none"
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Graph:
-    """Node i's neighbours are `neighbours[starts[i] : starts[i + 1]]`, in rising order."""
+    """Node i's neighbours are `neighbours[starts[i] : starts[i + 1]]`, in rising order.
+
+    This is the compressed sparse row format, which lists each edge twice: once at each *end*.
+    """
 
     starts: np.ndarray
     neighbours: np.ndarray
@@ -89,7 +92,8 @@ class Graph:
         """Refuse a graph in several parts, on which no strategy can take over."""
         from scipy.sparse.csgraph import connected_components
 
-        if (parts := connected_components(self.matrix())[0]) > 1:
+        parts, _ = connected_components(self.matrix())
+        if parts > 1:
             raise InputError(f"the graph is in {parts} parts, so nothing can fix; pass one of them")
 
     def __eq__(self, other: object) -> bool:
@@ -200,17 +204,20 @@ def _refuse_flaws(matrix: Any, nodes: Sequence[object]) -> None:
             f"the edge {first_edge(matrix < 0)} has a negative weight; weights say how often two "
             "nodes meet, so drop that edge, or use absolute values"
         )
-    if len(looped := np.flatnonzero(matrix.diagonal())):
+    looped = np.flatnonzero(matrix.diagonal())
+    if len(looped):
         raise InputError(
             f"node {nodes[looped[0]]!r} has a loop, an edge to itself; remove the loops, and for "
             "games against oneself use self_interaction"
         )
-    if (one_way := matrix != matrix.T).nnz:
+    one_way = matrix != matrix.T
+    if one_way.nnz:
         raise InputError(
             f"the graph is directed: the edge {first_edge(one_way)} differs from the one back; "
             "make the matrix symmetric, as (matrix + matrix.T) / 2 does"
         )
-    if len(alone := np.flatnonzero(np.diff(matrix.indptr) == 0)):
+    alone = np.flatnonzero(np.diff(matrix.indptr) == 0)
+    if len(alone):
         raise InputError(
             f"node {nodes[alone[0]]!r} is isolated ({len(alone):,} in all), with nobody to play or "
             "copy; remove such nodes, or connect them"

@@ -42,11 +42,12 @@ def lattice_graph(name: str, side: int) -> Graph:
     """A lattice as a graph, whose nodes are its sites row by row."""
     geometry = GEOMETRIES[name]
     shape = (side,) * len(geometry.dims)
-    places = np.indices(shape, np.int32, sparse=True)
-    way = 1 - 2 * (sum(places) % 2) if geometry.alternates else 1
-    near = np.empty((*shape, len(geometry.offsets)), np.int32)
+    coordinates = np.indices(shape, np.int32, sparse=True)
+    sign = 1 - 2 * (sum(coordinates) % 2) if geometry.alternates else 1
+    neighbours = np.empty((*shape, len(geometry.offsets)), np.int32)
     for slot, offset in enumerate(geometry.offsets):
-        moved = [place + way * step for place, step in zip(places, offset, strict=True)]
-        near[..., slot] = np.ravel_multi_index(moved, shape, mode="wrap")
-    near.sort(axis=-1)
-    return Graph(np.arange(0, near.size + 1, len(geometry.offsets), dtype=np.int32), near.ravel())
+        moved = [along + sign * step for along, step in zip(coordinates, offset, strict=True)]
+        neighbours[..., slot] = np.ravel_multi_index(moved, shape, mode="wrap")
+    neighbours.sort(axis=-1)
+    starts = np.arange(0, neighbours.size + 1, len(geometry.offsets), dtype=np.int32)
+    return Graph(starts, neighbours.ravel())

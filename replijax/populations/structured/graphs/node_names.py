@@ -18,9 +18,9 @@ def key_of(node: object) -> str:
 
 
 def look_up(nodes: Iterable[object], given: Sequence[object]) -> list[int | None]:
-    """The position in `given` of each node, or None. The very spelling goes before an equal one."""
-    exact = {str(name): place for place, name in enumerate(given)}
-    equal = {key_of(name): place for place, name in enumerate(given)}
+    """The position in `given` of each node, or None. An exact spelling is preferred."""
+    exact = {str(name): position for position, name in enumerate(given)}
+    equal = {key_of(name): position for position, name in enumerate(given)}
     return [exact.get(str(node), equal.get(key_of(node))) for node in nodes]
 
 

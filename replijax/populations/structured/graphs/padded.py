@@ -79,5 +79,5 @@ def _widths(degrees: np.ndarray) -> tuple[int, ...]:
 
 
 def power_of_two(number: int) -> int:
-    """The lowest one that is not below `number`."""
+    """The lowest power of two that is not below `number`."""
     return 1 << (number - 1).bit_length()

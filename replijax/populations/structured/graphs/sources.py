@@ -36,7 +36,8 @@ Fixed: TypeAlias = Graph | NetworkXGraph | SparseMatrix | Numbers
 GraphLike: TypeAlias = Fixed | str | os.PathLike[str] | Callable[[int], Fixed]
 
 
-GRAPHS = 2**62  # in place of a cell's position, for the seeds of random graphs
+# A random graph's seed is the key of a run in the cell at this position, which no grid has.
+GRAPH_CELL = 2**62
 
 
 def as_graph(given: GraphLike, weight: str | None = None) -> Graph:
@@ -45,7 +46,7 @@ def as_graph(given: GraphLike, weight: str | None = None) -> Graph:
         if given.weight == weight:
             return given
         if given.maker is not None and given.seed is not None:
-            return _own(given.maker, given.seed, weight)
+            return _for_seed(given.maker, given.seed, weight)
         given = cast(GraphLike, given.maker or given.source or given)
     if isinstance(given, str) and generators.is_recipe(given):
         given = generators.Recipe.of(given)
@@ -69,14 +70,14 @@ def size_unbuilt(given: GraphLike) -> int | None:
 
 def drawn(maker: Callable[[int], object], seed: int, replicate: int, weight: str | None) -> Graph:
     """The graph that `maker` makes for one replicate of a run with this seed."""
-    [key] = threefry.run_keys(seed, np.array([GRAPHS]), np.array([replicate]))
-    return _own(maker, int(key[0]), weight)
+    [key] = threefry.run_keys(seed, np.array([GRAPH_CELL]), np.array([replicate]))
+    return _for_seed(maker, int(key[0]), weight)
 
 
-def _own(maker: Callable[[int], object], seed: int, weight: str | None) -> Graph:
-    # A user's function may have come to make something else, so only a recipe's are kept.
+def _for_seed(maker: Callable[[int], object], seed: int, weight: str | None) -> Graph:
+    # A user's function may have been edited since its last call, so only a recipe's are cached.
     if isinstance(maker, generators.Recipe):
-        graph = _remembered(maker, seed, None)
+        graph = _cached(maker, seed, None)
     else:
         graph = _made(maker, seed, weight)
     return dataclasses.replace(graph, weight=weight, maker=maker, seed=seed)
@@ -94,7 +95,7 @@ def _made(maker: Callable[[int], object], seed: int, weight: str | None) -> Grap
         ) from error
 
 
-_remembered = functools.lru_cache(maxsize=4)(_made)
+_cached = functools.lru_cache(maxsize=4)(_made)
 
 
 def _read(given: object, weight: str | None) -> Graph:

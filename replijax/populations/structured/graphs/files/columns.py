@@ -32,7 +32,9 @@ def split(sheet: Sheet) -> tuple[list[str] | None, list[Row]]:
     rows = [row for row in sheet.rows[1:] if row.fields != header]
     if not rows:
         raise InputError("there are no edges; list two nodes a line")
-    return [""] * titles.are_numbered(header, rows) + header, rows
+    if titles.are_numbered(header, rows):
+        header = ["", *header]
+    return header, rows
 
 
 def konect_kind(sheet: Sheet) -> str | None:

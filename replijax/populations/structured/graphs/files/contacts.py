@@ -38,11 +38,11 @@ def starts_with_times(rows: list[Row]) -> bool:
         return False
     is_past_the_nodes = times[-1] > max(map(float, firsts | seconds))
     is_clock = _are_ticks(times) or _is_unix_time(stamps[0])
-    are_one_crowd = 2 * len(firsts & seconds) > max(len(firsts), len(seconds))
+    share_most_nodes = 2 * len(firsts & seconds) > max(len(firsts), len(seconds))
     meet_again = len(set(pairs)) < len(pairs)
     if is_clock and is_past_the_nodes and (meet_again or len(rows[0].fields) > 3):
         return True
-    is_suspect = is_clock or (are_one_crowd and len(rows) >= ENOUGH_ROWS)
+    is_suspect = is_clock or (share_most_nodes and len(rows) >= ENOUGH_ROWS)
     if is_suspect and (is_past_the_nodes or not set(stamps) & firsts):
         raise InputError(
             "the first column may be the times of a contact list; start the file with the titles "
@@ -58,7 +58,8 @@ def ends_with_times(rows: list[Row]) -> bool:
 
 
 def _is_unix_time(text: str) -> bool:
-    if not text.isdecimal() or len(text) > 13:
+    """Whether a text is a plausible Unix time, in seconds or in milliseconds."""
+    if not text.isdecimal() or len(text) > len(str(1000 * UNIX_SECONDS.stop)):
         return False
     return int(text) in UNIX_SECONDS or int(text) // 1000 in UNIX_SECONDS
 

@@ -14,7 +14,7 @@ from replijax.populations.structured.graphs.graph import NO_WEIGHT, Graph, from_
 
 SAYS_DIRECTED = re.compile(r"\s*[#%] *(directed|asym)\b", re.IGNORECASE)
 NO_NAME = re.compile(rf"|n/a|{sheets.SPREADSHEET_ERROR}", re.IGNORECASE)
-NO_NUMBER = re.compile(r"nan|na|null|<na>", re.IGNORECASE)  # among names, each of these is one
+NO_NUMBER = re.compile(r"nan|na|null|<na>", re.IGNORECASE)  # missing only if the nodes are numbers
 TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 Node = int | str
@@ -79,10 +79,10 @@ def _pairs(rows: list[Row], layout: Columns, na_is_missing: bool) -> list[Pair]:
     if na_is_missing:
         missing |= distinct & {"NA"}
     if missing:
-        place = next(place for place, name in enumerate(names) if name in missing)
-        in_place = f", and {names[place]} for the other" if names[place] else ""
+        index = next(index for index, name in enumerate(names) if name in missing)
+        instead = f", and {names[index]} for the other" if names[index] else ""
         raise InputError(
-            f"line {rows[place // 2].line} names only one node{in_place}; list two a line, and "
+            f"line {rows[index // 2].line} names only one node{instead}; list two a line, and "
             "start a title with '# '"
         )
     node_of = node_names.nodes_named(names)

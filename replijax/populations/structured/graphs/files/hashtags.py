@@ -14,7 +14,8 @@ def rows_among(tagged: list[Row], table: list[Row]) -> list[Row]:
     """Those of the `tagged` lines that are rows of the table, which the other lines make up."""
     has_header = titles.is_header(table)
     header = table[0].fields if has_header else []
-    names = {field for row in table[has_header:] for field in row.fields}
+    body = table[1:] if has_header else table
+    names = {field for row in body for field in row.fields}
     widths = {len(row.fields) for row in table}
     # An adjacency table has each row's name in its header too.
     found = [row for row in tagged if row.fields[0] in header]

@@ -174,7 +174,8 @@ def _graphml(root: Element) -> Any:
             raise InputError(
                 f"node {node.get('id')!r} has a graph nested in it; export the graph flat"
             )
-    if (count := len(root.findall("{*}graph"))) > 1:
+    count = len(root.findall("{*}graph"))
+    if count > 1:
         warnings.warn(f"the GraphML holds {count} graphs; the first is read", stacklevel=2)
     return networkx.read_graphml(io.BytesIO(ElementTree.tostring(root)))
 

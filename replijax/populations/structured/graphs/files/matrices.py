@@ -91,7 +91,8 @@ def read_adjacency(rows: list[Row], weight: str | None) -> Graph | None:
     below = table[1:]
     labels = [fields[0] for fields in below]
     # Names that are numbers, around an empty corner, would pass for the weights of one more node.
-    is_corner_a_weight = is_number(header[0]) or below[0][1:2] == header[:1] != [""]
+    is_corner_on_diagonal = header[0] != "" and below[0][1:2] == header[:1]  # such as a dash
+    is_corner_a_weight = is_number(header[0]) or is_corner_on_diagonal
     graph = _plain(table, None, weight) if is_corner_a_weight else None
     # The corner is empty, holds a word, or is left out, as by R.
     if graph is None and len(header) in (len(labels), len(labels) + 1):
@@ -130,8 +131,8 @@ def _labelled(
     cells = [fields + [""] * (size - len(fields)) for fields in cells]
     are_same_names = len(set(nodes)) == size and set(nodes) == set(columns)
     if are_same_names:
-        place = {node: column for column, node in enumerate(columns)}
-        cells = [[fields[place[node]] for node in nodes] for fields in cells]
+        column_of = {node: column for column, node in enumerate(columns)}
+        cells = [[fields[column_of[node]] for node in nodes] for fields in cells]
     # pandas numbers the rows and the columns of a short edge list alike.
     is_sure = are_same_names and (size >= SMALLEST_UNMISTAKABLE or isinstance(nodes[0], str))
     matrix = _numbers(cells)

@@ -104,7 +104,7 @@ def _triple(line: str) -> str:
     if len(fields) < 2:
         raise InputError(f"the edge {line!r:.60} names only one vertex; list two a line")
     has_weight = len(fields) > 2 and not (len(fields) > 3 and fields[2].isalpha())
-    return " ".join(fields[: 2 + has_weight])
+    return " ".join(fields[: 3 if has_weight else 2])
 
 
 def _matrix_arcs(section: Section, size: int) -> list[tuple[int, int, float]]:

@@ -122,7 +122,7 @@ def _is_title(line: Line, row: Row, table: list[Row], separator: str) -> bool:
     if not words or is_number(words[0]) or names & set(words):
         return False
     has_header = titles.is_header(table)
-    body = table[has_header:]
+    body = table[1:] if has_header else table
     if not body:
         return False
     are_numbers = all(is_number(field) for it in body for field in it.fields[:2])
