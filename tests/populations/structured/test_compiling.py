@@ -85,12 +85,12 @@ def test_the_cache_keeps_rules_apart_and_notices_an_edit_of_any(install):
     one, two, outside = RULES / "one.py", RULES / "two.py", Path("outside.py")
     for number, file in enumerate([one, two, outside], 1):
         (install / file).write_text(CHOICE.format(number))
-    # Compiled by two processes, the loops get the same serial number from Numba.
     assert choices_in(install, one, outside) == ["1", "3"]
     assert choices_in(install, two) == ["2"]
     (install / outside).write_text(CHOICE.format(4))
     assert choices_in(install, one, two, outside) == ["1", "2", "4"]
-    assert len(list((install / KERNELS).glob("__pycache__/*.nbc"))) == 2
+    # Each built-in one has an index of its own, so processes that run side by side share none.
+    assert len(list((install / KERNELS).glob("__pycache__/*.nbi"))) == 2
     (install / two).write_text(CHOICE.format(5))
     assert choices_in(install, two) == ["5"]
 

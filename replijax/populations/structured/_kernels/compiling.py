@@ -59,8 +59,9 @@ def compiled(function: Callable) -> Callable:
     parts = [cell.cell_contents for cell in function.__closure__ or ()]
     names = [f"{part.__module__}.{part.__qualname__}" for part in parts if part is not None]
     # Numba notices a change only in the function's own file, and an upgrade leaves its cache
-    # behind. But it names both the cache and the machine code's symbol after the function. So this
-    # name covers all the sources, and keeps apart the closures that share one definition.
+    # behind. But it names the cache's files after the function, so this name covers all the
+    # sources. It also gives each closure files of its own. In shared ones, two processes that
+    # compiled different rules at once could each save theirs under the same number.
     identity = hashlib.sha256(" ".join([_SOURCES_DIGEST, *names]).encode()).hexdigest()[:12]
     function.__qualname__ = f"{function.__name__}_{identity}"
     # A change to a function from anywhere else would go unnoticed.

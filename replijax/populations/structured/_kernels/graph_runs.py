@@ -14,6 +14,7 @@ from replijax.populations.structured._kernels.graph_tables import GameOnGraph, L
 from replijax.populations.structured._kernels.runs import step_keys
 
 _NO_SUMS = np.zeros((0, 0))
+_NO_STEPS = (np.zeros(0, np.uint64), np.zeros(0, int), _NO_SUMS)  # seeds, records and sums
 
 
 class LoopForm(NamedTuple):
@@ -64,8 +65,7 @@ class GraphRuns:
         """Go on from these sites, with the random numbers of the run with this key."""
         self._key = key
         self._state.sites[:] = sites.ravel()
-        no_steps = (np.zeros(0, np.uint64), np.zeros(0, int), _NO_SUMS)
-        self.failed = bool((sites == FAILED).any()) or self._advance(True, *no_steps) < 0
+        self.failed = bool((sites == FAILED).any()) or self._advance(True, *_NO_STEPS) < 0
         interrupts.stop_if_interrupted()
 
     def advance(

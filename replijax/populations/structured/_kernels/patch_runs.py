@@ -85,7 +85,7 @@ class PatchRuns:
     def advance(self, now: int, until: int, records: np.ndarray, sums: np.ndarray) -> None:
         """Take the steps from `now` to `until`, as `patch_loop.advance` does."""
         interrupts.stop_if_interrupted()
-        keys = step_keys(self._key, now, until)
+        keys = np.stack(step_keys(self._key, now, until))
         # The thresholds of mutation are rounded at random in each step, as a `Stencil`'s are.
         dither = threefry.to_unit(threefry.threefry(keys, np.uint32(0), np.uint32(1))[0])
         whole = np.floor(self._mutation)

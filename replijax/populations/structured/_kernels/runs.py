@@ -31,7 +31,7 @@ class Runs(Protocol):
         """
 
 
-def step_keys(key: np.ndarray, now: int, until: int) -> np.ndarray:
-    """The two words of each step's key, one step a column, as the pure `step` would be given."""
+def step_keys(key: np.ndarray, now: int, until: int) -> tuple[np.ndarray, np.ndarray]:
+    """The two words of each step's key, as the pure `step` would be given."""
     times = np.arange(now, until, dtype=np.uint32)
-    return np.stack(threefry.threefry(key[:, None], times, np.uint32(STEP)))
+    return threefry.threefry(key[:, None], times, np.uint32(STEP))
