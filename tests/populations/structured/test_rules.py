@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import replijax as rx
 from replijax._core import threefry
-from replijax.populations.structured._kernels import graph_tables
+from replijax.populations.structured._kernels import any_graph
 from tests import graph_oracle as oracle
 from tests.fit import ACCEPT, REJECT, p_value
 
@@ -139,10 +139,8 @@ def test_a_stencil_gives_each_site_its_exact_chances(rule, neighborhood, scoring
     game, earn = game_and_oracle(scoring)
     options = {**scoring, "rule": rule, "nu": 0.03, "beta": 1.3}
     model = oracle.Model(oracle.torus(5, [(0, 1), (1, 0), *offsets]), earn, **options)
-    lattice, sites = (
-        rx.Lattice(game, 5, neighborhood, **options),
-        np.random.default_rng(1).integers(2, size=25),
-    )
+    lattice = rx.Lattice(game, 5, neighborhood, **options)
+    sites = np.random.default_rng(1).integers(2, size=25)
     sample = by_definition(lattice, sites.reshape(5, 5), 10_000).reshape(-1, 25)
     observed = (sample[..., None] == np.arange(2)).sum(axis=0)
     assert p_value(observed, model.children(sites) * 10_000, 25) > ACCEPT
@@ -205,11 +203,11 @@ def crowding(own, others):
 
 
 @pytest.mark.parametrize("schedule", ["synchronous", "sequential"])
-def test_a_hub_gets_the_same_offers_from_its_moving_table(monkeypatch, schedule):
+def test_a_hub_gets_the_same_payoffs_from_its_moving_window(monkeypatch, schedule):
     network = rx.Network(Crowding(), "scale-free:400:2", "fermi", schedule, nu=0.3)
     whole = rx.simulate(network, 30).final_state
-    monkeypatch.setattr(graph_tables, "TABLE_ROWS", 100)
-    monkeypatch.setattr(graph_tables, "ROWS_A_CALL", 10)
+    monkeypatch.setattr(any_graph, "TABLE_ROWS", 100)
+    monkeypatch.setattr(any_graph, "WINDOW_ROWS", 10)
     np.testing.assert_array_equal(rx.simulate(network, 30).final_state, whole)
 
 
