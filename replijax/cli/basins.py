@@ -52,8 +52,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     settings = {name: getattr(options, name) for name in NUMBERS}
     result = rx.basins(model.deterministic, model.axes, progress=options.progress, **settings)
     outputs.write("out", lambda path: rx.save(result, path))
-    plot = "multistability" if len(model.axes) == 2 else "basin_fractions"
-    outputs.draw("plot", lambda: getattr(rx.plot, plot)(result))
+    outputs.draw("plot", lambda: rx.plot.draw(result))
     outputs.draw("map", lambda: rx.plot.basin_map(model.deterministic, options.corners))
     _summarise(result)
     outputs.report()

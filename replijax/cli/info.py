@@ -6,7 +6,6 @@ examples:
   replijax info run.zarr --config > again.toml
 """
 
-import json
 import sys
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -17,7 +16,7 @@ import numpy as np
 from replijax.cli.parser import Parser
 from replijax.cli.summary import print_summary
 from replijax.cli.toml_files import as_toml
-from replijax.results.provenance import FORMAT
+from replijax.results.provenance import FORMAT, entries
 from replijax.storage._backends.base import Place
 from replijax.storage._backends.targets import locate
 from replijax.storage._store.inventory import unexplained_gaps
@@ -48,10 +47,11 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         return
     layout = Layout.of(place)
     attributes = _describe_own_store(layout) if layout else _describe_any(place)
-    for group in (it for it in ("parameters", "settings", "versions") if it in attributes):
-        entries = json.loads(attributes[group]).items()
-        words = (f"{k}={textwrap.shorten(str(v), 70)}" for k, v in entries if v is not None)
-        print(f"{group}: {', '.join(words)}")
+    for group in ("parameters", "settings", "versions"):
+        if group in attributes:
+            given = {name: it for name, it in entries(attributes, group).items() if it is not None}
+            words = (f"{name}={textwrap.shorten(str(it), 70)}" for name, it in given.items())
+            print(f"{group}: {', '.join(words)}")
     print(f"format version: {attributes[FORMAT]}")
 
 
@@ -78,27 +78,25 @@ def _describe_own_store(layout: Layout) -> Mapping:
 
 def _describe_any(place: Place) -> Mapping:
     """The same for any result, through xarray, which is slow to import."""
-    from replijax.cli.results import is_sweep, summarise
+    import xarray as xr
+
+    from replijax.cli.results import has_phases, summarise
     from replijax.storage import records
     from replijax.storage.files import load_from
 
-    result = load_from(place)
-    result = result.assign_attrs(
-        {"game": "some game", "population": "some population"} | result.attrs
-    )
-    if is_sweep(result) and "strategy" in result.indexes and "strategy" in result.dims:
-        summarise(result)
+    saved = load_from(place)
+    result = records.from_dataset(saved)
+    attributes = {"game": "some game", "population": "some population"} | saved.attrs
+    model = f"{attributes['game']}, {attributes['population']}"
+    if not isinstance(result, xr.Dataset | xr.DataArray):
+        print(f"{model}: {textwrap.shorten(repr(result), 200)}")
+    elif has_phases(saved) and "strategy" in saved.indexes and "strategy" in saved.dims:
+        summarise(saved.assign_attrs(attributes))
     else:
-        held = records.from_dataset(result)
-        what = (
-            ", ".join(map(str, result))
-            if hasattr(held, "dims")
-            else textwrap.shorten(repr(held), 200)
-        )
-        print(f"{result.game}, {result.population}: {what}")
-    for name, axis in result.indexes.items():
+        print(f"{model}: {', '.join(map(str, saved))}")
+    for name, axis in saved.indexes.items():
         print(_axis_in_words(str(name), axis.to_numpy()))
-    return result.attrs
+    return attributes
 
 
 def _axis_in_words(name: str, axis: "np.ndarray | zarr.Array") -> str:

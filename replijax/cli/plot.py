@@ -12,7 +12,8 @@ import replijax as rx
 from replijax._core.errors import InputError
 from replijax.cli.output import Outputs
 from replijax.cli.parser import Parser
-from replijax.cli.results import add_survival, draw_sweep, is_sweep, survival_from
+from replijax.cli.results import add_survival, draw_sweep, has_phases, survival_from
+from replijax.results.kinds import kind_of
 from replijax.storage import paths
 from replijax.storage.paths import PICTURE_SUFFIXES
 
@@ -33,7 +34,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         source = Path(Path(options.result).name) if remote else paths.local(options.result)
         options.out = source.with_suffix(".png")
     outputs = Outputs(options, out=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
-    if is_sweep(result) and "direction" not in result.dims:
+    if kind_of(result).plot == "sweep" and has_phases(result):
         survival = survival_from(options.survival, result.strategy.values.tolist())
         draw_sweep(outputs, "out", result, survival, options)
     elif options.densities or options.survival:

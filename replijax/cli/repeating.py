@@ -1,6 +1,5 @@
 """The options with which a command would make a saved result again."""
 
-import json
 import re
 from typing import Any
 
@@ -13,11 +12,14 @@ from replijax.cli.config import COMMAND, as_arguments
 from replijax.cli.games import GAMES
 from replijax.cli.model import POPULATIONS, read_model
 from replijax.cli.parser import Parser
+from replijax.results.kinds import origin_of
+from replijax.results.provenance import entries
 from replijax.run._grid.axes import REPLICATE, START
 from replijax.storage import records
 from replijax.storage.tables import as_table
 
 SWEEP_SETTINGS = ("steps", "average_last", "seed", "tolerance", "max_steps", "dtype", "refine")
+# For each word in the column `command` of the table of kinds, the settings that are its options.
 SETTINGS = {
     "sweep": ("start", *SWEEP_SETTINGS, "refine_tolerance", "observe", "survival"),
     "simulate": ("start", "steps", "seed", "record_every", "dtype", "observe"),
@@ -42,9 +44,10 @@ _CODE = re.compile(r".+\.py:[^\W\d]\w*", re.IGNORECASE)
 def options_of(saved: xr.Dataset) -> dict[str, object]:
     """The table of a config file. A result that no command can make is refused."""
     result = as_table(records.from_dataset(saved))
-    command = _command(result)
-    settings = json.loads(result.attrs["settings"])
-    if "time" in result.dims and result.time.size and result.time.values[0] != 0:
+    settings = entries(result.attrs, "settings")
+    command = _command(result, settings)
+    is_run = command == "simulate" and "time" in result.dims
+    if is_run and result.time.size and result.time.values[0] != 0:
         raise _beyond_the_command_line("a start that is an earlier run, or lacks its first times")
     alterations.check_unaltered(result, command, settings)
     axes = _axes(alterations.grid_of(result, command, settings), result, settings)
@@ -53,12 +56,12 @@ def options_of(saved: xr.Dataset) -> dict[str, object]:
     own = _settings(result, command, settings, axes)
     model = _model(result, command, axes)
     _check_is_read_back(result, model, axes)
-    return {COMMAND: command} | model | own | axes
+    return {COMMAND: command} | model | own | _axes_as_options(axes, command)
 
 
 def _model(result: xr.Dataset, command: str, axes: dict[str, Any]) -> dict[str, Any]:
     """The options for the game, the population and each parameter that is not an axis."""
-    sources = json.loads(result.attrs.get("sources", "{}"))
+    sources = entries(result.attrs, "sources")
     for name, source in sources.items():
         if name != "graph" and name not in axes:
             _check_is_in_a_file(source)
@@ -68,19 +71,33 @@ def _model(result: xr.Dataset, command: str, axes: dict[str, Any]) -> dict[str, 
         table[kind] = sources.get(kind) or next(iter(names), result.attrs[kind])
     if table["game"] in ("matrix", "table"):
         table["strategies"] = _strategies(result)
-    parameters = json.loads(result.attrs["parameters"])
+    parameters = entries(result.attrs, "parameters")
     parameters |= {name: it for name, it in sources.items() if name in parameters}
     if "graph" in parameters and "graph" not in sources and "graph" not in axes:
         raise _beyond_the_command_line("a graph that came from no file or generator")
-    if "fixation" in result:
+    if command == "sweep" and "fixation" in result:
         parameters.pop("nu", None)  # which the limit of rare mutation refuses
     swept = {name.removeprefix("game.").removeprefix("population.") for name in axes} | set(axes)
-    # A parameter that shares its name with an option of the command goes by its owner's too.
     return table | {
-        f"game.{name}" if name in SETTINGS[command] else name: value
-        for name, value in parameters.items()
-        if name not in swept
+        _option_for(name, command): value for name, value in parameters.items() if name not in swept
     }
+
+
+def _option_for(parameter: str, command: str) -> str:
+    """A parameter that shares its name with an option of the command goes by its owner's too."""
+    return f"game.{parameter}" if parameter in SETTINGS[command] else parameter
+
+
+def _axes_as_options(axes: dict[str, Any], command: str) -> dict[str, Any]:
+    """The axes under the names that the command reads as parameters, and not as its own options."""
+
+    def option(axis: str) -> str:
+        return axis if axis == START else _option_for(axis, command)
+
+    options = {option(name): values for name, values in axes.items()}
+    if "together" in axes:
+        options["together"] = [list(map(option, names)) for names in axes["together"]]
+    return options
 
 
 def _strategies(result: xr.Dataset) -> list[str]:
@@ -92,12 +109,13 @@ def _strategies(result: xr.Dataset) -> list[str]:
 def _settings(result: xr.Dataset, command: str, settings: dict, axes: dict) -> dict[str, Any]:
     """The command's own options."""
     own = {name: settings[name] for name in SETTINGS[command] if settings.get(name) is not None}
-    if not isinstance(own.get("starts", 0), int) or _is_state(own.get("start"), result, axes):
+    lists_starts = not isinstance(own.get("starts", 0), int)
+    if lists_starts or _is_state(own.get("start"), result, command, axes):
         raise _beyond_the_command_line("a start that is a whole array")
     if settings.get("graph_seed", settings.get("seed")) != settings.get("seed"):
         raise _beyond_the_command_line("the graph of an earlier run")
     if "observe" in own:
-        functions = json.loads(result.attrs.get("observers", "{}"))
+        functions = entries(result.attrs, "observers")
         for source in functions.values():
             _check_is_in_a_file(source)
         if not set(own["observe"]) <= {*functions, "mean_payoff"}:
@@ -106,13 +124,13 @@ def _settings(result: xr.Dataset, command: str, settings: dict, axes: dict) -> d
             f"{it}={functions[it]}" if it in functions else it for it in own["observe"]
         ]
     if command == "sweep":
-        survival = json.loads(result.attrs.get("survival", "null"))
+        survival = entries(result.attrs, "survival") if "survival" in result.attrs else None
         first = own.pop("survival", {})
         if "refine" in own and survival not in (None, first):
             raise alterations.altered("it was refined by other phases than it has")
         if thresholds := first if survival is None else survival:
             own["survival"] = [f"{name}={share}" for name, share in thresholds.items()]
-    if "snapshot_time" in result.coords:
+    if command == "simulate" and "snapshot_time" in result.coords:
         own["snapshots"] = np.ravel(result.snapshot_time).tolist()
     return own
 
@@ -144,38 +162,40 @@ def _check_is_read_back(result: xr.Dataset, model: dict, axes: dict) -> None:
     population = read.population
     if "strategy" in result.coords and _strategies(result) != list(population.strategies):
         raise alterations.altered("strategies were selected or renamed")
-    known = {*json.loads(result.attrs["parameters"])}
+    known = {*entries(result.attrs, "parameters")}
     known |= {population._canonical_name(it) for it in axes if it in table}
     for name in set(population.parameters) - known:
         if population._spec(name).kind in ("float", "int"):  # a release may have lacked an option
             raise alterations.altered(f"the axis {name} was dropped or reduced")
 
 
-def _command(result: xr.Dataset) -> str:
-    if "parameters" in result.attrs:
-        is_branch = "bifurcation" in result and "span" in json.loads(result.attrs["settings"])
-        marks = {
-            "threshold": "estimate" in result,
-            "basins": "attractors" in result,
-            "bifurcate": is_branch,
-            "simulate": "final_state" in result,
-            "sweep": "phase" in result and "direction" not in result.dims,
-        }
-        for command in (name for name, fits in marks.items() if fits):
-            return command
-    raise InputError("no command makes a result of this kind, so it has no config; use Python")
+def _command(result: xr.Dataset, settings: dict) -> str:
+    """The command that makes results of this kind."""
+    kind = origin_of(result)
+    # Only Python starts a branch from a given point, and such a branch records no span.
+    if not kind.command or (kind.command == "bifurcate" and "span" not in settings):
+        raise InputError("no command makes a result of this kind, so it has no config; use Python")
+    if not settings or "parameters" not in result.attrs:
+        raise _beyond_the_command_line("no record of its parameters and settings")
+    for name in kind.variables:
+        if name not in result:
+            raise alterations.altered(f"the variable {name} was left out")
+    return kind.command
 
 
 def _beyond_the_command_line(what: str) -> InputError:
     return InputError(f"this result has {what}, which no config can hold; repeat it in Python")
 
 
-def _is_state(start: Any, result: xr.Dataset, axes: dict) -> bool:
-    if start is None or "start" in axes:
+def _is_state(start: Any, result: xr.Dataset, command: str, axes: dict) -> bool:
+    """Whether a recorded start is the state of each site, and not just frequencies."""
+    if start is None or START in axes:
         return False
-    return np.ndim(start) > 1 + ("start" in result.dims) or (
-        "node" in result.dims and np.sum(start) > 1.5
-    )
+    is_run = command == "simulate"
+    has_starts = is_run and START in result.dims
+    # A network's state is a list too, but of strategy numbers, whose sum is seldom 1.
+    is_of_nodes = is_run and "node" in result.dims and np.sum(start) > 1.5
+    return np.ndim(start) > (2 if has_starts else 1) or is_of_nodes
 
 
 def _axes(grid: list[dict[str, np.ndarray]], result: xr.Dataset, settings: dict) -> dict[str, Any]:

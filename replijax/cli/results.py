@@ -52,9 +52,9 @@ def survival_from(words: Sequence[str] | None, strategies: Sequence[str]) -> dic
     return checked_survival(thresholds, strategies)
 
 
-def is_sweep(result: object) -> bool:
-    """Whether a result has all that a summary or a phase diagram needs."""
-    return set(SHOWN) <= set(getattr(result, "data_vars", ()))
+def has_phases(result: xr.Dataset) -> bool:
+    """Whether a result still has all that a summary or a phase diagram needs."""
+    return set(SHOWN) <= set(result.data_vars)
 
 
 def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:

@@ -7,7 +7,6 @@ examples:
   replijax simulate --graph scale-free:300:2 --rule fermi --steps 50 --snapshot-plot end.png
 """
 
-import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +18,7 @@ from replijax.cli.classes import ClassFinder
 from replijax.cli.model import add_observe, add_start, read_model, start_from
 from replijax.cli.output import Outputs, state_in_words
 from replijax.cli.parser import Parser, numbers
+from replijax.results import provenance
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 FRAMES, MAX_PICTURES = 101, 48
@@ -85,9 +85,9 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     )
     outputs.draw("snapshot_plot", lambda: rx.plot.snapshots(result, np.unique(chosen)))
     outputs.write("animation", lambda path: rx.plot.animate(result, path))
-    print(f"{result.game}, {result.population}: {steps:,} steps")
+    print(f"{result.attrs['game']}, {result.attrs['population']}: {steps:,} steps")
     for state in np.atleast_2d(result.frequency.values[-1]):
         print(f"final frequencies: {state_in_words(population.strategies, state)}")
-    for name in json.loads(result.settings).get("observe", ()):
+    for name in provenance.observables(result.attrs):
         print(f"final {name}: {result[name].values[-1].round(6).tolist()}")
     outputs.report()

@@ -1,6 +1,9 @@
 """`draw`: the plot that suits a result, whatever it is."""
 
-from typing import Any
+import functools
+import re
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -19,8 +22,22 @@ from replijax.plot import (
     triangle,
 )
 from replijax.plot.names import drawable
+from replijax.populations import Population
+from replijax.results.branches import Bifurcation
+from replijax.results.kinds import kind_of
+from replijax.results.optimum import Optimum
+from replijax.results.scan import Scan
+from replijax.results.solutions import FixedPoint
 from replijax.storage.tables import as_table
 
+Choice: TypeAlias = tuple[Callable[..., style.Drawn], tuple[str, ...]]
+"""A plot that has been given its data, and the options of `draw` that it takes."""
+
+Chooser: TypeAlias = Callable[[Any, bool], Choice]
+"""Picks the plot, from a result and whether an observable was asked for."""
+
+SCALES = ("xscale", "yscale")
+ARROWS = 600  # a triangle is thinned to about this many
 MAX_WRITTEN = 64  # numbers in a table that still have room to be written out
 
 
@@ -49,62 +66,68 @@ def draw(
         >>> [it.get_text() for it in rx.plot.draw(rx.equilibria(hawk_dove)).get_xticklabels()]
         ['stable', 'source', 'source']
     """
-    given: dict[str, Any] = {"observable": observable, "xscale": xscale, "yscale": yscale}
-    plot, data, options = _choose(result, observable is not None)
-    for name in (name for name, it in given.items() if it is not None and name not in options):
-        raise InputError(f"the plot of this result has no {name}; leave it out")
-    return plot(data, **{name: given[name] for name in options})
-
-
-def _choose(result: Any, has_observable: bool) -> tuple[Any, Any, tuple[str, ...]]:
-    """A plot, what to give it, and the options that it takes."""
-    scales = ("xscale", "yscale")
-    if hasattr(result, "orbits") or "exponent" in getattr(result, "data_vars", ()):
-        return bifurcations.bifurcation_diagram, result, scales[:1]
-    if hasattr(result, "history"):
-        return _descent, result.history, ()
-    if (
-        hasattr(result, "state")
-        and not hasattr(result, "to_dataset")
-        and not hasattr(result, "dims")
-    ):
-        result = xr.DataArray(np.asarray(result.state), dims="strategy", name="frequency")
-    if hasattr(result, "strategies") and hasattr(result, "replace"):
+    if isinstance(result, Population):
         raise InputError(f"draw takes a result, not a {type(result).__name__}; run it first")
-    data = as_table(result)
-    if "bifurcation" in data:
-        if len(bifurcations.parameters_along(data)) == 2:
-            return bifurcations.fold_curve, data, scales
-        return bifurcations.bifurcation_diagram, data, scales[:1]
-    if "stability" in data:
-        return _states, data, ()
-    if "direction" in data.dims:
-        changing = np.ptp(data.frequency.values, axis=(0, 1)).argmax()
-        strategy = data.strategy.values[changing]
-        return (
-            lambda it, xscale: transitions.hysteresis(it, strategy, xscale=xscale),
-            data,
-            scales[:1],
-        )
-    if "between" in data or "estimate" in data:
-        return transitions.boundaries if "between" in data else transitions.threshold, data, scales
-    if "attractors" in data:
-        if data.attractors.ndim > 1:
-            return attractors.multistability, data, scales
-        return attractors.basin_fractions, data, scales[:1]
-    if "counts" in data:
-        return _over_states, data, ()
-    if "frequency" in data and ("time" in data.dims or "status" in data):
-        axes = [it for it, size in data.frequency.sizes.items() if size > 1]
-        count = 1 if "time" in data.dims else len(set(axes) - {"strategy", "replicate"})
-        if count > 1 and not has_observable:
-            return diagrams.phase_diagram, data, scales
-        if count:
-            plot = series.trajectory if count == 1 else diagrams.densities
-            return plot, data, ("observable", *scales)
-        pooled = data.frequency.mean("replicate") if "replicate" in data.dims else data.frequency
-        return _numbers, pooled.squeeze(), ()
-    return _numbers, data[next(iter(data))], ()
+    if isinstance(result, list):
+        result = as_table(result)
+    plot, options = PLOTS[kind_of(result).plot](result, observable is not None)
+    given = {"observable": observable, "xscale": xscale, "yscale": yscale}
+    for name, value in given.items():
+        if value is not None and name not in options:
+            raise InputError(f"the plot of this result has no {name}; leave it out")
+    return plot(**{name: given[name] for name in options})
+
+
+def _always(plot: Callable[..., style.Drawn], *options: str) -> Chooser:
+    """For a kind that has one plot, which takes the result as a Dataset."""
+    return lambda result, _: (functools.partial(plot, as_table(result)), options)
+
+
+def _for_sweep(sweep: xr.Dataset | xr.DataArray, has_observable: bool) -> Choice:
+    """Bars for one cell, lines for one axis, and maps for more."""
+    result = as_table(sweep)
+    sizes = result.frequency.sizes
+    axes = [dim for dim in sizes if sizes[dim] > 1 and dim not in ("strategy", "replicate")]
+    if not axes:
+        pooled = result.frequency.mean("replicate") if "replicate" in sizes else result.frequency
+        return functools.partial(_numbers, pooled.squeeze()), ()
+    if len(axes) == 1:
+        return functools.partial(series.trajectory, result), ("observable", *SCALES)
+    if has_observable:
+        return functools.partial(diagrams.densities, result), ("observable", *SCALES)
+    return functools.partial(diagrams.phase_diagram, result), SCALES
+
+
+def _for_branch(result: object, _: bool) -> Choice:
+    table = as_table(result)
+    if len(bifurcations.parameters_along(table)) == 2:
+        return functools.partial(bifurcations.fold_curve, table), SCALES
+    return functools.partial(bifurcations.bifurcation_diagram, table), ("xscale",)
+
+
+def _for_scan(result: Scan | xr.Dataset, _: bool) -> Choice:
+    return functools.partial(bifurcations.bifurcation_diagram, result), ("xscale",)
+
+
+def _for_basins(result: xr.Dataset, _: bool) -> Choice:
+    if result.attractors.ndim > 1:
+        return functools.partial(attractors.multistability, result), SCALES
+    return functools.partial(attractors.basin_fractions, result), ("xscale",)
+
+
+def _for_state(point: Bifurcation | FixedPoint, _: bool) -> Choice:
+    state = xr.DataArray(np.asarray(point.state), dims="strategy", name="frequency")
+    return functools.partial(_numbers, state), ()
+
+
+def _for_optimum(optimum: Optimum, _: bool) -> Choice:
+    return functools.partial(_descent, optimum.history), ()
+
+
+def _hysteresis(result: xr.Dataset, xscale: style.Scale) -> Axes:
+    """The loop of the strategy whose frequency changes most."""
+    changing = np.ptp(result.frequency.values, axis=(0, 1)).argmax()
+    return transitions.hysteresis(result, result.strategy.values[changing], xscale=xscale)
 
 
 def _descent(history: np.ndarray) -> Axes:
@@ -114,7 +137,7 @@ def _descent(history: np.ndarray) -> Axes:
     return ax
 
 
-def _states(table: xr.Dataset) -> Axes:
+def _equilibria(table: xr.Dataset) -> Axes:
     """Equilibria, each as a bar of its frequencies."""
     shares, words = np.atleast_2d(table.state), np.atleast_1d(table.stability)
     size = (min(2.5 + 0.5 * len(shares), 16), 3.5)
@@ -132,30 +155,45 @@ def _states(table: xr.Dataset) -> Axes:
     return ax
 
 
-def _over_states(result: xr.Dataset) -> Axes:
-    """A stationary distribution by each strategy's count, or a gradient of selection."""
+def _stationary_distribution(result: xr.Dataset) -> Axes:
+    """The distribution of each strategy's count."""
+    ax = _axes_over_counts(result)
+    lines = []
+    for column, (name, color) in enumerate(palettes.colors(result.strategy.values).items()):
+        chances = np.bincount(result.counts.values[:, column], result.probability)
+        lines += ax.plot(chances, ls=palettes.dashes(column), color=color, label=drawable(name))
+    ax.set(xlabel="players", ylabel="probability")
+    style.side_legend(ax, lines)
+    return ax
+
+
+def _selection_gradient(result: xr.Dataset) -> Axes:
+    """Arrows in the triangle for three strategies, and otherwise each one's against its count."""
+    ax = _axes_over_counts(result)
     counts = result.counts.values
+    gradient = result.gradient.values
     names = result.strategy.values
-    ax = style.axes(None, style.with_legend((5.5, 3.8), len(names)))
-    if "gradient" in result and len(names) == 3:
-        places = counts / counts[0].sum() @ triangle.CORNERS
-        every = slice(None, None, max(len(counts) // 600, 1))
-        ax.quiver(*places[every].T, *(result.gradient.values[every] @ triangle.CORNERS).T)
+    if len(names) == 3:
+        positions = counts / counts[0].sum() @ triangle.CORNERS
+        shown = slice(None, None, max(len(counts) // ARROWS, 1))
+        ax.quiver(*positions[shown].T, *(gradient[shown] @ triangle.CORNERS).T)
         triangle.frame(ax, [drawable(it) for it in names])
         return ax
     lines = []
     for column, (name, color) in enumerate(palettes.colors(names).items()):
-        look: dict[str, Any] = {"color": color, "label": drawable(name)}
-        if "gradient" in result:
-            lines += ax.plot(counts[:, column], result.gradient[:, column], ".", ms=3, **look)
-        else:
-            chances = np.bincount(counts[:, column], result.probability)
-            lines += ax.plot(chances, ls=palettes.dashes(column), **look)
-    ax.set(
-        xlabel="players", ylabel="gradient of selection" if "gradient" in result else "probability"
-    )
+        points = counts[:, column], gradient[:, column]
+        lines += ax.plot(*points, ".", ms=3, color=color, label=drawable(name))
+    ax.set(xlabel="players", ylabel="gradient of selection")
     style.side_legend(ax, lines)
     return ax
+
+
+def _axes_over_counts(result: xr.Dataset) -> Axes:
+    return style.axes(None, style.with_legend((5.5, 3.8), result.sizes["strategy"]))
+
+
+def _first_variable(result: xr.Dataset) -> Axes:
+    return _numbers(result[next(iter(result))])
 
 
 def _numbers(values: xr.DataArray) -> Axes:
@@ -163,11 +201,10 @@ def _numbers(values: xr.DataArray) -> Axes:
     if values.ndim > 2:
         raise InputError(f"no plot suits the dimensions {values.dims}; select one value of some")
     values = values if values.ndim else values.expand_dims("")
-    ax, labels = (
-        style.axes(None),
-        [[drawable(it) for it in values[dim].values] for dim in values.dims],
-    )
-    names = ["" if str(dim).startswith("dim_") else style.label(dim) for dim in values.dims]
+    ax = style.axes(None)
+    labels = [[drawable(it) for it in values[dim].values] for dim in values.dims]
+    # xarray calls the dimensions of a plain array dim_0 and dim_1.
+    names = ["" if re.fullmatch(r"dim_\d", str(dim)) else style.label(dim) for dim in values.dims]
     if values.ndim == 1:
         ax.bar(labels[0], values, color=list(palettes.colors(map(str, labels[0])).values()))
         ax.set(xlabel=names[0], ylabel=drawable(values.name))
@@ -185,3 +222,22 @@ def _numbers(values: xr.DataArray) -> Axes:
     ax.set(ylabel=names[0], xlabel=names[1])
     ax.figure.colorbar(image, label=drawable(values.name))
     return ax
+
+
+# What each word in the column `plot` of the table of kinds stands for.
+PLOTS: dict[str, Chooser] = {
+    "basins": _for_basins,
+    "bifurcation_diagram": _for_scan,
+    "boundaries": _always(transitions.boundaries, *SCALES),
+    "branch": _for_branch,
+    "descent": _for_optimum,
+    "equilibria": _always(_equilibria),
+    "hysteresis": _always(_hysteresis, "xscale"),
+    "numbers": _always(_first_variable),
+    "selection_gradient": _always(_selection_gradient),
+    "state": _for_state,
+    "stationary_distribution": _always(_stationary_distribution),
+    "sweep": _for_sweep,
+    "threshold": _always(transitions.threshold, *SCALES),
+    "trajectory": _always(series.trajectory, "observable", *SCALES),
+}

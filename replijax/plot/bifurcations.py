@@ -2,7 +2,6 @@
 
 import collections
 import itertools
-import json
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -16,7 +15,9 @@ from replijax._core import checks
 from replijax._core.errors import InputError, require_result
 from replijax.plot import orbits, palettes, style
 from replijax.plot.names import drawable
+from replijax.results import provenance
 from replijax.results.branches import Branch
+from replijax.results.kinds import kind_of
 from replijax.results.scan import Scan
 
 Curve: TypeAlias = Branch | xr.Dataset
@@ -87,7 +88,7 @@ def bifurcation_diagram(
         _draw_branch(ax, x, table.sel(strategy=name), palette[name])
     keys = [Line2D([], [], color=palette[name], lw=2, label=drawable(name)) for name in shown]
     looks: dict[str, dict] = {"stable": {}, "unstable": {"ls": "--"}} if tables else {}
-    looks |= {"cycle": {"lw": CYCLE_WIDTH}} if any("highest" in it for it in tables) else {}
+    looks |= {"cycle": {"lw": CYCLE_WIDTH}} if any(_has(it, "highest") for it in tables) else {}
     looks |= {} if sampled is None else {"attractor": {"ls": "", "marker": "."}}
     keys += [Line2D([], [], color="grey", label=word, **look) for word, look in looks.items()]
     style.side_legend(ax, keys + _keys(tables))
@@ -104,14 +105,14 @@ def _parts(given: object) -> tuple[xr.Dataset | None, list[xr.Dataset]]:
     """The orbit diagram, if there is one, and a table for each branch."""
     if isinstance(given, Scan):
         return given.orbits, [it.to_dataset() for it in given.branches]
-    if isinstance(given, xr.Dataset) and "exponent" in given:
+    if isinstance(given, xr.Dataset) and kind_of(given).name == "orbit_diagram":
         return given, []
     return None, _tables(given, "bifurcation_diagram", "rx.bifurcation_scan or rx.continuation")
 
 
 def _draw_branch(ax: Axes, x: np.ndarray, table: xr.Dataset, color: ColorType) -> None:
     """One strategy's part of a branch."""
-    is_cycle = "highest" in table and (table.highest > table.lowest).any()
+    is_cycle = _has(table, "highest") and (table.highest > table.lowest).any()
     for name in ("lowest", "highest") if is_cycle else ("state",):
         width = CYCLE_WIDTH if is_cycle else 2
         draw_by_stability(ax, x, table[name].values, table.stability.values, color=color, lw=width)
@@ -190,7 +191,7 @@ def fold_curve(
             "parameter use bifurcation_diagram"
         )
     ax, lines = style.axes(ax), {}
-    kinds = [json.loads(it.attrs.get("settings", "{}")).get("kind", "fold") for it in tables]
+    kinds = [provenance.entries(it.attrs, "settings").get("kind", "fold") for it in tables]
     palette = dict(zip(dict.fromkeys(kinds), ["black", *palettes.OTHER_COLORS], strict=False))
     for table, kind in zip(tables, kinds, strict=True):
         x, y = (table[name].values for name in names)
@@ -210,14 +211,22 @@ def _tables(given: Any, plot: str, maker: str) -> list[xr.Dataset]:
     for curve in given if isinstance(given, list | tuple) and given else [given]:
         table = curve.to_dataset() if isinstance(curve, Branch) else curve
         require_result(table, plot, maker, "state", "stability", "bifurcation")
-        tables += [it for _, it in table.groupby("branch")] if "branch" in table else [table]
+        tables += [it for _, it in table.groupby("branch")] if _has(table, "branch") else [table]
     return tables
 
 
 def parameters_along(table: xr.Dataset) -> list[str]:
-    """Those that change along a branch, the first one first."""
-    floats = [str(name) for name, it in table.items() if it.ndim == 1 and it.dtype.kind == "f"]
-    return json.loads(table.attrs.get("settings", "{}")).get("parameters", floats)
+    """The names of the parameters that change along a branch, in the order of the call."""
+    recorded = provenance.entries(table.attrs, "settings").get("parameters")
+    if recorded and all(name in table for name in recorded):
+        return recorded
+    reals = [str(name) for name, it in table.items() if it.ndim == 1 and it.dtype.kind == "f"]
+    return [name for name in reals if name not in kind_of(table).reserved]
+
+
+def _has(table: xr.Dataset, name: str) -> bool:
+    """Whether a table has this variable, and not merely a parameter that is called so."""
+    return name in table and name not in parameters_along(table)
 
 
 def _mark_all(ax: Axes, x: np.ndarray, y: np.ndarray, table: xr.Dataset) -> None:

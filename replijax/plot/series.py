@@ -12,6 +12,7 @@ from replijax._core import checks
 from replijax._core.errors import InputError, require_result
 from replijax.plot import outcomes, palettes, style
 from replijax.plot.names import drawable, legend_handles
+from replijax.results.kinds import kind_of
 from replijax.results.replicates import error_name, pool_replicates
 
 MARKERS = {outcomes.HETEROCLINIC: "^", "pending": "|", "invalid": "*", "reducible": "+"}
@@ -52,11 +53,16 @@ def trajectory(
         ['C', 'D']
     """
     require_result(result, "trajectory", "rx.simulate or rx.sweep", "frequency")
+    is_run = kind_of(result).plot == "trajectory"  # a sweep may have a parameter called time
+    has_starts = is_run and "start" in result.dims
     result = pool_replicates(result)
-    variable, many = style.shown_variable(result, observable), {"time", "start"} <= set(result.dims)
-    shown = result[[it for it in (variable, error_name(variable), "status") if it in result]]
-    parts = style.slices(shown, 1 + many, "time" if many else x)
-    draw = functools.partial(_lines, variable=variable, xscale=xscale, yscale=yscale)
+    variable = style.shown_variable(result, observable)
+    error = error_name(result, variable)
+    shown = result[[it for it in (variable, error, "status") if it in result]]
+    parts = style.slices(shown, 2, "time") if has_starts else style.slices(shown, 1, x)
+    draw = functools.partial(
+        _lines, variable=variable, error=error, is_run=is_run, xscale=xscale, yscale=yscale
+    )
     entries = result[variable].sizes.get("strategy", 1) + ("status" in result)
     return style.in_panels(draw, parts, ax, style.with_legend((5.5, 3.5), entries))
 
@@ -67,14 +73,18 @@ def _lines(
     along: str,
     *starts: str,
     variable: str,
+    error: str,
+    is_run: bool,
     xscale: style.Scale,
     yscale: style.Scale,
 ) -> None:
-    if xscale == "log" and along == "time":
+    """One panel. If the result has the variable `error`, that is the half-width of a band."""
+    is_time = is_run and along == "time"
+    if xscale == "log" and is_time:
         result = result.isel(time=result.time.values > 0)
     places, keys = style.positions(ax, "x", result[along], xscale), []
     look: dict[str, Any] = {"lw": 0.6, "alpha": 0.6} if starts else {}
-    look |= {"marker": "o", "ms": 3} if along != "time" and len(places) <= 40 else {}
+    look |= {"marker": "o", "ms": 3} if not is_time and len(places) <= 40 else {}
     has_names = "strategy" in result[variable].dims
     palette = palettes.colors(result.strategy.values if has_names else [variable])
     for number, (name, color) in enumerate(palette.items()):
@@ -83,8 +93,8 @@ def _lines(
         lines = ax.plot(places, values, color=color, ls=palettes.dashes(number), **look)
         lines[0].set_label(drawable(name))
         keys.append(lines[0])
-        if (error := one.get(error_name(variable))) is not None:
-            band = values - error, values + error
+        if error in one:
+            band = values - one[error], values + one[error]
             ax.fill_between(places, *band, color=color, alpha=0.3, linewidth=0)
     if "status" in result:
         keys += _mark_statuses(ax, places, outcomes.words_in(result.status))

@@ -1,6 +1,5 @@
 """Where one outcome gives way to another: hysteresis loops, phase boundaries and thresholds."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ from replijax._core import checks
 from replijax._core.errors import require_result
 from replijax.plot import palettes, style
 from replijax.plot.names import drawable
+from replijax.results import provenance
+from replijax.results.kinds import KINDS
 
 
 def hysteresis(
@@ -76,10 +77,8 @@ def boundaries(
         2.0
     """
     require_result(result, "boundaries", "rx.phase_boundaries", "curve")
-    # A store gives its variables back in any order, so that of the call is looked up.
-    asked = json.loads(result.attrs.get("settings", "{}")).get("ranges", ())
-    names = [str(it) for it in result.data_vars if it not in ("curve", "between")]
-    ax, (x, y) = style.axes(ax), asked if set(asked) == set(names) else names
+    ax = style.axes(ax)
+    x, y = _plane_of(result)
     if ax.get_xlabel() == style.label(y):  # over a diagram that is the other way round
         x, y = y, x
     for which, name, scale in (("x", x, xscale), ("y", y, yscale)):
@@ -89,6 +88,16 @@ def boundaries(
         ax.plot(curve[x], curve[y], color=color, lw=1.4)
     ax.set(xlabel=style.label(x), ylabel=style.label(y))
     return ax
+
+
+def _plane_of(lines: xr.Dataset) -> list[str]:
+    """The two parameters of some phase boundaries, in the order of the call if that is known."""
+    # A store gives its variables back in any order. Older files record only the ranges.
+    settings = provenance.entries(lines.attrs, "settings")
+    asked = list(settings.get("parameters") or settings.get("ranges", ()))
+    if asked and all(name in lines for name in asked):
+        return asked
+    return [str(name) for name in lines.data_vars if name not in KINDS["phase_boundaries"].reserved]
 
 
 def threshold(
@@ -122,8 +131,10 @@ def threshold(
         'S'
     """
     require_result(result, "threshold", "rx.threshold", "estimate", "low", "high")
-    searched = json.loads(result.attrs["settings"])["parameter"]
-    held = json.loads(result.attrs["parameters"])
+    settings = provenance.entries(result.attrs, "settings")
+    searched = settings.get("parameter", "threshold")
+    span = settings.get("span") or _extent(result)
+    held = provenance.entries(result.attrs, "parameters")
 
     def draw(ax: Axes, part: xr.Dataset, along: str = "") -> None:
         is_upright = ax.get_ylabel() == style.label(searched)
@@ -137,7 +148,6 @@ def threshold(
             if not shown:
                 ax.set(**{f"{other}ticks": []})
         middle, low, high = (np.atleast_1d(part[it]) for it in ("estimate", "low", "high"))
-        span = json.loads(result.attrs["settings"])["span"]
         bars: dict[str, Any] = {f"{own}err": np.abs(np.clip([low, high], *span) - middle)}
         points: dict[str, Any] = {own: middle, other: places}
         ax.errorbar(**points, **bars, color=color, marker="o", ms=3.5, lw=1.2, capsize=2.5)
@@ -152,3 +162,10 @@ def threshold(
         style.set_scale(ax, own, np.array(span), scales[own])
 
     return style.in_panels(draw, style.slices(result, min(result.estimate.ndim, 1)), ax, (5.0, 4.0))
+
+
+def _extent(thresholds: xr.Dataset) -> list[float]:
+    """A range that holds all the intervals, for a result that has lost the record of its span."""
+    ends = np.append(thresholds.low, thresholds.high)
+    ends = ends[np.isfinite(ends)]
+    return [ends.min(), ends.max()] if ends.size else [0, 1]

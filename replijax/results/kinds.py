@@ -4,16 +4,18 @@ An xarray result names its kind in the attribute `replijax_kind`, and any other 
 So the names that a user gives to parameters, observables, strategies and attributes decide nothing.
 
 The table names classes, plots and commands by plain words, since they lie in higher modules.
-`storage/records.py`, `plot/any_result.py` and `cli/repeating.py` each look up their own column.
+`storage/objects.py`, `plot/any_result.py` and `cli/repeating.py` each look up their own column.
 """
-
-from __future__ import annotations
 
 import dataclasses
 from collections.abc import Collection, Hashable, Iterable
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
+from replijax._core import checks
 from replijax._core.errors import InputError
+
+if TYPE_CHECKING:  # slow to import, and not needed until there is a result
+    import xarray as xr
 
 TAG = "replijax_kind"
 
@@ -36,7 +38,8 @@ class Kind:
             a parameter or observable gets such a name.
         variables: The variables without which a Dataset is only a part of such a result.
         dims: The same for dimensions.
-        main: The variable whose cells are the rows of a CSV table. By default the first.
+        main: The first of these variables that a Dataset has gives the rows of its CSV table. If
+            it has none of them, its own first variable does.
         plot: What `plot.draw` makes of it.
         command: The command that makes such a result, if there is one.
     """
@@ -46,7 +49,7 @@ class Kind:
     reserved: tuple[str, ...] = ()
     variables: tuple[str, ...] = ()
     dims: tuple[str, ...] = ()
-    main: str = ""
+    main: tuple[str, ...] = ()
     plot: str = "numbers"
     command: str = ""
 
@@ -88,7 +91,7 @@ _TABLE = (
         ),
         variables=("state", "exponent"),
         dims=("sample",),
-        main="frequency",
+        main=("frequency", "state"),
         plot="bifurcation_diagram",
     ),
     Kind(
@@ -96,7 +99,7 @@ _TABLE = (
         reserved=("direction", "strategy", "frequency", "phase", "status"),
         variables=("frequency",),
         dims=("direction",),
-        main="frequency",
+        main=("frequency",),
         plot="hysteresis",
     ),
     Kind(
@@ -106,7 +109,7 @@ _TABLE = (
             *("frequency", "phase", "status", "steps", "residual", "period", "fixation"),
         ),
         variables=("frequency", "status"),
-        main="frequency",
+        main=("frequency",),
         plot="sweep",
         command="sweep",
     ),
@@ -119,7 +122,7 @@ _TABLE = (
         ),
         variables=("frequency",),
         dims=("time",),
-        main="frequency",
+        main=("frequency",),
         plot="trajectory",
         command="simulate",
     ),
@@ -128,7 +131,7 @@ _TABLE = (
         result_class="Scan",
         reserved=(*_OF_CYCLES, "branch"),
         variables=("state", "stability", "bifurcation", "lowest", "highest", "branch"),
-        main="state",
+        main=("state",),
         plot="bifurcation_diagram",
         command="bifurcate",
     ),
@@ -137,7 +140,7 @@ _TABLE = (
         result_class="CycleBranch",
         reserved=_OF_CYCLES,
         variables=("state", "stability", "bifurcation", "lowest", "highest"),
-        main="state",
+        main=("state",),
         plot="branch",
     ),
     Kind(
@@ -145,7 +148,7 @@ _TABLE = (
         result_class="Branch",
         reserved=_OF_A_BRANCH,
         variables=("state", "stability", "bifurcation"),
-        main="state",
+        main=("state",),
         plot="branch",
         command="bifurcate",
     ),
@@ -154,7 +157,7 @@ _TABLE = (
         result_class="Equilibrium",
         reserved=("point", "strategy", "state", "stability", "degenerate"),
         variables=("state", "stability"),
-        main="state",
+        main=("state",),
         plot="equilibria",
     ),
     Kind(
@@ -167,7 +170,7 @@ _TABLE = (
         "threshold",
         reserved=(*_OF_A_GRID, "estimate", "low", "high", "status", "survives", "runs"),
         variables=("estimate", "low", "high"),
-        main="estimate",
+        main=("estimate",),
         plot="threshold",
         command="threshold",
     ),
@@ -179,7 +182,7 @@ _TABLE = (
             *("fraction", "standard_error", "state", "kind", "period", "family"),
         ),
         variables=("attractors", "unresolved"),
-        main="state",
+        main=("state",),
         plot="basins",
         command="basins",
     ),
@@ -187,17 +190,18 @@ _TABLE = (
         "selection_gradient",
         reserved=("state", "strategy", "counts", "gradient"),
         variables=("counts", "gradient"),
-        main="counts",
+        main=("counts",),
         plot="selection_gradient",
     ),
     Kind(
         "stationary_distribution",
         reserved=("state", "strategy", "counts", "probability", "frequency"),
         variables=("counts", "probability"),
-        main="counts",
+        main=("counts",),
         plot="stationary_distribution",
     ),
-    Kind("numbers"),  # fits anything: a plain array, or what is left of another result
+    # This one fits anything: a plain array, or what is left of another result.
+    Kind("numbers", main=("frequency", "state")),
     # Only a tag or a class says that a result is of the kinds below.
     Kind(
         "periodic_orbit",
@@ -205,7 +209,7 @@ _TABLE = (
         reserved=("time", "strategy", "frequency", "period"),
         variables=("frequency",),
         dims=("time",),
-        main="frequency",
+        main=("frequency",),
         plot="trajectory",
     ),
     Kind("bifurcation", result_class="Bifurcation", plot="state"),
@@ -216,3 +220,46 @@ _TABLE = (
     Kind("sensitivity"),
 )
 KINDS = {kind.name: kind for kind in _TABLE}
+BY_CLASS = {kind.result_class: kind for kind in _TABLE if kind.result_class}
+
+
+def kind_of(result: object) -> Kind:
+    """The kind as which a result is drawn: its own, unless too little of it is left.
+
+    One direction of a hysteresis loop is drawn as a sweep, and one observable as plain numbers.
+    """
+    if not checks.is_instance(result, "xarray", "Dataset", "DataArray"):
+        names = (cls.__name__ for cls in type(result).__mro__)
+        return next((BY_CLASS[name] for name in names if name in BY_CLASS), KINDS["numbers"])
+    origin = origin_of(result)
+    variables = _variables(result)
+    if origin.fits(variables, result.dims):
+        return origin
+    # Only the names that the analysis gave may count, and none of the user's.
+    own = set(origin.reserved)
+    return _first_to_fit(variables & own, own.intersection(result.dims))
+
+
+def origin_of(data: "xr.Dataset | xr.DataArray") -> Kind:
+    """The kind that an xarray result had when it was made, whatever was selected from it since."""
+    tag = data.attrs.get(TAG)
+    return KINDS[tag] if isinstance(tag, str) and tag in KINDS else _guess(data)
+
+
+def _guess(data: "xr.Dataset | xr.DataArray") -> Kind:
+    """The kind of a result without a tag: an old file, one variable, or what arithmetic left."""
+    dims = set(data.dims)
+    if "direction" in dims and "up" not in data["direction"].values.tolist():
+        dims.remove("direction")  # it is a parameter of that name
+    return _first_to_fit(_variables(data), dims)
+
+
+def _first_to_fit(variables: Collection[Hashable], dims: Collection[Hashable]) -> Kind:
+    return next(kind for kind in _TABLE if kind.fits(variables, dims))
+
+
+def _variables(data: "xr.Dataset | xr.DataArray") -> set[Hashable]:
+    """The names of all that it holds but its axes. A user may have made a variable a coordinate."""
+    is_dataset = checks.is_instance(data, "xarray", "Dataset")
+    names = list(data.data_vars) if is_dataset else [data.name]
+    return {*names, *data.coords} - set(data.dims)

@@ -113,6 +113,20 @@ def attributes_of(population: Described | Recorded, /, **settings: object) -> di
     return describe(population, **settings)
 
 
+def entries(attributes: Mapping, group: str) -> dict[str, Any]:
+    """What an attribute such as "settings" holds. It is empty if a user dropped or replaced it."""
+    try:
+        found = json.loads(attributes[group])
+    except (KeyError, TypeError, ValueError):
+        return {}
+    return found if isinstance(found, dict) else {}
+
+
+def observables(attributes: Mapping) -> list[str]:
+    """The names of the observables that a sweep or a run has recorded."""
+    return entries(attributes, "settings").get("observe", [])
+
+
 def source_of(part: object) -> str | None:
     """How the command line names a user's class, function or graph."""
     if hasattr(part, "recipe"):

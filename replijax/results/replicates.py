@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import json
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from replijax._core.errors import require_result
 from replijax._core.status import RESULTS
+from replijax.results import provenance
 from replijax.results.phases import label_phases
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
@@ -25,6 +25,7 @@ def pool_replicates(result: xr.Dataset) -> xr.Dataset:
         The mean `frequency` with its `standard_error`, and the mean of each observable with its
         `NAME_standard_error`. With one replicate the errors are NaN. `phase` is that of the mean,
         by the same survival thresholds, and one failed replicate gives the cell its `status`.
+        If an axis or an observable has the name of an error, the error's ends in an underscore.
 
     Example:
         >>> import replijax as rx
@@ -38,19 +39,26 @@ def pool_replicates(result: xr.Dataset) -> xr.Dataset:
     require_result(result, "pool_replicates", "rx.sweep", "frequency")
     if "replicate" not in result.dims:
         return result
-    count, pooled = result.sizes["replicate"], {}
+    count = result.sizes["replicate"]
+    pooled = {}
     for name, values in result.items():
         if "replicate" in values.dims and values.dtype.kind == "f":
-            mean = pooled[name] = values.mean("replicate", skipna=False)
+            mean = values.mean("replicate", skipna=False)
             squares = ((values - mean) ** 2).sum("replicate", skipna=False)
-            pooled[error_name(str(name))] = (squares / (count * (count - 1) or np.nan)) ** 0.5
-    failed = (~result.status.isin(RESULTS)).argmax("replicate")
-    status = result.status.compute().isel(replicate=failed)
+            variance_of_mean = squares / (count * (count - 1) or np.nan)
+            pooled[name] = mean
+            pooled[error_name(result, str(name))] = variance_of_mean**0.5
+    first_failed = (~result.status.isin(RESULTS)).argmax("replicate")
+    status = result.status.compute().isel(replicate=first_failed)
     pooled["status"] = status.drop_vars("replicate", errors="ignore")
-    survival = json.loads(result.attrs.get("survival", "{}"))
+    survival = provenance.entries(result.attrs, "survival")
     return label_phases(xr.Dataset(pooled, attrs=result.attrs), survival)
 
 
-def error_name(variable: str) -> str:
-    """The variable that holds the standard error of another."""
-    return "standard_error" if variable == "frequency" else f"{variable}_standard_error"
+def error_name(result: xr.Dataset, variable: str) -> str:
+    """The name for the standard error of a variable. It is the same before and after pooling."""
+    taken = {*provenance.observables(result.attrs), *result.coords}
+    name = "standard_error" if variable == "frequency" else f"{variable}_standard_error"
+    while name in taken:
+        name += "_"
+    return name

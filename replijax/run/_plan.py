@@ -10,11 +10,14 @@ from jax.typing import DTypeLike
 
 from replijax._core.status import WORDS
 from replijax.results import provenance
+from replijax.results.kinds import KINDS
 from replijax.results.phases import phase_codes
 from replijax.run._compute.jobs import Job
 from replijax.run._compute.observables import NONE, Observers
 from replijax.run._grid.grid import Chunks, Grid
 from replijax.run._grid.refinement import Refinement
+
+KIND = KINDS["sweep"]
 
 Outputs: TypeAlias = dict[str, np.ndarray]
 """The numbers of some cells: `code` for their status, and each other variable but the phase."""
@@ -116,6 +119,7 @@ class Plan:
         return (
             provenance.describe(population, self.grid.coordinates(), **settings)
             | {"parameters": provenance.to_json(fixed), "dtype": self.dtype.name}
+            | KIND.tag
             | self.observers.attributes()
             | ({"survival": provenance.to_json(self.survival)} if self.survival else {})
         )

@@ -23,6 +23,7 @@ from replijax.populations._dynamics.base import State
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.results.kinds import KINDS
 from replijax.run._compute import runs
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.observables import Observe, Observers, warn_of_gaps
@@ -30,10 +31,7 @@ from replijax.run._compute.pacing import Pace
 from replijax.run._compute.probe import check_dynamics
 
 RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
-TAKEN = (
-    *("frequency", "final_state", "final_log_state", "snapshot", "edges", "status", "phase"),
-    *("time", "strategy", "start", "snapshot_time", "x", "y", "z", "node", "edge", "end"),
-)
+KIND = KINDS["simulation"]
 
 
 class _Origin(NamedTuple):
@@ -108,7 +106,7 @@ def simulate(
         began, end = origin.step, checks.step_count("the last time", origin.step + steps)
         moments = _snapshot_times(snapshots, population, origin, end)
     many = isinstance(population, DeterministicPopulation) and np.ndim(origin.start) == 2
-    observers = Observers.of(observe, [population], TAKEN)
+    observers = Observers.of(observe, [population], {*KIND.reserved, *_state_names(population)})
     numbers = (len(population.strategies) + observers.size) * (len(origin.start) if many else 1)
     size = (steps // record_every + 2) * 8 * (2 * numbers + 4)
     checks.fits_in_memory("the recording", size, "raise record_every")
@@ -140,13 +138,14 @@ def simulate(
         "record_every": record_every,
     } | ({"graph_seed": graph_seed} if given._is_drawn_afresh else {})
     settings |= {"observe": observers.names} if observers else {}
+    attributes = provenance.describe(given, {}, **settings, dtype=dtype.name)
     result = xr.Dataset(
         {
             **{name: ((*outer, *inner[name]), values) for name, values in series.items()},
             **_final_state(population, recording, (*outer[1:], "strategy"), end),
         },
         {"time": dynamics.clock(times) + origin.lag, "strategy": list(population.strategies)},
-        provenance.describe(given, {}, **settings, dtype=dtype.name) | observers.attributes(),
+        attributes | KIND.tag | observers.attributes(),
     )
     # A random graph's source is its generator, but its size and hash are those of this run.
     result.attrs["parameters"] = provenance.to_json(population.parameters)

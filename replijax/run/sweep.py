@@ -34,10 +34,9 @@ from replijax.run._distribute.agreement import check_same_call
 from replijax.run._distribute.cluster import check_client, run_on_cluster, worker_hardware
 from replijax.run._distribute.hardware import common_chunk_size, common_dtype, own_hardware
 from replijax.run._distribute.team import Team
-from replijax.run._grid.axes import RESERVED
 from replijax.run._grid.grid import Chunks, Grid
 from replijax.run._grid.refinement import Refinement
-from replijax.run._plan import Outputs, Plan
+from replijax.run._plan import KIND, Outputs, Plan
 from replijax.storage._backends.targets import Target, locate_writable
 
 if TYPE_CHECKING:  # slow to import, and not needed to start computing
@@ -134,9 +133,10 @@ def sweep(
         if chunk_size is not None:
             chunk_size = checks.whole("chunk_size", chunk_size, 1)
         cells, threads = Grid.of(population, grid, replicates), thread_count(threads)
+        KIND.check_axes(population, cells.parameters)
         refinement = Refinement.of(cells, refine, refine_tolerance)
         thresholds = checked_survival(survival or {}, population.strategies)
-        taken = {*RESERVED, "code", *cells.coordinates()}
+        taken = {*KIND.reserved, "code", *cells.coordinates()}
         observers = Observers.of(observe, cells.static_populations(), taken)
         job_in = functools.partial(
             choose_job,

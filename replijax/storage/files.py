@@ -37,9 +37,10 @@ LOADED_CELLS = 4_000_000
 def save(result: object, path: Target) -> None:
     """Write a result as a CSV table, a netCDF file or a new Zarr store, whole or not at all.
 
-    CSV has one row a cell and one column a strategy. It leaves out the attributes and lattices, so
-    `load` opens only the other two. Text that a spreadsheet would run as a formula gets a leading
-    apostrophe, and a file that is not plain ASCII gets a UTF-8 byte-order mark.
+    CSV has one row a cell, one column a strategy, and one for each number of each observable. It
+    leaves out the attributes and lattices, so `load` opens only the other two. Text that a
+    spreadsheet would run as a formula gets a leading apostrophe, and a file that is not plain ASCII
+    gets a UTF-8 byte-order mark.
 
     Args:
         result: Whatever an analysis returned, or a part of it. It may be masked, stacked and

@@ -1,10 +1,9 @@
 """Results that are no Dataset, such as a branch, as a Dataset and back.
 
 The attribute `replijax_record` holds the result as JSON, in which a large array stands as the name
-of a variable. Reading builds only the classes that are listed here, so it runs no code of a file's.
+of a variable. Reading builds only the classes that `objects.py` lists.
 """
 
-import dataclasses
 import json
 from collections.abc import Hashable
 from typing import Any
@@ -12,27 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from replijax import games, populations
 from replijax._core import checks
 from replijax._core.errors import InputError
-from replijax._core.traced_status import Status
-from replijax.populations._namespace import parameter_directory
-from replijax.results.branches import Bifurcation, Branch, CycleBranch
-from replijax.results.optimum import Optimum
+from replijax.results.kinds import BY_CLASS
 from replijax.results.provenance import Recorded, attributes_of
-from replijax.results.scan import Scan
-from replijax.results.solutions import Equilibrium, FixedPoint, PeriodicOrbit
 from replijax.storage import own_name
 
 RECORD = "replijax_record"
 MOST_INLINE = 32  # numbers in an array that is written into the JSON
-CLASSES: dict[str, Any] = {
-    it.__name__: it
-    for it in (
-        *(Bifurcation, Branch, CycleBranch, Scan),
-        *(Equilibrium, FixedPoint, PeriodicOrbit, Optimum, Status),
-    )
-}
 
 
 def as_dataset(result: object) -> xr.Dataset:
@@ -98,7 +84,7 @@ class _Writer:
                 for group, held in (("data_vars", item.data_vars), ("coords", item.coords))
             }
             return {"kind": "Dataset", **parts, "attrs": self._each(item.attrs, path)}
-        if isinstance(item, Recorded | populations.Population):
+        if isinstance(item, Recorded) or hasattr(item, "_dynamics"):
             described = attributes_of(item)
             self.attributes = self.attributes or described
             return {
@@ -107,7 +93,8 @@ class _Writer:
                 "full_names": {name: item._full_name(name) for name in item.parameters},
                 **described,
             }
-        if (name := type(item).__name__) in CLASSES:
+        name = type(item).__name__
+        if name in BY_CLASS or name == "Status":
             fields = item._asdict() if hasattr(item, "_asdict") else vars(item)
             return {"kind": name, "items": self._each(fields, path)}
         if hasattr(item, "__array__") and not checks.is_instance(
@@ -158,10 +145,11 @@ def _read(record: Any, saved: xr.Dataset) -> Any:
             return each(record["items"])
         case "array":
             return _read_array(record, saved)
-        case "population":
-            return _population(record)
-        case kind:
-            return CLASSES[kind](**each(record["items"]))
+    from replijax.storage import objects  # which imports JAX
+
+    if record["kind"] == "population":
+        return objects.population_from(record)
+    return objects.CLASSES[record["kind"]](**each(record["items"]))
 
 
 def _read_array(record: dict, saved: xr.Dataset) -> np.ndarray:
@@ -170,24 +158,3 @@ def _read_array(record: dict, saved: xr.Dataset) -> np.ndarray:
     if dtype.kind == "c":
         values = np.ascontiguousarray(values, float).reshape(-1, 2).view(complex)
     return values.astype(dtype).reshape(record["shape"])[()]
-
-
-def _population(record: dict) -> object:
-    """A built-in model as itself, so that the work can go on, and any other as `Recorded`."""
-    extras = ("kind", "strategies", "full_names")
-    attributes = {key: it for key, it in record.items() if key not in extras}
-    parameters = json.loads(record["parameters"])
-    strategies = tuple(record["strategies"])
-    is_built_in = record["game"] in games.__all__ and record["population"] in populations.__all__
-    if "sources" in record or not is_built_in:
-        return Recorded(strategies, parameters, attributes, record.get("full_names", {}))
-    game = getattr(games, record["game"])
-    population = getattr(populations, record["population"])
-    directory = parameter_directory(population, game)
-    fields: dict[str, dict[str, object]] = {"game": {}, "population": {}}
-    for name, value in parameters.items():
-        owner, spec = directory[name]
-        fields[owner][spec.name] = value
-    if "strategies" in {field.name for field in dataclasses.fields(game)}:
-        fields["game"]["strategies"] = strategies
-    return population(game(**fields["game"]), **fields["population"])

@@ -14,9 +14,13 @@ import pandas as pd
 import xarray as xr
 
 from replijax._core.errors import InputError
+from replijax.results.kinds import origin_of
 from replijax.storage import notes, records
 
 ROWS_A_WRITE = 100_000
+CELLS_A_WRITE = 2_000_000  # an observable may have thousands of columns
+BY_STRATEGY = ("strategy", "resident", "invader")
+_OWN_AXIS = re.compile(r".+_axis_\d+")  # as the dimensions of an observable's array are called
 _FORMULA = re.compile(r"\s*[-=+@\t\r]")
 # Some Python versions quote a cell for a line break only if the row ending holds that character.
 # Unquoted, "a\r=1" would start a row with a formula. So rows end in this, which is then replaced.
@@ -70,50 +74,85 @@ def _without_formulas(column: np.ndarray) -> np.ndarray:
     return np.fromiter(map(_as_text, cells), object)
 
 
-def _in_each_row(column: xr.DataArray, sizes: dict[Hashable, int]) -> np.ndarray:
-    """The values of a column, repeated along the dimensions that it lacks."""
-    # pandas cannot repeat its own kinds of array, such as categories.
-    return xr.Variable(column.dims, column.to_numpy()).set_dims(sizes).values.ravel()
-
-
 def _write(result: xr.Dataset, path: Path, encoding: str) -> None:
     """Write the table a few rows at a time, since the result may be larger than memory."""
-    main = next(
-        (it for it in ("counts", "frequency", "state") if it in result.data_vars),
-        next(iter(result)),
-    )
-    for name, variable in list(result.items()):
-        inner = [dim for dim in variable.dims if dim in ("strategy", "resident", "invader")]
-        is_wide = name in ("fixation", "gradient") or variable.dims == result[main].dims
-        if inner and is_wide and name != main:  # a column a strategy, or pair
-            for labels in itertools.product(*(result[dim].values for dim in inner)):
-                column = variable.sel(dict(zip(inner, labels, strict=True)), drop=True)
-                result = result.assign({"_".join(map(str, [name, *labels])): column})
+    main = next((it for it in origin_of(result).main if it in result.data_vars), next(iter(result)))
     dims = [dim for dim in result[main].dims if dim != "strategy"]
-    columns = [name for name, it in result.items() if set(it.dims) <= set(dims) and name != main]
-    columns += [
-        name for name, it in result.coords.items() if name not in dims and set(it.dims) <= set(dims)
-    ]
-    names = result.strategy.values if "strategy" in result[main].dims else [main]
-    header = [*dims, *(f"{main}_{it}" if it in dims + columns else it for it in names), *columns]
+    # A dimension without labels is numbered as a whole, or each piece would count from 0.
+    result = result.assign_coords({dim: result[dim].values for dim in dims if dim not in result})
+    titles = _titles(result, main, dims)
+    header = [_as_text(title) for own in titles.values() for title in own]
     rows = math.prod(result.sizes[dim] for dim in dims)
     length = result.sizes[dims[0]] if dims else 1
-    stride = max(ROWS_A_WRITE * length // max(rows, 1), 1)
+    rows_a_write = min(ROWS_A_WRITE, CELLS_A_WRITE // max(len(header), 1))
+    stride = max(rows_a_write * length // max(rows, 1), 1)
     with path.open("w", newline="", encoding=encoding) as file:
         for first in range(0, max(length, 1), stride):
             part = result.isel({dim: slice(first, first + stride) for dim in dims[:1]})
             sizes = {dim: part.sizes[dim] for dim in dims}
-            shares = (
-                part[main].transpose(..., *dims).values.reshape(-1, math.prod(sizes.values()) or 1)
-            )
-            others = [_in_each_row(part[name], sizes) for name in [*dims, *columns]]
-            ordered = [*others[: len(dims)], *shares, *others[len(dims) :]]
-            table = pd.DataFrame(dict(enumerate(map(_without_formulas, ordered))))
+            columns = [column for name in titles for column in _columns(part[name], sizes)]
+            table = pd.DataFrame(dict(enumerate(map(_without_formulas, columns))))
             text = io.StringIO()
-            table.reindex(columns=range(len(header))).to_csv(
-                text,
-                header=[_as_text(it) for it in header] if first == 0 else False,
-                index=False,
-                lineterminator=_ROW_END,
+            table.to_csv(
+                text, header=header if first == 0 else False, index=False, lineterminator=_ROW_END
             )
             file.write(text.getvalue().replace(_ROW_END, os.linesep))
+
+
+def _titles(result: xr.Dataset, main: Hashable, dims: list[Hashable]) -> dict[Hashable, list[str]]:
+    """The titles of the columns of each variable that is written, in their order. All differ.
+
+    There is a row for each cell of `dims`. A variable with one value a row has its own name as its
+    title. One with several has a column for each, as in `moments_0` or `fixation_C_D`.
+    """
+
+    def fits_in_a_column(name: Hashable) -> bool:
+        return name != main and name not in dims and set(result[name].dims) <= set(dims)
+
+    plain = list(filter(fits_in_a_column, result.data_vars))
+    coordinates = list(filter(fits_in_a_column, result.coords))
+    taken = set(map(str, [*dims, *plain, *coordinates]))
+
+    def claim(title: str) -> str:
+        while title in taken:
+            title += "_"
+        taken.add(title)
+        return title
+
+    if "strategy" in result[main].dims:
+        strategies = map(str, result["strategy"].values)
+        of_main = [claim(f"{main}_{name}" if name in taken else name) for name in strategies]
+    else:
+        of_main = [claim(str(main))]
+    wide = {}
+    for name, variable in result.items():
+        if name != main and _has_an_array_a_row(variable, dims):
+            labels = [result[dim].values for dim in variable.dims if dim not in dims]
+            entries = itertools.product([name], *labels)
+            wide[name] = [claim("_".join(map(str, entry))) for entry in entries]
+
+    def by_own_name(names: list[Hashable]) -> dict[Hashable, list[str]]:
+        return {name: [str(name)] for name in names}
+
+    return (
+        by_own_name(dims) | {main: of_main} | by_own_name(plain) | wide | by_own_name(coordinates)
+    )
+
+
+def _has_an_array_a_row(variable: xr.DataArray, dims: list[Hashable]) -> bool:
+    """Whether each row has an array of it: by strategy, or along the axes of an observable.
+
+    A run's final state is not one a row, and a lattice is too large for columns.
+    """
+    inner = [dim for dim in variable.dims if dim not in dims]
+    of_the_grid = {dim for dim in dims if not _OWN_AXIS.fullmatch(str(dim))}
+    is_short = all(dim in BY_STRATEGY or _OWN_AXIS.fullmatch(str(dim)) for dim in inner)
+    return bool(inner) and is_short and of_the_grid <= set(variable.dims)
+
+
+def _columns(variable: xr.DataArray, sizes: dict[Hashable, int]) -> np.ndarray:
+    """A variable's columns, repeated along those dimensions of the rows that it lacks."""
+    inner = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
+    # pandas cannot repeat its own kinds of array, such as categories.
+    repeated = xr.Variable(variable.dims, variable.to_numpy()).set_dims(inner | sizes)
+    return repeated.values.reshape(math.prod(inner.values()), math.prod(sizes.values()))

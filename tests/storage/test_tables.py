@@ -49,3 +49,9 @@ def test_only_a_file_with_accents_has_a_byte_order_mark(tmp_path, monkeypatch, l
     text = f"r,phase\n-1,a\n2,{last}\n".replace("\n", os.linesep)
     assert (tmp_path / "a.csv").read_bytes() == mark + text.encode()
     assert pd.read_csv(tmp_path / "a.csv").to_dict("list") == {"r": [-1, 2], "phase": ["a", last]}
+
+
+def test_rows_without_labels_are_numbered_through_all_the_writes(tmp_path, monkeypatch):
+    monkeypatch.setattr(rx.storage.tables, "ROWS_A_WRITE", 1)
+    found = rows(xr.Dataset({"a": ("state", [5, 6])}), tmp_path / "a.csv")
+    assert found == [["state", "a"], ["0", "5"], ["1", "6"]]

@@ -21,8 +21,11 @@ from replijax.analysis.bifurcation.continue_fold import require_fold
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
 from replijax.results.branches import Bifurcation
+from replijax.results.kinds import KINDS
 from replijax.results.solutions import Equilibrium, PeriodicOrbit
 from replijax.run._compute.probe import require_deterministic
+
+KIND = KINDS["sensitivity"]
 
 
 @Kernel.brief
@@ -84,7 +87,7 @@ def sensitivity(
             names=tuple(values),
         )
     coordinates = {"parameter": list(values)}
-    attributes = provenance.describe(population, state=state)
+    attributes = provenance.describe(population, state=state) | KIND.tag
     if isinstance(start, Bifurcation):
         require_fold(start, "sensitivity")
         # The rows are scaled first, since a hopeless strategy's would swamp the others.
@@ -132,5 +135,5 @@ def _of_period(population: DeterministicPopulation, orbit: PeriodicOrbit) -> xr.
         list(slopes.values()),
         {"parameter": list(slopes)},
         name="period",
-        attrs=provenance.describe(population, period=orbit.period),
+        attrs=provenance.describe(population, period=orbit.period) | KIND.tag,
     )

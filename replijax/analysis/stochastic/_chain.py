@@ -12,6 +12,7 @@ from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results import provenance
+from replijax.results.kinds import Kind
 
 MAX_STATES = 1_000_000
 
@@ -50,10 +51,10 @@ def transitions(population: BirthDeath, counts: np.ndarray, mutating: bool) -> n
     return moves
 
 
-def by_state(population: BirthDeath, counts: np.ndarray) -> xr.Dataset:
-    """A result that so far holds only the states."""
+def by_state(population: BirthDeath, counts: np.ndarray, kind: Kind) -> xr.Dataset:
+    """A result of this kind that so far holds only the states."""
     return xr.Dataset(
         {"counts": (("state", "strategy"), counts.copy())},
         {"strategy": list(population.strategies)},
-        provenance.describe(population),
+        provenance.describe(population) | kind.tag,
     )

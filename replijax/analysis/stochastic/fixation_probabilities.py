@@ -18,6 +18,7 @@ from replijax.populations.base import require
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.populations.structured._base import Structured
 from replijax.results import provenance
+from replijax.results.kinds import KINDS
 from replijax.run._compute.rare_mutation import log_fixation, one_limit, require_limit
 
 DEFAULT_SAMPLES, DEFAULT_MAX_STEPS = 10_000, 100_000
@@ -91,7 +92,9 @@ def fixation_probabilities(
             logs = log_fixation(population, jnp.result_type(float))
             return logs if log else jnp.exp(logs)
         logs = one_limit(population, [Code.INVALID]).log_fixation[0]
-        values, attributes = logs if log else np.exp(logs), provenance.describe(population, log=log)
+        values = logs if log else np.exp(logs)
+        attributes = provenance.describe(population, log=log)
+    attributes |= KINDS["fixation_probabilities"].tag
     return xr.DataArray(values, coordinates, DIMS, name="fixation", attrs=attributes)
 
 

@@ -8,6 +8,7 @@ from replijax._core import checks
 from replijax._core.status import Code
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results import provenance
+from replijax.results.kinds import KINDS
 from replijax.run._compute.rare_mutation import one_limit, rare_mutation_limit, require_limit
 
 
@@ -34,6 +35,5 @@ def rare_mutation_distribution(population: BirthDeath) -> xr.DataArray | Array:
         return rare_mutation_limit(population, jnp.result_type(float)).frequency
     shares = one_limit(population, [Code.INVALID, Code.REDUCIBLE]).frequency[0]
     coordinates = {"strategy": list(population.strategies)}
-    return xr.DataArray(
-        shares, coordinates, name="frequency", attrs=provenance.describe(population)
-    )
+    attributes = provenance.describe(population) | KINDS["rare_mutation_distribution"].tag
+    return xr.DataArray(shares, coordinates, name="frequency", attrs=attributes)

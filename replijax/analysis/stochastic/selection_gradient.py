@@ -8,6 +8,7 @@ from replijax._core.aliases import Numbers
 from replijax.analysis.stochastic._chain import all_states, by_state, transitions
 from replijax.populations.base import require
 from replijax.populations.finite.birth_death import BirthDeath
+from replijax.results.kinds import KINDS
 
 
 def selection_gradient(population: BirthDeath, counts: Numbers | None = None) -> xr.Dataset:
@@ -37,4 +38,5 @@ def selection_gradient(population: BirthDeath, counts: Numbers | None = None) ->
         states = np.array([population._checked_state(row) for row in rows])
     moves = transitions(population, states, mutating=False)
     gradient = moves.sum(axis=1) - moves.sum(axis=2)
-    return by_state(population, states).assign(gradient=(("state", "strategy"), gradient))
+    result = by_state(population, states, KINDS["selection_gradient"])
+    return result.assign(gradient=(("state", "strategy"), gradient))

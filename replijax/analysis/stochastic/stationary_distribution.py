@@ -13,6 +13,7 @@ from replijax._solvers.linear import dissection
 from replijax.analysis.stochastic._chain import all_states, by_state, transitions
 from replijax.populations.base import require
 from replijax.populations.finite.birth_death import BirthDeath
+from replijax.results.kinds import KINDS
 
 MAX_CUT = 6000  # the dense blocks, a few times this wide, set the memory
 
@@ -58,7 +59,7 @@ def stationary_distribution(population: BirthDeath) -> xr.Dataset:
             "this chain lingers for more than 1e308 steps, which float64 cannot hold; raise nu, "
             "lower beta, or use rare_mutation_distribution"
         )
-    return by_state(population, counts).assign(
+    return by_state(population, counts, KINDS["stationary_distribution"]).assign(
         probability=("state", probability),
         frequency=("strategy", probability @ counts / population.size),
     )

@@ -19,11 +19,13 @@ from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.base import require
 from replijax.populations.stochastic import StochasticPopulation
 from replijax.results import provenance
+from replijax.results.kinds import KINDS
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.jobs import Job, choose_job
 from replijax.run._compute.observables import NONE
 from replijax.run._grid.grid import Cells, Grid
 
+KIND = KINDS["threshold"]
 MAX_RUNS, MAX_CELLS = 100_000, 100_000
 VARIABLES = ("estimate", "low", "high", "status", "survives", "runs")
 CAUSES = {
@@ -92,8 +94,7 @@ def threshold(
     ends = sorted(checked_span(cells.population, parameter, span))
     if cells.sweeps(population._full_name(name)):
         raise InputError(f"{parameter} is the one that is searched; leave it out of the grid")
-    for taken in set(VARIABLES) & set(cells.coordinates()):
-        raise InputError(f"the result has a {taken!r}; call it {population._full_name(taken)!r}")
+    KIND.check_axes(population, cells.parameters)
     checks.whole("the number of thresholds", cells.size, high=MAX_CELLS)
     survives, dtype = (
         checks.choice("strategy", survives, population.strategies),
@@ -121,12 +122,13 @@ def threshold(
     columns = [np.reshape(it, cells.shape) for it in zip(*rows, strict=True)]
     _warn(columns[VARIABLES.index("status")], survives)
     settings = {"parameter": parameter, "span": ends, "survives": survives, "above": level}
+    attributes = provenance.describe(
+        cells.population, cells.coordinates(), **settings, **vars(job), runs=budget
+    )
     return xr.Dataset(
         {it: (tuple(cells.axes), values) for it, values in zip(VARIABLES, columns, strict=True)},
         cells.coordinates(),
-        provenance.describe(
-            cells.population, cells.coordinates(), **settings, **vars(job), runs=budget
-        ),
+        attributes | KIND.tag,
     )
 
 

@@ -77,7 +77,15 @@ class Observers:
         digest = "".join(
             user_code.digest(on_unknown_state, it) for it in hosted if draft.has_own_code
         )
-        return dataclasses.replace(draft, shapes=found.pop(), digest=digest)
+        observers = dataclasses.replace(draft, shapes=found.pop(), digest=digest)
+        for name, dims in observers.dims(len(variants[0].strategies)).items():
+            for dim in dims:
+                if dim != "strategy" and (dim in taken or dim in named):
+                    raise InputError(
+                        f"the result has a {dim!r} already, which is also an axis of the "
+                        f"observable {name}; give the observable another name"
+                    )
+        return observers
 
     def __bool__(self) -> bool:
         return bool(self.names)

@@ -14,10 +14,6 @@ from replijax._core.parameters import Spec, label_of
 from replijax.populations import Population
 
 START, POINT, REPLICATE = "start", "point", "replicate"
-RESERVED = (
-    *("strategy", "resident", "invader", REPLICATE),
-    *("frequency", "phase", "status", "steps", "residual", "period", "fixation"),
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,11 +91,6 @@ def along(population: Population, name: str, given: Any) -> Dimension:
     if spec.holds_objects:
         objects = _labelled(spec, given)
         return Dimension({name: np.array(list(objects))}, {name: list(objects.values())})
-    if name in RESERVED:
-        raise InputError(
-            f"results have a variable {name!r} already; "
-            f"call the axis {population._full_name(name)!r}"
-        )
     if spec.static and population._ignores(name):  # before its values can be refused
         raise InputError(f"{name} cannot be an axis: {population._ignores(name)}")
     labels = spec.check_axis(given)

@@ -4,13 +4,12 @@ xarray and the earlier releases write no file for a chunk that is all NaN, 0 or 
 lost if the rest of the result contradicts it: a cell that has converged has a frequency, say.
 """
 
-import json
-
 import numpy as np
 import xarray as xr
 
 from replijax._core.errors import InputError
 from replijax._core.status import RESULTS
+from replijax.results import provenance
 from replijax.storage import records
 from replijax.storage._backends.base import Place
 from replijax.storage._store.inventory import Gap
@@ -56,6 +55,8 @@ def _is_lost(saved: xr.Dataset, gap: Gap) -> bool:
         return gap.is_whole_array and not is_whole_numbers
     if records.holds_fields(saved):
         return _is_lost_field(saved, gap)
+    if name != "mean_payoff" and name in provenance.observables(saved.attrs):
+        return False  # a user's function may have no value anywhere, whatever it is called
     if name in ("final_state", "snapshot") and is_whole_numbers:
         return gap.is_whole_array and _has_other_strategies(saved, name)
     part = saved.isel(gap.region)
@@ -86,7 +87,7 @@ def _is_lost_field(saved: xr.Dataset, gap: Gap) -> bool:
 def _statuses_that_fill(saved: xr.Dataset, name: str) -> tuple[str, ...]:
     if name == "status":
         return ("",)  # which no cell has, and a lost chunk reads as
-    if name == "steps" and json.loads(saved.attrs.get("settings", "{}")).get("steps"):
+    if name == "steps" and provenance.entries(saved.attrs, "settings").get("steps"):
         return ("completed",)
     return FILLED_IN.get(name, ())
 
