@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Sequence[str]) -> int:
-    from replijax.cli import commands
+    from replijax.cli import dispatch
 
     interrupts.advise("")
-    return commands.run(list(arguments))
+    return dispatch.run(list(arguments))

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import jax
 
-import replijax as rx
 from replijax._core.devices.interrupts import PATIENCE
 
 # JAX reports this event between tracing and compiling. Any sooner, the import would slow tracing.
@@ -23,7 +22,9 @@ def preloading(plots: bool) -> Iterator[None]:
         with contextlib.suppress(Exception):  # it recurs at the real import, and is reported there
             importlib.import_module("xarray")
             if plots:
-                rx.plot.names.drawable("$r$")  # the first formula builds a parser and finds fonts
+                from replijax.plot._parts.names import drawable
+
+                drawable("$r$")  # the first formula builds a parser and finds fonts
 
     def listen(event: str, duration_secs: float, **about: str | int) -> None:
         is_compiling = event.endswith(LOWERED) and "kernel" in str(about.get("fun_name"))

@@ -119,6 +119,6 @@ def _fields_of_game(values: list[str]) -> set[str]:
         return set()
     # These import JAX, which most command lines need not wait for here.
     from replijax._core.parameters import specs_of
-    from replijax.cli.classes import ClassFinder
+    from replijax.cli.options.classes import ClassFinder
 
     return {name.lower() for name in specs_of(ClassFinder().find("game", values[0], {}))}

@@ -11,17 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 
 from replijax._core.errors import InputError
-from replijax.plot import (
-    attractors,
-    bifurcations,
-    diagrams,
-    palettes,
-    series,
-    style,
-    transitions,
-    triangle,
-)
-from replijax.plot.names import drawable
+from replijax.plot import attractors, bifurcations, diagrams, palettes, series, style, transitions
+from replijax.plot._parts import triangle
+from replijax.plot._parts.names import drawable
 from replijax.populations import Population
 from replijax.results.branches import Bifurcation
 from replijax.results.kinds import kind_of

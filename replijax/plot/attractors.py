@@ -13,9 +13,10 @@ from matplotlib.tri import Triangulation
 from replijax._core import checks, compositions
 from replijax._core.errors import require_result
 from replijax.analysis.deterministic.basins import basins
-from replijax.plot import palettes, style, triangle
+from replijax.plot import palettes, style
+from replijax.plot._parts import triangle
+from replijax.plot._parts.names import drawable
 from replijax.plot.diagrams import Scales, paint_regions
-from replijax.plot.names import drawable
 from replijax.plot.palettes import UNCONVERGED_COLOR
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation

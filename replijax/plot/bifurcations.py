@@ -13,8 +13,9 @@ from matplotlib.typing import ColorType
 
 from replijax._core import checks
 from replijax._core.errors import InputError, require_result
-from replijax.plot import orbits, palettes, style
-from replijax.plot.names import drawable
+from replijax.plot import palettes, style
+from replijax.plot._parts import orbits
+from replijax.plot._parts.names import drawable
 from replijax.results import provenance
 from replijax.results.branches import Branch
 from replijax.results.kinds import kind_of

@@ -13,8 +13,9 @@ from matplotlib.typing import ColorType
 from scipy import ndimage
 
 from replijax._core.errors import require_result
-from replijax.plot import outcomes, style
-from replijax.plot.names import drawable
+from replijax.plot import style
+from replijax.plot._parts import outcomes
+from replijax.plot._parts.names import drawable
 from replijax.results.replicates import pool_replicates
 
 Scales = tuple[style.Scale, style.Scale]

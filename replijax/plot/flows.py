@@ -15,8 +15,9 @@ from replijax._core.errors import InputError
 from replijax.analysis import _linear as linear
 from replijax.analysis.stochastic.selection_gradient import selection_gradient
 from replijax.games import Game
-from replijax.plot import palettes, style, triangle
-from replijax.plot.names import drawable
+from replijax.plot import palettes, style
+from replijax.plot._parts import triangle
+from replijax.plot._parts.names import drawable
 from replijax.populations import ContinuousReplicator
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation

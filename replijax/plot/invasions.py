@@ -11,7 +11,7 @@ from replijax.analysis.stochastic.fixation_probabilities import (
 )
 from replijax.analysis.stochastic.rare_mutation_distribution import rare_mutation_distribution
 from replijax.plot import palettes, style
-from replijax.plot.names import drawable
+from replijax.plot._parts.names import drawable
 from replijax.populations.base import require
 from replijax.populations.finite.birth_death import BirthDeath
 

@@ -18,8 +18,9 @@ from matplotlib.patches import Patch
 from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError, require_result
-from replijax.plot import graphs, palettes, style
-from replijax.plot.names import drawable
+from replijax.plot import palettes, style
+from replijax.plot._parts import graphs
+from replijax.plot._parts.names import drawable
 from replijax.storage import paths
 
 KEY_WIDTH = 0.75  # inches, of an entry in the legend

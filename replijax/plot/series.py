@@ -10,8 +10,9 @@ from matplotlib.lines import Line2D
 
 from replijax._core import checks
 from replijax._core.errors import InputError, require_result
-from replijax.plot import outcomes, palettes, style
-from replijax.plot.names import drawable, legend_handles
+from replijax.plot import palettes, style
+from replijax.plot._parts import outcomes
+from replijax.plot._parts.names import drawable, legend_handles
 from replijax.results.kinds import kind_of
 from replijax.results.replicates import error_name, pool_replicates
 

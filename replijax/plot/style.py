@@ -15,7 +15,7 @@ from matplotlib.typing import ColorType
 from replijax._core import checks
 from replijax._core.errors import InputError, unknown_name
 from replijax.plot import palettes
-from replijax.plot.names import drawable
+from replijax.plot._parts.names import drawable
 from replijax.storage import paths
 
 Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray

@@ -10,7 +10,7 @@ from matplotlib.typing import ColorType
 from replijax._core import checks
 from replijax._core.errors import require_result
 from replijax.plot import palettes, style
-from replijax.plot.names import drawable
+from replijax.plot._parts.names import drawable
 from replijax.results import provenance
 from replijax.results.kinds import KINDS
 

@@ -4,7 +4,7 @@ An xarray result names its kind in the attribute `replijax_kind`, and any other 
 So the names that a user gives to parameters, observables, strategies and attributes decide nothing.
 
 The table names classes, plots and commands by plain words, since they lie in higher modules.
-`storage/objects.py`, `plot/any_result.py` and `cli/repeating.py` each look up their own column.
+`storage/objects.py`, `plot/any_result.py` and `cli/configs/repeating.py` each look up a column.
 """
 
 import dataclasses

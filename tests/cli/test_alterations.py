@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import replijax as rx
-from replijax.cli.repeating import options_of
+from replijax.cli.configs.repeating import options_of
 from replijax.results.provenance import AXES
 
 GAME = rx.games.PublicGoods(group_size=2)

@@ -1,7 +1,7 @@
 import pytest
 
 from replijax._core.devices.backend import Kernel
-from replijax.cli import doctor
+from replijax.cli.commands import doctor
 
 
 @pytest.fixture(autouse=True)

@@ -21,8 +21,8 @@ def press():
 def on_import(name, action):
     sys.addaudithook(lambda event, about: event == "import" and about[0] == name and action())
 def as_command(action):
-    from replijax.cli import commands
-    commands.run = lambda _: action()
+    from replijax.cli import dispatch
+    dispatch.run = lambda _: action()
 """
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import replijax as rx
-from replijax.cli import joining
+from replijax.cli.options import joining
 from replijax.run._distribute import agreement
 from tests.run import processes
 from tests.run.crashes import assert_same_bits

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from replijax import InputError
-from replijax.cli.parser import Parser
+from replijax.cli.options.parser import Parser
 
 
 @pytest.fixture

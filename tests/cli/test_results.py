@@ -27,7 +27,7 @@ def test_the_tallies_say_what_the_cells_do(run, monkeypatch):
     assert "unconverged cells: 7" in summary
     with monkeypatch.context() as patch:
         patch.delattr(Survey, "count")  # so the cells are never read
-        patch.delattr("replijax.cli.results._slabs")
+        patch.delattr("replijax.cli.output.sweeps._slabs")
         assert run(f"{sweep} a.zarr")[1].startswith(summary)
         described = run("info a.zarr")[1]
     assert sorted(described.splitlines()) == sorted(run("info a.nc")[1].splitlines())
@@ -97,6 +97,6 @@ def test_bad_input_gets_one_line(run, refused):
 
 
 def test_a_picture_of_a_sample_of_the_cells_says_so(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("replijax.cli.results.MAX_PIXELS", 3)
+    monkeypatch.setattr("replijax.cli.output.sweeps.MAX_PIXELS", 3)
     assert run("sweep --r 2:7:6 --rho 1:5:3 --plot a.svg")[0] == 0
     assert "9 of 18 cells, evenly sampled" in (tmp_path / "a.svg").read_text()

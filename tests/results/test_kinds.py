@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 
 import replijax as rx
-from replijax.cli.repeating import SETTINGS, options_of
+from replijax.cli.configs.repeating import SETTINGS, options_of
 from replijax.plot.any_result import PLOTS
 from replijax.results.kinds import BY_CLASS, KINDS, TAG, kind_of, origin_of
 from replijax.storage.objects import CLASSES

@@ -13,7 +13,7 @@ import jax
 from replijax._core import checks
 from replijax._core.devices import interrupts
 from replijax._core.errors import InputError
-from replijax.cli.parser import Parser, number
+from replijax.cli.options.parser import Parser, number
 
 BY_HAND = "--coordinator, --process-count and --process-index"
 # With one of these, whoever started the process has chosen its GPUs.

@@ -12,9 +12,9 @@ import replijax as rx
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import RESULTS, count_words
-from replijax.cli.output import Outputs
-from replijax.cli.parser import Group, number
-from replijax.cli.summary import MASKED, print_summary
+from replijax.cli.options.parser import Group, number
+from replijax.cli.output.files import Outputs
+from replijax.cli.output.summary import MASKED, print_summary
 from replijax.results.phases import checked_survival
 from replijax.storage._backends.targets import locate
 from replijax.storage._store.layout import Layout

@@ -23,7 +23,7 @@ import replijax as rx
 from replijax._core import checks
 from replijax._core.devices import backend, machine
 from replijax._core.devices.threads import local_devices
-from replijax.cli.parser import Parser
+from replijax.cli.options.parser import Parser
 from replijax.populations import Population
 from replijax.results import provenance
 

@@ -23,19 +23,19 @@ import jax
 import replijax as rx
 from replijax._core.errors import InputError
 from replijax.cli import interrupts
-from replijax.cli.classes import ClassFinder
-from replijax.cli.joining import add_joining, joined
-from replijax.cli.model import Model, add_observe, add_start, read_model, start_from
-from replijax.cli.output import Outputs, check_drawable
-from replijax.cli.parser import Parser
-from replijax.cli.preloading import preloading
-from replijax.cli.results import (
+from replijax.cli.options.classes import ClassFinder
+from replijax.cli.options.joining import add_joining, joined
+from replijax.cli.options.model import Model, add_observe, add_start, read_model, start_from
+from replijax.cli.options.parser import Parser
+from replijax.cli.output.files import Outputs, check_drawable
+from replijax.cli.output.sweeps import (
     add_survival,
     draw_sweep,
     relabelled,
     summarise,
     survival_from,
 )
+from replijax.cli.preloading import preloading
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.run._distribute.team import Team
 from replijax.storage.paths import DATA_SUFFIXES, FILE_SUFFIXES, PICTURE_SUFFIXES, is_store

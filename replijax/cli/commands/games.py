@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import replijax as rx
 from replijax._core.parameters import specs_of
-from replijax.cli.parser import Parser, option_for
+from replijax.cli.options.parser import Parser, option_for
 
 GAMES: dict[str, type] = {
     "punishing-institutions": rx.games.PunishingInstitutions,

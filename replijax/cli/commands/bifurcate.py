@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING
 
 import replijax as rx
 from replijax._core.errors import InputError
-from replijax.cli.model import add_start, read_model, start_from
-from replijax.cli.output import Outputs, state_in_words
-from replijax.cli.parser import Parser, numbers
+from replijax.cli.options.model import add_start, read_model, start_from
+from replijax.cli.options.parser import Parser, numbers
+from replijax.cli.output.files import Outputs, state_in_words
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from replijax._core.errors import InputError
-from replijax.cli import alterations
-from replijax.cli.config import COMMAND, as_arguments
-from replijax.cli.games import GAMES
-from replijax.cli.model import POPULATIONS, read_model
-from replijax.cli.parser import Parser
+from replijax.cli.commands.games import GAMES
+from replijax.cli.configs import alterations
+from replijax.cli.configs.reading import COMMAND, as_arguments
+from replijax.cli.options.model import POPULATIONS, read_model
+from replijax.cli.options.parser import Parser
 from replijax.results.kinds import origin_of
 from replijax.results.provenance import entries
 from replijax.run._grid.axes import REPLICATE, START

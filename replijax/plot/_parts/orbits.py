@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
 from replijax._core.status import RESULTS
-from replijax.plot import outcomes, style
+from replijax.plot import style
+from replijax.plot._parts import outcomes
 
 
 def draw_with_exponents(

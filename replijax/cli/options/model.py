@@ -14,9 +14,9 @@ import replijax as rx
 from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.parameters import Spec, label_of, specs_of
-from replijax.cli.classes import ClassFinder
-from replijax.cli.games import GAMES
-from replijax.cli.parser import Group, Parser, numbers, option_for, truth
+from replijax.cli.commands.games import GAMES
+from replijax.cli.options.classes import ClassFinder
+from replijax.cli.options.parser import Group, Parser, numbers, option_for, truth
 from replijax.cli.shared_flags import UNDECIDABLE, name_in
 from replijax.games._matrix_text import read_matrix, typed_rows
 from replijax.populations import Population

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import replijax as rx
-from replijax.cli.model import read_model
-from replijax.cli.output import Outputs, check_drawable, state_in_words
-from replijax.cli.parser import Parser
+from replijax.cli.options.model import read_model
+from replijax.cli.options.parser import Parser
+from replijax.cli.output.files import Outputs, check_drawable, state_in_words
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
@@ -48,7 +48,9 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     if options.plot:
         check_drawable([len(values) for values in model.axes.values()], "--plot", 0, 2)
     if options.map:
-        rx.plot.triangle.corner_states(options.corners, model.without_axes().strategies)
+        from replijax.plot._parts.triangle import corner_states  # which imports Matplotlib
+
+        corner_states(options.corners, model.without_axes().strategies)
     settings = {name: getattr(options, name) for name in NUMBERS}
     result = rx.basins(model.deterministic, model.axes, progress=options.progress, **settings)
     outputs.write("out", lambda path: rx.save(result, path))

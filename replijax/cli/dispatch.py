@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import replijax
 from replijax._core import checks
 from replijax._core.errors import ConvergenceWarning, InputError
-from replijax.cli.config import with_config
-from replijax.cli.parser import Parser
+from replijax.cli.configs.reading import with_config
+from replijax.cli.options.parser import Parser
 from replijax.cli.shared_flags import with_owners
 
-# Each is a module of this folder with a function `run`, and is imported only if it is asked for.
+# Each is a module in commands/ with a function `run`, and is imported only if it is asked for.
 COMMANDS = {
     "sweep": "Compute a phase diagram over any parameters.",
     "simulate": "Run one population and draw or save its trajectory.",
@@ -62,7 +62,7 @@ def _escaping_unprintable() -> Iterator[None]:
 
 
 def _run_command(name: str, arguments: list[str]) -> None:
-    command = importlib.import_module(f"replijax.cli.{name}")
+    command = importlib.import_module(f"replijax.cli.commands.{name}")
     with warnings.catch_warnings():
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.showwarning = _show_warning

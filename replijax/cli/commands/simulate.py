@@ -14,10 +14,10 @@ import numpy as np
 import replijax as rx
 from replijax._core import checks
 from replijax._core.errors import InputError
-from replijax.cli.classes import ClassFinder
-from replijax.cli.model import add_observe, add_start, read_model, start_from
-from replijax.cli.output import Outputs, state_in_words
-from replijax.cli.parser import Parser, numbers
+from replijax.cli.options.classes import ClassFinder
+from replijax.cli.options.model import add_observe, add_start, read_model, start_from
+from replijax.cli.options.parser import Parser, numbers
+from replijax.cli.output.files import Outputs, state_in_words
 from replijax.results import provenance
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 

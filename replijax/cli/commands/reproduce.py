@@ -17,7 +17,7 @@ from pathlib import Path
 from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax.cli import interrupts
-from replijax.cli.parser import Parser
+from replijax.cli.options.parser import Parser
 from replijax.storage import paths
 
 

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from replijax.cli.parser import Parser
-from replijax.cli.summary import print_summary
-from replijax.cli.toml_files import as_toml
+from replijax.cli.configs.toml_files import as_toml
+from replijax.cli.options.parser import Parser
+from replijax.cli.output.summary import print_summary
 from replijax.results.provenance import FORMAT, entries
 from replijax.storage._backends.base import Place
 from replijax.storage._backends.targets import locate
@@ -39,7 +39,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     options = parser.read(arguments)
     place = locate(options.result)
     if options.config:
-        from replijax.cli.repeating import options_of  # these import JAX and xarray
+        from replijax.cli.configs.repeating import options_of  # these import JAX and xarray
         from replijax.storage.files import open_lazily
 
         with open_lazily(place) as saved:
@@ -80,7 +80,7 @@ def _describe_any(place: Place) -> Mapping:
     """The same for any result, through xarray, which is slow to import."""
     import xarray as xr
 
-    from replijax.cli.results import has_phases, summarise
+    from replijax.cli.output.sweeps import has_phases, summarise
     from replijax.storage import records
     from replijax.storage.files import load_from
 

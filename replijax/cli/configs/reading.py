@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 from replijax._core import checks
 from replijax._core.errors import InputError
-from replijax.cli import toml_files
+from replijax.cli.configs import toml_files
 from replijax.storage import paths
 
 OPTION = "--config"

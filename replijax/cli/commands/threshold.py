@@ -16,9 +16,9 @@ import numpy as np
 
 import replijax as rx
 from replijax._core.errors import InputError
-from replijax.cli.model import add_start, read_model, start_from
-from replijax.cli.output import Outputs, check_drawable
-from replijax.cli.parser import Parser
+from replijax.cli.options.model import add_start, read_model, start_from
+from replijax.cli.options.parser import Parser
+from replijax.cli.output.files import Outputs, check_drawable
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 NUMBERS = {

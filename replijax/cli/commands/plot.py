@@ -10,9 +10,9 @@ from pathlib import Path
 
 import replijax as rx
 from replijax._core.errors import InputError
-from replijax.cli.output import Outputs
-from replijax.cli.parser import Parser
-from replijax.cli.results import add_survival, draw_sweep, has_phases, survival_from
+from replijax.cli.options.parser import Parser
+from replijax.cli.output.files import Outputs
+from replijax.cli.output.sweeps import add_survival, draw_sweep, has_phases, survival_from
 from replijax.results.kinds import kind_of
 from replijax.storage import paths
 from replijax.storage.paths import PICTURE_SUFFIXES

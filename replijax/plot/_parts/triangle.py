@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from replijax._core import checks
 from replijax._core.aliases import Start
 from replijax._core.errors import InputError
-from replijax.plot.names import drawable
+from replijax.plot._parts.names import drawable
 
 Corners: TypeAlias = Sequence[Start] | np.ndarray
 """Three states, each a strategy's name, shares by name, or one frequency a strategy."""

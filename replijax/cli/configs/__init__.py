@@ -1,0 +1,1 @@
+"""Config files: reading one, and writing the one that repeats a result."""

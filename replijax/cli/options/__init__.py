@@ -1,0 +1,1 @@
+"""Reading the options that several commands share."""

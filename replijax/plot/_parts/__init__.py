@@ -1,0 +1,1 @@
+"""Parts of plots, none of which a user calls."""
