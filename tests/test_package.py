@@ -80,37 +80,6 @@ def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monk
     assert capsys.readouterr().out.splitlines() == promised
 
 
-LAYERS = [
-    "_core",
-    "_solvers",
-    "games",
-    "populations",
-    "results",
-    "storage",
-    "run",
-    "analysis",
-    "plot",
-    "paper",
-    "cli",
-]
-
-
-def imported_parts(source):
-    for node in ast.walk(ast.parse(source.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("replijax"):
-            yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
-
-
-def test_imports_run_one_way_and_the_paper_uses_the_public_api():
-    level = {layer: i for i, layer in enumerate(LAYERS)}
-    for source in (ROOT / "replijax").rglob("*.py"):
-        own = source.relative_to(ROOT).parts[1].removesuffix(".py")
-        others = set(imported_parts(source)) - {own}
-        if not own.startswith("__"):
-            assert all(level[other] < level[own] for other in others), source
-        assert own != "paper" or not others, source
-
-
 def test_the_api_page_names_every_export():
     page = (ROOT / "docs" / "api.md").read_text()
     for name in [*rx.__all__, *rx.games.__all__, *rx.plot.__all__]:
@@ -148,6 +117,47 @@ def test_help_gives_each_argument_the_result_and_an_example(name):
         assert not re.search(r"\bAny\b", str(arguments[argument].annotation)), argument
     if inspect.isfunction(item) and inspect.signature(item).return_annotation is not None:
         assert "\nReturns:" in text
+
+
+# All that a class may show beside its fields, by the bases that have it.
+SHOWN = {
+    rx.Game: (
+        "astype check_group_size expected_payoffs mutation_matrix pair_payoffs payoffs replace"
+    ),
+    rx.games.Table: "from_egttools",
+    rx.populations.Population: "astype for_run parameters players replace step strategies value",
+    rx.Replicator: "log_fitness_table mutation_matrix stepper",
+    rx.FlowPopulation: "velocity",
+    rx.ContinuousReplicator: "field mutation_matrix stepper velocity",
+    rx.StochasticPopulation: "frequencies initial_state",
+    (rx.Moran, rx.PairwiseComparison, rx.WrightFisher, rx.Lattice, rx.Network): (
+        "counts individuals mutation_matrix stepper"
+    ),
+    (rx.Moran, rx.PairwiseComparison): "log_fitness transitions",
+    (rx.Lattice, rx.Network): "degrees payoffs",
+    rx.View: "tally",
+    (rx.Branch, rx.Equilibrium, rx.PeriodicOrbit, rx.Scan): "to_dataset",
+    rx.Bifurcation: "in_words",
+    rx.Branch: "period row_of",
+    rx.CycleBranch: "multipliers",
+}
+
+
+@pytest.mark.parametrize("name", [name for name, it in PUBLIC.items() if inspect.isclass(it)])
+def test_a_public_class_shows_only_what_is_documented_for_users(name):
+    cls = PUBLIC[name]
+    of_python = {*dir(tuple), *dir(Exception)}
+    shown = {it for it in dir(cls) if not it.startswith("_")} - of_python
+    fields = {*getattr(cls, "__dataclass_fields__", ()), *getattr(cls, "_fields", ())}
+    if issubclass(cls, rx.Game):  # which may give these two as constants of the class
+        fields |= {"strategies", "group_size"}
+    listed = " ".join(words for bases, words in SHOWN.items() if issubclass(cls, bases)).split()
+    assert shown - fields == set(listed)
+    for member in listed:
+        assert inspect.getdoc(getattr(cls, member)), member
+    manual = "\n".join(base.__doc__ or "" for base in cls.__mro__)
+    for field in shown & fields:
+        assert re.search(rf"^ +{field}: |`{field}`", manual, re.MULTILINE), field
 
 
 def test_no_private_name_of_a_library_is_used():

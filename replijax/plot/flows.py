@@ -1,7 +1,7 @@
 """The direction of selection: on a line, a triangle, or the faces of a tetrahedron."""
 
 import itertools
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,7 +10,6 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
 
-import replijax as rx
 from replijax._core.errors import InputError
 from replijax.analysis import _linear as linear
 from replijax.analysis.stochastic.selection_gradient import selection_gradient
@@ -22,9 +21,7 @@ from replijax.populations import ContinuousReplicator
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations.finite.birth_death import BirthDeath
-
-if TYPE_CHECKING:  # it imports much of SciPy, which the other plots do without
-    from replijax.results.solutions import Equilibrium
+from replijax.results.solutions import Equilibrium
 
 Drawable: TypeAlias = DeterministicPopulation | BirthDeath
 """The populations whose direction of selection is known exactly."""
@@ -115,7 +112,7 @@ def gradient_of_selection(model: Game | Drawable, *, ax: Axes | None = None) -> 
     if isinstance(population, BirthDeath):
         rests = _sign_changes(x, rate)
     else:
-        rests = [(it.state[0], it.stability) for it in rx.equilibria(population)]
+        rests = [(it.state[0], it.stability) for it in _equilibria(population)]
     for place, stability in rests:
         ax.plot(place, 0, **_dot(stability))
     ax.set(
@@ -135,6 +132,13 @@ def _population(model: Game | Drawable, strategies: int, plot: str) -> Drawable:
             "gradient_of_selection for 2, simplex for 3 and tetrahedron for 4"
         )
     return population
+
+
+def _equilibria(population: DeterministicPopulation) -> list[Equilibrium]:
+    # It imports much of SciPy, which the other plots do without.
+    from replijax.analysis.deterministic.equilibria import equilibria
+
+    return equilibria(population)
 
 
 def _motion(population: Drawable, states: np.ndarray) -> np.ndarray:
@@ -178,7 +182,7 @@ def _draw_faces(population: Drawable, faces: list[tuple[int, ...]], panels: list
     limit = (
         ContinuousReplicator(population.game) if isinstance(population, BirthDeath) else population
     )
-    points, shown = rx.equilibria(limit), set[str]()
+    points, shown = _equilibria(limit), set[str]()
     for ax, face, arrow in zip(panels, faces, arrows, strict=True):
         u, v = (np.ma.array(part.reshape(PIXELS, PIXELS), mask=outside) for part in arrow.T)
         speed = np.linalg.norm(arrow, axis=1).reshape(PIXELS, PIXELS)
@@ -199,7 +203,7 @@ def _draw_faces(population: Drawable, faces: list[tuple[int, ...]], panels: list
     )
 
 
-def _mark_equilibria(ax: Axes, points: list["Equilibrium"], face: tuple[int, ...]) -> set[str]:
+def _mark_equilibria(ax: Axes, points: list[Equilibrium], face: tuple[int, ...]) -> set[str]:
     """Draw the equilibria on or near a face, and return the stabilities that were drawn."""
     shown = set()
     for point in points:

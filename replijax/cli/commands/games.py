@@ -6,20 +6,9 @@ Any command takes one of them, or your own, as --game NAME or --game my_game.py:
 import dataclasses
 from collections.abc import Sequence
 
-import replijax as rx
 from replijax._core.parameters import specs_of
+from replijax.cli.options.model import GAMES
 from replijax.cli.options.parser import Parser, option_for
-
-GAMES: dict[str, type] = {
-    "punishing-institutions": rx.games.PunishingInstitutions,
-    "public-goods": rx.games.PublicGoods,
-    "optional-public-goods": rx.games.OptionalPublicGoods,
-    "peer-punishment": rx.games.PeerPunishment,
-    "stag-hunt": rx.games.StagHunt,
-    "social-dilemma": rx.games.SocialDilemma,
-    "matrix": rx.games.Matrix,
-    "table": rx.games.Table,
-}
 
 
 def run(parser: Parser, arguments: Sequence[str]) -> None:

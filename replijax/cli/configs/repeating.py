@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from replijax._core.errors import InputError
-from replijax.cli.commands.games import GAMES
 from replijax.cli.configs import alterations
 from replijax.cli.configs.reading import COMMAND, as_arguments
-from replijax.cli.options.model import POPULATIONS, read_model
+from replijax.cli.options.model import GAMES, POPULATIONS, read_model
 from replijax.cli.options.parser import Parser
 from replijax.results.kinds import origin_of
 from replijax.results.provenance import entries

@@ -14,7 +14,6 @@ import replijax as rx
 from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.parameters import Spec, label_of, specs_of
-from replijax.cli.commands.games import GAMES
 from replijax.cli.options.classes import ClassFinder
 from replijax.cli.options.parser import Group, Parser, numbers, option_for, truth
 from replijax.cli.shared_flags import UNDECIDABLE, name_in
@@ -25,6 +24,16 @@ from replijax.populations.deterministic import DeterministicPopulation
 
 _ENTRY = re.compile(r"--([\w.-]+\[[^=]*\])(=|$)")
 
+GAMES: dict[str, type] = {
+    "punishing-institutions": rx.games.PunishingInstitutions,
+    "public-goods": rx.games.PublicGoods,
+    "optional-public-goods": rx.games.OptionalPublicGoods,
+    "peer-punishment": rx.games.PeerPunishment,
+    "stag-hunt": rx.games.StagHunt,
+    "social-dilemma": rx.games.SocialDilemma,
+    "matrix": rx.games.Matrix,
+    "table": rx.games.Table,
+}
 POPULATIONS: dict[str, type] = {
     "replicator": rx.Replicator,
     "wright-fisher": rx.WrightFisher,
