@@ -18,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return interrupts.report()
     with interrupts.EndOnInterrupt():
-        # Imports and tracing make millions of objects that last, which it is futile to search.
+        # Imports and tracing make millions of lasting objects, so garbage is collected seldom.
         gc.set_threshold(200_000, 50, 100)
         from replijax.cli.without_dask import hide_dask_unless_needed
 
@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             return _run(sys.argv[1:])
         finally:
-            gc.freeze()  # or Python searches them all once more as it exits
+            gc.freeze()  # or Python looks for garbage among them once more as it exits
 
 
 def _run(arguments: Sequence[str]) -> int:

@@ -29,7 +29,9 @@ class EndOnInterrupt:
     """
 
     def __enter__(self) -> None:
-        self._pressed, self._left, self._earlier_hook = False, False, sys.unraisablehook
+        self._pressed = False
+        self._left = False
+        self._earlier_hook = sys.unraisablehook
         if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # a shell may ignore it
             signal.signal(signal.SIGINT, self._on_signal)
             sys.unraisablehook = self._on_unraisable

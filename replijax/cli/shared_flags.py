@@ -89,27 +89,27 @@ def with_owners(arguments: list[str]) -> list[str]:
     options = LATER_OPTIONS.get(arguments[0], {}) if arguments else {}
     names = [name_in(argument) for argument in arguments]
     unfit = {}
-    for place, name in enumerate(names):
+    for index, name in enumerate(names):
         plain = name.removeprefix("no_")
         if plain not in options:
             continue
-        if name != plain or not options[plain](_values_at(arguments, place), set(names)):
-            unfit[place] = plain
+        if name != plain or not options[plain](_values_at(arguments, index), set(names)):
+            unfit[index] = plain
     if not unfit or "game" not in names:
         return arguments
     fields = _fields_of_game(_values_at(arguments, names.index("game")))
     spelt = list(arguments)
-    for place, plain in unfit.items():
+    for index, plain in unfit.items():
         if plain in fields:
-            prefix = "--" if names[place] == plain else "--no-"
-            spelt[place] = f"{prefix}game.{arguments[place][len(prefix) :]}"
+            prefix = "--" if names[index] == plain else "--no-"
+            spelt[index] = f"{prefix}game.{arguments[index][len(prefix) :]}"
     return spelt
 
 
-def _values_at(arguments: list[str], place: int) -> list[str]:
-    """The values of the flag at this place."""
-    attached = arguments[place].split("=", 1)[1:]
-    following = itertools.takewhile(lambda word: not name_in(word), arguments[place + 1 :])
+def _values_at(arguments: list[str], index: int) -> list[str]:
+    """The values of the flag at this index of the command line."""
+    attached = arguments[index].split("=", 1)[1:]
+    following = itertools.takewhile(lambda word: not name_in(word), arguments[index + 1 :])
     return [*attached, *following]
 
 

@@ -131,7 +131,8 @@ def _descent(history: np.ndarray) -> Axes:
 
 def _equilibria(table: xr.Dataset) -> Axes:
     """Equilibria, each as a bar of its frequencies."""
-    shares, words = np.atleast_2d(table.state), np.atleast_1d(table.stability)
+    shares = np.atleast_2d(table.state)
+    stability = np.atleast_1d(table.stability)
     size = (min(2.5 + 0.5 * len(shares), 16), 3.5)
     ax = style.axes(None, style.with_legend(size, shares.shape[1]))
     tops = shares.cumsum(axis=1)
@@ -141,7 +142,7 @@ def _equilibria(table: xr.Dataset) -> Axes:
             shares.T, tops.T, palettes.colors(table.strategy.values).items(), strict=True
         )
     ]
-    ax.set_xticks(range(len(shares)), words, rotation=45, ha="right")
+    ax.set_xticks(range(len(shares)), stability, rotation=45, ha="right")
     ax.set(ylabel="frequency", ylim=(0, 1))
     style.side_legend(ax, bars[::-1])  # type: ignore[arg-type]
     return ax
@@ -206,9 +207,10 @@ def _numbers(values: xr.DataArray) -> Axes:
         {"cmap": "RdBu", "vmin": -top} if (values < 0).any() else {"cmap": "Blues"}
     )
     image = ax.imshow(values, vmax=top, aspect="auto", **colors)
-    for (row, column), value in np.ndenumerate(values.values) if values.size <= MAX_WRITTEN else ():
-        ink = style.ink_on(to_hex(image.to_rgba(np.array(value))))  # type: ignore[arg-type]
-        ax.text(column, row, f"{value:.2g}", ha="center", va="center", color=ink)
+    if values.size <= MAX_WRITTEN:
+        for (row, column), value in np.ndenumerate(values.values):
+            ink = style.ink_on(to_hex(image.to_rgba(np.array(value))))  # type: ignore[arg-type]
+            ax.text(column, row, f"{value:.2g}", ha="center", va="center", color=ink)
     ax.set_yticks(range(len(labels[0])), labels[0])
     ax.set_xticks(range(len(labels[1])), labels[1])
     ax.set(ylabel=names[0], xlabel=names[1])

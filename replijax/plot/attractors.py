@@ -45,18 +45,16 @@ def basin_fractions(
         ['hare', 'stag']
     """
     require_result(result, "basin_fractions", "rx.basins", "fraction", "unresolved")
-    shown, axes = (
-        result[["fraction", "standard_error", "unresolved"]],
-        min(result.unresolved.ndim, 1),
-    )
-    parts = style.slices(shown, axes, keep="attractor")
+    shown = result[["fraction", "standard_error", "unresolved"]]
+    parts = style.slices(shown, min(result.unresolved.ndim, 1), keep="attractor")
     size = style.with_legend((5.5, 3.5), result.sizes["attractor"] + 1)
     return style.in_panels(functools.partial(_shares, xscale=xscale), parts, ax, size)
 
 
 def _shares(ax: Axes, result: xr.Dataset, along: str = "", *, xscale: style.Scale) -> None:
     palette = palettes.colors(result.attractor.values)
-    labels, colors = [drawable(name) for name in palette], list(palette.values())
+    labels = [drawable(name) for name in palette]
+    colors = list(palette.values())
     ax.set(ylabel="share of starts", ylim=(0, 1))
     if result.fraction.ndim == 1:
         ax.bar(labels, result.fraction, yerr=result.standard_error, color=colors)
@@ -111,17 +109,16 @@ def multistability(
 
 
 def _counts(ax: Axes, result: xr.Dataset, x: str, y: str, scales: Scales) -> None:
-    counts, open_ended = (
-        result[name].transpose(y, x).values for name in ("attractors", "unresolved")
-    )
+    counts = result.attractors.transpose(y, x).values
+    unresolved = result.unresolved.transpose(y, x).values
     shades = colormaps["Purples"](np.linspace(0.05, 0.95, max(counts.max(), 4) + 1))
-    regions = {str(k): ((counts == k) & (open_ended == 0), shades[k]) for k in np.unique(counts)}
+    regions = {str(k): ((counts == k) & (unresolved == 0), shades[k]) for k in np.unique(counts)}
     paint_regions(
         ax,
         result[x],
         result[y],
         regions,
-        {"unresolved": (open_ended > 0, UNCONVERGED_COLOR)},
+        {"unresolved": (unresolved > 0, UNCONVERGED_COLOR)},
         scales,
     )
     ax.set_title("number of attractors")
@@ -165,7 +162,8 @@ def basin_map(
     if result.unresolved:
         palette[""] = UNCONVERGED_COLOR
     index = (result.destination.values[:, None] == list(palette)).argmax(axis=1)
-    ax, colors = style.axes(ax, (5.2, 4.0)), ListedColormap(list(palette.values()))
+    ax = style.axes(ax, (5.2, 4.0))
+    colors = ListedColormap(list(palette.values()))
     ax.tripcolor(
         mesh.x,
         mesh.y,

@@ -36,8 +36,10 @@ MARKERS = {
     "resonance": "^",
 }
 TITLES = {"neimark_sacker": "Neimark-Sacker", "hopf": "Hopf", "bogdanov_takens": "Bogdanov-Takens"}
-OTHER_KEYS = 5  # about as many entries of the legend are no strategies
-MOST_LABELS, CYCLE_WIDTH = 16, 1
+OTHER_KEYS = 5  # about how many entries the legend has beside the strategies
+MOST_LABELS = 16
+LABEL_WIDTH = 1 / 40  # of the plot's; points that are closer than this share a label
+CYCLE_WIDTH = 1
 
 
 def bifurcation_diagram(
@@ -74,9 +76,11 @@ def bifurcation_diagram(
     """
     sampled, tables = _parts(branches)
     if sampled is None:
-        names, [parameter, *_] = tables[0].strategy.values.tolist(), parameters_along(tables[0])
+        names = tables[0].strategy.values.tolist()
+        parameter = parameters_along(tables[0])[0]
     else:
-        names, parameter = sampled.strategy.values.tolist(), str(sampled.exponent.dims[0])
+        names = sampled.strategy.values.tolist()
+        parameter = str(sampled.exponent.dims[0])
     # The second of two strategies only mirrors the first, and would hide a cascade.
     every = names[:1] if sampled is not None and len(names) == 2 else names
     shown = every if strategy is None else [checks.choice("strategy", strategy, names)]
@@ -89,8 +93,10 @@ def bifurcation_diagram(
         _draw_branch(ax, x, table.sel(strategy=name), palette[name])
     keys = [Line2D([], [], color=palette[name], lw=2, label=drawable(name)) for name in shown]
     looks: dict[str, dict] = {"stable": {}, "unstable": {"ls": "--"}} if tables else {}
-    looks |= {"cycle": {"lw": CYCLE_WIDTH}} if any(_has(it, "highest") for it in tables) else {}
-    looks |= {} if sampled is None else {"attractor": {"ls": "", "marker": "."}}
+    if any(_has(it, "highest") for it in tables):
+        looks["cycle"] = {"lw": CYCLE_WIDTH}
+    if sampled is not None:
+        looks["attractor"] = {"ls": "", "marker": "."}
     keys += [Line2D([], [], color="grey", label=word, **look) for word, look in looks.items()]
     style.side_legend(ax, keys + _keys(tables))
     ax.set(xlabel=style.label(parameter), ylabel="frequency")
@@ -124,19 +130,24 @@ def _label(ax: Axes, scan: Scan) -> None:
     """Name the points above the plot. Those that are too close to tell apart share a label."""
     values = [it.parameters[scan.parameter] for it in scan.bifurcations]
     scaled = ax.xaxis.get_transform().transform(np.array([*ax.get_xlim(), *values]))
-    places, groups = (scaled[2:] - scaled[0]) / (scaled[1] - scaled[0]), list[list[int]]()
-    for number, place in enumerate(places):
-        if not groups or place - places[groups[-1][0]] > 1 / 40:
+    positions = (scaled[2:] - scaled[0]) / (scaled[1] - scaled[0])
+    groups: list[list[int]] = []
+    for number, position in enumerate(positions):
+        if not groups or position - positions[groups[-1][0]] > LABEL_WIDTH:
             groups.append([])
         groups[-1].append(number)
-    for group in groups if len(groups) <= MOST_LABELS else []:
+    if len(groups) > MOST_LABELS:
+        return
+    for group in groups:
         kinds = collections.Counter(scan.bifurcations[it].kind for it in group)
         what = ", ".join(f"{n} {_title(it)}s" if n > 1 else _title(it) for it, n in kinds.items())
+        if len(group) > 1:
+            what += " from"
         ax.axvline(values[group[0]], color="grey", lw=0.5, ls=":", zorder=0)
         ax.text(
             values[group[0]],
             1.01,
-            f"{what}{' from' * (len(group) > 1)} {values[group[0]]:.4g}",
+            f"{what} {values[group[0]]:.4g}",
             transform=ax.get_xaxis_transform(),
             rotation=50,
             rotation_mode="anchor",
@@ -148,7 +159,8 @@ def draw_by_stability(
     ax: Axes, x: np.ndarray, y: np.ndarray, stability: np.ndarray, **look: Any
 ) -> None:
     """A line that is solid where it is stable, and dashed where not."""
-    stable, first = stability == "stable", 0
+    stable = stability == "stable"
+    first = 0
     for solid, run in itertools.groupby(stable[:-1] | stable[1:]):
         stop = first + len(list(run))
         ax.plot(x[first : stop + 1], y[first : stop + 1], "-" if solid else "--", **look)
@@ -191,7 +203,8 @@ def fold_curve(
             "fold_curve draws branches in the same two parameters, as from continue_fold; for one "
             "parameter use bifurcation_diagram"
         )
-    ax, lines = style.axes(ax), {}
+    ax = style.axes(ax)
+    lines = {}
     kinds = [provenance.entries(it.attrs, "settings").get("kind", "fold") for it in tables]
     palette = dict(zip(dict.fromkeys(kinds), ["black", *palettes.OTHER_COLORS], strict=False))
     for table, kind in zip(tables, kinds, strict=True):

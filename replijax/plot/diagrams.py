@@ -86,10 +86,8 @@ def paint_regions(
     A region is named in place if it has room, and otherwise in the legend. Marks are failures, so
     they always go in the legend, with their count.
     """
-    x_edges, y_edges = (
-        style.cell_edges(ax, "x", x, scales[0]),
-        style.cell_edges(ax, "y", y, scales[1]),
-    )
+    x_edges = style.cell_edges(ax, "x", x, scales[0])
+    y_edges = style.cell_edges(ax, "y", y, scales[1])
     layers = [*regions.values(), *marks.values()]
     index = np.select([mask for mask, _ in layers], list(range(len(layers))), np.nan)
     palette = ListedColormap([color for _, color in layers])
@@ -101,7 +99,8 @@ def paint_regions(
         if not mask.any():
             continue
         for size in (14, 9):
-            if spots := _roomiest_spots(mask, ROOM_FOR_A_LETTER * size * max(len(name), 2.5)):
+            spots = _roomiest_spots(mask, ROOM_FOR_A_LETTER * size * max(len(name), 2.5))
+            if spots:
                 break
         for row, column in spots:
             centre = x_edges[column : column + 2].mean(), y_edges[row : row + 2].mean()
@@ -135,6 +134,7 @@ def _roomiest_spots(mask: np.ndarray, radius: float) -> list[tuple[int, int]]:
     spots = []
     for patch in np.unique(patches[room >= radius + min(spacing) / 2]):
         inside = np.where(patches == patch, room, 0)
+        # Of the points that are nearly as good as the best, the most central one is taken.
         best = np.argwhere(inside >= 0.98 * inside.max())
         spots.append(tuple(best[np.abs(best - best.mean(axis=0)).sum(axis=1).argmin()]))
     return spots
@@ -178,9 +178,11 @@ def densities(
     pooled = pool_replicates(result)
     variable = style.shown_variable(pooled, observable)
     values = outcomes.without_heteroclinic(pooled[variable], pooled)
-    parts, has_names = style.slices(values, 2, x, y), "strategy" in values.dims
+    parts = style.slices(values, 2, x, y)
+    has_names = "strategy" in values.dims
     names = values.strategy.values.tolist() if has_names else [""]
-    size, columns = ((3.1, 2.8), min(len(names), 6)) if has_names else ((4.6, 3.6), 3)
+    size = (3.1, 2.8) if has_names else (4.6, 3.6)
+    columns = min(len(names), 6) if has_names else 3
     panels = style.panels(ax, len(parts) * len(names), size, columns if len(parts) > 1 else 4)
     finite = values.values[np.isfinite(values.values)]
     scale = (

@@ -29,7 +29,7 @@ Drawable: TypeAlias = DeterministicPopulation | BirthDeath
 FILLS = {"stable": "black", "saddle": "darkgrey", "source": "white", "nonhyperbolic": "gold"}
 SPEED_COLORS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.58, 256)))
 PIXELS = 70
-NEAR_A_FACE = 0.02
+NEAR_A_FACE = 0.02  # an equilibrium is drawn on a face if the absent strategy is rarer than this
 
 
 def simplex(model: Game | Drawable, *, ax: Axes | None = None) -> Axes:
@@ -106,19 +106,20 @@ def gradient_of_selection(model: Game | Drawable, *, ax: Axes | None = None) -> 
     x = np.linspace(0, 1, 401)
     if isinstance(population, BirthDeath):
         x = np.unique(np.rint(x * population.size)) / population.size
-    rate, ax = _motion(population, np.column_stack([x, 1 - x]))[:, 0], style.axes(ax, (5.8, 3.5))
+    rate = _motion(population, np.column_stack([x, 1 - x]))[:, 0]
+    ax = style.axes(ax, (5.8, 3.5))
     ax.plot(x, rate, color=palettes.OTHER_COLORS[3], lw=2)
     ax.axhline(0, color="grey", lw=0.8)
     if isinstance(population, BirthDeath):
-        rests = _sign_changes(x, rate)
+        rest_points = _sign_changes(x, rate)
     else:
-        rests = [(it.state[0], it.stability) for it in _equilibria(population)]
-    for place, stability in rests:
-        ax.plot(place, 0, **_dot(stability))
+        rest_points = [(it.state[0], it.stability) for it in _equilibria(population)]
+    for position, stability in rest_points:
+        ax.plot(position, 0, **_dot(stability))
     ax.set(
         xlabel=f"frequency of {drawable(population.strategies[0])}", ylabel="gradient of selection"
     )
-    style.side_legend(ax, _keys({stability for _, stability in rests}))
+    style.side_legend(ax, _keys({stability for _, stability in rest_points}))
     return ax
 
 
@@ -145,32 +146,35 @@ def _motion(population: Drawable, states: np.ndarray) -> np.ndarray:
     """The expected change of the frequencies at each of these states, one a row."""
     if not isinstance(population, BirthDeath):
         return linear.drift_at(population, states)
-    # Rounding the running totals after each possible shift interpolates between whole counts.
+    # The gradient is known only at whole counts, so it is interpolated linearly between them. Add
+    # one shift from 0 to 1 to all the running totals of the counts, and round them down. That gives
+    # one of the whole states around, and its weight is the share of the shifts that give it.
     totals = (np.cumsum(states, axis=1) * population.size).round(6)
     cuts = np.sort(1 - totals % 1, axis=1)
     shares = np.diff(cuts, prepend=0)
     shifts = np.where(shares > 1e-9, cuts - shares / 2, 0)
     corners = np.diff(np.floor(totals[:, None] + shifts[..., None]), prepend=0)
-    counts, place = np.unique(corners.reshape(-1, states.shape[1]), axis=0, return_inverse=True)
-    gradient = selection_gradient(population, counts).gradient.values[place.reshape(shares.shape)]
+    counts, row = np.unique(corners.reshape(-1, states.shape[1]), axis=0, return_inverse=True)
+    gradient = selection_gradient(population, counts).gradient.values[row.reshape(shares.shape)]
     return (shares[..., None] * gradient).sum(axis=1)
 
 
 def _sign_changes(x: np.ndarray, rate: np.ndarray) -> list[tuple[float, str]]:
-    """The place and stability of each zero of a sampled gradient, both ends included."""
+    """The position and stability of each zero of a sampled gradient, both ends included."""
     moving = np.flatnonzero(rate)
     if not len(moving):
         return []
-    rests = [(0.0, rate[moving[0]] < 0), (1.0, rate[moving[-1]] > 0)]
+    rest_points = [(0.0, rate[moving[0]] < 0), (1.0, rate[moving[-1]] > 0)]
     for a, b in itertools.pairwise(moving):
         if rate[a] * rate[b] < 0:
-            rests.append((x[a] + (x[b] - x[a]) * rate[a] / (rate[a] - rate[b]), rate[a] > 0))
-    return [(place, "stable" if attracts else "source") for place, attracts in rests]
+            rest_points.append((x[a] + (x[b] - x[a]) * rate[a] / (rate[a] - rate[b]), rate[a] > 0))
+    return [(zero, "stable" if attracts else "source") for zero, attracts in rest_points]
 
 
 def _draw_faces(population: Drawable, faces: list[tuple[int, ...]], panels: list[Axes]) -> None:
     """Draw the flow on each face (three strategies' indices), with one colour scale for all."""
-    x, y = np.linspace(0, 1, PIXELS), np.linspace(0, triangle.CORNERS[2, 1], PIXELS)
+    x = np.linspace(0, 1, PIXELS)
+    y = np.linspace(0, triangle.CORNERS[2, 1], PIXELS)
     weights = triangle.barycentric(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2))
     # The margin lets streamlines reach the outline, which then clips them.
     outside = (weights.min(axis=1) < -0.03).reshape(PIXELS, PIXELS)
@@ -182,7 +186,8 @@ def _draw_faces(population: Drawable, faces: list[tuple[int, ...]], panels: list
     limit = (
         ContinuousReplicator(population.game) if isinstance(population, BirthDeath) else population
     )
-    points, shown = _equilibria(limit), set[str]()
+    points = _equilibria(limit)
+    shown = set[str]()
     for ax, face, arrow in zip(panels, faces, arrows, strict=True):
         u, v = (np.ma.array(part.reshape(PIXELS, PIXELS), mask=outside) for part in arrow.T)
         speed = np.linalg.norm(arrow, axis=1).reshape(PIXELS, PIXELS)
@@ -210,8 +215,8 @@ def _mark_equilibria(ax: Axes, points: list[Equilibrium], face: tuple[int, ...])
         near = point.points[:, face][point.points[:, face].sum(axis=1) > 1 - NEAR_A_FACE]
         if len(near):
             shown.add(point.stability)
-            places = near / near.sum(axis=1, keepdims=True) @ triangle.CORNERS
-            ax.plot(*places.T, **_dot(point.stability, small=point.degenerate))
+            positions = near / near.sum(axis=1, keepdims=True) @ triangle.CORNERS
+            ax.plot(*positions.T, **_dot(point.stability, small=point.degenerate))
     return shown
 
 

@@ -6,16 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from replijax.analysis.stochastic.fixation_probabilities import (
-    fixation_probabilities,
-)
+from replijax.analysis.stochastic.fixation_probabilities import fixation_probabilities
 from replijax.analysis.stochastic.rare_mutation_distribution import rare_mutation_distribution
 from replijax.plot import palettes, style
 from replijax.plot._parts.names import drawable
 from replijax.populations.base import require
 from replijax.populations.finite.birth_death import BirthDeath
 
-NEUTRAL = 1e-6
+NEUTRAL = 1e-6  # a fixation probability within this share of the neutral one counts as neutral
 
 
 def invasion_diagram(population: BirthDeath, *, ax: Axes | None = None) -> Axes:
@@ -39,27 +37,31 @@ def invasion_diagram(population: BirthDeath, *, ax: Axes | None = None) -> Axes:
     """
     require(population, BirthDeath, "invasion_diagram")
     advantage = np.asarray(fixation_probabilities(population)) * population.size
-    shares, n = np.asarray(rare_mutation_distribution(population)), len(population.strategies)
+    shares = np.asarray(rare_mutation_distribution(population))
+    n = len(population.strategies)
     angles = np.pi / 2 + np.pi / n - 2 * np.pi * np.arange(n) / n
-    places, radius = np.column_stack([np.cos(angles), np.sin(angles)]), min(0.24, 1.8 / n)
+    centres = np.column_stack([np.cos(angles), np.sin(angles)])
+    radius = min(0.24, 1.8 / n)
     ax = style.axes(ax, (4.6, 4.6))
-    for place, share, (name, color) in zip(
-        places, shares, palettes.colors(population.strategies).items(), strict=True
+    for centre, share, (name, color) in zip(
+        centres, shares, palettes.colors(population.strategies).items(), strict=True
     ):
-        ax.add_patch(Circle(place, radius, color=color))
+        ax.add_patch(Circle(centre, radius, color=color))
         ax.annotate(
             f"{drawable(name)}\n{share:.1%}",
-            place,
+            centre,
             ha="center",
             va="center",
             color=style.ink_on(color),
         )
     for resident, invader in itertools.permutations(range(n), 2):
-        way = places[invader] - places[resident]
-        way /= np.linalg.norm(way)
+        direction = centres[invader] - centres[resident]
+        direction /= np.linalg.norm(direction)
         mutual = min(advantage[resident, invader], advantage[invader, resident]) > 1 + NEUTRAL
-        aside = 0.07 * mutual * way[::-1] * [1, -1]
-        tail, head = places[resident] + radius * way + aside, places[invader] - radius * way + aside
+        # If each invades the other, both arrows move sideways so that they do not overlap.
+        aside = 0.07 * mutual * direction[::-1] * [1, -1]
+        tail = centres[resident] + radius * direction + aside
+        head = centres[invader] - radius * direction + aside
         if advantage[resident, invader] > 1 + NEUTRAL:
             ax.add_patch(
                 FancyArrowPatch(tail, head, arrowstyle="-|>", mutation_scale=16, color="black")

@@ -25,6 +25,7 @@ from replijax.storage import paths
 
 KEY_WIDTH = 0.75  # inches, of an entry in the legend
 KEY_HEIGHT = 0.22
+MAX_SNAPSHOTS = 48
 
 
 def snapshots(
@@ -62,10 +63,10 @@ def snapshots(
         if len(missing):
             raise InputError(f"there is no snapshot at time {missing[0]}; ask simulate for it")
         frames = frames.sel(snapshot_time=np.atleast_1d(times))
-    if len(frames) > 48:
+    if len(frames) > MAX_SNAPSHOTS:
         raise InputError(f"{len(frames)} snapshots are too many to draw; pick some with times=")
     panels = _panels(ax, len(frames), (2.8, 3.1), result.sizes["strategy"] if legend else 0)
-    where = _places(result, positions)
+    where = _node_positions(result, positions)
     for panel, frame in zip(panels, frames, strict=True):
         _show(panel, frame, result, where)
     if legend:
@@ -125,7 +126,8 @@ def animate(
     """
     is_several = isinstance(result, Mapping) and not isinstance(result, xr.Dataset)
     runs: Any = result if is_several else {"": result}
-    reels, fps = [_frames(run) for run in runs.values()], checks.positive("fps", fps)
+    reels = [_frames(run) for run in runs.values()]
+    fps = checks.positive("fps", fps)
     times = reels[0].snapshot_time.values
     if len(times) < 2:
         raise InputError("an animation needs snapshots; pass snapshots=range(...) to simulate")
@@ -133,9 +135,10 @@ def animate(
         raise InputError("runs that play side by side need the same snapshot times")
     strategies = max(run.sizes["strategy"] for run in runs.values())
     panels = _panels(None, len(runs), (4.0, 5.0), strategies)
-    figure, images = panels[0].figure, []
+    figure = panels[0].figure
+    images = []
     for ax, reel, (name, run) in zip(panels, reels, runs.items(), strict=True):
-        images.append(_show(ax, reel[0], run, _places(run, positions)))
+        images.append(_show(ax, reel[0], run, _node_positions(run, positions)))
         ax.set_xlabel(drawable(name))
     _add_legend(panels[0], run)
     if title:
@@ -175,9 +178,9 @@ def _frames(result: xr.Dataset) -> xr.DataArray:
     return frames.expand_dims("y", 1) if frames.dims[1:] == ("x",) else frames
 
 
-def _places(result: xr.Dataset, positions: graphs.Positions) -> np.ndarray | None:
+def _node_positions(result: xr.Dataset, positions: graphs.Positions) -> np.ndarray | None:
     if "edges" in result:
-        return graphs.places(result, positions)
+        return graphs.layout(result, positions)
     if positions is not None:
         raise InputError("positions places a network's nodes; leave it out for a lattice")
     return None

@@ -26,7 +26,8 @@ DASHES = ("-", "--", ":", "-.")
 
 LEVELS = 16  # of red, green and blue, among whose mixtures further colours are found
 LIGHTNESS = (0.35, 0.82)  # what is darker looks black, and a thin line that is lighter is lost
-# Ottosson's Oklab, in which the distance between two colours is about how unlike they look.
+# The Oklab space (Ottosson 2020, A perceptual color space for image processing), in which the
+# distance between two colours is about how unlike they look.
 TO_CONES = [[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.6300]]
 TO_OKLAB = [[0.2105, 0.7936, -0.0041], [1.9780, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]]
 
@@ -64,13 +65,13 @@ def _further_colors() -> Iterator[str]:
     mixtures = np.array(list(itertools.product(np.linspace(0, 1, LEVELS), repeat=3)))
     lightness = _oklab(mixtures)[:, 0]
     mixtures = mixtures[(lightness > LIGHTNESS[0]) & (lightness < LIGHTNESS[1])]
-    places = _oklab(mixtures)
-    taken_places = _oklab(to_rgba_array(taken)[:, :3])
-    room = np.linalg.norm(places[:, None] - taken_places, axis=-1).min(axis=1)
+    in_oklab = _oklab(mixtures)
+    taken_in_oklab = _oklab(to_rgba_array(taken)[:, :3])
+    room = np.linalg.norm(in_oklab[:, None] - taken_in_oklab, axis=-1).min(axis=1)
     while True:
         best = room.argmax()
         yield to_hex(mixtures[best])
-        room = np.minimum(room, np.linalg.norm(places - places[best], axis=-1))
+        room = np.minimum(room, np.linalg.norm(in_oklab - in_oklab[best], axis=-1))
 
 
 def _oklab(rgb: np.ndarray) -> np.ndarray:

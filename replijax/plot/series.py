@@ -16,6 +16,7 @@ from replijax.plot._parts.names import drawable, legend_handles
 from replijax.results.kinds import kind_of
 from replijax.results.replicates import error_name, pool_replicates
 
+MOST_MARKED = 40  # a line through more values than this gets no markers
 MARKERS = {outcomes.HETEROCLINIC: "^", "pending": "|", "invalid": "*", "reducible": "+"}
 
 
@@ -83,22 +84,24 @@ def _lines(
     is_time = is_run and along == "time"
     if xscale == "log" and is_time:
         result = result.isel(time=result.time.values > 0)
-    places, keys = style.positions(ax, "x", result[along], xscale), []
+    positions = style.positions(ax, "x", result[along], xscale)
+    keys = []
     look: dict[str, Any] = {"lw": 0.6, "alpha": 0.6} if starts else {}
-    look |= {"marker": "o", "ms": 3} if not is_time and len(places) <= 40 else {}
+    if not is_time and len(positions) <= MOST_MARKED:
+        look |= {"marker": "o", "ms": 3}
     has_names = "strategy" in result[variable].dims
     palette = palettes.colors(result.strategy.values if has_names else [variable])
     for number, (name, color) in enumerate(palette.items()):
         one = (result.sel(strategy=name) if has_names else result).transpose(along, ...)
         values = outcomes.without_heteroclinic(one[variable], one)
-        lines = ax.plot(places, values, color=color, ls=palettes.dashes(number), **look)
+        lines = ax.plot(positions, values, color=color, ls=palettes.dashes(number), **look)
         lines[0].set_label(drawable(name))
         keys.append(lines[0])
         if error in one:
             band = values - one[error], values + one[error]
-            ax.fill_between(places, *band, color=color, alpha=0.3, linewidth=0)
+            ax.fill_between(positions, *band, color=color, alpha=0.3, linewidth=0)
     if "status" in result:
-        keys += _mark_statuses(ax, places, outcomes.words_in(result.status))
+        keys += _mark_statuses(ax, positions, outcomes.words_in(result.status))
     ax.set(ylabel=drawable(variable))
     style.set_scale(ax, "y", np.array(1), yscale)  # a frequency of 0 just falls off the plot
     if variable == "frequency" and ax.get_yscale() == "linear":
@@ -107,7 +110,7 @@ def _lines(
         style.side_legend(ax, legend_handles(ax, keys))
 
 
-def _mark_statuses(ax: Axes, places: np.ndarray, status: np.ndarray) -> list[Line2D]:
+def _mark_statuses(ax: Axes, positions: np.ndarray, status: np.ndarray) -> list[Line2D]:
     """Mark along the foot of the plot the cells that have no long-run state."""
     masks = {word: mask for word, (mask, _) in outcomes.failures(status).items()}
     del masks[outcomes.MISSING]  # the user's own mask
@@ -118,7 +121,7 @@ def _mark_statuses(ax: Axes, places: np.ndarray, status: np.ndarray) -> list[Lin
             heights = np.full(mask.sum(), 0.03)
             look = "k" + MARKERS.get(word, "x")
             foot = ax.get_xaxis_transform()
-            marks += ax.plot(places[mask], heights, look, mfc="none", transform=foot, label=word)
+            marks += ax.plot(positions[mask], heights, look, mfc="none", transform=foot, label=word)
     return marks
 
 
@@ -156,7 +159,8 @@ def distribution(
     over = next((dim for dim in ("replicate", "time") if dim in result.dims), None)
     if over is None:
         raise InputError("a distribution needs a simulation, or a sweep with replicates")
-    frequency = result[variable := style.shown_variable(result, observable)]
+    variable = style.shown_variable(result, observable)
+    frequency = result[variable]
     frequency = frequency.sel(time=slice(discard, None)) if over == "time" else frequency
     if "strategy" not in frequency.dims:
         frequency = frequency.expand_dims(strategy=[variable])

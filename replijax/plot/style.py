@@ -55,7 +55,7 @@ _SYMBOLS = {"r": "$r$", **{name: rf"$\{name}$" for name in ("rho", "alpha", "bet
 
 def ink_on(background: ColorType) -> str:
     """The text colour, black or white, that reads better on this background."""
-    # The weights give the brightness that the eye sees.
+    # The weights are those of luma in ITU-R BT.601: the brightness that the eye sees.
     return "black" if np.dot(to_rgb(background), (0.3, 0.59, 0.11)) > 0.5 else "white"
 
 
@@ -146,9 +146,10 @@ def _shown_dims(
     """The data without surplus dimensions of length 1, the chosen ones, and all but `keep`."""
     if "replicate" in data.coords and "replicate" not in data.dims:
         data = data.drop_vars("replicate")  # it says which run was picked, and is no parameter
-    # Of parameters that move together, the one that is asked for stands for all, or the first.
-    riders = [str(name) for name, it in data.coords.items() if it.ndim == 1 and name not in it.dims]
-    for name in sorted(riders, key=lambda name: name not in chosen):
+    # Parameters that move together share a dimension `point`. It is replaced by the one of them
+    # that was chosen, or else by the first whose values all differ.
+    moving = [str(name) for name, it in data.coords.items() if it.ndim == 1 and name not in it.dims]
+    for name in sorted(moving, key=lambda name: name not in chosen):
         [dim] = data[name].dims
         is_fit = name in chosen or data[name].to_index().is_unique
         if str(dim).startswith("point") and dim not in chosen and is_fit:

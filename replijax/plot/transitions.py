@@ -38,10 +38,13 @@ def hysteresis(
     """
     require_result(result, "hysteresis", "rx.hysteresis", "direction", "frequency")
     strategy = checks.choice("strategy", strategy, result.strategy.values.tolist())
-    ax, frequency = style.axes(ax, (5.0, 3.5)), result.frequency.sel(strategy=strategy)
+    ax = style.axes(ax, (5.0, 3.5))
+    frequency = result.frequency.sel(strategy=strategy)
     x = style.positions(ax, "x", result[frequency.dims[1]], xscale)
-    for way, marker, color in zip(("up", "down"), "><", palettes.OTHER_COLORS, strict=False):
-        ax.plot(x, frequency.sel(direction=way), marker=marker, ms=4, color=color, label=way)
+    for direction, marker, color in zip(("up", "down"), "><", palettes.OTHER_COLORS, strict=False):
+        ax.plot(
+            x, frequency.sel(direction=direction), marker=marker, ms=4, color=color, label=direction
+        )
     ax.set(ylabel=f"frequency of {drawable(strategy)}")
     ax.legend(frameon=False)
     style.plain_ticks(ax)
@@ -141,21 +144,22 @@ def threshold(
         own, other = ("y", "x") if is_upright else ("x", "y")
         scales = {"x": xscale, "y": yscale}
         if along:
-            places = style.positions(ax, other, part[along], scales[other])
+            positions = style.positions(ax, other, part[along], scales[other])
         else:  # over a diagram, the one threshold is at the value that the other parameter had
             shown = getattr(ax, f"get_{other}label")()
-            places = np.array([next((v for k, v in held.items() if style.label(k) == shown), 0)])
+            positions = np.array([next((v for k, v in held.items() if style.label(k) == shown), 0)])
             if not shown:
                 ax.set(**{f"{other}ticks": []})
         middle, low, high = (np.atleast_1d(part[it]) for it in ("estimate", "low", "high"))
         bars: dict[str, Any] = {f"{own}err": np.abs(np.clip([low, high], *span) - middle)}
-        points: dict[str, Any] = {own: middle, other: places}
+        points: dict[str, Any] = {own: middle, other: positions}
         ax.errorbar(**points, **bars, color=color, marker="o", ms=3.5, lw=1.2, capsize=2.5)
-        if (missing := np.isnan(middle)).any():
+        missing = np.isnan(middle)
+        if missing.any():
             words = np.unique(np.atleast_1d(part.status)[missing])
             lines = ax.vlines if is_upright else ax.hlines
             label = " or ".join(words).replace("_", " ")
-            searches = lines(places[missing], *span, color=color, ls=":", lw=1, label=label)
+            searches = lines(positions[missing], *span, color=color, ls=":", lw=1, label=label)
             if ax.get_legend() is None:
                 ax.legend(handles=[searches])
         ax.set(**{f"{own}label": style.label(searched)})

@@ -16,22 +16,30 @@ from replijax._core.errors import InputError
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
     import xarray as xr
 
+# A lead of less than this is a tie. Each is ten times the default tolerance of convergence.
+TIE_IN_FLOAT64 = 1e-9
+TIE_IN_FLOAT32 = 1e-4
+
 
 def leader(frequency: np.ndarray) -> np.ndarray:
     """The index of the most frequent strategy along the last axis.
 
     A lead that is within the error of convergence is a tie, which goes to the first strategy.
     """
-    tie = 1e-9 if frequency.dtype == np.float64 else 1e-4
+    tie = TIE_IN_FLOAT64 if frequency.dtype == np.float64 else TIE_IN_FLOAT32
     # Column by column, since NumPy is slow to reduce a short last axis.
     columns = np.moveaxis(frequency, -1, 0)
     least = functools.reduce(np.maximum, columns) - tie
+    # The leader's index is the number of strategies at the front that all fall short of `least`.
     behind = itertools.accumulate((column < least for column in columns[:-1]), np.logical_and)
     return np.asarray(sum(behind, np.zeros(least.shape, np.intp)))
 
 
 def phase_codes(frequency: np.ndarray, survival: Mapping[int, float] | None = None) -> np.ndarray:
-    """The first survivor, or else the `leader`; the number of strategies for no result."""
+    """The index of each cell's phase: the first strategy above its threshold, or else the `leader`.
+
+    A cell without a result gets the number of strategies, which is one past the last index.
+    """
     codes = np.where(np.isnan(frequency[..., 0]), frequency.shape[-1], leader(frequency))
     for number, threshold in reversed(list((survival or {}).items())):
         codes = np.where(frequency[..., number] > threshold, number, codes)

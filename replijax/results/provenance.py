@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-FORMAT, FORMAT_VERSION = "replijax_format", 1
+FORMAT = "replijax_format"
+FORMAT_VERSION = 1
 AXES = "replijax_axes"
 
 
@@ -47,7 +48,7 @@ class Recorded:
         return self.full_names.get(name, f"game.{name}")
 
 
-class AxisMark(NamedTuple):
+class AxisFingerprint(NamedTuple):
     """A few numbers by which to tell, later, whether an axis was cut, reordered or relabelled."""
 
     length: int
@@ -57,12 +58,11 @@ class AxisMark(NamedTuple):
     highest: float | str
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "AxisMark":
-        """The mark of one or more numbers or words."""
+    def of(cls, values: np.ndarray) -> "AxisFingerprint":
+        """The fingerprint of one or more numbers or strings."""
         is_numbers = values.dtype.kind in "biuf"
-        values = (
-            np.ravel(values).astype("<f8") if is_numbers else np.array(np.ravel(values).tolist())
-        )
+        values = np.ravel(values)
+        values = values.astype("<f8") if is_numbers else np.array(values.tolist())
         ordered = np.sort(values)
 
         def checksum(array: np.ndarray) -> int:
@@ -91,7 +91,7 @@ def describe(
     """
     parts = {"population": type(population), "game": type(population.game), **population.parameters}
     sources = {name: source for name, it in parts.items() if (source := source_of(it))}
-    always: dict[str, int | str] = {
+    attributes: dict[str, int | str] = {
         FORMAT: FORMAT_VERSION,
         "population": type(population).__name__,
         "game": type(population.game).__name__,
@@ -102,8 +102,12 @@ def describe(
     if coordinates is not None:
         axes = {name: values for name, (_, values) in coordinates.items()}
         axes["strategy"] = np.array(population.strategies)
-        always[AXES] = to_json({name: AxisMark.of(values) for name, values in axes.items()})
-    return always | ({"sources": to_json(sources)} if sources else {})
+        attributes[AXES] = to_json(
+            {name: AxisFingerprint.of(values) for name, values in axes.items()}
+        )
+    if sources:
+        attributes["sources"] = to_json(sources)
+    return attributes
 
 
 def attributes_of(population: Described | Recorded, /, **settings: object) -> dict[str, Any]:
@@ -131,14 +135,15 @@ def source_of(part: object) -> str | None:
     """How the command line names a user's class, function or graph."""
     if hasattr(part, "recipe"):
         return part.recipe
-    if not callable(part) or (home := getattr(part, "__module__", "")).startswith("replijax."):
+    home = getattr(part, "__module__", "")
+    if not callable(part) or home.startswith("replijax."):
         return None
     file = Path(getattr(sys.modules.get(home), "__file__", None) or "")
     return f"{file.name if file.is_absolute() else file}:{getattr(part, '__name__', '')}"
 
 
 def to_json(value: object) -> str:
-    """JSON, with arrays as lists an enum's members and functions by name, and a graph in words."""
+    """JSON, with arrays as lists, an enum's members and functions by name, and a graph in words."""
 
     def plain(item: object) -> object:
         if isinstance(item, enum.Enum):

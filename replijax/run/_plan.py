@@ -69,34 +69,36 @@ class Plan:
 
     def variables(self) -> dict[str, Variable]:
         """The outputs, by name."""
-        kinds: dict[str, DTypeLike] = {
+        dtypes: dict[str, DTypeLike] = {
             "frequency": self.dtype,
             "phase": self.strategies.dtype,
             "status": WORDS.dtype,
         }
-        kinds |= self.job.extras(self.dtype) | dict.fromkeys(self.observers.names, self.dtype)
-        layout, inner = {}, self._inner_dims()
-        for name, kind in kinds.items():
+        dtypes |= self.job.extras(self.dtype) | dict.fromkeys(self.observers.names, self.dtype)
+        inner = self._inner_dims()
+        layout = {}
+        for name, dtype in dtypes.items():
             own = inner.get(name, {})
             shape = (*self.grid.shape, *own.values())
-            layout[name] = Variable((*self.grid.axes, *own), shape, np.dtype(kind))
+            layout[name] = Variable((*self.grid.axes, *own), shape, np.dtype(dtype))
         return layout
 
     @property
     def nbytes(self) -> int:
         """The size of the whole result."""
-        return sum(math.prod(shape) * kind.itemsize for _, shape, kind in self.variables().values())
+        return sum(math.prod(it.shape) * it.dtype.itemsize for it in self.variables().values())
 
     def blank_outputs(self) -> Outputs:
         """The whole grid, with every cell pending."""
         return {"code": np.zeros(self.grid.shape, np.int8)} | {
-            name: np.full(shape, np.nan if kind.kind == "f" else 0, kind)
-            for name, (_, shape, kind) in self.variables().items()
-            if kind.kind != "U"
+            name: np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
+            for name, (_, shape, dtype) in self.variables().items()
+            if dtype.kind != "U"
         }
 
     def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
         """The dimension and the values of every coordinate."""
+        # An observable's own axes, such as `moments_axis_0`, are numbered. The rest are strategies.
         return self.grid.coordinates() | {
             dim: (dim, np.arange(length) if dim[-1].isdigit() else self.strategies)
             for own in self._inner_dims().values()
@@ -105,7 +107,8 @@ class Plan:
 
     def attributes(self) -> dict[str, int | str]:
         """What is needed to run this sweep again."""
-        population, settings = self.grid.population, vars(self.job) | {"dtype": self.dtype.name}
+        population = self.grid.population
+        settings = vars(self.job) | {"dtype": self.dtype.name}
         extras: dict[str, object] = {"observe": self.observers.names, "survival": self.survival}
         if self.refinement:
             extras |= {

@@ -23,7 +23,7 @@ Workers: TypeAlias = Callable[
 ]
 """Computes pieces of work, each some cells by their flat numbers, and yields them as they end."""
 
-SAVING_SECONDS = 5
+SAVING_SECONDS = 5  # between writes to a store, which bounds the work that a kill loses
 PIECES_A_ROUND = 16  # at least, so that no worker is idle for long
 
 
@@ -37,20 +37,24 @@ def refine(
     team: Team, sink: "Memory | Store", workers: Workers, piece_size: int, bar: tqdm
 ) -> tuple[collections.Counter[str], Outputs]:
     """Compute what matters, infer the rest, and write all to `sink`. Gives statuses and values."""
-    plan, writes = sink.plan, team.index == 0 or not sink.is_shared
-    refinement, survival = plan.refinement, plan.survival_by_number
+    plan = sink.plan
+    refinement = plan.refinement
     assert refinement is not None
+    is_writer = team.index == 0 or not sink.is_shared
     outputs = _earlier(team, sink)
-    unsaved, saved_at = set[int](), time.monotonic()
+    unsaved = set[int]()
+    saved_at = time.monotonic()
 
     def save(chunks: Iterable[int]) -> None:
-        for chunk in sorted(chunks) if writes else ():
+        if not is_writer:
+            return
+        for chunk in sorted(chunks):
             region = plan.chunks.region(chunk)
             sink.write(chunk, {name: values[region] for name, values in outputs.items()})
             unsaved.discard(chunk)
 
     try:
-        while len(wanted := refinement.wanted(outputs, survival)):
+        while len(wanted := refinement.wanted(outputs, plan.survival_by_number)):
             bar.total = (bar.total or 0) + len(wanted)
             size = min(piece_size, -(-len(wanted) // PIECES_A_ROUND))
             share = plan.grid.pieces(wanted, size)[team.index :: team.size]

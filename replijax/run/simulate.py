@@ -30,7 +30,9 @@ from replijax.run._compute.observables import Observe, Observers, warn_of_gaps
 from replijax.run._compute.pacing import Pace
 from replijax.run._compute.probe import check_dynamics
 
-RECORDS_A_CALL, NUMBERS_A_CALL = 256, 2**16
+# One call of the kernel returns at most this many records, and about this many numbers in all.
+RECORDS_A_CALL = 256
+NUMBERS_A_CALL = 2**16
 KIND = KINDS["simulation"]
 
 
@@ -39,9 +41,10 @@ class _Origin(NamedTuple):
 
     start: State
     seed: int
-    state: State = None  # the rest is for a run that goes on
+    # The rest is set only for a run that continues an earlier one.
+    state: State = None
     step: int = 0
-    lag: float = 0  # the time that earlier steps took beyond today's `dt`
+    lag: float = 0  # how much longer the earlier steps took than they would with the present `dt`
 
 
 class _Recording(NamedTuple):
@@ -98,22 +101,22 @@ def simulate(
     if given._is_drawn_afresh:  # identified before the draw, so that all seeds share a kernel
         population = given._identified()
     population = population.for_run(graph_seed, 0)
-    dynamics, dtype = population._dynamics, backend.driver_dtype(dtype)
+    dynamics = population._dynamics
+    dtype = backend.driver_dtype(dtype)
     steps = checks.step_count("steps", steps)
     record_every = checks.step_count("record_every", record_every, low=1)
     with backend.precision(dtype):
         origin = _origin(population, start, seed)
-        began, end = origin.step, checks.step_count("the last time", origin.step + steps)
-        moments = _snapshot_times(snapshots, population, origin, end)
-    many = isinstance(population, DeterministicPopulation) and np.ndim(origin.start) == 2
+        end = checks.step_count("the last time", origin.step + steps)
+        snapshot_times = _snapshot_times(snapshots, population, origin, end)
+    has_starts = isinstance(population, DeterministicPopulation) and np.ndim(origin.start) == 2
     observers = Observers.of(observe, [population], {*KIND.reserved, *_state_names(population)})
-    numbers = (len(population.strategies) + observers.size) * (len(origin.start) if many else 1)
+    starts = len(origin.start) if has_starts else 1
+    numbers = (len(population.strategies) + observers.size) * starts
     size = (steps // record_every + 2) * 8 * (2 * numbers + 4)
     checks.fits_in_memory("the recording", size, "raise record_every")
-    batch, times = (
-        Batch.of(population, {}, 1, dtype),
-        np.append(np.arange(began, end, record_every), end),
-    )
+    batch = Batch.of(population, {}, 1, dtype)
+    times = np.append(np.arange(origin.step, end, record_every), end)
     check_dynamics([population], origin.start)
 
     def run(bar: tqdm) -> _Recording:
@@ -122,13 +125,14 @@ def simulate(
         if observers:
             seen = runs.readings(batch.population, state, backend.current_profile(), observers)
             first = np.concatenate([first, seen[..., first.shape[-1] :]], axis=-1)
-        return _record(batch, keys, state, first, times, moments, bar, observers)
+        return _record(batch, keys, state, first, times, snapshot_times, bar, observers)
 
     with backend.precision(dtype), progress_bar(steps, "step", progress) as bar:
-        # A kernel answers Ctrl-C by itself, but compiled loops do not.
+        # A JAX kernel answers Ctrl-C by itself, but Numba's loops do not.
         recording = interruptibly(lambda: run(bar)) if population._has_loops else run(bar)
 
-    series, outer = observers.split(recording.readings), ("time", "start") if many else ("time",)
+    series = observers.split(recording.readings)
+    outer = ("time", "start") if has_starts else ("time",)
     inner = {"frequency": ("strategy",)} | observers.dims(len(population.strategies))
     warn_of_gaps(observers.count_gaps(series), "records")
     settings = {
@@ -136,8 +140,11 @@ def simulate(
         "seed": origin.seed,
         "start": origin.start,
         "record_every": record_every,
-    } | ({"graph_seed": graph_seed} if given._is_drawn_afresh else {})
-    settings |= {"observe": observers.names} if observers else {}
+    }
+    if given._is_drawn_afresh:
+        settings["graph_seed"] = graph_seed
+    if observers:
+        settings["observe"] = observers.names
     attributes = provenance.describe(given, {}, **settings, dtype=dtype.name)
     result = xr.Dataset(
         {
@@ -149,9 +156,11 @@ def simulate(
     )
     # A random graph's source is its generator, but its size and hash are those of this run.
     result.attrs["parameters"] = provenance.to_json(population.parameters)
-    if len(moments):
+    if len(snapshot_times):
         axes = ("snapshot_time", *_site_dims(population, recording.last))
-        result["snapshot"] = xr.DataArray(recording.snapshots, {"snapshot_time": moments}, axes)
+        result["snapshot"] = xr.DataArray(
+            recording.snapshots, {"snapshot_time": snapshot_times}, axes
+        )
     if isinstance(population, Network):
         graph = population._topology
         result["node"] = graph.labels
@@ -161,14 +170,13 @@ def simulate(
 
 def _graph_seed(start: Start | xr.Dataset, seed: int | None) -> int:
     """A run that goes on keeps its random graph, even with other random numbers."""
-    settings = (
-        json.loads(start.attrs.get("settings", "{}")) if isinstance(start, xr.Dataset) else {}
-    )
+    settings = provenance.entries(start.attrs, "settings") if isinstance(start, xr.Dataset) else {}
     return settings.get("graph_seed", checks.seed(seed))
 
 
 def _origin(population: Population, start: Start | xr.Dataset, seed: int | None) -> _Origin:
-    dynamics, deterministic = population._dynamics, isinstance(population, DeterministicPopulation)
+    dynamics = population._dynamics
+    deterministic = isinstance(population, DeterministicPopulation)
     if not isinstance(start, xr.Dataset):
         if deterministic and checks.has_rows(start):
             return _Origin(checks.frequency_rows(start, population.strategies), checks.seed(seed))
@@ -191,10 +199,8 @@ def _origin(population: Population, start: Start | xr.Dataset, seed: int | None)
 
 def _begin(batch: Batch[Population], keys: np.ndarray, origin: _Origin) -> tuple[State, np.ndarray]:
     """The first state and its frequencies."""
-    population, deterministic = (
-        batch.population,
-        isinstance(batch.population, DeterministicPopulation),
-    )
+    population = batch.population
+    deterministic = isinstance(population, DeterministicPopulation)
     if origin.state is not None:
         state = lg.cast_on_host(origin.state, batch.dtype) if deterministic else origin.state
         state = jax.tree.map(lambda leaf: np.asarray(jax.numpy.asarray(leaf)), state)
@@ -214,43 +220,52 @@ def _record(
     state: State,
     first: np.ndarray,
     times: np.ndarray,
-    moments: np.ndarray,
+    snapshot_times: np.ndarray,
     bar: tqdm,
     observers: Observers,
 ) -> _Recording:
-    """The readings at `times`, which begin with `first`, and the states at `moments`."""
-    population, [call] = batch.population, batch.calls(1)
-    frequency, pictures = np.empty((len(times), *first.shape), batch.dtype), np.empty(0)
-    if len(moments):
-        pictures = np.empty((len(moments), *state.shape), state.dtype)
-    frequency[0], now, recorded, pictured = first, int(times[0]), 1, 0
-    starts, n = first.size // first.shape[-1], len(population.strategies)
-    stretch = max(NANOSECONDS_A_CALL // (2 * population._dynamics.step_cost * starts), 1)
+    """The readings at `times`, which begin with `first`, and the states at `snapshot_times`."""
+    population = batch.population
+    [call] = batch.calls(1)
+    n = len(population.strategies)
+    readings = np.empty((len(times), *first.shape), batch.dtype)
+    readings[0] = first
+    snapshots = np.empty(0)
+    if len(snapshot_times):
+        snapshots = np.empty((len(snapshot_times), *state.shape), state.dtype)
+    now = int(times[0])
+    recorded = 1
+    snapshots_taken = 0
+    starts = first.size // first.shape[-1]
+    steps_a_call = max(NANOSECONDS_A_CALL // (2 * population._dynamics.step_cost * starts), 1)
     records_a_call = int(np.clip(NUMBERS_A_CALL // first.size, 1, RECORDS_A_CALL))
-    states, records = jax.tree.map(lambda leaf: leaf[None], state), first
-    profile, may_fall_back = (
-        backend.current_profile(),
-        getattr(population._dynamics, "is_flow", False),
-    )
-    # The loops can be stopped within a call, and a flow's bits may depend on where it pauses.
+    states = jax.tree.map(lambda leaf: leaf[None], state)
+    records = first
+    profile = backend.current_profile()
+    may_fall_back = getattr(population._dynamics, "is_flow", False)
+    # Calls are cut to their measured pace, so that Ctrl-C is answered soon. Numba's loops need no
+    # such cuts, since they can be stopped within a call. A flow gets none, since its rounding
+    # may depend on where a call ends.
     is_paced = not may_fall_back and not (profile.on_cpu and population._has_loops)
     pace = Pace(population, observers)
-    over = False
+    over = False  # whether the state can no longer change, so that further steps cost nothing
     while not np.isnan(records[..., :n]).any():
         batch.stop_if_cancelled()
-        if pictured < len(moments) and moments[pictured] == now:
-            pictures[pictured] = states[0]
-            pictured += 1
+        if snapshots_taken < len(snapshot_times) and snapshot_times[snapshots_taken] == now:
+            snapshots[snapshots_taken] = states[0]
+            snapshots_taken += 1
         if now == times[-1]:
-            return _Recording(frequency, pictures, jax.tree.map(lambda it: it[0, ...], states))
+            return _Recording(readings, snapshots, jax.tree.map(lambda it: it[0, ...], states))
         due = times[recorded : recorded + records_a_call]
-        pause = int(min(now + stretch, due[-1], *moments[pictured : pictured + 1]))
+        next_snapshot = snapshot_times[snapshots_taken : snapshots_taken + 1]  # if any is left
+        pause = int(min(now + steps_a_call, due[-1], *next_snapshot))
         if is_paced and not over:
             pause = min(pause, now + pace.begin_call())
         due = due[due <= pause]
         # A leg ends at each record, and empty legs pad the call to its one compiled length.
         ends = np.full(records_a_call + 1, pause, np.int32)
-        ends[0], ends[1 : len(due) + 1] = now, due
+        ends[0] = now
+        ends[1 : len(due) + 1] = due
         legs = runs.Legs(ends[:-1], ends[1:], ends[1:])
         arguments = (population, call, keys, states, legs)
         states, [records], [over] = runs.advance(*arguments, profile, observers)
@@ -258,10 +273,12 @@ def _record(
             profile = dataclasses.replace(profile, fallbacks=True)
             states, [records], [over] = runs.advance(*arguments, profile, observers)
         pace.end_call(pause - now)
-        frequency[recorded : recorded + len(due)] = records[: len(due)]
+        readings[recorded : recorded + len(due)] = records[: len(due)]
         bar.update(pause - now)
-        now, recorded = pause, recorded + len(due)
-        stretch = int(times[-1]) if over else stretch
+        now = pause
+        recorded += len(due)
+        if over:
+            steps_a_call = int(times[-1])
     raise InputError(f"the run failed by step {now}: {population._dynamics.failure}")
 
 
@@ -298,7 +315,8 @@ def _snapshot_times(given: object, population: Population, origin: _Origin, end:
     if given is None:
         return np.zeros(0, int)
     # Only the shape, so that too many snapshots are refused before even one state is made.
-    first_state, key = population._dynamics.first_state, np.zeros(2, np.uint32)
+    first_state = population._dynamics.first_state
+    key = np.zeros(2, np.uint32)
     sites = origin.state
     if sites is None:
         sites = jax.eval_shape(lambda key, start: first_state(key, start), key, origin.start)
@@ -311,5 +329,5 @@ def _snapshot_times(given: object, population: Population, origin: _Origin, end:
     checks.fits_in_memory(
         f"{count:,} snapshots", count * sites.size * sites.dtype.itemsize, "take fewer"
     )
-    moments = checks.real_array("a snapshot time", given, origin.step, end).ravel()
-    return np.unique([checks.whole("a snapshot time", moment) for moment in moments]).astype(int)
+    snapshot_times = checks.real_array("a snapshot time", given, origin.step, end).ravel()
+    return np.unique([checks.whole("a snapshot time", time) for time in snapshot_times]).astype(int)

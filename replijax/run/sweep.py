@@ -1,10 +1,12 @@
 """`sweep`: the outcome in every cell of a grid of parameters.
 
-A parameter's way to a kernel, a file a step: `grid` checks the axes, `jobs` decides what is done in
-a cell, and `plan` cuts the grid into chunks. A thread or a `cluster` turns each chunk into one of
-`batches`, whose calls go to a kernel in `blocks`, `runs` or `limits`. Under `jax.distributed`, the
-processes of a `team` each take a share of the chunks. With `refine`, scattered cells take that way,
-in `rounds`.
+The work goes through these steps:
+
+1. `_grid/` checks the axes, and `_compute/jobs.py` decides what is done in a cell.
+2. `_plan.py` cuts the grid into chunks. With `refine`, `_refined_sweep.py` picks scattered cells.
+3. A thread computes each chunk, by way of `_compute/`. `_distribute/` shares the chunks among Dask
+   workers or the processes of `jax.distributed`.
+4. `_collect/` gathers them in memory or in a store.
 """
 
 import collections
@@ -26,7 +28,7 @@ from replijax._core.status import tally, warn_of_failures
 from replijax.populations import Population
 from replijax.populations.base import require
 from replijax.results.phases import checked_survival
-from replijax.run import _refined_sweep as rounds
+from replijax.run import _refined_sweep
 from replijax.run._collect.memory import Memory
 from replijax.run._compute.jobs import choose_job
 from replijax.run._compute.observables import Observe, Observers, warn_of_gaps
@@ -125,18 +127,19 @@ def sweep(
         >>> rx.sweep(population, {"r": [1, 1.5, 3]}).phase.values.tolist()
         ['D', 'D', 'C']
     """
-    # The others must hear of any refusal, so the team forms before anything is checked.
+    # The other processes must learn of any refusal, so the team forms before anything is checked.
     with Team(alone=not distributed or client is not None) as team, contextlib.ExitStack() as stack:
         require(population, Population, "sweep")
         check_client(client)
         checks.flag("distributed", distributed)
         if chunk_size is not None:
             chunk_size = checks.whole("chunk_size", chunk_size, 1)
-        cells, threads = Grid.of(population, grid, replicates), thread_count(threads)
+        cells = Grid.of(population, grid, replicates)
         KIND.check_axes(population, cells.parameters)
+        threads = thread_count(threads)
         refinement = Refinement.of(cells, refine, refine_tolerance)
         thresholds = checked_survival(survival or {}, population.strategies)
-        taken = {*KIND.reserved, "code", *cells.coordinates()}
+        taken = {*KIND.reserved, "code", *cells.coordinates()}  # "code" is a key of `Outputs`
         observers = Observers.of(observe, cells.static_populations(), taken)
         job_in = functools.partial(
             choose_job,
@@ -151,7 +154,7 @@ def sweep(
         if client is None:
             hardware = team.gather(own_hardware())
         else:
-            # Workers may be hours away, so whatever can be refused without them is refused now.
+            # Workers may take hours to start, so whatever can be checked without them is checked.
             job_in(backend.driver_dtype(dtype, "cpu"))
             if store is not None:
                 locate_writable(store)
@@ -159,11 +162,12 @@ def sweep(
         dtype = common_dtype(dtype, hardware)
         job = job_in(dtype)
         chunk_size = min(chunk_size or common_chunk_size(job, cells, hardware), MAX_CHUNK_SIZE)
-        # A refined sweep's pieces of work are no chunks, which can then be of a size for files.
+        # A refined sweep computes scattered cells and not whole chunks, so its chunks can have a
+        # size that suits files.
         chunks = Chunks.of(cells, REFINED_CHUNK if refinement else chunk_size)
         plan = Plan(cells, job, dtype, chunks, observers, thresholds, refinement)
         if refinement:
-            rounds.check_fits(plan)
+            _refined_sweep.check_fits(plan)
         check_same_call(team, plan, store)
         progress = progress if team.index == 0 else False
         stack.enter_context(_saying_how_to_resume(store))
@@ -171,10 +175,11 @@ def sweep(
         if refinement:
             bar = stack.enter_context(progress_bar(0, "cell", progress))
             workers = functools.partial(_computed, team, sink.plan, client=client, threads=threads)
-            statuses, outputs = rounds.refine(team, sink, workers, chunk_size, bar)
+            statuses, outputs = _refined_sweep.refine(team, sink, workers, chunk_size, bar)
             gaps = collections.Counter(observers.count_gaps(outputs))
         else:
-            statuses, gaps = collections.Counter(sink.earlier_statuses), collections.Counter()
+            statuses = collections.Counter(sink.earlier_statuses)
+            gaps = collections.Counter()
             # Slow cells lie together, so the processes take the chunks in turn.
             share = pending[team.index :: team.size]
             finished = stack.enter_context(
@@ -240,7 +245,7 @@ def _open_sink(
 def _finish(
     team: Team, sink: "Memory | Store", share: Sequence[int], client: "Client | None", threads: int
 ) -> Generator[_Kept, None, None]:
-    """Compute and keep this process's chunks. Yields word of every process's chunks."""
+    """Compute and keep this process's chunks. Yields a report on every process's chunks."""
     # Without a store, each process keeps a copy of the whole result.
     is_copied = team.size > 1 and not sink.is_shared
 

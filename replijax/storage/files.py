@@ -20,7 +20,7 @@ from replijax._core.status import RESULTS, WORDS
 from replijax.results.provenance import FORMAT, FORMAT_VERSION
 from replijax.storage import names, notes, paths, records
 from replijax.storage._backends import targets
-from replijax.storage._backends.base import Folder, Place
+from replijax.storage._backends.base import Backend, Folder
 from replijax.storage._backends.targets import Target
 from replijax.storage._store import blanks, inventory
 from replijax.storage._store.layout import OWN_MARK, Layout, check_format, damaged
@@ -31,7 +31,7 @@ from replijax.storage.tables import as_table, write_csv
 if TYPE_CHECKING:
     from zarr.abc.store import Store
 
-LOADED_CELLS = 4_000_000
+LOADED_CELLS = 4_000_000  # a result with more stays on disk, and is read as it is used
 
 
 def save(result: object, path: Target) -> None:
@@ -69,8 +69,8 @@ def save(result: object, path: Target) -> None:
     saved = saved.assign_attrs({FORMAT: FORMAT_VERSION} | saved.attrs)
     saved.attrs.pop(OWN_MARK, None)  # only a sweep's own store can be resumed
     if not isinstance(path, str | os.PathLike) or paths.is_store(path):
-        place = targets.locate_writable(path, at_once=True)
-        _save_store(saved, place, place.is_empty(), place.create)
+        backend = targets.locate_writable(path, at_once=True)
+        _save_store(saved, backend, backend.is_empty(), backend.create)
         return
     file = paths.check_writable(path, (*paths.DATA_SUFFIXES, paths.ZIP_SUFFIX))
     if paths.suffix_of(file) == paths.ZIP_SUFFIX:
@@ -87,7 +87,8 @@ def save(result: object, path: Target) -> None:
 
 def _as_netcdf(result: xr.Dataset) -> bytes:
     _check_fits(result)
-    # HDF5 crashes the process after a write of its own has failed, as on a full disk.
+    # The file is built in memory, because HDF5 crashes the process after one of its own writes has
+    # failed, as on a full disk.
     image = io.BytesIO()
     with _refusing_what_does_not_fit("netCDF"):
         notes.encoded(result, for_zarr=False).to_netcdf(image, engine="h5netcdf")
@@ -107,8 +108,10 @@ def _save_store(
     def build(draft: "Store") -> list[str]:
         plain = notes.encoded(result, for_zarr=True)
         # Zarr's standard has strings of variable width only.
-        words = {k: it.astype(object) for k, it in plain.variables.items() if it.dtype.kind == "U"}
-        plain.assign(words).to_zarr(
+        strings = {
+            k: it.astype(object) for k, it in plain.variables.items() if it.dtype.kind == "U"
+        }
+        plain.assign(strings).to_zarr(
             draft,
             zarr_format=3,
             consolidated=False,
@@ -159,7 +162,7 @@ def drafted(build: Callable[["Store"], list[str]]) -> dict[str, bytes]:
         zarr.consolidate_metadata(draft)
 
     with warnings.catch_warnings():
-        # It is not in Zarr's standard yet, but xarray wants it.
+        # Consolidated metadata is not in Zarr's standard yet, but xarray wants it.
         warnings.filterwarnings("ignore", "Consolidated metadata")
         interrupts.on_another_thread(write)  # Zarr waits for its own thread with no timeout
     return {key: buffers.pop(key).to_bytes() for key in list(buffers)}
@@ -191,10 +194,10 @@ def load(path: Target) -> Any:
     return records.from_dataset(load_from(targets.locate(path)))
 
 
-def load_from(place: Place) -> xr.Dataset:
+def load_from(backend: Backend) -> xr.Dataset:
     """A result that has been located, in the form in which it is saved."""
-    result = open_lazily(place)
-    layout = Layout.of(place)
+    result = open_lazily(backend)
+    layout = Layout.of(backend)
     largest = max((it.size for it in result.values()), default=0)
     if largest > LOADED_CELLS * result.sizes.get("strategy", 1):
         if layout:
@@ -202,15 +205,15 @@ def load_from(place: Place) -> xr.Dataset:
         return result
     with result:
         if layout is None:
-            return with_fixed_width_words(read(result))
+            return with_fixed_width_strings(read(result))
         try:
             whole = layout.read_all()
         except DamageError as error:
-            raise damaged(place) from error
+            raise damaged(backend) from error
         variables = {
             name: (result[name].dims, it, result[name].attrs) for name, it in whole.items()
         }
-        return with_fixed_width_words(result.assign(variables).compute())
+        return with_fixed_width_strings(result.assign(variables).compute())
 
 
 def read(part: xr.Dataset) -> xr.Dataset:
@@ -234,59 +237,60 @@ def read(part: xr.Dataset) -> xr.Dataset:
     return part
 
 
-def open_lazily(place: Place) -> xr.Dataset:
+def open_lazily(backend: Backend) -> xr.Dataset:
     """A result with only its attributes and axes read. One that lacks a file is refused.
 
     The chunks of a sweep's own store are not looked at, since the sweep can compute them again.
     """
-    file = _single_file(place)
-    if file is not None and paths.suffix_of(place.name) == ".csv":
-        raise InputError(f"{place} is CSV, which records no model; open a .zarr or .nc result")
+    file = _single_file(backend)
+    if file is not None and paths.suffix_of(backend.name) == ".csv":
+        raise InputError(f"{backend} is CSV, which records no model; open a .zarr or .nc result")
     try:
         if file is None:
-            saved = interrupts.on_another_thread(lambda: _open_store(place))
+            saved = interrupts.on_another_thread(lambda: _open_store(backend))
         else:
             saved = xr.open_dataset(file, engine="h5netcdf")
-            check_format(saved.attrs, place)
+            check_format(saved.attrs, backend)
         result = notes.decoded(saved)
     except InputError:
         raise
     except (OSError, KeyError, TypeError, zipfile.BadZipFile, *DECODING_ERRORS) as error:
         raise InputError(
-            f"{place} is not a replijax result, or is damaged; check the name"
+            f"{backend} is not a replijax result, or is damaged; check the name"
         ) from error
     if result is not saved:
         result.set_close(saved.close)
-    result.encoding["source"] = place.name
+    result.encoding["source"] = backend.name
     return result
 
 
-def _open_store(place: Place) -> xr.Dataset:
+def _open_store(backend: Backend) -> xr.Dataset:
     # Format 2 could name a pickle codec, so it is not even tried.
-    saved = xr.open_zarr(place.for_zarr(), zarr_format=3, consolidated=True, chunks=None)
-    check_format(saved.attrs, place)
-    blanks.refuse_lost(place, saved, inventory.unexplained_gaps(place, Layout.of(place)))
+    saved = xr.open_zarr(backend.for_zarr(), zarr_format=3, consolidated=True, chunks=None)
+    check_format(saved.attrs, backend)
+    blanks.refuse_lost(backend, saved, inventory.unexplained_gaps(backend, Layout.of(backend)))
     return saved
 
 
-def _single_file(place: Place) -> Path | io.BytesIO | None:
-    """The file that a place is, or None if it is a store. Refuses one that is neither."""
-    if isinstance(place, Folder):
-        if place.path.exists():
-            return None if place.path.is_dir() else place.path
-    elif paths.suffix_of(place.name) in paths.FILE_SUFFIXES:
-        if (data := place.read("")) is not None:
+def _single_file(backend: Backend) -> Path | io.BytesIO | None:
+    """The file that a back end points to, or None for a store. Refuses what is neither."""
+    if isinstance(backend, Folder):
+        if backend.path.exists():
+            return None if backend.path.is_dir() else backend.path
+    elif paths.suffix_of(backend.name) in paths.FILE_SUFFIXES:
+        data = backend.read("")
+        if data is not None:
             return io.BytesIO(data)
-    elif place.is_empty():
-        raise InputError(f"there is nothing in {place}; check the name")
+    elif backend.is_empty():
+        raise InputError(f"there is nothing in {backend}; check the name")
     else:
         return None
-    raise InputError(f"there is no {place}; check the name")
+    raise InputError(f"there is no {backend}; check the name")
 
 
-def with_fixed_width_words(result: xr.Dataset) -> xr.Dataset:
+def with_fixed_width_strings(result: xr.Dataset) -> xr.Dataset:
     """Convert variable-length strings, as files hold them, to NumPy's fixed-width ones."""
-    words = {}
+    strings = {}
     stacked = notes.stacked_dimensions(result)
     indexed = set(stacked).union(*stacked.values())  # pandas keeps these in its own way
     for name, variable in result.variables.items():
@@ -298,5 +302,5 @@ def with_fixed_width_words(result: xr.Dataset) -> xr.Dataset:
         values = cells.astype(str)
         if name == "status":  # with room for any other status
             values = values.astype(np.result_type(values, WORDS), copy=False)
-        words[name] = (variable.dims, values, variable.attrs)
-    return result.assign(words)
+        strings[name] = (variable.dims, values, variable.attrs)
+    return result.assign(strings)

@@ -57,7 +57,8 @@ def encoded(result: xr.Dataset, for_zarr: bool) -> xr.Dataset:
         "variable_attributes": _not_empty(attributes),
         "attributes": aside,
     }
-    if notes := _not_empty(notes):
+    notes = _not_empty(notes)
+    if notes:
         kept[NOTES] = json.dumps(notes)
     renaming = names.for_folders if for_zarr else names.for_netcdf
     stored_names = renaming(map(str, (*result.variables, *result.dims)))
@@ -125,7 +126,7 @@ def _without_objects(name: Hashable, cells: np.ndarray) -> tuple[np.ndarray, dic
     taken = {cell for cell in words if isinstance(cell, str)}
     word_for: dict[str, str] = {}
     meanings = {}
-    for place, cell in enumerate(words):
+    for index, cell in enumerate(words):
         if isinstance(cell, str):
             continue
         spelling = repr(cell)  # NaN does not equal itself, so the cell would be no use as a key
@@ -136,7 +137,7 @@ def _without_objects(name: Hashable, cells: np.ndarray) -> tuple[np.ndarray, dic
             taken.add(word)
             word_for[spelling] = word
             meanings[word] = _cell_as_json(name, cell)
-        words[place] = word_for[spelling]
+        words[index] = word_for[spelling]
     return np.array(words, str).reshape(cells.shape), meanings
 
 

@@ -56,7 +56,8 @@ def local(path: StrPath) -> Path:
     """A path, or a file:// or local:// URL, as a Path."""
     name = os.fspath(path)
     meant = Path(without_scheme(name)).expanduser()
-    if not (url := _LOCAL_URL.match(name)):
+    url = _LOCAL_URL.match(name)
+    if not url:
         return meant
     # A URL may have been put together from a path with a percent sign, and with no escapes.
     literal = Path(name[url.end() :]).expanduser()
@@ -68,7 +69,8 @@ def local(path: StrPath) -> Path:
 
 def without_scheme(name: str, on_windows: bool = os.name == "nt") -> str:
     """The path that a local URL names, by RFC 8089. Any other name stays as it is."""
-    if not (url := _LOCAL_URL.match(name)):
+    url = _LOCAL_URL.match(name)
+    if not url:
         return name
     path = name[url.end() :]
     if url["scheme"].lower() == "file":  # fsspec's local:// has no escapes
@@ -142,7 +144,10 @@ def drafting(draft: Path, path: Path) -> Iterator[Path]:
         reason = os.strerror(error.errno)
         raise OSError(error.errno, f"{reason}; make room for {path}, or write elsewhere") from error
     finally:
-        shutil.rmtree(draft) if draft.is_dir() else draft.unlink(missing_ok=True)
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        else:
+            draft.unlink(missing_ok=True)
 
 
 def rename(source: Path, target: Path) -> None:

@@ -18,7 +18,7 @@ from replijax.results.provenance import Recorded, attributes_of
 from replijax.storage import own_name
 
 RECORD = "replijax_record"
-MOST_INLINE = 32  # numbers in an array that is written into the JSON
+MOST_INLINE = 32  # an array of more numbers becomes a variable, and a smaller one part of the JSON
 
 
 def as_dataset(result: object) -> xr.Dataset:

@@ -54,25 +54,25 @@ def test_a_live_writer_keeps_a_second_out_and_then_lets_it_in(unlocked):
 
 def test_of_two_that_find_no_lease_only_one_gets_it(unlocked, monkeypatch, tmp_path):
     (tmp_path / "run.zarr" / "status").mkdir(parents=True)
-    place = locate(unlocked)
-    write_new = place.write_new
+    backend = locate(unlocked)
+    write_new = backend.write_new
 
     def too_late(key, data):
         write_new(key, ELSEWHERE)
         write_new(key, data)
 
-    monkeypatch.setattr(place, "write_new", too_late)
-    with pytest.raises(rx.InputError, match="another sweep"), guard.sole_writer(place, False):
+    monkeypatch.setattr(backend, "write_new", too_late)
+    with pytest.raises(rx.InputError, match="another sweep"), guard.sole_writer(backend, False):
         pass
-    assert place.read("status/leases/0") == ELSEWHERE
+    assert backend.read("status/leases/0") == ELSEWHERE
 
 
 def test_a_lease_that_is_not_renewed_expires(memory_url, monkeypatch):
     monkeypatch.setattr(guard, "EXPIRY_SECONDS", 0.01)
-    place = locate(memory_url)
-    place.write({"status/leases/4": ELSEWHERE})
-    with guard.sole_writer(place, False):
-        assert list(place.sizes()) == ["status/leases/5"]
+    backend = locate(memory_url)
+    backend.write({"status/leases/4": ELSEWHERE})
+    with guard.sole_writer(backend, False):
+        assert list(backend.sizes()) == ["status/leases/5"]
 
 
 def test_nobody_waits_for_a_writer_that_died_on_this_machine(tmp_path, monkeypatch):
@@ -90,10 +90,10 @@ with guard.sole_writer(targets.locate({str(tmp_path)!r}), False):
 
 
 def test_a_writer_that_has_lost_its_lease_stops(memory_url, monkeypatch):
-    write, place = Store.write, locate(memory_url)
+    write, backend = Store.write, locate(memory_url)
 
     def write_until_stopped(store, chunk, outputs):
-        place.write({"status/leases/1": ELSEWHERE})
+        backend.write({"status/leases/1": ELSEWHERE})
         for _ in range(3000):
             write(store, chunk, outputs)
             time.sleep(0.01)
@@ -101,4 +101,4 @@ def test_a_writer_that_has_lost_its_lease_stops(memory_url, monkeypatch):
     monkeypatch.setattr(Store, "write", write_until_stopped)
     with pytest.raises(rx.InputError, match="another sweep took over"):
         rx.sweep(mixed(), GRID, store=memory_url)
-    assert list(place.sizes("status/leases")) == ["status/leases/1"]
+    assert list(backend.sizes("status/leases")) == ["status/leases/1"]

@@ -6,12 +6,12 @@ import zarr
 from numcodecs import VLenUTF8
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from replijax.storage._store import string_codec as words
+from replijax.storage._store import string_codec
 from replijax.storage._store.packing import PackedArray
-from replijax.storage._store.string_codec import Words
+from replijax.storage._store.string_codec import Categorical
 
-# Words that begin alike, look like a length, need two bytes for theirs, or are not ASCII.
-VOCABULARY = ["", "C", "CC", "D", "\1\0\0\0C", "x" * 300, "naïve"]
+# Strings that begin alike, look like a length, need two bytes for theirs, or are not ASCII.
+CATEGORIES = ["", "C", "CC", "D", "\1\0\0\0C", "x" * 300, "naïve"]
 RANDOM = np.random.default_rng(0)
 CODES = {
     "one cell": np.array(1),
@@ -23,14 +23,14 @@ CODES = {
 
 
 @pytest.mark.parametrize("pattern", CODES)
-def test_words_have_the_bytes_of_zarrs_codec(pattern):
-    cells = np.array(VOCABULARY, object)[CODES[pattern].ravel()]
+def test_strings_have_the_bytes_of_zarrs_codec(pattern):
+    cells = np.array(CATEGORIES, object)[CODES[pattern].ravel()]
     expected = bytes(VLenUTF8().encode(cells))
-    assert words.encode(Words(VOCABULARY, CODES[pattern])) == expected
-    vocabulary, codes = words.decode(expected)
-    assert [vocabulary[code] for code in codes] == cells.tolist()
+    assert string_codec.encode(Categorical(CATEGORIES, CODES[pattern])) == expected
+    categories, codes = string_codec.decode(expected)
+    assert [categories[code] for code in codes] == cells.tolist()
     with pytest.raises(ValueError, match=r"cut short|corrupt"):
-        words.decode(expected[:-1])
+        string_codec.decode(expected[:-1])
 
 
 @pytest.mark.parametrize("checksum", [False, True])
@@ -50,10 +50,10 @@ def test_zarr_and_we_read_each_others_chunks_up_to_the_edge(dtype, fill, checksu
     expected = np.array(["0", "1", "2"])[numbers] if dtype is str else numbers
     array[:] = expected
     packed = PackedArray("a", json.loads(files["a/zarr.json"].to_bytes()))
-    for corner in np.ndindex(2, 2):
-        theirs = files[packed.key(corner)]
-        values = packed.unpack(theirs.to_bytes(), corner)
-        spelt = np.array(values.vocabulary)[values.codes] if dtype is str else values
-        assert spelt.tolist() == expected[packed.region(corner)].tolist()
-        files[packed.key(corner)] = type(theirs).from_bytes(packed.pack(values))
+    for coords in np.ndindex(2, 2):
+        theirs = files[packed.key(coords)]
+        values = packed.unpack(theirs.to_bytes(), coords)
+        spelt = np.array(values.categories)[values.codes] if dtype is str else values
+        assert spelt.tolist() == expected[packed.region(coords)].tolist()
+        files[packed.key(coords)] = type(theirs).from_bytes(packed.pack(values))
     assert array[:].tolist() == expected.tolist()

@@ -24,8 +24,18 @@ if TYPE_CHECKING:
 Free = str | Sequence[str] | Mapping[str, tuple[float, float] | None]
 
 MARGIN = 1e-3  # a start on a limit moves this far inside, where it still has a gradient
-PATIENCE = 3  # updates without a gain
+PATIENCE = 3  # L-BFGS stops after this many updates without a gain
+PATIENCE_OF_OTHERS = 60  # another optimizer may climb for a while, so it gets more
 LINE_SEARCH_STEPS = 12
+SMALL_GAME = 1000  # entries in the table of payoffs, below which compiling takes most of the time
+# The search ends once the gradient has shrunk by this factor, or the loss has stopped falling by
+# more than this share of itself.
+VANISHED_GRADIENT = 1e-9
+NO_GAIN = 1e-12
+# It has then converged, and not stalled at a jump, if the gradient at the best point is within this
+# share of the first one, or within this absolute size.
+LEVEL_RELATIVE = 1e-3
+LEVEL_ABSOLUTE = 1e-6
 CAUSES = {
     "stalled": "the objective jumps here, as at the edge of a basin; optimise with steps= instead",
     "max_steps": "raise iterations",
@@ -40,13 +50,16 @@ def minimize(
     iterations: int,
     optimizer: "GradientTransformation | None",
 ) -> Optimum:
-    """Descend `loss` in unbounded coordinates that map onto the parameters' ranges."""
+    """Descend `loss` in unbounded coordinates that map onto the parameters' ranges.
+
+    The default is L-BFGS with a line search for the strong Wolfe conditions (Nocedal and Wright
+    2006, Numerical Optimization, chapters 3 and 7), as Optax has it.
+    """
     import optax  # slow to import, and needed nowhere else
 
     ranges = _ranges(population, parameters)
     iterations = checks.whole("iterations", iterations, 1)
-    # L-BFGS only ever descends, so a pause is its end. Others may climb for a while.
-    patience = PATIENCE if optimizer is None else 20 * PATIENCE
+    patience = PATIENCE if optimizer is None else PATIENCE_OF_OTHERS
     if optimizer is None:
         search = optax.scale_by_zoom_linesearch(LINE_SEARCH_STEPS, initial_guess_strategy="one")
         optimizer = optax.lbfgs(linesearch=search)
@@ -58,46 +71,55 @@ def minimize(
         }
 
     # For a small game, optimising the program would take longer than the whole search.
-    optimization = 0 if population._dynamics.table_size < 1000 else None
+    optimization = 0 if population._dynamics.table_size < SMALL_GAME else None
 
     @jax.jit
     def cost(free: Array) -> Array:
         return loss(population._unchecked(**values(free)))
 
     def update(
-        free: Array, memory: optax.OptState, unit: Array
+        free: Array, optimizer_state: optax.OptState, unit: Array
     ) -> tuple[Array, optax.OptState, Array, Array]:
-        # The loss is measured in its first slope, so that its scale does not matter.
-        value, slope = jax.value_and_grad(cost)(free)
-        steepness = jnp.abs(slope).max()
-        unit = jnp.where(unit > 0, unit, steepness)
-        extras = {"value": value / unit, "grad": slope / unit, "value_fn": lambda x: cost(x) / unit}
-        change, memory = optimizer.update(slope / unit, memory, free, **extras)
-        return free + change, memory, value, steepness
+        # The loss is divided by the size of its first gradient, so that its scale does not matter.
+        value, gradient = jax.value_and_grad(cost)(free)
+        gradient_norm = jnp.abs(gradient).max()
+        unit = jnp.where(unit > 0, unit, gradient_norm)
+        extras = {
+            "value": value / unit,
+            "grad": gradient / unit,
+            "value_fn": lambda x: cost(x) / unit,
+        }
+        change, optimizer_state = optimizer.update(gradient / unit, optimizer_state, free, **extras)
+        return free + change, optimizer_state, value, gradient_norm
 
     with backend.exact_arithmetic(), progress_bar(iterations, "update", None) as bar:
         free = jnp.array(
             [_unbounded(name, population.value(name), *ranges[name]) for name in ranges]
         )
         # Without weak types the first update has the signature of all the others.
-        memory = jax.tree.map(np.asarray, optimizer.init(free))
-        visited, history, status, unit = [], [], "max_steps", np.float64(0)
+        optimizer_state = jax.tree.map(np.asarray, optimizer.init(free))
+        visited = []
+        history = []
+        status = "max_steps"
+        unit = np.float64(0)  # until the first gradient is known
         # It serves this search alone, so it is not kept among the other kernels.
         compiled = backend.Kernel(update, optimization).for_platform("cpu")
-        backend.compile_ahead(compiled, free, memory, unit)
+        backend.compile_ahead(compiled, free, optimizer_state, unit)
         for _ in range(iterations):
-            outcome = jax.block_until_ready(compiled(free, memory, unit))
-            following, memory, value, steepness = outcome
-            unit = unit or np.float64(steepness)
-            if not np.isfinite([value, steepness]).all():
+            outcome = jax.block_until_ready(compiled(free, optimizer_state, unit))
+            following, optimizer_state, value, gradient_norm = outcome
+            unit = unit or np.float64(gradient_norm)
+            if not np.isfinite([value, gradient_norm]).all():
                 status = "invalid"
                 break
-            visited.append((free, steepness))
+            visited.append((free, gradient_norm))
             history.append(float(value))
             earlier = min(history[:-patience], default=np.inf)
-            if steepness <= 1e-9 * unit or min(history) >= earlier - 1e-12 * abs(history[-1]):
-                level = visited[np.argmin(history)][1] <= max(1e-3 * unit, 1e-6)
-                status = "converged" if level else "stalled"
+            has_stopped_falling = min(history) >= earlier - NO_GAIN * abs(history[-1])
+            if gradient_norm <= VANISHED_GRADIENT * unit or has_stopped_falling:
+                _, norm_at_best = visited[np.argmin(history)]
+                is_level = norm_at_best <= max(LEVEL_RELATIVE * unit, LEVEL_ABSOLUTE)
+                status = "converged" if is_level else "stalled"
                 break
             bar.update()
             free = following
@@ -107,7 +129,8 @@ def minimize(
                 "start reaches a fixed point there, and not one at a fold or on a line of fixed "
                 "points that these parameters would break"
             )
-        best = {name: float(x) for name, x in values(visited[np.argmin(history)][0]).items()}
+        free_at_best, _ = visited[np.argmin(history)]
+        best = {name: float(x) for name, x in values(free_at_best).items()}
     if status != "converged":
         message = f"no optimum reached, so the best point is kept: {CAUSES[status]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -131,6 +154,7 @@ def _ranges(
 
 
 def _bounded(free: Array, low: float, high: float) -> Array:
+    """A parameter from its unbounded coordinate: by a sigmoid between two limits, or by exp."""
     if math.isfinite(high - low):
         return jnp.minimum(low + (high - low) * jax.nn.sigmoid(free), high)
     if math.isfinite(low):
@@ -139,6 +163,7 @@ def _bounded(free: Array, low: float, high: float) -> Array:
 
 
 def _unbounded(name: str, value: float, low: float, high: float) -> float:
+    """The inverse of `_bounded`."""
     checks.real(f"the first value of {name}", value, low, high)
     above = value - low or MARGIN * min(high - low, 1)
     below = high - value or MARGIN * min(high - low, 1)

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 Series = xr.Dataset | Numbers
 
-MAX_GAP = 10_000
+MAX_GAP = 10_000  # steps between two records
+SUM_SLACK = 0.02  # published frequencies are rounded, so their sums may be this far from 1
 FLOOR = 1e-30  # keeps the loss finite where the model rules out what was seen
 
 
@@ -48,7 +49,7 @@ def fit(
             a column `time` or as its index; an array `(time, strategy)`; or a list of these.
         parameters: The names to fit, or a mapping from names to `(low, high)`.
         iterations: The most updates.
-        optimizer: "GradientTransformation | None" Optax optimizer; by default L-BFGS.
+        optimizer: An Optax optimizer; by default L-BFGS.
 
     Returns:
         As for `optimize`, with the loss as the `value`.
@@ -87,7 +88,8 @@ def _transitions(
     series: Series, population: DeterministicPopulation
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The records before and after each interval, and its number of steps."""
-    strategies, tick = population.strategies, population._dynamics.clock(np.ones(1))
+    strategies = population.strategies
+    time_a_step = population._dynamics.clock(np.ones(1))
     if isinstance(series, xr.Dataset):
         series = series.frequency
     if isinstance(series, xr.DataArray) and set(series.dims) == {"time", "strategy"}:
@@ -97,20 +99,19 @@ def _transitions(
         for name in strategies:
             if name not in series:
                 raise InputError(f"the data has no column {name!r}; it has {list(series)}")
-        times, series = _times(series, strategies), series[list(strategies)]
+        times = _times(series, strategies)
+        series = series[list(strategies)]
     records = checks.real_array("the data", series)
     if records.ndim != 2 or len(records) < 2:
         raise InputError(
             f"the data needs two or more rows of frequencies, got shape {records.shape}"
         )
     checks.one_per_strategy("each record", records.shape[1:], strategies)
-    # Published frequencies are rounded, so their sums are allowed to be a little off.
-    records = checks.on_simplex("each record", records, slack=0.02)
-    gaps = (
-        np.ones(len(records) - 1)
-        if times is None
-        else (np.diff(checks.real_array("time", times)) / tick).round(6)
-    )
+    records = checks.on_simplex("each record", records, slack=SUM_SLACK)
+    if times is None:
+        gaps = np.ones(len(records) - 1)
+    else:
+        gaps = (np.diff(checks.real_array("time", times)) / time_a_step).round(6)
     steps = [checks.whole("the steps between two times", gap, 1, MAX_GAP) for gap in gaps]
     return records[:-1], records[1:], np.array(steps)
 

@@ -46,10 +46,10 @@ def optimize(
         steps: The outcome is the state after this many steps; by default the fixed point.
         maximize: Climb instead of descending.
         iterations: The most updates.
-        optimizer: "GradientTransformation | None" Optax optimizer; by default L-BFGS.
+        optimizer: An Optax optimizer; by default L-BFGS.
 
     Returns:
-        The best point met: its `parameters`, the objective's `value`, the tuned `population`, the
+        An `Optimum`, with its `parameters`, the objective's `value`, the tuned `population`, the
         `history` of values, and a `status`: "converged", "stalled", "max_steps" or "invalid".
 
     Example:
@@ -72,7 +72,7 @@ def optimize(
         else:
             step = tuned._dynamics.stepper(first.dtype)
             state = march(lambda _, state: step(state), jnp.asarray(first), 0, steps)
-        value = jnp.asarray(objective(*(state, tuned)[: max(arity, 1)]))
+        value = jnp.asarray(objective(state, tuned) if arity > 1 else objective(state))
         if value.ndim:
             raise InputError(f"the objective must return one number, not shape {value.shape}")
         return sign * value

@@ -26,10 +26,12 @@ from replijax.results.solutions import Equilibrium, PeriodicOrbit
 from replijax.run._compute.probe import require_deterministic
 
 KIND = KINDS["sensitivity"]
+SAME_CYCLE = 1e-5  # if Newton's method moves a cycle further, it is not one of this population
+NUDGE = 1e-7  # a parameter that is 0 is set to this, to see whether it brings in a strategy
 
 
 @Kernel.brief
-def slopes_kernel(
+def jacobians_kernel(
     population: DeterministicPopulation, state: Array, values: Array, *, names: tuple[str, ...]
 ) -> tuple[Array, Array, implicit.Response]:
     """The fixed-point equations' Jacobians, in the state and the parameters, and the response."""
@@ -41,8 +43,11 @@ def slopes_kernel(
         return at_rest(population, changes, state, unit)
 
     by_state, by_parameter = jax.jacfwd(equations, argnums=(0, 1))(state, values)
-    model, never = dynamics.log_model(state.dtype), jnp.zeros(len(state), bool)
-    response = implicit.response(lambda state: unit * equations(state, values), model, state, never)
+    model = dynamics.log_model(state.dtype)
+    never_present = jnp.zeros(len(state), bool)
+    response = implicit.response(
+        lambda state: unit * equations(state, values), model, state, never_present
+    )
     return by_state, unit * by_parameter, response
 
 
@@ -75,12 +80,13 @@ def sensitivity(
     if isinstance(start, PeriodicOrbit):
         return _of_period(population.replace(**start.parameters), start)
     if isinstance(start, Equilibrium | Bifurcation):
-        population, state = population.replace(**start.parameters), start.state
+        population = population.replace(**start.parameters)
+        state = start.state
     else:
         state = resting_state(population, start)
     values = population._scalar_values() | getattr(start, "parameters", {})
     with backend.exact_arithmetic():
-        by_state, by_parameter, response = slopes_kernel(
+        by_state, by_parameter, response = jacobians_kernel(
             population._on_host(np.float64),
             state,
             np.array(list(values.values())),
@@ -90,12 +96,14 @@ def sensitivity(
     attributes = provenance.describe(population, state=state) | KIND.tag
     if isinstance(start, Bifurcation):
         require_fold(start, "sensitivity")
-        # The rows are scaled first, since a hopeless strategy's would swamp the others.
+        # At a fold, the left null vector w of the Jacobian gives w . dF/dp dp = 0 for a change dp
+        # of the parameters that keeps the fold. The rows are scaled first, since that of a strategy
+        # with a very low payoff would swamp the others.
         sizes = np.maximum(np.abs(by_state).max(axis=1), 1)
         null = np.linalg.svd(by_state / sizes[:, None])[0][:, -1] / sizes
         push = xr.DataArray(null @ by_parameter, coordinates)
-        slopes = -push.drop_sel(parameter=start.along) / push.sel(parameter=start.along).item()
-        return slopes.rename(start.along).assign_attrs(attributes)
+        derivatives = -push.drop_sel(parameter=start.along) / push.sel(parameter=start.along).item()
+        return derivatives.rename(start.along).assign_attrs(attributes)
     if response.neutral.any() or not response.is_smooth:
         raise InputError(
             "this fixed point is singular (a fold or a continuum), so it has no derivative in all "
@@ -113,27 +121,28 @@ def _of_period(population: DeterministicPopulation, orbit: PeriodicOrbit) -> xr.
             "this cycle is singular (at a bifurcation, or one of a family), so its period has no "
             "derivative in all its parameters"
         )
-    slopes = dict.fromkeys(population._scalar_names(), 0.0)
-    for name in slopes if population._dynamics.is_flow else ():
+    derivatives = dict.fromkeys(population._scalar_names(), 0.0)
+    # A map's period is a whole number, so its derivatives stay 0.
+    for name in derivatives if population._dynamics.is_flow else ():
         scaling = Scaling((name,), np.ones(1), np.array([abs(population.value(name)) or 1]))
         with backend.exact_arithmetic():
             ratios, lap = lap_of(population, orbit, scaling)
             chart = Chart.around(ratios.motion, lap)
             at = chart.pack(lap)
             point = chart.correct(at, chart.body())
-        if not point.found or np.linalg.norm(point.at - at) > 1e-5:
+        if not point.found or np.linalg.norm(point.at - at) > SAME_CYCLE:
             raise foreign("cycle")
         of_logarithm = LOG_UNIT * point.tangent[-2] / point.tangent[-1]
-        slopes[name] = orbit.period * of_logarithm / scaling.slopes(at)[0]
-        if population.value(name) == 0 and ratios.is_fed_at({name: 1e-7}):
-            slopes[name] = np.nan
+        derivatives[name] = orbit.period * of_logarithm / scaling.slopes(at)[0]
+        if population.value(name) == 0 and ratios.is_fed_at({name: NUDGE}):
+            derivatives[name] = np.nan
             message = (
                 f"any {name} brings in a strategy that this cycle lacks; start with a small one"
             )
             warnings.warn(f"no derivative was found: {message}", ConvergenceWarning, stacklevel=3)
     return xr.DataArray(
-        list(slopes.values()),
-        {"parameter": list(slopes)},
+        list(derivatives.values()),
+        {"parameter": list(derivatives)},
         name="period",
         attrs=provenance.describe(population, period=orbit.period) | KIND.tag,
     )

@@ -15,6 +15,9 @@ from replijax.results import provenance
 from replijax.results.kinds import Kind
 
 MAX_STATES = 1_000_000
+# One call of the kernel takes at most this many states, and fewer if their groups are many.
+STATES_A_CALL = 1024
+NUMBERS_A_CALL = 10**6
 
 
 @Kernel
@@ -38,7 +41,7 @@ def all_states(population: BirthDeath) -> np.ndarray:
 
 def transitions(population: BirthDeath, counts: np.ndarray, mutating: bool) -> np.ndarray:
     """Entry (s, i, j): the chance that an i turns into a j in the state in row s of `counts`."""
-    width = int(np.clip(10**6 // population._mates().size, 1, 1024))
+    width = int(np.clip(NUMBERS_A_CALL // population._mates().size, 1, STATES_A_CALL))
     hosted = population._on_host(float)
     with backend.exact_arithmetic():
         parts = [

@@ -21,7 +21,8 @@ from replijax.results import provenance
 from replijax.results.kinds import KINDS
 from replijax.run._compute.rare_mutation import log_fixation, one_limit, require_limit
 
-DEFAULT_SAMPLES, DEFAULT_MAX_STEPS = 10_000, 100_000
+DEFAULT_SAMPLES = 10_000
+DEFAULT_MAX_STEPS = 100_000
 DIMS = ("resident", "invader")
 
 
@@ -50,7 +51,7 @@ def fixation_probabilities(
         progress: Show a progress bar; by default only on long runs.
 
     Returns:
-        `DataArray(resident, invader)`, whose diagonal holds the usual yardstick, `1 / size`. Under
+        `DataArray(resident, invader)`, whose diagonal holds the neutral chance, `1 / size`. Under
         `jit`, `vmap` or `grad` it is a plain array. A simulated one has the coordinates
         `standard_error` (of the chance), `fixation_time` (the mean steps of the runs that the
         invader won) and `absorption_time` (of all runs).
@@ -122,17 +123,23 @@ def _simulated(
     population: Structured, samples: int, seed: int, max_steps: int, progress: bool | None
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     n = len(population.strategies)
-    chances, errors = np.full((n, n), 1 / population.individuals), np.zeros((n, n))
-    won_in, ended_in = np.full((2, n, n), np.nan)
+    chances = np.full((n, n), 1 / population.individuals)
+    errors = np.zeros((n, n))
+    won_in = np.full((n, n), np.nan)
+    ended_in = np.full((n, n), np.nan)
     with progress_bar(n * (n - 1) * samples, "run", progress) as bar:
         for pair in itertools.permutations(range(n), 2):
             keys = threefry.run_keys(seed, np.array([pair[0] * n + pair[1]]), np.arange(samples))
-            won, times = np.zeros(samples, bool), np.zeros(samples)
+            won = np.zeros(samples, bool)
+            times = np.zeros(samples)
             for run, outcome in enumerate(invasions(population, pair[0], pair[1], keys, max_steps)):
                 won[run], times[run] = outcome
                 bar.update()
-            # With no success the usual formula would give 0, so one of each outcome is added.
+            # With no success the usual standard error would be 0. So it is computed as if there
+            # were one more run of each outcome, which is Laplace's rule of succession.
             smoothed = (won.sum() + 1) / (samples + 2)
-            chances[pair], errors[pair] = won.mean(), np.sqrt(smoothed * (1 - smoothed) / samples)
-            won_in[pair], ended_in[pair] = times[won].mean() if won.any() else np.nan, times.mean()
+            chances[pair] = won.mean()
+            errors[pair] = np.sqrt(smoothed * (1 - smoothed) / samples)
+            won_in[pair] = times[won].mean() if won.any() else np.nan
+            ended_in[pair] = times.mean()
     return chances, {"standard_error": errors, "fixation_time": won_in, "absorption_time": ended_in}

@@ -15,7 +15,9 @@ from replijax.populations.base import require
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results.kinds import KINDS
 
-MAX_CUT = 6000  # the dense blocks, a few times this wide, set the memory
+# The most states in the first separator of the nested dissection. The solver's dense blocks are a
+# few times as wide, and take most of its memory.
+MAX_CUT = 6000
 
 
 def stationary_distribution(population: BirthDeath) -> xr.Dataset:
@@ -77,7 +79,11 @@ def _is_reducible(rates: sparse.csr_array) -> bool:
 
 
 def _along_a_line(moves: np.ndarray) -> np.ndarray:
-    """Two strategies are in detailed balance, which log space solves at any strength."""
+    """The distribution for two strategies, whose chain is in detailed balance.
+
+    Each probability is then a product of ratios of rates. It is summed in logarithms, so that no
+    strength of selection makes it overflow.
+    """
     logs = np.append(0, np.cumsum(np.log(moves[:-1, 0, 1]) - np.log(moves[1:, 1, 0])))
     weights = np.exp(logs - logs.max())
     return weights / weights.sum()

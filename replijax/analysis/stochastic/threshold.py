@@ -26,7 +26,8 @@ from replijax.run._compute.observables import NONE
 from replijax.run._grid.grid import Cells, Grid
 
 KIND = KINDS["threshold"]
-MAX_RUNS, MAX_CELLS = 100_000, 100_000
+MAX_RUNS = 100_000
+MAX_CELLS = 100_000
 VARIABLES = ("estimate", "low", "high", "status", "survives", "runs")
 CAUSES = {
     "no_crossing": "it survives in most runs all through the span, or in few all through it, as "
@@ -96,10 +97,8 @@ def threshold(
         raise InputError(f"{parameter} is the one that is searched; leave it out of the grid")
     KIND.check_axes(population, cells.parameters)
     checks.whole("the number of thresholds", cells.size, high=MAX_CELLS)
-    survives, dtype = (
-        checks.choice("strategy", survives, population.strategies),
-        backend.driver_dtype(),
-    )
+    survives = checks.choice("strategy", survives, population.strategies)
+    dtype = backend.driver_dtype()
     budget = checks.whole("runs", runs, 2 * FIRST_VALUES * FIRST_TRIALS, MAX_RUNS)
     given = {"start": start, "average_last": average_last, "seed": seed}
     steps = checks.step_count("steps", steps, 1)
@@ -108,8 +107,9 @@ def threshold(
     trial = _Trial(job, name, population.strategies.index(survives), thread_count(threads))
     rows = []
     with progress_bar(cells.size * budget, "run", progress) as bar:
-        for place in np.ndindex(cells.shape):
-            cell, search = cells.cells(tuple(np.array([it]) for it in place), dtype), Search()
+        for index in np.ndindex(cells.shape):
+            cell = cells.cells(tuple(np.array([it]) for it in index), dtype)
+            search = Search()
             failed = False
             while len(search.values) < budget and not search.is_outside and not failed:
                 values = search.next_values(budget - len(search.values))
@@ -143,7 +143,7 @@ class _Trial:
 
     def run(self, cell: Cells, values: np.ndarray, earlier: int) -> np.ndarray:
         """The strategy's last frequency in each. They are replicates, numbered after `earlier`."""
-        shares = np.array_split(np.arange(len(values)), min(4 * self.threads, len(values)))
+        pieces = np.array_split(np.arange(len(values)), min(4 * self.threads, len(values)))
 
         def work(rows: np.ndarray, cancelled: threading.Event) -> np.ndarray:
             columns = cell.batch.select(0 * rows).columns | {self.name: values[rows]}
@@ -152,7 +152,7 @@ class _Trial:
             return self.job.compute(part, NONE)["frequency"][:, self.strategy]
 
         frequency = np.empty(len(values))
-        with contextlib.closing(run_on_threads(work, shares, self.threads)) as finished:
+        with contextlib.closing(run_on_threads(work, pieces, self.threads)) as finished:
             for rows, found in finished:
                 frequency[rows] = found
         return frequency
@@ -160,7 +160,8 @@ class _Trial:
 
 def _outcome(search: Search, failed: bool, first: float, last: float) -> tuple:
     """One value for each of `VARIABLES`."""
-    estimate, runs = search.estimate, len(search.values)
+    estimate = search.estimate
+    runs = len(search.values)
     if failed or search.is_contradicted:
         return np.nan, np.nan, np.nan, "invalid" if failed else "several_crossings", "", runs
     if search.is_outside:
@@ -174,6 +175,7 @@ def _outcome(search: Search, failed: bool, first: float, last: float) -> tuple:
 
 def _warn(statuses: np.ndarray, strategy: str) -> None:
     counts = {word: int((statuses == word).sum()) for word in CAUSES}
-    if causes := ", ".join(f"{n:,} {word} ({CAUSES[word]})" for word, n in counts.items() if n):
+    causes = ", ".join(f"{n:,} {word} ({CAUSES[word]})" for word, n in counts.items() if n)
+    if causes:
         summary = f"{sum(counts.values()):,} of {statuses.size:,} thresholds of {strategy}"
         warnings.warn(f"{summary} were not found: {causes}", ConvergenceWarning, stacklevel=3)

@@ -31,11 +31,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 ON_CPU = 256  # cells or runs; a device does more, and these are compared
-IMITATED = backend.DeviceProfile(
-    on_cpu=False, memory=2**25
-)  # so small that a CPU copes with its blocks
+# An accelerator with so little memory that a CPU copes with its blocks.
+IMITATED = backend.DeviceProfile(on_cpu=False, memory=2**25)
 AGREEING = 0.99  # of the cells, since rounding may tip one that lies on a phase boundary
-STANDARD_ERRORS = 5
+# The most that a frequency may differ between a device and the CPU, by the device's precision.
+FLOAT64_TOLERANCE = 1e-8
+FLOAT32_TOLERANCE = 1e-4
+STANDARD_ERRORS = 5  # by which the means of random runs may differ
+ROUNDING = 1e-6  # of a frequency in float32; it also keeps a standard error from being 0
 
 
 class Check(NamedTuple):
@@ -90,7 +93,8 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     parser.add_argument("--dtype", help="float32 or float64 (default: as in a sweep)")
     options = parser.read(arguments)
     names = [checks.choice("check", name, known) for name in options.only or known]
-    dtype, profile = backend.driver_dtype(options.dtype).name, backend.current_profile()
+    dtype = backend.driver_dtype(options.dtype).name
+    profile = backend.current_profile()
     print(", ".join(f"{name} {version}" for name, version in provenance.versions().items()))
     print(f"host: {machine.core_count()} cores, {machine.memory_bytes() / 2**30:.1f} GiB")
     if profile.on_cpu:
@@ -124,14 +128,16 @@ def _passes(name: str, check: Check, dtype: str, imitated: bool) -> bool:
         agrees, words = _same_mean(found.frequency.values, expected.frequency.values)
     else:
         agrees, words = _same_cells(found.isel(r=slice(None, None, multiple)), expected)
-    unit, verdict = "steps" if check.steps else "cells", "ok" if agrees else "FAILED"
+    unit = "steps" if check.steps else "cells"
+    verdict = "ok" if agrees else "FAILED"
     print(f"{name:<16}{rate:>10.3g}{cpu_rate:>10.3g}  {unit:<10}{verdict}: {words}", flush=True)
     return agrees
 
 
 def _timed(check: Check, values: np.ndarray, dtype: str) -> tuple["xr.Dataset", float]:
     """The sweep and its rate, from a second run, which does not compile."""
-    grid, replicates = ({}, len(values)) if check.is_random else ({"r": values}, None)
+    grid = {} if check.is_random else {"r": values}
+    replicates = len(values) if check.is_random else None
     for _ in range(2):
         began = time.perf_counter()
         with warnings.catch_warnings():
@@ -149,7 +155,7 @@ def _timed(check: Check, values: np.ndarray, dtype: str) -> tuple["xr.Dataset", 
 
 
 def _same_cells(found: "xr.Dataset", expected: "xr.Dataset") -> tuple[bool, str]:
-    tolerance = 1e-8 if found.frequency.dtype == np.float64 else 1e-4
+    tolerance = FLOAT64_TOLERANCE if found.frequency.dtype == np.float64 else FLOAT32_TOLERANCE
     gaps = np.abs(found.frequency.values - expected.frequency.values).max(axis=1)
     share = np.mean((gaps <= tolerance) & (found.status.values == expected.status.values))
     return bool(share >= AGREEING), f"{share:.1%} of the cells within {tolerance:g}"
@@ -157,8 +163,8 @@ def _same_cells(found: "xr.Dataset", expected: "xr.Dataset") -> tuple[bool, str]
 
 def _same_mean(found: np.ndarray, expected: np.ndarray) -> tuple[bool, str]:
     """Rounding sends some runs another way, so only their means must agree."""
-    error = np.sqrt(expected.var(axis=0) * (1 / len(found) + 1 / len(expected))) + 1e-6
+    error = np.sqrt(expected.var(axis=0) * (1 / len(found) + 1 / len(expected))) + ROUNDING
     gap = (np.abs(found.mean(axis=0) - expected.mean(axis=0)) / error).max()
-    alike = np.isclose(found[: len(expected)], expected, rtol=0, atol=1e-6).all(axis=1).mean()
+    alike = np.isclose(found[: len(expected)], expected, rtol=0, atol=ROUNDING).all(axis=1).mean()
     words = f"means within {gap:.1f} standard errors, {alike:.0%} of the runs identical"
     return bool(gap <= STANDARD_ERRORS), words

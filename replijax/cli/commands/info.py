@@ -17,7 +17,7 @@ from replijax.cli.configs.toml_files import as_toml
 from replijax.cli.options.parser import Parser
 from replijax.cli.output.summary import print_summary
 from replijax.results.provenance import FORMAT, entries
-from replijax.storage._backends.base import Place
+from replijax.storage._backends.base import Backend
 from replijax.storage._backends.targets import locate
 from replijax.storage._store.inventory import unexplained_gaps
 from replijax.storage._store.layout import Layout, damaged
@@ -37,16 +37,16 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         "--config", action="store_true", help="print only the config that repeats the result"
     )
     options = parser.read(arguments)
-    place = locate(options.result)
+    backend = locate(options.result)
     if options.config:
         from replijax.cli.configs.repeating import options_of  # these import JAX and xarray
         from replijax.storage.files import open_lazily
 
-        with open_lazily(place) as saved:
+        with open_lazily(backend) as saved:
             print(as_toml(options_of(saved), getattr(sys.stdout, "encoding", None)))
         return
-    layout = Layout.of(place)
-    attributes = _describe_own_store(layout) if layout else _describe_any(place)
+    layout = Layout.of(backend)
+    attributes = _describe_own_store(layout) if layout else _describe_any(backend)
     for group in ("parameters", "settings", "versions"):
         if group in attributes:
             given = {name: it for name, it in entries(attributes, group).items() if it is not None}
@@ -59,24 +59,24 @@ def _describe_own_store(layout: Layout) -> Mapping:
     """Print the summary from the tallies, and the axes. Gives the attributes."""
     import zarr
 
-    unexplained_gaps(layout.place, layout)  # which refuses a store that has lost an axis
+    unexplained_gaps(layout.backend, layout)  # which refuses a store that has lost an axis
     tally = census(layout, None)
     true_names = layout.true_names
     dims = dict.fromkeys(dim for array in layout.arrays.values() for dim in array.dims)
-    store = layout.place.for_zarr()
+    store = layout.backend.for_zarr()
     try:
         axes = {dim: zarr.open_array(store, path=dim, mode="r", zarr_format=3) for dim in dims}
         strategies = np.asarray(axes["strategy"][:]).tolist()
         lines = [_axis_in_words(true_names.get(dim, dim), axis) for dim, axis in axes.items()]
     except DECODING_ERRORS as error:
-        raise damaged(layout.place) from error
+        raise damaged(layout.backend) from error
     sizes = {true_names.get(dim, dim): axes[dim].shape[0] for dim in layout.status.dims}
     print_summary(layout.attributes, sizes, strategies, "fixation" in layout.arrays, tally)
     print("\n".join(lines))
     return layout.attributes
 
 
-def _describe_any(place: Place) -> Mapping:
+def _describe_any(backend: Backend) -> Mapping:
     """The same for any result, through xarray, which is slow to import."""
     import xarray as xr
 
@@ -84,7 +84,7 @@ def _describe_any(place: Place) -> Mapping:
     from replijax.storage import records
     from replijax.storage.files import load_from
 
-    saved = load_from(place)
+    saved = load_from(backend)
     result = records.from_dataset(saved)
     attributes = {"game": "some game", "population": "some population"} | saved.attrs
     model = f"{attributes['game']}, {attributes['population']}"

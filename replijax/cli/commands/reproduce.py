@@ -49,8 +49,9 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     archive = runs.Archive(_folder(options.data), options.progress)
 
     def compute(needed: experiments.Runs) -> None:
-        for each in [] if options.draw_only else needed.values():
-            archive.compute(each)
+        if not options.draw_only:
+            for each in needed.values():
+                archive.compute(each)
 
     interrupts.advise(f"the finished runs are in {options.data}, and the same command resumes")
     began = time.perf_counter()
@@ -80,10 +81,8 @@ def _folder(name: str) -> Path:
 
 def _write(path: Path, page: str) -> None:
     """Write a generated page, but never over a page of another kind, such as a user's README."""
-    if (
-        path.exists()
-        and path.read_text("utf-8", "replace").partition("\n")[0] != page.partition("\n")[0]
-    ):
+    title = page.partition("\n")[0]
+    if path.exists() and path.read_text("utf-8", "replace").partition("\n")[0] != title:
         raise InputError(f"{path} is some other page, so it is left alone; pick another --out")
     with paths.replacing(path) as draft:
         draft.write_text(page, "utf-8")

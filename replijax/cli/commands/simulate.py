@@ -21,7 +21,8 @@ from replijax.cli.output.files import Outputs, state_in_words
 from replijax.results import provenance
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
-FRAMES, MAX_PICTURES = 101, 48
+FRAMES = 101  # of an animation
+MAX_PICTURES = 48
 
 
 def run(parser: Parser, arguments: Sequence[str]) -> None:
@@ -46,7 +47,8 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     )
     parser.add_scales()
     model, options = read_model(parser, arguments)
-    population, steps = model.without_axes(), checks.step_count("steps", options.steps)
+    population = model.without_axes()
+    steps = checks.step_count("steps", options.steps)
 
     outputs = Outputs(
         options,
@@ -66,7 +68,8 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         kept = np.union1d(
             chosen, np.linspace(0, checks.step_count("steps", steps, 1), FRAMES).round()
         )
-    if isinstance(start := start_from(options.start), list):
+    start = start_from(options.start)
+    if isinstance(start, list):
         start = [checks.frequencies(it, population.strategies) for it in start]
     result = rx.simulate(
         population,

@@ -61,10 +61,11 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     )
     outputs.write("out", lambda path: rx.save(result, path))
     outputs.draw("plot", lambda: rx.plot.threshold(result))
-    for place in np.ndindex(result.estimate.shape):
-        it = result.isel(dict(zip(result.estimate.dims, place, strict=True)))
+    for index in np.ndindex(result.estimate.shape):
+        it = result.isel(dict(zip(result.estimate.dims, index, strict=True)))
         where = "".join(f"{key} = {value.item()}: " for key, value in it.coords.items())
         interval = f"{name} = {it.estimate:.6g} ({it.low:.6g} to {it.high:.6g})"
         found = interval if np.isfinite(it.estimate) else it.status.item().replace("_", " ")
-        print(f"{where}{found}" + f"; survives {it.survives.item()}" * bool(it.survives.item()))
+        survives = f"; survives {it.survives.item()}" if it.survives.item() else ""
+        print(f"{where}{found}{survives}")
     outputs.report()

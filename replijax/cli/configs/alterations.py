@@ -4,7 +4,6 @@ A selection, a mask or a concatenation keeps the attributes of the run that it w
 parts of a grid are a run of their own, with fewer values. The rest can be repeated by no command.
 """
 
-import json
 import math
 import re
 import warnings
@@ -14,7 +13,7 @@ import xarray as xr
 
 from replijax._core.errors import InputError
 from replijax._core.status import WORDS
-from replijax.results.provenance import AXES, AxisMark
+from replijax.results.provenance import AXES, AxisFingerprint, entries
 from replijax.run._grid.axes import POINT, REPLICATE, START
 from replijax.storage import notes
 from replijax.storage._store.layout import OWN_MARK
@@ -70,24 +69,26 @@ def grid_of(result: xr.Dataset, command: str, settings: dict) -> list[dict[str, 
     if command not in CELLS:
         return []
     dims = [str(it) for it in result[CELLS[command]].dims]
-    marks = _marks(result)
-    names = [it for it in (marks or _guessed_axes(result, dims)) if it != "strategy"]
+    recorded = _recorded_axes(result)
+    names = [it for it in (recorded or _guessed_axes(result, dims)) if it != "strategy"]
     names = [it for it in names if not _numbers_points(result, it)]
     # A cell's random numbers depend on its place, and an inferred cell on its neighbours.
     is_tied_to_place = command != "basins" and ("seed" in settings or "refine" in settings)
     for name in names:
         if name not in result.coords or result[name].ndim > 1:
             raise altered(f"the axis {name} was dropped, renamed or reduced")
-        _check_values(result[name], marks.get(name), settings, is_tied_to_place)
+        _check_values(result[name], recorded.get(name), settings, is_tied_to_place)
     groups: dict[str, dict[str, np.ndarray]] = {}
     for name in names:
         dim = str(result[name].dims[0]) if result[name].dims else name
         groups.setdefault(dim, {})[name] = np.array(np.ravel(result[name].values).tolist())
     for dim in set(dims) - set(groups):
         raise altered(f"the dimension {dim} was added")
-    if is_tied_to_place and marks:
-        # The dimensions may have been transposed, and the marks keep the order of the run.
-        dims = [str(result[it].dims[0]) for it in marks if it in result.coords and result[it].dims]
+    if is_tied_to_place and recorded:
+        # The dimensions may have been transposed, but the record keeps the order of the run.
+        dims = [
+            str(result[it].dims[0]) for it in recorded if it in result.coords and result[it].dims
+        ]
     elif is_tied_to_place and OWN_MARK not in result.attrs:
         warnings.warn(
             "this result is of an earlier release, which did not record its grid; if it is only a "
@@ -97,18 +98,18 @@ def grid_of(result: xr.Dataset, command: str, settings: dict) -> list[dict[str, 
     return [groups[dim] for dim in dict.fromkeys([*dims, *groups]) if dim in groups]
 
 
-def _marks(result: xr.Dataset) -> dict[str, AxisMark]:
+def _recorded_axes(result: xr.Dataset) -> dict[str, AxisFingerprint]:
     """What the run recorded of its axes. The earlier releases recorded nothing."""
-    return {name: AxisMark(*it) for name, it in json.loads(result.attrs.get(AXES, "{}")).items()}
+    return {name: AxisFingerprint(*it) for name, it in entries(result.attrs, AXES).items()}
 
 
 def _is_as_recorded(result: xr.Dataset, name: str) -> bool:
-    mark = _marks(result).get(name)
-    return mark is None or mark == AxisMark.of(result[name].values)
+    recorded = _recorded_axes(result).get(name)
+    return recorded is None or recorded == AxisFingerprint.of(result[name].values)
 
 
 def _guessed_axes(result: xr.Dataset, dims: list[str]) -> list[str]:
-    """Without marks: the grid's coordinates, and those of which one value was selected."""
+    """Without fingerprints: the grid's coordinates, and those of which one value was selected."""
     inner = ("attractor", "resident", "invader")
     return [
         str(name)
@@ -131,28 +132,28 @@ def _numbers_points(result: xr.Dataset, name: str) -> bool:
 
 
 def _check_values(
-    axis: xr.DataArray, mark: AxisMark | None, settings: dict, is_tied_to_place: bool
+    axis: xr.DataArray, recorded: AxisFingerprint | None, settings: dict, is_tied_to_place: bool
 ) -> None:
     """Refuse values on an axis that a run with just these would not give the same cells for."""
-    now = AxisMark.of(axis.values)
+    now = AxisFingerprint.of(axis.values)
     if axis.name == REPLICATE:  # a replicate's random numbers depend on its number alone
         if not np.array_equal(np.ravel(axis), np.arange(axis.size)):
             raise altered("replicates were selected")
         return
     if axis.name == START and isinstance(settings.get("start"), list):
-        if now.length != len(settings["start"]) or (mark and now != mark):
+        if now.length != len(settings["start"]) or (recorded and now != recorded):
             raise altered("starts were selected")
         return
-    is_whole = now == mark if mark else bool(axis.dims)
+    is_whole = now == recorded if recorded else bool(axis.dims)
     if is_whole:
         return
     if is_tied_to_place:
         raise altered(f"values of {axis.name} were selected, and each cell depends on its place")
-    if mark is None or now.sorted_checksum == mark.sorted_checksum:
+    if recorded is None or now.sorted_checksum == recorded.sorted_checksum:
         return
-    is_comparable = isinstance(now.lowest, str) == isinstance(mark.lowest, str)
-    ends = [mark.lowest, now.lowest, now.highest, mark.highest]
-    if now.length >= mark.length or not is_comparable or ends != sorted(ends):
+    is_comparable = isinstance(now.lowest, str) == isinstance(recorded.lowest, str)
+    ends = [recorded.lowest, now.lowest, now.highest, recorded.highest]
+    if now.length >= recorded.length or not is_comparable or ends != sorted(ends):
         raise altered(f"the axis {axis.name} has values that were not run")
 
 

@@ -27,7 +27,8 @@ def with_config(arguments: list[str], commands: Collection[str]) -> list[str]:
     words = [*configs[0][0].split("=", 1), *configs[0][1:]]
     if len(configs) > 1 or len(words) < 2:
         raise InputError(f"{OPTION} takes one file, as in {OPTION} run.toml")
-    path, given = words[1], groups[0] + words[2:]
+    path = words[1]
+    given = groups[0] + words[2:]  # the command and its positional arguments, if they were typed
     table = toml_files.read(paths.local(path))
     if not table:
         raise InputError(f"{path} is empty; put options into it, or leave out {OPTION}")
@@ -37,7 +38,7 @@ def with_config(arguments: list[str], commands: Collection[str]) -> list[str]:
     command = checks.choice("command", given[0] if given else named, commands)
     if named and checks.choice("command", named, commands) != command:
         raise InputError(f"{path} is for the command {named}, not {command}; run that one")
-    # A table is for one command, so that several can share the model above it.
+    # A section such as [sweep] is for one command, so that several can share the model above it.
     sections = {name: table.pop(name) for name in commands if isinstance(table.get(name), dict)}
     table |= sections.get(command, {})
     if not table and not named:
@@ -86,7 +87,7 @@ def _as_groups(path: str, name: str, value: object) -> list[list[str]]:
             'with a dot in quotes, as in "game.r" = 2'
         )
     if isinstance(value, bool) and _key(name) in SWITCHES:
-        return [[option]] * value
+        return [[option]] if value else []
     if isinstance(value, bool):
         return [[f"{option}={str(value).lower()}"]]
     if isinstance(value, list) and checks.has_rows(value):

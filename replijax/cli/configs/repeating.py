@@ -35,7 +35,7 @@ SETTINGS = {
         "seed",
     ),
 }
-ANY_GRAPH = "scale-free:10:2"
+ANY_GRAPH = "scale-free:10:2"  # stands in for the real one while a config is checked
 # A config can name only a class or a function that lies at the top of a file.
 _CODE = re.compile(r".+\.py:[^\W\d]\w*", re.IGNORECASE)
 
@@ -127,7 +127,8 @@ def _settings(result: xr.Dataset, command: str, settings: dict, axes: dict) -> d
         first = own.pop("survival", {})
         if "refine" in own and survival not in (None, first):
             raise alterations.altered("it was refined by other phases than it has")
-        if thresholds := first if survival is None else survival:
+        thresholds = first if survival is None else survival
+        if thresholds:
             own["survival"] = [f"{name}={share}" for name, share in thresholds.items()]
     if command == "simulate" and "snapshot_time" in result.coords:
         own["snapshots"] = np.ravel(result.snapshot_time).tolist()

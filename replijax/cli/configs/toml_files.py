@@ -21,7 +21,7 @@ PATH_ADVICE = (
 )
 # A word processor or a web page puts these in place of spaces, quotes and minus signs.
 _TYPOGRAPHIC = re.compile(r"[\u00a0\u2002-\u200b\u202f\u2013\u2212\u2018-\u201e]")
-# The parser needs memory as the square of the parts of such a key, so it is never given one.
+# tomllib's memory grows as the square of the parts of a dotted key, so a very long one is refused.
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _ENDLESS_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}\.[ \t]*+){{{MAX_DEPTH}}}", re.M)
 # "C:\temp\new.nc" is valid TOML, for a name with a tab and a line break in it.
@@ -57,7 +57,8 @@ def _advice(text: str, error: ValueError) -> str:
     place = re.search(r"at line (\d+)", str(error))
     lines = text.rstrip().split("\n")
     line = lines[min(int(place[1]), len(lines)) - 1] if place else lines[-1]
-    if odd := _TYPOGRAPHIC.search(line):
+    odd = _TYPOGRAPHIC.search(line)
+    if odd:
         return f"replace the {unicodedata.name(odd[0]).lower()} there with a plain one"
     if line.startswith("```"):
         return "delete the lines of backticks"

@@ -36,7 +36,8 @@ class ClassFinder:
             raise InputError(
                 f"--{kind} {name} names no {kind}; write an existing file.py:ClassName"
             )
-        defined, (base, advice) = vars(self._module(path)), BASES[kind]
+        defined = vars(self._module(path))
+        base, advice = BASES[kind]
         found = {
             key: it for key, it in defined.items() if isinstance(it, type) and issubclass(it, base)
         }
@@ -57,7 +58,8 @@ class ClassFinder:
         file, _, function = name.rpartition(":")
         if not file.lower().endswith(".py"):
             return name
-        if not (path := Path(file).expanduser()).is_file():
+        path = Path(file).expanduser()
+        if not path.is_file():
             raise InputError(f"{option} {name} names no file; write an existing file.py:function")
         found = {key: it for key, it in vars(self._module(path)).items() if callable(it)}
         if function not in found:
@@ -69,9 +71,8 @@ class ClassFinder:
         found = {}
         for word in words or ():
             name, _, source = word.rpartition("=")
-            found[name or source.rpartition(":")[2].replace("-", "_")] = self.function(
-                "--observe", source
-            )
+            name = name or source.rpartition(":")[2].replace("-", "_")
+            found[name] = self.function("--observe", source)
         return found or None
 
     def _module(self, path: Path) -> ModuleType:
@@ -89,7 +90,8 @@ def _run_file(path: Path, name: str) -> ModuleType:
     raw = path.read_bytes()
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(path)
-    if (folder := str(path.resolve().parent)) not in sys.path:
+    folder = str(path.resolve().parent)
+    if folder not in sys.path:
         sys.path.append(folder)  # for the file's own imports
     try:
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell saves

@@ -73,7 +73,7 @@ def joined(prog: str, arguments: Sequence[str]) -> Iterator[None]:
                 yield
         except InputError:
             raise SystemExit(2) from None  # process 0 has the same error, and prints it
-    # Left until the exit, this would have the others wait while process 0 draws, and time out.
+    # If this were left until the exit, the others would wait while process 0 draws, and time out.
     interrupts.on_another_thread(jax.distributed.shutdown)
 
 

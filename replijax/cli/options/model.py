@@ -73,17 +73,69 @@ def read_model(
     parser: Parser, arguments: Sequence[str], spans: bool = False, start_is_axis: bool = False
 ) -> tuple[Model, argparse.Namespace]:
     """Add the chosen model's parameters to a command's options, and parse them all."""
-    chooser = Parser(prog=parser.prog, add_help=False)
+    finder = ClassFinder()
+    game, population = _chosen_classes(parser.prog, arguments, finder)
+    directory = _as_spelt(parameter_directory(population, game), population, arguments)
+    _warn_of_shared_flags(parser, game, arguments)
+    option_of = _add_model_options(parser, game, directory, arguments, spans)
+    options = parser.read(arguments)
+    given = getattr(options, "parameters", {})
+
+    # The population is built with the first value of each parameter.
+    first: dict[str, dict[str, object]] = {"game": {}, "population": {}}
+    for name, (owner, spec) in directory.items():
+        if name in given:
+            if spec.holds_objects:
+                given[name] = [finder.function(option_of[name], it) for it in given[name]]
+            # A Matrix reads a file itself, with the names in it.
+            is_of_matrix = game is rx.games.Matrix and name == "matrix"
+            if isinstance(given[name][0], Path) and not is_of_matrix:
+                given[name] = [read_matrix(given[name][0]).numbers]
+            first[owner][spec.name] = given[name][0]
+        elif _is_required(game if owner == "game" else population, spec.name):
+            raise InputError(f"{name} has no default; give {option_of[name]}")
+    if getattr(options, "strategies", None):
+        first["game"]["strategies"] = options.strategies
+    built = population(game=game(**first["game"]), **first["population"])
+    entries = {name: it[0] for name, it in given.items() if name not in directory}
+    built = built.replace(**entries) if entries else built
+
+    axes = {name: values for name, values in given.items() if len(values) > 1}
+    # A parameter that is given its default does not count, since a config may list them all.
+    changed = [
+        name
+        for name, values in given.items()
+        if name in axes or not np.array_equal(built.value(name), built._spec(name).default)
+    ]
+    _refuse_ignored(built, axes, {name: option_of[name] for name in changed})
+    starts = start_from(getattr(options, "start", None))
+    if isinstance(starts, list) and start_is_axis:
+        axes["start"] = starts
+        options.start = None
+    ranges = {name: tuple(given[name]) for name in getattr(options, "spans", ())}
+    return Model(built, _zipped(axes, options.together or []), tuple(changed), ranges), options
+
+
+def _chosen_classes(prog: str, arguments: Sequence[str], finder: ClassFinder) -> tuple[type, type]:
+    """The game and the population. They are read first, since they decide the other options."""
+    chooser = Parser(prog=prog, add_help=False)
     _add_choices(chooser)
     chooser.add_argument("--graph", nargs="+")
     chooser.set_defaults(population=None)
     chosen = chooser.read(arguments, partly=True)
-    chosen.population = chosen.population or ("network" if chosen.graph else "replicator")
-    finder = ClassFinder()
+    population = chosen.population or ("network" if chosen.graph else "replicator")
     game = finder.find("game", chosen.game, GAMES)
-    population = finder.find("population", chosen.population, POPULATIONS)
-    directory = _as_spelt(parameter_directory(population, game), population, arguments)
-    _warn_of_shared_flags(parser, game, arguments)
+    return game, finder.find("population", population, POPULATIONS)
+
+
+def _add_model_options(
+    parser: Parser,
+    game: type,
+    directory: dict[str, tuple[str, Spec]],
+    arguments: Sequence[str],
+    spans: bool,
+) -> dict[str, str]:
+    """Add an option for each parameter, and each typed entry of an array. Gives them by name."""
     group = parser.add_argument_group(
         "model", "--game and --population decide which parameters there are; add them to --help."
     )
@@ -110,54 +162,30 @@ def read_model(
         )
     if "strategies" in specs_of(game):
         group.add_argument("--strategies", nargs="+", metavar="NAME", help="one name a strategy")
-    options = parser.read(arguments)
-    given = getattr(options, "parameters", {})
-    first: dict[str, dict[str, object]] = {"game": {}, "population": {}}
-    for name, (owner, spec) in directory.items():
-        if name in given:
-            if spec.holds_objects:
-                given[name] = [finder.function(option_of[name], it) for it in given[name]]
-            # A Matrix reads a file itself, with the names in it.
-            if isinstance(path := given[name][0], Path) and (game, name) != (
-                rx.games.Matrix,
-                "matrix",
-            ):
-                given[name] = [read_matrix(path).numbers]
-            first[owner][spec.name] = given[name][0]
-        elif _is_required(game if owner == "game" else population, spec.name):
-            raise InputError(f"{name} has no default; give {option_of[name]}")
-    if getattr(options, "strategies", None):
-        first["game"]["strategies"] = options.strategies
-    axes = {name: values for name, values in given.items() if len(values) > 1}
-    built = population(game=game(**first["game"]), **first["population"])
-    entries = {name: it[0] for name, it in given.items() if name not in directory}
-    built = built.replace(**entries) if entries else built
-    rules = [
-        built._unchecked(**{name: it})
+    return option_of
+
+
+def _refuse_ignored(population: Population, axes: dict[str, Any], options: dict[str, str]) -> None:
+    """Refuse the option of a parameter that has no effect under any of the update rules given."""
+    by_rule = [
+        population._unchecked(**{name: rule})
         for name in axes
-        if built._site_dims and built._full_name(name) == "population.rule"
-        for it in axes[name]
+        if population._site_dims and population._full_name(name) == "population.rule"
+        for rule in axes[name]
     ]
-    # A default says nothing, and a config may list them all.
-    changed = [
-        name
-        for name, values in given.items()
-        if name in axes or not np.array_equal(built.value(name), built._spec(name).default)
-    ]
-    for name in changed:
-        if all(reasons := [it._ignores(name) for it in rules or [built]]):
-            raise InputError(f"{option_of[name]} has no effect: {reasons[0]}")
-    starts = start_from(getattr(options, "start", None))
-    if isinstance(starts, list) and start_is_axis:
-        axes["start"], options.start = starts, None
-    ranges = {name: tuple(given[name]) for name in getattr(options, "spans", ())}
-    return Model(built, _zipped(axes, options.together or []), tuple(changed), ranges), options
+    for name, option in options.items():
+        reasons = [it._ignores(name) for it in by_rule or [population]]
+        if all(reasons):
+            raise InputError(f"{option} has no effect: {reasons[0]}")
 
 
 def _as_spelt(
     directory: dict[str, tuple[str, Spec]], population: type, arguments: Sequence[str]
 ) -> dict[str, tuple[str, Spec]]:
-    """Where the game keeps a plain name that the population has too, an axis is named as typed."""
+    """The parameters under the names that were typed, which the axes of the result then have.
+
+    This matters only where a game's parameter keeps a plain name that the population has too.
+    """
     typed = {name_in(argument).removeprefix("no_") for argument in arguments}
     spelt = {}
     for name, (owner, spec) in directory.items():
@@ -216,9 +244,8 @@ def start_from(words: Sequence[str] | None) -> Any:
     """The words after `--start` as a strategy's name, frequencies, or a list of such."""
     if words is None:
         return None
-    if not any(";" in word or "[" in word for word in words) and all(
-        it[:1].isalpha() for it in words
-    ):
+    has_rows = any(";" in word or "[" in word for word in words)
+    if not has_rows and all(word[:1].isalpha() for word in words):
         parts = list(words)
     elif rows := typed_rows(" ".join(words)):
         return [np.array(row) for row in rows] if checks.has_rows(rows) else np.array(rows)
@@ -245,13 +272,11 @@ def _add_choices(group: Group) -> None:
 def _array(option: str, words: Sequence[str]) -> object:
     """An array from a CSV file, or typed as "1 0; 0 1", on several lines, or as [[1,0],[0,1]]."""
     text = " ".join(words).strip()
-    if (rows := typed_rows(text)) is not None:
+    rows = typed_rows(text)
+    if rows is not None:
         return rows
-    if (
-        len(words) == 1
-        and not re.fullmatch(r"[-+.,:;\deE\s]*", text)
-        and not re.search(r"[;\n]", text)
-    ):
+    looks_typed = re.fullmatch(r"[-+.,:;\deE\s]*", text) or re.search(r"[;\n]", text)
+    if len(words) == 1 and not looks_typed:
         return Path(text)
     return [numbers(option, [row]) for row in re.split(r"[;\n]", text) if row.strip()]
 

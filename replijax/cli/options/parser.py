@@ -112,7 +112,8 @@ class Parser(Group):
 
     def read(self, arguments: Sequence[str], partly: bool = False) -> argparse.Namespace:
         """Parse the arguments; with `partly`, only those that this parser knows."""
-        known, spelt = self._known, []
+        known = self._known
+        spelt = []
         for argument in arguments:
             name, equals, value = argument.partition("=")
             if name.startswith("--") and name not in known:
@@ -121,8 +122,10 @@ class Parser(Group):
                 if not alike and not partly:
                     raise unknown_name("option", name, known)
                 name = alike[0] if alike else name
-            if equals and getattr(known.get(name), "nargs", None) == 0:  # as a config has a flag
-                spelt += [name] * truth(name, value)
+            # A config file gives a switch a value, as in --no-wasteful=true.
+            if equals and getattr(known.get(name), "nargs", None) == 0:
+                if truth(name, value):
+                    spelt.append(name)
                 continue
             shield = _SHIELD if _NEGATIVE.match(argument) else ""
             spelt.append(shield + name + equals + value)

@@ -27,12 +27,16 @@ def print_summary(
     print(
         "phases: " + ", ".join(f"{it} {tally.phases[it] / max(cells, 1):.1%}" for it in strategies)
     )
-    if oscillating := sum(tally.statuses[word] for word in OSCILLATIONS):
+    oscillating = sum(tally.statuses[word] for word in OSCILLATIONS)
+    inferred = tally.statuses["inferred"]
+    pending = tally.statuses["pending"]
+    masked = tally.statuses[MASKED]
+    if oscillating:
         print(f"oscillating cells, counted by their time average: {oscillating:,}")
-    if inferred := tally.statuses["inferred"]:
+    if inferred:
         print(f"cells inferred from their neighbours: {inferred:,} ({inferred / cells:.1%})")
-    if pending := tally.statuses["pending"]:
+    if pending:
         print(f"pending cells: {pending:,} ({pending / cells:.1%}); the same sweep again resumes")
-    if masked := tally.statuses[MASKED]:
+    if masked:
         print(f"masked cells: {masked:,} ({masked / cells:.1%})")
     print(f"unconverged cells: {cells - pending - masked - tally.phases.total():,}")

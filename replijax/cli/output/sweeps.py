@@ -65,16 +65,16 @@ def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:
 def _thinned(result: xr.Dataset, observable: str | None) -> xr.Dataset:
     """Read every k-th cell of a sweep, so that no axis is longer than a picture is wide."""
     from replijax.plot.style import shown_variable
-    from replijax.storage.files import read, with_fixed_width_words
+    from replijax.storage.files import read, with_fixed_width_strings
 
     strides = {
         dim: -(-size // MAX_PIXELS)
         for dim, size in result.status.sizes.items()
         if dim != "replicate"
     }
-    shown = SHOWN + [shown_variable(result, observable)] * bool(observable)
+    shown = [*SHOWN, shown_variable(result, observable)] if observable else SHOWN
     kept = result[shown].isel({dim: slice(None, None, k) for dim, k in strides.items()})
-    return with_fixed_width_words(read(kept))
+    return with_fixed_width_strings(read(kept))
 
 
 def summarise(
@@ -85,12 +85,14 @@ def summarise(
 ) -> None:
     """Print the summary of a sweep, from the tallies of its own `store` if those will do."""
     strategies = result.strategy.values.tolist()
-    if store and not survival and (layout := Layout.of(locate(store))):
+    layout = Layout.of(locate(store)) if store and not survival else None
+    if layout:
         tally = census(layout, progress)
     else:
         tally = Tally()
         for part in _slabs(result, progress):
-            status, phase = part.status.values, relabelled(part, survival or {}).phase.values
+            status = part.status.values
+            phase = relabelled(part, survival or {}).phase.values
             tally.statuses.update(count_words(status))
             tally.statuses[MASKED] += int(part.status.isnull().sum())
             tally.phases.update(count_words(phase[np.isin(status, RESULTS)], strategies))

@@ -17,7 +17,7 @@ MOST_LAID_OUT = 5000  # nodes; a layout's time grows as their square
 Positions = Mapping[Hashable, Numbers] | Numbers | None
 
 
-def places(result: xr.Dataset, positions: Positions) -> np.ndarray:
+def layout(result: xr.Dataset, positions: Positions) -> np.ndarray:
     """Where each node of a run's graph is drawn, one node a row."""
     count = result.sizes["node"]
     if positions is None:

@@ -37,12 +37,16 @@ def draw_with_exponents(
     ]
     for word, mask, marker, color in marks:
         if mask.any():
-            places = np.unique(x[mask])
-            beneath.plot(places, 0 * places, marker, ms=4, color=color, mfc="none", label=word)
+            positions = np.unique(x[mask])
+            beneath.plot(
+                positions, 0 * positions, marker, ms=4, color=color, mfc="none", label=word
+            )
             beneath.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    if (finite := exponents[np.isfinite(exponents)]).size:
-        # The plunge at a superstable cycle would flatten all the rest.
-        low, high = min(np.quantile(finite, 0.02), 0), max(finite.max(), 0)
+    finite = exponents[np.isfinite(exponents)]
+    if finite.size:
+        # The lowest few are cut off, since the plunge at a superstable cycle would hide the rest.
+        low = min(np.quantile(finite, 0.02), 0)
+        high = max(finite.max(), 0)
         margin = 0.12 * (high - low) or 1
         beneath.set_ylim(low - margin, high + margin)
     beneath.set(xlabel=ax.get_xlabel(), ylabel="largest\nexponent")
@@ -52,7 +56,8 @@ def draw_with_exponents(
 
 def _split_off_panel(ax: Axes) -> Axes:
     """Shrink `ax`, and give new axes in the room that this leaves beneath it."""
-    if (cell := ax.get_subplotspec()) is None:  # placed by hand
+    cell = ax.get_subplotspec()
+    if cell is None:  # placed by hand
         left, bottom, width, height = ax.get_position().bounds
         ax.set_position((left, bottom + 0.28 * height, width, 0.72 * height))
         return ax.figure.add_axes((left, bottom, width, 0.24 * height), sharex=ax)

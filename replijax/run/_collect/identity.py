@@ -21,8 +21,9 @@ from replijax.results import provenance
 from replijax.run._grid.grid import spread
 from replijax.run._plan import Plan
 
-CHECKSUMS = 4
-SAMPLED_GROUPS = 2000
+CHECKSUMS = 4  # for each table of numbers, each with other weights
+CHECKSUM_TOLERANCE = 1e-13  # allows for machines and releases that round differently
+SAMPLED_GROUPS = 2000  # where there are too many compositions of a group to list them all
 
 
 @Kernel
@@ -40,8 +41,8 @@ def _rule_kernel(population: DeterministicPopulation, states: Array) -> Array:
     return jax.vmap(population._dynamics.definition)(states).ravel()
 
 
-def marks(plan: Plan) -> dict[str, str]:
-    """The attributes by which a store knows its model again, though an edit keeps every name."""
+def fingerprints(plan: Plan) -> dict[str, str]:
+    """The attributes by which a store notices an edit of its model that keeps every name."""
     return {"game_checksums": provenance.to_json(_checksums(plan)), "code_digest": _digest(plan)}
 
 
@@ -70,8 +71,9 @@ def _checksums(plan: Plan) -> list[float]:
                 tables.append(_rule_kernel(population, weights / weights.sum(axis=1)[:, None]))
     # An axis holds only the labels of its rules and graphs, and the sample may have missed some.
     runs = (getattr(plan.job, "seed", 0), plan.grid.replicates or 1)
-    if words := "".join(it._fingerprint(*runs) for it in plan.grid.static_populations()):
-        tables.append(np.frombuffer(hashlib.sha256(words.encode()).digest(), np.uint8) / 64)
+    text = "".join(it._fingerprint(*runs) for it in plan.grid.static_populations())
+    if text:
+        tables.append(np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint8) / 64)
     # arcsinh keeps one huge payoff from hiding a change in the others.
     return [
         float(np.mean(np.arcsinh(np.nan_to_num(table)) * np.cos(wave * np.arange(len(table)))))
@@ -82,11 +84,12 @@ def _checksums(plan: Plan) -> list[float]:
 
 def _groups(population: Population) -> np.ndarray:
     """Every composition of mates, or a spread of them for a lattice with very many strategies."""
-    n, seats = len(population.strategies), population.players - 1
-    if compositions.count(seats, n) * n <= compositions.MAX_TABLE_ENTRIES:
+    n = len(population.strategies)
+    mates = population.players - 1
+    if compositions.count(mates, n) * n <= compositions.MAX_TABLE_ENTRIES:
         return population._mates().astype(float)
-    turns = spread(np.arange(SAMPLED_GROUPS), seats)
-    return np.eye(n)[(turns * n).astype(int)].sum(axis=1)
+    strategy_of_mate = (spread(np.arange(SAMPLED_GROUPS), mates) * n).astype(int)
+    return np.eye(n)[strategy_of_mate].sum(axis=1)
 
 
 def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
@@ -109,14 +112,16 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
         if name in stored.coords:
             found += _axis_changes(name, stored[name].values.tolist(), values.tolist())
     for group in ("parameters", "settings"):
-        old, new = json.loads(stored.attrs[group]), json.loads(str(ours[group]))
+        old = json.loads(stored.attrs[group])
+        new = json.loads(str(ours[group]))
         if group == "parameters":  # a store from before a parameter was added has its default
             old = _defaults(plan.grid.population, new) | _respelt(plan.grid.population, old)
         swept = {*plan.grid.axes, *stored.dims} if group == "parameters" else set()
         names = [name for name in old | new if name not in swept]
         found += _changes(*({name: it.get(name) for name in names} for it in (old, new)))
     if not found and _edited(stored, plan):
-        population, what = plan.grid.population, f"the payoffs or mutations of {ours['game']}"
+        population = plan.grid.population
+        what = f"the payoffs or mutations of {ours['game']}"
         has_rule = population._has_own_code or population._site_dims
         rule = f"the rule of {ours['population']} or " if has_rule else ""
         rule += "the graph or " if "node" in population._site_dims else ""
@@ -148,8 +153,11 @@ def is_certain(stored: xr.Dataset, plan: Plan) -> bool:
 def _edited(stored: xr.Dataset, plan: Plan) -> bool:
     if is_certain(stored, plan) and stored.attrs.get("code_digest", "") != _digest(plan):
         return True
-    old, new = json.loads(stored.attrs["game_checksums"]), _checksums(plan)
-    return len(old) > len(new) or not np.allclose(old, new[: len(old)], rtol=0, atol=1e-13)
+    old = json.loads(stored.attrs["game_checksums"])
+    new = _checksums(plan)
+    if len(old) > len(new):
+        return True
+    return not np.allclose(old, new[: len(old)], rtol=0, atol=CHECKSUM_TOLERANCE)
 
 
 def _changes(old: dict[str, object], new: dict[str, object]) -> Iterator[str]:

@@ -20,26 +20,27 @@ class Memory:
     is_shared = False  # each process of a team has its own
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.pending, layout = plan, range(len(plan.chunks)), plan.variables()
+        self.plan = plan
+        self.pending = range(len(plan.chunks))
         self.earlier_statuses = collections.Counter[str]()
         remedy = "use fewer values, or stream it to a .zarr store"
         checks.fits_in_memory(f"a grid of {plan.grid.size:,} cells", plan.nbytes, remedy)
         self._variables = {
-            name: (it.dims, np.empty(it.shape, it.dtype)) for name, it in layout.items()
+            name: (it.dims, np.empty(it.shape, it.dtype)) for name, it in plan.variables().items()
         }
 
     def write(self, chunk: int, outputs: Outputs) -> None:
         """Keep what `Plan.compute` gave for a chunk. Several threads may do so at once."""
-        # The dots make even a single cell an array.
+        # With the Ellipsis, even a single cell is indexed as an array.
         region: tuple[slice | EllipsisType, ...] = (*self.plan.chunks.region(chunk), ...)
-        spelt = {
+        categorical = {
             "phase": (np.append(self.plan.strategies, ""), self.plan.phase_codes(outputs)),
             "status": (WORDS, outputs["code"]),
         }
         for name, (_, array) in self._variables.items():
-            if name in spelt:
-                # Strings are most of the bytes. In this mode they go straight to their place.
-                np.take(*spelt[name], out=array[region], mode="clip")
+            if name in categorical:
+                # Strings are most of the bytes. In this mode NumPy writes them with no copy.
+                np.take(*categorical[name], out=array[region], mode="clip")
             else:
                 array[region] = outputs[name]
 

@@ -20,12 +20,12 @@ from replijax.run._grid.grid import Chunks
 from replijax.run._plan import Outputs, Plan
 from replijax.storage import files, names, paths
 from replijax.storage._backends import targets
-from replijax.storage._backends.base import METADATA, UNFINISHED, Folder, Place
+from replijax.storage._backends.base import METADATA, UNFINISHED, Backend, Folder
 from replijax.storage._backends.targets import Target
 from replijax.storage._store import guard
 from replijax.storage._store.layout import LEASES, LOCK, Layout
-from replijax.storage._store.packing import Corner, DamageError, Values
-from replijax.storage._store.string_codec import Words
+from replijax.storage._store.packing import ChunkCoords, DamageError, Values
+from replijax.storage._store.string_codec import Categorical
 from replijax.storage._store.tallies import Survey, Tally
 
 if TYPE_CHECKING:
@@ -40,8 +40,10 @@ class Store:
 
     is_shared = True
 
-    def __init__(self, place: Place, plan: Plan, lease: guard.Lease | None = None) -> None:
-        self._place, self._lease, self._layout = place, lease, _own_layout(place)
+    def __init__(self, backend: Backend, plan: Plan, lease: guard.Lease | None = None) -> None:
+        self._backend = backend
+        self._lease = lease
+        self._layout = _own_layout(backend)
         chunks = Chunks(plan.grid.shape, self._layout.status.chunk_shape)
         self.plan = dataclasses.replace(plan, chunks=chunks)
         self.pending: list[int] = []
@@ -60,19 +62,19 @@ class Store:
         if guest:
             yield cls(targets.locate(target), plan)
             return
-        place = targets.locate_writable(target)
-        empty_store = _empty_store(plan) if _is_vacant(place) else None
+        backend = targets.locate_writable(target)
+        empty_store = _empty_store(plan) if _is_vacant(backend) else None
         if empty_store is None:
-            _check_same_sweep(place, plan)
+            _check_same_sweep(backend, plan)
         # A folder appears in one step, and its lock is inside it. Elsewhere the lease comes first.
-        elif isinstance(place, Folder):
-            _create(place, plan, empty_store)
+        elif isinstance(backend, Folder):
+            _create(backend, plan, empty_store)
         with contextlib.ExitStack() as stack:
-            with _nothing_lost(place):
-                lease = stack.enter_context(guard.sole_writer(place, progress))
-                if empty_store and not isinstance(place, Folder):
-                    _create(place, plan, empty_store)
-                store = cls(place, plan, lease)
+            with _nothing_lost(backend):
+                lease = stack.enter_context(guard.sole_writer(backend, progress))
+                if empty_store and not isinstance(backend, Folder):
+                    _create(backend, plan, empty_store)
+                store = cls(backend, plan, lease)
                 store._take_stock(progress)
             yield store
 
@@ -81,60 +83,66 @@ class Store:
 
         Its status goes last, so it reads as pending until it is whole.
         """
-        corner, arrays = self.plan.chunks.corner(chunk), self._layout.arrays
-        status = Words(WORDS.tolist(), outputs["code"])
-        phase = Words([*self.plan.strategies.tolist(), ""], self.plan.phase_codes(outputs))
+        coords = self.plan.chunks.coords(chunk)
+        arrays = self._layout.arrays
+        status = Categorical(WORDS.tolist(), outputs["code"])
+        phase = Categorical([*self.plan.strategies.tolist(), ""], self.plan.phase_codes(outputs))
         values: dict[str, Values] = {**outputs, "status": status, "phase": phase}
         packed = {name: array.pack(values[name]) for name, array in arrays.items()}
-        tally = Tally.of(status, phase).as_file(corner, packed)
-        last = {arrays["status"].key(corner): packed.pop("status")}
+        tally = Tally.of(status, phase).as_file(coords, packed)
+        last = {arrays["status"].key(coords): packed.pop("status")}
         if self._lease:
             self._lease.check()
-        with _nothing_lost(self._place):
-            self._place.write({arrays[n].key(corner): it for n, it in packed.items()} | tally)
-            self._place.write(last)
+        with _nothing_lost(self._backend):
+            self._backend.write({arrays[n].key(coords): it for n, it in packed.items()} | tally)
+            self._backend.write(last)
 
     def read_finished(self) -> dict[int, Outputs]:
         """The numbers in each chunk that is whole. A refined sweep may have cells pending in it."""
-        found, arrays = {}, self._layout.arrays
+        found = {}
+        arrays = self._layout.arrays
         for chunk in set(range(len(self.plan.chunks))) - set(self.pending):
-            corner = self.plan.chunks.corner(chunk)
-            stored = self._layout.files_of(corner) or {}
-            values: dict = {name: arrays[name].unpack(it, corner) for name, it in stored.items()}
-            words, codes = values.pop("status")
-            found[chunk] = values | {"code": np.array([Code[it.upper()] for it in words])[codes]}
+            coords = self.plan.chunks.coords(chunk)
+            stored = self._layout.files_of(coords) or {}
+            values: dict = {name: arrays[name].unpack(it, coords) for name, it in stored.items()}
+            status = values.pop("status")
+            codes = np.array([Code[it.upper()] for it in status.categories])
+            found[chunk] = values | {"code": codes[status.codes]}
         return found
 
     def result(self) -> xr.Dataset:
         """The store as a Dataset."""
-        return files.load_from(self._place)
+        return files.load_from(self._backend)
 
     def _take_stock(self, progress: bool | None) -> None:
         """Clear away what a killed writer left, and find the chunks that are still to do."""
         survey = Survey(self._layout)
         for key in survey.sizes:
             if key.endswith(UNFINISHED):
-                self._place.delete(key)
-        # A power cut can spoil a file on a disk. An object is whole or absent, and dear to fetch.
-        read_all = isinstance(self._place, Folder) or self.plan.grid.size <= files.LOADED_CELLS
+                self._backend.delete(key)
+        # A power cut can spoil a file on a disk, so each is read. In an object store a file is
+        # either whole or absent and is slow to fetch, so there a large sweep trusts its tallies.
+        read_all = isinstance(self._backend, Folder) or self.plan.grid.size <= files.LOADED_CELLS
 
-        def tally_if_whole(corner: Corner) -> Tally | None:
+        def tally_if_whole(coords: ChunkCoords) -> Tally | None:
             try:
-                tally = survey.kept_tally(corner)
+                tally = survey.kept_tally(coords)
                 if tally and not read_all:
                     return tally
-                if not (stored := survey.verified_files(corner)):
+                stored = survey.verified_files(coords)
+                if not stored:
                     return None
                 if not tally:
-                    tally = survey.count(corner, stored)
-                    self._place.write(tally.as_file(corner, stored))
+                    tally = survey.count(coords, stored)
+                    self._backend.write(tally.as_file(coords, stored))
             except DamageError:
                 return None
             return tally
 
-        begun, done = dict(survey.begun()), set()
+        begun = dict(survey.begun())
+        done = set()
         with progress_bar(len(begun), "stored chunk", progress) as bar:
-            tallies = self._place.each(tally_if_whole, begun.values())
+            tallies = self._backend.each(tally_if_whole, begun.values())
             for chunk, tally in zip(begun, tallies, strict=True):
                 if tally:
                     done.add(chunk)
@@ -144,33 +152,33 @@ class Store:
 
 
 @contextlib.contextmanager
-def _nothing_lost(place: Place) -> Iterator[None]:
+def _nothing_lost(backend: Backend) -> Iterator[None]:
     """Add to the error of a failed write that the sweep can go on from there."""
     try:
         yield
     except OSError as error:
         remedy = "make room and run" if error.errno in paths.NO_ROOM else "run"
-        advice = f"finished chunks are safe in {place}, so {remedy} this again"
+        advice = f"finished chunks are safe in {backend}, so {remedy} this again"
         if error.errno is None:
             raise OSError(f"{error}; {advice}") from error
         raise OSError(error.errno, f"{error.strerror}; {advice}") from error
 
 
-def _is_vacant(place: Place) -> bool:
+def _is_vacant(backend: Backend) -> bool:
     """Whether there is nothing here, or only what a writer left that died making the store."""
-    if place.is_empty():
+    if backend.is_empty():
         return True
-    if isinstance(place, Folder) or place.read(METADATA) is not None:
+    if isinstance(backend, Folder) or backend.read(METADATA) is not None:
         return False
-    keys = place.sizes("status")
+    keys = backend.sizes("status")
     return any(LEASES in key for key in keys) and not any("status/c" in key for key in keys)
 
 
-def _create(place: Place, plan: Plan, empty_store: dict[str, bytes]) -> None:
+def _create(backend: Backend, plan: Plan, empty_store: dict[str, bytes]) -> None:
     try:
-        place.create(empty_store)
+        backend.create(empty_store)
     except FileExistsError:
-        _check_same_sweep(place, plan)  # another process made it first
+        _check_same_sweep(backend, plan)  # another process made it first
 
 
 def _empty_store(plan: Plan) -> dict[str, bytes]:
@@ -189,9 +197,12 @@ def _empty_store(plan: Plan) -> dict[str, bytes]:
     def on_disk(name: str) -> str:
         return renamed.get(name, name)
 
-    attributes = plan.attributes() | identity.marks(plan) | names.as_attributes(renamed)
-    if riding := [on_disk(name) for name, (dim, _) in coordinates.items() if name != dim]:
-        attributes["coordinates"] = " ".join(riding)  # by which xarray knows them from variables
+    attributes = plan.attributes() | identity.fingerprints(plan) | names.as_attributes(renamed)
+    # Parameters that move together are coordinates without a dimension of their own name. xarray
+    # tells those from variables only by this attribute.
+    auxiliary = [on_disk(name) for name, (dim, _) in coordinates.items() if name != dim]
+    if auxiliary:
+        attributes["coordinates"] = " ".join(auxiliary)
     # Without a checksum, Blosc can read past the end of a file that was cut short.
     packing = [BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()]
 
@@ -227,29 +238,31 @@ def _stored(dtype: np.dtype) -> np.dtype | type[str]:
     return str if dtype.kind == "U" else dtype
 
 
-def _own_layout(place: Place) -> Layout:
-    if (layout := Layout.of(place)) is None:
-        raise InputError(f"{place} is a saved copy, not a sweep's own store; pick another name")
+def _own_layout(backend: Backend) -> Layout:
+    layout = Layout.of(backend)
+    if layout is None:
+        raise InputError(f"{backend} is a saved copy, not a sweep's own store; pick another name")
     return layout
 
 
-def _check_same_sweep(place: Place, plan: Plan) -> None:
-    with files.open_lazily(place) as stored:
-        _own_layout(place)
-        if found := identity.differences(stored, plan):
+def _check_same_sweep(backend: Backend, plan: Plan) -> None:
+    with files.open_lazily(backend) as stored:
+        _own_layout(backend)
+        found = identity.differences(stored, plan)
+        if found:
             raise InputError(
-                f"{place} holds another sweep: {'; '.join(found)}. "
+                f"{backend} holds another sweep: {'; '.join(found)}. "
                 "Repeat the first call to resume it, or pick another name"
             )
         if json.loads(stored.attrs["versions"]) != provenance.versions():
             warnings.warn(
-                f"{place} was begun with {stored.attrs['versions']}; cells computed now may differ "
-                "from what those versions would give, by rounding",
+                f"{backend} was begun with {stored.attrs['versions']}; cells computed now may "
+                "differ from what those versions would give, by rounding",
                 stacklevel=5,
             )
         if not identity.is_certain(stored, plan):
             warnings.warn(
-                f"{place} was begun with other releases, so your code could be compared with its "
+                f"{backend} was begun with other releases, so your code could be compared with its "
                 "own only in a sample of cells; if you have edited it since, pick another name",
                 stacklevel=5,
             )

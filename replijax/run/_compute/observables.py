@@ -61,6 +61,7 @@ class Observers:
         draft = cls(tuple(named), functions=tuple(named.values()))
 
         def on_unknown_state(population: Population) -> list[Array]:
+            # The barriers hide the values, so that tracing shows all that the functions compute.
             key = jax.lax.optimization_barrier(jnp.zeros(2, jnp.uint32))
             start: Any = population._dynamics.checked_start(None)
             state = jax.lax.optimization_barrier(population._dynamics.first_state(key, start))
@@ -145,12 +146,12 @@ class Observers:
     def count_gaps(self, outputs: Mapping[str, np.ndarray]) -> dict[str, int]:
         """For each observable, the states that have frequencies while it is not finite."""
         valid = ~np.isnan(outputs["frequency"][..., 0]) if self else None
-        return {
-            name: int(
-                (~np.isfinite(outputs[name][valid])).any(tuple(range(1, 1 + len(shape)))).sum()
-            )
-            for name, shape in zip(self.names, self.shapes, strict=True)
-        }
+        gaps = {}
+        for name in self.names:
+            is_missing = ~np.isfinite(outputs[name][valid])
+            own_axes = tuple(range(1, is_missing.ndim))
+            gaps[name] = int(is_missing.any(own_axes).sum())
+        return gaps
 
     def _values(self, population: Population, shown: State) -> list[Array]:
         values = []
@@ -169,9 +170,10 @@ NONE = Observers()
 def _by_name(observe: Any, taken: Collection[str]) -> dict[str, Callable]:
     if isinstance(observe, Mapping):
         given = list(observe.items())
+    elif isinstance(observe, list | tuple):
+        given = [(None, it) for it in observe]
     else:
-        listed = observe if isinstance(observe, list | tuple) else [observe] * (observe is not None)
-        given = [(None, it) for it in listed]
+        given = [] if observe is None else [(None, observe)]
     named: dict[str, Callable] = {}
     for name, it in given:
         function = it if callable(it) else BUILT_IN[checks.choice("observable", it, BUILT_IN)]
@@ -193,7 +195,8 @@ def _by_name(observe: Any, taken: Collection[str]) -> dict[str, Callable]:
 
 def warn_of_gaps(gaps: Mapping[str, int], unit: str) -> None:
     """One warning for the observables that were not always finite."""
-    if counts := ", ".join(f"{name} in {n:,} {unit}" for name, n in gaps.items() if n):
+    counts = ", ".join(f"{name} in {n:,} {unit}" for name, n in gaps.items() if n)
+    if counts:
         message = (
             f"an observable has no value: {counts}. Its function is not finite there, or its "
             "average over an oscillation does not settle"

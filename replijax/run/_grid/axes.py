@@ -13,12 +13,14 @@ from replijax._core.errors import InputError
 from replijax._core.parameters import Spec, label_of
 from replijax.populations import Population
 
-START, POINT, REPLICATE = "start", "point", "replicate"
+START = "start"
+POINT = "point"  # the dimension along which several parameters move together
+REPLICATE = "replicate"
 
 
 @dataclasses.dataclass(frozen=True)
 class Dimension:
-    """What changes along one dimension. Every entry has one value for each place along it."""
+    """What changes along one dimension. Every entry has one value for each index along it."""
 
     labels: dict[str, np.ndarray]  # of each parameter, or the start, as a result shows them
     static: dict[str, list[object]]  # the values of the parameters that need compiling
@@ -39,18 +41,18 @@ class Dimension:
 
     @property
     def is_batched(self) -> bool:
-        """Whether one piece of work may cover several places along it."""
+        """Whether one piece of work may cover several indices along it."""
         return not self.static and self.starts is None
 
     @property
     def is_ordered(self) -> bool:
-        """Whether places that are next to each other have the nearest values too."""
+        """Whether its values only rise or only fall, so that neighbours have the nearest values."""
         steps = (np.diff(values) for values in self.reals.values())
         return self.is_batched and all((it >= 0).all() or (it <= 0).all() for it in steps)
 
 
 def means_start(population: Population, name: object) -> bool:
-    """A parameter that is called `start` keeps that name."""
+    """Whether a name in a grid means the start. A parameter that is called so keeps the name."""
     return name == START and not population._has_parameter(START)
 
 
@@ -66,10 +68,8 @@ def is_single(population: Population, name: str, value: Any) -> bool:
             return value.ndim != 1 and value.ndim != 3
         if isinstance(value, list | tuple) and value:  # a list of rows is one graph
             return isinstance(value[0], list | tuple) and not checks.has_rows(value[0])
-        # A SciPy matrix may be a mapping too.
-        return not isinstance(value, list | tuple | Mapping | Iterator | ValuesView) or hasattr(
-            value, "shape"
-        )
+        is_collection = isinstance(value, list | tuple | Mapping | Iterator | ValuesView)
+        return not is_collection or hasattr(value, "shape")  # a SciPy matrix may be a mapping too
     return (
         value is None
         or isinstance(value, enum.Enum)
@@ -86,7 +86,8 @@ def along(population: Population, name: str, given: Any) -> Dimension:
     """The dimension of one parameter, or of the start, with every value checked."""
     if means_start(population, name):
         starts = _labelled_starts(population, given)
-        return Dimension({START: np.array([it for it, _ in starts])}, {}, [it for _, it in starts])
+        labels = np.array([label for label, _ in starts])
+        return Dimension({START: labels}, {}, [start for _, start in starts])
     spec = population._spec(name)
     if spec.holds_objects:
         objects = _labelled(spec, given)
@@ -126,7 +127,7 @@ def together(population: Population, names: tuple[str, ...], rows: Any) -> Dimen
 
 
 def _labelled(spec: Spec, given: Any) -> dict[str, object]:
-    """Rules or graphs by the words that a result has for them: a mapping's keys, or their names."""
+    """Rules or graphs by their labels in a result: a mapping's keys, or their names."""
     given = given if isinstance(given, Mapping) else list(given)
     if not given:
         raise InputError(f"the axis {spec.name} is empty; give a flat list of one or more values")

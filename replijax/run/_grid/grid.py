@@ -14,12 +14,20 @@ from replijax._core.aliases import Axes
 from replijax._core.errors import InputError
 from replijax.populations import Population
 from replijax.run._compute.batches import Batch
-from replijax.run._grid import axes as kinds
-from replijax.run._grid.axes import POINT, REPLICATE, START, Dimension
+from replijax.run._grid.axes import (
+    POINT,
+    REPLICATE,
+    START,
+    Dimension,
+    along,
+    is_single,
+    means_start,
+    together,
+)
 
 MAX_CELLS = 10**11
 MAX_STATIC_COMBINATIONS = 10_000
-SCATTERED_CELLS = 8
+SCATTERED_CELLS = 8  # in a sample, beside the three on the diagonal
 
 Region = tuple[slice, ...]
 
@@ -42,7 +50,7 @@ class Grid:
                 f"the grid must map names to values, as in {{'r': [1, 2, 3]}}; got {axes!r}"
             )
         names = [name for key in axes for name in (key if isinstance(key, tuple) else [key])]
-        parameters = [name for name in names if not kinds.means_start(population, name)]
+        parameters = [name for name in names if not means_start(population, name)]
         if len(population._canonical_names(parameters)) < len(names) - 1:
             raise InputError("the grid names the start twice; give it only once")
         single: dict[str, Any] = {}
@@ -51,12 +59,12 @@ class Grid:
             if isinstance(key, tuple):
                 spare = (POINT, *(f"{POINT}_{it}" for it in range(2, len(names) + 3)))
                 name = next(it for it in spare if it not in {*dimensions, *names})
-                dimensions[name] = kinds.together(population, key, given)
-            elif kinds.is_single(population, key, given):
+                dimensions[name] = together(population, key, given)
+            elif is_single(population, key, given):
                 single[key] = given
             else:
-                dimensions[key] = kinds.along(population, key, given)
-        start = single.pop(START, None) if kinds.means_start(population, START) else None
+                dimensions[key] = along(population, key, given)
+        start = single.pop(START, None) if means_start(population, START) else None
         # Some values make sense only with those of an axis, so all are set at once.
         firsts = {
             name: values[0]
@@ -78,11 +86,13 @@ class Grid:
             )
         variants = self.static_populations()
         for name in self.parameters:
-            if all(reasons := [variant._ignores(name) for variant in variants]):
+            reasons = [variant._ignores(name) for variant in variants]
+            if all(reasons):
                 raise InputError(f"{name} cannot be an axis: {reasons[0]}")
-        # An array may have to hold as a whole, as the rows of a mutation matrix sum to 1.
-        for cell in self.sample() if any("[" in name for name in self.parameters) else ():
-            self.population_at(cell).replace()
+        # An entry may be valid while its array is not: the rows of a mutation matrix must sum to 1.
+        if any("[" in name for name in self.parameters):
+            for cell in self.sample():
+                self.population_at(cell).replace()  # which checks the values
 
     @functools.cached_property
     def axes(self) -> dict[str, np.ndarray]:
@@ -103,7 +113,7 @@ class Grid:
         return {dim: (dim, labels) for dim, labels in self.axes.items()} | moving
 
     def positions(self) -> list[np.ndarray]:
-        """For each dimension, numbers that say how far apart its places are."""
+        """For each dimension, numbers that say how far apart its values are."""
         numeric = self.axes.values()
         return [it if it.dtype.kind == "f" else np.arange(len(it)) for it in numeric]
 
@@ -132,33 +142,37 @@ class Grid:
         return full_name in map(self.population._full_name, self.parameters)
 
     def is_batched(self, dim: str) -> bool:
-        """Whether one piece of work may cover several places along a dimension."""
+        """Whether one piece of work may cover several indices along a dimension."""
         return dim == REPLICATE or self.dimensions[dim].is_batched
 
     def static_populations(self) -> list[Population]:
         """One checked population for each combination of the static axes."""
         static = {dim: len(it) for dim, it in self.dimensions.items() if it.static}
-        if (count := math.prod(static.values())) > MAX_STATIC_COMBINATIONS:
+        count = math.prod(static.values())
+        if count > MAX_STATIC_COMBINATIONS:
             raise InputError(
                 f"{', '.join(static)} take {count:,} combinations, each compiled anew, "
                 f"past the limit of {MAX_STATIC_COMBINATIONS:,}; use fewer values"
             )
-        return [self._variant(places) for places in np.ndindex(*static.values())]
+        return [self._variant(indices) for indices in np.ndindex(*static.values())]
 
-    def _variant(self, places: tuple[int, ...]) -> Population:
-        """The population at these places of the static axes. It is checked and identified once."""
-        if places not in self._variants:
+    def _variant(self, indices: tuple[int, ...]) -> Population:
+        """The population at these indices of the static axes. It is checked and identified once."""
+        if indices not in self._variants:
             static = (it.static for it in self.dimensions.values() if it.static)
             values = {
-                name: choices[place]
-                for along, place in zip(static, places, strict=True)
-                for name, choices in along.items()
+                name: choices[index]
+                for dimension, index in zip(static, indices, strict=True)
+                for name, choices in dimension.items()
             }
-            self._variants[places] = self.population.replace(**values)._identified()
-        return self._variants[places]
+            self._variants[indices] = self.population.replace(**values)._identified()
+        return self._variants[indices]
 
     def sample(self) -> list[list[int]]:
-        """The first, middle and last cell, and some off the diagonal, where `b - c` is not zero."""
+        """Some cells in which to check a model: the first, the middle, the last, and a few more.
+
+        Those few lie off the diagonal, along which a term such as `b - c` may always be zero.
+        """
         diagonal = [[int(share * (size - 1)) for size in self.shape] for share in (0, 0.5, 1)]
         scattered = spread(np.arange(1, SCATTERED_CELLS + 1), len(self.shape)) * self.shape
         return diagonal + scattered.astype(int).tolist()
@@ -180,13 +194,18 @@ class Grid:
         def each_cell(values: np.ndarray | int) -> np.ndarray:
             return np.broadcast_to(values, shape).ravel()
 
-        position, static, columns, start = np.zeros((), np.int64), [], {}, 0
-        for it, places in zip(self.dimensions.values(), index, strict=False):
-            position = position * len(it) + places
-            static += [int(places.flat[0])] * bool(it.static)
-            start = int(places.flat[0]) if it.starts else start
+        position = np.zeros((), np.int64)
+        static = []
+        columns = {}
+        start = 0
+        for it, indices in zip(self.dimensions.values(), index, strict=False):
+            position = position * len(it) + indices
+            if it.static:
+                static.append(int(indices.flat[0]))
+            if it.starts:
+                start = int(indices.flat[0])
             for name, values in it.reals.items():
-                columns[self.population._canonical_name(name)] = each_cell(values[places])
+                columns[self.population._canonical_name(name)] = each_cell(values[indices])
         batch = Batch.of(self._variant(tuple(static)), columns, math.prod(shape), dtype, cancelled)
         return Cells(
             batch, each_cell(position), each_cell(index[-1] if self.replicates else 0), start
@@ -194,11 +213,13 @@ class Grid:
 
     def pieces(self, cells: np.ndarray, size: int) -> list[np.ndarray]:
         """Scattered cells, by their flat numbers, as pieces of work of at most this size."""
-        kind = np.zeros(len(cells), np.int64)
-        for dim, places in zip(self.axes, np.unravel_index(cells, self.shape), strict=True):
-            kind = kind if self.is_batched(dim) else kind * len(self.axes[dim]) + places
-        order = np.argsort(kind, kind="stable")
-        alike = np.split(cells[order], np.flatnonzero(np.diff(kind[order])) + 1)
+        # Cells with the same static parameters and the same start get the same group number.
+        group = np.zeros(len(cells), np.int64)
+        for dim, indices in zip(self.axes, np.unravel_index(cells, self.shape), strict=True):
+            if not self.is_batched(dim):
+                group = group * len(self.axes[dim]) + indices
+        order = np.argsort(group, kind="stable")
+        alike = np.split(cells[order], np.flatnonzero(np.diff(group[order])) + 1)
         return [piece for it in alike for piece in np.array_split(it, -(-len(it) // size))]
 
 
@@ -209,7 +230,7 @@ class Cells:
     batch: Batch[Population]
     position: np.ndarray  # in the flattened grid, replicates apart
     replicate: np.ndarray
-    start: int = 0  # the place along the axis of starts, if there is one
+    start: int = 0  # the index along the axis of starts, if there is one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -237,13 +258,13 @@ class Chunks:
     def __len__(self) -> int:
         return math.prod(self.counts)
 
-    def corner(self, chunk: int) -> tuple[int, ...]:
+    def coords(self, chunk: int) -> tuple[int, ...]:
         """A chunk's index along each axis."""
         return tuple(map(int, np.unravel_index(chunk, self.counts))) if self.shape else ()
 
     def region(self, chunk: int) -> Region:
         """The part of the grid that a chunk covers."""
-        sides = zip(self.corner(chunk), self.shape, self.whole, strict=True)
+        sides = zip(self.coords(chunk), self.shape, self.whole, strict=True)
         return tuple(slice(i * k, min((i + 1) * k, n)) for i, k, n in sides)
 
     def index(self, chunk: int) -> tuple[np.ndarray, ...]:
@@ -252,10 +273,14 @@ class Chunks:
 
     def holding(self, index: tuple[np.ndarray, ...]) -> list[int]:
         """The chunks in which some cells lie."""
-        corners = [places // length for places, length in zip(index, self.shape, strict=True)]
-        return np.unique(np.ravel_multi_index(corners, self.counts)).tolist()
+        coords = [indices // length for indices, length in zip(index, self.shape, strict=True)]
+        return np.unique(np.ravel_multi_index(coords, self.counts)).tolist()
 
 
 def spread(numbers: np.ndarray, dimensions: int) -> np.ndarray:
-    """A point of the unit cube for each number, by a formula that no library release changes."""
+    """A point of the unit cube for each number, from a Kronecker sequence.
+
+    Stores hold checksums of what is computed at these points. So they come from a formula, which
+    no release of a library changes, and not from a random number generator.
+    """
     return numbers[:, None] * 2 ** (np.arange(1, dimensions + 1) / (dimensions + 1)) % 1

@@ -22,6 +22,8 @@ from replijax.run._grid.grid import Grid
 
 MAX_LEVELS = 20
 DEFAULT_TOLERANCE = 0.1
+PHASE_SPACING = 2  # phases are numbered this far apart, which is more than any tolerance
+_SETTLED = (Code.CONVERGED, Code.COMPLETED)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Refinement:
 
     levels: int
     tolerance: float
-    axes: tuple[int, ...]  # those that are halved; all places along the others are visited
+    axes: tuple[int, ...]  # those that are halved; all indices along the others are visited
     has_replicates: bool
 
     @classmethod
@@ -57,10 +59,10 @@ class Refinement:
         code = outputs["code"]
         shape = code.shape[: code.ndim - self.has_replicates]
         needed = np.zeros(shape, bool)
-        needed[self._places(shape, self.levels)] = True
-        by_trait = [list(self._differing(*it)) for it in self._traits(outputs, survival)]
-        for level, masks in enumerate(zip(*by_trait, strict=True)):
-            needed[self._places(shape, level)] |= np.any(masks, axis=0)
+        needed[self._points_of(shape, self.levels)] = True
+        by_criterion = [list(self._differing(*it)) for it in self._criteria(outputs, survival)]
+        for level, masks in enumerate(zip(*by_criterion, strict=True)):
+            needed[self._points_of(shape, level)] |= np.any(masks, axis=0)
         needed = needed.reshape(shape + (1,) * self.has_replicates)
         return np.flatnonzero(needed & ~_is_computed(code))
 
@@ -71,8 +73,8 @@ class Refinement:
         shape = code.shape[: code.ndim - self.has_replicates]
         for level in reversed(range(self.levels)):
             new = np.zeros(code.shape, bool)
-            new[self._places(shape, level)] = True
-            new[self._places(shape, level + 1)] = False
+            new[self._points_of(shape, level)] = True
+            new[self._points_of(shape, level + 1)] = False
             cells = np.nonzero(left & new)
             corners = list(self._weighted_corners(cells, level + 1, positions))
             for values in (it for it in outputs.values() if it.dtype.kind == "f"):
@@ -81,34 +83,39 @@ class Refinement:
         if "residual" in outputs:  # no step was taken there
             outputs["residual"][left] = np.nan
 
-    def _traits(
+    def _criteria(
         self, outputs: Mapping[str, np.ndarray], survival: Mapping[int, float]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The least and the greatest of each trait at each point; NaN where not computed.
+        """The least and the greatest value of each criterion at each point, or NaN if not computed.
 
-        The traits are the mean frequencies and the phase. Taken one at a time, they stay in the
+        The criteria are the mean frequencies and the phase. Taken one at a time, they stay in the
         processor's cache.
         """
-        code, frequency = outputs["code"], outputs["frequency"]
+        code = outputs["code"]
+        frequency = outputs["frequency"]
         if not self.has_replicates:
-            code, frequency = code[..., None], frequency[..., None, :]
+            code = code[..., None]
+            frequency = frequency[..., None, :]
         known = _is_computed(code).all(axis=-1)
-        code, frequency = code[known], frequency[known]
-        # Phases lie further apart than any tolerance. What moves or failed differs from itself.
-        phase, is_plain = 2 * phase_codes(frequency, survival), np.isin(code, _PLAIN)
-        places = np.nonzero(known)
+        code = code[known]
+        frequency = frequency[known]
+        phase = PHASE_SPACING * phase_codes(frequency, survival)
+        # A cell that oscillates or failed gets a least phase below every real one. So it always
+        # counts as different, and its neighbourhood is always refined.
+        least_phase = np.where(np.isin(code, _SETTLED), phase, -PHASE_SPACING)
+        computed = np.nonzero(known)
 
         def on_grid(values: np.ndarray) -> np.ndarray:
             grid = np.full(known.shape, np.nan, np.float32)
-            grid[places] = values
+            grid[computed] = values
             return grid
 
         for mean in map(on_grid, frequency.mean(axis=1).T):
             yield mean, mean
-        yield on_grid(np.where(is_plain, phase, -2).min(axis=1)), on_grid(phase.max(axis=1))
+        yield on_grid(least_phase.min(axis=1)), on_grid(phase.max(axis=1))
 
     def _differing(self, lows: np.ndarray, highs: np.ndarray) -> Iterator[np.ndarray]:
-        """For each level from 0 up, the points around which a trait varies too much."""
+        """For each level from 0 up, the points around which a criterion varies too much."""
         for level in range(self.levels):
             # The least and the greatest in and on each box between the level's points.
             lows = self._on_each_axis(lows, _to_boxes, np.fmin, level)
@@ -125,7 +132,7 @@ class Refinement:
             array = change(array.swapaxes(0, axis), *more).swapaxes(0, axis)
         return array
 
-    def _places(self, shape: tuple[int, ...], level: int) -> tuple[np.ndarray, ...]:
+    def _points_of(self, shape: tuple[int, ...], level: int) -> tuple[np.ndarray, ...]:
         """The index of a level's points. The last of an axis belongs to every level."""
         return np.ix_(
             *(
@@ -142,7 +149,9 @@ class Refinement:
         """The corners around each cell, with their weights in a multilinear interpolation."""
         sides = []
         for axis in self.axes:
-            index, at = cells[axis], positions[axis]
+            index = cells[axis]
+            at = positions[axis]
+            # The multiples of 2**level on either side. The last index belongs to every level.
             low = index >> level << level
             high = np.minimum(-(-index >> level) << level, len(at) - 1)
             low = np.where(index == high, high, low)
@@ -151,11 +160,8 @@ class Refinement:
             sides.append([(axis, low, 1 - share), (axis, high, share)])
         for corner in itertools.product(*sides):
             moved = {axis: index for axis, index, _ in corner}
-            place = tuple(moved.get(axis, index) for axis, index in enumerate(cells))
-            yield place, np.asarray(math.prod(weight for *_, weight in corner))
-
-
-_PLAIN = (Code.CONVERGED, Code.COMPLETED)
+            point = tuple(moved.get(axis, index) for axis, index in enumerate(cells))
+            yield point, np.asarray(math.prod(weight for *_, weight in corner))
 
 
 def _is_computed(code: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Where a store lies: a folder, a zip file or a URL."""
+"""The back ends that hold a store: a folder, a zip file or a URL."""

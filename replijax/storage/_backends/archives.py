@@ -11,12 +11,12 @@ from fsspec.implementations.zip import ZipFileSystem
 
 from replijax._core.errors import InputError
 from replijax.storage import paths
-from replijax.storage._backends.base import METADATA, Place
+from replijax.storage._backends.base import METADATA, Backend
 from replijax.storage._backends.remote import Bucket
 
 
-def opened(file: Place) -> Bucket:
-    """The store in the zip file that a place is. It may lie in a folder there."""
+def opened(file: Backend) -> Bucket:
+    """The store inside a zip file, either at its top or in a folder there."""
     name = file.name
     try:
         source = file.open() if isinstance(file, Bucket) else OpenFile(LocalFileSystem(), name)

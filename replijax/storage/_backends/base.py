@@ -1,4 +1,4 @@
-"""Where a store lies, seen as files by key. `Folder` is the local kind; `remote` has the others."""
+"""A back end holds the files of one store. `Folder` is the local kind; `remote` has the others."""
 
 import abc
 import contextlib
@@ -22,7 +22,7 @@ Outcome = TypeVar("Outcome")
 
 METADATA = "zarr.json"
 UNFINISHED = ".partial"
-ITEMS_IN_FLIGHT = 256
+ITEMS_IN_FLIGHT = 256  # the most reads that are queued at once, which bounds the memory
 # A system puts these into a new volume, or into any folder that is looked at.
 CLUTTER = (
     *("lost+found", ".DS_Store", ".fseventsd", ".Spotlight-V100", ".Trashes"),
@@ -30,10 +30,10 @@ CLUTTER = (
 )
 
 
-class Place(abc.ABC):
+class Backend(abc.ABC):
     """Files under keys such as "status/c.0.0". It prints as its name. Threads may share it."""
 
-    readers = 16  # most of a request to a server is waiting
+    readers = 16  # threads; many, since a request to a server mostly waits
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -51,7 +51,7 @@ class Place(abc.ABC):
 
     @abc.abstractmethod
     def write_new(self, key: str, data: bytes) -> None:
-        """Write a file unless it exists, in one step if the place can. Read it to see who won."""
+        """Write a file unless it exists, atomically if possible. Read it to see who won."""
 
     @abc.abstractmethod
     def delete(self, key: str) -> None:
@@ -63,7 +63,7 @@ class Place(abc.ABC):
 
     @abc.abstractmethod
     def for_zarr(self) -> "Store | Path":
-        """What Zarr and xarray can read this place through."""
+        """What Zarr and xarray can read these files through."""
 
     def exists(self, key: str) -> bool:
         """Whether there is such a file."""
@@ -88,7 +88,8 @@ class Place(abc.ABC):
 
     def each(self, read: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
         """`map`, on as many threads as suit reading from here."""
-        waiting, pool = iter(items), ThreadPoolExecutor(self.readers)
+        waiting = iter(items)
+        pool = ThreadPoolExecutor(self.readers)
         try:
             while some := list(itertools.islice(waiting, ITEMS_IN_FLIGHT)):
                 yield from map(interrupts.result_of, [pool.submit(read, it) for it in some])
@@ -96,7 +97,7 @@ class Place(abc.ABC):
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-class Folder(Place):
+class Folder(Backend):
     """A path on a file system that this machine has mounted."""
 
     readers = 4
@@ -177,7 +178,7 @@ class Folder(Place):
 
     @contextlib.contextmanager
     def _filling(self) -> Iterator[Path]:
-        """A draft inside the folder, whose entries then move up, the one that opens it last.
+        """A draft inside an empty folder. Its entries then move up into that, `zarr.json` last.
 
         A folder cannot be renamed over if it is a mount point, nor at all on Windows.
         """

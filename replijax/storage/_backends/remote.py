@@ -1,4 +1,4 @@
-"""Places that are no local folder: a file system of fsspec, and any other Zarr store object."""
+"""Back ends that are no local folder: a file system of fsspec, and any other Zarr store object."""
 
 import asyncio
 import contextlib
@@ -16,7 +16,7 @@ from zarr.storage import FsspecStore, StorePath, WrapperStore
 
 from replijax._core.devices import interrupts
 from replijax._core.errors import InputError
-from replijax.storage._backends.base import Outcome, Place
+from replijax.storage._backends.base import Backend, Outcome
 
 DRIVERS = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
 SIGNING_IN = {
@@ -25,16 +25,17 @@ SIGNING_IN = {
 }
 
 
-class Bucket(Place):
+class Bucket(Backend):
     """A prefix in a file system of fsspec, such as S3."""
 
     def __init__(self, system: fsspec.AbstractFileSystem, root: str, name: str) -> None:
         super().__init__(name)
-        self.system, self.root = system, root.rstrip("/")
+        self.system = system
+        self.root = root.rstrip("/")
 
     @classmethod
     def at(cls, url: str) -> "Bucket":
-        """The place that a URL names."""
+        """The back end that a URL names."""
         protocol = url.partition("://")[0]
         try:
             with _explained(url, but=(ImportError, ValueError, FileNotFoundError)):
@@ -55,7 +56,7 @@ class Bucket(Place):
 
     @classmethod
     def behind(cls, store: FsspecStore) -> "Bucket":
-        """The place of a Zarr store, through a blocking client with the same settings."""
+        """The back end of a Zarr store, through a blocking client with the same settings."""
         system = store.fs
         if isinstance(system, AsyncFileSystemWrapper):
             system = system.sync_fs
@@ -65,14 +66,14 @@ class Bucket(Place):
         return cls(system, store.path, system.unstrip_protocol(store.path))
 
     def read(self, key: str, most: int | None = None) -> bytes | None:
-        """One request. The key "" is the place itself, if that is a file."""
+        """One request. The key "" is the root itself, if that is a file."""
         part = {"start": 0, "end": most} if most else {}
         with _explained(self.name), contextlib.suppress(FileNotFoundError):
             return bytes(self.system.cat_file(self._path(key), **part))
         return None
 
     def open(self) -> io.BufferedIOBase:
-        """The place itself as a file, which is fetched as it is read."""
+        """The root itself as a file, which is fetched as it is read."""
         with _explained(self.name, but=(FileNotFoundError,)):
             return self.system.open(self.root)
 
@@ -120,7 +121,7 @@ class Bucket(Place):
         return f"{self.root}/{key}" if key else self.root
 
 
-class StoreObject(Place):
+class StoreObject(Backend):
     """Any store of Zarr's, through the methods that they all have."""
 
     def __init__(self, store: Store) -> None:

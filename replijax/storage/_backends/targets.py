@@ -1,4 +1,4 @@
-"""From what a user names, be it a path, a URL or a Zarr store object, to its place."""
+"""From what a user names, be it a path, a URL or a Zarr store object, to its back end."""
 
 import os
 import zipfile
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from replijax._core.errors import InputError
 from replijax.storage import paths
-from replijax.storage._backends.base import Folder, Place
+from replijax.storage._backends.base import Backend, Folder
 
 if TYPE_CHECKING:  # Zarr and fsspec are slow to import, and most sweeps need no store
     from zarr.abc.store import Store
@@ -15,26 +15,26 @@ if TYPE_CHECKING:  # Zarr and fsspec are slow to import, and most sweeps need no
 Target: TypeAlias = "paths.StrPath | Store"
 
 
-def locate(target: Target) -> Place:
-    """The place of a result. Unless it is a zip file, it need not exist."""
+def locate(target: Target) -> Backend:
+    """The back end of a result. Unless it is a zip file, it need not exist."""
     if not isinstance(target, str | os.PathLike):
-        return _place_of_object(target)
-    place: Place
+        return _backend_of_object(target)
+    backend: Backend
     if paths.is_remote(target):
         from replijax.storage._backends.remote import Bucket
 
-        place = Bucket.at(str(target))
+        backend = Bucket.at(str(target))
     else:
-        place = Folder(paths.local(target))
+        backend = Folder(paths.local(target))
     if paths.suffix_of(target) == paths.ZIP_SUFFIX and not _is_in_zip(target):
         from replijax.storage._backends import archives
 
-        return archives.opened(place)
-    return place
+        return archives.opened(backend)
+    return backend
 
 
-def locate_writable(target: Target, at_once: bool = False) -> Place:
-    """The place of a store, refused now if it is plain that it could not be written later.
+def locate_writable(target: Target, at_once: bool = False) -> Backend:
+    """The back end of a store, refused now if it is plain that it could not be written later.
 
     A store that is written `at_once`, and not chunk by chunk, need not be able to delete.
     """
@@ -44,14 +44,14 @@ def locate_writable(target: Target, at_once: bool = False) -> Place:
         paths.check_suffix(target, [paths.STORE_SUFFIX])
     else:
         _check_object_is_writable(target, at_once)
-    place = locate(target)
-    if isinstance(place, Folder):
-        paths.check_access(place.path, as_store=True)
-    return place
+    backend = locate(target)
+    if isinstance(backend, Folder):
+        paths.check_access(backend.path, as_store=True)
+    return backend
 
 
 def _is_in_zip(target: paths.StrPath) -> bool:
-    """Whether it is fsspec's URL of a place inside a zip file, such as zip://run.zarr::all.zip."""
+    """Whether it is fsspec's URL of a store inside a zip file, such as zip://run.zarr::all.zip."""
     return str(target).startswith("zip://")
 
 
@@ -85,7 +85,7 @@ def _check_is_store(store: object) -> None:
         )
 
 
-def _place_of_object(store: "Store") -> Place:
+def _backend_of_object(store: "Store") -> Backend:
     from fsspec.implementations.local import LocalFileSystem
     from zarr.storage import FsspecStore, LocalStore, ZipStore
 

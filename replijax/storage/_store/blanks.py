@@ -11,7 +11,7 @@ from replijax._core.errors import InputError
 from replijax._core.status import RESULTS
 from replijax.results import provenance
 from replijax.storage import records
-from replijax.storage._backends.base import Place
+from replijax.storage._backends.base import Backend
 from replijax.storage._store.inventory import Gap
 
 # The statuses of the cells in which a variable is never blank.
@@ -37,13 +37,13 @@ PARTLY_FILLED = (
 )
 
 
-def refuse_lost(place: Place, saved: xr.Dataset, gaps: list[Gap]) -> None:
+def refuse_lost(backend: Backend, saved: xr.Dataset, gaps: list[Gap]) -> None:
     """Raise InputError if one of the absent chunks cannot have been blank."""
     for gap in gaps:
         if gap.array in saved.variables and _is_lost(saved, gap):
             raise InputError(
-                f"{place} is damaged: it lacks the file {gap.key}; copy it again from where it was "
-                "made. If that part was blanked on purpose, open it with xarray.open_zarr and "
+                f"{backend} is damaged: it lacks the file {gap.key}; copy it again from where it "
+                "was made. If that part was blanked on purpose, open it with xarray.open_zarr and "
                 "rx.save it under another name"
             )
 

@@ -21,29 +21,29 @@ import psutil
 from replijax._core.devices.interrupts import PATIENCE
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
-from replijax.storage._backends.base import Folder, Place
+from replijax.storage._backends.base import Backend, Folder
 from replijax.storage._store.layout import LEASES, LOCK
 
 RENEWAL_SECONDS = 2.0
 EXPIRY_SECONDS = 20.0
-LOOKS = 80  # at a lease, before it has expired
+POLLS = 80  # how often a waiting writer reads a lease within EXPIRY_SECONDS
 
 
 @contextlib.contextmanager
-def sole_writer(place: Place, progress: bool | None) -> Iterator["Lease"]:
+def sole_writer(backend: Backend, progress: bool | None) -> Iterator["Lease"]:
     """Hold a store for writing, or raise InputError if another writer does."""
     with contextlib.ExitStack() as stack:
-        if isinstance(place, Folder):
+        if isinstance(backend, Folder):
             # The system releases this lock when its holder dies, and keeps it while that is paused.
             # On Windows and SMB mounts it also bars reading, so nothing else may open the file.
-            file = stack.enter_context((place.path / LOCK).open("ab"))
+            file = stack.enter_context((backend.path / LOCK).open("ab"))
             try:
                 portalocker.lock(file, portalocker.LOCK_EX | portalocker.LOCK_NB)
             except portalocker.AlreadyLocked:
-                raise _taken(place) from None
+                raise _taken(backend) from None
             except portalocker.LockException:
                 pass  # this file system has no locks, so the lease alone must do
-        lease = Lease(place)
+        lease = Lease(backend)
         stack.callback(lease.release)
         lease.acquire(progress)
         yield lease
@@ -52,15 +52,17 @@ def sole_writer(place: Place, progress: bool | None) -> Iterator["Lease"]:
 class Lease:
     """One writer's claim on a store, which a thread renews until it is released."""
 
-    def __init__(self, place: Place) -> None:
-        self._place = place
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
         self._holder = {
             "host": socket.gethostname(),
             "process": os.getpid(),
             "processes": _process_table(),
             "token": secrets.token_hex(8),
         }
-        self._number, self._renewals, self._lost = -1, 0, False
+        self._number = -1  # until the lease is taken
+        self._renewals = 0
+        self._lost = False
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._renew, name="replijax-lease", daemon=True)
 
@@ -68,20 +70,20 @@ class Lease:
         """Take the lease, once an earlier holder has proved dead."""
         earlier = self._numbers()
         if earlier:
-            self._outwait(max(earlier), progress)
+            self._wait_for_expiry(max(earlier), progress)
         self._number = max(earlier, default=-1) + 1
-        self._place.write_new(_key(self._number), self._record())
-        if not self._counts():
-            raise _taken(self._place)
+        self._backend.write_new(_key(self._number), self._record())
+        if not self._is_in_force():
+            raise _taken(self._backend)
         self._renewer.start()
         for number in earlier:
-            self._place.delete(_key(number))
+            self._backend.delete(_key(number))
 
     def check(self) -> None:
         """Raise if another writer has taken over."""
         if self._lost:
             raise InputError(
-                f"another sweep took over {self._place} while this one was paused or cut off; "
+                f"another sweep took over {self._backend} while this one was paused or cut off; "
                 "let it finish, or run this again"
             )
 
@@ -92,43 +94,44 @@ class Lease:
             self._renewer.join(PATIENCE)
         with contextlib.suppress(OSError, InputError):  # then it expires
             if self._number >= 0 and self._is_mine():
-                self._place.delete(_key(self._number))
+                self._backend.delete(_key(self._number))
 
     def _renew(self) -> None:
         while not self._lost and not self._released.wait(RENEWAL_SECONDS):
             with contextlib.suppress(OSError, InputError):  # the next try may get through
                 self._renewals += 1
-                if self._counts():
-                    self._place.write({_key(self._number): self._record()})
+                if self._is_in_force():
+                    self._backend.write({_key(self._number): self._record()})
                 else:
                     self._lost = True
 
-    def _outwait(self, number: int, progress: bool | None) -> None:
+    def _wait_for_expiry(self, number: int, progress: bool | None) -> None:
         """Return once the holder of a lease is gone. Raise as soon as it shows life."""
-        seen = self._place.read(_key(number))
+        seen = self._backend.read(_key(number))
         holder = _holder_in(seen)
         if seen is None or _has_died(holder):
             return
-        with progress_bar(LOOKS, "look", progress) as bar:
+        with progress_bar(POLLS, "poll", progress) as bar:
             bar.set_description("waiting for the last writer's lease to expire", refresh=False)
-            for _ in range(LOOKS):
-                time.sleep(EXPIRY_SECONDS / LOOKS)
-                if (now := self._place.read(_key(number))) is None:
+            for _ in range(POLLS):
+                time.sleep(EXPIRY_SECONDS / POLLS)
+                now = self._backend.read(_key(number))
+                if now is None:
                     return
                 if now != seen:
-                    raise _taken(self._place, _holder_in(now))
+                    raise _taken(self._backend, _holder_in(now))
                 bar.update()
 
     def _numbers(self) -> list[int]:
-        names = (key.rpartition("/")[2] for key in self._place.sizes(LEASES))
+        names = (key.rpartition("/")[2] for key in self._backend.sizes(LEASES))
         return [int(name) for name in names if name.isdecimal()]
 
     def _is_mine(self) -> bool:
-        return (
-            _holder_in(self._place.read(_key(self._number))).get("token") == self._holder["token"]
-        )
+        holder = _holder_in(self._backend.read(_key(self._number)))
+        return holder.get("token") == self._holder["token"]
 
-    def _counts(self) -> bool:
+    def _is_in_force(self) -> bool:
+        """Whether this writer holds the lease with the highest number."""
         return self._is_mine() and all(number <= self._number for number in self._numbers())
 
     def _record(self) -> bytes:
@@ -166,6 +169,6 @@ def _has_died(holder: dict) -> bool:
         return isinstance(error, psutil.NoSuchProcess)
 
 
-def _taken(place: Place, holder: dict | None = None) -> InputError:
+def _taken(backend: Backend, holder: dict | None = None) -> InputError:
     who = f" (process {holder.get('process')} on {holder.get('host')})" if holder else ""
-    return InputError(f"another sweep is writing {place}{who}; wait for it, or stop it")
+    return InputError(f"another sweep is writing {backend}{who}; wait for it, or stop it")

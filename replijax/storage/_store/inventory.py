@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from replijax._core.errors import InputError
 from replijax.storage import names
-from replijax.storage._backends.base import METADATA, Folder, Place
+from replijax.storage._backends.base import METADATA, Backend, Folder
 from replijax.storage._store.layout import Layout
 
 # Axes of whole numbers that cannot be 0, as a lost chunk would make them.
@@ -29,64 +29,64 @@ class Gap(NamedTuple):
     is_whole_array: bool  # whether the array has no file of any chunk
 
 
-def unexplained_gaps(place: Place, layout: Layout | None) -> list[Gap]:
+def unexplained_gaps(backend: Backend, layout: Layout | None) -> list[Gap]:
     """The absent chunks that only the values around them can tell from blank ones.
 
     Raises InputError if one is known to be lost. Of a sweep's own store, which has a `layout`,
     the arrays that the sweep fills are passed over.
     """
-    nodes = json.loads(place.read(METADATA) or b"")["consolidated_metadata"]["metadata"]
+    nodes = json.loads(backend.read(METADATA) or b"")["consolidated_metadata"]["metadata"]
     complete = nodes.get(names.MANIFEST, {}).get("attributes", {}).get("complete", ())
     arrays = [name for name, node in nodes.items() if node["node_type"] == "array"]
-    _check_folders_are_apart(place, arrays)
+    _check_folders_are_apart(backend, arrays)
 
     def gaps_of(name: str) -> list[Gap]:
         gaps: list[Gap] = []
-        for gap in _gaps(place, name, nodes[name]):
+        for gap in _gaps(backend, name, nodes[name]):
             if name in complete or _is_needed_as_axis(name, nodes[name]):
-                raise lacking(place, gap.key)
-            if not gaps and _was_removed(place, name):
-                raise lacking(place, gap.key)
+                raise lacking(backend, gap.key)
+            if not gaps and _was_removed(backend, name):
+                raise lacking(backend, gap.key)
             gaps.append(gap)
         return gaps
 
     filled = [it.name for it in layout.arrays.values()] if layout else []
     checked = [name for name in arrays if name not in filled]
-    return list(itertools.chain.from_iterable(place.each(gaps_of, checked)))
+    return list(itertools.chain.from_iterable(backend.each(gaps_of, checked)))
 
 
-def lacking(place: Place, key: str) -> InputError:
+def lacking(backend: Backend, key: str) -> InputError:
     """The error for a store without one of its files."""
     return InputError(
-        f"{place} is damaged: it lacks the file {key}; copy it again from where it was made, "
+        f"{backend} is damaged: it lacks the file {key}; copy it again from where it was made, "
         "or make it anew under another name"
     )
 
 
-def _gaps(place: Place, name: str, node: dict) -> Iterator[Gap]:
+def _gaps(backend: Backend, name: str, node: dict) -> Iterator[Gap]:
     sides = node["chunk_grid"]["configuration"].get("chunk_shape")
     if sides is None or 0 in node["shape"]:
         return
-    listed = place.sizes(name)
+    listed = backend.sizes(name)
     has_chunks = any(key != f"{name}/{METADATA}" for key in listed)
     counts = [-(-length // side) for length, side in zip(node["shape"], sides, strict=True)]
-    for corner in itertools.product(*map(range, counts)):
-        key = f"{name}/{_chunk_key(node['chunk_key_encoding'], corner)}"
+    for coords in itertools.product(*map(range, counts)):
+        key = f"{name}/{_chunk_key(node['chunk_key_encoding'], coords)}"
         # A web server may give files, but no list of them.
-        if key in listed or (f"{name}/{METADATA}" not in listed and place.exists(key)):
+        if key in listed or (f"{name}/{METADATA}" not in listed and backend.exists(key)):
             continue
-        parts = (slice(i * side, (i + 1) * side) for i, side in zip(corner, sides, strict=True))
+        parts = (slice(i * side, (i + 1) * side) for i, side in zip(coords, sides, strict=True))
         region = dict(zip(node.get("dimension_names") or (), parts, strict=False))
         is_whole_array = not has_chunks and (bool(listed) or max(counts, default=1) == 1)
         yield Gap(name, key, region, is_whole_array)
 
 
-def _chunk_key(encoding: dict, corner: tuple[int, ...]) -> str:
+def _chunk_key(encoding: dict, coords: tuple[int, ...]) -> str:
     """The name of a chunk's file, by either of the two schemes in Zarr's standard."""
     separator = encoding.get("configuration", {}).get("separator")
     if encoding["name"] == "v2":
-        return (separator or ".").join(map(str, corner)) or "0"
-    return (separator or "/").join(["c", *map(str, corner)])
+        return (separator or ".").join(map(str, coords)) or "0"
+    return (separator or "/").join(["c", *map(str, coords)])
 
 
 def _is_needed_as_axis(name: str, node: dict) -> bool:
@@ -97,25 +97,25 @@ def _is_needed_as_axis(name: str, node: dict) -> bool:
     return node["fill_value"] in ("NaN", "") or side > 1 or name in NEVER_ZERO
 
 
-def _was_removed(place: Place, name: str) -> bool:
+def _was_removed(backend: Backend, name: str) -> bool:
     """Whether an array shows traces of a loss. Zarr describes each, and makes no empty folder."""
-    if not place.exists(f"{name}/{METADATA}"):
+    if not backend.exists(f"{name}/{METADATA}"):
         return True
-    if not isinstance(place, Folder):
+    if not isinstance(backend, Folder):
         return False
-    return any(it.is_dir() and not any(it.iterdir()) for it in (place.path / name).rglob("*"))
+    return any(it.is_dir() and not any(it.iterdir()) for it in (backend.path / name).rglob("*"))
 
 
-def _check_folders_are_apart(place: Place, arrays: list[str]) -> None:
+def _check_folders_are_apart(backend: Backend, arrays: list[str]) -> None:
     """Refuse a store of an earlier release in which two arrays have come to share a folder."""
     alike = collections.defaultdict(list)
     for name in arrays:
         alike[names.folded(name)].append(name)
     for group in (it for it in alike.values() if len(it) > 1):
-        folders = {key.partition("/")[0] for key in place.sizes()}
+        folders = {key.partition("/")[0] for key in backend.sizes()}
         if folders and not folders.issuperset(group):
             raise InputError(
-                f"{place} is damaged: {' and '.join(group)} share one folder on a file system "
+                f"{backend} is damaged: {' and '.join(group)} share one folder on a file system "
                 "that takes their names for the same; load it where they are apart and save it "
                 "again, or run its sweep again under another name"
             )

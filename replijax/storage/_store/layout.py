@@ -11,13 +11,13 @@ from replijax._core.errors import InputError
 from replijax._core.status import WORDS
 from replijax.results.provenance import FORMAT, FORMAT_VERSION
 from replijax.storage import names
-from replijax.storage._backends.base import METADATA, Place
-from replijax.storage._store.packing import Corner, DamageError, PackedArray, Values
-from replijax.storage._store.string_codec import Words
+from replijax.storage._backends.base import METADATA, Backend
+from replijax.storage._store.packing import ChunkCoords, DamageError, PackedArray, Values
+from replijax.storage._store.string_codec import Categorical
 
 # These lie inside an array, where Zarr ignores them.
 LOCK, LEASES, TALLIES = "status/writer.lock", "status/leases", "status/tallies"
-OWN_MARK = "game_checksums"  # the attribute that a saved copy lacks
+OWN_MARK = "game_checksums"  # an attribute that a sweep's own store has and a saved copy lacks
 
 
 class Layout:
@@ -26,8 +26,9 @@ class Layout:
     `arrays` has them by their true names, and each knows the name under which it is stored.
     """
 
-    def __init__(self, place: Place, attributes: dict, nodes: dict[str, dict]) -> None:
-        self.place, self.attributes = place, attributes
+    def __init__(self, backend: Backend, attributes: dict, nodes: dict[str, dict]) -> None:
+        self.backend = backend
+        self.attributes = attributes
         self.true_names = names.true_names(attributes)
         self.status = PackedArray("status", nodes["status"])
         self.arrays = {"status": self.status} | {
@@ -37,12 +38,13 @@ class Layout:
         }
 
     @classmethod
-    def of(cls, place: Place) -> "Layout | None":
-        """None unless the place holds a store that a sweep itself has made."""
-        text = place.read(METADATA)
+    def of(cls, backend: Backend) -> "Layout | None":
+        """None unless the back end holds a store that a sweep itself has made."""
+        text = backend.read(METADATA)
         try:
             root = json.loads(text or b"")
-            attributes, nodes = root["attributes"], root["consolidated_metadata"]["metadata"]
+            attributes = root["attributes"]
+            nodes = root["consolidated_metadata"]["metadata"]
             packed = all(
                 PackedArray.is_packed(nodes[it]) for it in ("status", "phase", "frequency")
             )
@@ -50,11 +52,11 @@ class Layout:
             return None
         if not packed or OWN_MARK not in attributes:
             return None
-        check_format(attributes, place)
-        return cls(place, attributes, nodes)
+        check_format(attributes, backend)
+        return cls(backend, attributes, nodes)
 
-    def corners(self) -> Iterator[Corner]:
-        """Every chunk, in the order in which a sweep numbers them."""
+    def all_coords(self) -> Iterator[ChunkCoords]:
+        """The coordinates of every chunk, in the order in which a sweep numbers them."""
         return itertools.product(*map(range, self._counts()))
 
     def __len__(self) -> int:
@@ -63,7 +65,7 @@ class Layout:
     def _counts(self) -> list[int]:
         return [-(-n // k) for n, k in zip(self.status.shape, self.status.chunk_shape, strict=True)]
 
-    def files_of(self, corner: Corner, only: tuple[str, ...] = ()) -> dict[str, bytes] | None:
+    def files_of(self, coords: ChunkCoords, only: tuple[str, ...] = ()) -> dict[str, bytes] | None:
         """A chunk's files, or only those of some arrays. None while it is pending.
 
         A live sweep writes the status last, so that is read first. Raises DamageError if another
@@ -71,7 +73,7 @@ class Layout:
         """
         files = {}
         for name in only or self.arrays:
-            data = self.place.read(self.arrays[name].key(corner))
+            data = self.backend.read(self.arrays[name].key(coords))
             if data is None and name == "status":
                 return None
             if data is None:
@@ -84,49 +86,51 @@ class Layout:
         whole = {
             name: np.empty(array.shape, array.dtype)
             for name, array in self.arrays.items()
-            if not array.holds_words
+            if not array.holds_strings
         }
         # The width of the strings is known only once all are read.
-        unspelt: dict[str, dict[Corner, Words]] = {it: {} for it in self.arrays if it not in whole}
+        encoded: dict[str, dict[ChunkCoords, Categorical]] = {
+            it: {} for it in self.arrays if it not in whole
+        }
 
-        def read(corner: Corner) -> None:
-            files = self.files_of(corner)
+        def read(coords: ChunkCoords) -> None:
+            files = self.files_of(coords)
             for name, array in self.arrays.items():
-                values = array.unpack(files[name], corner) if files else _unfinished(array)
-                if isinstance(values, Words):
-                    unspelt[name][corner] = values
+                values = array.unpack(files[name], coords) if files else _unfinished(array)
+                if isinstance(values, Categorical):
+                    encoded[name][coords] = values
                 else:
-                    whole[name][array.region(corner)] = values
+                    whole[name][array.region(coords)] = values
 
-        def spell(corner: Corner) -> None:
-            for name, chunks in unspelt.items():
-                vocabulary, codes = chunks[corner]
-                part = np.atleast_1d(whole[name])[self.status.region(corner)]
-                words = np.array(vocabulary, part.dtype)
+        def write_strings(coords: ChunkCoords) -> None:
+            for name, chunks in encoded.items():
+                categories, codes = chunks[coords]
+                part = np.atleast_1d(whole[name])[self.status.region(coords)]
+                strings = np.array(categories, part.dtype)
                 # In this mode NumPy writes straight into `part`, with no copy of it.
-                words.take(np.broadcast_to(codes, part.shape), out=part, mode="clip")
+                strings.take(np.broadcast_to(codes, part.shape), out=part, mode="clip")
 
-        list(self.place.each(read, self.corners()))
-        for name, chunks in unspelt.items():
-            seen = {word for it in chunks.values() for word in it.vocabulary}
-            kind = np.array([*seen, *(WORDS if name == "status" else ())]).dtype
-            whole[name] = np.empty(self.status.shape, kind)
-        list(self.place.each(spell, self.corners()))
+        list(self.backend.each(read, self.all_coords()))
+        for name, chunks in encoded.items():
+            seen = {word for it in chunks.values() for word in it.categories}
+            dtype = np.array([*seen, *(WORDS if name == "status" else ())]).dtype
+            whole[name] = np.empty(self.status.shape, dtype)
+        list(self.backend.each(write_strings, self.all_coords()))
         return whole
 
 
 def _unfinished(array: PackedArray) -> Values:
-    return Words([array.fill], np.array(0)) if array.holds_words else np.array(array.fill)
+    return Categorical([array.fill], np.array(0)) if array.holds_strings else np.array(array.fill)
 
 
-def check_format(attributes: Mapping, place: Place) -> None:
+def check_format(attributes: Mapping, backend: Backend) -> None:
     """Refuse what another program wrote, or a newer release."""
     version = attributes.get(FORMAT)
     if not str(version).isdecimal():
-        raise InputError(f"{place} is not a replijax result; check the name")
+        raise InputError(f"{backend} is not a replijax result; check the name")
     if int(str(version)) > FORMAT_VERSION:
         raise InputError(
-            f"{place} has format version {version}, and this release reads up to "
+            f"{backend} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade replijax"
         )
 

@@ -9,13 +9,13 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc
 
-from replijax.storage._store import string_codec as words
-from replijax.storage._store.string_codec import Words
+from replijax.storage._store import string_codec
+from replijax.storage._store.string_codec import Categorical
 
-Corner = tuple[int, ...]  # a chunk's index along each axis of the grid
-Values = np.ndarray | Words
+ChunkCoords = tuple[int, ...]  # a chunk's index along each axis of the grid
+Values = np.ndarray | Categorical
 
-HEADER_BYTES = 16  # of Blosc, whose last four give the length of all that it wrote
+HEADER_BYTES = 16  # of Blosc's header, whose last four bytes give the length of the compressed data
 CHECKSUM_BYTES = 4
 CHECKSUM_RESIDUE = 0x48674BC7  # the CRC32C of any bytes followed by their own CRC32C
 DOTTED_KEYS = {"name": "default", "configuration": {"separator": "."}}
@@ -35,8 +35,10 @@ class PackedArray:
         self.dims = tuple(metadata.get("dimension_names") or ())
         self.shape = tuple(metadata["shape"])
         self.chunk_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
-        self.holds_words = metadata["data_type"] == "string"
-        self.dtype = np.dtype(str if self.holds_words else metadata["data_type"]).newbyteorder("<")
+        self.holds_strings = metadata["data_type"] == "string"
+        self.dtype = np.dtype(str if self.holds_strings else metadata["data_type"]).newbyteorder(
+            "<"
+        )
         self.fill = np.array(metadata["fill_value"], self.dtype).item()
         self._has_checksum = metadata["codecs"][-1]["name"] == "crc32c"
 
@@ -47,21 +49,22 @@ class PackedArray:
         dotted = metadata.get("chunk_key_encoding") == DOTTED_KEYS
         return dotted and codecs[1:] in (["blosc"], ["blosc", "crc32c"])
 
-    def key(self, corner: Corner) -> str:
+    def key(self, coords: ChunkCoords) -> str:
         """Where a chunk's file is, within the store."""
-        inner = (0,) * (len(self.shape) - len(corner))
-        return ".".join([f"{self.name}/c", *map(str, corner + inner)])
+        inner = (0,) * (len(self.shape) - len(coords))
+        return ".".join([f"{self.name}/c", *map(str, coords + inner)])
 
-    def region(self, corner: Corner) -> tuple[slice, ...]:
+    def region(self, coords: ChunkCoords) -> tuple[slice, ...]:
         """The part of the grid that a chunk covers."""
-        sides = zip(corner, self.chunk_shape, self.shape, strict=False)
+        sides = zip(coords, self.chunk_shape, self.shape, strict=False)
         return tuple(slice(i * k, min((i + 1) * k, n)) for i, k, n in sides)
 
     def pack(self, values: Values) -> bytes:
         """The file of a chunk."""
-        if isinstance(values, Words):
-            codes = self._padded(values.codes, len(values.vocabulary))
-            data = _BLOSC.encode(words.encode(Words([*values.vocabulary, self.fill], codes)))
+        if isinstance(values, Categorical):
+            codes = self._padded(values.codes, len(values.categories))
+            padded = Categorical([*values.categories, self.fill], codes)
+            data = _BLOSC.encode(string_codec.encode(padded))
         else:
             data = _BLOSC.encode(np.ascontiguousarray(self._padded(values, self.fill), self.dtype))
         if self._has_checksum:
@@ -75,28 +78,28 @@ class PackedArray:
         packed = int.from_bytes(start[HEADER_BYTES - 4 : HEADER_BYTES], "little")
         return packed + CHECKSUM_BYTES * self._has_checksum
 
-    def verify(self, data: bytes, corner: Corner) -> None:
+    def verify(self, data: bytes, coords: ChunkCoords) -> None:
         """Raise DamageError unless a file is whole, decoding it only if it has no checksum."""
         if self._has_checksum:
-            self._check_seal(data)
+            self._check_length_and_checksum(data)
         else:
-            self.unpack(data, corner)
+            self.unpack(data, coords)
 
-    def unpack(self, data: bytes, corner: Corner) -> Values:
+    def unpack(self, data: bytes, coords: ChunkCoords) -> Values:
         """The values in the region of a chunk. Raises DamageError unless the file is whole."""
-        self._check_seal(data)
+        self._check_length_and_checksum(data)
         packed = memoryview(data)[: len(data) - CHECKSUM_BYTES * self._has_checksum]
-        inside = tuple(slice(it.stop - it.start) for it in self.region(corner))
+        inside = tuple(slice(it.stop - it.start) for it in self.region(coords))
         try:
             plain = _BLOSC.decode(packed)
-            if self.holds_words:
-                vocabulary, codes = words.decode(plain)
-                return Words(vocabulary, codes.reshape(self.chunk_shape)[inside])
+            if self.holds_strings:
+                categories, codes = string_codec.decode(plain)
+                return Categorical(categories, codes.reshape(self.chunk_shape)[inside])
             return np.frombuffer(plain, self.dtype).reshape(self.chunk_shape)[inside]
         except DECODING_ERRORS as error:
             raise DamageError(f"a chunk of {self.name} does not decode") from error
 
-    def _check_seal(self, data: bytes) -> None:
+    def _check_length_and_checksum(self, data: bytes) -> None:
         # Blosc would read past the end of a file that was cut short.
         if len(data) != self.stated_size(data):
             raise DamageError(f"a chunk of {self.name} is cut short")
