@@ -197,7 +197,7 @@ _TABLE = (
         "stationary_distribution",
         reserved=("state", "strategy", "counts", "probability", "frequency"),
         variables=("counts", "probability"),
-        main=("counts",),
+        main=("counts", "frequency"),
         plot="stationary_distribution",
     ),
     # This one fits anything: a plain array, or what is left of another result.

@@ -23,7 +23,7 @@ def _quick_renewals(monkeypatch):
     """A lease is renewed and watched often, yet no delay of a busy machine makes it expire."""
     monkeypatch.setattr(guard, "RENEWAL_SECONDS", 0.05)
     monkeypatch.setattr(guard, "EXPIRY_SECONDS", 100)
-    monkeypatch.setattr(guard, "LOOKS", 2000)
+    monkeypatch.setattr(guard, "POLLS", 2000)
 
 
 def without_flock(file, operation):
@@ -79,7 +79,8 @@ def test_nobody_waits_for_a_writer_that_died_on_this_machine(tmp_path, monkeypat
     (tmp_path / "status").mkdir()
     program = f"""
 import os
-from replijax.storage import guard, targets
+from replijax.storage._backends import targets
+from replijax.storage._store import guard
 with guard.sole_writer(targets.locate({str(tmp_path)!r}), False):
     os._exit(0)
 """
