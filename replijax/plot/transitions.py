@@ -1,6 +1,5 @@
 """Where one outcome gives way to another: hysteresis loops, phase boundaries and thresholds."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,9 @@ from matplotlib.typing import ColorType
 from replijax._core import checks
 from replijax._core.errors import require_result
 from replijax.plot import palettes, style
-from replijax.plot.names import drawable
+from replijax.plot._parts.names import drawable
+from replijax.results import provenance
+from replijax.results.kinds import KINDS
 
 
 def hysteresis(
@@ -37,10 +38,13 @@ def hysteresis(
     """
     require_result(result, "hysteresis", "rx.hysteresis", "direction", "frequency")
     strategy = checks.choice("strategy", strategy, result.strategy.values.tolist())
-    ax, frequency = style.axes(ax, (5.0, 3.5)), result.frequency.sel(strategy=strategy)
+    ax = style.axes(ax, (5.0, 3.5))
+    frequency = result.frequency.sel(strategy=strategy)
     x = style.positions(ax, "x", result[frequency.dims[1]], xscale)
-    for way, marker, color in zip(("up", "down"), "><", palettes.OTHER_COLORS, strict=False):
-        ax.plot(x, frequency.sel(direction=way), marker=marker, ms=4, color=color, label=way)
+    for direction, marker, color in zip(("up", "down"), "><", palettes.OTHER_COLORS, strict=False):
+        ax.plot(
+            x, frequency.sel(direction=direction), marker=marker, ms=4, color=color, label=direction
+        )
     ax.set(ylabel=f"frequency of {drawable(strategy)}")
     ax.legend(frameon=False)
     style.plain_ticks(ax)
@@ -76,10 +80,8 @@ def boundaries(
         2.0
     """
     require_result(result, "boundaries", "rx.phase_boundaries", "curve")
-    # A store gives its variables back in any order, so that of the call is looked up.
-    asked = json.loads(result.attrs.get("settings", "{}")).get("ranges", ())
-    names = [str(it) for it in result.data_vars if it not in ("curve", "between")]
-    ax, (x, y) = style.axes(ax), asked if set(asked) == set(names) else names
+    ax = style.axes(ax)
+    x, y = _plane_of(result)
     if ax.get_xlabel() == style.label(y):  # over a diagram that is the other way round
         x, y = y, x
     for which, name, scale in (("x", x, xscale), ("y", y, yscale)):
@@ -89,6 +91,16 @@ def boundaries(
         ax.plot(curve[x], curve[y], color=color, lw=1.4)
     ax.set(xlabel=style.label(x), ylabel=style.label(y))
     return ax
+
+
+def _plane_of(lines: xr.Dataset) -> list[str]:
+    """The two parameters of some phase boundaries, in the order of the call if that is known."""
+    # A store gives its variables back in any order. Older files record only the ranges.
+    settings = provenance.entries(lines.attrs, "settings")
+    asked = list(settings.get("parameters") or settings.get("ranges", ()))
+    if asked and all(name in lines for name in asked):
+        return asked
+    return [str(name) for name in lines.data_vars if name not in KINDS["phase_boundaries"].reserved]
 
 
 def threshold(
@@ -122,33 +134,42 @@ def threshold(
         'S'
     """
     require_result(result, "threshold", "rx.threshold", "estimate", "low", "high")
-    searched = json.loads(result.attrs["settings"])["parameter"]
-    held = json.loads(result.attrs["parameters"])
+    settings = provenance.entries(result.attrs, "settings")
+    searched = settings.get("parameter", "threshold")
+    span = settings.get("span") or _extent(result)
+    held = provenance.entries(result.attrs, "parameters")
 
     def draw(ax: Axes, part: xr.Dataset, along: str = "") -> None:
         is_upright = ax.get_ylabel() == style.label(searched)
         own, other = ("y", "x") if is_upright else ("x", "y")
         scales = {"x": xscale, "y": yscale}
         if along:
-            places = style.positions(ax, other, part[along], scales[other])
+            positions = style.positions(ax, other, part[along], scales[other])
         else:  # over a diagram, the one threshold is at the value that the other parameter had
             shown = getattr(ax, f"get_{other}label")()
-            places = np.array([next((v for k, v in held.items() if style.label(k) == shown), 0)])
+            positions = np.array([next((v for k, v in held.items() if style.label(k) == shown), 0)])
             if not shown:
                 ax.set(**{f"{other}ticks": []})
         middle, low, high = (np.atleast_1d(part[it]) for it in ("estimate", "low", "high"))
-        span = json.loads(result.attrs["settings"])["span"]
         bars: dict[str, Any] = {f"{own}err": np.abs(np.clip([low, high], *span) - middle)}
-        points: dict[str, Any] = {own: middle, other: places}
+        points: dict[str, Any] = {own: middle, other: positions}
         ax.errorbar(**points, **bars, color=color, marker="o", ms=3.5, lw=1.2, capsize=2.5)
-        if (missing := np.isnan(middle)).any():
+        missing = np.isnan(middle)
+        if missing.any():
             words = np.unique(np.atleast_1d(part.status)[missing])
             lines = ax.vlines if is_upright else ax.hlines
             label = " or ".join(words).replace("_", " ")
-            searches = lines(places[missing], *span, color=color, ls=":", lw=1, label=label)
+            searches = lines(positions[missing], *span, color=color, ls=":", lw=1, label=label)
             if ax.get_legend() is None:
                 ax.legend(handles=[searches])
         ax.set(**{f"{own}label": style.label(searched)})
         style.set_scale(ax, own, np.array(span), scales[own])
 
     return style.in_panels(draw, style.slices(result, min(result.estimate.ndim, 1)), ax, (5.0, 4.0))
+
+
+def _extent(thresholds: xr.Dataset) -> list[float]:
+    """A range that holds all the intervals, for a result that has lost the record of its span."""
+    ends = np.append(thresholds.low, thresholds.high)
+    ends = ends[np.isfinite(ends)]
+    return [ends.min(), ends.max()] if ends.size else [0, 1]

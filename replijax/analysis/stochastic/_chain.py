@@ -12,8 +12,12 @@ from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results import provenance
+from replijax.results.kinds import Kind
 
 MAX_STATES = 1_000_000
+# One call of the kernel takes at most this many states, and fewer if their groups are many.
+STATES_A_CALL = 1024
+NUMBERS_A_CALL = 10**6
 
 
 @Kernel
@@ -37,7 +41,7 @@ def all_states(population: BirthDeath) -> np.ndarray:
 
 def transitions(population: BirthDeath, counts: np.ndarray, mutating: bool) -> np.ndarray:
     """Entry (s, i, j): the chance that an i turns into a j in the state in row s of `counts`."""
-    width = int(np.clip(10**6 // population._mates().size, 1, 1024))
+    width = int(np.clip(NUMBERS_A_CALL // population._mates().size, 1, STATES_A_CALL))
     hosted = population._on_host(float)
     with backend.exact_arithmetic():
         parts = [
@@ -50,10 +54,10 @@ def transitions(population: BirthDeath, counts: np.ndarray, mutating: bool) -> n
     return moves
 
 
-def by_state(population: BirthDeath, counts: np.ndarray) -> xr.Dataset:
-    """A result that so far holds only the states."""
+def by_state(population: BirthDeath, counts: np.ndarray, kind: Kind) -> xr.Dataset:
+    """A result of this kind that so far holds only the states."""
     return xr.Dataset(
         {"counts": (("state", "strategy"), counts.copy())},
         {"strategy": list(population.strategies)},
-        provenance.describe(population),
+        provenance.describe(population) | kind.tag,
     )

@@ -13,8 +13,11 @@ from replijax._solvers.linear import dissection
 from replijax.analysis.stochastic._chain import all_states, by_state, transitions
 from replijax.populations.base import require
 from replijax.populations.finite.birth_death import BirthDeath
+from replijax.results.kinds import KINDS
 
-MAX_CUT = 6000  # the dense blocks, a few times this wide, set the memory
+# The most states in the first separator of the nested dissection. The solver's dense blocks are a
+# few times as wide, and take most of its memory.
+MAX_CUT = 6000
 
 
 def stationary_distribution(population: BirthDeath) -> xr.Dataset:
@@ -58,7 +61,7 @@ def stationary_distribution(population: BirthDeath) -> xr.Dataset:
             "this chain lingers for more than 1e308 steps, which float64 cannot hold; raise nu, "
             "lower beta, or use rare_mutation_distribution"
         )
-    return by_state(population, counts).assign(
+    return by_state(population, counts, KINDS["stationary_distribution"]).assign(
         probability=("state", probability),
         frequency=("strategy", probability @ counts / population.size),
     )
@@ -76,7 +79,11 @@ def _is_reducible(rates: sparse.csr_array) -> bool:
 
 
 def _along_a_line(moves: np.ndarray) -> np.ndarray:
-    """Two strategies are in detailed balance, which log space solves at any strength."""
+    """The distribution for two strategies, whose chain is in detailed balance.
+
+    Each probability is then a product of ratios of rates. It is summed in logarithms, so that no
+    strength of selection makes it overflow.
+    """
     logs = np.append(0, np.cumsum(np.log(moves[:-1, 0, 1]) - np.log(moves[1:, 1, 0])))
     weights = np.exp(logs - logs.max())
     return weights / weights.sum()

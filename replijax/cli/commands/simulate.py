@@ -7,7 +7,6 @@ examples:
   replijax simulate --graph scale-free:300:2 --rule fermi --steps 50 --snapshot-plot end.png
 """
 
-import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,13 +14,15 @@ import numpy as np
 import replijax as rx
 from replijax._core import checks
 from replijax._core.errors import InputError
-from replijax.cli.classes import ClassFinder
-from replijax.cli.model import add_observe, add_start, read_model, start_from
-from replijax.cli.output import Outputs, state_in_words
-from replijax.cli.parser import Parser, numbers
+from replijax.cli.options.classes import ClassFinder
+from replijax.cli.options.model import add_observe, add_start, read_model, start_from
+from replijax.cli.options.parser import Parser, numbers
+from replijax.cli.output.files import Outputs, state_in_words
+from replijax.results import provenance
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
-FRAMES, MAX_PICTURES = 101, 48
+FRAMES = 101  # of an animation
+MAX_PICTURES = 48
 
 
 def run(parser: Parser, arguments: Sequence[str]) -> None:
@@ -46,7 +47,8 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     )
     parser.add_scales()
     model, options = read_model(parser, arguments)
-    population, steps = model.without_axes(), checks.step_count("steps", options.steps)
+    population = model.without_axes()
+    steps = checks.step_count("steps", options.steps)
 
     outputs = Outputs(
         options,
@@ -66,7 +68,8 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         kept = np.union1d(
             chosen, np.linspace(0, checks.step_count("steps", steps, 1), FRAMES).round()
         )
-    if isinstance(start := start_from(options.start), list):
+    start = start_from(options.start)
+    if isinstance(start, list):
         start = [checks.frequencies(it, population.strategies) for it in start]
     result = rx.simulate(
         population,
@@ -85,9 +88,9 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     )
     outputs.draw("snapshot_plot", lambda: rx.plot.snapshots(result, np.unique(chosen)))
     outputs.write("animation", lambda path: rx.plot.animate(result, path))
-    print(f"{result.game}, {result.population}: {steps:,} steps")
+    print(f"{result.attrs['game']}, {result.attrs['population']}: {steps:,} steps")
     for state in np.atleast_2d(result.frequency.values[-1]):
         print(f"final frequencies: {state_in_words(population.strategies, state)}")
-    for name in json.loads(result.settings).get("observe", ()):
+    for name in provenance.observables(result.attrs):
         print(f"final {name}: {result[name].values[-1].round(6).tolist()}")
     outputs.report()

@@ -13,7 +13,7 @@ import jax
 from replijax._core import checks
 from replijax._core.devices import interrupts
 from replijax._core.errors import InputError
-from replijax.cli.parser import Parser, number
+from replijax.cli.options.parser import Parser, number
 
 BY_HAND = "--coordinator, --process-count and --process-index"
 # With one of these, whoever started the process has chosen its GPUs.
@@ -73,7 +73,7 @@ def joined(prog: str, arguments: Sequence[str]) -> Iterator[None]:
                 yield
         except InputError:
             raise SystemExit(2) from None  # process 0 has the same error, and prints it
-    # Left until the exit, this would have the others wait while process 0 draws, and time out.
+    # If this were left until the exit, the others would wait while process 0 draws, and time out.
     interrupts.on_another_thread(jax.distributed.shutdown)
 
 
