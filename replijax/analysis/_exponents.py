@@ -16,6 +16,7 @@ from replijax._solvers.long_run.lyapunov import FrameRun, carry_frame
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.spaces import Space
 from replijax.spaces import logs as lg
 
 MAX_SOLVER_STEPS = 10**8
@@ -63,7 +64,7 @@ def exponents_along(
         groups = np.array([_groups(*it) for it in zip(lasts, end.feeds, strict=True)])
         if (groups != singly).any():
             _, end = travel(groups)
-    is_used = np.arange(logs.shape[1]) != lasts.argmax(axis=1)[:, None]
+    is_used = ~population._space.reference_mask(lasts)
     values = end.stretch[is_used].reshape(len(logs), -1) / (legs[1].sum() * ticks[:, None])
     if np.isnan(values).any():
         raise InputError(f"the run failed: {population._dynamics.failure}")
@@ -108,7 +109,7 @@ def _travel(
     groups: np.ndarray,
 ) -> tuple[np.ndarray, FrameRun]:
     """The logarithms after the warm-up and after each later leg, and the run at its end."""
-    frames = np.array([_first_frame(it == 0) for it in groups])
+    frames = np.array([_first_frame(population._space, it == 0) for it in groups])
     zeros = np.zeros(logs.shape)
     is_false = np.zeros(frames.shape, bool)
     run = FrameRun(logs, groups, zeros[:, 0], zeros[:, 0], frames, zeros, is_false[:, 0], is_false)
@@ -126,10 +127,10 @@ def _travel(
     return np.array(path[len(warm_up) - 1 :]), run
 
 
-def _first_frame(lasts: np.ndarray) -> np.ndarray:
+def _first_frame(space: Space, lasts: np.ndarray) -> np.ndarray:
     """Among the lasting strategies, directions that no symmetry of the game singles out."""
     frame = np.eye(len(lasts))
-    free = np.flatnonzero(lasts)[1:]
+    free = np.flatnonzero(lasts & ~space.reference_mask(lasts))
     random = np.random.default_rng(0).normal(size=(len(free), len(free)))
     frame[np.ix_(free, free)] = np.linalg.qr(random)[0]
     return frame

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core import checks
 from replijax._core.aliases import Columns, Start
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
@@ -44,10 +43,9 @@ def at_rest(
     The drift sums to zero, so the last term sets the sum of the frequencies, and is zero within
     the simplex. Dropping one equation for the sum instead would lose that strategy's slopes.
     """
-    drift = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)(
-        state / state.sum()
-    )
-    return drift / unit - state * (state.sum() - 1)
+    space = population._space
+    rate_of_change = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
+    return rate_of_change(space.rescaled(state)) / unit - state * space.excess(state)
 
 
 def local_unit(
@@ -60,12 +58,12 @@ def local_unit(
     """
     if population._dynamics.has_uniform_unit:
         return usual
-    n = len(state)
-    state = jnp.abs(state) / jnp.abs(state).sum()
+    space = population._space
+    state = space.rescaled(jnp.abs(state))
     drifter = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
-    slopes = steepness.towards_each_entry(population._space, drifter, state)
-    slopes = jnp.where(jnp.arange(n) == state.argmax(), jnp.inf, slopes)
-    local = jnp.sort(slopes)[(n - 2) // 2]
+    slopes = steepness.towards_each_entry(space, drifter, state)
+    slopes = jnp.where(space.references(state).mask, jnp.inf, slopes)
+    local = jnp.sort(slopes)[(space.dimension - 1) // 2]
     is_known = jnp.isfinite(local) & (local > 0)
     return jnp.where(is_known, jnp.clip(usual, local / UNIT_SLACK, local * UNIT_SLACK), usual)
 
@@ -125,8 +123,8 @@ def drift_at(population: DeterministicPopulation, states: np.ndarray) -> np.ndar
 
 def rate_unit(population: DeterministicPopulation) -> float:
     """The usual size of the drift. It follows the unit of payoff, which must change no verdict."""
-    vertex = np.eye(len(population.strategies))[:1]
-    return float(in_calls(_units_kernel, population, vertex, width=1)[0][0])
+    any_state = population._space.centre()[None]
+    return float(in_calls(_units_kernel, population, any_state, width=1)[0][0])
 
 
 def in_calls(
@@ -149,7 +147,7 @@ def in_calls(
 
 def resting_state(population: DeterministicPopulation, start: Start) -> np.ndarray:
     """The fixed point that `start` leads to, or already is. Anything else is refused."""
-    state = checks.frequencies(start, population.strategies)[None]
+    state = population._space.checked(start)[None]
     _, unit, drift = in_calls(_units_kernel, population, state, width=1)
     if (np.abs(drift) <= 1e-11 * unit * state).all():
         return state[0]

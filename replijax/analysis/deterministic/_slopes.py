@@ -62,7 +62,8 @@ def limit_slopes(
         return jax.tree.unflatten(structure, [next(new) if used else it for it, used in pairs])
 
     def drift(values: Array, state: Array) -> Array:
-        return population_at(values)._dynamics.rate_of_change(dtype)(state / state.sum())
+        dynamics = population_at(values)._dynamics
+        return dynamics.rate_of_change(dtype)(dynamics.space.rescaled(state))
 
     def stepper_at(values: Array) -> LogStepper:
         dynamics = population_at(values)._dynamics

@@ -26,6 +26,7 @@ from replijax.run._compute.blocks import Points
 from replijax.run._compute.long_run import find_long_run, find_long_run_on_threads
 from replijax.run._compute.probe import check_dynamics
 from replijax.run._grid.grid import Chunks, Grid
+from replijax.spaces import Space
 from replijax.spaces import logs as lg
 
 STARTS_A_CHUNK = 32_768
@@ -77,7 +78,7 @@ def basins(
     if cells.starts or cells.start is not None:
         raise InputError("the grid of basins takes no start; give them as starts=")
     KIND.check_axes(population, cells.parameters)
-    points = _starts(starts, population.strategies, checks.seed(seed))
+    points = _starts(starts, population._space, checks.seed(seed))
     check_dynamics([cells.population_at(cell) for cell in cells.sample()], points)
     limits = checked_limits(tolerance, max_steps, dtype)
     reach = checks.positive("link_distance", link_distance)
@@ -143,11 +144,11 @@ def basins(
     )
 
 
-def _starts(starts: int | Numbers, strategies: tuple[str, ...], seed: int) -> np.ndarray:
+def _starts(starts: int | Numbers, space: Space, seed: int) -> np.ndarray:
     if np.isscalar(starts):
         count = checks.whole("starts", starts, 1, MAX_STARTS)
-        return np.random.default_rng(seed).dirichlet(np.ones(len(strategies)), count)
-    return checks.frequency_rows(starts, strategies)
+        return space.sample(np.random.default_rng(seed), count)
+    return space.checked_rows(starts)
 
 
 def _dataset(

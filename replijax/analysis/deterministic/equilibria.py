@@ -6,7 +6,7 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from replijax._core import checks, compositions
+from replijax._core import checks
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers.linear.stability import SINGULAR
@@ -48,12 +48,16 @@ def equilibria(
     """
     require_deterministic(population, "equilibria")
     population = population._identified()
-    n = checks.whole("the number of strategies", len(population.strategies), 2, MAX_STRATEGIES)
-    guesses = _guesses(n, checks.whole("starts", starts, 1, MAX_STARTS), checks.seed(seed))
-    if not np.isfinite(linear.examine(population, np.log(np.full((1, n), 1 / n))).imbalance).all():
+    space = population._space
+    checks.whole("the number of strategies", space.size, 2, MAX_STRATEGIES)
+    count = checks.whole("starts", starts, 1, MAX_STARTS)
+    centres = space.face_centres()
+    scattered = space.cover(np.random.default_rng(checks.seed(seed)), count)
+    guesses = np.concatenate([centres, scattered])
+    if not np.isfinite(linear.examine(population, np.log(space.centre()[None])).imbalance).all():
         raise InputError(f"{population.game} has a payoff that is not finite; check the game")
     # A few of the guesses also go by steps in the logarithms, those on the faces' centres first.
-    again = np.concatenate([guesses[: 2**n - 1], guesses[2**n - 1 :: 8]])
+    again = np.concatenate([centres, scattered[::8]])
     both = np.concatenate([guesses, again])
     logs, found = search_from(population, both, np.arange(len(both)) >= len(guesses))
     if not found.any():
@@ -113,19 +117,6 @@ def _search_kernel(
     return jax.vmap(lambda logs, in_logs: roots.search(model, logs, in_logs))(*guesses)
 
 
-def _guesses(n: int, count: int, seed: int) -> np.ndarray:
-    """The centre of every face, a regular grid, and random points that favour the boundary."""
-    faces = (np.arange(1, 2**n)[:, None] >> np.arange(n)) & 1
-    resolution = max(
-        k for k in range(1, count + 1) if k == 1 or compositions.count(k, n) <= count / 2
-    )
-    random = np.random.default_rng(seed)
-    supports = np.where(np.arange(count // 2)[:, None] % 2, random.choice(faces, count // 2), 1)
-    scattered = supports * random.gamma(0.6, size=supports.shape)
-    weights = np.concatenate([faces, compositions.enumerate_all(resolution, n), scattered])
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
 def _distinct(points: np.ndarray, radius: float) -> np.ndarray:
     """The row of the first point of each cluster."""
     kept, left = [], np.arange(len(points))
@@ -144,11 +135,10 @@ def _lie_on_continua(
         return on_continuum
     distance = cdist(points, points, "chebyshev")
     nearest = points[np.where(distance > PROBE / 10, distance, np.inf).argmin(axis=1)]
-    n = states.shape[1]
-    anywhere = np.random.default_rng(0).dirichlet(np.ones(n), (2, len(points)))
-    on_own_face = anywhere * (points > SAME_IF_SINGULAR)
-    on_own_face /= on_own_face.sum(axis=2, keepdims=True)
-    vertices = np.broadcast_to(np.eye(n)[:, None], (n, *points.shape))
+    space = population._space
+    anywhere = space.sample(np.random.default_rng(0), 2, len(points))
+    on_own_face = space.rescaled(anywhere * (points > SAME_IF_SINGULAR), axis=-1)
+    vertices = np.where(space.same_simplex()[:, None], 0, points) + np.eye(space.size)[:, None]
     has_neighbour = np.zeros(len(points), bool)
     for targets in (nearest, *anywhere, *on_own_face, *vertices):
         if len(rows := np.flatnonzero(~has_neighbour)):
@@ -169,7 +159,7 @@ def _finds_neighbours(
     probes = np.maximum(points + PROBE * ways / np.abs(ways).max(axis=1)[:, None].clip(1e-3), 0)
     # Where the rates fade away, Newton's method stops just short of the face that a line lies on.
     probes[(points <= SAME_IF_SINGULAR) & (targets == 0)] = 0
-    probes /= probes.sum(axis=1)[:, None]
+    probes = population._space.rescaled(probes, axis=-1)
     ends, found = search_from(population, probes, np.zeros(len(probes), bool))
     ends = np.exp(np.nan_to_num(ends))
     moved = np.abs(ends - points).max(axis=1)
@@ -204,7 +194,7 @@ def _lie_on_short_lines(
 
 def _are_roots(population: DeterministicPopulation, weights: np.ndarray) -> np.ndarray:
     """Whether each row is a fixed point, as nearly as a state between two roots can be."""
-    logs = lg.log_on_host(weights / weights.sum(axis=1, keepdims=True), float)
+    logs = lg.log_on_host(population._space.rescaled(weights, axis=-1), float)
     return linear.examine(population, logs).imbalance < 1000
 
 

@@ -25,6 +25,7 @@ from replijax.analysis.deterministic._slopes import NO_DERIVATIVE, limit_slopes
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import FixedPoint
 from replijax.run._compute.probe import require_deterministic
+from replijax.spaces import Space
 from replijax.spaces import logs as lg
 
 
@@ -60,7 +61,7 @@ def fixed_point(
         converged 0.787
     """
     require_deterministic(population, "fixed_point")
-    state, logs = _traceable_start(start, population.strategies)
+    state, logs = _traceable_start(start, population._space)
     tolerance, limit = checked_limits(tolerance, max_steps, state.dtype)
     end = _limit(population._identified().astype(state.dtype), state, logs, tolerance, limit)
     status = Status(end.code)
@@ -69,13 +70,13 @@ def fixed_point(
     return FixedPoint(end.state, status, end.steps, end.residual)
 
 
-def _traceable_start(start: Start, strategies: tuple[str, ...]) -> tuple[Array, Array]:
+def _traceable_start(start: Start, space: Space) -> tuple[Array, Array]:
     """`start` and its logarithms, as JAX arrays of its own dtype."""
     if checks.is_traced(start):
-        state = as_frequencies(cast(Array, start), strategies)
-        return state, lg.log_of(lax.stop_gradient(state / state.sum()))
+        state = as_frequencies(cast(Array, start), space.entries)
+        return state, lg.log_of(lax.stop_gradient(space.rescaled(state)))
     single = getattr(start, "dtype", None) == np.float32
-    shares = checks.frequencies(start, strategies)
+    shares = space.checked(start)
     state = jnp.asarray(shares, jnp.float32 if single else float)
     return state, jnp.asarray(lg.log_on_host(shares, state.dtype))
 

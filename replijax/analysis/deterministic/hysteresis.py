@@ -3,7 +3,6 @@
 import numpy as np
 import xarray as xr
 
-from replijax._core import checks
 from replijax._core.aliases import Numbers, Start
 from replijax._core.devices import backend
 from replijax._core.progress import progress_bar
@@ -59,7 +58,7 @@ def hysteresis(
     name, dtype = real_parameter(population, parameter), backend.driver_dtype()
     values = np.sort(population._spec(name).check_axis(values))
     limits = checked_limits(tolerance, max_steps, dtype)
-    start = checks.frequencies(start, population.strategies)
+    start = population._space.checked(start)
     frequency = np.empty((2, len(values), len(start)), dtype)
     codes, state = np.empty((2, len(values)), np.int32), lg.log_on_host(start[None], float)
     batch = Batch.of(population, {name: values}, len(values), dtype)

@@ -51,7 +51,7 @@ def lyapunov_exponents(
         [-0.781]
     """
     require_deterministic(population, "lyapunov_exponents")
-    logs = lg.log_on_host(checks.frequencies(start, population.strategies), float)
+    logs = lg.log_on_host(population._space.checked(start), float)
     legs = leg_lengths(checks.step_count("steps", steps, low=1), LEGS)
     per_run = sum(map(len, legs))
     with progress_bar(per_run, "leg", progress) as bar:

@@ -99,7 +99,7 @@ def phase_boundaries(
     resolution = checks.whole("resolution", resolution, 1, 400)
     size = 2 ** max(math.ceil(math.log2(4 * (high - low).max() / tolerance / resolution)), 0)
     side, dtype = size * resolution, backend.driver_dtype()
-    first = checks.frequencies(start, population.strategies)
+    first = population._space.checked(start)
     limits = checked_limits(None, max_steps, dtype)
     statuses: collections.Counter[str] = collections.Counter()
 
