@@ -21,7 +21,7 @@ from replijax._solvers.long_run import run_state
 from replijax._solvers.long_run.convergence import checked_limits, settle
 from replijax._solvers.stepping.loop import Progress
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
-from replijax.analysis.deterministic._slopes import NO_DERIVATIVE, limit_slopes
+from replijax.analysis.deterministic._derivatives import NO_DERIVATIVE, limit_slopes
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import FixedPoint
 from replijax.run._compute.probe import require_deterministic
