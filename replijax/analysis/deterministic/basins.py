@@ -2,9 +2,11 @@
 
 import collections
 import contextlib
+import dataclasses
+import functools
 import threading
 import warnings
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import xarray as xr
@@ -29,9 +31,36 @@ from replijax.run._grid.grid import Chunks, Grid
 from replijax.spaces import Space
 from replijax.spaces import logs as lg
 
-STARTS_A_CHUNK = 32_768
-MAX_STARTS = 10**7
 KIND = KINDS["basins"]
+MAX_STARTS = 10**7
+# A chunk of cells has about this many starts in all. A small grid is still cut into several chunks,
+# so that the threads can share it.
+STARTS_A_CHUNK = 32_768
+FEWEST_CHUNKS = 8
+# For the check of memory: the bytes that a cell needs, and those of each attractor in each cell of
+# the result, besides its state.
+BYTES_A_CELL = 3000
+BYTES_AN_ATTRACTOR = 100
+
+# Two runs have reached the same attractor if they end within this radius of each other. It is
+# widened to several times the tolerance, since each may be off by that much.
+FLOAT64_RADIUS = 1e-4
+FLOAT32_RADIUS = 1e-2
+TOLERANCES_A_RADIUS = 4
+LOOSEST_TOLERANCE = 1e-3  # a looser one would widen the radius until it merged distinct attractors
+# A game seldom has more isolated attractors than faces. This many more suggest a continuum.
+SPARE_ATTRACTORS = 8
+
+
+class _Outcome(NamedTuple):
+    """What became of the starts in some cells."""
+
+    found: attractors.Found
+    # The row in `found` of each start's attractor, or -1 for none. It is kept for only one of the
+    # cells, since the result shows it only if there is no grid.
+    destination: np.ndarray
+    statuses: collections.Counter[str]
+    steps: int
 
 
 def basins(
@@ -74,77 +103,115 @@ def basins(
         ['right', 'right', 'left']
     """
     require(population, DeterministicPopulation, "basins")
-    cells, dtype = Grid.of(population, {} if grid is None else grid), backend.driver_dtype()
+    cells = Grid.of(population, {} if grid is None else grid)
     if cells.starts or cells.start is not None:
         raise InputError("the grid of basins takes no start; give them as starts=")
     KIND.check_axes(population, cells.parameters)
     points = _starts(starts, population._space, checks.seed(seed))
     check_dynamics([cells.population_at(cell) for cell in cells.sample()], points)
-    limits = checked_limits(tolerance, max_steps, dtype)
-    reach = checks.positive("link_distance", link_distance)
-    checks.real("tolerance, which must tell attractors apart,", limits[0], high=1e-3)
-    checks.fits_in_memory(f"basins of {cells.size:,} cells", 3000 * cells.size, "use fewer values")
-    threads = thread_count(threads)
-    radius = max(1e-4 if dtype == np.float64 else 1e-2, 4 * limits[0])
-    chunks = Chunks.of(cells, max(min(STARTS_A_CHUNK // len(points), cells.size // 8), 1))
+    dtype = backend.driver_dtype()
+    tolerance, max_steps = checked_limits(tolerance, max_steps, dtype)
+    link_distance = checks.positive("link_distance", link_distance)
+    checks.real("tolerance, which must tell attractors apart,", tolerance, high=LOOSEST_TOLERANCE)
+    size = BYTES_A_CELL * cells.size
+    checks.fits_in_memory(f"basins of {cells.size:,} cells", size, "use fewer values")
 
-    def work(
-        chunk: int, cancelled: threading.Event
-    ) -> tuple[attractors.Found, np.ndarray, dict[str, int], int]:
-        part = cells.cells(chunks.index(chunk), dtype, cancelled)
-        count = part.batch.size
-        # One start in neighbouring cells takes about as long, so those share a block.
-        batch = cast(Points, part.batch.select(np.tile(np.arange(count), len(points))))
-        firsts = np.repeat(lg.log_on_host(points, float), count, axis=0)
-        fates = (
-            find_long_run_on_threads(batch, firsts, *limits, threads)
-            if cells.size == 1
-            else find_long_run(batch, firsts, *limits)
-        )
-        found, destination = attractors.group(fates, count, radius)
-        return (
-            found._replace(cell=part.position[found.cell]),
-            destination,
-            tally(fates.code),
-            int(fates.steps.sum()),
-        )
-
-    parts, total_steps, statuses = [], 0, collections.Counter[str]()
-    finished = run_on_threads(work, range(len(chunks)), threads)
-    with contextlib.closing(finished), progress_bar(cells.size, "cell", progress) as bar:
-        for _, (found, destination, counts, steps) in finished:
-            total_steps += steps
-            parts.append(found)
-            statuses.update(counts)
-            bar.update(len(destination))
-    found = attractors.concatenate(parts)
+    search = _Search(cells, points, tolerance, max_steps, dtype, thread_count(threads))
+    found, destination, statuses, steps = search.run(progress)
     warn_of_failures(statuses, "starts")
+    _warn_of_continuum(found, points)
+
+    axes = list(cells.axes.values())
+    labels, names = attractors.match(found, axes, population.strategies, link_distance)
+    result = _dataset(cells, found, labels, names, len(points))
+    if not cells.axes:
+        # The empty name comes last, where the row -1 of a start with no attractor finds it.
+        name_of_row = np.array([*names, ""])[np.append(labels, -1)]
+        result["start"] = (("sample", "strategy"), points)
+        result["destination"] = ("sample", name_of_row[destination])
+    description = provenance.describe(
+        cells.population,
+        cells.coordinates(),
+        starts=starts,
+        seed=seed,
+        tolerance=tolerance,
+        max_steps=max_steps,
+        link_distance=link_distance,
+    )
+    return result.assign_attrs(description, steps=steps, **KIND.tag)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    """The search for attractors from the same `starts` in every cell of a grid."""
+
+    grid: Grid
+    starts: np.ndarray
+    tolerance: float
+    max_steps: int
+    dtype: np.dtype
+    threads: int
+
+    def run(self, progress: bool | None) -> _Outcome:
+        """Search the whole grid, a chunk of cells at a time on each thread."""
+        cells_a_chunk = min(STARTS_A_CHUNK // len(self.starts), self.grid.size // FEWEST_CHUNKS)
+        chunks = Chunks.of(self.grid, max(cells_a_chunk, 1))
+        work = functools.partial(self._in_chunk, chunks)
+        finished = run_on_threads(work, range(len(chunks)), self.threads)
+        parts: list[attractors.Found] = []
+        statuses = collections.Counter[str]()
+        steps = 0
+        with contextlib.closing(finished), progress_bar(self.grid.size, "cell", progress) as bar:
+            for _, (outcome, cell_count) in finished:
+                if not parts:
+                    destination = outcome.destination
+                parts.append(outcome.found)
+                statuses.update(outcome.statuses)
+                steps += outcome.steps
+                bar.update(cell_count)
+        return _Outcome(attractors.concatenate(parts), destination, statuses, steps)
+
+    def _in_chunk(
+        self, chunks: Chunks, number: int, cancelled: threading.Event
+    ) -> tuple[_Outcome, int]:
+        """The outcome in one chunk, and the number of its cells."""
+        cells = self.grid.cells(chunks.index(number), self.dtype, cancelled)
+        count = cells.batch.size
+        # The runs are ordered by start and then by cell. One start takes about as long in
+        # neighbouring cells, so the runs that are stepped together also finish together.
+        batch = cast(Points, cells.batch.select(np.tile(np.arange(count), len(self.starts))))
+        logs = np.repeat(lg.log_on_host(self.starts, float), count, axis=0)
+        limits = (self.tolerance, self.max_steps)
+        if self.grid.size == 1:  # there is no other chunk for the threads to work on
+            long_run = find_long_run_on_threads(batch, logs, *limits, self.threads)
+        else:
+            long_run = find_long_run(batch, logs, *limits)
+        found, destinations = attractors.group(long_run, count, self._radius)
+        found = found._replace(cell=cells.position[found.cell])
+        statuses = collections.Counter(tally(long_run.code))
+        return _Outcome(found, destinations[0], statuses, int(long_run.steps.sum())), count
+
+    @property
+    def _radius(self) -> float:
+        least = FLOAT64_RADIUS if self.dtype == np.float64 else FLOAT32_RADIUS
+        return max(least, TOLERANCES_A_RADIUS * self.tolerance)
+
+
+def _warn_of_continuum(found: attractors.Found, starts: np.ndarray) -> None:
+    """Warn if a cell has the most attractors allowed, or very many and one for most starts."""
     most = np.bincount(found.cell).max(initial=0)
-    if most >= attractors.MAX_ATTRACTORS or (
-        most > 2 ** len(points[0]) + 8 and most > len(points) / 2
-    ):
+    count, entries = starts.shape
+    is_implausible = most > 2**entries + SPARE_ATTRACTORS and most > count / 2
+    if most >= attractors.MAX_ATTRACTORS or is_implausible:
         message = (
             f"a cell has {most} attractors or more, most likely a continuum; any past "
             f"{attractors.MAX_ATTRACTORS} count as unresolved. Add mutation, or use equilibria"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    labels, names = attractors.match(found, list(cells.axes.values()), population.strategies, reach)
-    result = _dataset(cells, found, labels, names, len(points))
-    if not cells.axes:
-        result["start"] = (("sample", "strategy"), points)
-        result["destination"] = (
-            "sample",
-            np.array([*names, ""])[np.append(labels, -1)[destination[0]]],
-        )
-    settings = {"starts": starts, "seed": seed, "tolerance": limits[0], "max_steps": limits[1]}
-    return result.assign_attrs(
-        provenance.describe(cells.population, cells.coordinates(), **settings, link_distance=reach),
-        steps=total_steps,
-        **KIND.tag,
-    )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def _starts(starts: int | Numbers, space: Space, seed: int) -> np.ndarray:
+    """The states that the user gave, or as many random ones as were asked for."""
     if np.isscalar(starts):
         count = checks.whole("starts", starts, 1, MAX_STARTS)
         return space.sample(np.random.default_rng(seed), count)
@@ -154,25 +221,28 @@ def _starts(starts: int | Numbers, space: Space, seed: int) -> np.ndarray:
 def _dataset(
     grid: Grid, found: attractors.Found, labels: np.ndarray, names: list[str], starts: int
 ) -> xr.Dataset:
-    size = grid.size * len(names) * (100 + found.state[:1].nbytes)
+    """The result, in which row i of `found` is the attractor `names[labels[i]]` of its cell."""
+    size = grid.size * len(names) * (BYTES_AN_ATTRACTOR + found.state[:1].nbytes)
     checks.fits_in_memory(f"{len(names):,} attractors", size, "raise link_distance")
     dims = (*grid.axes, "attractor")
 
-    def spread_out(values: np.ndarray, absent: float | str) -> np.ndarray:
+    def tabulate(values: np.ndarray, absent: float | str) -> np.ndarray:
+        """One value for each row of `found`, as a table by cell and attractor."""
         table = np.full((grid.size, len(names), *values.shape[1:]), absent, values.dtype)
         table[found.cell, labels] = values
         return table.reshape(*grid.shape, *table.shape[1:])
 
-    members = spread_out(found.members, 0)
-    fraction, kinds = members / starts, np.where(WORDS == "converged", "fixed_point", WORDS)
+    members = tabulate(found.members, 0)
+    fraction = members / starts
+    kinds = np.where(WORDS == "converged", "fixed_point", WORDS)
     return xr.Dataset(
         {
             "fraction": (dims, fraction),
             "standard_error": (dims, np.sqrt(fraction * (1 - fraction) / starts)),
-            "state": ((*dims, "strategy"), spread_out(found.state, np.nan)),
-            "kind": (dims, spread_out(kinds[found.code], "")),
-            "period": (dims, spread_out(found.period, 0)),
-            "family": (dims, spread_out(found.family, False)),
+            "state": ((*dims, "strategy"), tabulate(found.state, np.nan)),
+            "kind": (dims, tabulate(kinds[found.code], "")),
+            "period": (dims, tabulate(found.period, 0)),
+            "family": (dims, tabulate(found.family, False)),
             "attractors": (dims[:-1], (members > 0).sum(axis=-1)),
             "unresolved": (dims[:-1], 1 - members.sum(axis=-1) / starts),
         },

@@ -1,13 +1,15 @@
 """Phase boundaries as curves, by refining only the cells that a boundary crosses.
 
-All points lie on one lattice, finer than the tolerance. A cell's crossings are bisected along its
-edges. The chord between them stands if the phases on its two sides are right at the tolerance's
-distance; otherwise the cell is quartered.
+This is marching squares on a quadtree. The phase is computed only at nodes of one square *mesh*,
+which is finer than the tolerance. A cell whose corners differ in phase has *crossings* on its
+edges, which are found by bisection. The straight *chord* between two crossings is accepted if
+probes on its two sides have the right phases. Otherwise the cell is cut into four.
 """
 
 import collections
+import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -30,31 +32,95 @@ from replijax.run._compute.probe import require_deterministic
 from replijax.spaces import logs as lg
 
 KIND = KINDS["phase_boundaries"]
-MAX_CELLS = 200_000
-SLACK = 2  # lattice spacings from a chord to its probes; the tolerance is at least 4
+MAX_RESOLUTION = 400
+MAX_CELLS = 200_000  # of one size; it ends the refinement of a boundary that is too intricate
+FINEST_TOLERANCE = 1e-12  # as a share of the longer range, so that rounding keeps the nodes apart
+# The tolerance is at least this many spacings of the mesh. A probe lies half as far from its chord,
+# which leaves room for rounding both of them to nodes.
+SPACINGS_A_TOLERANCE = 4
+PROBE_DISTANCE = 2
+NO_PHASE = -1  # where the run is invalid
 
-Node = tuple[int, int]
-Edge = tuple[Node, Node]
-Pair = tuple[int, int]
+Node = tuple[int, int]  # a cell goes by its lowest corner
+Edge = tuple[Node, Node]  # a crossing is an edge of length 1 whose ends differ in phase
+Chord = tuple[Edge, Edge]
+Pair = tuple[int, int]  # of phases
+
+
+@dataclasses.dataclass(frozen=True)
+class _Mesh:
+    """A square mesh over two parameters. Its nodes are pairs of whole numbers from 0 to `side`."""
+
+    names: list[str]
+    low: np.ndarray
+    high: np.ndarray
+    side: int
+    cell_size: int  # of the first cells, in spacings; a power of 2, so that they can be halved
+
+    @classmethod
+    def of(
+        cls, names: list[str], low: np.ndarray, high: np.ndarray, tolerance: float, resolution: int
+    ) -> "_Mesh":
+        """The coarsest that is fine enough for `tolerance`, with `resolution` cells a side."""
+        spacings_a_cell = SPACINGS_A_TOLERANCE * (high - low).max() / tolerance / resolution
+        cell_size = 2 ** max(math.ceil(math.log2(spacings_a_cell)), 0)
+        return cls(names, low, high, cell_size * resolution, cell_size)
+
+    def first_cells(self) -> list[Node]:
+        """The cells before any is cut."""
+        corners = range(0, self.side, self.cell_size)
+        return [(x, y) for x in corners for y in corners]
+
+    def parameters(self, positions: np.ndarray) -> dict[str, np.ndarray]:
+        """The values of the two parameters at these positions, one a row."""
+        values = self.low + (self.high - self.low) * positions / self.side
+        return dict(zip(self.names, values.T, strict=True))
 
 
 class _Phases:
-    """The phase at lattice nodes, each computed once, in batches."""
+    """The phase at nodes of a mesh, each computed once, in batches."""
 
-    def __init__(self, compute: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._compute = compute
+    def __init__(
+        self, population: DeterministicPopulation, mesh: _Mesh, start: np.ndarray, max_steps: int
+    ) -> None:
+        self._population = population
+        self._mesh = mesh
+        self._logs = lg.log_on_host(start, float)
+        self._dtype = backend.driver_dtype()
+        self._limits = checked_limits(None, max_steps, self._dtype)
         self.at: dict[Node, int] = {}
+        self.statuses = collections.Counter[str]()
 
-    def learn(self, nodes: Iterable[Node]) -> None:
-        if new := sorted(set(nodes) - self.at.keys()):
-            self.at.update(zip(new, self._compute(np.array(new)).tolist(), strict=True))
+    def compute(self, nodes: Iterable[Node]) -> None:
+        """Find the phase at those of the `nodes` where it is not known yet."""
+        new = sorted(set(nodes) - self.at.keys())
+        if not new:
+            return
+        parameters = self._mesh.parameters(np.array(new))
+        batch = Batch.of(self._population, parameters, len(new), self._dtype)
+        logs = np.tile(self._logs, (len(new), 1))
+        long_run = find_long_run_on_threads(batch, logs, *self._limits, thread_count(None))
+        self.statuses.update(tally(long_run.code))
+        phases = np.where(long_run.code == Code.INVALID, NO_PHASE, leader(long_run.frequency))
+        self.at.update(zip(new, phases.tolist(), strict=True))
+
+    def compute_at_ends(self, edge_lists: Iterable[list[Edge]]) -> None:
+        """The same at both ends of all these edges."""
+        self.compute(node for edges in edge_lists for edge in edges for node in edge)
 
     def differ(self, edge: Edge) -> bool:
+        """Whether the two ends of an edge are in different phases."""
         return self.at[edge[0]] != self.at[edge[1]]
 
     def pair(self, edge: Edge) -> Pair:
+        """The phases at its ends, the lower first."""
         low, high = sorted(self.at[node] for node in edge)
         return low, high
+
+    def name(self, pair: Pair) -> str:
+        """That of the boundary between two phases, as in "C-D"."""
+        strategies = self._population.strategies
+        return "-".join("invalid" if phase == NO_PHASE else strategies[phase] for phase in pair)
 
 
 def phase_boundaries(
@@ -95,83 +161,68 @@ def phase_boundaries(
         raise InputError(f"give two ranges, as in {{'r': (1, 11), 'rho': (1, 8)}}; got {ranges!r}")
     names = [real_parameter(population, name) for name in population._canonical_names(ranges)]
     low, high = np.sort([checked_span(population, *item) for item in ranges.items()]).T
-    tolerance = checks.real("tolerance", tolerance, low=1e-12 * (high - low).max())
-    resolution = checks.whole("resolution", resolution, 1, 400)
-    size = 2 ** max(math.ceil(math.log2(4 * (high - low).max() / tolerance / resolution)), 0)
-    side, dtype = size * resolution, backend.driver_dtype()
-    first = population._space.checked(start)
-    limits = checked_limits(None, max_steps, dtype)
-    statuses: collections.Counter[str] = collections.Counter()
-
-    def values(nodes: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(names, (low + (high - low) * nodes / side).T, strict=True))
-
-    def compute(nodes: np.ndarray) -> np.ndarray:
-        batch = Batch.of(population, values(nodes), len(nodes), dtype)
-        starts = np.tile(lg.log_on_host(first, float), (len(nodes), 1))
-        fates = find_long_run_on_threads(batch, starts, *limits, thread_count(None))
-        statuses.update(tally(fates.code))
-        return np.where(fates.code == Code.INVALID, -1, leader(fates.frequency))
-
+    tolerance = checks.real("tolerance", tolerance, low=FINEST_TOLERANCE * (high - low).max())
+    resolution = checks.whole("resolution", resolution, 1, MAX_RESOLUTION)
+    start = population._space.checked(start)
     population = population._identified()
-    phases = _Phases(compute)
-    corners = [(x, y) for x in range(0, side, size) for y in range(0, side, size)]
+
+    mesh = _Mesh.of(names, low, high, tolerance, resolution)
+    phases = _Phases(population, mesh, start, max_steps)
     curves = [
-        ("-".join((*population.strategies, "invalid")[i] for i in pair), curve)
-        for pair, chords in sorted(_chords(phases, corners, size, side).items())
+        (phases.name(pair), curve)
+        for pair, chords in sorted(_find_chords(phases, mesh).items())
         for curve in _join(chords)
     ]
-    warn_of_failures(statuses, "points")
-    nodes = np.array([np.mean(edge, axis=0) for _, curve in curves for edge in curve]).reshape(
-        -1, 2
+    warn_of_failures(phases.statuses, "points")
+
+    description = provenance.describe(
+        population,
+        ranges=dict(ranges),
+        tolerance=tolerance,
+        resolution=resolution,
+        start=start,
+        parameters=[KIND.name_for(population, name) for name in names],
     )
+    attributes = description | {"evaluations": len(phases.at)} | KIND.tag
+    return _dataset(population, mesh, curves).assign_attrs(attributes)
+
+
+def _dataset(
+    population: DeterministicPopulation, mesh: _Mesh, curves: list[tuple[str, list[Edge]]]
+) -> xr.Dataset:
+    """The named curves, with one point in the middle of each crossing."""
+    middles = [np.mean(crossing, axis=0) for _, curve in curves for crossing in curve]
+    parameters = mesh.parameters(np.array(middles).reshape(-1, 2))
     lengths = [len(curve) for _, curve in curves]
-    moving = {KIND.name_for(population, name): it for name, it in values(nodes).items()}
-    columns = moving | {
-        "curve": np.repeat(np.arange(len(curves)), lengths),
-        "between": np.repeat(np.array([name for name, _ in curves], str), lengths),
-    }
-    settings = {
-        "ranges": dict(ranges),
-        "tolerance": tolerance,
-        "resolution": resolution,
-        "start": first,
-        "parameters": list(moving),
-    }
-    attributes = provenance.describe(population, **settings) | {"evaluations": len(phases.at)}
-    return xr.Dataset(
-        {name: ("point", column) for name, column in columns.items()}, attrs=attributes | KIND.tag
-    )
+    columns = {KIND.name_for(population, name): values for name, values in parameters.items()}
+    columns["curve"] = np.repeat(np.arange(len(curves)), lengths)
+    columns["between"] = np.repeat(np.array([name for name, _ in curves], str), lengths)
+    return xr.Dataset({name: ("point", column) for name, column in columns.items()})
 
 
-def _chords(
-    phases: _Phases, cells: list[Node], size: int, side: int
-) -> dict[Pair, list[tuple[Edge, Edge]]]:
-    """Pieces of boundary by pair of phases. Each joins two crossings, which are unit edges."""
-    chords: dict[Pair, list[tuple[Edge, Edge]]] = collections.defaultdict(list)
+def _find_chords(phases: _Phases, mesh: _Mesh) -> dict[Pair, list[Chord]]:
+    """The chords between each pair of phases, from ever smaller cells."""
+    chords: dict[Pair, list[Chord]] = collections.defaultdict(list)
+    cells = mesh.first_cells()
+    size = mesh.cell_size
     while cells:
         if len(cells) > MAX_CELLS:
             raise InputError("the boundaries are too intricate at this tolerance; raise tolerance")
-        phases.learn(node for cell in cells for edge in _edges(cell, size) for node in edge)
-        crossed = {cell: list(filter(phases.differ, _edges(cell, size))) for cell in cells}
-        found = _bisect(phases, {edge for edges in crossed.values() for edge in edges})
-        crossings = {
-            cell: [found[edge] for edge in edges] for cell, edges in crossed.items() if edges
-        }
+        crossings = _crossings(phases, cells, size)
         probes = {
-            cell: _probes(ends[0], ends[1], side)
+            cell: _probes(ends[0], ends[1], mesh.side)
             for cell, ends in crossings.items()
             if len(ends) == 2
         }
-        phases.learn(node for edges in probes.values() for edge in edges for node in edge)
+        phases.compute_at_ends(probes.values())
         cells = []
         for cell, ends in crossings.items():
             pairs = {phases.pair(edge) for edge in [*ends, *probes.get(cell, [])]}
-            if size > 1 and (len(ends) > 2 or len(pairs) > 1):
-                cells += [
-                    (cell[0] + i, cell[1] + j) for i in (0, size // 2) for j in (0, size // 2)
-                ]
+            is_one_chord = len(ends) == 2 and len(pairs) == 1
+            if size > 1 and not is_one_chord:
+                cells += _quarters(cell, size)
                 continue
+            # A cell that is too small to cut may hold several chords.
             for pair in pairs:
                 alike = [edge for edge in ends if phases.pair(edge) == pair]
                 chords[pair] += list(zip(alike[::2], alike[1::2], strict=False))
@@ -179,47 +230,70 @@ def _chords(
     return chords
 
 
+def _crossings(phases: _Phases, cells: list[Node], size: int) -> dict[Node, list[Edge]]:
+    """For each cell whose corners differ in phase, a crossing on each edge whose ends do."""
+    phases.compute_at_ends(_edges(cell, size) for cell in cells)
+    crossed = {cell: list(filter(phases.differ, _edges(cell, size))) for cell in cells}
+    crossing_on = _bisect(phases, {edge for edges in crossed.values() for edge in edges})
+    return {cell: [crossing_on[edge] for edge in edges] for cell, edges in crossed.items() if edges}
+
+
+def _quarters(cell: Node, size: int) -> list[Node]:
+    left, bottom = cell
+    offsets = (0, size // 2)
+    return [(left + i, bottom + j) for i in offsets for j in offsets]
+
+
 def _edges(cell: Node, size: int) -> list[Edge]:
-    (x, y), (right, top) = cell, (cell[0] + size, cell[1] + size)
+    left, bottom = cell
+    right = left + size
+    top = bottom + size
     return [
-        (cell, (right, y)),
-        (cell, (x, top)),
-        ((right, y), (right, top)),
-        ((x, top), (right, top)),
+        ((left, bottom), (right, bottom)),
+        ((left, bottom), (left, top)),
+        ((right, bottom), (right, top)),
+        ((left, top), (right, top)),
     ]
 
 
 def _bisect(phases: _Phases, edges: set[Edge]) -> dict[Edge, Edge]:
-    """For each edge, a unit edge within it whose ends differ."""
-    found = {edge: edge for edge in edges}
-    while middles := {
-        edge: ((a[0] + b[0]) // 2, (a[1] + b[1]) // 2)
-        for edge, (a, b) in found.items()
-        if math.dist(a, b) > 1
-    }:
-        phases.learn(middles.values())
+    """A crossing on each edge. All are halved together, so that their middles make one batch."""
+    brackets = {edge: edge for edge in edges}
+    while True:
+        middles = {
+            edge: ((a[0] + b[0]) // 2, (a[1] + b[1]) // 2)
+            for edge, (a, b) in brackets.items()
+            if math.dist(a, b) > 1
+        }
+        if not middles:
+            return brackets
+        phases.compute(middles.values())
         for edge, middle in middles.items():
-            a, b = found[edge]
-            found[edge] = (a, middle) if phases.differ((a, middle)) else (middle, b)
-    return found
+            a, b = brackets[edge]
+            brackets[edge] = (a, middle) if phases.differ((a, middle)) else (middle, b)
 
 
 def _probes(first: Edge, second: Edge, side: int) -> list[Edge]:
-    """Pairs of nodes that straddle a chord at its thirds; an S-bend would pass at its middle."""
-    a, b = np.mean(first, axis=0), np.mean(second, axis=0)
-    normal = SLACK * (b - a)[::-1] * [1, -1] / math.dist(a, b)
-    spots = [a + share * (b - a) for share in (1 / 3, 2 / 3)]
-    nodes = np.rint([[spot - normal, spot + normal] for spot in spots]).clip(0, side).astype(int)
+    """Two pairs of nodes that straddle the chord between these crossings.
+
+    They lie at its thirds, since a boundary that bends like an S would still meet it in the middle.
+    """
+    a = np.mean(first, axis=0)
+    b = np.mean(second, axis=0)
+    normal = PROBE_DISTANCE * (b - a)[::-1] * [1, -1] / math.dist(a, b)
+    thirds = [a + share * (b - a) for share in (1 / 3, 2 / 3)]
+    nodes = np.rint([[it - normal, it + normal] for it in thirds]).clip(0, side).astype(int)
     return [(tuple(one), tuple(other)) for one, other in nodes.tolist()]
 
 
-def _join(chords: list[tuple[Edge, Edge]]) -> list[list[Edge]]:
-    """Chain the chords that share a crossing into curves, open ones from an end."""
+def _join(chords: list[Chord]) -> list[list[Edge]]:
+    """Chain the chords that share a crossing into curves."""
     links = collections.defaultdict(list)
     for a, b in chords:
         links[a].append(b)
         links[b].append(a)
     curves = []
+    # The crossings with one link come first, so that an open curve is followed from an end.
     for first in sorted(links, key=lambda edge: (len(links[edge]), edge)):
         curve = [first]
         while links[curve[-1]]:
