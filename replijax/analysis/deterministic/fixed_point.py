@@ -21,7 +21,7 @@ from replijax._solvers.long_run import run_state
 from replijax._solvers.long_run.convergence import checked_limits, settle
 from replijax._solvers.stepping.loop import Progress
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
-from replijax.analysis.deterministic._derivatives import NO_DERIVATIVE, limit_slopes
+from replijax.analysis.deterministic._derivatives import NO_DERIVATIVE, limit_derivatives
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import FixedPoint
 from replijax.run._compute.probe import require_deterministic
@@ -62,8 +62,8 @@ def fixed_point(
     """
     require_deterministic(population, "fixed_point")
     state, logs = _traceable_start(start, population._space)
-    tolerance, limit = checked_limits(tolerance, max_steps, state.dtype)
-    end = _limit(population._identified().astype(state.dtype), state, logs, tolerance, limit)
+    tolerance, max_steps = checked_limits(tolerance, max_steps, state.dtype)
+    end = _limit(population._identified().astype(state.dtype), state, logs, tolerance, max_steps)
     status = Status(end.code)
     if not checks.is_traced(status):
         warn_of_failures({str(status): 1}, "starts")
@@ -75,49 +75,67 @@ def _traceable_start(start: Start, space: Space) -> tuple[Array, Array]:
     if checks.is_traced(start):
         state = as_frequencies(cast(Array, start), space.entries)
         return state, lg.log_of(lax.stop_gradient(space.rescaled(state)))
-    single = getattr(start, "dtype", None) == np.float32
+    is_float32 = getattr(start, "dtype", None) == np.float32
     shares = space.checked(start)
-    state = jnp.asarray(shares, jnp.float32 if single else float)
+    state = jnp.asarray(shares, jnp.float32 if is_float32 else float)
     return state, jnp.asarray(lg.log_on_host(shares, state.dtype))
 
 
 @traceable
-def _settle(
-    population: DeterministicPopulation, logs: Array, tolerance: Array, limit: Array
+def _converge(
+    population: DeterministicPopulation, logs: Array, tolerance: Array, max_steps: Array
 ) -> Progress:
+    """Step from `logs` until the run converges, fails or has taken `max_steps`."""
     dynamics = population._dynamics
     stepper = dynamics.log_stepper(dynamics.log_model(logs.dtype), long_run_tolerance(logs.dtype))
-    run, end = settle(stepper, run_state.begin(logs), 0, limit, tolerance)
-    circling = (end.code == Code.MAX_STEPS.value) & run_state.is_heteroclinic(run, True)
-    return end._replace(code=jnp.where(circling, Code.HETEROCLINIC.value, end.code))
+    run, end = settle(stepper, run_state.begin(logs), 0, max_steps, tolerance)
+    is_undecided = end.code == Code.MAX_STEPS.value
+    is_heteroclinic = is_undecided & run_state.is_heteroclinic(run, out_of_steps=True)
+    return end._replace(code=jnp.where(is_heteroclinic, Code.HETEROCLINIC.value, end.code))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def _limit(
-    population: DeterministicPopulation, start: Array, logs: Array, tolerance: float, limit: int
+    population: DeterministicPopulation, start: Array, logs: Array, tolerance: float, max_steps: int
 ) -> Progress:
-    """The end of the run. `start` is there only to be differentiated in."""
-    return _settle(population, logs, jnp.asarray(tolerance, logs.dtype), jnp.int32(limit))
+    """The end of the run from `logs`.
+
+    `start` is the same state in frequencies. The run does not use it, but the derivative in the
+    start is taken in it, since a logarithm has none where a strategy is absent.
+    """
+    return _converge(population, logs, jnp.asarray(tolerance, logs.dtype), jnp.int32(max_steps))
 
 
-def _derivative(
-    tolerance: float, limit: int, primals: tuple, tangents: tuple
+def _limit_jvp(
+    tolerance: float, max_steps: int, primals: tuple, tangents: tuple
 ) -> tuple[Progress, Progress]:
+    """`_limit`, and its change for these `tangents` of the population and the start."""
     population, start, logs = primals
-    end = _limit(population, start, logs, tolerance, limit)
-    # Only the inputs that vary are worked for, and the start is the last of them.
-    given = jax.tree.leaves(tangents[:2], is_leaf=lambda it: isinstance(it, SymbolicZero))
-    varied = tuple(not isinstance(it, SymbolicZero) for it in given)
-    find = functools.partial(limit_slopes, population, start, logs, end, limit, varied=varied)
-    slopes = find(may_slide=checks.is_traced(end))
-    if not checks.is_traced(slopes) and jnp.isnan(slopes.matrix).any():
-        slopes = find(may_slide=True)
-    if not checks.is_traced(slopes) and end.code == Code.CONVERGED and slopes.refused.any():
+    end = _limit(population, start, logs, tolerance, max_steps)
+    # JAX marks an input that does not vary by a symbolic zero, and no derivative is found in those.
+    leaves = jax.tree.leaves(tangents[:2], is_leaf=lambda it: isinstance(it, SymbolicZero))
+    *varied, start_varies = (not isinstance(it, SymbolicZero) for it in leaves)
+    differentiate = functools.partial(
+        limit_derivatives,
+        population,
+        logs,
+        end,
+        max_steps,
+        varied=tuple(varied),
+        start_varies=start_varies,
+    )
+    # Outside `jit`, the code for a continuum is compiled only once it proves to be needed.
+    found = differentiate(allow_continuum=checks.is_traced(end))
+    if not checks.is_traced(found) and jnp.isnan(found.jacobian).any():
+        found = differentiate(allow_continuum=True)
+    if not checks.is_traced(found) and end.code == Code.CONVERGED and found.refused.any():
         warnings.warn(NO_DERIVATIVE, ConvergenceWarning, stacklevel=2)
-    tangent = jnp.concatenate([it.ravel() for it, used in zip(given, varied, strict=True) if used])
-    change = matmul(slopes.matrix, implicit.guarded(tangent, *slopes[1:]))
-    no_change = np.zeros((), jax.dtypes.float0)
+
+    tangent = jnp.concatenate([it.ravel() for it in leaves if not isinstance(it, SymbolicZero)])
+    tangent = implicit.guarded(tangent, found.slides, found.slack, found.refused)
+    change = matmul(found.jacobian, tangent)
+    no_change = np.zeros((), jax.dtypes.float0)  # the tangent of an integer
     return end, Progress(change, no_change, no_change, jnp.zeros_like(end.residual))
 
 
-_limit.defjvp(_derivative, symbolic_zeros=True)
+_limit.defjvp(_limit_jvp, symbolic_zeros=True)
