@@ -1,4 +1,8 @@
-"""The equations of a fixed point, and the dynamics linearised there."""
+"""The equations of a fixed point, and the dynamics linearised there.
+
+The *rate of change* is a flow's velocity, or the change that a map makes in one step. A fixed point
+of either is a zero of it.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,25 +27,34 @@ from replijax.run._compute.batches import Batch, joined, rows_of
 from replijax.run._compute.long_run import find_long_run
 from replijax.spaces import logs as lg
 
-# A unit of the drift may be this many times its size near a state, or this many times less.
+# The unit of the rate of change is kept within this factor of that rate's size near the state.
 UNIT_SLACK = 100
+# A start is taken as a fixed point if no entry changes by more than this share of itself, in the
+# local unit. The test is relative so that a rare invader is not overlooked.
+STATIONARY_RATE = 1e-11
+LARGEST_ENTRY = 1e300  # replaces an infinite entry of a Jacobian, which NumPy's `eigvals` refuses
+# One call of a kernel takes at most this many rows, and fewer if their payoff tables together
+# would have more than this many entries.
+ROWS_A_CALL = 32
+TABLE_ENTRIES_A_CALL = 10**5
 
 
 class Spectra(NamedTuple):
     """The linearisation at some fixed points, one a row."""
 
-    eigenvalues: np.ndarray  # within the simplex, the fastest-growing first
+    eigenvalues: np.ndarray  # one for each free direction, the fastest-growing first
     stability: np.ndarray
-    uncertainty: np.ndarray  # relative, of each point's position
+    uncertainty: np.ndarray  # the relative error of each point's position
 
 
 def at_rest(
     population: DeterministicPopulation, changes: dict[str, Array], state: Array, unit: Array
 ) -> Array:
-    """The equations of a fixed point at changed parameters, with the drift in this `unit`.
+    """The equations of a fixed point at changed parameters, with the rates divided by `unit`.
 
-    The drift sums to zero, so the last term sets the sum of the frequencies, and is zero within
-    the simplex. Dropping one equation for the sum instead would lose that strategy's slopes.
+    The rates of a simplex sum to zero, so they are one equation short. The last term supplies it:
+    it vanishes only where the frequencies sum to 1. Replacing one strategy's equation by that sum
+    instead would lose its row of the Jacobian.
     """
     space = population._space
     rate_of_change = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
@@ -51,45 +64,38 @@ def at_rest(
 def local_unit(
     population: DeterministicPopulation, changes: dict[str, Array], state: Array, usual: Array
 ) -> Array:
-    """The `usual` unit of the drift, unless the dynamics near `state` are far slower or faster.
+    """The `usual` unit of the rate of change, unless that is far smaller or larger near `state`.
 
     With fitness `exp(20 * payoff)`, the rates in one part of the simplex are 1e9 times those in
-    another. The median over the directions leaves out that of a hopeless strategy.
+    another. The size near `state` is a median over the free directions, so that one strategy with
+    a very low payoff, and hence a huge rate, does not set it.
     """
     if population._dynamics.has_uniform_unit:
         return usual
     space = population._space
     state = space.rescaled(jnp.abs(state))
-    drifter = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
-    slopes = steepness.towards_each_entry(space, drifter, state)
-    slopes = jnp.where(space.references(state).mask, jnp.inf, slopes)
-    local = jnp.sort(slopes)[(space.dimension - 1) // 2]
-    is_known = jnp.isfinite(local) & (local > 0)
-    return jnp.where(is_known, jnp.clip(usual, local / UNIT_SLACK, local * UNIT_SLACK), usual)
+    rate_of_change = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
+    sizes = steepness.towards_each_entry(space, rate_of_change, state)
+    sizes = jnp.where(space.references(state).mask, jnp.inf, sizes)
+    median = jnp.sort(sizes)[(space.dimension - 1) // 2]
+    is_known = jnp.isfinite(median) & (median > 0)
+    return jnp.where(is_known, jnp.clip(usual, median / UNIT_SLACK, median * UNIT_SLACK), usual)
 
 
 def rounding_of_drift(
     population: DeterministicPopulation, changes: dict[str, Array], state: Array
 ) -> Array:
-    """The rounding error of the drift near `state`, below which Newton's method cannot get.
+    """The rounding error of the rate of change near `state`. Newton's method cannot get below it.
 
-    Under weak selection a user's drift is a small difference of large terms. Its `local_unit` is
+    Under weak selection a user's rate is a small difference of large terms. Its `local_unit` is
     then small, but its rounding error is still that of the large terms.
     """
     if population._dynamics.has_uniform_unit:
         return jnp.zeros((), state.dtype)
-    drifter = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
-    noise = measured_noise(lambda logs: drifter(jnp.exp(logs)))(lg.log_of(jnp.abs(state)))
+    rate_of_change = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
+    noise_at = measured_noise(lambda logs: rate_of_change(jnp.exp(logs)))
+    noise = noise_at(lg.log_of(jnp.abs(state)))
     return jnp.nan_to_num(noise.max(), posinf=0)
-
-
-def by_growth(population: DeterministicPopulation, jacobians: np.ndarray) -> np.ndarray:
-    """The eigenvalues of each Jacobian of the drift, the fastest-growing first."""
-    values = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=1e300, neginf=-1e300)).astype(
-        complex
-    )
-    order = np.argsort(-population._dynamics.growth_rates(values), kind="stable")
-    return np.take_along_axis(values, order, axis=-1)
 
 
 def examine(
@@ -103,28 +109,40 @@ def spectra(
     population: DeterministicPopulation, logs: np.ndarray, columns: Columns | None = None
 ) -> Spectra:
     """The eigenvalues and the stability at each row of `logs`, with these parameters if given."""
-    dynamics, seen = population._dynamics, examine(population, logs, columns)
-    values = by_growth(
-        population, population._space.without_references(seen.jacobians, seen.logs[:, None])
-    )
-    growth = dynamics.growth_rates(values)
-    labels = [
-        stability(*it) for it in zip(growth, np.abs(values[:, 0]), seen.uncertainty, strict=True)
-    ]
-    return Spectra(
-        values[:, 0] + dynamics.neutral_eigenvalue, np.array(labels, "U13"), seen.uncertainty
-    )
+    dynamics = population._dynamics
+    examined = examine(population, logs, columns)
+    # Each point has several Jacobians. The first is its own, and the others show what rounding
+    # could make of it.
+    jacobians = dynamics.space.without_references(examined.jacobians, examined.logs[:, None])
+    all_eigenvalues = _sorted_eigenvalues(population, jacobians)
+    eigenvalues = all_eigenvalues[:, 0]
+    growth = dynamics.growth_rates(all_eigenvalues)
+    points = zip(growth, np.abs(eigenvalues), examined.uncertainty, strict=True)
+    labels = np.array([stability(*point) for point in points], "U13")
+    return Spectra(eigenvalues + dynamics.neutral_eigenvalue, labels, examined.uncertainty)
+
+
+def _sorted_eigenvalues(population: DeterministicPopulation, jacobians: np.ndarray) -> np.ndarray:
+    """The eigenvalues of each Jacobian of the rate of change, the fastest-growing first."""
+    finite = np.nan_to_num(jacobians, posinf=LARGEST_ENTRY, neginf=-LARGEST_ENTRY)
+    eigenvalues = np.linalg.eigvals(finite).astype(complex)
+    order = np.argsort(-population._dynamics.growth_rates(eigenvalues), kind="stable")
+    return np.take_along_axis(eigenvalues, order, axis=-1)
 
 
 def drift_at(population: DeterministicPopulation, states: np.ndarray) -> np.ndarray:
     """The rate of change at each row of `states`."""
-    return in_calls(_drift_kernel, population, states)
+    return in_calls(_rates_kernel, population, states)
 
 
 def rate_unit(population: DeterministicPopulation) -> float:
-    """The usual size of the drift. It follows the unit of payoff, which must change no verdict."""
+    """The usual size of the rate of change.
+
+    Tolerances are relative to it, so that no result depends on the unit of payoff.
+    """
     any_state = population._space.centre()[None]
-    return float(in_calls(_units_kernel, population, any_state, width=1)[0][0])
+    [usual], _, _ = in_calls(_units_kernel, population, any_state, width=1)
+    return float(usual)
 
 
 def in_calls(
@@ -132,11 +150,12 @@ def in_calls(
     population: DeterministicPopulation,
     states: object,
     columns: Columns | None = None,
-    width: int = 32,
+    width: int = ROWS_A_CALL,
 ) -> Any:
-    """Run `kernel(population, columns, states)` in float64, on a few rows of `states` at a time."""
-    batch = Batch.of(population, columns or {}, len(jax.tree.leaves(states)[0]), np.float64)
-    width = int(np.clip(10**5 // population._dynamics.table_size, 1, width))
+    """Run `kernel(population, columns, states)` in float64, on at most `width` rows at a time."""
+    count = len(jax.tree.leaves(states)[0])
+    batch = Batch.of(population, columns or {}, count, np.float64)
+    width = int(np.clip(TABLE_ENTRIES_A_CALL // population._dynamics.table_size, 1, width))
     with backend.exact_arithmetic():
         parts = [
             kernel(batch.population, call.columns, rows_of(states, call.rows))
@@ -148,22 +167,24 @@ def in_calls(
 def resting_state(population: DeterministicPopulation, start: Start) -> np.ndarray:
     """The fixed point that `start` leads to, or already is. Anything else is refused."""
     state = population._space.checked(start)[None]
-    _, unit, drift = in_calls(_units_kernel, population, state, width=1)
-    if (np.abs(drift) <= 1e-11 * unit * state).all():
+    _, unit, rates = in_calls(_units_kernel, population, state, width=1)
+    if (np.abs(rates) <= STATIONARY_RATE * unit * state).all():
         return state[0]
     with backend.exact_arithmetic():
-        batch, logs = Batch.of(population, {}, 1, float), lg.log_on_host(state, float)
-        fate = find_long_run(batch, logs, *checked_limits(None, None, float))
-    if fate.code[0] not in (Code.CONVERGED, Code.UNSTABLE):
+        batch = Batch.of(population, {}, 1, float)
+        logs = lg.log_on_host(state, float)
+        long_run = find_long_run(batch, logs, *checked_limits(None, None, float))
+    [code] = long_run.code
+    if code not in (Code.CONVERGED, Code.UNSTABLE):
         raise InputError(
-            f"this start leads to no fixed point ({MESSAGES[WORDS[fate.code[0]]]}); "
+            f"this start leads to no fixed point ({MESSAGES[WORDS[code]]}); "
             "start from one of rx.equilibria(population) instead"
         )
-    return fate.frequency[0]
+    return long_run.frequency[0]
 
 
 @Kernel.brief
-def _drift_kernel(
+def _rates_kernel(
     population: DeterministicPopulation, columns: dict[str, Array], states: Array
 ) -> Array:
     return jax.vmap(population._dynamics.rate_of_change(states.dtype))(states)
@@ -173,11 +194,11 @@ def _drift_kernel(
 def _units_kernel(
     population: DeterministicPopulation, columns: dict[str, Array], states: Array
 ) -> tuple[Array, Array, Array]:
-    """For one state: the usual unit of the drift, its local unit, and the drift itself."""
+    """For one state: the usual unit of the rate of change, its local unit, and the rate itself."""
     [state] = states
     usual = population._dynamics.rate_unit(state.dtype)
-    drift = population._dynamics.rate_of_change(state.dtype)(state)
-    return usual[None], local_unit(population, {}, state, usual)[None], drift[None]
+    rates = population._dynamics.rate_of_change(state.dtype)(state)
+    return usual[None], local_unit(population, {}, state, usual)[None], rates[None]
 
 
 @Kernel

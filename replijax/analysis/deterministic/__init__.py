@@ -1,1 +1,1 @@
-"""Where a map or a flow ends up: fixed points, basins and phase boundaries."""
+"""Where a map or a flow ends up: fixed points, basins, exponents and phase boundaries."""

@@ -33,7 +33,7 @@ def hysteresis(
 ) -> xr.Dataset:
     """Move a parameter slowly up and then down, converging each time from where the last ended.
 
-    Where the two ways differ, the outcome depends on history.
+    Where the two directions differ, the outcome depends on history.
 
     Args:
         population: A map or a flow.
@@ -55,25 +55,34 @@ def hysteresis(
         [['D', 'D'], ['D', 'D']]
     """
     require_deterministic(population, "hysteresis")
-    name, dtype = real_parameter(population, parameter), backend.driver_dtype()
+    name = real_parameter(population, parameter)
     values = np.sort(population._spec(name).check_axis(values))
-    limits = checked_limits(tolerance, max_steps, dtype)
+    dtype = backend.driver_dtype()
+    tolerance, max_steps = checked_limits(tolerance, max_steps, dtype)
     start = population._space.checked(start)
-    frequency = np.empty((2, len(values), len(start)), dtype)
-    codes, state = np.empty((2, len(values)), np.int32), lg.log_on_host(start[None], float)
+
     batch = Batch.of(population, {name: values}, len(values), dtype)
+    frequency = np.empty((2, len(values), len(start)), dtype)
+    codes = np.empty((2, len(values)), np.int32)
+    # The state is handed on as logarithms. In those a strategy that has lost is only very rare, and
+    # not absent, so it can come back.
+    logs = lg.log_on_host(start[None], float)
+    upwards = range(len(values))
     with progress_bar(codes.size, "point", progress) as bar:
-        for way, order in enumerate((range(len(values)), reversed(range(len(values))))):
+        for direction, order in enumerate((upwards, reversed(upwards))):
             for i in order:
-                fate = find_long_run(batch.select(np.array([i])), state, *limits)
-                frequency[way, i], codes[way, i] = fate.frequency[0], fate.code[0]
-                if fate.code[0] != Code.INVALID:
-                    state = fate.logs  # in which a loser is only rare, so that it can come back
+                long_run = find_long_run(batch.select(np.array([i])), logs, tolerance, max_steps)
+                frequency[direction, i] = long_run.frequency[0]
+                codes[direction, i] = long_run.code[0]
+                if long_run.code[0] != Code.INVALID:
+                    logs = long_run.logs
                 bar.update()
     warn_of_failures(tally(codes), "points")
+
     axis = KIND.name_for(population, name)
-    dims, strategies = ("direction", axis), np.array(population.strategies)
-    settings = {"start": start, "tolerance": limits[0], "max_steps": limits[1]}
+    dims = ("direction", axis)
+    strategies = np.array(population.strategies)
+    settings = {"start": start, "tolerance": tolerance, "max_steps": max_steps}
     return xr.Dataset(
         {
             "frequency": ((*dims, "strategy"), frequency),

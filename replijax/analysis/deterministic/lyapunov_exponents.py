@@ -13,7 +13,11 @@ from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run._compute.probe import require_deterministic
 from replijax.spaces import logs as lg
 
-LEGS = 100
+SEGMENTS = 100  # the state is recorded this many times, to see which strategies die out
+NO_LIMIT = (
+    "the orbit keeps nearing the boundary, as on a heteroclinic cycle, so its exponents "
+    "have no limit; add mutation"
+)
 UNRESOLVED = (
     "in some steps a direction shrinks by more than rounding can measure, as under very strong "
     "selection, so the lowest exponents are known only to be far below zero; weaken the selection"
@@ -31,18 +35,19 @@ def lyapunov_exponents(
 
     A positive exponent on an orbit that keeps moving means chaos. At a fixed point the exponents
     are the growth rates of its eigenvalues. Each is an average, whose error falls as `1 / steps`,
-    or in chaos as the square root of that.
+    or in chaos as the square root of that. The method is that of Benettin, Galgani, Giorgilli and
+    Strelcyn (1980).
 
     Args:
         population: A map or a flow.
         start: Where to start; by default uniform.
-        steps: How many steps to average over. A tenth as many go before, to let the start fade.
+        steps: How many steps to average over. A tenth as many go before, to skip the transient.
         progress: Show a progress bar; by default only on long runs.
 
     Returns:
         One exponent for each direction within the simplex, the largest first. They are rates a
         step for a map, and a unit of time for a flow. Strategies that are absent or die out give
-        the mean rates at which traces of them grow, with what those traces feed to each other.
+        the mean rates at which they grow while rare, counting any mutation between them.
 
     Example:
         >>> import replijax as rx
@@ -52,23 +57,17 @@ def lyapunov_exponents(
     """
     require_deterministic(population, "lyapunov_exponents")
     logs = lg.log_on_host(population._space.checked(start), float)
-    legs = leg_lengths(checks.step_count("steps", steps, low=1), LEGS)
-    per_run = sum(map(len, legs))
-    with progress_bar(per_run, "leg", progress) as bar:
+    segments = leg_lengths(checks.step_count("steps", steps, low=1), SEGMENTS)
+    with progress_bar(segments.number, "segment", progress) as bar:
 
-        def count_leg() -> None:
-            if bar.n >= bar.total:  # strategies die out, which takes another run
-                bar.total += per_run
+        def count_segment() -> None:
+            if bar.n >= bar.total:  # another run has begun, because some strategies die out
+                bar.total += segments.number
             bar.update()
 
-        found = exponents_along(population, logs[None], legs, after_leg=count_leg)
+        found = exponents_along(population, logs[None], segments, after_segment=count_segment)
     if found.nears_boundary[0]:
-        warnings.warn(
-            "the orbit keeps nearing the boundary, as on a heteroclinic cycle, so its exponents "
-            "have no limit; add mutation",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        warnings.warn(NO_LIMIT, ConvergenceWarning, stacklevel=2)
     elif found.is_unresolved.any():
         warnings.warn(UNRESOLVED, ConvergenceWarning, stacklevel=2)
     return found.values[0]

@@ -39,7 +39,7 @@ def plain_limit(kind, payoffs, start=START):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["map", "flow", "own"])
-def test_both_modes_give_the_slope_of_the_limit_on_a_line(kind):
+def test_both_modes_give_the_derivative_of_the_limit_on_a_line(kind):
     for payoffs in (neutral_edge, twin_hawks):
         expected = central_difference(lambda t, at=payoffs: plain_limit(kind, at(t)), 5.0, 1e-4)
         assert abs(expected[0]) > 1e-3
@@ -53,11 +53,11 @@ def test_the_limit_on_a_line_remembers_its_start_also_under_jit():
     def share(start):
         return limit("map", neutral_edge(5.0), start)[0]
 
-    way = np.array([1.0, -2, 1])
+    direction = np.array([1.0, -2, 1])
     expected = central_difference(
-        lambda t: plain_limit("map", neutral_edge(5.0), START + t * way)[0], 0
+        lambda t: plain_limit("map", neutral_edge(5.0), START + t * direction)[0], 0
     )
-    assert jax.jit(jax.grad(share))(START) @ way == pytest.approx(expected, rel=1e-5)
+    assert jax.jit(jax.grad(share))(START) @ direction == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.slow
@@ -68,9 +68,9 @@ def test_a_change_that_breaks_the_line_has_no_derivative():
         return rx.fixed_point(population, START).state[0]
 
     with pytest.warns(rx.ConvergenceWarning, match="no derivative"):
-        slopes = jax.grad(share)(KINDS["map"](rx.games.Matrix(twin_hawks(5.0))))
-    assert np.isnan(slopes.nu)
-    assert np.isfinite(slopes.beta)
+        gradient = jax.grad(share)(KINDS["map"](rx.games.Matrix(twin_hawks(5.0))))
+    assert np.isnan(gradient.nu)
+    assert np.isfinite(gradient.beta)
     with pytest.raises(rx.InputError, match="singular"):
         rx.sensitivity(KINDS["map"](rx.games.Matrix(twin_hawks(5.0))), START)
 
@@ -124,5 +124,5 @@ def test_a_flows_step_has_both_modes():
     flow = rx.ContinuousReplicator(rx.games.PublicGoods(group_size=2))
     growth = np.exp(0.5)  # of the odds of C, in one unit of time
     for mode in (jax.jacfwd, jax.jacrev):
-        slope = mode(lambda x: flow.step(jnp.array([x, 1 - x]))[0])(0.3)
-        assert slope == pytest.approx(growth / (0.7 + 0.3 * growth) ** 2, rel=1e-7)
+        derivative = mode(lambda x: flow.step(jnp.array([x, 1 - x]))[0])(0.3)
+        assert derivative == pytest.approx(growth / (0.7 + 0.3 * growth) ** 2, rel=1e-7)

@@ -20,7 +20,7 @@ def test_a_diagonal_game_has_three_sinks_three_saddles_and_a_source():
 
 
 @given(st.integers(0, 10**6))
-def test_every_rest_point_of_a_random_matrix_game_is_found(seed):
+def test_every_fixed_point_of_a_random_matrix_game_is_found(seed):
     payoffs = np.random.default_rng(seed).normal(size=(3, 3))
     expected = []
     for face in ([0], [1], [2], [0, 1], [0, 2], [1, 2], [0, 1, 2]):
@@ -78,7 +78,7 @@ def test_twins_that_tie_for_the_lead_are_no_sign_of_doubt():
     "payoffs",
     [
         [[-1, 0, 0], [0, 1, 0], [1, 1, 0]],  # the rates on one edge cancel exactly
-        [[-1, 0, 0], [-1, 0, 0], [-1, 1, -1]],  # and here they also fade away towards a vertex
+        [[-1, 0, 0], [-1, 0, 0], [-1, 1, -1]],  # and here they also vanish towards a vertex
         [[0.3, -1.2, 0.3], [-0.4, 0.7, -0.4], [0.3, -1.2, 0.3]],
     ],
 )
@@ -95,7 +95,7 @@ def test_no_point_on_a_line_of_a_users_flow_is_isolated(payoffs):
 
 @pytest.mark.parametrize("gain", [2e-4, 1.5e-3, 0.1])
 def test_a_short_line_across_a_corner_is_one_continuum(gain):
-    """The twins 0 and 2 rest wherever they have gain / (1 + gain) together."""
+    """Every state is fixed in which the twins 0 and 2 have gain / (1 + gain) together."""
     twins = rx.ContinuousReplicator(rx.games.Matrix([[-1, gain, -1], [0, 0, 0], [-1, gain, -1]]))
     [line] = [it for it in rx.equilibria(twins) if 0.5 < it.state[1] < 1]
     assert line.degenerate

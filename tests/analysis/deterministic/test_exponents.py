@@ -1,4 +1,4 @@
-"""Lyapunov exponents where traces feed each other, and where a step shrinks by e^-200."""
+"""Lyapunov exponents where rare strategies feed each other, and where a step shrinks by e^-200."""
 
 import warnings
 
@@ -30,14 +30,14 @@ def test_losers_that_feed_each_other_have_the_exponents_of_their_block(mutation,
 
 
 @given(st.integers(0, 1000))
-def test_a_flow_at_rest_inside_the_simplex_has_the_real_parts_of_its_eigenvalues(seed):
+def test_an_interior_fixed_point_of_a_flow_has_the_real_parts_of_its_eigenvalues(seed):
     payoffs = np.random.default_rng(seed).normal(size=(3, 3)) - 6 * np.eye(3)
-    rest = np.linalg.solve(payoffs, np.ones(3))
-    rest /= rest.sum()
-    assume((rest > 0).all())
-    slopes = (payoffs[:2] - payoffs[2]) @ (np.diag(rest) - np.outer(rest, rest))[:, :2]
-    expected = np.sort(np.linalg.eigvals(slopes).real)[::-1]
-    found = rx.lyapunov_exponents(rx.ContinuousReplicator(Matrix(payoffs)), rest, 300)
+    point = np.linalg.solve(payoffs, np.ones(3))
+    point /= point.sum()
+    assume((point > 0).all())
+    jacobian = (payoffs[:2] - payoffs[2]) @ (np.diag(point) - np.outer(point, point))[:, :2]
+    expected = np.sort(np.linalg.eigvals(jacobian).real)[::-1]
+    found = rx.lyapunov_exponents(rx.ContinuousReplicator(Matrix(payoffs)), point, 300)
     assert found == pytest.approx(expected, abs=0.02)
 
 
@@ -58,8 +58,8 @@ def exact_exponents(step, n):
         nudge = mpmath.mpf(10) ** -300
         jacobian = mpmath.zeros(n - 1)
         for j in range(n - 1):
-            way = mpmath.eye(n)[:, j] - mpmath.eye(n)[:, n - 1]
-            jacobian[:, j] = ((step(x + nudge * way) - step(x)) / nudge)[: n - 1, 0]
+            direction = mpmath.eye(n)[:, j] - mpmath.eye(n)[:, n - 1]
+            jacobian[:, j] = ((step(x + nudge * direction) - step(x)) / nudge)[: n - 1, 0]
         values = mpmath.eig(jacobian, right=False) if n > 2 else jacobian
         return sorted((float(mpmath.log(abs(it))) for it in values), reverse=True)
 
@@ -93,7 +93,7 @@ def test_an_orbit_diagram_has_the_exponent_under_strong_selection(payoffs):
 
 
 def test_a_users_map_under_strong_selection():
-    """Against defectors, logit response has the slope beta x (1 - x) in the payoff gap's slope."""
+    """Against defectors, logit response has the derivative beta x (1 - x) in the payoff gap."""
     share = 1 / (1 + np.exp(60))
     found = rx.lyapunov_exponents(own.Logit(Matrix([[3, 0], [5, 1]]), 60.0), steps=50)
     assert found == pytest.approx([np.log(60 * share)])

@@ -36,13 +36,13 @@ def test_it_works_under_jit_and_vmap():
     np.testing.assert_allclose(points.state, [REFERENCE[3, 2], REFERENCE[10, 2]], atol=1e-12)
 
 
-slopes = jax.jit(jax.jacrev(lambda population: rx.fixed_point(population).state))
+derivatives = jax.jit(jax.jacrev(lambda population: rx.fixed_point(population).state))
 
 
 @pytest.mark.slow
 def test_the_implicit_gradient_matches_differences_of_plain_iteration():
     model = {"r": 8.5, "rho": 2.0, "alpha": 0.4, "c": 1.1, "nu": 0.002, "beta": 0.9}
-    actual = slopes(mixed(**model))
+    actual = derivatives(mixed(**model))
     for name, value in model.items():
         expected = central_difference(
             lambda v, n=name: oracle.iterate(800, **model | {n: v}), value
@@ -51,7 +51,7 @@ def test_the_implicit_gradient_matches_differences_of_plain_iteration():
 
 
 def test_the_gradient_at_a_vertex_without_mutation():
-    actual = slopes(mixed(r=3, rho=2, nu=0))
+    actual = derivatives(mixed(r=3, rho=2, nu=0))
     np.testing.assert_allclose(actual.game.r, 0, atol=1e-12)
     expected = (oracle.iterate(500, r=3, rho=2, nu=1e-9) - [0, 0, 0, 1]) / 1e-9
     np.testing.assert_allclose(actual.nu, expected, atol=1e-5)
@@ -75,7 +75,7 @@ def test_a_rare_invader_is_not_overlooked():
     np.testing.assert_allclose(point.state, [0, 1], atol=1e-12)
 
 
-def test_a_neutral_game_is_at_rest_anywhere():
+def test_every_state_of_a_neutral_game_is_fixed():
     point = rx.fixed_point(rx.Replicator(rx.games.PublicGoods(), nu=0, beta=0), [0.3, 0.7])
     assert point.status == "converged"
     np.testing.assert_allclose(point.state, [0.3, 0.7], atol=1e-12)
