@@ -121,11 +121,9 @@ def test_help_gives_each_argument_the_result_and_an_example(name):
 
 # All that a class may show beside its fields, by the bases that have it.
 SHOWN = {
-    rx.Game: (
-        "astype check_group_size expected_payoffs mutation_matrix pair_payoffs payoffs replace"
-    ),
+    rx.Game: ("check_group_size expected_payoffs mutation_matrix payoffs replace"),
     rx.games.Table: "from_egttools",
-    rx.populations.Population: "astype for_run parameters players replace step strategies value",
+    rx.populations.Population: "for_run parameters players replace step strategies value",
     rx.Replicator: "log_fitness_table mutation_matrix stepper",
     rx.FlowPopulation: "velocity",
     rx.ContinuousReplicator: "field mutation_matrix stepper velocity",

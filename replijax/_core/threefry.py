@@ -59,6 +59,11 @@ def run_keys(seed: int, position: np.ndarray, replicate: np.ndarray) -> np.ndarr
     return np.stack(threefry(cell_key, *_low_and_high(replicate)), axis=-1)
 
 
+def join_words(high: np.ndarray, low: np.ndarray) -> np.ndarray:
+    """The 64-bit numbers that have these two words."""
+    return high.astype(np.uint64) << np.uint64(32) | low
+
+
 def _low_and_high(number: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The two words of each 64-bit number."""
     wide = np.atleast_1d(np.asarray(number, np.uint64))

@@ -5,7 +5,8 @@ Each is the attribute's name without its underscore: see `_core.former_names`.
 
 FORMER_NAMES = frozenset(
     """
-    canonical_name canonical_names check_groups checked_start checked_state draw_state drifter
+    astype canonical_name canonical_names check_groups checked_start checked_state draw_state
+    drifter
     dynamics exercise fingerprint finite_beta first_state_on_host full_name has_built_in_rule
     has_loops has_own_code has_parameter has_stencil identified ignores is_drawn_afresh lane_axes
     loops mates may_be_unfit on_host own_methods payoff_a_head quickest_loops refuse_other_rules

@@ -162,7 +162,7 @@ class _TunedProcess(_IndividualsProcess):
 
     @property
     def failure(self) -> str:
-        if callable(getattr(self.population, "rule", None)):
+        if self.population._site_dims and self.population._has_own_code:
             return "a payoff is not finite, or the rule's odds are negative, not finite or all 0"
         return MESSAGES["invalid"]
 

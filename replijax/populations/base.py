@@ -72,10 +72,6 @@ class Population(SharedParameters):
             "rx.FlowPopulation or rx.StochasticPopulation"
         )
 
-    def astype(self, dtype: DTypeLike) -> Self:
-        """A copy whose real parameters are JAX arrays of `dtype`."""
-        return self._astype(dtype)
-
     def _ignores(self, name: str) -> str | None:
         """Why the parameter `name` has no effect in this population, or None if it has one."""
         return None

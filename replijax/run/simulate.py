@@ -179,7 +179,7 @@ def _origin(population: Population, start: Start | xr.Dataset, seed: int | None)
     deterministic = isinstance(population, DeterministicPopulation)
     if not isinstance(start, xr.Dataset):
         if deterministic and checks.has_rows(start):
-            return _Origin(checks.frequency_rows(start, population.strategies), checks.seed(seed))
+            return _Origin(population._space.checked_rows(start), checks.seed(seed))
         return _Origin(dynamics.checked_start(start), checks.seed(seed))
     if "final_state" not in start:
         raise InputError("this Dataset has no final_state to go on from; pass one from simulate")

@@ -48,7 +48,7 @@ def no_work_is_left_running():
 
 def at_the_fifth_callback(act):
     """Patches the game's table, and gives the list of the calls that followed the fifth."""
-    offers = GameOnHost.offers
+    offers = GameOnHost.payoffs
     calls = []
 
     def watched(game, counts):
@@ -57,7 +57,7 @@ def at_the_fifth_callback(act):
             act()
         return offers(game, counts)
 
-    return mock.patch.object(GameOnHost, "offers", watched), calls
+    return mock.patch.object(GameOnHost, "payoffs", watched), calls
 
 
 def press_and_wait():

@@ -1,9 +1,12 @@
 """What the long run is called."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import replijax as rx
+from replijax.run._compute import blocks
 from tests import own_dynamics as own
 
 Matrix = rx.games.Matrix
@@ -159,3 +162,68 @@ def test_lyapunov_exponents_on_the_boundary_are_the_invasion_rates():
     assert absent == pytest.approx([1, -2])
     with pytest.warns(rx.ConvergenceWarning, match="no limit"):
         rx.lyapunov_exponents(rx.Replicator(Matrix(cycling(1)), nu=0), [0.5, 0.3, 0.2])
+
+
+def with_a_loser(payoffs, loss):
+    """One more strategy, which earns `-loss` and has no effect on the others."""
+    bordered = np.pad(np.asarray(payoffs, float), ((0, 1), (0, 1)))
+    bordered[-1] = -loss
+    return bordered
+
+
+def test_a_cycle_is_a_cycle_while_a_loser_dies_out():
+    """Without the loser this is zero-sum rock-paper-scissors, whose orbits are all closed."""
+    flow = rx.ContinuousReplicator(Matrix(with_a_loser(cycling(0), 0.01)))
+    losses = {"matrix[3,0]": [-0.003, -0.01, -0.1, -1, -1000]}
+    swept = rx.sweep(flow, losses, start=[0.5, 0.2, 0.1, 0.2])
+    assert (swept.status == "cycle").all()
+    np.testing.assert_allclose(swept.frequency, [[1 / 3, 1 / 3, 1 / 3, 0]] * 5, atol=1e-6)
+
+
+def test_a_map_of_an_interval_is_never_quasiperiodic():
+    """At the end of the cascade the exponent is nearly 0, and averages converge as on a torus."""
+    beta = 3.9163879598662206 + np.linspace(-2e-6, 2e-6, 5)
+    with warnings.catch_warnings(action="ignore", category=rx.ConvergenceWarning):
+        swept = rx.sweep(CASCADE, {"beta": beta}, start=[0.3, 0.7], max_steps=2**15)
+    assert set(swept.status.values) <= {"cycle", "chaotic", "max_steps"}
+
+
+def test_a_sweep_an_orbit_diagram_and_basins_give_one_answer():
+    beta, start = np.linspace(2.5, 5, 60), [0.3, 0.7]
+    swept = rx.sweep(CASCADE, {"beta": beta}, start=start)
+    orbits = rx.orbit_diagram(CASCADE, "beta", beta, starts=[start]).squeeze()
+    assert set(swept.status.values) == {"converged", "cycle", "chaotic"}
+    for name in ("status", "period", "frequency"):
+        np.testing.assert_array_equal(orbits[name], swept[name])
+    found = rx.basins(CASCADE, {"beta": beta}, starts=[start])
+    assert (found.period.sum("attractor") == swept.period).all()
+    assert ((found.kind == "chaotic").any("attractor") == (swept.status == "chaotic")).all()
+
+
+@pytest.mark.slow
+def test_the_exponent_of_a_cycle_on_a_face_is_the_losers_if_that_is_larger():
+    """The cascade's cycle of period 4 has the exponent -0.781."""
+    game = Matrix(with_a_loser([[0, 1], [3, 0]], 0), group_size=20)
+    population = rx.Replicator(
+        game, beta=3.7, mutation=[[0.999, 0.001, 0], [0.001, 0.999, 0], [0, 0, 1]]
+    )
+    starts = [[0.3, 0.7, 0], [0.3, 0.6, 0.1]]
+    orbits = rx.orbit_diagram(population, "matrix[2,1]", [-2, 1.2], starts=starts)
+    assert (orbits.period == 4).all()
+    for value in orbits["matrix[2,1]"].values:
+        there = population.replace(**{"matrix[2,1]": value})
+        expected = rx.lyapunov_exponents(there, starts[0], 2000)[0]
+        np.testing.assert_allclose(orbits.exponent.sel({"matrix[2,1]": value}), expected, atol=2e-3)
+    assert orbits.exponent[0, 0] == pytest.approx(-0.781, abs=1e-3)
+    assert orbits.exponent[1, 0] > -0.7
+
+
+def test_a_summary_that_is_cut_into_pieces_gives_the_same_answer(monkeypatch):
+    grid = {"beta": [3.7, 3.85, 4.3]}
+    whole = rx.sweep(CASCADE, grid)
+    monkeypatch.setattr(blocks, "TERMS_A_CALL", 1)
+    cut = rx.sweep(CASCADE, grid)
+    assert cut.status.values.tolist() == ["cycle", "cycle", "chaotic"]
+    np.testing.assert_array_equal(cut.period, whole.period)
+    np.testing.assert_allclose(cut.frequency[:2], whole.frequency[:2], atol=1e-12)
+    np.testing.assert_allclose(cut.frequency[2], whole.frequency[2], atol=0.01)

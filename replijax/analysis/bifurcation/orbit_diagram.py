@@ -22,10 +22,17 @@ from replijax.results import provenance
 from replijax.results.kinds import KINDS
 from replijax.run._compute.batches import Batch, joined, rows_of
 from replijax.run._compute.probe import require_deterministic
+from replijax.spaces import Space
 from replijax.spaces import logs as lg
 
-STEPS, POINTS_A_SHARE = 2048, 1024
-MAP_PATIENCE, FLOW_PATIENCE = 2**17, 2**15
+STEPS = 2048
+POINTS_A_SHARE = 1024
+# The default `max_steps`. A diagram has many starts, so it gives up sooner than a sweep does.
+MAP_MAX_STEPS = 2**17
+FLOW_MAX_STEPS = 2**15
+BYTES_A_SAMPLE = 32  # for each strategy, since a few copies exist at once
+INTERIOR_STARTS = 3
+VERTEX_SHARE = 0.95  # of a start that is near a pure strategy
 KIND = KINDS["orbit_diagram"]
 
 
@@ -90,20 +97,21 @@ def sample_orbits(
 ) -> tuple[xr.Dataset, Attractors]:
     """`orbit_diagram` without its warning; and the same with one row for each value and start."""
     name = real_parameter(population, parameter)
-    limits, n = population._spec(name), len(population.strategies)
+    limits = population._spec(name)
     along = checks.real_array(f"the values of {parameter}", values, limits.low, limits.high)
     if along.ndim != 1 or not along.size:
         raise InputError(f"the values of {parameter} must be a list, not of shape {along.shape}")
     if max_steps is None:
-        max_steps = FLOW_PATIENCE if population._dynamics.is_flow else MAP_PATIENCE
-    steps, ending = checks.step_count("steps", steps, STEPS), checked_limits(None, max_steps, float)
-    points = _starts(starts, population.strategies, checks.seed(seed))
-    count, threads = len(along) * len(points), thread_count(threads)
-    checks.fits_in_memory(
-        f"{count:,} orbits", 32 * SAMPLES * n * count, "use fewer values or starts"
-    )
+        max_steps = FLOW_MAX_STEPS if population._dynamics.is_flow else MAP_MAX_STEPS
+    steps = checks.step_count("steps", steps, STEPS)
+    tolerance, max_steps = checked_limits(None, max_steps, float)
+    points = _starts(starts, population._space, checks.seed(seed))
+    count = len(along) * len(points)
+    threads = thread_count(threads)
+    size = BYTES_A_SAMPLE * SAMPLES * points.shape[1] * count
+    checks.fits_in_memory(f"{count:,} orbits", size, "use fewer values or starts")
     logs = np.tile(lg.log_on_host(points, float), (len(along), 1))
-    # Hard values lie together, so the shares take them in turn.
+    # Slow orbits lie at neighbouring values, so the points are dealt out to the shares in turn.
     parts = min(-(-count // (POINTS_A_SHARE * threads)) * threads, count)
     shares = [np.arange(first, count, parts) for first in range(parts)]
 
@@ -113,9 +121,10 @@ def sample_orbits(
             population, {name: along[rows // len(points)]}, len(rows), float, cancelled
         )
         with backend.exact_arithmetic():
-            return find_attractors(batch, logs[rows], steps, *ending)
+            return find_attractors(batch, logs[rows], steps, tolerance, max_steps)
 
-    done, finished = {}, run_on_threads(work, range(parts), threads)
+    done = {}
+    finished = run_on_threads(work, range(parts), threads)
     with contextlib.closing(finished), progress_bar(count, "orbit", progress) as bar:
         for share, outcome in finished:
             done[share] = outcome
@@ -126,7 +135,7 @@ def sample_orbits(
     def shaped(rows: np.ndarray, *inner: str) -> tuple[tuple[str, ...], np.ndarray]:
         return (axis, "start", *inner), rows.reshape(len(along), len(points), *rows.shape[1:])
 
-    settings = {"parameter": name, "starts": points, "steps": steps, "max_steps": ending[1]}
+    settings = {"parameter": name, "starts": points, "steps": steps, "max_steps": max_steps}
     return xr.Dataset(
         {
             "state": shaped(found.states, "sample", "strategy"),
@@ -140,12 +149,14 @@ def sample_orbits(
     ), found
 
 
-def _starts(starts: int | Numbers | None, strategies: tuple[str, ...], seed: int) -> np.ndarray:
-    """Random ones. After the first three, one lies near each pure strategy."""
+def _starts(starts: int | Numbers | None, space: Space, seed: int) -> np.ndarray:
+    """Those given, or random ones. After the first three, one lies near each pure strategy."""
     if starts is not None and not np.isscalar(starts):
-        return checks.frequency_rows(starts, strategies)
-    n = len(strategies)
-    count = n + 3 if starts is None else checks.whole("starts", starts, 1, 10**6)
-    points = np.random.default_rng(seed).dirichlet(np.ones(n), count)
-    points[3 : 3 + n] = 0.05 * points[3 : 3 + n] + 0.95 * np.eye(n)[: max(count - 3, 0)]
+        return space.checked_rows(starts)
+    count = INTERIOR_STARTS + space.size
+    if starts is not None:
+        count = checks.whole("starts", starts, 1, 10**6)
+    points = space.sample(np.random.default_rng(seed), count)
+    for entry, point in enumerate(points[INTERIOR_STARTS:][: space.size]):
+        point += VERTEX_SHARE * space.directions(point)[entry]
     return points

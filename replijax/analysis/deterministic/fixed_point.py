@@ -63,7 +63,7 @@ def fixed_point(
     require_deterministic(population, "fixed_point")
     state, logs = _traceable_start(start, population._space)
     tolerance, max_steps = checked_limits(tolerance, max_steps, state.dtype)
-    end = _limit(population._identified().astype(state.dtype), state, logs, tolerance, max_steps)
+    end = _limit(population._identified()._astype(state.dtype), state, logs, tolerance, max_steps)
     status = Status(end.code)
     if not checks.is_traced(status):
         warn_of_failures({str(status): 1}, "starts")

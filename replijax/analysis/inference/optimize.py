@@ -60,7 +60,7 @@ def optimize(
         2.0
     """
     require_deterministic(population, "optimize")
-    first = checks.frequencies(start, population.strategies)
+    first = population._space.checked(start)
     steps = None if steps is None else checks.whole("steps", steps, 1, 10**6)
     arguments = inspect.signature(objective).parameters.values()
     arity = sum(it.default is it.empty and it.kind <= it.POSITIONAL_OR_KEYWORD for it in arguments)

@@ -31,7 +31,7 @@ def invasions(
     longest = int(np.clip(NANOSECONDS_A_CALL // population._step_cost, 1, MOST_STEPS_A_CALL))
     # The invader's node comes from the counter (0, 0). The steps use only the counters (time, 1).
     high, low = threefry.threefry((keys[:, 0], keys[:, 1]), np.uint32(0), np.uint32(0))
-    nodes = (high.astype(np.uint64) << np.uint64(32) | low) % np.uint64(population.individuals)
+    nodes = threefry.join_words(high, low) % np.uint64(population.individuals)
     for key, node in zip(keys, nodes, strict=True):
         sites = np.full(population._state_shape, resident, np.int8)
         sites.flat[node] = invader

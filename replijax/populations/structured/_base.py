@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from replijax._core import checks, threefry, user_code
+from replijax._core import checks, powers_of_two, threefry, user_code
 from replijax._core.aliases import Numbers
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
@@ -22,7 +22,6 @@ from replijax.populations.structured._kernels.runs import Runs
 from replijax.populations.structured._payoffs import Scoring
 from replijax.populations.structured._updates import Updates
 from replijax.populations.structured.graphs.graph import Graph
-from replijax.populations.structured.graphs.padded import power_of_two
 from replijax.populations.structured.rules.base import GlobalRule, View
 
 # Rough costs in nanoseconds: of any step, of one node's update, and of each neighbour that it has.
@@ -165,7 +164,7 @@ class Structured(Individuals):
 
     def _updates(self, dtype: DTypeLike) -> Updates:
         """The definition of a step, with payoffs in `dtype`."""
-        game = self.astype(dtype).game
+        game = self._astype(dtype).game
         mutation = self.mutation_matrix(dtype)
 
         def own_payoffs(sites: Array) -> Array:
@@ -240,7 +239,9 @@ class Structured(Individuals):
         if not self._has_generated_graph:
             return _sites.first_sites_kernel(key, shares, shape=self._state_shape)
         # Random graphs may differ in size, and a site's draw does not depend on how many follow it.
-        sites = _sites.first_sites_kernel(key, shares, shape=(power_of_two(self.individuals),))
+        sites = _sites.first_sites_kernel(
+            key, shares, shape=(powers_of_two.round_up(self.individuals),)
+        )
         return sites[: self.individuals]
 
     @property

@@ -211,7 +211,7 @@ class Lattice(Structured):
     def _stencil(self, profile: DeviceProfile) -> Stencil:
         """Its step as passes over shifted copies of the state."""
         return Stencil(
-            game=self.astype(self._dtype()).game,
+            game=self._astype(self._dtype()).game,
             beta=self._finite_beta(self.precision),
             mutation=self.mutation_matrix(self.precision),
             side=self.side,

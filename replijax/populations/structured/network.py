@@ -58,7 +58,7 @@ class Network(Structured):
         weight: The attribute of a NetworkX graph's edges, or the column of an edge list, that
             holds the weights. A matrix's entries always are. "none" ignores a file's weights, and
             "contacts" counts how often an edge list has each pair.
-        mutation: The mutation matrix itself, one row a parent, in position of `nu`.
+        mutation: The mutation matrix itself, one row a parent, in place of `nu`.
 
     Example:
         >>> import networkx as nx

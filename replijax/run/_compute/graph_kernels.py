@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from replijax._core import powers_of_two
 from replijax._core.devices.backend import Kernel
 from replijax.populations import Population
 from replijax.populations.structured._base import Structured
 from replijax.populations.structured.graphs.graph import Graph
-from replijax.populations.structured.graphs.padded import PaddedGraph, power_of_two
+from replijax.populations.structured.graphs.padded import PaddedGraph
 
 # For each graph that is in use, its padded copies by their number of spare nodes.
 _padded_graphs = weakref.WeakKeyDictionary[Graph, dict[int, PaddedGraph]]()
@@ -69,7 +70,7 @@ class GraphKernel(Kernel):
 
 def payoffs_on_random_graph(network: Structured, sites: np.ndarray) -> np.ndarray:
     """What each node earns, by a kernel that graphs share even if they differ in size."""
-    spare_nodes = power_of_two(len(sites)) - len(sites)
+    spare_nodes = powers_of_two.round_up(len(sites)) - len(sites)
     padded_sites = np.pad(sites, (0, spare_nodes))
     return _payoffs_kernel(_detached(network, spare_nodes), padded_sites)[: len(sites)]
 

@@ -101,7 +101,7 @@ class AnyGraph:
         try:
             counts = state.midpoints[hub] + _window(self._model.radius, len(state.totals))
             # A group with a negative count cannot occur, and the game must not be given one.
-            payoffs = self._game.offers(counts.clip(0))
+            payoffs = self._game.payoffs(counts.clip(0))
             state.table[hub * len(counts) : (hub + 1) * len(counts)] = payoffs
         except BaseException as error:  # nothing can be raised through compiled code
             self._errors.append(error)
@@ -120,7 +120,7 @@ def _group_table(graph: Graph, game: GameOnHost, window_rows: int) -> tuple[np.n
     table = np.full((rows, n), np.nan)
     if small:
         first_rows[np.array(small) - 1] = firsts
-        table[firsts[0] :] = game.offers(np.concatenate(groups))
+        table[firsts[0] :] = game.payoffs(np.concatenate(groups))
     return first_rows, hubs, table
 
 

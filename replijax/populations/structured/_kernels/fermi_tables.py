@@ -64,7 +64,7 @@ def _log_fitness(given: GameOnGraph, groups: np.ndarray, degree: int) -> np.ndar
         if scoring.in_pairs:  # the node is in its own group, but plays itself only if asked to
             payoffs = groups @ game.pairs.T - (not scoring.plays_own_game) * game.pairs.diagonal()
         else:
-            payoffs = game.offers(groups)
+            payoffs = game.payoffs(groups)
         games = degree + scoring.plays_own_game if scoring.averaged else 1
         return given.beta / games * (payoffs - payoffs[groups > 0].max())
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from replijax._core import threefry
 from replijax._core.devices import interrupts
 from replijax.populations._individuals import FAILED
 from replijax.populations.structured._kernels import graph_loops
@@ -73,7 +74,7 @@ class GraphRuns:
     ) -> float:
         """Take the steps from `now` to `until`, and give what `Loop.advance` gives."""
         high, low = step_keys(self._key, now, until)
-        seeds = high.astype(np.uint64) << np.uint64(32) | low
+        seeds = threefry.join_words(high, low)
         if records is None:
             records = np.full(len(seeds), -1)
         elapsed = self._advance(False, seeds, records, sums)

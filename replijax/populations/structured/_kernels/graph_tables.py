@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from replijax._core import powers_of_two
 from replijax._core.aliases import Numbers
 from replijax._core.devices import backend, interrupts
 from replijax._core.devices.backend import Kernel
 from replijax.games.base import Game, checked_payoffs
 from replijax.populations.structured._payoffs import Scoring, against_one_kind, scales
 from replijax.populations.structured.graphs.graph import Graph
-from replijax.populations.structured.graphs.padded import power_of_two
 
 ROWS_A_CALL = 1024  # the game gets this many groups at a time, so that one shape is compiled
 
@@ -49,7 +49,7 @@ class GameOnHost:
         self._digest = digest
         self.sizes = sizes
         # Repeats change no range, and let random graphs share a few compiled shapes.
-        padded_sizes = np.resize(sizes, power_of_two(len(sizes)))
+        padded_sizes = np.resize(sizes, powers_of_two.round_up(len(sizes)))
         with backend.exact_arithmetic():
             self.pairs, self.payoff_range, self.rounding, games_own = _constants_kernel(
                 self._game, np.float64(nu), padded_sizes, digest=digest
@@ -58,7 +58,7 @@ class GameOnHost:
         changes = np.where(np.eye(len(matrix)), 0, matrix)
         self.mutation = np.cumsum(changes, axis=1, dtype=float)
 
-    def offers(self, counts: np.ndarray) -> np.ndarray:
+    def payoffs(self, counts: np.ndarray) -> np.ndarray:
         """What each strategy earns in each group, one a row."""
         parts = []
         with backend.exact_arithmetic():

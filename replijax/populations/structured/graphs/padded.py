@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from replijax._core import powers_of_two
 from replijax.populations.structured.graphs.graph import Graph
 
 NARROWEST_ROW = 4  # nodes with fewer neighbours are not worth a class of their own
@@ -36,7 +37,7 @@ class PaddedGraph:
 
         Spare nodes come last and have no edges. Whatever is computed for them has no meaning.
         """
-        ends = power_of_two(len(graph.neighbours))
+        ends = powers_of_two.round_up(len(graph.neighbours))
         padding = (0, ends - len(graph.neighbours))
         spare = (0, spare_nodes)
         widths = _widths(graph.degrees)
@@ -70,14 +71,9 @@ def _widths(degrees: np.ndarray) -> tuple[int, ...]:
     highest = int(degrees.max())
     if lowest == highest:
         return (highest,)
-    widths = [max(power_of_two(lowest), NARROWEST_ROW)]
+    widths = [max(powers_of_two.round_up(lowest), NARROWEST_ROW)]
     # Each new number of classes needs a compilation, and the largest degree varies widely between
     # random graphs. Adding classes two at a time lets more graphs have the same number.
     while widths[-1] < highest:
         widths += [2 * widths[-1], 4 * widths[-1]]
     return tuple(widths)
-
-
-def power_of_two(number: int) -> int:
-    """The lowest power of two that is not below `number`."""
-    return 1 << (number - 1).bit_length()
