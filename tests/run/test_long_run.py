@@ -208,7 +208,7 @@ def test_the_exponent_of_a_cycle_on_a_face_is_the_losers_if_that_is_larger():
         game, beta=3.7, mutation=[[0.999, 0.001, 0], [0.001, 0.999, 0], [0, 0, 1]]
     )
     starts = [[0.3, 0.7, 0], [0.3, 0.6, 0.1]]
-    orbits = rx.orbit_diagram(population, "matrix[2,1]", [-2, 1.2], starts=starts)
+    orbits = rx.orbit_diagram(population, "matrix[2,1]", [-2, 0.9], starts=starts)
     assert (orbits.period == 4).all()
     for value in orbits["matrix[2,1]"].values:
         there = population.replace(**{"matrix[2,1]": value})

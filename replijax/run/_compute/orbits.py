@@ -70,25 +70,28 @@ def summarise(
         counted = counted & (logs > lowest_counted)
         return summary.begin(logs, step_size, counted, tangents, reader.size if reader else 0)
 
-    def through_window(so_far: Summary, duration: np.ndarray | float, most_steps: int) -> Summary:
-        so_far = summary.with_new_window(so_far, duration, most_steps)
-        return runner.until_closed(so_far, most_steps, lambda it: summary.is_open(it.window))
-
     seen = anchored(logs, np.zeros(len(logs)), lg.is_present_on_host(logs))
     for steps in runner.pieces(stretch.lead_in):
         seen = runner.call(seen, skipped=steps, followed=0)
     warm_up = max(stretch.window // WARM_UP_SHARE, 1)
-    warm = through_window(anchored(seen.logs, seen.step_size, seen.counted), np.inf, warm_up)
+    cold = anchored(seen.logs, seen.step_size, seen.counted)
+    warm = _through_window(runner, cold, np.inf, warm_up)
+
+    # A dying strategy looks neutral in logarithms, so it has drawn the tangents to itself. Those
+    # orbits warm up once more without it.
+    lasting = warm.counted & ~classifier.is_dying_out(logs, warm)
+    rows = np.flatnonzero((lasting != warm.counted).any(axis=1))
+    if len(rows):
+        cold = anchored(warm.logs[rows], warm.step_size[rows], lasting[rows])
+        overwrite(warm, rows, _through_window(runner.select(rows), cold, np.inf, warm_up))
 
     # Both windows last the same time, which for a flow only the warm-up can tell.
     duration = warm.window.time / warm_up * stretch.window
     most_steps = stretch.window * (MOST_ATTEMPTS if dynamics.is_flow else 1)
-    lasting = warm.counted & ~classifier.is_dying_out(logs, warm)
-    anchor = anchored(warm.logs, warm.step_size, lasting)
-    early = through_window(
-        anchor._replace(tangents=warm.tangents, lead_in=seen.lead_in), duration, most_steps
-    )
-    late = through_window(early, duration, most_steps)
+    anchor = anchored(warm.logs, warm.step_size, warm.counted)
+    anchor = anchor._replace(tangents=warm.tangents, lead_in=seen.lead_in)
+    early = _through_window(runner, anchor, duration, most_steps)
+    late = _through_window(runner, early, duration, most_steps)
     return classifier.classify(space, dynamics.is_flow, stretch, early.window, late)
 
 
@@ -134,6 +137,9 @@ class _Runner:
     batch: Points
     task: Task
 
+    def select(self, rows: np.ndarray) -> "_Runner":
+        return dataclasses.replace(self, batch=self.batch.select(rows))
+
     def pieces(self, steps: int) -> list[int]:
         """These steps, as the numbers that take a block about a second each."""
         length = blocks.piece_length(self._lanes * self._terms_a_step)
@@ -149,8 +155,7 @@ class _Runner:
             rows = np.flatnonzero(is_open(records))
             if not len(rows):
                 break
-            of_open = dataclasses.replace(self, batch=self.batch.select(rows))
-            overwrite(records, rows, of_open.call(rows_of(records, rows), 0, steps))
+            overwrite(records, rows, self.select(rows).call(rows_of(records, rows), 0, steps))
         return records
 
     def call(self, records: Record, skipped: int, followed: int) -> Record:
@@ -173,6 +178,13 @@ class _Runner:
     def _terms_a_step(self) -> int:
         in_logs = blocks.terms_a_step(self.batch.population._dynamics, tuned=False)
         return in_logs // LOG_SUMMARY_COST if self.task.takes_block else in_logs * LOG_SUMMARY_COST
+
+
+def _through_window(
+    runner: _Runner, so_far: Summary, duration: np.ndarray | float, most_steps: int
+) -> Summary:
+    so_far = summary.with_new_window(so_far, duration, most_steps)
+    return runner.until_closed(so_far, most_steps, lambda it: summary.is_open(it.window))
 
 
 def _stepper(dynamics: Deterministic, profile: DeviceProfile, plain: bool) -> Stepper:
