@@ -39,7 +39,7 @@ def lap_at(
     logs = lg.log_on_host(np.where(point.state > UNRESOLVED, point.state, 0)[None], float)
     logs = supported(population, logs, UNRESOLVED)
     ratios = Ratios.of(population, logs, scaling, time_unit)
-    return ratios, Lap(ratios.from_logs(logs), None, 1, ratios.coordinates)
+    return ratios, Lap(ratios.face.from_logs(logs), None, 1, ratios.coordinates)
 
 
 def born_at(population: DeterministicPopulation, point: Bifurcation, scaling: Scaling) -> Birth:

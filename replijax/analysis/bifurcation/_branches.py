@@ -177,7 +177,7 @@ def trace(
         for i, point in enumerate(points[1:]):
             marks += [*special_points(points[i], point, *monitors[i : i + 2]), Mark("", point)]
         if isinstance(end, int):
-            end = "simplex" if end < len(population.strategies) else "range"
+            end = "simplex" if end < population._space.size else "range"
         ends.append(end)
         if end == "closed":
             break
@@ -188,7 +188,7 @@ def branch_of(
     population: DeterministicPopulation, scaling: Scaling, marks: list[Mark], ends: tuple[str, str]
 ) -> Branch:
     """The result for the points of a curve."""
-    n = len(population.strategies)
+    n = population._space.size
 
     def describe(kind: str, point: Point, period: float) -> Bifurcation:
         parameters = population._scalar_values() | scaling.within_limits(population, point.at)

@@ -37,7 +37,7 @@ def cycle_branch(ratios: Ratios, rows: list[Row], ends: tuple[str, str]) -> Cycl
     return CycleBranch(
         ratios.population,
         parameters={name: np.array([it[name] for it in along]) for name in names},
-        states=np.exp(ratios.to_logs(np.array([it.ratios[0] for it in laps]))),
+        states=np.exp(ratios.face.to_logs(np.array([it.ratios[0] for it in laps]))),
         eigenvalues=np.array([with_trivial(it.multipliers, it.lap) for it in rows]),
         stability=np.array(words),
         bifurcations=[_bifurcation(ratios, it) for it in rows if it.kind not in ("", "birth")],
@@ -54,7 +54,7 @@ def _bifurcation(ratios: Ratios, row: Row) -> Bifurcation:
     cycle = dataclasses.replace(
         orbit_of(ratios, row.lap, row.multipliers), stability="nonhyperbolic"
     )
-    state = np.exp(ratios.to_logs(row.lap.ratios[:1]))[0]
+    state = np.exp(ratios.face.to_logs(row.lap.ratios[:1]))[0]
     point = Bifurcation(
         row.kind,
         cycle.parameters,

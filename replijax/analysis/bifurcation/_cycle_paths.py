@@ -84,7 +84,7 @@ class CyclePath:
         room = np.minimum(last.lap.coordinates - self.low, self.high - last.lap.coordinates)
         if room.min() < 1e-8:  # the dynamics may make no sense beyond a parameter's limit
             return "range"
-        touches = last.envelope[0, self.ratios.present].min() < 1e-6
+        touches = last.envelope[0, self.ratios.face.present].min() < 1e-6
         return loop_near(self.ratios, last.lap)[0] or ("simplex" if touches else "stalled")
 
 
@@ -138,7 +138,7 @@ class _Stage:
             loop, length = loop_near(self.curve.ratios, lap)
             if loop and (is_still or length > LONGEST_LAP):
                 return loop
-        elif is_still and rows[-1].envelope[0, self.curve.ratios.present].min() < 1e-9:
+        elif is_still and rows[-1].envelope[0, self.curve.ratios.face.present].min() < 1e-9:
             return "simplex"
         drift = np.abs(np.log(Chart.around(chart.motion, lap).scales / chart.scales)).max()
         # A mesh suits a stiff direction for one period only.
@@ -182,7 +182,7 @@ def loop_near(ratios: Ratios, lap: Lap) -> tuple[str, float]:
     """The kind of loop that a flow's cycle lingers on, if any; and its length, as `LONGEST_LAP`."""
     if lap.mesh is None:
         return "", 0
-    states = np.exp(ratios.to_logs(lap.ratios))
+    states = np.exp(ratios.face.to_logs(lap.ratios))
     moves = np.abs(states - np.roll(states, 1, axis=0)).max(axis=1)
     speeds, size = moves / np.diff(lap.mesh.times, prepend=0), np.ptp(states, axis=0).max()
     slow = states[speeds < LINGERING * speeds.max()]

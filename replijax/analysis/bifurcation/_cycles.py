@@ -44,14 +44,14 @@ def with_trivial(multipliers: np.ndarray, lap: Lap) -> np.ndarray:
 def envelope(ratios: Ratios, lap: Lap) -> np.ndarray:
     """The lowest and the highest frequency of each strategy, as two rows."""
     if lap.mesh is None:
-        logs = ratios.to_logs(lap.ratios)
+        logs = ratios.face.to_logs(lap.ratios)
         return np.exp([logs.min(axis=0), logs.max(axis=0)])
     times = np.concatenate([[0], lap.mesh.times, 1 + lap.mesh.times[:1]])
-    logs = ratios.to_logs(lap.ratios)
+    logs = ratios.face.to_logs(lap.ratios)
     # A neighbouring peak may be higher between its nodes, but only by the little that they miss.
     best = 1 + np.append(logs.argmin(axis=0), logs.argmax(axis=0))
     around = np.linspace(times[best - 1], times[best + 1], 65).ravel()
-    logs = ratios.to_logs(lap.at(around))
+    logs = ratios.face.to_logs(lap.at(around))
     return np.exp([logs.min(axis=0), logs.max(axis=0)])
 
 
@@ -65,11 +65,11 @@ def orbit_of(ratios: Ratios, lap: Lap, multipliers: np.ndarray) -> PeriodicOrbit
         lap.period,
         with_trivial(multipliers, lap),
         stability_of(multipliers, lap),
-        np.exp(ratios.to_logs(lap.at(shares))),
+        np.exp(ratios.face.to_logs(lap.at(shares))),
         shares * lap.period if lap.mesh else np.arange(count),
         ratios.parameters(lap.coordinates),
-        ratios.population.strategies,
-        ratios.to_logs(lap.ratios),
+        ratios.population._space.entries,
+        ratios.face.to_logs(lap.ratios),
         lap.mesh.edges if lap.mesh else None,
     )
 
@@ -79,11 +79,13 @@ def lap_of(
 ) -> tuple[Ratios, Lap]:
     """The way back from a result, for a population that has the orbit's parameters."""
     is_alike = population._dynamics.is_flow == (orbit.mesh is not None)
-    if not is_alike or population.strategies != orbit.strategies:
+    if not is_alike or population._space.entries != orbit.strategies:
         raise foreign("cycle")
     ratios = Ratios.of(population, orbit.node_logs, scaling)
     mesh = None if orbit.mesh is None else Mesh(orbit.mesh)
-    return ratios, Lap(ratios.from_logs(orbit.node_logs), mesh, orbit.period, ratios.coordinates)
+    return ratios, Lap(
+        ratios.face.from_logs(orbit.node_logs), mesh, orbit.period, ratios.coordinates
+    )
 
 
 def foreign(what: str) -> InputError:

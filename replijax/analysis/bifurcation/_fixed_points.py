@@ -20,6 +20,7 @@ from replijax.analysis.deterministic.equilibria import search_from
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
 from replijax.results.solutions import Equilibrium
+from replijax.spaces import Space
 
 RESOLUTION = 1e-7  # two bifurcations are told apart if their parameters differ by this share
 MAX_POINTS = 10_000
@@ -65,12 +66,12 @@ class FixedPoints:
         # The size of the drift is that at the start, unless the span begins where nothing moves.
         value = population.value(name) or 1e-3 * min(max(span, key=abs), 1, key=abs)
         packed = self.scaling.packed(rate_unit(population.replace(**{name: value})))
-        n = len(population.strategies)
+        n = population._space.size
         with backend.exact_arithmetic():
             hosted = population._on_host(float)
             correct = arclength.corrector(correction_kernel, hosted, packed, name=name)
-            low = _last_with_a_slope(correct, n, self._ends[0], INSET)
-            high = _last_with_a_slope(correct, n, self._ends[1], -INSET)
+            low = _last_with_a_slope(correct, population._space, self._ends[0], INSET)
+            high = _last_with_a_slope(correct, population._space, self._ends[1], -INSET)
         self._detector = Detector(population._dynamics)
         self._path = Path(
             correct,
@@ -174,11 +175,13 @@ class FixedPoints:
         return [Mark("", last.point._replace(at=np.append(np.exp(logs), at[-1])))]
 
 
-def _last_with_a_slope(correct: arclength.Corrector, n: int, end: float, inset: float) -> float:
+def _last_with_a_slope(
+    correct: arclength.Corrector, space: Space, end: float, inset: float
+) -> float:
     """An end of the span, or else a coordinate just inside it where the slopes are finite."""
 
     def has_slopes(coordinate: float) -> bool:
-        point = correct(np.append(np.full(n, 1 / n), coordinate), np.eye(n + 1)[-1])
+        point = correct(np.append(space.centre(), coordinate), np.eye(space.size + 1)[-1])
         return bool(np.isfinite(point.linearised).all())
 
     # Rounding may have put the end a hair inside a root, so the test is a hair outside it.

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import log_softmax
 
 from replijax._core.devices.backend import Kernel
 from replijax._solvers.continuation.cycles import Motion
@@ -15,6 +14,7 @@ from replijax.analysis import _linear as linear
 from replijax.analysis.bifurcation._branches import Scaling
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.spaces import logs as lg
+from replijax.spaces.log_ratios import LogRatios
 
 MAP_NODES, FLOW_NODES = 8, 128  # in one call
 OFF_LIMIT = 1e-7
@@ -31,10 +31,10 @@ def supported(population: DeterministicPopulation, logs: np.ndarray, floor: floa
 
 @dataclasses.dataclass(frozen=True)
 class Ratios:
-    """The ratios are to the first of the `present` strategies. Use it in exact arithmetic."""
+    """The dynamics on one face. Use it in exact arithmetic."""
 
     population: DeterministicPopulation
-    present: np.ndarray
+    face: LogRatios
     scaling: Scaling | None = None  # without one, the only coordinate changes nothing
     time_unit: float = 1
 
@@ -47,9 +47,7 @@ class Ratios:
         time_unit: float = 1,
     ) -> "Ratios":
         """For the strategies that are present in these rows, the most frequent first."""
-        depths = logs.mean(axis=0)
-        present = np.argsort(-depths, kind="stable")[: (depths > lg.lost(float)).sum()]
-        return cls(population, present, scaling, time_unit)
+        return cls(population, LogRatios.of(population._space, logs), scaling, time_unit)
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -63,25 +61,17 @@ class Ratios:
         moved = self.scaling.within_limits(self.population, coordinates) if self.scaling else {}
         return self._values | moved
 
-    def from_logs(self, logs: np.ndarray) -> np.ndarray:
-        """The ratios in each row of log-frequencies."""
-        return logs[:, self.present[1:]] - logs[:, self.present[:1]]
-
-    def to_logs(self, ratios: np.ndarray) -> np.ndarray:
-        """The log-frequencies of each row of ratios."""
-        return log_softmax(self._spread(ratios), axis=1)
-
     def is_fed_at(self, changes: dict[str, float]) -> bool:
         """Whether these changes would bring in a strategy that is absent, as mutation does."""
-        logs = self.to_logs(np.zeros((1, len(self.present) - 1)))
-        if len(self.present) == logs.size:
+        logs = self.face.to_logs(np.zeros((1, len(self.face.free))))
+        if not len(self.face.absent):
             return False
         fed = linear.examine(self.population.replace(**changes), logs).logs
-        return bool((fed > lg.lost(float)).sum() > len(self.present))
+        return bool((fed > lg.lost(float)).sum() > len(self.face.present))
 
     def motion(self, ratios: np.ndarray, coordinates: np.ndarray) -> Motion:
         """The dynamics at each row of `ratios`."""
-        names, logs = list(self._values), self._spread(ratios)
+        names, logs = list(self._values), self.face.to_uncentred_logs(ratios)
         moved = self.scaling.values(coordinates) if self.scaling else {}
         settings, columns = np.zeros((3, len(names))), [names.index(it) for it in moved]
         settings[0] = list((self._values | moved).values())
@@ -97,11 +87,11 @@ class Ratios:
             nudged = settings + OFF_LIMIT * np.outer([1, 0, 0], settings[1 + number] > 0)
             change = self._table(logs, nudged)[..., 0] - table[..., 0]
             table[..., 1 + number] = change * steepness[number] / OFF_LIMIT
-        free = (table[:, self.present[1:]] - table[:, self.present[:1]]) * self.time_unit
-        absent = np.setdiff1d(np.arange(logs.shape[1]), self.present)
+        free = self.face.from_logs(table) * self.time_unit
+        absent = self.face.absent
         return Motion(
             free[..., 0],
-            free[..., 3 + self.present[1:]],
+            free[..., 3 + self.face.free],
             free[..., 1 : 1 + len(coordinates)],
             table[:, absent, 0] * self.time_unit,
             table[:, absent[:, None], 3 + absent] * self.time_unit,
@@ -115,11 +105,6 @@ class Ratios:
     @functools.cached_property
     def _hosted(self) -> DeterministicPopulation:
         return jax.device_put(self.population._on_host(float))
-
-    def _spread(self, ratios: np.ndarray) -> np.ndarray:
-        logs = np.full((len(ratios), len(self.population.strategies)), lg.absent(float))
-        logs[:, self.present[0]], logs[:, self.present[1:]] = 0, ratios
-        return logs
 
     def _table(self, logs: np.ndarray, settings: np.ndarray) -> np.ndarray:
         width = FLOW_NODES if self.population._dynamics.is_flow else MAP_NODES

@@ -48,7 +48,7 @@ class Survey:
         self, samples: np.ndarray, seed: int, values: np.ndarray, attractors: Attractors
     ) -> None:
         """Follow the equilibria at the `samples`, and those among the attractors at `values`."""
-        starts, singular = STARTS_A_STRATEGY * len(self._population.strategies), []
+        starts, singular = STARTS_A_STRATEGY * self._population._space.size, []
         # The ends go last, since a parameter's limit is often a special case.
         for number, value in enumerate([*samples[1:-1], samples[0], samples[-1]]):
             here = self._population.replace(**{self._name: value})

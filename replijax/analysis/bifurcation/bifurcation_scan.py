@@ -66,7 +66,7 @@ def bifurcation_scan(
         [('flip', 1, 2.682871), ('flip', 2, 3.568349)]
     """
     require_deterministic(population, "bifurcation_scan")
-    checks.whole("the number of strategies", len(population.strategies), 2, MAX_STRATEGIES)
+    checks.whole("the number of strategies", population._space.size, 2, MAX_STRATEGIES)
     name, ends = real_parameter(population, parameter), checked_span(population, parameter, span)
     low, high = sorted(ends)
     settings = {

@@ -65,7 +65,7 @@ def continuation(
         population = population.replace(**{name: ends[0]})
         curves = FixedPoints(population, name, ends, step, most)
         branch = curves.follow([curves.point_at(resting_state(population, start), ends[0])])
-        first = checks.frequencies(start, population.strategies)
+        first = population._space.checked(start)
         call = {"parameter": name, "span": ends, "start": first, "max_step": max_step}
         branch = dataclasses.replace(branch, settings=call)
     warn_of_early_ends(branch)

@@ -148,7 +148,7 @@ def _fixed_points(ratios: Ratios, rows: list[Row], ends: tuple[str, str]) -> Bra
     assert ratios.scaling is not None
     names, along = ratios.scaling.names, [ratios.parameters(it.lap.coordinates) for it in rows]
     parameters = {name: np.array([it[name] for it in along]) for name in names}
-    logs = ratios.to_logs(np.concatenate([it.lap.ratios for it in rows]))
+    logs = ratios.face.to_logs(np.concatenate([it.lap.ratios for it in rows]))
     return Branch(
         ratios.population,
         parameters=parameters,

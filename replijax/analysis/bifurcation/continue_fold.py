@@ -33,7 +33,7 @@ def fold_kernel(
 
     guess, direction, packed = data
     guessed, usual = Scaling.unpacked(names, packed, guess)
-    unit = local_unit(population, guessed, guess[: len(population.strategies)], usual)
+    unit = local_unit(population, guessed, guess[: population._space.size], usual)
 
     def equations(at: Array) -> Array:
         changes, _ = Scaling.unpacked(names, packed, at)

@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array, lax
 from scipy.interpolate import CubicHermiteSpline
 
-from replijax._core import checks
 from replijax._core.aliases import Start
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
@@ -57,7 +56,7 @@ def periodic_orbit(
         (4, 'stable')
     """
     require_deterministic(population, "periodic_orbit")
-    logs = lg.log_on_host(checks.frequencies(start, population.strategies)[None], float)
+    logs = lg.log_on_host(population._space.checked(start)[None], float)
     with backend.exact_arithmetic():
         batch = Batch.of(population, {}, 1, float)
         fate = find_long_run(batch, logs, *checked_limits(None, max_steps, float))
@@ -89,7 +88,7 @@ def cycle_near(
                 continue
             if (laps := _laps_in(lap)) > 1 and not lap.mesh:
                 return cycle_near(
-                    population, ratios.to_logs(lap.ratios)[0], len(lap.ratios) // laps
+                    population, ratios.face.to_logs(lap.ratios)[0], len(lap.ratios) // laps
                 )
             # Just past a flip, the first return is to the cycle that has begun to repel.
             if laps == 1 and growth(point.linearised, lap).max() <= 0:
@@ -137,7 +136,7 @@ def _guesses(
             return
         kept = supported(population, path, DYING)
         ratios = Ratios.of(population, kept)
-        nodes, zero = ratios.from_logs(kept), np.zeros(1)
+        nodes, zero = ratios.face.from_logs(kept), np.zeros(1)
         if len(path) < period:
             continue
         if not population._dynamics.is_flow:
