@@ -6,10 +6,10 @@ from replijax._core.errors import InputError
 from replijax._core.status import Code
 from replijax._solvers.continuation.arclength import nearest_on_steps
 from replijax.analysis.bifurcation._attractors import Attractors
-from replijax.analysis.bifurcation._births import BIRTHS
-from replijax.analysis.bifurcation._branch_points import CONTINUUM
 from replijax.analysis.bifurcation._branches import EARLY_ENDS, place_of_end
-from replijax.analysis.bifurcation._fixed_points import FixedPoints
+from replijax.analysis.bifurcation._cycles.births import BIRTHS
+from replijax.analysis.bifurcation._fixed_points.branch_points import CONTINUUM
+from replijax.analysis.bifurcation._fixed_points.curves import FixedPoints
 from replijax.analysis.bifurcation.continue_cycle import follow_cycle
 from replijax.analysis.bifurcation.periodic_orbit import cycle_near
 from replijax.analysis.deterministic.equilibria import equilibria

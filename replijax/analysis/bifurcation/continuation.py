@@ -8,7 +8,7 @@ from replijax._core.errors import InputError
 from replijax.analysis._linear import resting_state
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.analysis.bifurcation._branches import warn_of_early_ends
-from replijax.analysis.bifurcation._fixed_points import MAX_POINTS, FixedPoints
+from replijax.analysis.bifurcation._fixed_points.curves import MAX_POINTS, FixedPoints
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
 from replijax.results.solutions import Equilibrium

@@ -11,12 +11,12 @@ from replijax._core.errors import InputError
 from replijax._solvers.continuation.arclength import Path, Point
 from replijax._solvers.continuation.cycles import Chart, Linear
 from replijax.analysis import _linear as linear
-from replijax.analysis.bifurcation._births import lap_at
 from replijax.analysis.bifurcation._branches import Plane, gravest, warn_of_early_ends
-from replijax.analysis.bifurcation._cycle_branches import both_ways, cycle_branch
-from replijax.analysis.bifurcation._cycle_paths import CyclePath, Row
 from replijax.analysis.bifurcation._cycles import beyond, foreign
-from replijax.analysis.bifurcation._ratios import Ratios
+from replijax.analysis.bifurcation._cycles.births import lap_at
+from replijax.analysis.bifurcation._cycles.branches import both_ways, cycle_branch
+from replijax.analysis.bifurcation._cycles.model import Ratios
+from replijax.analysis.bifurcation._cycles.paths import CyclePath, Row
 from replijax.analysis.bifurcation.continue_fold import cusps, follow_fold
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch

@@ -12,12 +12,12 @@ from replijax._core.errors import InputError
 from replijax._solvers.continuation.arclength import SAME_PLACE, TOUCHING, Path, Point, interpolate
 from replijax._solvers.continuation.cycles import Chart
 from replijax.analysis._spans import checked_span, real_parameter
-from replijax.analysis.bifurcation._births import BIRTHS, born_at
 from replijax.analysis.bifurcation._branches import Scaling, warn_of_early_ends
-from replijax.analysis.bifurcation._cycle_branches import both_ways, cycle_branch
-from replijax.analysis.bifurcation._cycle_paths import STANDSTILL, CyclePath
 from replijax.analysis.bifurcation._cycles import beyond, foreign, growth, lap_of
-from replijax.analysis.bifurcation._ratios import Ratios
+from replijax.analysis.bifurcation._cycles.births import BIRTHS, born_at
+from replijax.analysis.bifurcation._cycles.branches import both_ways, cycle_branch
+from replijax.analysis.bifurcation._cycles.model import Ratios
+from replijax.analysis.bifurcation._cycles.paths import STANDSTILL, CyclePath
 from replijax.analysis.bifurcation.periodic_orbit import periodic_orbit
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, CycleBranch

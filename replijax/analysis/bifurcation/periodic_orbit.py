@@ -18,7 +18,7 @@ from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax._solvers.stepping.stepper import Position
 from replijax.analysis.bifurcation._cycles import growth, orbit_of
-from replijax.analysis.bifurcation._ratios import Ratios, supported
+from replijax.analysis.bifurcation._cycles.model import Ratios, supported
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import PeriodicOrbit
 from replijax.run._compute.batches import Batch

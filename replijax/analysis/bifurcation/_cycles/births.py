@@ -11,7 +11,7 @@ from replijax._solvers.continuation.cycles import Chart, Lap
 from replijax._solvers.linear import floquet
 from replijax.analysis.bifurcation._branches import UNRESOLVED, Scaling
 from replijax.analysis.bifurcation._cycles import growth, lap_of
-from replijax.analysis.bifurcation._ratios import Ratios, supported
+from replijax.analysis.bifurcation._cycles.model import Ratios, supported
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation
 from replijax.spaces import logs as lg

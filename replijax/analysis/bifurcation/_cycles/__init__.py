@@ -6,7 +6,7 @@ from replijax._core.errors import InputError
 from replijax._solvers.continuation.collocation import Mesh
 from replijax._solvers.continuation.cycles import Lap
 from replijax.analysis.bifurcation._branches import Scaling
-from replijax.analysis.bifurcation._ratios import Ratios
+from replijax.analysis.bifurcation._cycles.model import Ratios
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import PeriodicOrbit
 

@@ -10,7 +10,7 @@ import numpy as np
 from replijax._solvers.continuation.arclength import EVENT_STEP, Path, Point, passes
 from replijax._solvers.continuation.cycles import LOG_UNIT, Chart, Lap, Linear
 from replijax.analysis.bifurcation._cycles import envelope
-from replijax.analysis.bifurcation._ratios import Ratios
+from replijax.analysis.bifurcation._cycles.model import Ratios
 
 STALE, USELESS = 10, 100  # a mesh's error from which it is replaced, and from which a step fails
 VANISHING = 3 * EVENT_STEP  # a cycle this small is about to turn inside out

@@ -12,10 +12,10 @@ from replijax._core.errors import InputError
 from replijax._solvers.continuation import arclength
 from replijax._solvers.continuation.arclength import EVENT_STEP, NOISE, Path, Point
 from replijax.analysis._linear import at_rest, local_unit, rate_unit, rounding_of_drift
-from replijax.analysis.bifurcation._births import with_criticality
-from replijax.analysis.bifurcation._branch_points import crossing_branches, is_blurred
 from replijax.analysis.bifurcation._branches import Mark, Scaling, branch_of, trace
-from replijax.analysis.bifurcation._detection import Detector
+from replijax.analysis.bifurcation._cycles.births import with_criticality
+from replijax.analysis.bifurcation._fixed_points.branch_points import crossing_branches, is_blurred
+from replijax.analysis.bifurcation._fixed_points.detection import Detector
 from replijax.analysis.deterministic.equilibria import search_from
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch

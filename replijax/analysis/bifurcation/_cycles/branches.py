@@ -6,11 +6,11 @@ import numpy as np
 
 from replijax._solvers.continuation.arclength import Point
 from replijax._solvers.continuation.cycles import Chart
-from replijax.analysis.bifurcation._births import with_criticality
 from replijax.analysis.bifurcation._branches import gravest
-from replijax.analysis.bifurcation._cycle_paths import CyclePath, Row
 from replijax.analysis.bifurcation._cycles import orbit_of, stability_of, with_trivial
-from replijax.analysis.bifurcation._ratios import Ratios
+from replijax.analysis.bifurcation._cycles.births import with_criticality
+from replijax.analysis.bifurcation._cycles.model import Ratios
+from replijax.analysis.bifurcation._cycles.paths import CyclePath, Row
 from replijax.results.branches import Bifurcation, CycleBranch
 
 

@@ -1,0 +1,1 @@
+"""Following curves of fixed points, and finding the bifurcations on them."""
