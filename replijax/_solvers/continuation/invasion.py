@@ -3,38 +3,57 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from replijax._solvers.continuation.collocation import INTEGRALS, STAGES, Mesh, solve_stages
+from replijax._solvers.continuation.collocation import STAGES, Mesh, solve_stages
 from replijax._solvers.linear import floquet
 from replijax._solvers.stepping.log_model import NO_FEEDING
 
 
 def multipliers(
-    growth: np.ndarray, feeding: np.ndarray, mesh: Mesh | None, period: float
+    rates: np.ndarray, jacobians: np.ndarray, mesh: Mesh | None, period: float
 ) -> np.ndarray:
-    """From each one's `growth` at each node, and the slopes of that in their logarithms.
+    """The factors by which rare invaders grow over one period.
 
-    A trace of one may give rise to another, as by mutation. So they are taken in the sets that feed
-    each other, since what flows one way only changes no multiplier.
+    `rates` holds each invader's growth rate at each node, when all are equally rare, and
+    `jacobians` the derivatives of those rates in the invaders' logarithms. A map has no `mesh`.
+
+    One invader may give rise to another, as by mutation. A link that goes one way only makes the
+    problem block-triangular, and changes no multiplier. So each strongly connected set of invaders
+    is solved by itself.
     """
-    feeds = (np.abs(feeding) > NO_FEEDING).any(axis=0)
+    feeds = (np.abs(jacobians) > NO_FEEDING).any(axis=0)
     count, labels = connected_components(feeds, connection="strong")
     found = [np.zeros(0)]
     for label in range(count):
         members = np.flatnonzero(labels == label)
-        own = growth[:, members]
-        slopes = feeding[:, members[:, None], members]
-        shift = own.max(axis=1)  # taken out, so that a hopeless strategy needs no finer mesh
-        identity = np.eye(len(members))
+        own_rates = rates[:, members]
+        own_jacobians = jacobians[:, members[:, None], members]
         if mesh is None:
-            factors = np.exp(own - shift[:, None])[..., None] * (identity + slopes)
-            log_size = shift.sum()
+            factors, log_scale = _factors_of_map(own_rates, own_jacobians)
         else:
-            jacobians = slopes + own[..., None] * identity
-            shift = np.diagonal(jacobians, axis1=1, axis2=2).max(axis=1)
-            integrals = period * mesh.widths[:, None, None] * INTEGRALS
-            starts = np.broadcast_to(identity, (len(integrals), STAGES, *identity.shape))
-            shifted = jacobians - shift[:, None, None] * identity
-            factors = solve_stages(integrals, shifted, starts)[:, -1]
-            log_size = integrals[:, -1].ravel() @ shift
-        found.append(floquet.product_eigenvalues(factors, log_size))
+            factors, log_scale = _factors_of_flow(own_rates, own_jacobians, mesh, period)
+        found.append(floquet.product_eigenvalues(factors, log_scale))
     return np.concatenate(found)
+
+
+def _factors_of_map(rates: np.ndarray, jacobians: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each step's matrix, and the logarithm of a scale that was taken out of their product."""
+    fastest = rates.max(axis=1)
+    relative_growth = np.exp(rates - fastest[:, None])
+    return relative_growth[..., None] * (np.eye(rates.shape[1]) + jacobians), fastest.sum()
+
+
+def _factors_of_flow(
+    rates: np.ndarray, jacobians: np.ndarray, mesh: Mesh, period: float
+) -> tuple[np.ndarray, float]:
+    """The same for each interval of the mesh.
+
+    The fastest rate is integrated apart, so that an invader which dies out very fast needs no
+    finer mesh.
+    """
+    identity = np.eye(rates.shape[1])
+    matrices = jacobians + rates[..., None] * identity
+    fastest = np.diagonal(matrices, axis1=1, axis2=2).max(axis=1)
+    weights = mesh.integration_weights(period)
+    starts = np.broadcast_to(identity, (len(weights), STAGES, *identity.shape))
+    shifted = matrices - fastest[:, None, None] * identity
+    return solve_stages(weights, shifted, starts)[:, -1], weights[:, -1].ravel() @ fastest

@@ -9,20 +9,20 @@ from jax import Array, lax
 
 from replijax._core.aliases import Map
 
-ROUNDING = 1e-15  # equations that hold this well cannot be improved on
+ROUNDING = 1e-15  # a residual this small is rounding error, if the terms are of size 1
 
 
 class Root(NamedTuple):
-    """Where the search ended, and the equations just before its last move."""
+    """Where the search ended, and the equations' value and Jacobian just before its last step."""
 
     at: Array
     value: Array
     jacobian: Array
-    settled: Array  # whether that move was shorter than the accuracy asked for
+    converged: Array  # whether that step was shorter than the accuracy asked for
 
 
 def solve_exactly(at: Array, value: Array, jacobian: Array, rounding: Array | float = 0) -> Array:
-    """Newton's step, or none if the equations hold to `ROUNDING`, or to their own `rounding`."""
+    """Newton's step, or zero if the equations hold to `ROUNDING`, or to their own `rounding`."""
     # At rounding level, a step along a singular direction would be noise divided by zero.
     holds = jnp.abs(value).max() <= jnp.maximum(ROUNDING, rounding)
     return jnp.where(holds, 0, jnp.linalg.solve(jacobian, -value))
@@ -43,17 +43,20 @@ def newton(
     the point inside a region. Optimistix's Newton has no such hook, and does not hand back the
     Jacobian, from which the callers take tangents and eigenvalues.
     """
-    with_jacobian = jax.jacfwd(lambda at: (equations(at),) * 2, has_aux=True)
+    jacobian_and_value = jax.jacfwd(lambda at: (equations(at),) * 2, has_aux=True)
 
     def improve(carry: tuple[Root, Array]) -> tuple[Root, Array]:
-        at, count = carry[0].at, carry[1]
-        jacobian, value = with_jacobian(at)
-        moved = move(at, solve(at, value, jacobian))
-        return Root(moved, value, jacobian, jnp.abs(moved - at).max() < accuracy), count + 1
+        root, count = carry
+        jacobian, value = jacobian_and_value(root.at)
+        moved = move(root.at, solve(root.at, value, jacobian))
+        converged = jnp.abs(moved - root.at).max() < accuracy
+        return Root(moved, value, jacobian, converged), count + 1
 
-    def unfinished(carry: tuple[Root, Array]) -> Array:
-        return ~carry[0].settled & (carry[1] < steps) & jnp.isfinite(carry[0].at).all()
+    def is_unfinished(carry: tuple[Root, Array]) -> Array:
+        root, count = carry
+        return ~root.converged & (count < steps) & jnp.isfinite(root.at).all()
 
-    blank = jnp.zeros((len(guess), len(guess)), guess.dtype)
-    first = Root(guess, jnp.full_like(guess, jnp.inf), blank, jnp.array(False))
-    return lax.while_loop(unfinished, improve, (first, jnp.int32(0)))[0]
+    no_jacobian = jnp.zeros((len(guess), len(guess)), guess.dtype)
+    first = Root(guess, jnp.full_like(guess, jnp.inf), no_jacobian, jnp.array(False))
+    root, _ = lax.while_loop(is_unfinished, improve, (first, jnp.int32(0)))
+    return root

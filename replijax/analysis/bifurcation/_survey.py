@@ -4,12 +4,12 @@ import numpy as np
 
 from replijax._core.errors import InputError
 from replijax._core.status import Code
-from replijax._solvers.continuation.arclength import nearest_on_steps
+from replijax._solvers.continuation.arclength import nearest_on_segments
 from replijax.analysis.bifurcation._attractors import Attractors
-from replijax.analysis.bifurcation._branches import EARLY_ENDS, place_of_end
 from replijax.analysis.bifurcation._cycles.births import BIRTHS
+from replijax.analysis.bifurcation._ends import EARLY_ENDS, parameters_in_words
 from replijax.analysis.bifurcation._fixed_points.branch_points import CONTINUUM
-from replijax.analysis.bifurcation._fixed_points.curves import FixedPoints
+from replijax.analysis.bifurcation._fixed_points.curves import FixedPointCurves
 from replijax.analysis.bifurcation.continue_cycle import follow_cycle
 from replijax.analysis.bifurcation.periodic_orbit import cycle_near
 from replijax.analysis.deterministic.equilibria import equilibria
@@ -17,15 +17,34 @@ from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch, CycleBranch
 from replijax.results.solutions import PeriodicOrbit
 
-STARTS_A_STRATEGY = 24  # of Newton's method. Each branch gets several values' tries.
+# Of Newton's method, at each sampled value. Few are needed, as a branch crosses several values.
+STARTS_A_STRATEGY = 24
 MAX_BRANCHES = 2000
-SAME_POINT, SAME_CYCLE = 1e-5, 0.01
+NO_EXTENT = 1e-9  # a branch this short has left the space or the range at once
 PERSISTENCE = 0.02  # of the range. A cycle that lasts less is most likely a window within chaos.
 LOOPS = ("heteroclinic", "homoclinic")
 
+# Orbits that end at a fixed point.
+SAME_END = 1e-8  # two that end this close together have found the same one
+ATTRACTING = -1e-9  # the exponent is below this, unless the fixed point is one of a continuum
+
+# Two bifurcations are one if they differ by less than these.
+SAME_PARAMETER = 1e-5  # in its coordinate
+SAME_PERIOD = 1e-4  # relative
+SAME_STATE = 1e-4
+# The tip of a pitchfork is flat, so the state there has half the digits of the parameter.
+SAME_STATE_AT_BRANCH_POINT = 1e-3
+
+SAME_CYCLE = 0.01  # between the signatures of two cycles, or relative, between their periods
+SAME_BIRTH = 1e-4  # in the parameter's coordinate, between a bifurcation and a branch's end
+POINTS_COMPARED = 3  # of a new branch, to tell whether it is a known one
+
 
 class Survey:
-    """Collects the branches over one span."""
+    """Collects the branches over one span.
+
+    Its `attractors` arguments have one row for each start at each of `values`, value by value.
+    """
 
     def __init__(
         self,
@@ -35,9 +54,12 @@ class Survey:
         max_step: float,
         max_period: int,
     ) -> None:
-        self._population, self._name, self._span = population, name, span
-        self._max_step, self._max_period = max_step, max_period
-        self._curves = FixedPoints(population, name, span, max_step)
+        self._population = population
+        self._name = name
+        self._span = span
+        self._max_step = max_step
+        self._max_period = max_period
+        self._curves = FixedPointCurves(population, name, span, max_step)
         self.branches: list[Branch] = []
         self.cycles: list[CycleBranch] = []
         self.points: list[Bifurcation] = []
@@ -48,7 +70,8 @@ class Survey:
         self, samples: np.ndarray, seed: int, values: np.ndarray, attractors: Attractors
     ) -> None:
         """Follow the equilibria at the `samples`, and those among the attractors at `values`."""
-        starts, singular = STARTS_A_STRATEGY * self._population._space.size, []
+        starts = STARTS_A_STRATEGY * self._population._space.size
+        singular = []
         # The ends go last, since a parameter's limit is often a special case.
         for number, value in enumerate([*samples[1:-1], samples[0], samples[-1]]):
             here = self._population.replace(**{self._name: value})
@@ -66,76 +89,76 @@ class Survey:
                 f"{self._name} = {', '.join(f'{it:.6g}' for it in sorted(singular))}"
             )
         for row in np.flatnonzero(attractors.code == Code.CONVERGED):
-            value, state = (
-                values[row * len(values) // len(attractors.code)],
-                attractors.frequency[row],
-            )
-            is_repeat = row and np.abs(state - attractors.frequency[row - 1]).max() < 1e-8
-            # On a continuum each start ends elsewhere, and the exponent is 0.
-            if not is_repeat and attractors.exponent[row] < -1e-9:
+            value = values[row * len(values) // len(attractors.code)]
+            state = attractors.frequency[row]
+            is_repeat = row and np.abs(state - attractors.frequency[row - 1]).max() < SAME_END
+            if not is_repeat and attractors.exponent[row] < ATTRACTING:
                 self._follow(state, value)
 
     def find_cycles(self, samples: np.ndarray, values: np.ndarray, attractors: Attractors) -> None:
         """Follow the cycles born at known points, then those that attract at `values[samples]`."""
         for point in [it for it in self.points if it.kind in BIRTHS]:
-            self._follow_cycle(point, 1 + (point.kind == "flip"))
-        code, period = (it.reshape(len(values), -1) for it in (attractors.code, attractors.period))
+            self._follow_cycle(point, 2 if point.kind == "flip" else 1)
+        is_cycle = attractors.code.reshape(len(values), -1) == Code.CYCLE
+        period = attractors.period.reshape(len(values), -1)
         reach = round(PERSISTENCE * len(values))
         for sample in np.unique(samples):
+            # A cycle persists if, at every value around the sample, some start finds its period.
             around = slice(max(sample - reach, 0), sample + reach + 1)
-            alike = (code[around, :, None] == Code.CYCLE) & (
-                period[around, :, None] == period[sample]
-            )
-            lasts = alike.any(axis=1).all(axis=0) & (code[sample] == Code.CYCLE)
-            for start in np.flatnonzero(lasts & (period[sample] <= self._max_period)):
-                row = sample * code.shape[1] + start
-                states = attractors.states[row]
-                outline = [
-                    *states.min(axis=0),
-                    *states.max(axis=0),
-                    self._coordinate(values[sample]),
-                ]
-                if not any(self._is_on(it, np.array(outline)) for it in self.cycles):
-                    here = self._population.replace(**{self._name: values[sample]})
-                    if orbit := cycle_near(
-                        here, attractors.logs[row], period[sample, start].item()
-                    ):
-                        orbit.parameters[self._name] = values[sample]
-                        self._follow_cycle(orbit, period[sample, start] or 1)
+            is_alike = is_cycle[around, :, None] & (period[around, :, None] == period[sample])
+            persists = is_alike.any(axis=1).all(axis=0) & is_cycle[sample]
+            for start in np.flatnonzero(persists & (period[sample] <= self._max_period)):
+                self._follow_attractor(attractors, sample * period.shape[1] + start, values[sample])
 
     def _follow(self, state: np.ndarray, value: float) -> bool:
         """Follow a new fixed point, and the branches that cross. False if it is singular."""
         curves = self._curves
-        if self._is_known(curves.place(state, value)):
+        if self._is_known(curves.unknowns(state, value)):
             return True
         try:
             first = curves.point_at(state, value)
         except InputError:
             return False
-        waiting = [[first._replace(tangent=-first.tangent), first]]
+        waiting = [[first.reversed(), first]]
         while waiting:
             firsts = waiting.pop(0)
             if any(self._is_known(it.at) for it in firsts) or self._is_full():
                 continue
             branch = curves.follow(firsts)
-            if np.ptp(branch.parameters[self._name]) + np.ptp(branch.states, axis=0).max() < 1e-9:
-                continue  # it leaves the simplex or the range at once
-            if self._repeats_a_branch(branch):
+            values = branch.parameters[self._name]
+            extent = np.ptp(values) + np.ptp(branch.states, axis=0).max()
+            if extent < NO_EXTENT or self._repeats_a_branch(branch):
                 continue
             self.branches.append(branch)
             # On a continuum every point is singular, so switching there would never end.
-            is_continuum = np.ptp(self._coordinate(branch.parameters[self._name])) < CONTINUUM
+            is_continuum = np.ptp(self._coordinate(values)) < CONTINUUM
             for point in self._record(branch, "a branch of fixed points"):
                 if point.kind == "branch_point" and not is_continuum:
                     waiting += curves.crossing_at(point)
         return True
 
-    def _follow_cycle(self, start: PeriodicOrbit | Bifurcation, laps: int) -> None:
-        """Follow a cycle of this many `laps`, and those born at its flips."""
+    def _follow_attractor(self, attractors: Attractors, row: int, value: float) -> None:
+        """Follow the cycle that one orbit has reached, unless it is on a known branch."""
+        signature = self._signature(attractors.states[row], value)
+        if any(self._has_cycle(it, signature) for it in self.cycles):
+            return
+        here = self._population.replace(**{self._name: value})
+        period = attractors.period[row].item()
+        orbit = cycle_near(here, attractors.logs[row], period)
+        if orbit:
+            orbit.parameters[self._name] = value
+            self._follow_cycle(orbit, period or 1)
+
+    def _follow_cycle(self, start: PeriodicOrbit | Bifurcation, multiple: int) -> None:
+        """Follow a cycle, and those born at its flips.
+
+        `multiple` is its period in the unit of `max_period`: in steps of a map, or in periods of
+        the first cycle of a flow's cascade.
+        """
         if isinstance(start, Bifurcation):
             if any(self._ends_at(it, start) for it in self.cycles):
                 return
-            if laps > self._max_period:
+            if multiple > self._max_period:
                 self.notes.append(
                     f"the scan reached max_period at the {start.in_words([self._name])}"
                 )
@@ -149,7 +172,7 @@ class Survey:
         self.cycles.append(branch)
         for point in self._record(branch, "a branch of cycles"):
             if point.kind == "flip":
-                self._follow_cycle(point, 2 * laps)
+                self._follow_cycle(point, 2 * multiple)
             elif point.kind == "branch_point":
                 self.notes.append(
                     f"no branch was switched to at the {point.in_words([self._name])}"
@@ -158,7 +181,7 @@ class Survey:
     def _record(self, branch: Branch, what: str) -> list[Bifurcation]:
         """Note how a branch ends, and give those of its bifurcations that are new."""
         for row, end in zip((0, -1), branch.ends, strict=True):
-            stop = f"{what} stopped at {place_of_end(branch, row)}"
+            stop = f"{what} stopped at {parameters_in_words(branch, row)}"
             if end in EARLY_ENDS:
                 self.failures.append(f"{stop}: {EARLY_ENDS[end].removesuffix('; raise that')}")
             elif end in LOOPS:
@@ -167,7 +190,8 @@ class Survey:
                 )
         known = len(self.points)
         for point in branch.bifurcations:
-            # A branch may pass a point twice, but two pairs that cross at once are two points.
+            # A branch may pass a point twice. But two complex pairs of a map that cross at once are
+            # two points, although they look the same.
             others = self.points[:known] if point.kind == "neimark_sacker" else self.points
             if not any(self._is_same(point, it) for it in others):
                 self.points.append(point)
@@ -177,48 +201,54 @@ class Survey:
         return self._curves.scaling.coordinates(value).squeeze()
 
     def _is_known(self, at: np.ndarray) -> bool:
-        return any(self._curves.holds(it, at) for it in self.branches)
+        return any(self._curves.lies_on(it, at) for it in self.branches)
 
     def _repeats_a_branch(self, branch: Branch) -> bool:
-        """Beside a crossing, a first point can seem new although its branch is known."""
+        """Whether a branch is a known one. Beside a crossing, its first point can seem new."""
         line = np.column_stack([branch.states, self._coordinate(branch.parameters[self._name])])
-        steps = np.linalg.norm(np.diff(line, axis=0), axis=1)
-        # The longest steps are furthest from any special point.
-        return all(self._is_known(line[row]) for row in np.argsort(-steps)[:3])
+        step_sizes = np.linalg.norm(np.diff(line, axis=0), axis=1)
+        # The longest steps are furthest from any bifurcation.
+        return all(self._is_known(line[row]) for row in np.argsort(-step_sizes)[:POINTS_COMPARED])
 
     def _is_full(self) -> bool:
+        """Whether there are too many branches to follow more, which is noted once."""
         message = f"there are over {MAX_BRANCHES:,} branches, and no more were followed"
         if len(self.branches) >= MAX_BRANCHES and message not in self.failures:
             self.failures.append(message)
         return len(self.branches) >= MAX_BRANCHES
 
     def _is_same(self, a: Bifurcation, b: Bifurcation) -> bool:
-        gap = self._coordinate(a.parameters[self._name]) - self._coordinate(
-            b.parameters[self._name]
-        )
-        if a.kind != b.kind or abs(gap) > SAME_POINT or abs(a.period / b.period - 1) > 1e-4:
+        first, second = (self._coordinate(it.parameters[self._name]) for it in (a, b))
+        if a.kind != b.kind or abs(first - second) > SAME_PARAMETER:
+            return False
+        if abs(a.period / b.period - 1) > SAME_PERIOD:
             return False
         means = [it.cycle.states.mean(axis=0) if it.cycle else it.state for it in (a, b)]
-        # The tip of a pitchfork is flat, so the state there has half the digits of the parameter.
-        near = 100 * SAME_POINT if a.kind == "branch_point" else 10 * SAME_POINT
-        return bool(np.abs(means[0] - means[1]).max() < near)
+        tolerance = SAME_STATE_AT_BRANCH_POINT if a.kind == "branch_point" else SAME_STATE
+        return bool(np.abs(means[0] - means[1]).max() < tolerance)
 
-    def _outlines(self, branch: CycleBranch) -> np.ndarray:
-        along = self._coordinate(branch.parameters[self._name])
-        return np.column_stack([branch.lowest, branch.highest, along])
+    def _signature(self, states: np.ndarray, value: float) -> np.ndarray:
+        """What identifies a cycle: its lowest and highest frequencies, and its parameter."""
+        return np.hstack([states.min(axis=0), states.max(axis=0), self._coordinate(value)])
 
-    def _is_on(self, branch: CycleBranch, outline: np.ndarray) -> bool:
-        distances = nearest_on_steps(self._outlines(branch), outline)[0]
-        is_stable = branch.stability != "saddle"
-        return bool((distances[is_stable[1:] | is_stable[:-1]] < SAME_CYCLE).any())
+    def _signatures(self, branch: CycleBranch) -> np.ndarray:
+        """The same for each cycle of a branch."""
+        coordinates = self._coordinate(branch.parameters[self._name])
+        return np.column_stack([branch.lowest, branch.highest, coordinates])
+
+    def _has_cycle(self, branch: CycleBranch, signature: np.ndarray) -> bool:
+        """Whether an attracting cycle with this signature lies on a branch."""
+        distances, _, _ = nearest_on_segments(self._signatures(branch), signature)
+        is_no_saddle = branch.stability != "saddle"
+        return bool((distances[is_no_saddle[1:] | is_no_saddle[:-1]] < SAME_CYCLE).any())
 
     def _ends_at(self, branch: CycleBranch, point: Bifurcation) -> bool:
         """Whether a branch is that of the cycles which are born at a point."""
         states = point.cycle.states if point.cycle else point.state[None]
-        value = self._coordinate(point.parameters[self._name])
-        gaps = np.abs(self._outlines(branch) - [*states.min(axis=0), *states.max(axis=0), value])
-        is_there = (gaps[:, -1] < 10 * SAME_POINT) & (gaps.max(axis=1) < SAME_CYCLE)
-        if point.kind == "hopf":  # several pairs may cross at one place, each with its own period
+        signature = self._signature(states, point.parameters[self._name])
+        gaps = np.abs(self._signatures(branch) - signature)
+        is_there = (gaps[:, -1] < SAME_BIRTH) & (gaps.max(axis=1) < SAME_CYCLE)
+        if point.kind == "hopf":  # several pairs may cross at one point, each with its own period
             is_there &= np.abs(branch.period / point.period - 1) < SAME_CYCLE
         return any(
             end == point.kind and is_there[row]

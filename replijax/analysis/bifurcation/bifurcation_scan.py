@@ -16,8 +16,10 @@ from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.scan import Scan
 from replijax.run._compute.probe import require_deterministic
 
-# Round numbers are where ties and continua are, so the inner samples keep off them.
+# Ties and continua occur at round numbers. So the inner samples are shifted by about this share of
+# their spacing.
 OFF_CENTRE = 0.0618
+WIDE_RANGE = 100  # a positive range whose ends have a greater ratio is sampled in equal ratios
 
 
 def bifurcation_scan(
@@ -45,7 +47,7 @@ def bifurcation_scan(
         parameter: Any real parameter of it or its game.
         span: The range, in either order. One over two powers of ten is sampled in equal ratios.
         samples: At how many values to solve for all the equilibria.
-        max_period: The longest cycle to follow through flips, in laps of the first one.
+        max_period: The longest cycle to follow through flips, in periods of the first one.
         resolution: At how many values to sample the attractors.
         starts: As for `orbit_diagram`.
         seed: Fixes the random starts.
@@ -67,42 +69,46 @@ def bifurcation_scan(
     """
     require_deterministic(population, "bifurcation_scan")
     checks.whole("the number of strategies", population._space.size, 2, MAX_STRATEGIES)
-    name, ends = real_parameter(population, parameter), checked_span(population, parameter, span)
+    name = real_parameter(population, parameter)
+    ends = checked_span(population, parameter, span)
+    samples = checks.whole("samples", samples, 2, 10**4)
+    max_period = checks.whole("max_period", max_period, 1, 1024)
+    resolution = checks.whole("resolution", resolution, 2, 10**6)
+    max_step = checks.positive("max_step", max_step)
+
     low, high = sorted(ends)
-    settings = {
-        "samples": (samples := checks.whole("samples", samples, 2, 10**4)),
-        "max_period": (max_period := checks.whole("max_period", max_period, 1, 1024)),
-        "resolution": (resolution := checks.whole("resolution", resolution, 2, 10**6)),
-        "max_step": (max_step := checks.positive("max_step", max_step)),
-    }
-    values = _spread(low, high, np.linspace(0, 1, resolution))
+    values = _values_at(low, high, np.linspace(0, 1, resolution))
     orbits, attractors = sample_orbits(
         population, name, values, starts, seed, STEPS, None, threads, progress
     )
     shares = np.linspace(0, 1, samples)
     shares[1:-1] += OFF_CENTRE / samples
-    # Its middle is where a range is most likely to have dynamics of a usual speed.
+    # The unit of the rates is measured in the middle of the range, where it is most likely typical.
     middle = population.replace(**{name: values[len(values) // 2]})
     survey = Survey(middle, name, (low, high), max_step, max_period)
-    survey.find_fixed_points(_spread(low, high, shares), seed, values, attractors)
+    survey.find_fixed_points(_values_at(low, high, shares), seed, values, attractors)
     survey.find_cycles(np.rint(shares * (resolution - 1)).astype(int), values, attractors)
 
-    counts = tally(attractors.code).items()
-    undecided = [
-        f"{n:,} of {len(attractors.code):,} orbits have the status {word}: "
-        + (MESSAGES[word] if word != "max_steps" else "still moving; see orbit_diagram's max_steps")
-        for word, n in counts
-        if n and word not in RESULTS
-    ]
     if survey.failures:
         message = f"the scan is incomplete: {'; '.join(survey.failures)}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    unseen = (
+    caveat = (
         f"It may have missed an unstable branch that crosses none of the {samples} sampled values, "
         f"a cycle that is tied to no branch, and an attractor that none of {orbits.sizes['start']} "
         f"starts reaches at any of {resolution} values"
     )
-    notes = [*survey.failures, *survey.notes, *undecided, unseen]
+    notes = [*survey.failures, *survey.notes, *_notes_on_undecided(attractors.code), caveat]
+    settings = {
+        "parameter": name,
+        "span": ends,
+        "scan": True,
+        "starts": starts,
+        "seed": seed,
+        "samples": samples,
+        "max_period": max_period,
+        "resolution": resolution,
+        "max_step": max_step,
+    }
     return Scan(
         population,
         name,
@@ -110,11 +116,22 @@ def bifurcation_scan(
         sorted(survey.points, key=lambda it: it.parameters[name]),
         orbits,
         [f"{it[0].upper()}{it[1:]}." for it in notes],
-        {"parameter": name, "span": ends, "scan": True, "starts": starts, "seed": seed} | settings,
+        settings,
     )
 
 
-def _spread(low: float, high: float, shares: np.ndarray) -> np.ndarray:
+def _values_at(low: float, high: float, shares: np.ndarray) -> np.ndarray:
     """The values at these shares of a range."""
-    values = low * (high / low) ** shares if 0 < 100 * low < high else low + (high - low) * shares
+    is_wide = 0 < WIDE_RANGE * low < high
+    values = low * (high / low) ** shares if is_wide else low + (high - low) * shares
     return np.where(shares == 1, high, values)
+
+
+def _notes_on_undecided(codes: np.ndarray) -> list[str]:
+    """One note for each status of the orbits that is no result."""
+    reasons = {**MESSAGES, "max_steps": "still moving; see orbit_diagram's max_steps"}
+    return [
+        f"{count:,} of {len(codes):,} orbits have the status {status}: {reasons[status]}"
+        for status, count in tally(codes).items()
+        if count and status not in RESULTS
+    ]

@@ -7,8 +7,8 @@ from replijax._core.aliases import Start
 from replijax._core.errors import InputError
 from replijax.analysis._linear import resting_state
 from replijax.analysis._spans import checked_span, real_parameter
-from replijax.analysis.bifurcation._branches import warn_of_early_ends
-from replijax.analysis.bifurcation._fixed_points.curves import MAX_POINTS, FixedPoints
+from replijax.analysis.bifurcation._ends import warn_of_early_ends
+from replijax.analysis.bifurcation._fixed_points.curves import MAX_POINTS, FixedPointCurves
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
 from replijax.results.solutions import Equilibrium
@@ -51,22 +51,23 @@ def continuation(
         ('fold', 8.8418)
     """
     require_deterministic(population, "continuation")
-    name, ends = real_parameter(population, parameter), checked_span(population, parameter, span)
-    step = checks.positive("max_step", max_step)
-    most = checks.whole("max_points", max_points, 2, 10**6)
+    name = real_parameter(population, parameter)
+    ends = checked_span(population, parameter, span)
+    step_size = checks.positive("max_step", max_step)
+    max_points = checks.whole("max_points", max_points, 2, 10**6)
+    if isinstance(start, Bifurcation) and start.cycle:
+        raise InputError(f"this {start.kind} is one of cycles; pass it to continue_cycle")
     if isinstance(start, Equilibrium | Bifurcation):
-        if getattr(start, "cycle", None):
-            raise InputError(f"this {start.kind} is one of cycles; pass it to continue_cycle")  # type: ignore[union-attr]
         population = population.replace(**start.parameters)
         checks.real(f"{name} at the start", population.value(name), *sorted(ends))
-        curves = FixedPoints(population, name, ends, step, most)
+        curves = FixedPointCurves(population, name, ends, step_size, max_points)
         branch = curves.follow(curves.first_points(start))
     else:
         population = population.replace(**{name: ends[0]})
-        curves = FixedPoints(population, name, ends, step, most)
+        curves = FixedPointCurves(population, name, ends, step_size, max_points)
         branch = curves.follow([curves.point_at(resting_state(population, start), ends[0])])
-        first = population._space.checked(start)
-        call = {"parameter": name, "span": ends, "start": first, "max_step": max_step}
-        branch = dataclasses.replace(branch, settings=call)
+        state = population._space.checked(start)
+        settings = {"parameter": name, "span": ends, "start": state, "max_step": max_step}
+        branch = dataclasses.replace(branch, settings=settings)
     warn_of_early_ends(branch)
     return branch

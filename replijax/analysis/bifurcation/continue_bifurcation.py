@@ -1,4 +1,8 @@
-"""A bifurcation followed in two parameters, and the special points on its way."""
+"""A bifurcation followed in two parameters, and the points of codimension two on its way.
+
+The equations of the cycle or the fixed point get one more, a defining function of its multipliers.
+That is a minimally augmented system (Kuznetsov 2004, Elements of Applied Bifurcation Theory).
+"""
 
 import dataclasses
 import functools
@@ -8,22 +12,25 @@ import numpy as np
 from replijax._core import checks
 from replijax._core.devices import backend
 from replijax._core.errors import InputError
-from replijax._solvers.continuation.arclength import Path, Point
-from replijax._solvers.continuation.cycles import Chart, Linear
+from replijax._solvers.continuation.arclength import Path
+from replijax._solvers.continuation.condensation import Condensed
+from replijax._solvers.continuation.corrector import Point
+from replijax._solvers.continuation.cycles import STEPS_FROM_ROUGH_GUESS, Chart
 from replijax.analysis import _linear as linear
-from replijax.analysis.bifurcation._branches import Plane, gravest, warn_of_early_ends
-from replijax.analysis.bifurcation._cycles import beyond, foreign
-from replijax.analysis.bifurcation._cycles.births import lap_at
-from replijax.analysis.bifurcation._cycles.branches import both_ways, cycle_branch
-from replijax.analysis.bifurcation._cycles.model import Ratios
+from replijax.analysis.bifurcation._branches import Plane
+from replijax.analysis.bifurcation._cycles import foreign, without_noise
+from replijax.analysis.bifurcation._cycles.births import bifurcating_cycle
+from replijax.analysis.bifurcation._cycles.branches import cycle_branch, follow_both_ways
+from replijax.analysis.bifurcation._cycles.model import RatioModel
 from replijax.analysis.bifurcation._cycles.paths import CyclePath, Row
-from replijax.analysis.bifurcation.continue_fold import cusps, follow_fold
+from replijax.analysis.bifurcation._ends import most_serious, warn_of_early_ends
+from replijax.analysis.bifurcation.continue_fold import START_ERROR, cusps_in_step, follow_fold
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
 from replijax.run._compute.probe import require_deterministic
 
 KINDS = ("fold", "flip", "hopf", "neimark_sacker", "torus")
-HEADING_NOISE = 1e-5  # the slopes of a test function are differences
+TANGENT_NOISE = 1e-5  # the tangent comes from finite differences of the defining function
 
 
 def continue_bifurcation(
@@ -67,99 +74,121 @@ def continue_bifurcation(
             f"a branch's bifurcations, not a {getattr(point, 'kind', type(point).__name__)}"
         )
     plane = Plane.through(population, point, parameter, span)
-    step = checks.positive("max_step", max_step)
-    most = checks.whole("max_points", max_points, 2, 10**6)
+    max_step = checks.positive("max_step", max_step)
+    max_points = checks.whole("max_points", max_points, 2, 10**6)
     if point.kind == "fold" and point.cycle is None:
-        branch = follow_fold(plane, point, step, most, with_double_zeros=True)
+        branch = follow_fold(plane, point, max_step, max_points, with_bogdanov_takens=True)
     else:
         with backend.exact_arithmetic():
-            branch = _follow(plane, point, step, most)
+            branch = _follow(plane, point, max_step, max_points)
     warn_of_early_ends(branch)
     return dataclasses.replace(branch, settings={"kind": point.kind})
 
 
 def _follow(plane: Plane, point: Bifurcation, max_step: float, max_points: int) -> Branch:
-    # A flow's fixed point is that of a map which adds the rates of this much time.
+    # At a Hopf point, treat the flow as the Euler map x + dt f(x). It has the same fixed points, so
+    # the map's solver applies. With this dt, the critical multipliers start at 1 + i and 1 - i.
     time_unit = point.period / (2 * np.pi) if point.kind == "hopf" else 1
-    ratios, lap = lap_at(plane.population, point, plane.scaling, time_unit)
-    if any(ratios.is_fed_at({plane.scaling.names[1]: it}) for it in plane.span):
+    model, cycle = bifurcating_cycle(plane.population, point, plane.scaling, time_unit)
+    second = plane.scaling.names[1]
+    if any(model.is_fed_at({second: it}) for it in plane.span):
         raise InputError(
-            f"this point lacks a strategy that any change of {plane.scaling.names[1]} brings in; "
+            f"this point lacks a strategy that any change of {second} brings in; "
             "start from the point at a value just inside the range"
         )
-    test, chart = functools.partial(_test, point.kind), Chart.around(ratios.motion, lap)
-    at = chart.pack(lap)
-    first = chart.correct(at, chart.body(2), test, steps=30)
-    if not first.found or np.abs(first.at - at)[-2:].max() > 1e-3:
+    defining = functools.partial(_defining_function, point.kind)
+    system = Chart.around(model.motion, cycle)
+    at = system.pack(cycle)
+    direction = system.body(2)
+    first = system.correct(at, direction, defining, steps=STEPS_FROM_ROUGH_GUESS)
+    if not first.found or np.abs(first.at - at)[-2:].max() > START_ERROR:
         raise foreign(f"{point.kind} point")
     curve = CyclePath(
-        ratios,
+        model,
         plane.low,
         plane.high,
         max_step,
         max_points,
-        lambda _, it: _monitor(point.kind, it),
-        lambda _, *step: _special_points(point.kind, *step),
-        lambda kind: kind in ("bogdanov_takens", "resonance"),
-        test,
+        monitor=lambda _, it: _monitor(point.kind, it),
+        bifurcations_in_step=lambda _, path, a, b: _bifurcations_in_step(point.kind, path, a, b),
+        final_kinds=("bogdanov_takens", "resonance"),
+        defining=defining,
     )
-    rows, ends = both_ways(curve, chart, first)
-    return (cycle_branch if point.cycle else _fixed_points)(ratios, rows, ends)
+    rows, ends = follow_both_ways(curve, system, first)
+    if point.cycle:
+        return cycle_branch(model, rows, ends)
+    return _fixed_point_branch(model, rows, ends)
 
 
-def _factors(kind: str, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Numbers of which one is zero at a point of this kind, and the multipliers behind each."""
-    if kind in ("fold", "flip"):
-        return multipliers + (1 if kind == "flip" else -1), multipliers
-    pairs = multipliers[np.array(np.triu_indices(len(multipliers), 1))].T
-    return pairs.sum(axis=1) - 2 if kind == "hopf" else pairs.prod(axis=1) - 1, pairs
+def _factors(kind: str, multipliers: np.ndarray) -> np.ndarray:
+    """One number for each multiplier, or for each pair. One is zero at a point of this kind."""
+    if kind == "fold":
+        return multipliers - 1
+    if kind == "flip":
+        return multipliers + 1
+    if kind == "hopf":  # two eigenvalues sum to 0, so the Euler map's multipliers sum to 2
+        return _pairs(multipliers).sum(axis=1) - 2
+    return _pairs(multipliers).prod(axis=1) - 1
 
 
-def _test(kind: str, linear: Linear) -> float:
-    """Their product, which stays smooth where two multipliers meet. No factor may dwarf others."""
-    factors = _factors(kind, linear.own_multipliers())[0]
+def _pairs(multipliers: np.ndarray) -> np.ndarray:
+    """Every pair of them, one a row."""
+    return multipliers[np.array(np.triu_indices(len(multipliers), 1))].T
+
+
+def _defining_function(kind: str, equations: Condensed) -> float:
+    """The product of the factors, which stays smooth where two multipliers meet.
+
+    Each factor is scaled to a size below 1, so that none can dwarf the others.
+    """
+    factors = _factors(kind, equations.multipliers_in_face())
     return float(np.prod(factors / np.hypot(1, np.abs(factors))).real)
 
 
 def _critical_pair(kind: str, point: Point) -> np.ndarray:
-    factors, pairs = _factors(kind, point.linearised)
-    return pairs[np.abs(factors).argmin()]
+    multipliers = point.linearised
+    return _pairs(multipliers)[np.abs(_factors(kind, multipliers)).argmin()]
 
 
 def _monitor(kind: str, point: Point) -> np.ndarray:
-    """For a fold, its heading; for a complex pair, the square of their imaginary part."""
-    if kind in ("fold", "flip"):
-        return beyond(point.tangent[-2:], HEADING_NOISE) * (kind == "fold")
+    """The test functions for the points of codimension two on a curve of this kind."""
+    if kind == "fold":  # the tangent's parts in the two parameters, which vanish at a cusp
+        return without_noise(point.tangent[-2:], TANGENT_NOISE)
+    if kind == "flip":  # none are sought
+        return np.zeros(2)
+    # The square of the critical pair's imaginary part. It is negative once they are real.
     return -(np.diff(_critical_pair(kind, point)) ** 2).real / 4
 
 
-def _special_points(kind: str, path: Path, a: Point, b: Point) -> list[tuple[str, Point]]:
-    if kind in ("fold", "flip"):
-        return cusps(path, a, b) if kind == "fold" else []
-    if _monitor(kind, b) > 0:
+def _bifurcations_in_step(kind: str, path: Path, a: Point, b: Point) -> list[tuple[str, Point]]:
+    if kind == "fold":
+        return cusps_in_step(path, a, b)
+    if kind == "flip" or _monitor(kind, b) > 0:
         return []
-    # Beyond this, the pair is real and the test is zero for no reason that matters.
+    # The critical pair has become real. The defining function stays zero beyond this point, but at
+    # a neutral saddle, which is no bifurcation.
     end = path.locate(a, b, lambda point: _monitor(kind, point)[0])
     return [("bogdanov_takens" if _critical_pair(kind, end)[0].real > 0 else "resonance", end)]
 
 
-def _fixed_points(ratios: Ratios, rows: list[Row], ends: tuple[str, str]) -> Branch:
-    """The result for laps of one node."""
-    assert ratios.scaling is not None
-    names, along = ratios.scaling.names, [ratios.parameters(it.lap.coordinates) for it in rows]
-    parameters = {name: np.array([it[name] for it in along]) for name in names}
-    logs = ratios.face.to_logs(np.concatenate([it.lap.ratios for it in rows]))
+def _fixed_point_branch(model: RatioModel, rows: list[Row], ends: tuple[str, str]) -> Branch:
+    """The result for cycles of one node."""
+    assert model.scaling is not None
+    names = model.scaling.names
+    values = [model.parameters(it.cycle.coordinates) for it in rows]
+    parameters = {name: np.array([it[name] for it in values]) for name in names}
+    logs = model.face.to_logs(np.concatenate([it.cycle.ratios for it in rows]))
     return Branch(
-        ratios.population,
+        model.population,
         parameters=parameters,
         states=np.exp(logs),
-        eigenvalues=linear.spectra(ratios.population, logs, parameters).eigenvalues,
+        eigenvalues=linear.spectra(model.population, logs, parameters).eigenvalues,
         stability=np.full(len(rows), "nonhyperbolic"),
         bifurcations=[
-            Bifurcation(row.kind, values, state, names[0], np.zeros(0))
-            for row, values, state in zip(rows, along, np.exp(logs), strict=True)
+            Bifurcation(row.kind, there, state, names[0], np.zeros(0))
+            for row, there, state in zip(rows, values, np.exp(logs), strict=True)
             if row.kind
         ],
-        stopped=gravest(ends),
+        stopped=most_serious(ends),
         ends=ends,
     )

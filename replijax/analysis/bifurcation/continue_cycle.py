@@ -1,6 +1,7 @@
 """A branch of cycles along one parameter, with its bifurcations."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -9,15 +10,23 @@ from replijax._core import checks
 from replijax._core.aliases import Start
 from replijax._core.devices import backend
 from replijax._core.errors import InputError
-from replijax._solvers.continuation.arclength import SAME_PLACE, TOUCHING, Path, Point, interpolate
+from replijax._solvers.continuation.arclength import SAME_CROSSING, TOUCHING, Path, interpolate
+from replijax._solvers.continuation.corrector import Point
 from replijax._solvers.continuation.cycles import Chart
 from replijax.analysis._spans import checked_span, real_parameter
-from replijax.analysis.bifurcation._branches import Scaling, warn_of_early_ends
-from replijax.analysis.bifurcation._cycles import beyond, foreign, growth, lap_of
-from replijax.analysis.bifurcation._cycles.births import BIRTHS, born_at
-from replijax.analysis.bifurcation._cycles.branches import both_ways, cycle_branch
-from replijax.analysis.bifurcation._cycles.model import Ratios
+from replijax.analysis.bifurcation._branches import Scaling
+from replijax.analysis.bifurcation._cycles import (
+    foreign,
+    growth,
+    lap_of,
+    significant_growth,
+    without_noise,
+)
+from replijax.analysis.bifurcation._cycles.births import BIRTHS, Birth, born_at
+from replijax.analysis.bifurcation._cycles.branches import cycle_branch, follow_both_ways
+from replijax.analysis.bifurcation._cycles.model import RatioModel
 from replijax.analysis.bifurcation._cycles.paths import STANDSTILL, CyclePath
+from replijax.analysis.bifurcation._ends import warn_of_early_ends
 from replijax.analysis.bifurcation.periodic_orbit import periodic_orbit
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, CycleBranch
@@ -26,6 +35,8 @@ from replijax.run._compute.probe import require_deterministic
 
 SLACK = 1e-7  # in coordinates: a located point may lie this far beyond the end of a span
 MAX_POINTS = 2000
+START_ERROR = 1e-5  # a start that Newton's method moves further was no cycle of this population
+LEAST_IMAGINARY = 1e-5  # of a complex multiplier; rounding can split a double one by less
 
 
 def continue_cycle(
@@ -64,9 +75,10 @@ def continue_cycle(
         ('flip', 2, 3.568349)
     """
     require_deterministic(population, "continue_cycle")
-    name, ends = real_parameter(population, parameter), checked_span(population, parameter, span)
-    step = checks.positive("max_step", max_step)
-    most = checks.whole("max_points", max_points, 2, 10**5)
+    name = real_parameter(population, parameter)
+    ends = checked_span(population, parameter, span)
+    max_step = checks.positive("max_step", max_step)
+    max_points = checks.whole("max_points", max_points, 2, 10**5)
     if not isinstance(start, PeriodicOrbit | Bifurcation):
         start = periodic_orbit(population.replace(**{name: ends[0]}), start)
     elif isinstance(start, Bifurcation) and start.kind not in BIRTHS:
@@ -76,7 +88,7 @@ def continue_cycle(
                 "flip, or what periodic_orbit returns"
             )
         start = start.cycle
-    branch = follow_cycle(population, name, ends, start, step, most)
+    branch = follow_cycle(population, name, ends, start, max_step, max_points)
     warn_of_early_ends(branch)
     return branch
 
@@ -90,81 +102,95 @@ def follow_cycle(
     max_points: int = MAX_POINTS,
 ) -> CycleBranch:
     """`continue_cycle` for checked arguments, without its warning."""
-    population, scaling = population.replace(**start.parameters), Scaling.for_cycles(name, span)
+    population = population.replace(**start.parameters)
+    scaling = Scaling.for_cycles(name, span)
     low, high = (scaling.coordinates([it]) for it in sorted(span))
     if not low - SLACK <= scaling.coordinates([population.value(name)]) <= high + SLACK:
         checks.real(f"{name} at the start", population.value(name), *sorted(span))
 
-    def curve_of(ratios: Ratios) -> CyclePath:
-        if any(ratios.is_fed_at({name: it}) for it in span):
+    def curve_of(model: RatioModel) -> CyclePath:
+        if any(model.is_fed_at({name: it}) for it in span):
             raise InputError(
                 f"this cycle lacks a strategy that any change of {name} brings in; start from the "
                 "cycle at a value just inside the range"
             )
-        return CyclePath(ratios, low, high, max_step, max_points, _monitor, _special_points)
+        return CyclePath(model, low, high, max_step, max_points, _monitor, _bifurcations_in_step)
 
     with backend.exact_arithmetic():
         if isinstance(start, PeriodicOrbit):
-            ratios, lap = lap_of(population, start, scaling)
-            chart = Chart.around(ratios.motion, lap)
-            at = chart.pack(lap)
-            point = _first_point(chart, at, np.sign(span[1] - span[0]))
-            return cycle_branch(ratios, *both_ways(curve_of(ratios), chart, point))
-        ratios, chart, limit, first = born_at(population, start, scaling)
-        if not first.found:
+            model, cycle = lap_of(population, start, scaling)
+            system = Chart.around(model.motion, cycle)
+            point = _first_point(system, system.pack(cycle), np.sign(span[1] - span[0]))
+            return cycle_branch(model, *follow_both_ways(curve_of(model), system, point))
+        birth = born_at(population, start, scaling)
+        if not birth.first.found:
             raise foreign(f"{start.kind} point")
-        if not low - SLACK <= first.at[-1] <= high + SLACK:
+        if not low - SLACK <= birth.first.at[-1] <= high + SLACK:
             raise InputError(f"the cycles born at this {start.kind} lie outside {span}; widen it")
-        curve = curve_of(ratios)
-        rows, end = curve.follow(chart, first)
-        # The multipliers leave their limit with the square of the cycle's size.
-        outwards = np.where(np.arange(len(limit)) < chart.size, first.at - limit, 0)
-        half = chart.correct((limit + first.at) / 2, outwards / np.linalg.norm(outwards))
-        multipliers = (
-            (4 * half.linearised - first.linearised) / 3 if half.found else first.linearised
-        )
-        birth = curve.row(chart, first._replace(at=limit, linearised=multipliers), "birth")
-        branch = cycle_branch(ratios, [birth, *rows], ("start", end))
+        curve = curve_of(birth.model)
+        rows, end = curve.follow(birth.system, birth.first)
+        limit = curve.row(birth.system, _limit_of(birth), "birth")
+        branch = cycle_branch(birth.model, [limit, *rows], ("start", end))
     return dataclasses.replace(branch, ends=(start.kind, end))
 
 
-def _first_point(chart: Chart, at: np.ndarray, heading: float) -> Point:
-    """The cycle with its tangent. At a fold the parameter cannot be held, but its size can."""
-    lap, forwards = chart.unpack(at), heading * chart.body()
-    outwards = (
-        chart.pack(lap._replace(ratios=1.1 * lap.ratios - 0.1 * lap.ratios.mean(axis=0))) - at
-    )
-    for direction in (forwards, outwards / np.linalg.norm(outwards)):
-        point = chart.correct(at, direction)
-        if point.found and np.linalg.norm(point.at - at) < 1e-5:
+def _limit_of(birth: Birth) -> Point:
+    """The bifurcation itself, as the limit of the cycles that are born there.
+
+    Their multipliers leave the limit with the square of the amplitude. So Richardson extrapolation
+    gives it, from the first cycle and one of half its amplitude.
+    """
+    _, system, limit, first = birth
+    outwards = np.where(np.arange(len(limit)) < system.ratio_count, first.at - limit, 0)
+    half = system.correct((limit + first.at) / 2, outwards / np.linalg.norm(outwards))
+    multipliers = (4 * half.linearised - first.linearised) / 3 if half.found else first.linearised
+    return dataclasses.replace(first, at=limit, linearised=multipliers)
+
+
+def _first_point(system: Chart, at: np.ndarray, sign: float) -> Point:
+    """The cycle with its tangent, along which the parameter changes with this `sign`.
+
+    At a fold the parameter cannot be held still, so the amplitude is held instead.
+    """
+    cycle = system.unpack(at)
+    enlarged = cycle._replace(ratios=1.1 * cycle.ratios - 0.1 * cycle.ratios.mean(axis=0))
+    outwards = system.pack(enlarged) - at
+    for direction in (sign * system.body(), outwards / np.linalg.norm(outwards)):
+        point = system.correct(at, direction)
+        if point.found and np.linalg.norm(point.at - at) < START_ERROR:
             return point
     raise foreign("cycle")
 
 
-def _monitor(chart: Chart, point: Point) -> np.ndarray:
-    """The growth of each multiplier, the largest first, and then the heading in the parameter."""
-    rates = growth(point.linearised, chart.unpack(point.at))
-    return np.append(rates, beyond(point.tangent[-1], STANDSTILL))
+def _monitor(system: Chart, point: Point) -> np.ndarray:
+    """Each multiplier's growth, the largest first, and then the tangent's part in the parameter."""
+    rates = significant_growth(point.linearised, system.unpack(point.at))
+    return np.append(rates, without_noise(point.tangent[-1], STANDSTILL))
 
 
-def _special_points(chart: Chart, path: Path, a: Point, b: Point) -> list[tuple[str, Point]]:
-    """The bifurcations within one step."""
-    before, after = _monitor(chart, a), _monitor(chart, b)
+def _growth_of(index: int, point: Point) -> float:
+    return growth(point.linearised)[index]
+
+
+def _bifurcations_in_step(system: Chart, path: Path, a: Point, b: Point) -> list[tuple[str, Point]]:
+    """The kind and the point of each bifurcation between two points."""
+    before = _monitor(system, a)
+    after = _monitor(system, b)
     crossed = growth(a.linearised) * growth(b.linearised) < 0
     crossed |= path.vanishes_at_an_end(a, b, growth(a.linearised), growth(b.linearised))
-    # A multiplier that is neutral at both ends, as in a family of cycles, has only noise to cross.
+    # A multiplier that is neutral at both ends, as in a family of cycles, crosses only by noise.
     crossed &= ((before != 0) | (after != 0))[:-1]
+    turns_back = a.tangent[-1] * b.tangent[-1] < 0
     found: list[tuple[str, Point]] = []
-    for index in np.flatnonzero(crossed):
-        point = path.locate(a, b, lambda point, i=index: growth(point.linearised)[i])  # type: ignore[misc]
+    for index in np.flatnonzero(crossed).tolist():
+        point = path.locate(a, b, functools.partial(_growth_of, index))
         critical = point.linearised[index]
-        if critical.imag > 1e-5:
-            found.append(("torus" if chart.mesh else "neimark_sacker", point))
-        elif critical.imag > -1e-5:  # the other of a complex pair is the same point
-            turned = a.tangent[-1] * b.tangent[-1] < 0
-            kind = "flip" if critical.real < 0 else "fold" if turned else "branch_point"
-            # Multipliers that symmetry ties cross in a single bifurcation.
-            near = SAME_PLACE * math.dist(a.at, b.at)
+        if critical.imag > LEAST_IMAGINARY:
+            found.append(("torus" if system.mesh else "neimark_sacker", point))
+        elif critical.imag > -LEAST_IMAGINARY:  # the other of a complex pair is the same point
+            kind = "flip" if critical.real < 0 else "fold" if turns_back else "branch_point"
+            # Multipliers that symmetry makes equal cross in a single bifurcation.
+            near = SAME_CROSSING * math.dist(a.at, b.at)
             if not any(kind == it and math.dist(point.at, other.at) < near for it, other in found):
                 found.append((kind, point))
     # A pitchfork's side branch turns at its branch point, where a multiplier only touches 1.

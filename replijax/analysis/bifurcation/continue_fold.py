@@ -1,4 +1,9 @@
-"""A fold followed in two parameters, and the cusps on its way."""
+"""A fold followed in two parameters, and the cusps on its way.
+
+The unknowns are the state, a unit null vector of its Jacobian, and the two parameters. That is the
+extended system of Moore and Spence (1980, The calculation of turning points of nonlinear
+equations).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,48 +14,51 @@ from replijax._core import checks
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
-from replijax._solvers.continuation import arclength
-from replijax._solvers.continuation.arclength import Path, Point
+from replijax._solvers.continuation.arclength import Path, sign_changes
+from replijax._solvers.continuation.corrector import Point, correct, corrector_of
 from replijax.analysis._linear import at_rest, local_unit, rate_unit
-from replijax.analysis.bifurcation._branches import (
-    Mark,
-    Plane,
-    Scaling,
+from replijax.analysis.bifurcation._branches import Plane, Scaling
+from replijax.analysis.bifurcation._ends import warn_of_early_ends
+from replijax.analysis.bifurcation._fixed_points.branches import (
+    LabelledPoint,
     branch_of,
-    trace,
-    warn_of_early_ends,
+    follow_curve,
 )
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
 from replijax.run._compute.probe import require_deterministic
+
+START_ERROR = 1e-3  # a start that Newton's method moves further is not of this population
+ABSENT = 1e-12  # a strategy this rare at the first fold is taken to be absent along the curve
+ZERO_SINGULAR_VALUE = 1e-6  # a smaller one, at a located point, stands for a null vector
 
 
 @Kernel
 def fold_kernel(
     population: DeterministicPopulation, data: Array, *, names: tuple[str, ...]
 ) -> Array:
-    """Correct a guess of (state, unit null vector, two parameters)."""
-
+    """Correct a guess. `data` is the guess, the direction and the packed scaling."""
     guess, direction, packed = data
-    guessed, usual = Scaling.unpacked(names, packed, guess)
-    unit = local_unit(population, guessed, guess[: population._space.size], usual)
+    guessed_parameters, usual_unit = Scaling.unpacked(names, packed, guess)
+    unit = local_unit(population, guessed_parameters, guess[: population._space.size], usual_unit)
 
     def equations(at: Array) -> Array:
-        changes, _ = Scaling.unpacked(names, packed, at)
-        state, null = jnp.split(at[:-2], 2)
-        rest, slope = jax.jvp(
-            lambda state: at_rest(population, changes, state, unit), (state,), (null,)
+        parameters, _ = Scaling.unpacked(names, packed, at)
+        state, null_vector = jnp.split(at[:-2], 2)
+        residual, derivative = jax.jvp(
+            lambda state: at_rest(population, parameters, state, unit), (state,), (null_vector,)
         )
-        return jnp.concatenate([rest, slope, (null**2).sum(keepdims=True) - 1])
+        return jnp.concatenate([residual, derivative, (null_vector**2).sum(keepdims=True) - 1])
 
-    return arclength.correct(equations, guess, direction, unit)
+    return correct(equations, guess, direction, unit)
 
 
 def require_fold(point: object, caller: str) -> None:
-    """Refuse anything but a fold."""
+    """Refuse anything but a fold of fixed points."""
     if not isinstance(point, Bifurcation) or point.kind != "fold" or point.cycle:
         kind = getattr(point, "kind", type(point).__name__)
-        kind += " of cycles" * bool(getattr(point, "cycle", None))
+        if getattr(point, "cycle", None):
+            kind += " of cycles"
         raise InputError(f"{caller} takes a fold from branch.bifurcations, not a {kind}")
 
 
@@ -104,56 +112,65 @@ def follow_fold(
     fold: Bifurcation,
     max_step: float,
     max_points: int,
-    with_double_zeros: bool = False,
+    with_bogdanov_takens: bool = False,
 ) -> Branch:
     """The curve of a fold of fixed points, with its cusps and perhaps Bogdanov-Takens points."""
-    population, scaling, n = plane.population, plane.scaling, len(fold.state)
-    packed, present = scaling.packed(rate_unit(population)), np.flatnonzero(fold.state > 1e-12)
-
-    face = population._space.face(fold.state > 1e-12)
+    population = plane.population
+    scaling = plane.scaling
+    n = population._space.size
+    packed = scaling.packed(rate_unit(population))
+    present = np.flatnonzero(fold.state > ABSENT)
+    face = population._space.face(fold.state > ABSENT)
 
     def jacobian(point: Point) -> np.ndarray:
         return face.reduced(point.linearised[np.ix_(present, present)], point.at[present])
 
-    def second_zero(point: Point) -> float:
-        """The product of all eigenvalues but the fold's own, in a form that is smooth."""
+    def other_eigenvalues(point: Point) -> float:
+        """The product of all eigenvalues but the fold's own, up to a factor that is never zero.
+
+        It is a coefficient of the characteristic polynomial, so it is smooth where two meet.
+        """
         values = np.linalg.eigvals(jacobian(point))
         return np.poly(values)[-2].real / np.hypot(1, np.abs(values)).prod()
 
     def monitor(point: Point) -> np.ndarray:
-        return np.append(point.tangent[-2:], second_zero(point) if with_double_zeros else 1)
+        last = other_eigenvalues(point) if with_bogdanov_takens else 1
+        return np.append(point.tangent[-2:], last)
 
-    def special_points(a: Point, b: Point, before: np.ndarray, after: np.ndarray) -> list[Mark]:
-        found = [Mark(kind, point) for kind, point in cusps(path, a, b)]
-        if arclength.sign_changes(before, after)[-1]:
-            point = path.locate(a, b, second_zero)
-            # Two zeros with a direction each are two bifurcations that merely coincide.
-            if np.linalg.svd(jacobian(point), compute_uv=False)[-2] > 1e-6:
-                found.append(Mark("bogdanov_takens", point))
+    def bifurcations_in_step(
+        a: Point, b: Point, before: np.ndarray, after: np.ndarray
+    ) -> list[LabelledPoint]:
+        found = [LabelledPoint(kind, point) for kind, point in cusps_in_step(path, a, b)]
+        if sign_changes(before, after)[-1]:
+            point = path.locate(a, b, other_eigenvalues)
+            # At a Bogdanov-Takens point, the double zero has one null vector. With two, it is a
+            # pair of bifurcations that merely coincide.
+            if np.linalg.svd(jacobian(point), compute_uv=False)[-2] > ZERO_SINGULAR_VALUE:
+                found.append(LabelledPoint("bogdanov_takens", point))
         return found
 
     with backend.exact_arithmetic():
         path = Path(
-            arclength.corrector(
-                fold_kernel, population._on_host(float), packed, names=scaling.names
-            ),
+            corrector_of(fold_kernel, population._on_host(float), packed, names=scaling.names),
             monitor,
-            np.concatenate([np.zeros(n), np.full(n, -np.inf), plane.low]),
-            np.concatenate([np.full(2 * n, np.inf), plane.high]),
-            max_step,
-            max_points,
+            low=np.concatenate([np.zeros(n), np.full(n, -np.inf), plane.low]),
+            high=np.concatenate([np.full(2 * n, np.inf), plane.high]),
+            max_step=max_step,
+            max_points=max_points,
         )
-        null = fold.tangent[:-1] / np.linalg.norm(fold.tangent[:-1])
-        place = scaling.coordinates([population.value(name) for name in scaling.names])
-        at = np.concatenate([fold.state, null, place])
+        # At a fold, the tangent of the branch is the null vector.
+        null_vector = fold.tangent[:-1] / np.linalg.norm(fold.tangent[:-1])
+        coordinates = scaling.coordinates([population.value(name) for name in scaling.names])
+        at = np.concatenate([fold.state, null_vector, coordinates])
         first = path.correct(at, np.eye(len(at))[-1])
-        if not first.found or np.abs(first.at - at).max() > 1e-3:
+        if not first.found or np.abs(first.at - at).max() > START_ERROR:
             raise InputError("this point is no fold of this population; pass the one it came from")
-        firsts = [first._replace(tangent=-first.tangent), first]
-        return branch_of(population, scaling, *trace(population, path, firsts, special_points))
+        firsts = [first.reversed(), first]
+        curve, ends = follow_curve(population, path, firsts, bifurcations_in_step)
+        return branch_of(population, scaling, curve, ends)
 
 
-def cusps(path: Path, a: Point, b: Point) -> list[tuple[str, Point]]:
+def cusps_in_step(path: Path, a: Point, b: Point) -> list[tuple[str, Point]]:
     """The cusp within a step, if any. Only there does a fold reverse in both parameters at once."""
     if a.tangent[-2:] @ b.tangent[-2:] >= 0:
         return []

@@ -11,14 +11,14 @@ from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES, WORDS, Code
-from replijax._solvers.continuation.arclength import Point
 from replijax._solvers.continuation.collocation import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
-from replijax._solvers.continuation.cycles import Chart, Lap
+from replijax._solvers.continuation.corrector import Point
+from replijax._solvers.continuation.cycles import STEPS_FROM_ROUGH_GUESS, Chart, Cycle
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax._solvers.stepping.stepper import Position
-from replijax.analysis.bifurcation._cycles import growth, orbit_of
-from replijax.analysis.bifurcation._cycles.model import Ratios, supported
+from replijax.analysis.bifurcation._cycles import orbit_of, significant_growth
+from replijax.analysis.bifurcation._cycles.model import RatioModel, without_negligible
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import PeriodicOrbit
 from replijax.run._compute.batches import Batch
@@ -26,10 +26,22 @@ from replijax.run._compute.long_run import find_long_run
 from replijax.run._compute.probe import require_deterministic
 from replijax.spaces import logs as lg
 
-STEPS_A_CALL, MOST_CALLS, MOST_RETURNS = 1024, 64, 8
+# Guessing a cycle from an orbit.
+STEPS_A_CALL = 1024
+MOST_CALLS = 64
+MOST_RETURNS = 8  # of a flow to its start, each of which is tried as the period
 DYING = 1e-9  # a strategy that stays below this, and that no other feeds, is taken for absent
-NEAR = 1e-2  # of an orbit's extent, for a return that is worth solving from
-LEAP = 0.1  # a solution this far from its guess, in logarithms, is some other cycle
+FLOW_RETURN = 1e-2  # a flow has returned if it is within this share of its extent from its start
+MAP_RETURN = 1e-3  # a map's orbit repeats if its log-ratios do so to within this
+ROUNDING = 1e-12  # two returns of a map that differ by less are equally close
+STEPS_AN_INTERVAL = 4  # of the integrator, in each interval of the first mesh
+
+# Judging a solution.
+OTHER_CYCLE = 0.1  # a map's solution this far from its guess, in log-ratios, is some other cycle
+SAME_PERIOD = 1e-7  # relative; the mesh is fine enough if bisecting it changes the period less
+# A solution goes round a shorter cycle if its log-ratios repeat to within these.
+MAP_REPEAT = 1e-7
+FLOW_REPEAT = 3e-5  # of its extent
 
 
 def periodic_orbit(
@@ -59,17 +71,20 @@ def periodic_orbit(
     logs = lg.log_on_host(population._space.checked(start)[None], float)
     with backend.exact_arithmetic():
         batch = Batch.of(population, {}, 1, float)
-        fate = find_long_run(batch, logs, *checked_limits(None, max_steps, float))
-    if start is None and fate.code[0] == Code.UNSTABLE:
+        long_run = find_long_run(batch, logs, *checked_limits(None, max_steps, float))
+    if start is None and long_run.code[0] == Code.UNSTABLE:
         return periodic_orbit(population, population._space.off_centre(), max_steps=max_steps)
-    if fate.code[0] != Code.CYCLE:
+    if long_run.code[0] != Code.CYCLE:
         raise InputError(
-            f"this start leads to no cycle, but is {MESSAGES[WORDS[fate.code[0]]]}. "
+            f"this start leads to no cycle, but is {MESSAGES[WORDS[long_run.code[0]]]}. "
             "rx.basins shows where other starts lead"
         )
-    # Within a family, the integrator's errors add up to a drift, so the start itself goes first.
-    for end in [logs[0]] * bool(fate.neutral[0]) + [fate.logs[0]]:
-        if orbit := cycle_near(population, end, int(fate.period[0]), bool(fate.neutral[0])):
+    # In a family of neutral cycles, the integrator's errors carry the orbit to a neighbouring one.
+    # So the cycle through the start itself is tried first.
+    neutral = bool(long_run.neutral[0])
+    for near in [logs[0], long_run.logs[0]] if neutral else [long_run.logs[0]]:
+        orbit = cycle_near(population, near, int(long_run.period[0]), neutral)
+        if orbit:
             return orbit
     raise InputError(
         "this start leads to a cycle, but Newton's method fails on it, as it may where the "
@@ -80,100 +95,150 @@ def periodic_orbit(
 def cycle_near(
     population: DeterministicPopulation, logs: np.ndarray, period: int, neutral: bool = False
 ) -> PeriodicOrbit | None:
-    """The cycle that attracts these log-frequencies, which are near it. A `period` of 0 is open."""
+    """The cycle that attracts these log-frequencies, which are near it.
+
+    `period` is a map's number of steps, or 0 if that is not known. A `neutral` cycle is one of a
+    family.
+    """
     with backend.exact_arithmetic():
-        for ratios, guess in _guesses(population, logs, period):
-            lap, point = _solved(ratios, guess, neutral)
-            if not point.found or (not lap.mesh and np.abs(lap.ratios - guess.ratios).max() > LEAP):
+        for model, guess in _guesses(population, logs, period):
+            cycle, point = _solved(model, guess, neutral)
+            if not point.found:
                 continue
-            if (laps := _laps_in(lap)) > 1 and not lap.mesh:
-                return cycle_near(
-                    population, ratios.face.to_logs(lap.ratios)[0], len(lap.ratios) // laps
-                )
+            if not cycle.mesh and np.abs(cycle.ratios - guess.ratios).max() > OTHER_CYCLE:
+                continue
+            repeats = _repeats_in(cycle)
+            if repeats > 1 and not cycle.mesh:
+                on_cycle = model.face.to_logs(cycle.ratios)[0]
+                return cycle_near(population, on_cycle, len(cycle.ratios) // repeats)
             # Just past a flip, the first return is to the cycle that has begun to repel.
-            if laps == 1 and growth(point.linearised, lap).max() <= 0:
-                return orbit_of(ratios, lap, point.linearised)
+            if repeats == 1 and significant_growth(point.linearised, cycle).max() <= 0:
+                return orbit_of(model, cycle, point.linearised)
     return None
 
 
-def _solved(ratios: Ratios, guess: Lap, neutral: bool) -> tuple[Lap, Point]:
-    """A flow's mesh is then halved until the period stays, which it does at once but for kinks."""
-    chart = Chart.around(ratios.motion, guess)
-    chart, point = chart.settled(chart.pack(guess), chart.body(), singular=neutral)
-    lap, change = chart.unpack(point.at), np.inf
-    while point.found and lap.mesh and change > 1e-7 and len(lap.mesh.widths) < MOST_INTERVALS / 2:
-        mesh = lap.mesh.halved()
-        guess = lap._replace(ratios=lap.at(mesh.times), mesh=mesh)
-        chart = Chart.around(ratios.motion, guess)
-        point = chart.correct(chart.pack(guess), chart.body(), steps=30, singular=neutral)
-        lap = chart.unpack(point.at)
-        change = abs(lap.period / guess.period - 1)
-    return lap, point
+def _solved(model: RatioModel, guess: Cycle, neutral: bool) -> tuple[Cycle, Point]:
+    """Solve from a guess, and then bisect a flow's mesh until the period stays the same.
+
+    One bisection is enough, unless the dynamics have kinks.
+    """
+    system = Chart.around(model.motion, guess)
+    system, point = system.correct_adaptively(system.pack(guess), system.body(), singular=neutral)
+    cycle = system.unpack(point.at)
+    while point.found and cycle.mesh and len(cycle.mesh.widths) < MOST_INTERVALS / 2:
+        guess = cycle.on_mesh(cycle.mesh.bisected())
+        system = Chart.around(model.motion, guess)
+        direction = system.body()
+        point = system.correct(
+            system.pack(guess), direction, steps=STEPS_FROM_ROUGH_GUESS, singular=neutral
+        )
+        cycle = system.unpack(point.at)
+        if abs(cycle.period / guess.period - 1) <= SAME_PERIOD:
+            break
+    return cycle, point
 
 
-def _laps_in(lap: Lap) -> int:
-    """How many times a solution goes round its cycle."""
-    if lap.mesh:
-        counts, slack = range(MOST_RETURNS, 1, -1), 3e-5 * np.ptp(lap.ratios, axis=0).max()
+def _repeats_in(cycle: Cycle) -> int:
+    """How many times a solution goes round the shortest cycle that it is made of."""
+    if cycle.mesh:
+        candidates = list(range(MOST_RETURNS, 1, -1))
+        tolerance = FLOW_REPEAT * np.ptp(cycle.ratios, axis=0).max()
     else:
-        counts, slack = range(len(lap.ratios), 1, -1), 1e-7
-    for laps in (it for it in counts if lap.mesh or len(lap.ratios) % it == 0):
-        if np.abs(lap.at(lap.times + 1 / laps) - lap.ratios).max() < slack:
-            return laps
+        steps = len(cycle.ratios)
+        candidates = [it for it in range(steps, 1, -1) if steps % it == 0]
+        tolerance = MAP_REPEAT
+    for repeats in candidates:
+        if np.abs(cycle.at(cycle.times + 1 / repeats) - cycle.ratios).max() < tolerance:
+            return repeats
     return 1
 
 
 def _guesses(
     population: DeterministicPopulation, logs: np.ndarray, period: int
-) -> Iterator[tuple[Ratios, Lap]]:
-    """The orbit from `logs` up to each of its first returns."""
-    hosted, path, times, span, tried = population._on_host(float), logs[None], np.zeros(1), 0.0, 0
-    for _ in range(MOST_CALLS):
-        span, (later, elapsed) = _path_kernel(hosted, path[-1], np.float64(span))
-        path = np.concatenate([path, later[elapsed > 0]])
-        times = np.append(times, times[-1] + np.cumsum(elapsed[elapsed > 0]))
-        if not np.isfinite(path).all():
-            return
-        kept = supported(population, path, DYING)
-        ratios = Ratios.of(population, kept)
-        nodes, zero = ratios.face.from_logs(kept), np.zeros(1)
-        if len(path) < period:
+) -> Iterator[tuple[RatioModel, Cycle]]:
+    """The orbit from `logs` up to each of its first returns, as guesses at a cycle."""
+    tried = 0
+    for orbit, times in _ever_longer_orbits(population, logs):
+        if len(orbit) < period:
             continue
+        kept = without_negligible(population, orbit, DYING)
+        model = RatioModel.of(population, kept)
+        ratios = model.face.from_logs(kept)
         if not population._dynamics.is_flow:
-            if steps := period or _nearest_return(nodes):
-                yield ratios, Lap(nodes[:steps], None, steps, zero)
+            steps = period or _nearest_return(ratios)
+            if steps:
+                yield model, Cycle(ratios[:steps], None, steps, model.coordinates)
             return
-        velocity = ratios.motion(nodes, zero).rates
-        curve, extent = CubicHermiteSpline(times, nodes, velocity), np.ptp(nodes, axis=0).max()
-        ahead = CubicHermiteSpline(times, (nodes - nodes[0]) @ velocity[0], velocity @ velocity[0])
-        passes = [
-            time
-            for time in ahead.roots(extrapolate=False)
-            if time > times[1]
-            and ahead(time, 1) > 0
-            and np.abs(curve(time) - nodes[0]).max() < NEAR * extent
-        ]
-        for time in passes[tried:MOST_RETURNS]:
-            steps = np.append(times[times < time], time) / time
-            places = np.linspace(0, len(steps) - 1, max(len(steps) // 4, FEWEST_INTERVALS) + 1)
-            mesh = Mesh(np.interp(places, np.arange(len(steps)), steps))
-            yield ratios, Lap(curve(time * mesh.times), mesh, time, zero)
-        if (tried := len(passes)) >= MOST_RETURNS:
+        velocities = model.motion(ratios, model.coordinates).rates
+        spline = CubicHermiteSpline(times, ratios, velocities)
+        returns = _return_times(spline, ratios, velocities)
+        for time in returns[tried:MOST_RETURNS]:
+            mesh = _mesh_of_steps(times, time)
+            yield model, Cycle(spline(time * mesh.times), mesh, time, model.coordinates)
+        tried = len(returns)
+        if tried >= MOST_RETURNS:
             return
 
 
-def _nearest_return(nodes: np.ndarray) -> int:
-    """The steps after which a map's path all but repeats, or 0."""
-    gaps = np.abs(nodes[1 : len(nodes) // 2] - nodes[0]).max(axis=1)
-    steps = 1 + int((gaps <= 2 * gaps.min() + 1e-12).argmax())
-    return steps * bool(np.abs(nodes[steps:] - nodes[:-steps]).max() < NEAR / 10)
+def _ever_longer_orbits(
+    population: DeterministicPopulation, logs: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The logarithms and the times of the orbit from `logs`, extended by one call at a time."""
+    hosted = population._on_host(float)
+    orbit = logs[None]
+    times = np.zeros(1)
+    step_size = 0.0
+    for _ in range(MOST_CALLS):
+        step_size, (later, elapsed) = _orbit_kernel(hosted, orbit[-1], np.float64(step_size))
+        is_accepted = elapsed > 0
+        orbit = np.concatenate([orbit, later[is_accepted]])
+        times = np.append(times, times[-1] + np.cumsum(elapsed[is_accepted]))
+        if not np.isfinite(orbit).all():
+            return
+        yield orbit, times
+
+
+def _return_times(
+    spline: CubicHermiteSpline, ratios: np.ndarray, velocities: np.ndarray
+) -> list[float]:
+    """When a flow's orbit crosses a Poincaré section through its start, close to the start.
+
+    The section is at right angles to the first velocity. `spline` interpolates the `ratios`.
+    """
+    times = spline.x
+    normal = velocities[0]
+    height = CubicHermiteSpline(times, (ratios - ratios[0]) @ normal, velocities @ normal)
+    extent = np.ptp(ratios, axis=0).max()
+    return [
+        time
+        for time in height.roots(extrapolate=False)
+        if time > times[1]
+        and height(time, 1) > 0
+        and np.abs(spline(time) - ratios[0]).max() < FLOW_RETURN * extent
+    ]
+
+
+def _mesh_of_steps(times: np.ndarray, period: float) -> Mesh:
+    """A mesh for one period, which is fine where the integrator took short steps."""
+    shares = np.append(times[times < period], period) / period
+    intervals = max(len(shares) // STEPS_AN_INTERVAL, FEWEST_INTERVALS)
+    positions = np.linspace(0, len(shares) - 1, intervals + 1)
+    return Mesh(np.interp(positions, np.arange(len(shares)), shares))
+
+
+def _nearest_return(ratios: np.ndarray) -> int:
+    """The steps after which a map's orbit all but repeats, or 0."""
+    gaps = np.abs(ratios[1 : len(ratios) // 2] - ratios[0]).max(axis=1)
+    # The closest return may be after several periods, so take the first that is nearly as close.
+    steps = 1 + int((gaps <= 2 * gaps.min() + ROUNDING).argmax())
+    return steps if np.abs(ratios[steps:] - ratios[:-steps]).max() < MAP_RETURN else 0
 
 
 @Kernel
-def _path_kernel(
-    population: DeterministicPopulation, logs: Array, span: Array
+def _orbit_kernel(
+    population: DeterministicPopulation, logs: Array, step_size: Array
 ) -> tuple[Array, tuple[Array, Array]]:
-    """A flow's next length of step; and the state after each step, with the time that it took."""
+    """A flow's next step size; and the state after each step, with the time that it took."""
     dynamics = population._dynamics
     stepper = dynamics.log_stepper(dynamics.log_model(logs.dtype), long_run_tolerance(logs.dtype))
 
@@ -181,5 +246,5 @@ def _path_kernel(
         step = stepper.step(position)
         return step.position, (step.position.state, step.elapsed)
 
-    end, path = lax.scan(take_step, stepper.init(logs, span), length=STEPS_A_CALL)
-    return end.step_size, path
+    end, orbit = lax.scan(take_step, stepper.init(logs, step_size), length=STEPS_A_CALL)
+    return end.step_size, orbit

@@ -1,91 +1,102 @@
-"""The ways between a `PeriodicOrbit` and a lap of the solver's."""
+"""Describing a solver's `Cycle` as a `PeriodicOrbit`, and the way back."""
 
 import numpy as np
 
 from replijax._core.errors import InputError
 from replijax._solvers.continuation.collocation import Mesh
-from replijax._solvers.continuation.cycles import Lap
+from replijax._solvers.continuation.cycles import Cycle
 from replijax.analysis.bifurcation._branches import Scaling
-from replijax.analysis.bifurcation._cycles.model import Ratios
+from replijax.analysis.bifurcation._cycles.model import RatioModel
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import PeriodicOrbit
 
-# A multiplier that is within this of the unit circle decides nothing.
-MAP_NEUTRAL, FLOW_NEUTRAL = 1e-9, 1e-7
-FEWEST_STATES, MOST_STATES = 1024, 2**15  # that stand for a flow's cycle
+# A multiplier within this of the unit circle counts as neutral. A flow's also has the mesh's error.
+MAP_NEUTRAL = 1e-9
+FLOW_NEUTRAL = 1e-7
+# The evenly spaced states that stand for a flow's cycle in a result.
+STATES_AN_INTERVAL = 8  # in the shortest interval of the mesh
+FEWEST_STATES = 1024
+MOST_STATES = 2**15
+PEAK_SAMPLES = 65  # between the two neighbours of a node, in the search for an extremum
 
 
-def growth(multipliers: np.ndarray, lap: Lap | None = None) -> np.ndarray:
-    """Above zero for each multiplier that repels. Given its lap, 0 for one that is neutral."""
+def growth(multipliers: np.ndarray) -> np.ndarray:
+    """Above zero for each multiplier that repels, and below zero for each that attracts."""
     sizes = np.abs(multipliers)
-    # A logarithm would plunge where a multiplier passes zero, and a size would soar.
-    rates = np.where(sizes > 1, np.log(np.maximum(sizes, 1)), sizes - 1)
-    return rates if lap is None else beyond(rates, FLOW_NEUTRAL if lap.mesh else MAP_NEUTRAL)
+    # The logarithm alone would diverge where a multiplier passes zero, and the modulus alone can be
+    # huge. Either would make a continuation take needlessly short steps.
+    return np.where(sizes > 1, np.log(np.maximum(sizes, 1)), sizes - 1)
 
 
-def beyond(values: np.ndarray, noise: float) -> np.ndarray:
+def significant_growth(multipliers: np.ndarray, cycle: Cycle) -> np.ndarray:
+    """As `growth`, with 0 for a multiplier of this cycle that is neutral."""
+    return without_noise(growth(multipliers), FLOW_NEUTRAL if cycle.mesh else MAP_NEUTRAL)
+
+
+def without_noise(values: np.ndarray, noise: float) -> np.ndarray:
     """The values, or 0 for those within the noise."""
     return np.where(np.abs(values) > noise, values, 0)
 
 
-def stability_of(multipliers: np.ndarray, lap: Lap) -> str:
-    """The same words as for a fixed point."""
-    rates = growth(multipliers, lap)
+def stability_of(multipliers: np.ndarray, cycle: Cycle) -> str:
+    """A cycle's stability, in the same words as that of a fixed point."""
+    rates = significant_growth(multipliers, cycle)
     if not rates.all():
         return "nonhyperbolic"
-    return "stable" if (rates < 0).all() else "source" if (rates > 0).all() else "saddle"
+    if (rates < 0).all():
+        return "stable"
+    return "source" if (rates > 0).all() else "saddle"
 
 
-def with_trivial(multipliers: np.ndarray, lap: Lap) -> np.ndarray:
-    """With the 1 that a flow has along its cycle, which the solver leaves out exactly."""
-    return np.insert(multipliers, (abs(multipliers) > 1).sum(), 1) if lap.mesh else multipliers
+def with_trivial(multipliers: np.ndarray, cycle: Cycle) -> np.ndarray:
+    """The multipliers with the 1 that a flow has along its cycle, which the solver leaves out."""
+    return np.insert(multipliers, (abs(multipliers) > 1).sum(), 1) if cycle.mesh else multipliers
 
 
-def envelope(ratios: Ratios, lap: Lap) -> np.ndarray:
-    """The lowest and the highest frequency of each strategy, as two rows."""
-    if lap.mesh is None:
-        logs = ratios.face.to_logs(lap.ratios)
-        return np.exp([logs.min(axis=0), logs.max(axis=0)])
-    times = np.concatenate([[0], lap.mesh.times, 1 + lap.mesh.times[:1]])
-    logs = ratios.face.to_logs(lap.ratios)
-    # A neighbouring peak may be higher between its nodes, but only by the little that they miss.
-    best = 1 + np.append(logs.argmin(axis=0), logs.argmax(axis=0))
-    around = np.linspace(times[best - 1], times[best + 1], 65).ravel()
-    logs = ratios.face.to_logs(lap.at(around))
+def envelope(model: RatioModel, cycle: Cycle) -> np.ndarray:
+    """The lowest and the highest value of each entry on a cycle, as two rows."""
+    logs = model.face.to_logs(cycle.ratios)
+    if cycle.mesh:
+        # Refine each extremum around its best node. Another peak may be higher between its own
+        # nodes, but only by the little that those miss.
+        times = np.concatenate([[0], cycle.mesh.times, 1 + cycle.mesh.times[:1]])
+        best = 1 + np.append(logs.argmin(axis=0), logs.argmax(axis=0))
+        around = np.linspace(times[best - 1], times[best + 1], PEAK_SAMPLES).ravel()
+        logs = model.face.to_logs(cycle.at(around))
     return np.exp([logs.min(axis=0), logs.max(axis=0)])
 
 
-def orbit_of(ratios: Ratios, lap: Lap, multipliers: np.ndarray) -> PeriodicOrbit:
-    """The result for a solved lap."""
-    count = len(lap.ratios)
-    if lap.mesh:
-        count = int(np.clip(8 / lap.mesh.widths.min(), FEWEST_STATES, MOST_STATES))
+def orbit_of(model: RatioModel, cycle: Cycle, multipliers: np.ndarray) -> PeriodicOrbit:
+    """The result for a solved cycle."""
+    count = len(cycle.ratios)
+    if cycle.mesh:
+        wanted = STATES_AN_INTERVAL / cycle.mesh.widths.min()
+        count = int(np.clip(wanted, FEWEST_STATES, MOST_STATES))
     shares = np.arange(count) / count
     return PeriodicOrbit(
-        lap.period,
-        with_trivial(multipliers, lap),
-        stability_of(multipliers, lap),
-        np.exp(ratios.face.to_logs(lap.at(shares))),
-        shares * lap.period if lap.mesh else np.arange(count),
-        ratios.parameters(lap.coordinates),
-        ratios.population._space.entries,
-        ratios.face.to_logs(lap.ratios),
-        lap.mesh.edges if lap.mesh else None,
+        period=cycle.period,
+        multipliers=with_trivial(multipliers, cycle),
+        stability=stability_of(multipliers, cycle),
+        states=model.states(cycle.at(shares)),
+        times=shares * cycle.period if cycle.mesh else np.arange(count),
+        parameters=model.parameters(cycle.coordinates),
+        strategies=model.population._space.entries,
+        node_logs=model.face.to_logs(cycle.ratios),
+        mesh=cycle.mesh.edges if cycle.mesh else None,
     )
 
 
 def lap_of(
     population: DeterministicPopulation, orbit: PeriodicOrbit, scaling: Scaling | None
-) -> tuple[Ratios, Lap]:
-    """The way back from a result, for a population that has the orbit's parameters."""
-    is_alike = population._dynamics.is_flow == (orbit.mesh is not None)
-    if not is_alike or population._space.entries != orbit.strategies:
+) -> tuple[RatioModel, Cycle]:
+    """The inverse of `orbit_of`, for a population that has the orbit's parameters."""
+    is_of_flow = orbit.mesh is not None
+    if population._dynamics.is_flow != is_of_flow or population._space.entries != orbit.strategies:
         raise foreign("cycle")
-    ratios = Ratios.of(population, orbit.node_logs, scaling)
+    model = RatioModel.of(population, orbit.node_logs, scaling)
     mesh = None if orbit.mesh is None else Mesh(orbit.mesh)
-    return ratios, Lap(
-        ratios.face.from_logs(orbit.node_logs), mesh, orbit.period, ratios.coordinates
-    )
+    ratios = model.face.from_logs(orbit.node_logs)
+    return model, Cycle(ratios, mesh, orbit.period, model.coordinates)
 
 
 def foreign(what: str) -> InputError:

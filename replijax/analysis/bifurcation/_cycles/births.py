@@ -1,97 +1,128 @@
-"""The small cycle beside a Hopf point, and the doubled one beside a flip."""
+"""The small cycle beside a Hopf point, and the cycle of twice the period beside a flip.
+
+The criticality of such a point is read from the new cycle's multiplier nearest to 1. That has the
+same sign as the normal form's coefficient would give, such as the first Lyapunov coefficient of a
+Hopf point (Kuznetsov 2004, Elements of Applied Bifurcation Theory), but it needs no third
+derivatives.
+"""
 
 import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from replijax._solvers.continuation.arclength import Point
 from replijax._solvers.continuation.collocation import Mesh
-from replijax._solvers.continuation.cycles import Chart, Lap
+from replijax._solvers.continuation.condensation import Condensed
+from replijax._solvers.continuation.corrector import UNRESOLVED, Point
+from replijax._solvers.continuation.cycles import Chart, Cycle
 from replijax._solvers.linear import floquet
-from replijax.analysis.bifurcation._branches import UNRESOLVED, Scaling
+from replijax.analysis.bifurcation._branches import Scaling
 from replijax.analysis.bifurcation._cycles import growth, lap_of
-from replijax.analysis.bifurcation._cycles.model import Ratios, supported
+from replijax.analysis.bifurcation._cycles.model import RatioModel, without_negligible
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation
 from replijax.spaces import logs as lg
 
-BIRTHS = ("hopf", "flip")
-FIRST_SIZE, OF_PARENT = 5e-4, 3e-3  # the first cycle's distance, at most this share of its parent's
+BIRTHS = ("hopf", "flip")  # the kinds of bifurcation at which a cycle is born
+FIRST_AMPLITUDE = 5e-4  # the first cycle's distance from the bifurcation, in the scaled unknowns
+OF_PARENT = 3e-3  # at the flip of a cycle, it is at most this share of that cycle's amplitude
+NEWTON_STEPS = 40  # more than usual, since the equations are all but singular there
 NEUTRAL = 1e-10  # so small a cycle has its multipliers to well within this
 
 
 class Birth(NamedTuple):
-    """A bifurcation as the limit of the cycles that it starts, and the first of those."""
+    """The start of a branch of cycles."""
 
-    ratios: Ratios
-    chart: Chart
-    limit: np.ndarray
+    model: RatioModel
+    system: Chart
+    limit: np.ndarray  # the unknowns of the bifurcation itself, as the limit of the new cycles
     first: Point
 
 
-def lap_at(
+def bifurcating_cycle(
     population: DeterministicPopulation, point: Bifurcation, scaling: Scaling, time_unit: float = 1
-) -> tuple[Ratios, Lap]:
-    """The fixed point or the cycle that bifurcates, for a population with its parameters."""
+) -> tuple[RatioModel, Cycle]:
+    """The cycle that bifurcates, or the fixed point as a cycle of one node.
+
+    The population must have the point's parameters.
+    """
     if point.cycle is not None:
         return lap_of(population, point.cycle, scaling)
     logs = lg.log_on_host(np.where(point.state > UNRESOLVED, point.state, 0)[None], float)
-    logs = supported(population, logs, UNRESOLVED)
-    ratios = Ratios.of(population, logs, scaling, time_unit)
-    return ratios, Lap(ratios.face.from_logs(logs), None, 1, ratios.coordinates)
+    logs = without_negligible(population, logs, UNRESOLVED)
+    model = RatioModel.of(population, logs, scaling, time_unit)
+    return model, Cycle(model.face.from_logs(logs), None, 1, model.coordinates)
 
 
 def born_at(population: DeterministicPopulation, point: Bifurcation, scaling: Scaling) -> Birth:
     """Solve for a cycle a little way along the mode that is critical at `point`."""
-    ratios, parent = lap_at(population, point, scaling)
-    size = FIRST_SIZE
+    model, parent = bifurcating_cycle(population, point, scaling)
+    amplitude = FIRST_AMPLITUDE
     if point.kind == "hopf":
-        [slopes] = ratios.motion(parent.ratios, parent.coordinates).slopes
-        values, vectors = np.linalg.eig(slopes)
-        critical, mesh = np.abs(values - 2j * np.pi / point.period).argmin(), Mesh.even()
-        mode = (np.exp(2j * np.pi * mesh.times)[:, None] * vectors[:, critical]).real
-        lap = Lap(parent.ratios + 0 * mode, mesh, point.period, parent.coordinates)
-        chart = Chart.around(ratios.motion, lap)
-        mode /= chart.scales
+        mesh = Mesh.uniform()
+        mode = _hopf_mode(model, parent, point.period, mesh)
+        cycle = Cycle(parent.ratios + np.zeros_like(mode), mesh, point.period, parent.coordinates)
+        system = Chart.around(model.motion, cycle)
+        mode /= system.scales
     else:
-        own = Chart.around(ratios.motion, parent)
-        mode = _alternating(own.linearise(own.pack(parent)).response)
-        doubled = parent.mesh.doubled() if parent.mesh else None
-        lap = Lap(np.tile(parent.ratios, (2, 1)), doubled, 2 * parent.period, parent.coordinates)
-        chart = Chart.around(ratios.motion, lap)
-        spread = np.linalg.norm((lap.ratios - lap.ratios.mean(axis=0)) / chart.scales)
-        size = min(size, OF_PARENT * spread) if point.cycle else size
-    limit = chart.pack(lap)
-    direction = np.append(mode / np.linalg.norm(mode), np.zeros(len(limit) - chart.size))
-    return Birth(ratios, chart, limit, chart.correct(limit + size * direction, direction, steps=40))
+        parent_system = Chart.around(model.motion, parent)
+        mode = _flip_mode(parent_system.linearise(parent_system.pack(parent)))
+        cycle = Cycle(
+            np.tile(parent.ratios, (2, 1)),
+            parent.mesh.repeated_twice() if parent.mesh else None,
+            2 * parent.period,
+            parent.coordinates,
+        )
+        system = Chart.around(model.motion, cycle)
+        if point.cycle:
+            deviations = (cycle.ratios - cycle.ratios.mean(axis=0)) / system.scales
+            amplitude = min(amplitude, OF_PARENT * float(np.linalg.norm(deviations)))
+    limit = system.pack(cycle)
+    direction = np.append(mode / np.linalg.norm(mode), np.zeros(len(limit) - system.ratio_count))
+    first = system.correct(limit + amplitude * direction, direction, steps=NEWTON_STEPS)
+    return Birth(model, system, limit, first)
 
 
 def with_criticality(
     population: DeterministicPopulation, point: Bifurcation, scaling: Scaling
 ) -> Bifurcation:
-    """A Hopf point or a flip is supercritical if its cycle attracts in the new direction."""
+    """A Hopf point or a flip with its `criticality`. Any other point is returned as it is."""
     if point.kind not in BIRTHS:
         return point
     # On a cycle that repels by more than a float can hold, the new one is simply not found.
     with np.errstate(over="ignore", invalid="ignore"):
         first = born_at(population.replace(**point.parameters), point, scaling).first
-    word = "undetermined"
-    if first.found:
-        rate = growth(first.linearised)[np.abs(first.linearised - 1).argmin()]
-        word = (
-            "degenerate" if abs(rate) < NEUTRAL else "supercritical" if rate < 0 else "subcritical"
-        )
-    return dataclasses.replace(point, criticality=word)
+    return dataclasses.replace(point, criticality=_criticality(first))
 
 
-def _alternating(response: np.ndarray) -> np.ndarray:
-    """At each node of two laps, the small change that one lap turns into its opposite."""
-    passages = response[..., : response.shape[2]]
-    product, log_size = floquet.scaled_product(passages[:, -1])
-    values, vectors = np.linalg.eig(product)
-    change, nodes = vectors[:, np.abs(values + np.exp(-log_size)).argmin()].real, []
-    for passage in passages:
-        nodes.append(passage @ change)
-        change = nodes[-1][-1]
-    return np.concatenate([*nodes, *(-it for it in nodes)])
+def _criticality(first: Point) -> str:
+    """A bifurcation is supercritical if its first cycle attracts in the new direction."""
+    if not first.found:
+        return "undetermined"
+    multipliers = first.linearised
+    rate = growth(multipliers)[np.abs(multipliers - 1).argmin()]
+    if abs(rate) < NEUTRAL:
+        return "degenerate"
+    return "supercritical" if rate < 0 else "subcritical"
+
+
+def _hopf_mode(model: RatioModel, fixed_point: Cycle, period: float, mesh: Mesh) -> np.ndarray:
+    """At each node, the linearised flow's oscillation of this period."""
+    [jacobian] = model.motion(fixed_point.ratios, fixed_point.coordinates).jacobians
+    values, vectors = np.linalg.eig(jacobian)
+    critical = np.abs(values - 2j * np.pi / period).argmin()
+    return (np.exp(2j * np.pi * mesh.times)[:, None] * vectors[:, critical]).real
+
+
+def _flip_mode(linear: Condensed) -> np.ndarray:
+    """At each node of two periods, the perturbation that one period turns into its opposite."""
+    monodromy, log_size = floquet.scaled_product(linear.transfers)
+    values, vectors = np.linalg.eig(monodromy)
+    minus_one = -np.exp(-log_size)  # as an eigenvalue of the scaled matrix
+    at_start = vectors[:, np.abs(values - minus_one).argmin()].real
+    intervals = []
+    for transfers in linear.node_transfers:
+        intervals.append(transfers @ at_start)
+        at_start = intervals[-1][-1]
+    first_period = np.concatenate(intervals)
+    return np.concatenate([first_period, -first_period])

@@ -1,4 +1,4 @@
-"""A map or a flow in the log-ratios of the strategies that are present, as `cycles` needs it."""
+"""A map or a flow in log-ratios, as the solver for cycles needs it."""
 
 import dataclasses
 import functools
@@ -9,34 +9,48 @@ import numpy as np
 from jax import Array
 
 from replijax._core.devices.backend import Kernel
-from replijax._solvers.continuation.cycles import Motion
+from replijax._solvers.continuation.cycles import NodeRates
 from replijax.analysis import _linear as linear
 from replijax.analysis.bifurcation._branches import Scaling
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.spaces import logs as lg
 from replijax.spaces.log_ratios import LogRatios
 
-MAP_NODES, FLOW_NODES = 8, 128  # in one call
-OFF_LIMIT = 1e-7
+# The nodes in one call of the kernel. They are fixed, so that it is compiled only once.
+MAP_NODES = 8
+FLOW_NODES = 128
+DIFFERENCE_STEP = 1e-7  # in a parameter whose exact derivative cannot be used
+
+# The last axis of what the kernel gives: a rate, its derivatives in the coordinates of two
+# parameters, and from `BY_LOGS` on those in the logarithm of each entry.
+RATE = 0
+BY_PARAMETER = 1
+BY_LOGS = 3
 
 
-def supported(population: DeterministicPopulation, logs: np.ndarray, floor: float) -> np.ndarray:
-    """Rows of logarithms, in which a strategy that stays below `floor` is absent unless fed."""
-    faint = (logs < np.log(floor)).all(axis=0)
-    if not faint.any():
+def without_negligible(
+    population: DeterministicPopulation, logs: np.ndarray, floor: float
+) -> np.ndarray:
+    """Rows of logarithms, with each strategy whose frequency stays below `floor` made absent.
+
+    One that the others give rise to, as by mutation, is kept, or brought in if it was absent.
+    """
+    is_negligible = (logs < np.log(floor)).all(axis=0)
+    if not is_negligible.any():
         return logs
-    fed = linear.examine(population, np.where(faint, lg.absent(float), logs[:1])).logs
-    return np.where(faint & ((fed < lg.lost(float)) | (logs < lg.lost(float))), fed, logs)
+    fed = linear.examine(population, np.where(is_negligible, lg.absent(float), logs[:1])).logs
+    is_absent_in_either = (fed < lg.lost(float)) | (logs < lg.lost(float))
+    return np.where(is_negligible & is_absent_in_either, fed, logs)
 
 
 @dataclasses.dataclass(frozen=True)
-class Ratios:
-    """The dynamics on one face. Use it in exact arithmetic."""
+class RatioModel:
+    """A population's dynamics on one face of its space. Use it in exact arithmetic."""
 
     population: DeterministicPopulation
     face: LogRatios
-    scaling: Scaling | None = None  # without one, the only coordinate changes nothing
-    time_unit: float = 1
+    scaling: Scaling | None = None  # without one, there is one coordinate, which changes nothing
+    time_unit: float = 1  # by which every rate is multiplied
 
     @classmethod
     def of(
@@ -45,13 +59,13 @@ class Ratios:
         logs: np.ndarray,
         scaling: Scaling | None = None,
         time_unit: float = 1,
-    ) -> "Ratios":
-        """For the strategies that are present in these rows, the most frequent first."""
+    ) -> "RatioModel":
+        """The model on the face in which these rows of logarithms lie."""
         return cls(population, LogRatios.of(population._space, logs), scaling, time_unit)
 
     @property
     def coordinates(self) -> np.ndarray:
-        """Those of the population's own parameters."""
+        """Those of the population's own values of the parameters that move."""
         if self.scaling is None:
             return np.zeros(1)
         return self.scaling.coordinates([self.population.value(it) for it in self.scaling.names])
@@ -61,40 +75,29 @@ class Ratios:
         moved = self.scaling.within_limits(self.population, coordinates) if self.scaling else {}
         return self._values | moved
 
+    def states(self, ratios: np.ndarray) -> np.ndarray:
+        """The state that each row of log-ratios stands for."""
+        return np.exp(self.face.to_logs(ratios))
+
     def is_fed_at(self, changes: dict[str, float]) -> bool:
         """Whether these changes would bring in a strategy that is absent, as mutation does."""
-        logs = self.face.to_logs(np.zeros((1, len(self.face.free))))
         if not len(self.face.absent):
             return False
-        fed = linear.examine(self.population.replace(**changes), logs).logs
+        centre = self.face.to_logs(np.zeros((1, len(self.face.free))))
+        fed = linear.examine(self.population.replace(**changes), centre).logs
         return bool((fed > lg.lost(float)).sum() > len(self.face.present))
 
-    def motion(self, ratios: np.ndarray, coordinates: np.ndarray) -> Motion:
-        """The dynamics at each row of `ratios`."""
-        names, logs = list(self._values), self.face.to_uncentred_logs(ratios)
-        moved = self.scaling.values(coordinates) if self.scaling else {}
-        settings, columns = np.zeros((3, len(names))), [names.index(it) for it in moved]
-        settings[0] = list((self._values | moved).values())
-        steepness = self.scaling.slopes(coordinates) if self.scaling else np.zeros(0)
-        settings[1 + np.arange(len(moved)), columns] = steepness
-        table = self._table(logs, settings)
-        table[..., 1 + len(moved) : 3] = 0
-        for number, name in enumerate(moved):
-            # In logarithms, a mutation rate of exactly 0 has lost its derivative. A root of any
-            # parameter that is 0 spoils all the derivatives.
-            if moved[name] != 0 and np.isfinite(table[..., 1 + number]).all():
-                continue
-            nudged = settings + OFF_LIMIT * np.outer([1, 0, 0], settings[1 + number] > 0)
-            change = self._table(logs, nudged)[..., 0] - table[..., 0]
-            table[..., 1 + number] = change * steepness[number] / OFF_LIMIT
-        free = self.face.from_logs(table) * self.time_unit
+    def motion(self, ratios: np.ndarray, coordinates: np.ndarray) -> NodeRates:
+        """The dynamics at each row of `ratios`, with the parameters at these coordinates."""
+        table = self._table(self.face.to_uncentred_logs(ratios), coordinates)
+        of_ratios = self.face.from_logs(table) * self.time_unit
         absent = self.face.absent
-        return Motion(
-            free[..., 0],
-            free[..., 3 + self.face.free],
-            free[..., 1 : 1 + len(coordinates)],
-            table[:, absent, 0] * self.time_unit,
-            table[:, absent[:, None], 3 + absent] * self.time_unit,
+        return NodeRates(
+            rates=of_ratios[..., RATE],
+            jacobians=of_ratios[..., BY_LOGS + self.face.free],
+            by_parameter=of_ratios[..., BY_PARAMETER : BY_PARAMETER + len(coordinates)],
+            invasion_rates=table[:, absent, RATE] * self.time_unit,
+            invasion_jacobians=table[:, absent[:, None], BY_LOGS + absent] * self.time_unit,
         )
 
     @functools.cached_property
@@ -106,22 +109,46 @@ class Ratios:
     def _hosted(self) -> DeterministicPopulation:
         return jax.device_put(self.population._on_host(float))
 
-    def _table(self, logs: np.ndarray, settings: np.ndarray) -> np.ndarray:
+    def _table(self, logs: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """What `rates_kernel` gives, with a finite difference in place of a failed derivative."""
+        names = list(self._values)
+        moved = self.scaling.values(coordinates) if self.scaling else {}
+        derivatives = self.scaling.slopes(coordinates) if self.scaling else np.zeros(0)
+        settings = np.zeros((3, len(names)))
+        settings[0] = list((self._values | moved).values())
+        for number, name in enumerate(moved):
+            settings[1 + number, names.index(name)] = derivatives[number]
+        table = self._run_kernel(logs, settings)
+        table[..., BY_PARAMETER + len(moved) : BY_LOGS] = 0
+        for number, name in enumerate(moved):
+            # In logarithms, a mutation rate of exactly 0 has lost its derivative. And the square
+            # root of any parameter that is 0 makes the derivatives in all of them NaN.
+            if moved[name] != 0 and np.isfinite(table[..., BY_PARAMETER + number]).all():
+                continue
+            shifted = settings.copy()
+            shifted[0, names.index(name)] += DIFFERENCE_STEP
+            change = self._run_kernel(logs, shifted)[..., RATE] - table[..., RATE]
+            table[..., BY_PARAMETER + number] = change * derivatives[number] / DIFFERENCE_STEP
+        return table
+
+    def _run_kernel(self, logs: np.ndarray, settings: np.ndarray) -> np.ndarray:
         width = FLOW_NODES if self.population._dynamics.is_flow else MAP_NODES
-        padded = np.resize(logs, (-(-len(logs) // width), width, logs.shape[1]))
+        calls = -(-len(logs) // width)
+        padded = np.resize(logs, (calls, width, logs.shape[1]))
         names = tuple(self._values)
-        kernel = motion_kernel.compiled_for(self._hosted, padded[0], settings, names=names)
+        kernel = rates_kernel.compiled_for(self._hosted, padded[0], settings, names=names)
         parts = [kernel(self._hosted, rows, settings, names=names) for rows in padded]
         return np.concatenate([np.asarray(it) for it in parts])[: len(logs)]
 
 
 @Kernel
-def motion_kernel(
+def rates_kernel(
     population: DeterministicPopulation, logs: Array, settings: Array, *, names: tuple[str, ...]
 ) -> Array:
-    """At each row of `logs`, each strategy's rate, its two slopes, and those in the logarithms.
+    """The rate of each logarithm at each row of `logs`, with its derivatives on a last axis.
 
-    `settings` holds the values of the parameters `names`, then the directions of the two slopes.
+    The first row of `settings` holds the values of the parameters `names`. The other two are the
+    directions, in those parameters, in which to differentiate.
     """
 
     def rates(changes: Array, shifts: Array) -> tuple[Array, Array]:
@@ -130,8 +157,9 @@ def motion_kernel(
         rows = lg.as_invaders(logs) + shifts[None]
         return (jax.vmap(moved._dynamics.log_model(logs.dtype).rates)(rows),) * 2
 
-    # The two kinds of slope are taken apart, so that one that is infinite does not spoil the other.
-    zeros = jnp.zeros(2, logs.dtype), jnp.zeros(logs.shape[1], logs.dtype)
-    by_parameter, values = jax.jacfwd(rates, 0, has_aux=True)(*zeros)
-    by_state, _ = jax.jacfwd(rates, 1, has_aux=True)(*zeros)
-    return jnp.concatenate([values[..., None], by_parameter, by_state], axis=-1)
+    # The two Jacobians are taken apart, so that one that is infinite does not spoil the other.
+    no_changes = jnp.zeros(2, logs.dtype)
+    no_shifts = jnp.zeros(logs.shape[1], logs.dtype)
+    by_parameter, values = jax.jacfwd(rates, 0, has_aux=True)(no_changes, no_shifts)
+    by_logs, _ = jax.jacfwd(rates, 1, has_aux=True)(no_changes, no_shifts)
+    return jnp.concatenate([values[..., None], by_parameter, by_logs], axis=-1)
