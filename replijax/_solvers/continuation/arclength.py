@@ -149,9 +149,13 @@ class Path:
         """Which of some quantities are zero where a step begins or ends on the range's limit."""
         vanishes = np.zeros(len(before), bool)
         for end, there, other in ((a, before, after), (b, after, before)):
-            if min(end.at[-1] - self.low[-1], self.high[-1] - end.at[-1]) <= NOISE:
+            if self.is_at_an_end(end):
                 vanishes |= (np.abs(there) <= AT_THE_END * np.abs(other)) & (np.abs(other) > NOISE)
         return vanishes
+
+    def is_at_an_end(self, point: Point) -> bool:
+        """Whether a point's last unknown is on a limit of its range."""
+        return min(point.at[-1] - self.low[-1], self.high[-1] - point.at[-1]) <= NOISE
 
     def _step(self, last: Point, step_size: float) -> Point:
         """The point this far on. It counts as found only if the curve leads smoothly to it."""

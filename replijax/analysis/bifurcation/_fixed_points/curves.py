@@ -156,6 +156,7 @@ class FixedPointCurves:
         bifurcations_in_step = functools.partial(self._detector.bifurcations_in_step, self._path)
         with backend.exact_arithmetic():
             curve, ends = follow_curve(population, self._path, firsts, bifurcations_in_step)
+            self._detector.forget()
             curve = [*self._end_past_inset(curve[0]), *curve, *self._end_past_inset(curve[-1])]
             branch = branch_of(population, self.scaling, curve, ends)
             points = [with_criticality(population, it, self.scaling) for it in branch.bifurcations]

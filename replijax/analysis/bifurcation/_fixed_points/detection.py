@@ -43,17 +43,25 @@ class Detector:
 
     def __init__(self, dynamics: Deterministic) -> None:
         self._dynamics = dynamics
+        # A point is an end of two steps, and a step is looked at both when it is tried and when its
+        # bifurcations are sought. A point is looked up by its identity.
+        self._eigenvalues = functools.cache(self._compute_eigenvalues)
+        self.monitor = functools.cache(self._compute_monitor)
+        self._pairing = functools.cache(self._compute_pairing)
 
-    def monitor(self, point: Point) -> np.ndarray:
-        """The growth rates, the largest first, and then the tangent's part in the parameter."""
-        growth = self._growth(self._eigenvalues(point), point)
-        return np.append(-np.sort(-growth), point.tangent[-1])
+    def forget(self) -> None:
+        """Free what was computed for the points so far."""
+        self._eigenvalues.cache_clear()
+        self.monitor.cache_clear()
+        self._pairing.cache_clear()
 
     def may_cross(self, a: Point, b: Point) -> bool:
         """Whether an eigenvalue seems to cross in a step, which the sorted monitors may not show.
 
         In a symmetric game one often turns stable just where another turns unstable.
         """
+        if self._stays_stable(a, b):
+            return False
         pairing = self._pairing(a, b)
         return bool(arclength.sign_changes(pairing.first_growth, pairing.last_growth).any())
 
@@ -79,8 +87,14 @@ class Detector:
                 found = [*others, LabelledPoint("branch_point", tip)]
         return sorted(found, key=lambda it: it.point.at @ a.tangent)
 
+    def _stays_stable(self, a: Point, b: Point) -> bool:
+        """Whether no eigenvalue repels at either end. Then none crosses, however they pair up."""
+        return self.monitor(a)[0] <= NOISE and self.monitor(b)[0] <= NOISE
+
     def _crossings(self, path: Path, a: Point, b: Point) -> list[tuple[Point, complex]]:
         """Each point of a step at which an eigenvalue is critical, with that eigenvalue."""
+        if self._stays_stable(a, b) and not (path.is_at_an_end(a) or path.is_at_an_end(b)):
+            return []
         first, last, before, after = self._pairing(a, b)
         crossings = []
         for index in np.flatnonzero(path.crosses(a, b, before, after)):
@@ -125,7 +139,12 @@ class Detector:
         values = self._eigenvalues(point)
         return np.array(values[np.abs(values - first - share * (last - first)).argmin()])
 
-    def _eigenvalues(self, point: Point) -> np.ndarray:
+    def _compute_monitor(self, point: Point) -> np.ndarray:
+        """The growth rates, the largest first, and then the tangent's part in the parameter."""
+        growth = self._growth(self._eigenvalues(point), point)
+        return np.append(-np.sort(-growth), point.tangent[-1])
+
+    def _compute_eigenvalues(self, point: Point) -> np.ndarray:
         return self._eigenvalues_of(point.linearised, point)
 
     def _eigenvalues_of(self, linearised: np.ndarray, point: Point) -> np.ndarray:
@@ -133,7 +152,7 @@ class Detector:
         jacobian = point.unit * self._dynamics.space.reduced(linearised[:, :-1], point.at[:-1])
         return np.linalg.eigvals(jacobian).astype(complex)
 
-    def _pairing(self, a: Point, b: Point) -> _Pairing:
+    def _compute_pairing(self, a: Point, b: Point) -> _Pairing:
         """Extrapolate each eigenvalue at `a` over the step, and match it with one at `b`."""
         first = self._eigenvalues(a)
         just_after = (1 - PROBE_SHARE) * a.linearised + PROBE_SHARE * b.linearised * b.unit / a.unit
