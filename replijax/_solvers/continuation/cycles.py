@@ -78,7 +78,7 @@ class Cycle(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Chart:
+class CycleSystem:
     """The equations of the cycles near a given one, on its mesh.
 
     The unknowns form one vector: the scaled log-ratios at each node, the logarithm of a flow's
@@ -92,7 +92,7 @@ class Chart:
     scales: np.ndarray  # of each log-ratio
 
     @classmethod
-    def around(cls, evaluate: Evaluator, cycle: Cycle) -> "Chart":
+    def around(cls, evaluate: Evaluator, cycle: Cycle) -> "CycleSystem":
         """The system for this cycle. A large log-ratio is measured relative to its own size."""
         sizes = np.sqrt((cycle.ratios**2).mean(axis=0))
         scales = np.maximum(sizes, LOG_UNIT) * np.sqrt(len(cycle.ratios))
@@ -103,7 +103,7 @@ class Chart:
         """The number of unknowns that are log-ratios."""
         return self.node_count * len(self.scales)
 
-    def body(self, parameters: int = 1) -> np.ndarray:
+    def parameter_direction(self, parameters: int = 1) -> np.ndarray:
         """The direction in which the last of this many parameters rises, and nothing else moves."""
         return np.append(np.zeros(self.ratio_count + bool(self.mesh) + parameters - 1), 1)
 
@@ -202,7 +202,7 @@ class Chart:
         direction: np.ndarray,
         defining: DefiningFunction | None = None,
         singular: bool = False,
-    ) -> tuple["Chart", Point]:
+    ) -> tuple["CycleSystem", Point]:
         """As `correct`, from a rough guess, and on new meshes until one is accurate enough."""
         system = self
         for attempt in range(MOST_MESHES):
@@ -251,7 +251,7 @@ class Chart:
 
     def _adapted(
         self, at: np.ndarray, tangent: np.ndarray, least_growth: float
-    ) -> tuple["Chart", np.ndarray, np.ndarray]:
+    ) -> tuple["CycleSystem", np.ndarray, np.ndarray]:
         """A system whose mesh and scales suit this cycle, with the cycle and its tangent in it.
 
         The number of intervals changes by a factor of `least_growth` or more.
@@ -264,7 +264,7 @@ class Chart:
             mesh = self.mesh.adapted(cycle.ratios, stiffness, least_growth * len(self.mesh.widths))
             cycle = cycle.on_mesh(mesh)
             ahead = ahead.on_mesh(mesh)
-        system = Chart.around(self.evaluate, cycle)
+        system = CycleSystem.around(self.evaluate, cycle)
         at = system.pack(cycle)
         chord = system.pack(ahead) - at
         return system, at, chord / np.linalg.norm(chord)

@@ -15,15 +15,15 @@ from replijax._core.errors import InputError
 from replijax._solvers.continuation.arclength import Path
 from replijax._solvers.continuation.condensation import Condensed
 from replijax._solvers.continuation.corrector import Point
-from replijax._solvers.continuation.cycles import STEPS_FROM_ROUGH_GUESS, Chart
+from replijax._solvers.continuation.cycles import STEPS_FROM_ROUGH_GUESS, CycleSystem
 from replijax.analysis import _linear as linear
-from replijax.analysis.bifurcation._branches import Plane
-from replijax.analysis.bifurcation._cycles import foreign, without_noise
 from replijax.analysis.bifurcation._cycles.births import bifurcating_cycle
 from replijax.analysis.bifurcation._cycles.branches import cycle_branch, follow_both_ways
 from replijax.analysis.bifurcation._cycles.model import RatioModel
+from replijax.analysis.bifurcation._cycles.orbits import without_noise, wrong_population
 from replijax.analysis.bifurcation._cycles.paths import CyclePath, Row
 from replijax.analysis.bifurcation._ends import most_serious, warn_of_early_ends
+from replijax.analysis.bifurcation._scaling import Plane
 from replijax.analysis.bifurcation.continue_fold import START_ERROR, cusps_in_step, follow_fold
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
@@ -97,12 +97,12 @@ def _follow(plane: Plane, point: Bifurcation, max_step: float, max_points: int) 
             "start from the point at a value just inside the range"
         )
     defining = functools.partial(_defining_function, point.kind)
-    system = Chart.around(model.motion, cycle)
+    system = CycleSystem.around(model.evaluate, cycle)
     at = system.pack(cycle)
-    direction = system.body(2)
+    direction = system.parameter_direction(2)
     first = system.correct(at, direction, defining, steps=STEPS_FROM_ROUGH_GUESS)
     if not first.found or np.abs(first.at - at)[-2:].max() > START_ERROR:
-        raise foreign(f"{point.kind} point")
+        raise wrong_population(f"{point.kind} point")
     curve = CyclePath(
         model,
         plane.low,

@@ -12,21 +12,21 @@ from replijax._core.devices import backend
 from replijax._core.errors import InputError
 from replijax._solvers.continuation.arclength import SAME_CROSSING, TOUCHING, Path, interpolate
 from replijax._solvers.continuation.corrector import Point
-from replijax._solvers.continuation.cycles import Chart
+from replijax._solvers.continuation.cycles import CycleSystem
 from replijax.analysis._spans import checked_span, real_parameter
-from replijax.analysis.bifurcation._branches import Scaling
-from replijax.analysis.bifurcation._cycles import (
-    foreign,
-    growth,
-    lap_of,
-    significant_growth,
-    without_noise,
-)
 from replijax.analysis.bifurcation._cycles.births import BIRTHS, Birth, born_at
 from replijax.analysis.bifurcation._cycles.branches import cycle_branch, follow_both_ways
 from replijax.analysis.bifurcation._cycles.model import RatioModel
+from replijax.analysis.bifurcation._cycles.orbits import (
+    cycle_of,
+    growth,
+    significant_growth,
+    without_noise,
+    wrong_population,
+)
 from replijax.analysis.bifurcation._cycles.paths import STANDSTILL, CyclePath
 from replijax.analysis.bifurcation._ends import warn_of_early_ends
+from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.analysis.bifurcation.periodic_orbit import periodic_orbit
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, CycleBranch
@@ -118,13 +118,13 @@ def follow_cycle(
 
     with backend.exact_arithmetic():
         if isinstance(start, PeriodicOrbit):
-            model, cycle = lap_of(population, start, scaling)
-            system = Chart.around(model.motion, cycle)
+            model, cycle = cycle_of(population, start, scaling)
+            system = CycleSystem.around(model.evaluate, cycle)
             point = _first_point(system, system.pack(cycle), np.sign(span[1] - span[0]))
             return cycle_branch(model, *follow_both_ways(curve_of(model), system, point))
         birth = born_at(population, start, scaling)
         if not birth.first.found:
-            raise foreign(f"{start.kind} point")
+            raise wrong_population(f"{start.kind} point")
         if not low - SLACK <= birth.first.at[-1] <= high + SLACK:
             raise InputError(f"the cycles born at this {start.kind} lie outside {span}; widen it")
         curve = curve_of(birth.model)
@@ -147,7 +147,7 @@ def _limit_of(birth: Birth) -> Point:
     return dataclasses.replace(first, at=limit, linearised=multipliers)
 
 
-def _first_point(system: Chart, at: np.ndarray, sign: float) -> Point:
+def _first_point(system: CycleSystem, at: np.ndarray, sign: float) -> Point:
     """The cycle with its tangent, along which the parameter changes with this `sign`.
 
     At a fold the parameter cannot be held still, so the amplitude is held instead.
@@ -155,14 +155,14 @@ def _first_point(system: Chart, at: np.ndarray, sign: float) -> Point:
     cycle = system.unpack(at)
     enlarged = cycle._replace(ratios=1.1 * cycle.ratios - 0.1 * cycle.ratios.mean(axis=0))
     outwards = system.pack(enlarged) - at
-    for direction in (sign * system.body(), outwards / np.linalg.norm(outwards)):
+    for direction in (sign * system.parameter_direction(), outwards / np.linalg.norm(outwards)):
         point = system.correct(at, direction)
         if point.found and np.linalg.norm(point.at - at) < START_ERROR:
             return point
-    raise foreign("cycle")
+    raise wrong_population("cycle")
 
 
-def _monitor(system: Chart, point: Point) -> np.ndarray:
+def _monitor(system: CycleSystem, point: Point) -> np.ndarray:
     """Each multiplier's growth, the largest first, and then the tangent's part in the parameter."""
     rates = significant_growth(point.linearised, system.unpack(point.at))
     return np.append(rates, without_noise(point.tangent[-1], STANDSTILL))
@@ -172,7 +172,9 @@ def _growth_of(index: int, point: Point) -> float:
     return growth(point.linearised)[index]
 
 
-def _bifurcations_in_step(system: Chart, path: Path, a: Point, b: Point) -> list[tuple[str, Point]]:
+def _bifurcations_in_step(
+    system: CycleSystem, path: Path, a: Point, b: Point
+) -> list[tuple[str, Point]]:
     """The kind and the point of each bifurcation between two points."""
     before = _monitor(system, a)
     after = _monitor(system, b)

@@ -17,13 +17,13 @@ from replijax._core.errors import InputError
 from replijax._solvers.continuation.arclength import Path, sign_changes
 from replijax._solvers.continuation.corrector import Point, correct, corrector_of
 from replijax.analysis._linear import at_rest, local_unit, rate_unit
-from replijax.analysis.bifurcation._branches import Plane, Scaling
 from replijax.analysis.bifurcation._ends import warn_of_early_ends
 from replijax.analysis.bifurcation._fixed_points.branches import (
     LabelledPoint,
     branch_of,
     follow_curve,
 )
+from replijax.analysis.bifurcation._scaling import Plane, Scaling
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
 from replijax.run._compute.probe import require_deterministic

@@ -13,12 +13,12 @@ from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES, WORDS, Code
 from replijax._solvers.continuation.collocation import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from replijax._solvers.continuation.corrector import Point
-from replijax._solvers.continuation.cycles import STEPS_FROM_ROUGH_GUESS, Chart, Cycle
+from replijax._solvers.continuation.cycles import STEPS_FROM_ROUGH_GUESS, Cycle, CycleSystem
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax._solvers.stepping.stepper import Position
-from replijax.analysis.bifurcation._cycles import orbit_of, significant_growth
 from replijax.analysis.bifurcation._cycles.model import RatioModel, without_negligible
+from replijax.analysis.bifurcation._cycles.orbits import orbit_of, significant_growth
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import PeriodicOrbit
 from replijax.run._compute.batches import Batch
@@ -122,13 +122,15 @@ def _solved(model: RatioModel, guess: Cycle, neutral: bool) -> tuple[Cycle, Poin
 
     One bisection is enough, unless the dynamics have kinks.
     """
-    system = Chart.around(model.motion, guess)
-    system, point = system.correct_adaptively(system.pack(guess), system.body(), singular=neutral)
+    system = CycleSystem.around(model.evaluate, guess)
+    system, point = system.correct_adaptively(
+        system.pack(guess), system.parameter_direction(), singular=neutral
+    )
     cycle = system.unpack(point.at)
     while point.found and cycle.mesh and len(cycle.mesh.widths) < MOST_INTERVALS / 2:
         guess = cycle.on_mesh(cycle.mesh.bisected())
-        system = Chart.around(model.motion, guess)
-        direction = system.body()
+        system = CycleSystem.around(model.evaluate, guess)
+        direction = system.parameter_direction()
         point = system.correct(
             system.pack(guess), direction, steps=STEPS_FROM_ROUGH_GUESS, singular=neutral
         )
@@ -169,7 +171,7 @@ def _guesses(
             if steps:
                 yield model, Cycle(ratios[:steps], None, steps, model.coordinates)
             return
-        velocities = model.motion(ratios, model.coordinates).rates
+        velocities = model.evaluate(ratios, model.coordinates).rates
         spline = CubicHermiteSpline(times, ratios, velocities)
         returns = _return_times(spline, ratios, velocities)
         for time in returns[tried:MOST_RETURNS]:

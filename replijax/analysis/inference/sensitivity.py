@@ -12,11 +12,11 @@ from replijax._core.aliases import Start
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import ConvergenceWarning, InputError
-from replijax._solvers.continuation.cycles import LOG_UNIT, Chart
+from replijax._solvers.continuation.cycles import LOG_UNIT, CycleSystem
 from replijax._solvers.linear import implicit
 from replijax.analysis._linear import at_rest, resting_state
-from replijax.analysis.bifurcation._branches import Scaling
-from replijax.analysis.bifurcation._cycles import foreign, lap_of
+from replijax.analysis.bifurcation._cycles.orbits import cycle_of, wrong_population
+from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.analysis.bifurcation.continue_fold import require_fold
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
@@ -114,15 +114,15 @@ def _of_period(population: DeterministicPopulation, orbit: PeriodicOrbit) -> xr.
     for name in slopes if population._dynamics.is_flow else ():
         scaling = Scaling((name,), np.ones(1), np.array([abs(population.value(name)) or 1]))
         with backend.exact_arithmetic():
-            ratios, lap = lap_of(population, orbit, scaling)
-            chart = Chart.around(ratios.motion, lap)
-            at = chart.pack(lap)
-            point = chart.correct(at, chart.body())
+            model, cycle = cycle_of(population, orbit, scaling)
+            system = CycleSystem.around(model.evaluate, cycle)
+            at = system.pack(cycle)
+            point = system.correct(at, system.parameter_direction())
         if not point.found or np.linalg.norm(point.at - at) > 1e-5:
-            raise foreign("cycle")
+            raise wrong_population("cycle")
         of_logarithm = LOG_UNIT * point.tangent[-2] / point.tangent[-1]
-        slopes[name] = orbit.period * of_logarithm / scaling.slopes(at)[0]
-        if population.value(name) == 0 and ratios.is_fed_at({name: 1e-7}):
+        slopes[name] = orbit.period * of_logarithm / scaling.derivatives(at)[0]
+        if population.value(name) == 0 and model.is_fed_at({name: 1e-7}):
             slopes[name] = np.nan
             message = (
                 f"any {name} brings in a strategy that this cycle lacks; start with a small one"

@@ -14,11 +14,11 @@ import numpy as np
 from replijax._solvers.continuation.collocation import Mesh
 from replijax._solvers.continuation.condensation import Condensed
 from replijax._solvers.continuation.corrector import UNRESOLVED, Point
-from replijax._solvers.continuation.cycles import Chart, Cycle
+from replijax._solvers.continuation.cycles import Cycle, CycleSystem
 from replijax._solvers.linear import floquet
-from replijax.analysis.bifurcation._branches import Scaling
-from replijax.analysis.bifurcation._cycles import growth, lap_of
 from replijax.analysis.bifurcation._cycles.model import RatioModel, without_negligible
+from replijax.analysis.bifurcation._cycles.orbits import cycle_of, growth
+from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation
 from replijax.spaces import logs as lg
@@ -34,7 +34,7 @@ class Birth(NamedTuple):
     """The start of a branch of cycles."""
 
     model: RatioModel
-    system: Chart
+    system: CycleSystem
     limit: np.ndarray  # the unknowns of the bifurcation itself, as the limit of the new cycles
     first: Point
 
@@ -47,7 +47,7 @@ def bifurcating_cycle(
     The population must have the point's parameters.
     """
     if point.cycle is not None:
-        return lap_of(population, point.cycle, scaling)
+        return cycle_of(population, point.cycle, scaling)
     logs = lg.log_on_host(np.where(point.state > UNRESOLVED, point.state, 0)[None], float)
     logs = without_negligible(population, logs, UNRESOLVED)
     model = RatioModel.of(population, logs, scaling, time_unit)
@@ -62,10 +62,10 @@ def born_at(population: DeterministicPopulation, point: Bifurcation, scaling: Sc
         mesh = Mesh.uniform()
         mode = _hopf_mode(model, parent, point.period, mesh)
         cycle = Cycle(parent.ratios + np.zeros_like(mode), mesh, point.period, parent.coordinates)
-        system = Chart.around(model.motion, cycle)
+        system = CycleSystem.around(model.evaluate, cycle)
         mode /= system.scales
     else:
-        parent_system = Chart.around(model.motion, parent)
+        parent_system = CycleSystem.around(model.evaluate, parent)
         mode = _flip_mode(parent_system.linearise(parent_system.pack(parent)))
         cycle = Cycle(
             np.tile(parent.ratios, (2, 1)),
@@ -73,7 +73,7 @@ def born_at(population: DeterministicPopulation, point: Bifurcation, scaling: Sc
             2 * parent.period,
             parent.coordinates,
         )
-        system = Chart.around(model.motion, cycle)
+        system = CycleSystem.around(model.evaluate, cycle)
         if point.cycle:
             deviations = (cycle.ratios - cycle.ratios.mean(axis=0)) / system.scales
             amplitude = min(amplitude, OF_PARENT * float(np.linalg.norm(deviations)))
@@ -108,7 +108,7 @@ def _criticality(first: Point) -> str:
 
 def _hopf_mode(model: RatioModel, fixed_point: Cycle, period: float, mesh: Mesh) -> np.ndarray:
     """At each node, the linearised flow's oscillation of this period."""
-    [jacobian] = model.motion(fixed_point.ratios, fixed_point.coordinates).jacobians
+    [jacobian] = model.evaluate(fixed_point.ratios, fixed_point.coordinates).jacobians
     values, vectors = np.linalg.eig(jacobian)
     critical = np.abs(values - 2j * np.pi / period).argmin()
     return (np.exp(2j * np.pi * mesh.times)[:, None] * vectors[:, critical]).real

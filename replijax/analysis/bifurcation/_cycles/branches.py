@@ -5,17 +5,17 @@ import dataclasses
 import numpy as np
 
 from replijax._solvers.continuation.corrector import Point
-from replijax._solvers.continuation.cycles import Chart
-from replijax.analysis.bifurcation._cycles import orbit_of, stability_of, with_trivial
+from replijax._solvers.continuation.cycles import CycleSystem
 from replijax.analysis.bifurcation._cycles.births import with_criticality
 from replijax.analysis.bifurcation._cycles.model import RatioModel
+from replijax.analysis.bifurcation._cycles.orbits import orbit_of, stability_of, with_trivial
 from replijax.analysis.bifurcation._cycles.paths import CyclePath, Row
 from replijax.analysis.bifurcation._ends import most_serious
 from replijax.results.branches import Bifurcation, CycleBranch
 
 
 def follow_both_ways(
-    curve: CyclePath, system: Chart, point: Point
+    curve: CyclePath, system: CycleSystem, point: Point
 ) -> tuple[list[Row], tuple[str, str]]:
     """The rows from one end through `point` to the other, and the reason for each end."""
     backwards, first_end = curve.follow(system, point.reversed())

@@ -11,7 +11,7 @@ from jax import Array
 from replijax._core.devices.backend import Kernel
 from replijax._solvers.continuation.cycles import NodeRates
 from replijax.analysis import _linear as linear
-from replijax.analysis.bifurcation._branches import Scaling
+from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.spaces import logs as lg
 from replijax.spaces.log_ratios import LogRatios
@@ -87,7 +87,7 @@ class RatioModel:
         fed = linear.examine(self.population.replace(**changes), centre).logs
         return bool((fed > lg.lost(float)).sum() > len(self.face.present))
 
-    def motion(self, ratios: np.ndarray, coordinates: np.ndarray) -> NodeRates:
+    def evaluate(self, ratios: np.ndarray, coordinates: np.ndarray) -> NodeRates:
         """The dynamics at each row of `ratios`, with the parameters at these coordinates."""
         table = self._table(self.face.to_uncentred_logs(ratios), coordinates)
         of_ratios = self.face.from_logs(table) * self.time_unit
@@ -113,7 +113,7 @@ class RatioModel:
         """What `rates_kernel` gives, with a finite difference in place of a failed derivative."""
         names = list(self._values)
         moved = self.scaling.values(coordinates) if self.scaling else {}
-        derivatives = self.scaling.slopes(coordinates) if self.scaling else np.zeros(0)
+        derivatives = self.scaling.derivatives(coordinates) if self.scaling else np.zeros(0)
         settings = np.zeros((3, len(names)))
         settings[0] = list((self._values | moved).values())
         for number, name in enumerate(moved):

@@ -14,9 +14,9 @@ from replijax._solvers.continuation.arclength import (
     passes_through,
 )
 from replijax._solvers.continuation.corrector import Point
-from replijax._solvers.continuation.cycles import LOG_UNIT, Chart, Cycle, DefiningFunction
-from replijax.analysis.bifurcation._cycles import envelope
+from replijax._solvers.continuation.cycles import LOG_UNIT, Cycle, CycleSystem, DefiningFunction
 from replijax.analysis.bifurcation._cycles.model import RatioModel
+from replijax.analysis.bifurcation._cycles.orbits import envelope
 
 # The mesh and the scales are adapted again when the cycle has moved too far from what they suit.
 STALE_ERROR = 10  # of the mesh, in units of its tolerance
@@ -69,18 +69,18 @@ class CyclePath:
     high: np.ndarray
     max_step: float
     max_points: int
-    monitor: Callable[[Chart, Point], np.ndarray]
+    monitor: Callable[[CycleSystem, Point], np.ndarray]
     # Gives the kind and the point of each bifurcation between two points.
-    bifurcations_in_step: Callable[[Chart, Path, Point, Point], list[tuple[str, Point]]]
+    bifurcations_in_step: Callable[[CycleSystem, Path, Point, Point], list[tuple[str, Point]]]
     final_kinds: tuple[str, ...] = ()  # the bifurcations at which the curve ends
     defining: DefiningFunction | None = None  # for a curve in two parameters
 
-    def row(self, system: Chart, point: Point, kind: str = "") -> Row:
+    def row(self, system: CycleSystem, point: Point, kind: str = "") -> Row:
         """The description of a point."""
         cycle = system.unpack(point.at)
         return Row(cycle, point.linearised, envelope(self.model, cycle), kind)
 
-    def follow(self, system: Chart, point: Point) -> tuple[list[Row], str]:
+    def follow(self, system: CycleSystem, point: Point) -> tuple[list[Row], str]:
         """The cycles from this one on, and why they end."""
         rows = [self.row(system, point)]
         step_size = 0.0
@@ -123,7 +123,7 @@ class _Section:
     """The part of a curve that is followed on one mesh. It adds each step to `rows`."""
 
     curve: CyclePath
-    system: Chart
+    system: CycleSystem
     rows: list[Row]
     steps: int = 0
 
@@ -194,7 +194,7 @@ class _Section:
         """Whether the latest cycle, at `point`, needs a new mesh or new scales."""
         system = self.system
         cycle = self.rows[-1].cycle
-        best_scales = Chart.around(system.evaluate, cycle).scales
+        best_scales = CycleSystem.around(system.evaluate, cycle).scales
         earlier_period = self.rows[-1 - self.steps].cycle.period
         return (
             system.mesh_error(point.at) > STALE_ERROR

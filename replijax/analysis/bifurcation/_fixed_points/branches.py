@@ -9,8 +9,8 @@ from replijax._core.aliases import Columns
 from replijax._solvers.continuation.arclength import Path
 from replijax._solvers.continuation.corrector import UNRESOLVED, Point
 from replijax.analysis import _linear as linear
-from replijax.analysis.bifurcation._branches import Scaling
 from replijax.analysis.bifurcation._ends import most_serious
+from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
 from replijax.spaces import logs as lg
@@ -62,7 +62,7 @@ def branch_of(
 
     def bifurcation(kind: str, point: Point, period: float) -> Bifurcation:
         parameters = population._scalar_values() | scaling.within_limits(population, point.at)
-        in_parameters = point.tangent[-len(scaling.names) :] * scaling.slopes(point.at)
+        in_parameters = point.tangent[-len(scaling.names) :] * scaling.derivatives(point.at)
         tangent = np.append(point.tangent[:n], in_parameters[0])
         state = np.maximum(point.at[:n], 0)
         return Bifurcation(kind, parameters, state, scaling.names[0], tangent, period)

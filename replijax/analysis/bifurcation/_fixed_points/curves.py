@@ -13,7 +13,6 @@ from replijax._solvers.continuation import corrector
 from replijax._solvers.continuation.arclength import EVENT_STEP, NOISE, Path, nearest_on_segments
 from replijax._solvers.continuation.corrector import Corrector, Point, corrector_of
 from replijax.analysis._linear import at_rest, local_unit, rate_unit, rounding_of_drift
-from replijax.analysis.bifurcation._branches import Scaling
 from replijax.analysis.bifurcation._cycles.births import with_criticality
 from replijax.analysis.bifurcation._fixed_points.branch_points import (
     crossing_branches,
@@ -25,6 +24,7 @@ from replijax.analysis.bifurcation._fixed_points.branches import (
     follow_curve,
 )
 from replijax.analysis.bifurcation._fixed_points.detection import Detector
+from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.analysis.deterministic.equilibria import search_from
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
@@ -146,7 +146,7 @@ class FixedPointCurves:
     def crossing_at(self, point: Bifurcation) -> list[list[Point]]:
         """The first points of each other branch through a branch point."""
         at = self.unknowns(point.state, point.parameters[self._name])
-        tangent = np.append(point.tangent[:-1], point.tangent[-1] / self.scaling.slopes(at))
+        tangent = np.append(point.tangent[:-1], point.tangent[-1] / self.scaling.derivatives(at))
         with backend.exact_arithmetic():
             return crossing_branches(self._path, at, tangent / np.linalg.norm(tangent))
 

@@ -70,7 +70,7 @@ class Scaling:
             clipped[name] = float(min(max(value, limits.low), limits.high))
         return clipped
 
-    def slopes(self, at: np.ndarray) -> np.ndarray:
+    def derivatives(self, at: np.ndarray) -> np.ndarray:
         """The derivative of each parameter with respect to its coordinate, at a point."""
         return self.knee * self.stretch * np.cosh(at[-len(self.names) :] * self.stretch)
 
