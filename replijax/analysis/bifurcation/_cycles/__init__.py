@@ -1,0 +1,1 @@
+"""Following curves of cycles, and finding the bifurcations on them."""
