@@ -1,4 +1,4 @@
-"""How a computation ended: a small integer inside compiled code, a word outside."""
+"""How a computation ended: a small integer inside compiled code, a name outside."""
 
 import enum
 import warnings
@@ -27,7 +27,7 @@ class Code(enum.IntEnum):
     INFERRED = 12
 
 
-WORDS = np.array([code.name.lower() for code in Code])
+STATUS_NAMES = np.array([code.name.lower() for code in Code])
 ATTRACTORS = (Code.CONVERGED, Code.CYCLE, Code.QUASIPERIODIC, Code.CHAOTIC)
 OSCILLATIONS = ("cycle", "quasiperiodic", "chaotic")
 RESULTS = ("converged", "completed", "inferred", *OSCILLATIONS)
@@ -54,13 +54,13 @@ MESSAGES = {
 
 def tally(codes: np.ndarray) -> dict[str, int]:
     """How often each status occurs."""
-    counts = np.bincount(codes.ravel(), minlength=len(WORDS))
-    return dict(zip(WORDS.tolist(), counts.tolist(), strict=True))
+    counts = np.bincount(codes.ravel(), minlength=len(STATUS_NAMES))
+    return dict(zip(STATUS_NAMES.tolist(), counts.tolist(), strict=True))
 
 
-def count_words(words: np.ndarray, known: Iterable[str] = WORDS) -> dict[str, int]:
-    """How often each of the `known` words occurs in an array; by default, each status."""
-    return {str(word): int(np.count_nonzero(words == word)) for word in known}
+def count_names(names: np.ndarray, known: Iterable[str] = STATUS_NAMES) -> dict[str, int]:
+    """How often each of the `known` names occurs in an array; by default, each status."""
+    return {str(name): int(np.count_nonzero(names == name)) for name in known}
 
 
 def warn_of_failures(counts: Mapping[str, int], unit: str) -> None:

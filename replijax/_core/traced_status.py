@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from replijax._core import checks
-from replijax._core.status import MESSAGES, WORDS, Code
+from replijax._core.status import MESSAGES, STATUS_NAMES, Code
 
 
 @jax.tree_util.register_dataclass
@@ -20,13 +20,15 @@ class Status:
     def __eq__(self, other: object) -> jax.Array:  # type: ignore[override]
         if isinstance(other, Status):
             return self.code == other.code
-        return self.code == Code[checks.choice("status", other, WORDS.tolist()).upper()].value
+        return (
+            self.code == Code[checks.choice("status", other, STATUS_NAMES.tolist()).upper()].value
+        )
 
     def __ne__(self, other: object) -> jax.Array:  # type: ignore[override]
         return ~(self == other)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(WORDS[np.asarray(self.code)], dtype)
+        return np.asarray(STATUS_NAMES[np.asarray(self.code)], dtype)
 
     def __str__(self) -> str:
         return str(self.code if checks.is_traced(self.code) else np.asarray(self))

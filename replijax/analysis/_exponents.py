@@ -64,7 +64,7 @@ class Segments(NamedTuple):
         return len(self.warm_up) + len(self.counted)
 
 
-def leg_lengths(steps: int, count: int) -> Segments:
+def cut_into_segments(steps: int, count: int) -> Segments:
     """`steps` cut into at most `count` segments, and a warm-up that is cut likewise."""
 
     def cut(steps: int, count: int) -> np.ndarray:
@@ -162,7 +162,7 @@ class _Orbits:
             # Only after many steps does the pace so far tell how long the whole run would take.
             if dynamics.is_flow and taken >= MOST_STEPS_A_CALL:
                 self._check_pace(taken, length, run.time_left)
-            run = linear.in_calls(kernel, self.population, run, self.columns, width)
+            run = linear.run_on_rows(kernel, self.population, run, self.columns, width)
             run = run._replace(logs=_without_vanished_feeders(run, dynamics.vanishing_log))
             taken += steps_a_call
             if not np.isfinite(run.logs).all():

@@ -16,7 +16,7 @@ from replijax._core.aliases import Columns, Start
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
-from replijax._core.status import MESSAGES, WORDS, Code
+from replijax._core.status import MESSAGES, STATUS_NAMES, Code
 from replijax._solvers.linear import steepness
 from replijax._solvers.linear.stability import stability
 from replijax._solvers.long_run.convergence import checked_limits
@@ -47,7 +47,7 @@ class Spectra(NamedTuple):
     uncertainty: np.ndarray  # the relative error of each point's position
 
 
-def at_rest(
+def fixed_point_equations(
     population: DeterministicPopulation, changes: dict[str, Array], state: Array, unit: Array
 ) -> Array:
     """The equations of a fixed point at changed parameters, with the rates divided by `unit`.
@@ -82,7 +82,7 @@ def local_unit(
     return jnp.where(is_known, jnp.clip(usual, median / UNIT_SLACK, median * UNIT_SLACK), usual)
 
 
-def rounding_of_drift(
+def rounding_of_rates(
     population: DeterministicPopulation, changes: dict[str, Array], state: Array
 ) -> Array:
     """The rounding error of the rate of change near `state`. Newton's method cannot get below it.
@@ -102,7 +102,7 @@ def examine(
     population: DeterministicPopulation, logs: np.ndarray, columns: Columns | None = None
 ) -> roots.Examined:
     """The linearisation at each row of `logs`, with these parameters if given."""
-    return in_calls(_examine_kernel, population, logs, columns)
+    return run_on_rows(_examine_kernel, population, logs, columns)
 
 
 def spectra(
@@ -130,9 +130,9 @@ def _sorted_eigenvalues(population: DeterministicPopulation, jacobians: np.ndarr
     return np.take_along_axis(eigenvalues, order, axis=-1)
 
 
-def drift_at(population: DeterministicPopulation, states: np.ndarray) -> np.ndarray:
+def rates_at(population: DeterministicPopulation, states: np.ndarray) -> np.ndarray:
     """The rate of change at each row of `states`."""
-    return in_calls(_rates_kernel, population, states)
+    return run_on_rows(_rates_kernel, population, states)
 
 
 def rate_unit(population: DeterministicPopulation) -> float:
@@ -141,11 +141,11 @@ def rate_unit(population: DeterministicPopulation) -> float:
     Tolerances are relative to it, so that no result depends on the unit of payoff.
     """
     any_state = population._space.centre()[None]
-    [usual], _, _ = in_calls(_units_kernel, population, any_state, width=1)
+    [usual], _, _ = run_on_rows(_units_kernel, population, any_state, width=1)
     return float(usual)
 
 
-def in_calls(
+def run_on_rows(
     kernel: Callable[..., Any],
     population: DeterministicPopulation,
     states: object,
@@ -164,10 +164,10 @@ def in_calls(
     return rows_of(joined(parts), np.arange(batch.size))
 
 
-def resting_state(population: DeterministicPopulation, start: Start) -> np.ndarray:
+def fixed_point_from(population: DeterministicPopulation, start: Start) -> np.ndarray:
     """The fixed point that `start` leads to, or already is. Anything else is refused."""
     state = population._space.checked(start)[None]
-    _, unit, rates = in_calls(_units_kernel, population, state, width=1)
+    _, unit, rates = run_on_rows(_units_kernel, population, state, width=1)
     if (np.abs(rates) <= STATIONARY_RATE * unit * state).all():
         return state[0]
     with backend.exact_arithmetic():
@@ -177,7 +177,7 @@ def resting_state(population: DeterministicPopulation, start: Start) -> np.ndarr
     [code] = long_run.code
     if code not in (Code.CONVERGED, Code.UNSTABLE):
         raise InputError(
-            f"this start leads to no fixed point ({MESSAGES[WORDS[code]]}); "
+            f"this start leads to no fixed point ({MESSAGES[STATUS_NAMES[code]]}); "
             "start from one of rx.equilibria(population) instead"
         )
     return long_run.frequency[0]

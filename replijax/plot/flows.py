@@ -145,7 +145,7 @@ def _equilibria(population: DeterministicPopulation) -> list[Equilibrium]:
 def _motion(population: Drawable, states: np.ndarray) -> np.ndarray:
     """The expected change of the frequencies at each of these states, one a row."""
     if not isinstance(population, BirthDeath):
-        return linear.drift_at(population, states)
+        return linear.rates_at(population, states)
     # The gradient is known only at whole counts, so it is interpolated linearly between them. Add
     # one shift from 0 to 1 to all the running totals of the counts, and round them down. That gives
     # one of the whole states around, and its weight is the share of the shifts that give it.

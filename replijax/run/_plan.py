@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jax.typing import DTypeLike
 
-from replijax._core.status import WORDS
+from replijax._core.status import STATUS_NAMES
 from replijax.results import provenance
 from replijax.results.kinds import KINDS
 from replijax.results.phases import phase_codes
@@ -72,7 +72,7 @@ class Plan:
         dtypes: dict[str, DTypeLike] = {
             "frequency": self.dtype,
             "phase": self.strategies.dtype,
-            "status": WORDS.dtype,
+            "status": STATUS_NAMES.dtype,
         }
         dtypes |= self.job.extras(self.dtype) | dict.fromkeys(self.observers.names, self.dtype)
         inner = self._inner_dims()

@@ -178,7 +178,7 @@ def _origin(population: Population, start: Start | xr.Dataset, seed: int | None)
     dynamics = population._dynamics
     deterministic = isinstance(population, DeterministicPopulation)
     if not isinstance(start, xr.Dataset):
-        if deterministic and checks.has_rows(start):
+        if isinstance(population, DeterministicPopulation) and checks.has_rows(start):
             return _Origin(population._space.checked_rows(start), checks.seed(seed))
         return _Origin(dynamics.checked_start(start), checks.seed(seed))
     if "final_state" not in start:
@@ -262,12 +262,12 @@ def _record(
         if is_paced and not over:
             pause = min(pause, now + pace.begin_call())
         due = due[due <= pause]
-        # A leg ends at each record, and empty legs pad the call to its one compiled length.
+        # A segment ends at each record, and empty segments pad the call to its one compiled length.
         ends = np.full(records_a_call + 1, pause, np.int32)
         ends[0] = now
         ends[1 : len(due) + 1] = due
-        legs = runs.Legs(ends[:-1], ends[1:], ends[1:])
-        arguments = (population, call, keys, states, legs)
+        segments = runs.Segments(ends[:-1], ends[1:], ends[1:])
+        arguments = (population, call, keys, states, segments)
         states, [records], [over] = runs.advance(*arguments, profile, observers)
         if np.isnan(records[..., :n]).any() and may_fall_back and not profile.fallbacks:
             profile = dataclasses.replace(profile, fallbacks=True)

@@ -16,7 +16,7 @@ import xarray as xr
 from replijax._core import checks
 from replijax._core.devices import interrupts
 from replijax._core.errors import InputError
-from replijax._core.status import RESULTS, WORDS
+from replijax._core.status import RESULTS, STATUS_NAMES
 from replijax.results.provenance import FORMAT, FORMAT_VERSION
 from replijax.storage import names, notes, paths, records
 from replijax.storage._backends import targets
@@ -301,6 +301,6 @@ def with_fixed_width_strings(result: xr.Dataset) -> xr.Dataset:
             continue  # a mask has left NaN among them
         values = cells.astype(str)
         if name == "status":  # with room for any other status
-            values = values.astype(np.result_type(values, WORDS), copy=False)
+            values = values.astype(np.result_type(values, STATUS_NAMES), copy=False)
         strings[name] = (variable.dims, values, variable.attrs)
     return result.assign(strings)

@@ -110,7 +110,7 @@ def _has_neighbours(
     return jnp.abs(matmul(neutral, rate)).max() <= 16 * slowest
 
 
-def along_the_way(
+def along_the_orbit(
     stepper_at: Callable[[Array], LogStepper],
     values: Array,
     logs: Array,

@@ -13,7 +13,7 @@ from replijax._solvers.long_run.classifier import NEGLIGIBLE, Stretch
 from replijax._solvers.long_run.outcome import LongRun
 from replijax._solvers.long_run.samples import SAMPLES
 from replijax.analysis import _linear as linear
-from replijax.analysis._exponents import exponents_along, leg_lengths
+from replijax.analysis._exponents import cut_into_segments, exponents_along
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.run._compute import orbits
 from replijax.run._compute.blocks import Points
@@ -24,7 +24,7 @@ from replijax.spaces import logs as lg
 STEPS_A_SAMPLE = 64  # at most; a flow takes a few dozen from one extremum to the next
 # A map that shrinks a tangent by more e-folds than this in a period leaves few digits of it.
 MEASURABLE = -20
-LEGS = 8  # the parts of a run with a whole frame, whose ends show which strategies die out
+SEGMENTS = 8  # the parts of a run with a whole frame, whose ends show which strategies die out
 
 
 class Attractors(NamedTuple):
@@ -107,6 +107,8 @@ def _invasion_rates(dynamics: Deterministic) -> Map:
 
 
 def _with_a_frame(batch: Points, logs: np.ndarray, steps: int) -> np.ndarray:
-    seen = exponents_along(batch.population, logs, leg_lengths(steps, LEGS), batch.columns)
+    seen = exponents_along(
+        batch.population, logs, cut_into_segments(steps, SEGMENTS), batch.columns
+    )
     # A superstable cycle cannot be told from one that shrinks by more than rounding shows.
     return np.where(seen.is_unresolved[:, 0], -np.inf, seen.values[:, 0])

@@ -5,7 +5,7 @@ import dataclasses
 from replijax._core import checks
 from replijax._core.aliases import Start
 from replijax._core.errors import InputError
-from replijax.analysis._linear import resting_state
+from replijax.analysis._linear import fixed_point_from
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.analysis.bifurcation._ends import warn_of_early_ends
 from replijax.analysis.bifurcation._fixed_points.curves import MAX_POINTS, FixedPointCurves
@@ -65,7 +65,7 @@ def continuation(
     else:
         population = population.replace(**{name: ends[0]})
         curves = FixedPointCurves(population, name, ends, step_size, max_points)
-        branch = curves.follow([curves.point_at(resting_state(population, start), ends[0])])
+        branch = curves.follow([curves.point_at(fixed_point_from(population, start), ends[0])])
         state = population._space.checked(start)
         settings = {"parameter": name, "span": ends, "start": state, "max_step": max_step}
         branch = dataclasses.replace(branch, settings=settings)

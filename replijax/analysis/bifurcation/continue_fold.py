@@ -16,7 +16,7 @@ from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers.continuation.arclength import Path, sign_changes
 from replijax._solvers.continuation.corrector import Point, correct, corrector_of
-from replijax.analysis._linear import at_rest, local_unit, rate_unit
+from replijax.analysis._linear import fixed_point_equations, local_unit, rate_unit
 from replijax.analysis.bifurcation._ends import warn_of_early_ends
 from replijax.analysis.bifurcation._fixed_points.branches import (
     LabelledPoint,
@@ -46,7 +46,9 @@ def fold_kernel(
         parameters, _ = Scaling.unpacked(names, packed, at)
         state, null_vector = jnp.split(at[:-2], 2)
         residual, derivative = jax.jvp(
-            lambda state: at_rest(population, parameters, state, unit), (state,), (null_vector,)
+            lambda state: fixed_point_equations(population, parameters, state, unit),
+            (state,),
+            (null_vector,),
         )
         return jnp.concatenate([residual, derivative, (null_vector**2).sum(keepdims=True) - 1])
 

@@ -12,7 +12,7 @@ from replijax._core.devices import backend
 from replijax._core.devices.threads import run_on_threads, thread_count
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
-from replijax._core.status import WORDS, tally, warn_of_failures
+from replijax._core.status import STATUS_NAMES, tally, warn_of_failures
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.long_run.samples import SAMPLES
 from replijax.analysis._spans import real_parameter
@@ -140,7 +140,7 @@ def sample_orbits(
         {
             "state": shaped(found.states, "sample", "strategy"),
             "frequency": shaped(found.frequency, "strategy"),
-            "status": shaped(WORDS[found.code]),
+            "status": shaped(STATUS_NAMES[found.code]),
             "period": shaped(found.period),
             "exponent": shaped(found.exponent),
         },

@@ -10,7 +10,7 @@ from replijax._core.aliases import Start
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
-from replijax._core.status import MESSAGES, WORDS, Code
+from replijax._core.status import MESSAGES, STATUS_NAMES, Code
 from replijax._solvers.continuation.collocation import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from replijax._solvers.continuation.corrector import Point
 from replijax._solvers.continuation.cycles import STEPS_FROM_ROUGH_GUESS, Cycle, CycleSystem
@@ -76,7 +76,7 @@ def periodic_orbit(
         return periodic_orbit(population, population._space.off_centre(), max_steps=max_steps)
     if long_run.code[0] != Code.CYCLE:
         raise InputError(
-            f"this start leads to no cycle, but is {MESSAGES[WORDS[long_run.code[0]]]}. "
+            f"this start leads to no cycle, but is {MESSAGES[STATUS_NAMES[long_run.code[0]]]}. "
             "rx.basins shows where other starts lead"
         )
     # In a family of neutral cycles, the integrator's errors carry the orbit to a neighbouring one.

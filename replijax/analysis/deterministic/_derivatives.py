@@ -119,7 +119,7 @@ def limit_derivatives(
     # A tiny share of each absent strategy shows what a start with a little of it would do.
     seeded = jnp.where(lg.is_present(logs), logs, _log_of_tiny_share(dtype)).astype(dtype)
     if allow_continuum:
-        orbit_by_value, orbit_by_log = implicit.along_the_way(
+        orbit_by_value, orbit_by_log = implicit.along_the_orbit(
             model.stepper,
             lax.stop_gradient(values),
             seeded if start_varies else logs,

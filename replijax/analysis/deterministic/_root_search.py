@@ -23,7 +23,7 @@ def search_from(
 
     `in_logs` says for each guess whether to step in the logarithms, and not in the frequencies.
     """
-    logs = linear.in_calls(_search_kernel, population, (lg.log_on_host(guesses, float), in_logs))
+    logs = linear.run_on_rows(_search_kernel, population, (lg.log_on_host(guesses, float), in_logs))
     imbalance = linear.examine(population, np.nan_to_num(logs)).imbalance
     return logs, np.isfinite(logs).all(axis=1) & (imbalance <= roots.RESOLVED)
 

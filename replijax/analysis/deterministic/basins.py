@@ -17,7 +17,7 @@ from replijax._core.devices import backend
 from replijax._core.devices.threads import run_on_threads, thread_count
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.progress import progress_bar
-from replijax._core.status import WORDS, tally, warn_of_failures
+from replijax._core.status import STATUS_NAMES, tally, warn_of_failures
 from replijax._solvers.long_run import attractors
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax.populations.base import require
@@ -234,7 +234,7 @@ def _dataset(
 
     members = tabulate(found.members, 0)
     fraction = members / starts
-    kinds = np.where(WORDS == "converged", "fixed_point", WORDS)
+    kinds = np.where(STATUS_NAMES == "converged", "fixed_point", STATUS_NAMES)
     return xr.Dataset(
         {
             "fraction": (dims, fraction),

@@ -6,7 +6,7 @@ import xarray as xr
 from replijax._core.aliases import Numbers, Start
 from replijax._core.devices import backend
 from replijax._core.progress import progress_bar
-from replijax._core.status import WORDS, Code, tally, warn_of_failures
+from replijax._core.status import STATUS_NAMES, Code, tally, warn_of_failures
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax.analysis._spans import real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
@@ -87,7 +87,7 @@ def hysteresis(
         {
             "frequency": ((*dims, "strategy"), frequency),
             "phase": (dims, leading(frequency, strategies)),
-            "status": (dims, WORDS[codes]),
+            "status": (dims, STATUS_NAMES[codes]),
         },
         {"direction": ["up", "down"], axis: values, "strategy": strategies},
         provenance.describe(population, **settings) | KIND.tag,

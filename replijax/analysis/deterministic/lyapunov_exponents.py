@@ -8,7 +8,7 @@ from replijax._core import checks
 from replijax._core.aliases import Start
 from replijax._core.errors import ConvergenceWarning
 from replijax._core.progress import progress_bar
-from replijax.analysis._exponents import exponents_along, leg_lengths
+from replijax.analysis._exponents import cut_into_segments, exponents_along
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run._compute.probe import require_deterministic
 from replijax.spaces import logs as lg
@@ -57,7 +57,7 @@ def lyapunov_exponents(
     """
     require_deterministic(population, "lyapunov_exponents")
     logs = lg.log_on_host(population._space.checked(start), float)
-    segments = leg_lengths(checks.step_count("steps", steps, low=1), SEGMENTS)
+    segments = cut_into_segments(checks.step_count("steps", steps, low=1), SEGMENTS)
     with progress_bar(segments.number, "segment", progress) as bar:
 
         def count_segment() -> None:

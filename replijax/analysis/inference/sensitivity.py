@@ -14,7 +14,7 @@ from replijax._core.devices.backend import Kernel
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers.continuation.cycles import LOG_UNIT, CycleSystem
 from replijax._solvers.linear import implicit
-from replijax.analysis._linear import at_rest, resting_state
+from replijax.analysis._linear import fixed_point_equations, fixed_point_from
 from replijax.analysis.bifurcation._cycles.orbits import cycle_of, wrong_population
 from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.analysis.bifurcation.continue_fold import require_fold
@@ -40,7 +40,7 @@ def jacobians_kernel(
 
     def equations(state: Array, values: Array) -> Array:
         changes = dict(zip(names, values, strict=True))
-        return at_rest(population, changes, state, unit)
+        return fixed_point_equations(population, changes, state, unit)
 
     by_state, by_parameter = jax.jacfwd(equations, argnums=(0, 1))(state, values)
     model = dynamics.log_model(state.dtype)
@@ -83,7 +83,7 @@ def sensitivity(
         population = population.replace(**start.parameters)
         state = start.state
     else:
-        state = resting_state(population, start)
+        state = fixed_point_from(population, start)
     values = population._scalar_values() | getattr(start, "parameters", {})
     with backend.exact_arithmetic():
         by_state, by_parameter, response = jacobians_kernel(

@@ -90,10 +90,10 @@ class _PureRuns:
         reached = now
         while reached < until and not self.is_final:
             interrupts.stop_if_interrupted()
-            leg = np.array([reached, min(reached + self._pace.begin_call(), until)], np.int32)
+            segment = np.array([reached, min(reached + self._pace.begin_call(), until)], np.int32)
             with backend.exact_arithmetic():
                 end, self._sites, self.frequencies = _until_final_kernel(
-                    self._population, self._key, self._sites, *leg
+                    self._population, self._key, self._sites, *segment
                 )
             self._pace.end_call(int(end) - reached)
             self.is_final = not self.frequencies.max() < 1

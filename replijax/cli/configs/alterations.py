@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from replijax._core.errors import InputError
-from replijax._core.status import WORDS
+from replijax._core.status import STATUS_NAMES
 from replijax.results.provenance import AXES, AxisFingerprint, entries
 from replijax.run._grid.axes import POINT, REPLICATE, START
 from replijax.storage import notes
@@ -161,7 +161,7 @@ def _is_masked(result: xr.Dataset, command: str) -> bool:
     if OWN_MARK in result.attrs:  # a sweep's own store, which may be too large to read
         return False
     if command == "sweep":
-        return not set(WORDS).issuperset(result.status.values.flat)
+        return not set(STATUS_NAMES).issuperset(result.status.values.flat)
     if command == "simulate":
         return "frequency" not in result or bool(result.frequency.isnull().any())
     never_blank = {"basins": "attractors", "threshold": "runs", "bifurcate": "state"}[command]

@@ -11,7 +11,7 @@ import numpy as np
 import replijax as rx
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
-from replijax._core.status import RESULTS, count_words
+from replijax._core.status import RESULTS, count_names
 from replijax.cli.options.parser import Group, number
 from replijax.cli.output.files import Outputs
 from replijax.cli.output.summary import MASKED, print_summary
@@ -93,9 +93,9 @@ def summarise(
         for part in _slabs(result, progress):
             status = part.status.values
             phase = relabelled(part, survival or {}).phase.values
-            tally.statuses.update(count_words(status))
+            tally.statuses.update(count_names(status))
             tally.statuses[MASKED] += int(part.status.isnull().sum())
-            tally.phases.update(count_words(phase[np.isin(status, RESULTS)], strategies))
+            tally.phases.update(count_names(phase[np.isin(status, RESULTS)], strategies))
     print_summary(result.attrs, result.status.sizes, strategies, "fixation" in result, tally)
 
 

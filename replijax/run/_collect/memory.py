@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from replijax._core import checks
-from replijax._core.status import WORDS
+from replijax._core.status import STATUS_NAMES
 from replijax.run._plan import Outputs, Plan
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
@@ -35,7 +35,7 @@ class Memory:
         region: tuple[slice | EllipsisType, ...] = (*self.plan.chunks.region(chunk), ...)
         categorical = {
             "phase": (np.append(self.plan.strategies, ""), self.plan.phase_codes(outputs)),
-            "status": (WORDS, outputs["code"]),
+            "status": (STATUS_NAMES, outputs["code"]),
         }
         for name, (_, array) in self._variables.items():
             if name in categorical:

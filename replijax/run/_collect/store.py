@@ -13,7 +13,7 @@ import xarray as xr
 
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
-from replijax._core.status import WORDS, Code
+from replijax._core.status import STATUS_NAMES, Code
 from replijax.results import provenance
 from replijax.run._collect import identity
 from replijax.run._grid.grid import Chunks
@@ -85,7 +85,7 @@ class Store:
         """
         coords = self.plan.chunks.coords(chunk)
         arrays = self._layout.arrays
-        status = Categorical(WORDS.tolist(), outputs["code"])
+        status = Categorical(STATUS_NAMES.tolist(), outputs["code"])
         phase = Categorical([*self.plan.strategies.tolist(), ""], self.plan.phase_codes(outputs))
         values: dict[str, Values] = {**outputs, "status": status, "phase": phase}
         packed = {name: array.pack(values[name]) for name, array in arrays.items()}

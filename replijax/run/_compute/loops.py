@@ -34,16 +34,16 @@ def advance(
     keys: np.ndarray,
     states: np.ndarray,
     used: int,
-    legs: tuple[np.ndarray, ...],
+    segments: tuple[np.ndarray, ...],
     observers: Observers,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Take the first `used` runs through all the legs: their states, sums, and which are over.
+    """Take the first `used` runs through all the segments: their states, sums, and which are over.
 
-    `legs` holds the fields of a `runs.Legs`.
+    `segments` holds the fields of a `runs.Segments`.
     """
     states = states.copy()
     over = np.ones(len(keys), bool)
-    sums = np.zeros((len(keys), len(legs[0]), len(population.strategies) + observers.size))
+    sums = np.zeros((len(keys), len(segments[0]), len(population.strategies) + observers.size))
     built_for = None
     for i in range(used):
         values = {name: column[i] for name, column in columns.items()}
@@ -52,31 +52,31 @@ def advance(
             run = own._quickest_loops()
             built_for = values
         run.begin(keys[i], states[i])
-        sums[i] = _run_legs(own, run, legs, observers, states.shape[1:])
+        sums[i] = _run_segments(own, run, segments, observers, states.shape[1:])
         states[i] = run.sites.reshape(states.shape[1:])
         over[i] = run.is_final
     return states, sums, over
 
 
-def _run_legs(
+def _run_segments(
     population: Structured,
     run: Runs,
-    legs: tuple[np.ndarray, ...],
+    segments: tuple[np.ndarray, ...],
     observers: Observers,
     shape: tuple[int, ...],
 ) -> np.ndarray:
-    """Take one run through the legs, and give the sum of its readings in each."""
-    begins, ends, first_recorded = legs
+    """Take one run through the segments, and give the sum of its readings in each."""
+    begins, ends, first_recorded = segments
     n = len(population.strategies)
     sums = np.zeros((len(ends), n + observers.size))
     frequency_sums = np.zeros((len(ends), n))
     start = begins[0]
     now = start
-    # Once all runs are final, the legs may have more steps than an array could hold.
+    # Once all runs are final, the segments may have more steps than an array could hold.
     if not run.is_final:
         times = np.arange(start, ends[-1]) + 1
-        leg_of_time = np.searchsorted(ends, times)
-        records = np.where(times >= first_recorded[leg_of_time], leg_of_time, -1)
+        segment_of_time = np.searchsorted(ends, times)
+        records = np.where(times >= first_recorded[segment_of_time], segment_of_time, -1)
         # The loops count the strategies themselves, but must pause for an observable.
         pauses = times[records >= 0] if observers else times[:0]
         for until in np.union1d(pauses, ends[-1:]):

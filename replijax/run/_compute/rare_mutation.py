@@ -24,7 +24,7 @@ from replijax._core.aliases import Field
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel, matmul
 from replijax._core.errors import InputError
-from replijax._core.status import MESSAGES, WORDS, Code
+from replijax._core.status import MESSAGES, STATUS_NAMES, Code
 from replijax.games.base import payoff_table
 from replijax.populations.base import require
 from replijax.populations.finite._base import group_chances
@@ -197,7 +197,7 @@ def one_limit(population: BirthDeath, failures: list[Code]) -> Limit:
     """The limit of one population, as a batch of one. The statuses in `failures` raise."""
     limit = limits(Batch.of(population, {}, 1, backend.driver_dtype()))
     if limit.code[0] in failures:
-        raise InputError(MESSAGES[WORDS[limit.code[0]]])
+        raise InputError(MESSAGES[STATUS_NAMES[limit.code[0]]])
     return limit
 
 

@@ -24,7 +24,9 @@ from replijax.run._compute.observables import NONE, Observers, readings_kernel
 from replijax.run._compute.pacing import Pace
 
 STEPS_BETWEEN_TESTS = 32  # of whether a run has reached an absorbing state
-LONGEST_LEG = 4096  # the most steps that a kernel sums, before the host adds that sum in float64
+LONGEST_SEGMENT = (
+    4096  # the most steps that a kernel sums, before the host adds that sum in float64
+)
 
 # On a CPU, a call has enough runs for one step of all to take this long, up to a limit.
 NANOSECONDS_A_CPU_STEP = 10**6
@@ -36,11 +38,11 @@ BYTES_A_NANOSECOND = 16
 MOST_ACCELERATOR_RUNS = 4096
 
 
-class Legs(NamedTuple):
+class Segments(NamedTuple):
     """Consecutive intervals of a run's time, one an entry.
 
-    Each leg steps from the time `begin` to `end`, and sums the readings (the frequencies, then any
-    observables) of the states that it reaches at the time `since` or later.
+    Each segment steps from the time `begin` to `end`, and sums the readings (the frequencies, then
+    any observables) of the states that it reaches at the time `since` or later.
     """
 
     begin: np.ndarray
@@ -49,15 +51,15 @@ class Legs(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Where some legs have taken each run."""
+    """Where some segments have taken each run."""
 
     states: State
-    sums: Field  # of the readings, for each leg
+    sums: Field  # of the readings, for each segment
     absorbed: Field  # whether the state can never change again
 
 
 class _RunState(NamedTuple):
-    """One run, partway through a leg."""
+    """One run, partway through a segment."""
 
     time: Array
     state: State
@@ -92,22 +94,22 @@ def runs_kernel(
     keys: Array,
     states: State,
     used: Array,
-    legs: Legs,
+    segments: Segments,
     carried: Array | None = None,
     *,
     profile: DeviceProfile,
     observers: Observers = NONE,
 ) -> Outcome:
-    """Take the first `used` runs through all the legs.
+    """Take the first `used` runs through all the segments.
 
-    To go on with a leg that was cut short, give each run's sums so far as `carried`.
+    To go on with a segment that was cut short, give each run's sums so far as `carried`.
     """
 
     def run(
         values: dict[str, Array], key: Array, state: State, sums: Array | None, axis: str | None
     ) -> Outcome:
         own = population._unchecked(**values)
-        return _run(own._dynamics, observers.reader(own), key, state, sums, legs, profile, axis)
+        return _run(own._dynamics, observers.reader(own), key, state, sums, segments, profile, axis)
 
     by_run = (columns, keys, states, carried)
 
@@ -126,7 +128,7 @@ def runs_kernel(
         return jax.tree.map(lambda rows, row: rows.at[i].set(row), outputs, run_number(i))
 
     readings_a_state = len(population.strategies) + observers.size
-    sums = jnp.zeros((len(keys), len(legs.begin), readings_a_state), float)
+    sums = jnp.zeros((len(keys), len(segments.begin), readings_a_state), float)
     # The runs past `used` are padding. They keep these values, and so count as absorbed.
     unstarted = Outcome(states, sums, jnp.ones(len(keys), bool))
     return lax.fori_loop(np.int32(0), used, in_turn, unstarted)
@@ -138,7 +140,7 @@ def _run(
     key: Array,
     state: State,
     carried: Array | None,
-    legs: Legs,
+    segments: Segments,
     profile: DeviceProfile,
     axis: str | None,
 ) -> Outcome:
@@ -147,28 +149,30 @@ def _run(
     step = dynamics.timed_stepper(key, dtype, profile)
     is_absorbing = dynamics.final_test(dtype)
     zeros = jnp.zeros(jax.eval_shape(read, state).shape, dtype)
-    # Several legs record a trajectory, and each may be a single step. An accelerator's loop would
-    # pad that to a whole stride, so they use the plain loop of a CPU.
-    loop_profile = profile if len(legs.begin) == 1 else backend.HOST
+    # Several segments record a trajectory, and each may be a single step. An accelerator's loop
+    # would pad that to a whole stride, so they use the plain loop of a CPU.
+    loop_profile = profile if len(segments.begin) == 1 else backend.HOST
 
     def readings_if(wanted: Array, state: State) -> Array:
         # Counting a lattice costs a good part of a step, so it is done only when asked.
         return lax.cond(wanted, read, lambda _: zeros, state)
 
-    def run_leg(before: tuple[State, Array], leg: Legs) -> tuple[tuple[State, Array], Array]:
+    def run_segment(
+        before: tuple[State, Array], segment: Segments
+    ) -> tuple[tuple[State, Array], Array]:
         def step_and_sum(time: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             state, sums = carry
             state = step(time, state)
-            return state, sums + readings_if(time + 1 >= leg.since, state)
+            return state, sums + readings_if(time + 1 >= segment.since, state)
 
         def step_until(run: _RunState, until: Array) -> tuple[State, Array]:
             return march(step_and_sum, (run.state, run.sums), run.time, until, loop_profile)
 
         state, absorbed = before
         first_sums = zeros if carried is None else carried
-        start = _RunState(jnp.asarray(leg.begin), state, first_sums, absorbed)
+        start = _RunState(jnp.asarray(segment.begin), state, first_sums, absorbed)
         if is_absorbing is None:
-            state, sums = step_until(start, jnp.asarray(leg.end))
+            state, sums = step_until(start, jnp.asarray(segment.end))
             return (state, absorbed), sums
 
         def test_and_step(run: _RunState) -> _RunState:
@@ -176,23 +180,25 @@ def _run(
             if axis is not None:
                 absorbed = lax.pmin(absorbed.astype(jnp.int32), axis) > 0
             # An absorbed run takes one more step, which shows whether its payoffs are finite.
-            length = jnp.minimum(jnp.where(absorbed, 1, STEPS_BETWEEN_TESTS), leg.end - run.time)
+            length = jnp.minimum(
+                jnp.where(absorbed, 1, STEPS_BETWEEN_TESTS), segment.end - run.time
+            )
             until = run.time + length.astype(jnp.int32)
             state, sums = step_until(run, until)
             return _RunState(until, state, sums, absorbed)
 
         def is_running(run: _RunState) -> Array:
-            return (run.time < leg.end) & ~run.absorbed
+            return (run.time < segment.end) & ~run.absorbed
 
         end = lax.while_loop(is_running, test_and_step, start)
         # An absorbed run has the same readings at each step that it skipped. They are added one at
         # a time, not multiplied, so that the sum rounds as it would have in a full run.
-        skipped = leg.end - jnp.maximum(end.time, leg.since - 1)
+        skipped = segment.end - jnp.maximum(end.time, segment.since - 1)
         last = readings_if(skipped > 0, end.state)
         sums = march(lambda _, sums: sums + last, end.sums, 0, skipped, loop_profile)
         return (end.state, end.absorbed), sums
 
-    (state, absorbed), sums = lax.scan(run_leg, (state, jnp.array(False)), legs)
+    (state, absorbed), sums = lax.scan(run_segment, (state, jnp.array(False)), segments)
     return Outcome(state, sums, absorbed)
 
 
@@ -228,14 +234,14 @@ def advance(
     call: Call,
     keys: np.ndarray,
     states: State,
-    legs: Legs,
+    segments: Segments,
     profile: DeviceProfile,
     observers: Observers = NONE,
 ) -> Outcome:
-    """Take the runs of one call through all the legs, in the JAX kernel or Numba's loops."""
+    """Take the runs of one call through all the segments, in the JAX kernel or Numba's loops."""
     if _uses_loops(population, profile):
         return Outcome(
-            *loops.advance(population, call.columns, keys, states, call.used, legs, observers)
+            *loops.advance(population, call.columns, keys, states, call.used, segments, observers)
         )
     return runs_kernel(
         population,
@@ -243,7 +249,7 @@ def advance(
         keys,
         states,
         np.int32(call.used),
-        legs,
+        segments,
         profile=profile,
         observers=observers,
     )
@@ -254,27 +260,27 @@ def _advance_in_pieces(
     call: Call,
     keys: np.ndarray,
     states: State,
-    leg: Legs,
+    segment: Segments,
     observers: Observers,
     pace: Pace,
     absorbed: np.ndarray,
 ) -> Outcome:
-    """`advance` through one leg, to the same bits, in calls that are short enough for Ctrl-C.
+    """`advance` through one segment, to the same bits, in calls that are short enough for Ctrl-C.
 
     `absorbed` tells of each run whether it is known to be absorbed, and so takes no time.
     """
     population = batch.population
     profile = backend.current_profile()
     if _uses_loops(population, profile):  # these can be stopped within a call
-        return advance(population, call, keys, states, leg, profile, observers)
+        return advance(population, call, keys, states, segment, profile, observers)
     sums = np.zeros((len(keys), 1, len(population.strategies) + observers.size), batch.dtype)
-    now = int(leg.begin[0])
-    end = int(leg.end[0])
+    now = int(segment.begin[0])
+    end = int(segment.end[0])
     while True:
         batch.stop_if_cancelled()
         running = int((~absorbed[: call.used]).sum())
         until = min(now + pace.begin_call(running), end) if running else end
-        piece = Legs(np.array([now], np.int32), np.array([until], np.int32), leg.since)
+        piece = Segments(np.array([now], np.int32), np.array([until], np.int32), segment.since)
         arguments = (call.columns, keys, states, np.int32(call.used), piece, sums[:, 0])
         states, sums, absorbed = runs_kernel(
             population, *arguments, profile=profile, observers=observers
@@ -308,10 +314,10 @@ def mean_readings(
     since = steps + 1 - average_last
     cost = population._dynamics.step_cost
     width = runs_a_call(cost, profile)
-    # The length of a leg decides the order in which readings are summed. It is fixed before the
+    # The length of a segment decides the order in which readings are summed. It is fixed before the
     # width is cut to the batch, so that no bit of a result depends on the size of a chunk.
     nanoseconds = NANOSECONDS_A_CALL * (1 if profile.on_cpu else ACCELERATOR_SPEEDUP)
-    leg_length = int(np.clip(nanoseconds // (cost * width), 1, LONGEST_LEG))
+    segment_length = int(np.clip(nanoseconds // (cost * width), 1, LONGEST_SEGMENT))
     if _uses_loops(population, profile):
         width = min(width, batch.size)
     elif not profile.on_cpu:  # an accelerator computes the padding too, which a CPU skips
@@ -328,16 +334,16 @@ def mean_readings(
                 for i in range(used):
                     own = population._unchecked(**rows_of(columns, i))
                     totals[rows[i]] = readings(own, rows_of(states, i), profile, observers)
-            now = -1  # so that even a run of no steps has one leg
+            now = -1  # so that even a run of no steps has one segment
             absorbed = np.zeros(len(rows), bool)
             while now < steps:
                 batch.stop_if_cancelled()
-                if absorbed.all():  # skip the whole legs that end before the averaging begins
-                    now += max(since - 1 - now, 0) // leg_length * leg_length
-                until = min(now + leg_length, steps)
-                leg = Legs(*np.array([[max(now, 0)], [until], [since]], np.int32))
+                if absorbed.all():  # skip the whole segments that end before the averaging begins
+                    now += max(since - 1 - now, 0) // segment_length * segment_length
+                until = min(now + segment_length, steps)
+                segment = Segments(*np.array([[max(now, 0)], [until], [since]], np.int32))
                 states, sums, absorbed = _advance_in_pieces(
-                    batch, call, keys[rows], states, leg, observers, pace, absorbed
+                    batch, call, keys[rows], states, segment, observers, pace, absorbed
                 )
                 totals[rows[:used]] += sums[:used, 0]
                 now = until

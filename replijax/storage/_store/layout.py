@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from replijax._core.errors import InputError
-from replijax._core.status import WORDS
+from replijax._core.status import STATUS_NAMES
 from replijax.results.provenance import FORMAT, FORMAT_VERSION
 from replijax.storage import names
 from replijax.storage._backends.base import METADATA, Backend
@@ -113,7 +113,7 @@ class Layout:
         list(self.backend.each(read, self.all_coords()))
         for name, chunks in encoded.items():
             seen = {word for it in chunks.values() for word in it.categories}
-            dtype = np.array([*seen, *(WORDS if name == "status" else ())]).dtype
+            dtype = np.array([*seen, *(STATUS_NAMES if name == "status" else ())]).dtype
             whole[name] = np.empty(self.status.shape, dtype)
         list(self.backend.each(write_strings, self.all_coords()))
         return whole

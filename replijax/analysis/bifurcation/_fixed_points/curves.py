@@ -12,7 +12,12 @@ from replijax._core.errors import InputError
 from replijax._solvers.continuation import corrector
 from replijax._solvers.continuation.arclength import EVENT_STEP, NOISE, Path, nearest_on_segments
 from replijax._solvers.continuation.corrector import Corrector, Point, corrector_of
-from replijax.analysis._linear import at_rest, local_unit, rate_unit, rounding_of_drift
+from replijax.analysis._linear import (
+    fixed_point_equations,
+    local_unit,
+    rate_unit,
+    rounding_of_rates,
+)
 from replijax.analysis.bifurcation._cycles.births import with_criticality
 from replijax.analysis.bifurcation._fixed_points.branch_points import (
     crossing_branches,
@@ -25,7 +30,7 @@ from replijax.analysis.bifurcation._fixed_points.branches import (
 )
 from replijax.analysis.bifurcation._fixed_points.detection import Detector
 from replijax.analysis.bifurcation._scaling import Scaling
-from replijax.analysis.deterministic.equilibria import search_from
+from replijax.analysis.deterministic._root_search import search_from
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
 from replijax.results.solutions import Equilibrium
@@ -58,9 +63,9 @@ def correction_kernel(population: DeterministicPopulation, data: Array, *, name:
 
     def equations(at: Array) -> Array:
         parameters, _ = Scaling.unpacked((name,), packed, at)
-        return at_rest(population, parameters, at[:-1], unit)
+        return fixed_point_equations(population, parameters, at[:-1], unit)
 
-    rounding = rounding_of_drift(population, guessed_parameters, guess[:-1]) / unit
+    rounding = rounding_of_rates(population, guessed_parameters, guess[:-1]) / unit
     return corrector.correct(equations, guess, direction, unit, rounding)
 
 
