@@ -14,9 +14,11 @@ from jax import Array
 from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
 
-# A flow is sampled this many times in the time of its fastest rate. Five terms of the exponential's
-# series then give about nine digits.
+# A flow is sampled this many times in the time of its fastest rate.
 SAMPLES_A_TIME_SCALE = 32
+# The exponential's series is then exact to rounding. With fewer terms a neutral rotation would grow
+# or shrink a little at each step, and the doublings would make that look real.
+SERIES_TERMS = 7
 MOST_DOUBLINGS = 200  # 1e60 steps, which bounds the loop where no rate is known to be too slow
 
 
@@ -59,7 +61,8 @@ def squared(change: Array, pushes: Array, doublings: Array | int, profile: Devic
         goes_on = is_above_rounding(change)[None, None]
         total = jnp.where(goes_on, total + (total + product(change, total)), total)
         change = jnp.where(goes_on, 2 * change + product(change, change), change)
-        # If no eigenvalue is above 1, and one is below, then no power has a trace of n or more.
+        # One eigenvalue is 0, since the shares of a simplex cannot change their sum. So unless
+        # another is above 1 in size, no power has a trace of n or more.
         trace = jnp.trace(change) if n > FEW_TERMS else unrolled_sum(change[i, i] for i in range(n))
         repels |= ~(jnp.abs(n + trace) < n)
         return done + 1, Powers(change, total, repels)
@@ -75,7 +78,7 @@ def sampled(jacobian: Array) -> tuple[Array, Array, Array]:
     exponent = step_size * jacobian
     identity = identity_like(jacobian)
     series = identity
-    for order in (5, 4, 3, 2):  # Horner's rule for (exp(z) - 1) / z
+    for order in range(SERIES_TERMS, 1, -1):  # Horner's rule for (exp(z) - 1) / z
         series = identity + product(exponent, series) / order
     return step_size, product(exponent, series), step_size * series
 
