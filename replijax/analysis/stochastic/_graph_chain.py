@@ -31,6 +31,7 @@ GMRES_TOLERANCE = 1e-7
 GMRES_STEPS = 150
 LEAST_FACTOR = 0.01  # by which a correction may multiply a chance, so that it stays positive
 TOO_STRONG = "lower beta, or give samples to simulate"
+NOTHING_FIXES = "this rule brings in a strategy that nobody plays, so nothing ever fixes"
 
 
 @Kernel.brief
@@ -67,6 +68,15 @@ def exact_fixation(population: Structured, first: int, second: int) -> tuple[flo
     return to_all[one_second].mean(), to_none[one_first].mean()
 
 
+def check_fixation_is_final(population: Structured, strategy: int) -> None:
+    """Refuse a rule under which a node can give up a strategy that holds every node."""
+    uniform = np.full((1, population.individuals), strategy, np.int8)
+    with backend.exact_arithmetic():
+        [chances] = _chances_kernel(population, uniform)
+    if (np.delete(chances, strategy, axis=1) > 0).any():
+        raise InputError(NOTHING_FIXES)
+
+
 def _changes(population: Structured, own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, ...]:
     """Entry (state, node): the chance of switching to the other strategy, and of not doing so."""
     with backend.exact_arithmetic():
@@ -81,7 +91,7 @@ def _changes(population: Structured, own: np.ndarray, other: np.ndarray) -> tupl
     flips = np.take_along_axis(chances, other[..., None], 2)[..., 0]
     stays = np.take_along_axis(chances, own[..., None], 2)[..., 0]
     if flips[[0, -1]].any() or np.count_nonzero(chances) > np.count_nonzero([flips, stays]):
-        raise InputError("this rule brings in a strategy that nobody plays, so nothing ever fixes")
+        raise InputError(NOTHING_FIXES)
     return flips, stays
 
 

@@ -11,6 +11,7 @@ from replijax._core.devices import backend, interrupts
 from replijax._core.devices.profile import NANOSECONDS_A_CALL
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
+from replijax.analysis.stochastic._graph_chain import NOTHING_FIXES, check_fixation_is_final
 from replijax.populations.structured._base import Structured
 from replijax.run._compute.graph_kernels import GraphKernel
 from replijax.run._compute.observables import NONE
@@ -25,8 +26,10 @@ def invasions(
     population: Structured, resident: int, invader: int, keys: np.ndarray, max_steps: int
 ) -> Iterator[tuple[bool, float]]:
     """For each key: whether the invader took over, and after how many steps one side was gone."""
-    # The loops stop at fixation only under a rule that cannot bring a strategy back.
-    has_loops = population._has_built_in_rule and population._options.update_rule._only_imitates
+    only_imitates = population._options.update_rule._only_imitates
+    if not only_imitates and not population._own_methods:
+        check_fixation_is_final(population, resident)
+    has_loops = population._has_loop_form and only_imitates
     runs = population._loops() if has_loops else _PureRuns(population)
     longest = int(np.clip(NANOSECONDS_A_CALL // population._step_cost, 1, MOST_STEPS_A_CALL))
     # The invader's node comes from the counter (0, 0). The steps use only the counters (time, 1).
@@ -51,7 +54,7 @@ def invasions(
         if np.isnan(runs.frequencies[0]):
             raise InputError(MESSAGES["invalid"])
         if runs.frequencies[[resident, invader]].max() < 1:
-            raise InputError("this rule brings in a strategy that nobody plays, so nothing fixes")
+            raise InputError(NOTHING_FIXES)
         yield bool(runs.frequencies[invader] == 1), elapsed
 
 
