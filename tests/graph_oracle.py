@@ -63,6 +63,7 @@ class Model(NamedTuple):
             for j in [i] if rounded[i] >= top else [j for j in near if rounded[j] == top]:
                 odds[state[j]] += 1
         else:
+            assert self.rule in ("fermi", "linear"), f"teach the oracle the rule {self.rule}"
             for j in near:
                 lead = payoffs[j] - payoffs[i]
                 if self.rule == "fermi":

@@ -27,6 +27,8 @@ class Code(enum.IntEnum):
     INFERRED = 12
 
 
+# A run holds this for as long as it is undecided, and so keeps it if the steps run out.
+UNDECIDED = Code.MAX_STEPS
 STATUS_NAMES = np.array([code.name.lower() for code in Code])
 ATTRACTORS = (Code.CONVERGED, Code.CYCLE, Code.QUASIPERIODIC, Code.CHAOTIC)
 OSCILLATIONS = ("cycle", "quasiperiodic", "chaotic")

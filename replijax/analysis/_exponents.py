@@ -100,9 +100,9 @@ def exponents_along(
 
     # The frame has a column for each entry, but those of the references are no free directions.
     is_used = ~population._space.reference_mask(lasts)
-    stretch = end.stretch[is_used].reshape(len(logs), -1)
-    is_unresolved = end.is_unresolved[is_used].reshape(stretch.shape)
-    values = stretch / (segments.counted.sum() * orbits.step_durations[:, None])
+    growth = end.growth[is_used].reshape(len(logs), -1)
+    is_unresolved = end.is_unresolved[is_used].reshape(growth.shape)
+    values = growth / (segments.counted.sum() * orbits.step_durations[:, None])
     if np.isnan(values).any():
         raise InputError(f"the run failed: {population._dynamics.failure}")
     order = np.argsort(-values, axis=1)
@@ -140,7 +140,7 @@ class _Orbits:
         for steps in self.segments.warm_up:
             run = self._advance(run, steps)
         run = run._replace(
-            stretch=first.stretch, is_unresolved=first.is_unresolved, feeds=first.feeds
+            growth=first.growth, is_unresolved=first.is_unresolved, feeds=first.feeds
         )
         path = [run.logs]
         for steps in self.segments.counted:
@@ -190,7 +190,7 @@ def _first_run(space: Space, logs: np.ndarray, groups: np.ndarray) -> FrameRun:
         step_size=np.zeros(len(logs)),
         time_left=np.zeros(len(logs)),
         frame=frames,
-        stretch=np.zeros(logs.shape),
+        growth=np.zeros(logs.shape),
         is_unresolved=np.zeros(logs.shape, bool),
         feeds=np.zeros(frames.shape, bool),
     )

@@ -164,6 +164,12 @@ def test_lyapunov_exponents_on_the_boundary_are_the_invasion_rates():
         rx.lyapunov_exponents(rx.Replicator(Matrix(cycling(1)), nu=0), [0.5, 0.3, 0.2])
 
 
+def test_a_neutral_centre_does_not_repel_whatever_is_added_to_the_payoffs():
+    for constant in (0, 1, 5, 100):
+        flow = rx.ContinuousReplicator(Matrix(np.array(cycling(0)) + constant))
+        assert (rx.sweep(flow, {"beta": np.geomspace(0.01, 100, 10)}).status == "converged").all()
+
+
 def with_a_loser(payoffs, loss):
     """One more strategy, which earns `-loss` and has no effect on the others."""
     bordered = np.pad(np.asarray(payoffs, float), ((0, 1), (0, 1)))

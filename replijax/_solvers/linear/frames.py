@@ -52,7 +52,7 @@ class Carried(NamedTuple):
     """A frame after a factor, and for each of its columns how much it grew."""
 
     frame: Array
-    stretch: Array  # in e-folds
+    growth: Array  # in e-folds
     is_unresolved: Array  # whether that is only a bound, since rounding hides the true value
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replijax._core.status import Code
+from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.long_run.summary import FLOW_CLOSE, MAP_CLOSE, Summary, Sums, Window
 from replijax.spaces import Space
 
@@ -34,16 +34,16 @@ LONG_WINDOW, LONG_AGREEMENT = 2**14, 1e-3
 # shrinking slowly. So such a window can name only a cycle that attracts.
 NEUTRAL_WINDOW = 1024
 
-# A map's cycle must close this well over a window of that length or more. Beside a flip, rounding
-# stops the approach early, which shows in a multiple of the period that returns exactly.
+# A map's cycle must close this well over a window of that length or more. Near a period doubling,
+# rounding stops the approach early, which shows in a multiple of the period that returns exactly.
 MAP_CLOSED = 1e-9
 EXACT_RETURN, MAP_CLOSED_BESIDE_FLIP = 1e-12, 1e-7
 FEWEST_PERIODS = 3
 
-# These are e-folds in a window. Shear, which is no chaos, gives fewer than one.
-NEUTRAL_STRETCH = 2
-CLEAR_STRETCH = 5
-CHAOTIC_STRETCH = 25
+# A tangent's growth, in e-folds a window. Shear, which is no chaos, gives fewer than one.
+NEUTRAL_GROWTH = 2
+CLEAR_GROWTH = 5
+CHAOTIC_GROWTH = 25
 # In fewer steps than these, a chaotic transient would too often pass for the end.
 STEPS_FOR_CHAOS = 8192
 # The lead-in was on the same attractor as the windows if their means differ by less than this
@@ -68,7 +68,7 @@ class Stretch(NamedTuple):
 
 
 class Orbit(NamedTuple):
-    """What an orbit is. The status `MAX_STEPS` means undecided."""
+    """What an orbit is. Its code may be `UNDECIDED`."""
 
     code: np.ndarray
     logs: np.ndarray  # of its last state
@@ -95,7 +95,7 @@ class _Averages(NamedTuple):
     spread: np.ndarray
     log_mean: np.ndarray
     log_scatter: np.ndarray
-    stretch: np.ndarray  # of each tangent over the whole window; NaN if that was cut short
+    growth: np.ndarray  # of each tangent over the whole window; NaN if that was cut short
 
 
 def is_dying_out(first_logs: np.ndarray, warmed_up: Summary) -> np.ndarray:
@@ -107,15 +107,17 @@ def is_dying_out(first_logs: np.ndarray, warmed_up: Summary) -> np.ndarray:
 
 
 @np.errstate(all="ignore")  # an orbit that has failed is NaN throughout
-def classify(space: Space, is_flow: bool, part: Stretch, early: Window, summary: Summary) -> Orbit:
+def classify(
+    space: Space, is_flow: bool, stretch: Stretch, early: Window, summary: Summary
+) -> Orbit:
     """Name each orbit from its `early` window, and its `summary` at the end of the late one."""
-    steps = part.window
+    steps = stretch.window
     late = summary.window
     returns = summary.returns
     counted = summary.counted
     first = _averages(early)
     second = _averages(late)
-    stretch = second.stretch[:, 0]
+    growth = second.growth[:, 0]
 
     trend = np.abs(second.log_mean - first.log_mean)
     scatter = np.minimum(first.log_scatter, second.log_scatter)
@@ -134,49 +136,49 @@ def classify(space: Space, is_flow: bool, part: Stretch, early: Window, summary:
     is_steady &= (has_steady_log | ~counted).all(axis=1)
 
     nearly_closes, closes = _closure(summary, is_flow, is_steady, steps)
-    repels = stretch > CLEAR_STRETCH
+    repels = growth > CLEAR_GROWTH
     # A cycle that attracts too slowly to have closed yet still shrinks its tangent.
-    attracts = stretch < -(FLOW_CLOSE if is_flow else MAP_CLOSE) * returns.count / 2
-    is_neutral = ~repels & ~attracts & np.isfinite(stretch)
+    attracts = growth < -(FLOW_CLOSE if is_flow else MAP_CLOSE) * returns.count / 2
+    is_neutral = ~repels & ~attracts & np.isfinite(growth)
     if steps < NEUTRAL_WINDOW:
         closes &= attracts | repels
     # A torus needs two dimensions across the orbit. A map of an interval has no such motion, and
     # nor has a flow in a plane, by the theorem of Poincaré and Bendixson.
     has_room = space.dimension_of_face(counted) - is_flow >= 2
     is_torus = is_steady & ~nearly_closes & is_neutral & has_room & (steps >= NEUTRAL_WINDOW)
-    both = np.stack([first.stretch[:, 0], stretch])
-    is_chaotic = both.min(axis=0) > np.maximum(CHAOTIC_STRETCH, both.max(axis=0) / 2)
-    is_chaotic &= part.steps >= STEPS_FOR_CHAOS
+    both = np.stack([first.growth[:, 0], growth])
+    is_chaotic = both.min(axis=0) > np.maximum(CHAOTIC_GROWTH, both.max(axis=0) / 2)
+    is_chaotic &= stretch.steps >= STEPS_FOR_CHAOS
 
     names = [
         (~np.isfinite(summary.logs).all(axis=1), Code.INVALID),
-        (~recurs, Code.MAX_STEPS),
+        (~recurs, UNDECIDED),
         (closes & repels, Code.UNSTABLE),
         (closes, Code.CYCLE),
         (is_torus, Code.QUASIPERIODIC),
         (is_chaotic, Code.CHAOTIC),
     ]
     conditions, codes = zip(*names, strict=True)
-    code = np.select(conditions, codes, Code.MAX_STEPS).astype(np.int32)
+    code = np.select(conditions, codes, UNDECIDED).astype(np.int32)
 
-    under_bumps = Sums(*map(np.add, early.weighted, late.weighted))
-    sums = _chosen(closes, returns.over_periods, under_bumps)
+    weighted_sums = Sums(*map(np.add, early.weighted, late.weighted))
+    sums = _chosen(closes, returns.over_periods, weighted_sums)
     offset, spread = _mean_and_spread(sums)
     mean = np.exp(summary.anchor) + offset
-    if part.lead_in:
+    if stretch.lead_in:
         # The mean of a chaotic orbit is a sample, and the lead-in makes that much larger.
-        pooled = (summary.lead_in + 2 * steps * mean) / part.steps
+        pooled = (summary.lead_in + 2 * steps * mean) / stretch.steps
         is_same = np.abs(pooled - mean).max(axis=1) < SAME_ATTRACTOR * spread
         mean = np.where(((code == Code.CHAOTIC) & is_same)[:, None], pooled, mean)
     unweighted = _chosen(closes, returns.over_periods, returns.total)
-    exponent = unweighted.stretch[:, 0] / unweighted.time
-    is_exact = closes & (np.abs(exponent - stretch / late.duration) < SAME_EXPONENT)
+    exponent = unweighted.growth[:, 0] / unweighted.time
+    is_exact = closes & (np.abs(exponent - growth / late.duration) < SAME_EXPONENT)
 
     # If the nearest return is the very next step, the orbit is merely slow.
     nears_cycle = (returns.near_period > 1) & (returns.nearest < NEAR_RETURN * returns.reach)
     swing = np.where(counted, late.highest - late.lowest, 0)
-    is_spent_spiral = (swing.max(axis=1) < SPENT_RANGE) & (stretch < -NEUTRAL_STRETCH)
-    is_family = np.abs(second.stretch[:, 1:]).min(axis=1, initial=np.inf) < NEUTRAL_STRETCH
+    is_spent_spiral = (swing.max(axis=1) < SPENT_RANGE) & (growth < -NEUTRAL_GROWTH)
+    is_family = np.abs(second.growth[:, 1:]).min(axis=1, initial=np.inf) < NEUTRAL_GROWTH
     return Orbit(
         code=code,
         logs=summary.logs,
@@ -219,7 +221,7 @@ def _averages(window: Window) -> _Averages:
         *_mean_and_spread(window.weighted),
         log_mean,
         np.sqrt(np.maximum(log_variance, 0)),
-        window.weighted.stretch / weight * duration[:, None],
+        window.weighted.growth / weight * duration[:, None],
     )
 
 

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from replijax._core import checks
 from replijax._core.devices.profile import STRIDE, DeviceProfile
 from replijax._core.errors import InputError
-from replijax._core.status import Code
+from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.long_run import convergence_test, run_state
 from replijax._solvers.long_run.convergence_test import Forecast, Verdict
 from replijax._solvers.long_run.run_state import RunState
@@ -75,7 +75,7 @@ def settle(
         is_slow = (done >= STEPS_BEFORE_JUMPS) & (residual < SLOW_ENOUGH_TO_JUMP)
         may_jump = is_slow & (not model.is_flow)
         run, (frequency, code) = _test(model, run, tolerance, residual <= tolerance, may_jump)
-        is_circling = (code == Code.MAX_STEPS.value) & run_state.is_heteroclinic(run, False)
+        is_circling = (code == UNDECIDED.value) & run_state.is_heteroclinic(run, False)
         code = jnp.where(is_circling, Code.HETEROCLINIC.value, code)
         return run, Progress(frequency, code, done + length, residual)
 
@@ -135,7 +135,7 @@ def _test(
 
     found = model.profile.while_loop(is_needed, linearise, _untested(logs), stride=3)
     judged = convergence_test.judge(model, logs, found.first, found.second, tolerance)
-    moving = Verdict(jnp.exp(logs), jnp.int32(Code.MAX_STEPS.value))
+    moving = Verdict(jnp.exp(logs), jnp.int32(UNDECIDED.value))
     if not model.is_flow:
         landed, doublings = extrapolation.correct(
             model, logs, found.jump, found.latest_rates, run.doublings
@@ -163,7 +163,7 @@ def settle_tuned(
         last = kernel.advance(state, length)
         residual = jnp.abs(last.after - last.before).max(axis=0)
         is_slow = residual <= tolerance
-        moving = Verdict(last.after, jnp.full(residual.shape, Code.MAX_STEPS.value, jnp.int32))
+        moving = Verdict(last.after, jnp.full(residual.shape, UNDECIDED.value, jnp.int32))
         judged = lax.cond(
             (is_slow & jnp.isfinite(state[0])).any(),
             lambda: convergence_test.judge_sinks(space, kernel, last, tolerance),
@@ -172,7 +172,7 @@ def settle_tuned(
         frequency, code = where_in_lanes(is_slow, judged, moving)
         # A lane that has its status goes on as NaN, so that it asks for no more tests.
         finished = jnp.full_like(state, jnp.nan)
-        state = where_in_lanes(code == Code.MAX_STEPS.value, last.after, finished)
+        state = where_in_lanes(code == UNDECIDED.value, last.after, finished)
         return state, Progress(frequency, code, jnp.full(code.shape, done + length), residual)
 
     lengths = (SHORTEST_BURST, LONGEST_TUNED_BURST)
@@ -193,7 +193,7 @@ def _in_bursts(
 
     def unfinished(carry: tuple[Run, Progress, Array]) -> Array:
         _, progress, done = carry
-        return (progress.code == Code.MAX_STEPS.value).any() & (done < limit)
+        return (progress.code == UNDECIDED.value).any() & (done < limit)
 
     def body(carry: tuple[Run, Progress, Array]) -> tuple[Run, Progress, Array]:
         run, progress, done = carry
@@ -205,12 +205,12 @@ def _in_bursts(
         run, latest = burst(run, done, length)
         is_finite = jnp.isfinite(latest.state).all(axis=0)
         latest = latest._replace(code=jnp.where(is_finite, latest.code, Code.INVALID.value))
-        was_moving = progress.code == Code.MAX_STEPS.value
+        was_moving = progress.code == UNDECIDED.value
         return run, where_in_lanes(was_moving, latest, progress), done + length
 
     done = jnp.asarray(done, jnp.int32)
     lanes = frequency.shape[1:]
-    codes = jnp.full(lanes, Code.MAX_STEPS.value, jnp.int32)
+    codes = jnp.full(lanes, UNDECIDED.value, jnp.int32)
     first = Progress(frequency, codes, jnp.full(lanes, done), jnp.full_like(frequency[0], jnp.inf))
     run, progress, _ = lax.while_loop(unfinished, body, (run, first, done))
     return run, progress

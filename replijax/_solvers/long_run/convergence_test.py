@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from replijax._core.status import Code
+from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.linear import powers
 from replijax._solvers.stepping.log_model import Linearised, LogModel, denoised
 from replijax._solvers.stepping.loop import LastStep, TunedKernel
@@ -35,6 +35,11 @@ CLEARLY_SHRUNK = 1e-3
 # A state whose relative motion is within this many roundings of zero sits on a fixed point.
 BALANCED_ROUNDINGS = 1e4
 WHOLLY_LOST = 0.99  # a frequency that is predicted to lose this share of itself is reported as 0
+# A rate is trusted only if it is this many times its rounding error, and this many times the motion
+# that is left. Both errors are only estimated, so these are margins of safety.
+NOISE_MARGIN = 8
+MOTION_MARGIN = 2
+NEEDS_FULL_TEST = Code.PENDING  # the short cut's answer where only `judge` can tell
 
 
 class Verdict(NamedTuple):
@@ -87,16 +92,17 @@ def forecast(model: LogModel, logs: Array, here: Linearised, wanted: Array) -> F
     if model.is_flow:
         step_size, change, response = powers.sampled(change)
         push = powers.product(response, push)
+    # A reference or an absent strategy is no direction of its own, so it gets the eigenvalue 0.
     change = jnp.where(jnp.diag(~free), -1, change)
 
     # Any rate below this may be an artefact of rounding, or of not having quite converged yet. So
     # the forecast ends before such a rate could have an effect.
-    slowest = (shares * (8 * noise + 2 * jnp.abs(motion))).sum()
-    doublings = wanted * powers.doublings_in(1 / (slowest * step_size))
+    slowest_trusted = (shares * (NOISE_MARGIN * noise + MOTION_MARGIN * jnp.abs(motion))).sum()
+    doublings = wanted * powers.doublings_in(1 / (slowest_trusted * step_size))
     ahead = powers.squared(change, push, doublings, model.profile)
     gain = references.balanced(shares, jnp.where(free, ahead.total[:, 0], 0))
 
-    is_fading = (motion < 0) & (shares * -motion <= slowest * NEGLIGIBLE_LOSS)
+    is_fading = (motion < 0) & (shares * -motion <= slowest_trusted * NEGLIGIBLE_LOSS)
     return Forecast(
         rates=here.rates,
         limit=_after_gain(model.space, logs, gain),
@@ -137,7 +143,7 @@ def judge(
     if not model.is_flow:
         same = jnp.abs(second.rates - first.rates) <= SAME_RATES * (1 + jnp.abs(first.rates))
         converged &= (same | ~lg.is_present(logs)).all()
-    code = jnp.where(converged, Code.CONVERGED.value, Code.MAX_STEPS.value)
+    code = jnp.where(converged, Code.CONVERGED.value, UNDECIDED.value)
     code = jnp.where(first.repels & first.is_still, Code.UNSTABLE.value, code)
     return Verdict(jnp.exp(jnp.where(converged, first.limit, logs)), code.astype(jnp.int32))
 
@@ -146,7 +152,7 @@ def judge_sinks(space: Space, kernel: TunedKernel, last: LastStep, tolerance: Ar
     """A short cut for `judge`, for the lanes of a tuned kernel, which steps plain frequencies.
 
     It knows only fixed points that clearly attract. Any other state that has stopped moving gets
-    the status `PENDING`, and is left to `judge`.
+    the code `NEEDS_FULL_TEST`.
     """
     before, after = last
     precision = jnp.finfo(after.dtype)
@@ -179,7 +185,7 @@ def judge_sinks(space: Space, kernel: TunedKernel, last: LastStep, tolerance: Ar
     is_balanced = ahead.repels & (is_still | is_dying).all(axis=0)
 
     converged = is_near & attracts & is_harmless
-    code = jnp.where((is_near & ~attracts) | is_balanced, Code.PENDING.value, Code.MAX_STEPS.value)
+    code = jnp.where((is_near & ~attracts) | is_balanced, NEEDS_FULL_TEST.value, UNDECIDED.value)
     code = jnp.where(converged, Code.CONVERGED.value, code).astype(jnp.int32)
     limit = space.rescaled(jnp.where(gain < -WHOLLY_LOST, 0, limit))
     return Verdict(jnp.where(converged[None], limit, after), code)

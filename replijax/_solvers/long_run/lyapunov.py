@@ -20,7 +20,7 @@ from replijax._solvers.stepping.stepper import LogStepper, Step, within
 from replijax.spaces import Space
 from replijax.spaces import logs as lg
 
-MOST_STRETCH = 8  # e-folds in one step of a flow; `expm` loses a direction that shrinks much faster
+MOST_GROWTH = 8  # e-folds in one step of a flow; `expm` loses a direction that shrinks much faster
 # A rare strategy that grows this many times faster than any rate is fed by one that lasts.
 FED = 1e8
 
@@ -33,7 +33,7 @@ class FrameRun(NamedTuple):
     step_size: Field  # of a flow's next step, or 0 before its first
     time_left: Field
     frame: Field
-    stretch: Field  # the e-folds by which each direction has grown
+    growth: Field  # the e-folds by which each direction has grown
     is_unresolved: Field  # whether rounding hid that in any step
     feeds: Field  # as in `TangentMap`, in any step
 
@@ -66,7 +66,7 @@ def carry_frame(
             step_size,
             run.time_left - step.elapsed,
             frame,
-            run.stretch + outcomes.stretch.sum(axis=0),
+            run.growth + outcomes.growth.sum(axis=0),
             run.is_unresolved | outcomes.is_unresolved.any(axis=0),
             run.feeds | tangent_map.feeds,
         )
@@ -108,10 +108,10 @@ def _tangent_map_of_flow(model: LogModel, step: Step, groups: Array) -> tuple[Ta
     commutator = matmul(last, first) - matmul(first, last)
     exponent = step.elapsed * (first + 4 * middle + last) / 6 + step.elapsed**2 * commutator / 12
     # Inflow into a strategy that has only just appeared makes the Jacobian grow without bound.
-    exponent /= jnp.maximum(jnp.abs(exponent).sum(axis=1).max() / (4 * MOST_STRETCH), 1)
+    exponent /= jnp.maximum(jnp.abs(exponent).sum(axis=1).max() / (4 * MOST_GROWTH), 1)
     growth = step.elapsed * (own[0] + 4 * own[1] + own[2]) / 6
     # Rounding in a reference's row would grow into a common shift, whose exponent is 0.
     is_moved = is_together & ~references.mask[:, None]
     factor = Factor(growth, jnp.where(is_moved, expm(exponent), 0), jnp.zeros_like(exponent))
-    longest = MOST_STRETCH / jnp.abs(last).sum(axis=1).max()
+    longest = MOST_GROWTH / jnp.abs(last).sum(axis=1).max()
     return TangentMap([factor], feeds.any(axis=0)), longest

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replijax._core.status import Code
+from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.long_run.classifier import Orbit
 from replijax._solvers.stepping.loop import Progress
 
@@ -39,7 +39,7 @@ class LongRun(NamedTuple):
 
     def note(self, rows: np.ndarray, orbits: Orbit) -> np.ndarray:
         """Take over those of the `orbits` of these rows that have been named, and tell which."""
-        is_named = orbits.code != Code.MAX_STEPS
+        is_named = orbits.code != UNDECIDED
         named = rows[is_named]
         self.frequency[named] = orbits.mean[is_named]
         for field in ("code", "logs", "period", "spread", "neutral", "exponent", "exponent_steps"):

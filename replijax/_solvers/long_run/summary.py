@@ -43,7 +43,7 @@ class Sums(NamedTuple):
     shares: Field
     squares: Field
     readings: Field  # of whatever else was asked for
-    stretch: Field  # the e-folds by which each tangent has grown
+    growth: Field  # the e-folds by which each tangent has grown
 
 
 class Window(NamedTuple):
@@ -219,12 +219,12 @@ class _Recorder:
         self, position: Position, window: Window, returns: Returns
     ) -> tuple[Position, Window, Returns]:
         step = self.stepper.step(position)
-        tangents, stretch = orthonormalised(self.stepper, step, self.counted)
+        tangents, growth = orthonormalised(self.stepper, step, self.counted)
         logs = self.stepper.logs(step.position.state)
         distance = self._distance(logs)
         gained = jax.tree.map(jnp.zeros_like, returns.total)
         for fraction, weight, state in self._nodes(step, 1.0):
-            sums = self._sums_at(state, weight * step.elapsed, weight * stretch)
+            sums = self._sums_at(state, weight * step.elapsed, weight * growth)
             gained = _added(gained, sums)
             phase = (window.time + fraction * step.elapsed) / window.duration
             # The lanes of a map keep time together, so one exponential serves them all.
@@ -234,7 +234,7 @@ class _Recorder:
         if step.interpolant is None:
             returns = _with_return_of_map(returns, distance, gained)
         else:
-            returns = self._with_any_crossing(returns, step, step.interpolant, stretch)
+            returns = self._with_any_crossing(returns, step, step.interpolant, growth)
         returns = returns._replace(
             reach=jnp.maximum(returns.reach, distance), total=_added(returns.total, gained)
         )
@@ -259,12 +259,12 @@ class _Recorder:
         end = path.end if isinstance(part, float) else path.at(part)
         return [(0.0, 1 / 6, path.start), (0.5, 4 / 6, path.at(part / 2)), (1.0, 1 / 6, end)]
 
-    def _sums_at(self, state: Array, time: Array, stretch: Array) -> Sums:
+    def _sums_at(self, state: Array, time: Array, growth: Array) -> Sums:
         """What a node that stands for this much time adds to the sums."""
         shares = self.stepper.frequencies(state) - self.anchor_shares
         readings = self.read(self.stepper.logs(state)) if self.read else state[:0]
         weight = time[None]
-        return Sums(time, weight * shares, weight * shares**2, weight * readings, stretch)
+        return Sums(time, weight * shares, weight * shares**2, weight * readings, growth)
 
     def _with_node(self, window: Window, state: Array, sums: Sums, bump: Array) -> Window:
         logs = jnp.maximum(self.stepper.logs(state), LOWEST_LOG) - self.anchor_logs
@@ -282,7 +282,7 @@ class _Recorder:
         return functools.reduce(jnp.maximum, jnp.abs(offsets))
 
     def _with_any_crossing(
-        self, returns: Returns, step: Step, path: Interpolant, stretch: Array
+        self, returns: Returns, step: Step, path: Interpolant, growth: Array
     ) -> Returns:
         """Note a return in each lane whose step crosses the section in the anchor's direction."""
 
@@ -304,7 +304,7 @@ class _Recorder:
             ).clip(0, 1)
             nodes = self._nodes(step, part[None])
             pieces = [
-                self._sums_at(state, weight * part * step.elapsed, weight * part[None] * stretch)
+                self._sums_at(state, weight * part * step.elapsed, weight * part[None] * growth)
                 for _, weight, state in nodes
             ]
             distance = self._distance(self.stepper.logs(nodes[-1][2]))

@@ -68,7 +68,7 @@ def _largest_exponents(batch: Points, ends: LongRun, rare: np.ndarray, steps: in
     stretch = Stretch(-(-steps // 2))
     rows = np.flatnonzero(is_averaged & (rare == 0) & (ends.exponent_steps < steps))
     if len(rows):
-        seen = orbits.summarise_safely(batch.select(rows), ends.logs[rows], stretch)
+        seen = orbits.classify_with_fallback(batch.select(rows), ends.logs[rows], stretch)
         exponent[rows] = seen.exponent
     rows = np.flatnonzero(is_averaged & (rare == 1))
     if len(rows):
@@ -97,7 +97,7 @@ def _of_fixed_points(batch: Points, states: np.ndarray) -> np.ndarray:
 def _on_a_face(batch: Points, logs: np.ndarray, stretch: Stretch) -> np.ndarray:
     """The largest exponent within the face, or the invasion rate of a strategy outside it."""
     reader = Reader(_invasion_rates, logs.shape[1])
-    seen = orbits.summarise(batch, logs, stretch, plain=False, reader=reader)
+    seen = orbits.classify(batch, logs, stretch, plain=False, reader=reader)
     return np.maximum(seen.exponent, np.where(seen.counted, -np.inf, seen.readings).max(axis=1))
 
 

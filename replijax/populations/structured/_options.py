@@ -54,7 +54,11 @@ def fields_of(cls: type) -> frozenset[str]:
 
 def update_rule() -> Any:
     """The field `rule`."""
-    about = {"kind": "function", "choices": tuple(RULES), "doc": "whom an individual copies"}
+    about = {
+        "kind": "function",
+        "choices": tuple(RULES),
+        "doc": "how a node picks its next strategy",
+    }
     return dataclasses.field(default=DEFAULTS.rule, metadata=about)
 
 

@@ -55,7 +55,7 @@ class Lattice(Structured):
         beta: The strength of selection.
         precision: The dtype of the payoffs, at least: "float32" or "float64".
         mutation: The mutation matrix itself, one row a parent, in place of `nu`.
-        rule: "proportional", "death_birth", "fermi", "linear", "best", "birth_death" or a function.
+        rule: The name of an update rule, as `Network` lists them, or a function.
         schedule: "synchronous" or "sequential".
         interaction: "groups" or "pairs". By default groups, unless the game is only for two.
         accounting: The "sum" or the "mean" of a site's games.
@@ -134,7 +134,7 @@ class Lattice(Structured):
     @property
     def _has_loops(self) -> bool:
         """Whether a CPU runs it outside JAX: for want of a stencil, or to skip uniform patches."""
-        return self._skips_patches if self._has_stencil else self._has_built_in_rule
+        return self._skips_patches if self._has_stencil else self._has_loop_form
 
     @property
     def _skips_patches(self) -> bool:

@@ -19,7 +19,7 @@ from replijax.populations.finite.birth_death import BirthDeath
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.blocks import Points
 from replijax.run._compute.observables import Observers
-from replijax.run._compute.orbits import Reader, summarise
+from replijax.run._compute.orbits import Reader, classify
 
 # An oscillation is averaged over ever longer windows, until its mean frequencies agree this well
 # with those that are known of it.
@@ -47,7 +47,7 @@ def of_long_run(batch: Points, ends: LongRun, observers: Observers) -> np.ndarra
         if not len(rows):
             continue
         part = batch.select(rows).in_float64()
-        means = summarise(part, ends.logs[rows], Stretch(window), False, reader).readings
+        means = classify(part, ends.logs[rows], Stretch(window), False, reader).readings
         allowed = np.where(is_chaotic[rows], CHAOTIC_AGREEMENT, AGREEMENT)
         agrees = np.abs(means[:, :n] - ends.frequency[rows]).max(axis=1) < allowed
         readings[rows[agrees], n:] = means[agrees, n:]

@@ -22,7 +22,7 @@ from jax import Array
 from replijax._core.devices import backend
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.devices.threads import run_on_threads
-from replijax._core.status import Code
+from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.long_run import convergence, run_state
 from replijax._solvers.long_run.classifier import Stretch
 from replijax._solvers.long_run.outcome import LongRun
@@ -42,15 +42,16 @@ MAP_ROUNDS = (256, 8)
 FLOW_ROUNDS = (256, 3)
 ACCELERATOR_ROUNDS = (16, 2)
 SETTLING_STEPS = 256  # before these, a winding path says little
-LONGEST_ROUND, LONGEST_WINDOW = 2**15, 2**16  # in logarithms
-TUNED_STEPS = 2**19  # past these, extrapolation is the quicker way
-# It also is past these steps, for a point whose frequencies have moved by less than this.
+LONGEST_ROUND, LONGEST_WINDOW = 2**15, 2**16  # in steps, for a run on log-frequencies
+# A point leaves the tuned kernel after these steps, since extrapolation is then the quicker way.
+TUNED_STEPS = 2**19
+# It leaves after these already, if its frequencies have moved by less than this distance.
 CREEPING_STEPS, CREEPING_DISTANCE = 2**14, 0.01
 FLOAT32_STEPS = 2048  # a point that needs more is too nearly neutral for float32
 # The tuned kernel notes no path. There a point oscillates if, at the speed that it has at both ends
 # of a round, it would have covered this many times its net move.
 WINDING = 50
-POINTS_A_SHARE, SHARES_A_THREAD = 16, 4
+POINTS_A_PART, PARTS_A_THREAD = 16, 4
 
 Run = TypeVar("Run", np.ndarray, RunState)
 
@@ -60,20 +61,20 @@ def find_long_run(batch: Points, logs: np.ndarray, tolerance: float, max_steps: 
     if batch.dtype == np.float32:
         return _from_float32(batch, logs, tolerance, max_steps)
     if not batch.population._dynamics.settles_tuned:
-        return _run_in_logs(batch, logs, tolerance, max_steps, np.zeros(batch.size, bool))
+        return _run_in_logs(batch, logs, tolerance, max_steps)
 
     ends, oscillates = _run_tuned(batch, logs, tolerance, max_steps)
     oscillations.follow(batch, ends, np.flatnonzero(oscillates), max_steps)
-    # Those that have no name yet have mostly died down, which the tuned kernel can confirm.
-    rows = np.flatnonzero(oscillates & (ends.code == Code.MAX_STEPS))
+    # An oscillation that is still undecided is usually damped, so it is tested for convergence.
+    rows = np.flatnonzero(oscillates & (ends.code == UNDECIDED))
     if len(rows):
         again, _ = _run_tuned(batch.select(rows), ends.logs[rows], tolerance, max_steps)
         again.steps[:] += ends.steps[rows]
         overwrite(ends, rows, again)
-    rows = np.flatnonzero(ends.code == Code.MAX_STEPS)
+    rows = np.flatnonzero(ends.code == UNDECIDED)
     if len(rows):
         rest = batch.select(rows)
-        in_logs = _run_in_logs(rest, ends.logs[rows], tolerance, max_steps, oscillates[rows])
+        in_logs = _run_in_logs(rest, ends.logs[rows], tolerance, max_steps, tried=oscillates[rows])
         overwrite(ends, rows, in_logs)
     return ends
 
@@ -82,15 +83,15 @@ def find_long_run_on_threads(
     batch: Points, logs: np.ndarray, tolerance: float, max_steps: int, threads: int
 ) -> LongRun:
     """As `find_long_run`, with the points shared among threads."""
-    count = min(-(-batch.size // POINTS_A_SHARE), SHARES_A_THREAD * threads)
-    shares = np.array_split(np.arange(batch.size), count)
+    count = min(-(-batch.size // POINTS_A_PART), PARTS_A_THREAD * threads)
+    parts = np.array_split(np.arange(batch.size), count)
 
-    def work(share: int, cancelled: threading.Event) -> LongRun:
-        part = dataclasses.replace(batch.select(shares[share]), cancelled=cancelled)
-        return find_long_run(part, logs[shares[share]], tolerance, max_steps)
+    def work(number: int, cancelled: threading.Event) -> LongRun:
+        part = dataclasses.replace(batch.select(parts[number]), cancelled=cancelled)
+        return find_long_run(part, logs[parts[number]], tolerance, max_steps)
 
-    parts = dict(run_on_threads(work, range(count), threads))
-    return joined([parts[share] for share in range(count)])
+    ends = dict(run_on_threads(work, range(count), threads))
+    return joined([ends[number] for number in range(count)])
 
 
 def _from_float32(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> LongRun:
@@ -98,7 +99,7 @@ def _from_float32(batch: Points, logs: np.ndarray, tolerance: float, max_steps: 
     if batch.population._dynamics.settles_tuned:
         ends, _ = _run_tuned(batch, logs, tolerance, max_steps)
     else:
-        ends = _run_in_logs(batch, logs, tolerance, min(max_steps, FLOAT32_STEPS), None)
+        ends = _run_in_logs(batch, logs, tolerance, min(max_steps, FLOAT32_STEPS), classifies=False)
     rows = np.flatnonzero(ends.code != Code.CONVERGED)
     if len(rows):
         with backend.exact_arithmetic():
@@ -112,21 +113,21 @@ def _run_tuned(
 ) -> tuple[LongRun, np.ndarray]:
     """The ends of the tuned kernel's runs, and which of them oscillate.
 
-    A run that has not converged has the status `MAX_STEPS`, and the logarithms to go on from.
+    A run that has not converged is `UNDECIDED`, and has the logarithms to go on from.
     """
     present = lg.is_present_on_host(logs)
     starts = with_floor(np.exp(logs), present, batch.dtype)
     first, *later = _rounds(batch, min(max_steps, TUNED_STEPS), TUNED_STEPS)
     _, end = _one_round(batch, starts, *first, tolerance, _TUNED)
     oscillates = np.zeros(batch.size, bool)
-    moving = np.flatnonzero(end.code == Code.MAX_STEPS)
+    moving = np.flatnonzero(end.code == UNDECIDED)
     for done, limit in later:
         if not len(moving):
             break
         before = rows_of(end, moving)
         _, after = _one_round(batch.select(moving), before.state, done, limit, tolerance, _TUNED)
         overwrite(end, moving, after)
-        is_moving = after.code == Code.MAX_STEPS
+        is_moving = after.code == UNDECIDED
         # A point that speeds away from a saddle is fast at one end of a round only.
         path = np.minimum(before.residual, after.residual) * (limit - done)
         winds = (done >= SETTLING_STEPS) & (path > WINDING * _distance(after.state, before.state))
@@ -141,7 +142,7 @@ def _run_tuned(
     is_floored = (end.state[rows] == plain_floor(batch.dtype)).any(axis=1)
     restarted = rows[is_floored | ~oscillates[rows]]
     last[restarted] = logs[restarted]
-    end.code[rows] = Code.MAX_STEPS
+    end.code[rows] = UNDECIDED
     return LongRun.of(end, last), oscillates
 
 
@@ -150,40 +151,46 @@ def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _run_in_logs(
-    batch: Points, logs: np.ndarray, tolerance: float, max_steps: int, followed: np.ndarray | None
+    batch: Points,
+    logs: np.ndarray,
+    tolerance: float,
+    max_steps: int,
+    tried: np.ndarray | bool = False,
+    classifies: bool = True,
 ) -> LongRun:
     """The long run in logarithms.
 
-    `followed` tells which points have been followed on plain frequencies already. If it is None,
-    no oscillation is named.
+    `tried` tells which points the classifier has already tried on plain frequencies. Unless this
+    `classifies`, an oscillation stays undecided.
     """
+    was_tried = np.full(batch.size, tried)
     run = run_state.begin(lg.cast_on_host(logs, batch.dtype))
     zeros = np.zeros(batch.size, np.int32)
     progress = Progress(np.exp(run.logs), zeros.copy(), zeros.copy(), zeros.astype(batch.dtype))
     ends = LongRun.of(progress, np.array(logs, float))
     moving = np.arange(batch.size)
-    last_summarised = SETTLING_STEPS
+    last_try = SETTLING_STEPS
     for done, limit in _rounds(batch, max_steps, LONGEST_ROUND):
         before = run_state.with_new_path(rows_of(run, moving))
         after, latest = _one_round(batch.select(moving), before, done, limit, tolerance, _IN_LOGS)
         overwrite((run, progress), moving, (after, latest))
         ends.logs[moving] = lg.cast_on_host(after.logs, float)
-        winding = moving[run_state.oscillates(after) & (latest.code == Code.MAX_STEPS)]
+        winding = moving[run_state.oscillates(after) & (latest.code == UNDECIDED)]
 
-        if followed is not None and limit >= min(SETTLING_STEPS, max_steps):
-            fresh = winding[~followed[winding]]
-            oscillations.follow(batch, ends, fresh, max_steps)
-            run.logs[fresh] = ends.logs[fresh]
-            # Each summary is as long as the run so far, so they come ever more seldom.
-            if limit >= 3 * last_summarised or limit == max_steps:
-                is_due = (ends.code[winding] == Code.MAX_STEPS) & (
-                    followed[winding] | (limit == max_steps)
-                )
-                _try_to_name(batch, ends, run, winding[is_due], limit)
-                last_summarised = limit
-            followed[fresh] = True
+        if classifies and limit >= min(SETTLING_STEPS, max_steps):
+            untried = winding[~was_tried[winding]]
+            oscillations.follow(batch, ends, untried, max_steps)
+            run.logs[untried] = ends.logs[untried]
+            # Each later try is as long as the run so far, so they come ever more seldom. A point
+            # that has just had its first waits for the next one, if there will be any.
+            is_last_round = limit == max_steps
+            if limit >= 3 * last_try or is_last_round:
+                due = winding[was_tried[winding] | is_last_round]
+                _classify_again(batch, ends, run, due[ends.code[due] == UNDECIDED], limit)
+                last_try = limit
+            was_tried[untried] = True
 
-        moving = moving[ends.code[moving] == Code.MAX_STEPS]
+        moving = moving[ends.code[moving] == UNDECIDED]
         if not len(moving):
             break
     ends.code[moving[run_state.is_heteroclinic(rows_of(run, moving), True)]] = Code.HETEROCLINIC
@@ -191,14 +198,16 @@ def _run_in_logs(
     return ends
 
 
-def _try_to_name(batch: Points, ends: LongRun, run: RunState, rows: np.ndarray, steps: int) -> None:
-    """Try to name the orbits of these rows, which have run for so many steps.
+def _classify_again(
+    batch: Points, ends: LongRun, run: RunState, rows: np.ndarray, steps: int
+) -> None:
+    """Try again to classify the orbits of these rows, which have run for so many steps.
 
     An undecided run goes on from where it stood, so that it misses no strategy's comeback.
     """
     if len(rows):
         stretch = Stretch(min(max(steps // 2, 2), LONGEST_WINDOW))
-        ends.note(rows, oscillations.name(batch.select(rows), run.logs[rows], stretch))
+        ends.note(rows, oscillations.classify(batch.select(rows), run.logs[rows], stretch))
 
 
 def _rounds(batch: Points, max_steps: int, longest: int) -> Iterator[tuple[int, int]]:
@@ -226,7 +235,7 @@ def _one_round(
     opening, *later = pieces(batch, done, limit, task is _TUNED)
     run, progress = settle(batch, begun, *opening)
     for first, last in later:
-        rows = np.flatnonzero(progress.code == Code.MAX_STEPS)
+        rows = np.flatnonzero(progress.code == UNDECIDED)
         if not len(rows):
             break
         overwrite(

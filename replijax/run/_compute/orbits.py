@@ -1,4 +1,4 @@
-"""Following the orbits of many points with a stepper, to summarise, name or outline them.
+"""Following the orbits of many points with a stepper, to classify or outline them.
 
 This is long, branching work that needs every digit, so it runs in float64 on the CPU.
 """
@@ -14,7 +14,7 @@ from jax import Array
 from replijax._core.aliases import Map
 from replijax._core.devices import backend
 from replijax._core.devices.profile import HOST, DeviceProfile
-from replijax._core.status import Code
+from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.long_run import classifier, samples, summary
 from replijax._solvers.long_run.classifier import Orbit, Stretch
 from replijax._solvers.long_run.samples import Outline
@@ -51,7 +51,7 @@ class Reader(NamedTuple):
     size: int
 
 
-def summarise(
+def classify(
     batch: Points, logs: np.ndarray, stretch: Stretch, plain: bool, reader: Reader | None = None
 ) -> Orbit:
     """Follow the orbit from each row of `logs`, and have the classifier name it.
@@ -95,13 +95,13 @@ def summarise(
     return classifier.classify(space, dynamics.is_flow, stretch, early.window, late)
 
 
-def summarise_safely(batch: Points, logs: np.ndarray, stretch: Stretch) -> Orbit:
-    """As `summarise`, on plain frequencies wherever those serve, and elsewhere in logarithms."""
-    seen = summarise(batch, logs, stretch, plain=True)
-    is_stiff = (seen.code == Code.MAX_STEPS) & (seen.returns < FEWEST_TURNS)
+def classify_with_fallback(batch: Points, logs: np.ndarray, stretch: Stretch) -> Orbit:
+    """As `classify`, on plain frequencies wherever those serve, and elsewhere in logarithms."""
+    seen = classify(batch, logs, stretch, plain=True)
+    is_stiff = (seen.code == UNDECIDED) & (seen.returns < FEWEST_TURNS)
     rows = np.flatnonzero((seen.code == Code.INVALID) | is_stiff)
     if len(rows):
-        overwrite(seen, rows, summarise(batch.select(rows), logs[rows], stretch, plain=False))
+        overwrite(seen, rows, classify(batch.select(rows), logs[rows], stretch, plain=False))
     return seen
 
 

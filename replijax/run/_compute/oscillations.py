@@ -9,7 +9,7 @@ from jax import Array
 
 from replijax._core.devices import backend
 from replijax._core.devices.profile import DeviceProfile
-from replijax._core.status import Code
+from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.long_run import convergence_test
 from replijax._solvers.long_run.classifier import (
     NEUTRAL_WINDOW,
@@ -28,7 +28,7 @@ from replijax.run._compute.batches import overwrite
 from replijax.run._compute.blocks import Points, Task, run_task
 from replijax.spaces import logs as lg
 
-Summariser = Callable[[Points, np.ndarray, Stretch], Orbit]
+Classify = Callable[[Points, np.ndarray, Stretch], Orbit]
 
 LONG_STRETCHES = (Stretch(2**12), Stretch(2**14), Stretch(2**16))
 # Most maps show a short cycle at once. The others first take a long lead-in, which is cheap, so
@@ -44,12 +44,12 @@ def follow(batch: Points, ends: LongRun, rows: np.ndarray, max_steps: int) -> No
     moved on as far as plain frequencies were exact.
     """
     is_flow = batch.population._dynamics.is_flow
-    summarise = functools.partial(orbits.summarise, plain=True)
+    on_plain = functools.partial(orbits.classify, plain=True)
     for stretch in FLOW_STRETCHES if is_flow else MAP_STRETCHES:
         if not len(rows) or stretch.steps > max_steps:
             return
-        seen = name(batch.select(rows), ends.logs[rows], stretch, summarise)
-        seen.code[seen.code == Code.INVALID] = Code.MAX_STEPS  # only logarithms can tell
+        seen = classify(batch.select(rows), ends.logs[rows], stretch, on_plain)
+        seen.code[seen.code == Code.INVALID] = UNDECIDED  # only logarithms can tell
         is_named = ends.note(rows, seen)
         ends.steps[rows[is_named]] += stretch.lead_in
         # A strategy that is held at the floor is in truth rarer, by an amount that is not known.
@@ -62,20 +62,20 @@ def follow(batch: Points, ends: LongRun, rows: np.ndarray, max_steps: int) -> No
         rows = rows[goes_on]
 
 
-def name(
+def classify(
     batch: Points,
     logs: np.ndarray,
     stretch: Stretch,
-    summarise: Summariser = orbits.summarise_safely,
+    classify_once: Classify = orbits.classify_with_fallback,
 ) -> Orbit:
-    """Summarise and name each orbit. A map that is slowly nearing a cycle is helped along."""
-    seen = summarise(batch, logs, stretch)
-    is_slow = (seen.code == Code.MAX_STEPS) & (seen.near_period > 0)
+    """Classify each orbit. A map that is slowly nearing a cycle is extrapolated and tried again."""
+    seen = classify_once(batch, logs, stretch)
+    is_slow = (seen.code == UNDECIDED) & (seen.near_period > 0)
     rows = np.flatnonzero(is_slow)
     if len(rows) and stretch.steps >= STEPS_FOR_CHAOS:
         slow = batch.select(rows)
         later = orbits.towards_cycles(slow, seen.logs[rows], seen.near_period[rows])
-        again = summarise(slow, later, Stretch(NEUTRAL_WINDOW))
+        again = classify_once(slow, later, Stretch(NEUTRAL_WINDOW))
         overwrite(seen, rows, again)
     return seen
 

@@ -55,8 +55,8 @@ class Contrary(Rule):
 
 @inner
 def contrary_in_loop(model, state, node, first, second, is_stale):
-    graph_choices.top_payoff(model, state, node, is_stale)  # which renews the node's own
-    keeps = first * (1 + math.exp(-model.beta * state.payoffs[node])) < 1
+    payoff = graph_choices.current_payoff(model, state, node, is_stale)
+    keeps = first * (1 + math.exp(-model.beta * payoff)) < 1
     return state.sites[node] if keeps else 1 - state.sites[node]
 
 
@@ -147,6 +147,13 @@ def test_the_pure_step_does_not_stop_a_rule_that_may_bring_a_strategy_back():
     network = rx.Network(GAME, nx.path_graph(3), "contrary", nu=0)
     assert network._dynamics.final_test(float) is None
     assert network.replace(rule="fermi")._dynamics.final_test(float) is not None
+
+
+@pytest.mark.parametrize("samples", [None, 10])
+@pytest.mark.parametrize("rule", ["contrary", lambda view: Contrary().odds(view)])
+def test_nothing_fixes_under_a_rule_that_brings_a_strategy_back(rule, samples):
+    with pytest.raises(rx.InputError, match="nothing ever fixes"):
+        rx.fixation_probabilities(rx.Network(GAME, nx.path_graph(3), rule), samples=samples)
 
 
 def test_new_odds_inherit_no_fast_form():

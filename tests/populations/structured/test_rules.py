@@ -1,6 +1,7 @@
 """Every rule and schedule against an exact Markov chain, in each of the forms that run it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 import replijax as rx
 from replijax._core import threefry
 from replijax.populations.structured._kernels import any_graph
+from replijax.populations.structured.rules.names import RULES
 from tests import graph_oracle as oracle
 from tests.fit import ACCEPT, REJECT, p_value
 
@@ -21,6 +23,7 @@ WEIGHTS = np.array(
 )
 MATRIX = [[1.0, -0.4], [1.5, 0.2]]
 START = [0, 1, 0, 0, 1]
+# For each built-in rule, a similar one whose chain its samples must not fit.
 NEIGHBOURING = {
     "proportional": "death_birth",
     "death_birth": "proportional",
@@ -31,9 +34,9 @@ NEIGHBOURING = {
 }
 CASES = [
     (rule, schedule)
-    for rule in NEIGHBOURING
+    for rule in RULES
     for schedule in ("synchronous", "sequential")
-    if (rule, schedule) != ("birth_death", "synchronous")
+    if (rule, schedule) != ("birth_death", "synchronous") and RULES[rule]._loop_form()
 ]
 SCORINGS = [
     {"interaction": "groups"},
@@ -75,6 +78,13 @@ def fit(model, start, steps, sample):
     return p_value(np.bincount(model.number(sample), minlength=len(law)), law * len(sample))
 
 
+@pytest.mark.parametrize("rule", RULES)
+def test_a_rule_is_documented_and_its_name_says_all_about_it(rule):
+    assert f'"{rule}"' in rx.Network.__doc__
+    assert f'`"{rule}"`' in (Path(__file__).parents[3] / "docs/networks.md").read_text("utf-8")
+    assert not fields(RULES[rule]), "a result saves only the name, so a field would be lost"
+
+
 @pytest.mark.parametrize("scoring", SCORINGS, ids=lambda it: "-".join(map(str, it.values())))
 @pytest.mark.parametrize(("rule", "schedule"), CASES)
 def test_the_loops_follow_the_chain_and_not_the_neighbouring_one(rule, schedule, scoring):
@@ -89,7 +99,7 @@ def test_the_loops_follow_the_chain_and_not_the_neighbouring_one(rule, schedule,
 
 
 @pytest.mark.parametrize("scoring", SCORINGS, ids=lambda it: "-".join(map(str, it.values())))
-@pytest.mark.parametrize("rule", NEIGHBOURING)
+@pytest.mark.parametrize("rule", RULES)
 def test_the_definitions_chances_are_the_oracles_in_every_state(x64, rule, scoring):
     network, model = both(WEIGHTS, scoring, rule=rule, schedule="sequential", beta=1.3)
     chances = jax.jit(lambda it, states: jax.vmap(it._updates(float).chances)(states))

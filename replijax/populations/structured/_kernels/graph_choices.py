@@ -13,7 +13,8 @@ Choice = Callable[[Model, State, int, float, float, bool], int]
 """`choose(model, state, node, first, second, is_stale)`: a node's next strategy, before mutation.
 
 `first` and `second` are independent uniform numbers. If `is_stale`, `state.payoffs` is out of date,
-and the choice must renew the entries that it reads, as `lead_of` and `top_payoff` do.
+and the choice must renew the entries that it reads, as `current_payoff`, `lead_of` and `top_payoff`
+do. The game has `len(state.totals)` strategies.
 """
 
 
@@ -32,12 +33,18 @@ def random_neighbour(model: Model, node: int, uniform: float) -> int:
 
 
 @inner
-def lead_of(model: Model, state: State, other: int, node: int, is_stale: bool) -> float:
-    """How much more `other` earns than `node`."""
+def current_payoff(model: Model, state: State, node: int, is_stale: bool) -> float:
+    """What a node earns."""
     if is_stale:
         state.payoffs[node] = payoff_of(model, state, node)
-        state.payoffs[other] = payoff_of(model, state, other)
-    return state.payoffs[other] - state.payoffs[node]
+    return state.payoffs[node]
+
+
+@inner
+def lead_of(model: Model, state: State, other: int, node: int, is_stale: bool) -> float:
+    """How much more `other` earns than `node`."""
+    own = current_payoff(model, state, node, is_stale)
+    return current_payoff(model, state, other, is_stale) - own
 
 
 @inner

@@ -21,8 +21,11 @@ _NO_STEPS = (np.zeros(0, np.uint64), np.zeros(0, int), _NO_SUMS)  # seeds, recor
 class LoopForm(NamedTuple):
     """An update rule for Numba. Its `choose` or `step` is an `inner` function at a file's top.
 
+    It must not be a closure, since Numba's cache on disk tells the loops apart by their names.
+
     Attributes:
-        choose: One node's choice of a strategy, which either schedule can run.
+        choose: One node's choice of a strategy, which either schedule can run. `graph_choices`
+            explains its arguments, and has the pieces to build it from.
         step: In place of that, a whole step, for a rule that picks the nodes to update itself.
         scratch: The shape of `State.scratch`, as its rows for each node and its columns.
         tuned: Gives a faster loop for the models that have one, and None for the others.
