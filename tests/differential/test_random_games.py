@@ -27,6 +27,7 @@ def test_no_answer_is_wrong_or_flagged(shape, checks, flow):
     assert counts["sweep", "right"] >= 15
 
 
+@pytest.mark.slow
 def test_the_comparison_rejects_another_model(monkeypatch):
     population = Case.population
 

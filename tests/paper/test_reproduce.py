@@ -34,6 +34,7 @@ def test_the_list_and_the_gallery_have_every_figure_and_video(run):
     assert sum((ROOT / "figures" / it).stat().st_size for it in shown) < 25e6
 
 
+@pytest.mark.slow
 def test_a_figure_is_computed_once_and_only_its_own_data_is_drawn(run, refused, monkeypatch):
     assert run("reproduce FIG3 --quiet")[1].startswith("wrote: out/quick/fig3.png")
     monkeypatch.setattr(rx, "simulate", None)

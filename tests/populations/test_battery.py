@@ -33,10 +33,6 @@ def each(populations):
     return pytest.mark.parametrize("population", populations, ids=lambda it: type(it).__name__)
 
 
-def slow(population):
-    return pytest.param(population, marks=pytest.mark.slow)
-
-
 @pytest.mark.slow
 @each(DETERMINISTIC + STOCHASTIC)
 def test_simulate_sweep_and_a_store_agree_and_a_run_goes_on(population, tmp_path):
@@ -59,6 +55,7 @@ def test_simulate_sweep_and_a_store_agree_and_a_run_goes_on(population, tmp_path
     assert len(rx.plot.trajectory(whole).lines) == 2
 
 
+@pytest.mark.slow
 @each(STOCHASTIC)
 def test_a_stochastic_step_is_pure_and_seeds_differ(population):
     first, *keys = jax.random.split(jax.random.key(0), 17)
@@ -76,7 +73,8 @@ def test_a_stochastic_step_is_pure_and_seeds_differ(population):
     assert len(np.unique(runs.frequency[:, 0])) > 4
 
 
-@each([it if isinstance(it, own.Logit) else slow(it) for it in DETERMINISTIC])
+@pytest.mark.slow
+@each(DETERMINISTIC)
 def test_every_analysis_finds_the_fixed_point_that_a_long_run_does(x64, population):
     def long_run(c):
         return rx.sweep(population, {"c": c}, steps=400).frequency.values

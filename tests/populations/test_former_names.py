@@ -115,6 +115,7 @@ def with_methods(base):
     return Own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subclass", [with_fields, with_methods])
 @pytest.mark.parametrize(
     ("base", "arguments"),

@@ -40,6 +40,7 @@ def test_expected_payoffs_and_their_slope_in_a_huge_group(x64, share):
     assert (value, slope) == pytest.approx((3 * share * 0.9995, 3 * 0.9995), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_map_against_a_closed_form():
     r, beta = np.array([1.0, 2.5, 6]), np.array([0.5, 2])
     swept = rx.sweep(own.Logit(PAIR), {"r": r, "beta": beta})
@@ -53,6 +54,7 @@ def test_a_map_against_a_closed_form():
         assert (point.kind, point.parameters["beta"]) == (kind, pytest.approx(2, abs=1e-8))
 
 
+@pytest.mark.slow
 def test_a_flow_against_a_closed_form():
     run = rx.simulate(own.Smith(PAIR), 10, start="D")  # defectors switch at the rate 1 / 2
     np.testing.assert_allclose(run.frequency[:, 1], np.exp(-run.time / 2), rtol=1e-7)

@@ -105,6 +105,7 @@ def test_the_guards_hold_without_a_table():
     assert (swept.frequency.sel(nu=0, strategy="C") == 0).all()
 
 
+@pytest.mark.slow
 def test_a_converged_sweep_is_the_oracles_and_repacks_its_slow_cells():
     r = np.linspace(1, 6, 2000)
     with imitation.counting_lane_steps(SMALL) as counts:

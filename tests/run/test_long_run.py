@@ -177,6 +177,7 @@ def with_a_loser(payoffs, loss):
     return bordered
 
 
+@pytest.mark.slow
 def test_a_cycle_is_a_cycle_while_a_loser_dies_out():
     """Without the loser this is zero-sum rock-paper-scissors, whose orbits are all closed."""
     flow = rx.ContinuousReplicator(Matrix(with_a_loser(cycling(0), 0.01)))

@@ -47,6 +47,7 @@ def test_in_a_finite_population_nobody_plays_itself():
     np.testing.assert_allclose(run.mean_payoff, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["proportional", "linear"])
 def test_a_lattice_shows_its_sites_and_observing_changes_no_run(rule):
     lattice = rx.Lattice(GAME, 8, "von_neumann", rule=rule)

@@ -86,6 +86,7 @@ def test_a_vanishing_strategy_that_holds_an_invader_down_does_not_decide():
     np.testing.assert_allclose(long_run(population).frequency, [0, 1, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_trajectory_keeps_circling_near_the_boundary():
     def rates(_, logs):
         shares = np.exp(logs - np.logaddexp.reduce(logs))

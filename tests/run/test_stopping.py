@@ -18,6 +18,7 @@ class Unstopped(rx.Lattice):
     """A subclass may have another rule, so its runs never stop."""
 
 
+@pytest.mark.slow
 def test_it_gives_the_bits_of_a_run_that_goes_on():
     stopped, unstopped = (kind(GAME, 6, nu=0, beta=0.02) for kind in (rx.Lattice, Unstopped))
     for last in (1, 150, 200):

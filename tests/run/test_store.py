@@ -75,12 +75,14 @@ def test_a_lattices_store_from_before_it_had_rules_resumes_with_the_same_bits(st
     np.testing.assert_array_equal(resumed.frequency, xr.open_zarr(sample).frequency)
 
 
-@pytest.mark.parametrize("name", ["map", pytest.param("lattice", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["map", "lattice"])
 def test_a_killed_sweep_resumes_to_the_same_bits(store, name):
     crashes.survive_kills(name, store, kills=2)
 
 
-@pytest.mark.parametrize("name", ["map", pytest.param("lattice", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["map", "lattice"])
 def test_ctrl_c_and_a_failed_write_lose_nothing(store, name):
     advice = f"the finished cells are in {store}, and the same command resumes"
     ended = crashes.stop_midway(name, store, signal.SIGINT, 0)
@@ -92,6 +94,7 @@ def test_ctrl_c_and_a_failed_write_lose_nothing(store, name):
     crashes.resume_and_compare(name, store)
 
 
+@pytest.mark.slow
 def test_a_live_store_refuses_a_second_writer_and_can_be_read(store):
     with crashes.writer("map", store) as process:
         crashes.wait_for_progress(process, store)

@@ -128,6 +128,7 @@ class Roots(rx.Game):
         return [counts[1] * (1 + jnp.sqrt(self.a)), counts[0] * (2 + jnp.sqrt(1 - self.a))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("span", [(0, 1), (1, 0)])
 def test_a_span_may_begin_and_end_at_a_root(span):
     branch = rx.continuation(rx.ContinuousReplicator(Roots()), "a", span)

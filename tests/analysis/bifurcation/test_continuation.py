@@ -158,6 +158,7 @@ class HawkDove(rx.Game):
         return [fight, jnp.where(counts[1] == 2, self.prize / 2, 0.0)]
 
 
+@pytest.mark.slow
 def test_a_branch_that_leaves_the_simplex_says_so_and_is_kept():
     branch = rx.continuation(rx.Replicator(HawkDove(), nu=0), "prize", (1, 3))
     assert branch.stopped == "simplex"
@@ -173,6 +174,7 @@ def test_switching_from_a_vertex_to_the_interior():
     np.testing.assert_allclose(inner.states[-1], rx.sweep(population, {}).frequency, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_unstable_equilibrium_is_followed_both_ways():
     population = rx.Replicator(RockPaperScissors(loss=2), nu=0.01)
     [centre] = rx.equilibria(population)
@@ -180,6 +182,7 @@ def test_an_unstable_equilibrium_is_followed_both_ways():
     np.testing.assert_allclose(branch.parameters["nu"][[0, -1]], [0.001, 0.3])
 
 
+@pytest.mark.slow
 def test_an_early_end_warns_and_keeps_the_points():
     with pytest.warns(rx.ConvergenceWarning, match="stopped at a = "):
         branch = rx.continuation(rx.Replicator(Rooted(), nu=0.1), "a", (1, -1))
@@ -189,6 +192,7 @@ def test_an_early_end_warns_and_keeps_the_points():
         assert len(rx.continuation(mixed(), "r", (1, 11), max_points=5).states) == 5
 
 
+@pytest.mark.slow
 def test_sensitivities_match_finite_differences():
     slopes = rx.sensitivity(mixed(r=8, rho=2))
     expected = central_difference(lambda rho: oracle.iterate(600, r=8, rho=rho), 2.0)
@@ -201,6 +205,7 @@ def test_sensitivities_match_finite_differences():
         assert slopes.sel(parameter=name) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_hysteresis_differs_exactly_between_the_folds():
     r = np.linspace(8.979, 8.9815, 11)
     scan = rx.hysteresis(mixed(rho=2), "r", r, start="D")

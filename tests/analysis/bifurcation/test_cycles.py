@@ -47,6 +47,7 @@ def scipy_period(nu, payoffs=None, start=OFF_CENTRE):
     return np.diff(run.t_events[0])[-1]
 
 
+@pytest.mark.slow
 def test_the_reference_cycle_and_its_periods_derivatives():
     population = rock_paper_scissors(nu=0.05)
     orbit = rx.periodic_orbit(population)
@@ -64,6 +65,7 @@ def test_the_reference_cycle_and_its_periods_derivatives():
     assert slopes.sel(parameter="beta") == pytest.approx(-orbit.period - 0.05 * by_nu, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_from_a_hopf_point_to_long_periods_near_the_boundary():
     hopf = hopf_point()
     assert (hopf.kind, hopf.criticality) == ("hopf", "supercritical")
@@ -86,6 +88,7 @@ def test_a_cycle_stops_near_a_heteroclinic_loop_and_at_its_hopf_point():
     assert branch.period[0] == pytest.approx(scipy_period(branch.parameters["nu"][0]), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_one_of_a_family_of_cycles_is_the_one_through_the_start():
     zero_sum = rock_paper_scissors(0, nu=0)
     orbit = rx.periodic_orbit(zero_sum, [0.6, 0.3, 0.1])
@@ -161,6 +164,7 @@ def test_the_normal_form_of_a_flip(cube, word):
         np.testing.assert_allclose(branch.parameters["mu"], cube * squares, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_maps_cycle_runs_back_to_its_flip_and_round_a_fold():
     orbit = rx.periodic_orbit(Logistic(r=3.2), [0.3, 0.7])
     assert (orbit.period, orbit.multipliers[0]) == (2, pytest.approx(4 + 2 * 3.2 - 3.2**2))
@@ -233,6 +237,7 @@ def test_curves_of_flips_and_of_neimark_sacker_points():
     assert ends == pytest.approx({"bogdanov_takens": -1, "resonance": 3}, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_hopf_curve_of_rock_paper_scissors():
     curve = rx.continue_bifurcation(rock_paper_scissors(), hopf_point(), "beta", (0.1, 5))
     np.testing.assert_allclose(curve.parameters["nu"], 0.1 * curve.parameters["beta"], rtol=1e-8)

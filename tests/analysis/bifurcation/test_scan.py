@@ -26,6 +26,7 @@ def near(value, tolerance=1e-7):
     return pytest.approx(value, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_the_reference_cascade():
     scan = cascade()
     flips = {1: 2.6828712, 2: 3.5683489, 4: 3.8383886}
@@ -39,12 +40,14 @@ def test_the_reference_cascade():
     np.testing.assert_allclose(orbits.exponent[2:].mean("start"), [0.346, 0.311], atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_cascade_that_reverses_gives_each_branch_once():
     scan = rx.bifurcation_scan(CROWDED, "beta", (1, 100), resolution=2, max_period=4)
     assert [it.period for it in scan.bifurcations] == [1, 2, 4, 4, 2, 1]
     assert [it.ends for it in scan.branches] == [("range", "range"), *[("flip", "flip")] * 2]
 
 
+@pytest.mark.slow
 def test_orbits_that_settle_slowly_or_have_long_periods():
     betas = [2.68284, 2.6829, 3.56828, np.linspace(2, 5, 2000)[1668]]
     orbits = rx.orbit_diagram(CROWDED, "beta", betas, starts=1).squeeze()
@@ -178,6 +181,7 @@ def test_on_a_random_game_what_basins_finds_is_in_the_scan(seed):
         assert_each_equilibrium_is_on_one_branch(scan, value)
 
 
+@pytest.mark.slow
 def test_one_picture_from_a_scan_that_was_saved(tmp_path):
     rx.save(cascade(), tmp_path / "a.nc")
     assert_same(cascade(), loaded := rx.load(tmp_path / "a.nc"))
@@ -197,6 +201,7 @@ def test_one_picture_from_a_scan_that_was_saved(tmp_path):
     assert len(of_both_strategies) == 2 * (len(ax.lines) - 4)
 
 
+@pytest.mark.slow
 def test_the_command_line_scans_and_repeats_the_scan(run, refused, tmp_path):
     model = "--game matrix --matrix [[0,1],[3,0]] --group-size 20 --beta 2:3"
     code, output, _ = run(f"bifurcate --scan {model} --resolution 4 --out a.nc --plot a.png")

@@ -73,6 +73,7 @@ def test_a_slow_spiral_inwards_is_no_oscillation():
     assert swept.status.values.tolist() == ["quasiperiodic", "converged"]
 
 
+@pytest.mark.slow
 def test_unresolved_starts_and_continua_are_counted():
     with pytest.warns(rx.ConvergenceWarning, match="8 of 8 starts"):
         assert rx.basins(mixed(), starts=8, max_steps=1).unresolved == 1

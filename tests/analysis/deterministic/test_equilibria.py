@@ -47,6 +47,7 @@ def test_the_papers_game_with_eigenvalues_from_differences():
         np.testing.assert_allclose(np.abs(it.eigenvalues), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_saddle_in_the_narrow_bistable_window_is_found():
     found = rx.equilibria(mixed(r=8.9814, rho=1.8))
     unpunished = Counter(it.stability for it in found if it.state[[1, 3]].sum() > 0.98)
@@ -74,6 +75,7 @@ def test_twins_that_tie_for_the_lead_are_no_sign_of_doubt():
     assert found.stability == "stable"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "payoffs",
     [

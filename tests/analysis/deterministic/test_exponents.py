@@ -17,6 +17,7 @@ ONE_WAY = np.array([[1, 0, 0], [0, 0.9, 0.1], [0, 0, 1]])
 BOTH_WAYS = np.array([[1, 0, 0], [0, 0.7, 0.3], [0, 0.2, 0.8]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mutation", [ONE_WAY, BOTH_WAYS])
 @pytest.mark.parametrize("start", [None, "s0"])
 def test_losers_that_feed_each_other_have_the_exponents_of_their_block(mutation, start):
@@ -29,6 +30,7 @@ def test_losers_that_feed_each_other_have_the_exponents_of_their_block(mutation,
     assert rx.lyapunov_exponents(steps, start, 300) == pytest.approx(-np.sort(-expected), abs=1e-6)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000))
 def test_an_interior_fixed_point_of_a_flow_has_the_real_parts_of_its_eigenvalues(seed):
     payoffs = np.random.default_rng(seed).normal(size=(3, 3)) - 6 * np.eye(3)
@@ -74,6 +76,7 @@ def replicator_step(payoffs, beta, nu):
     return step
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.sampled_from([2, 3]), st.sampled_from([20.0, 60.0]))
 def test_exponents_under_strong_selection_are_exact_or_flagged(seed, n, beta):
     payoffs = np.random.default_rng(seed).normal(size=(n, n)).round(2).tolist()

@@ -50,6 +50,7 @@ def test_the_implicit_gradient_matches_differences_of_plain_iteration():
         np.testing.assert_allclose(actual.value(name), expected, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_gradient_at_a_vertex_without_mutation():
     actual = derivatives(mixed(r=3, rho=2, nu=0))
     np.testing.assert_allclose(actual.game.r, 0, atol=1e-12)

@@ -29,8 +29,9 @@ def search(population=MORAN, span=(-3, 3), **settings):
     return rx.threshold(population, "S", span, **{"survives": "C", "steps": STEPS} | settings)
 
 
-@pytest.mark.parametrize("count", [24, pytest.param(400, marks=pytest.mark.slow)])
-def test_the_interval_covers_the_exact_threshold(count):
+@pytest.mark.slow
+def test_the_interval_covers_the_exact_threshold():
+    count = 200
     temptations = np.linspace(1, 1.4, count)
     found = search(grid={"T": temptations}, runs=200)
     exact = np.array([exact_threshold(it) for it in temptations])

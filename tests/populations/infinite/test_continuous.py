@@ -103,6 +103,7 @@ def test_a_rare_strategy_keeps_its_digits():
     np.testing.assert_allclose(np.log(run.final_state), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_negative_birth_rate_is_refused():
     with pytest.raises(rx.InputError, match="fitness is negative"):
         rx.simulate(rx.ContinuousReplicator(RockPaperScissors(), mutate_at_birth=True), 1)
@@ -116,6 +117,7 @@ def test_a_run_goes_on_from_its_own_time_and_strategies():
         rx.simulate(flow.replace(game=rx.games.Matrix(np.eye(2))), 1, start=first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-12, 1e9])
 def test_the_unit_of_payoff_changes_no_equilibrium_or_fold(unit):
     flow = rx.ContinuousReplicator(rx.games.StagHunt(c=unit))

@@ -81,6 +81,7 @@ def choices_in(folder, *files):
     return answer_in(folder, "\n".join(lines)).split()
 
 
+@pytest.mark.slow
 def test_the_cache_keeps_rules_apart_and_notices_an_edit_of_any(install):
     one, two, outside = RULES / "one.py", RULES / "two.py", Path("outside.py")
     for number, file in enumerate([one, two, outside], 1):

@@ -169,6 +169,7 @@ def test_a_column_is_chosen_or_ignored(tmp_path):
     assert read(tmp_path, text, weight="none").weights is None
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_files_and_generators(run, refused, tmp_path):
     nx.write_graphml(nx.karate_club_graph(), "club.graphml")
     nx.write_edgelist(nx.karate_club_graph(), "club.txt")

@@ -107,6 +107,7 @@ def test_the_definitions_chances_are_the_oracles_in_every_state(x64, rule, scori
     np.testing.assert_allclose(ours, [model.replacements(it) for it in model.states()], atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "schedule", "scoring", "weights"),
     [
