@@ -8,6 +8,8 @@ import pytest
 import replijax as rx
 from replijax.run._compute import blocks
 from tests import own_dynamics as own
+from tests.differential import references
+from tests.differential.cases import random_case
 
 Matrix = rx.games.Matrix
 CASCADE = rx.Replicator(Matrix([[0, 1], [3, 0]], group_size=20))
@@ -168,6 +170,16 @@ def test_a_neutral_centre_does_not_repel_whatever_is_added_to_the_payoffs():
     for constant in (0, 1, 5, 100):
         flow = rx.ContinuousReplicator(Matrix(np.array(cycling(0)) + constant))
         assert (rx.sweep(flow, {"beta": np.geomspace(0.01, 100, 10)}).status == "converged").all()
+
+
+@pytest.mark.slow
+def test_an_oscillation_that_dies_down_very_slowly_beside_vanished_strategies_converges():
+    case = random_case(("table", 5, 3), False, 222)
+    swept = rx.sweep(case.population(), {}, start=case.start, max_steps=40_000)
+    assert swept.status == "converged"
+    motion, growth = references.growth_rates(case, swept.frequency.values)
+    assert motion < 1e-8
+    assert growth[0] < 0
 
 
 def with_a_loser(payoffs, loss):

@@ -84,6 +84,7 @@ class Orbit(NamedTuple):
     # What tells how to go on with an undecided orbit.
     near_period: np.ndarray  # after which a map nearly repeats, or else 0
     oscillates: np.ndarray  # whether it keeps turning back, rather than drifting or resting
+    has_stopped: np.ndarray  # whether the counted strategies have stayed at the anchor
     returns: np.ndarray  # how many steps of a map, or turns of a flow, were seen
     is_spent_spiral: np.ndarray  # whether it has shrunk to next to nothing, and is shrinking on
 
@@ -192,6 +193,7 @@ def classify(
         exponent_steps=np.where(is_exact, np.inf, early.steps + late.steps),
         near_period=np.where(nears_cycle & ~repels & (not is_flow), returns.near_period, 0),
         oscillates=((swing > LOG_ROUNDING) & (trend < first.log_scatter)).any(axis=1),
+        has_stopped=(code == UNDECIDED) & (returns.reach <= SMALLEST_REACH),
         returns=returns.count,
         is_spent_spiral=is_spent_spiral,
     )

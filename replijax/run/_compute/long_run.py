@@ -203,11 +203,18 @@ def _classify_again(
 ) -> None:
     """Try again to classify the orbits of these rows, which have run for so many steps.
 
-    An undecided run goes on from where it stood, so that it misses no strategy's comeback.
+    An undecided run goes on from where it stood, so that it misses no strategy's comeback. But
+    if its oscillation has died down, it goes on from there, for the convergence test to judge.
     """
-    if len(rows):
-        stretch = Stretch(min(max(steps // 2, 2), LONGEST_WINDOW))
-        ends.note(rows, oscillations.classify(batch.select(rows), run.logs[rows], stretch))
+    if not len(rows):
+        return
+    stretch = Stretch(min(max(steps // 2, 2), LONGEST_WINDOW))
+    logs = run.logs[rows]
+    seen = oscillations.classify(batch.select(rows), logs, stretch)
+    ends.note(rows, seen)
+    # A strategy that was not counted may have been held at the floor, above its true frequency.
+    at_rest = np.where(seen.counted, seen.logs, np.minimum(seen.logs, logs))
+    run.logs[rows] = np.where(seen.has_stopped[:, None], at_rest, logs)
 
 
 def _rounds(batch: Points, max_steps: int, longest: int) -> Iterator[tuple[int, int]]:
