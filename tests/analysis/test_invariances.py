@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import replijax as rx
 from tests import own_dynamics as own
 
+pytestmark = pytest.mark.slow
+
 Matrix = rx.games.Matrix
 KINDS = pytest.mark.parametrize("kind", [rx.Replicator, rx.ContinuousReplicator])
 
@@ -96,7 +98,6 @@ class Invaders(rx.Game):
         return [0, in_turn * (self.p - 1) + window + bump, in_turn * (self.p - 0.002) - 1]
 
 
-@pytest.mark.slow
 @KINDS
 @pytest.mark.parametrize("span", [(0, 10), (0, 100), (1e6, 0), (-1e9, 1e9)])
 def test_a_wide_span_loses_no_bifurcation(kind, span):
@@ -113,7 +114,6 @@ def test_a_wide_span_loses_no_bifurcation(kind, span):
 
 
 @pytest.mark.parametrize("span", [(1, 11), (0, 1e4)])
-@pytest.mark.slow
 def test_a_wide_span_keeps_the_papers_close_folds(span):
     population = rx.Replicator(rx.games.PunishingInstitutions(rho=1.8))
     folds = [it.parameters["r"] for it in rx.continuation(population, "r", span, "D").bifurcations]

@@ -12,6 +12,8 @@ from tests import oracle
 from tests import own_dynamics as own
 from tests.models import RockPaperScissors, Snowdrift, random_table
 
+pytestmark = pytest.mark.slow
+
 PAIR = rx.games.PublicGoods(r=3, group_size=2)  # C earns r / 2 - 1 more than D, against anyone
 
 
@@ -31,7 +33,6 @@ def test_expected_payoffs_are_the_multinomial_means(x64, strategies, group_size)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.3, 1.0])
-@pytest.mark.slow
 def test_expected_payoffs_and_their_slope_in_a_huge_group(x64, share):
     def defector(x):
         return rx.games.PublicGoods(r=3, group_size=2000).expected_payoffs([x, 1 - x])[1]
@@ -40,7 +41,6 @@ def test_expected_payoffs_and_their_slope_in_a_huge_group(x64, share):
     assert (value, slope) == pytest.approx((3 * share * 0.9995, 3 * 0.9995), abs=1e-7)
 
 
-@pytest.mark.slow
 def test_a_map_against_a_closed_form():
     r, beta = np.array([1.0, 2.5, 6]), np.array([0.5, 2])
     swept = rx.sweep(own.Logit(PAIR), {"r": r, "beta": beta})
@@ -54,7 +54,6 @@ def test_a_map_against_a_closed_form():
         assert (point.kind, point.parameters["beta"]) == (kind, pytest.approx(2, abs=1e-8))
 
 
-@pytest.mark.slow
 def test_a_flow_against_a_closed_form():
     run = rx.simulate(own.Smith(PAIR), 10, start="D")  # defectors switch at the rate 1 / 2
     np.testing.assert_allclose(run.frequency[:, 1], np.exp(-run.time / 2), rtol=1e-7)
@@ -75,7 +74,6 @@ def test_a_stochastic_population_against_a_closed_form():
     assert fit(expit(0.6)) < 1e-6
 
 
-@pytest.mark.slow
 def test_a_users_flow_is_drawn_on_the_simplex():
     smith = own.Smith(RockPaperScissors(win=2))
     assert [it.get_text() for it in rx.plot.simplex(smith).get_legend().get_texts()] == ["stable"]
@@ -86,11 +84,11 @@ def test_a_users_flow_is_drawn_on_the_simplex():
     ("parent", "method"),
     [
         (rx.Replicator, "step"),
-        pytest.param(rx.Replicator, "stepper", marks=pytest.mark.slow),
-        pytest.param(rx.ContinuousReplicator, "step", marks=pytest.mark.slow),
-        pytest.param(rx.ContinuousReplicator, "stepper", marks=pytest.mark.slow),
+        (rx.Replicator, "stepper"),
+        (rx.ContinuousReplicator, "step"),
+        (rx.ContinuousReplicator, "stepper"),
         (rx.ContinuousReplicator, "velocity"),
-        pytest.param(rx.ContinuousReplicator, "field", marks=pytest.mark.slow),
+        (rx.ContinuousReplicator, "field"),
     ],
 )
 def test_a_subclass_gets_its_own_dynamics(parent, method):

@@ -122,6 +122,7 @@ def test_the_upper_layers_have_every_class_plot_and_command_that_the_table_names
     assert {kind.command for kind in KINDS.values()} - {""} == set(SETTINGS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*ALONG, *OTHERS])
 def test_a_result_has_its_tag_and_only_names_that_its_kind_reserves(kind):
     result = sample(kind)
@@ -143,6 +144,7 @@ def along(kind, name):
     return ALONG[kind](name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ALONG)
 def test_a_parameter_of_any_name_is_saved_and_drawn_alike_or_refused(kind, tmp_path):
     expected, drawn = table(sample(kind), tmp_path), picture(sample(kind))

@@ -16,6 +16,8 @@ from tests.fit import ACCEPT, REJECT, p_value
 from tests.models import Rooted, matrix_map, mixed, plain_matrix_step
 from tests.own_dynamics import Logit
 
+pytestmark = pytest.mark.slow
+
 SMALL = DeviceProfile(on_cpu=False, memory=2**22)
 MODEL = {"rho": 2.0, "group_size": 4}  # for which SMALL has blocks of 128 lanes, or 8
 GAME = rx.games.PunishingInstitutions(**MODEL)
@@ -40,7 +42,6 @@ def on_device(population, grid, **settings):
     return result
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("population", "kernel", "settings"),
     [
@@ -77,7 +78,6 @@ def test_every_kernel_lowers_and_its_inner_loops_have_fixed_lengths(population, 
         assert "scatter" not in text
 
 
-@pytest.mark.slow
 def test_a_gradient_lowers():
     gradient = jax.jit(jax.grad(lambda population: rx.fixed_point(population).state[0]))
     assert_suits_a_device(lambda _: gradient, rx.Replicator(GAME))
@@ -105,7 +105,6 @@ def test_the_guards_hold_without_a_table():
     assert (swept.frequency.sel(nu=0, strategy="C") == 0).all()
 
 
-@pytest.mark.slow
 def test_a_converged_sweep_is_the_oracles_and_repacks_its_slow_cells():
     r = np.linspace(1, 6, 2000)
     with imitation.counting_lane_steps(SMALL) as counts:
@@ -165,7 +164,6 @@ def test_wright_fishers_generation_is_the_exact_enumeration():
         assert chance > ACCEPT if fits else chance < REJECT
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "population",
     [

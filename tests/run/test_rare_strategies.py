@@ -12,6 +12,8 @@ from scipy.integrate import solve_ivp
 import replijax as rx
 from tests import own_dynamics as own
 
+pytestmark = pytest.mark.slow
+
 Matrix = rx.games.Matrix
 SPIRAL = np.array([[0, -2, 1], [1, 0, -2], [-2, 1, 0]])
 START = [0.5, 0.3, 0.2]
@@ -29,8 +31,8 @@ def long_run(population, **options):
     [
         rx.Replicator(DETOUR, nu=0),
         rx.ContinuousReplicator(DETOUR),
-        pytest.param(own.Exponential(DETOUR), marks=pytest.mark.slow),
-        pytest.param(own.Imitation(DETOUR), marks=pytest.mark.slow),
+        own.Exponential(DETOUR),
+        own.Imitation(DETOUR),
     ],
     ids=lambda it: type(it).__name__,
 )
@@ -86,7 +88,6 @@ def test_a_vanishing_strategy_that_holds_an_invader_down_does_not_decide():
     np.testing.assert_allclose(long_run(population).frequency, [0, 1, 0], atol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_trajectory_keeps_circling_near_the_boundary():
     def rates(_, logs):
         shares = np.exp(logs - np.logaddexp.reduce(logs))
@@ -103,9 +104,7 @@ def test_a_trajectory_keeps_circling_near_the_boundary():
 
 
 @pytest.mark.parametrize("kind", [rx.Replicator, rx.ContinuousReplicator])
-@pytest.mark.parametrize(
-    "loss", [2, *(pytest.param(it, marks=pytest.mark.slow) for it in (1.1, 50))]
-)
+@pytest.mark.parametrize("loss", [2, *(it for it in (1.1, 50))])
 def test_a_heteroclinic_cycle_is_reported(x64, kind, loss):
     population = kind(Matrix(np.where(SPIRAL < 0, -loss, SPIRAL)), nu=0)
     with pytest.warns(rx.ConvergenceWarning, match="add mutation"):
@@ -123,7 +122,6 @@ def test_a_start_beside_a_repelling_heteroclinic_cycle_spirals_in():
     )
 
 
-@pytest.mark.slow
 def test_hysteresis_does_not_bring_a_loser_back_unless_it_can_invade():
     # From a share of 1e-12, the second strategy would take over at the higher beta.
     population = rx.Replicator(Matrix([[1, 0, 0], [0, 2, 0], [-1, -1, -1]]), nu=0)
@@ -131,7 +129,6 @@ def test_hysteresis_does_not_bring_a_loser_back_unless_it_can_invade():
     assert (loop.phase == "s0").all()
 
 
-@pytest.mark.slow
 def test_a_users_step_that_underflows_is_flagged_only_if_it_matters():
     @dataclass(frozen=True)
     class Sharp(own.Logit):

@@ -7,6 +7,8 @@ import pytest
 import replijax as rx
 from tests.spaces.models import START, Commons, Seasons
 
+pytestmark = pytest.mark.slow
+
 
 def state_of(x, n, density):
     return np.array([x, 1 - x, n, 1 - n, density])
@@ -34,7 +36,6 @@ def test_equilibria_finds_the_focus_and_every_fixed_point_on_a_face():
         np.testing.assert_allclose(np.sort(point.eigenvalues), np.sort(eigenvalues), atol=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_a_fixed_point_and_its_derivative():
     def limit(reward):

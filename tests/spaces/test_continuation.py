@@ -11,6 +11,8 @@ from replijax.spaces import logs as lg
 from replijax.spaces.log_ratios import LogRatios
 from tests.spaces.models import NAMES, SPACE, START, Commons, Seasons
 
+pytestmark = pytest.mark.slow
+
 # From SciPy, on the equations of Weitz and others with a reward of 2.5; the cycle is at nu = 0.02.
 HOPF, PERIOD, PEAKS = 0.0365297, 8.783776, [0.770294, 0.732774]
 
@@ -45,7 +47,6 @@ def test_a_flip_on_the_half_line_and_the_cycle_that_it_starts():
     np.testing.assert_allclose(np.sort(cycles.multipliers[-1]), expected, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_a_hopf_point_and_its_cycle_from_both_ends():
     flow = Commons(reward=2.5, nu=0.02)
     [hopf] = rx.continuation(flow, "nu", (0.06, 0.02), START).bifurcations
@@ -80,7 +81,6 @@ class Allee(rx.FlowPopulation):
         return jnp.array([0.25 - x, x - 0.25, 0.6 - n, n - 0.6, density * growth])
 
 
-@pytest.mark.slow
 def test_a_fold_is_followed_in_two_parameters():
     [fold] = rx.continuation(Allee(), "death", (0.5, 2), START).bifurcations
     curve = rx.continue_fold(Allee(), fold, "room", (6, 12))

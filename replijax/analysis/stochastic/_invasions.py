@@ -29,7 +29,7 @@ def invasions(
     only_imitates = population._options.update_rule._only_imitates
     if not only_imitates and not population._own_methods:
         check_fixation_is_final(population, resident)
-    has_loops = population._has_loop_form and only_imitates
+    has_loops = population._has_built_in_rule and only_imitates
     runs = population._loops() if has_loops else _PureRuns(population)
     longest = int(np.clip(NANOSECONDS_A_CALL // population._step_cost, 1, MOST_STEPS_A_CALL))
     # The invader's node comes from the counter (0, 0). The steps use only the counters (time, 1).

@@ -202,17 +202,17 @@ class Structured(Individuals):
         return user_code.overridden(self, built_in)
 
     @property
-    def _has_loop_form(self) -> bool:
+    def _has_built_in_rule(self) -> bool:
         """Whether the compiled `_loops` know its dynamics."""
         return not self._own_methods and self._options.update_rule._loop_form() is not None
 
     @property
     def _has_loops(self) -> bool:
         """Whether a CPU runs it by `_quickest_loops`, outside JAX."""
-        return self._has_loop_form
+        return self._has_built_in_rule
 
     def _loops(self) -> GraphRuns:
-        """Its runs outside JAX, if it `_has_loop_form`. Nothing is compiled for one graph."""
+        """Its runs outside JAX, if it `_has_built_in_rule`. Nothing is compiled for one graph."""
         rule = self._options.update_rule
         form = rule._loop_form()
         assert form is not None

@@ -134,7 +134,7 @@ class Lattice(Structured):
     @property
     def _has_loops(self) -> bool:
         """Whether a CPU runs it outside JAX: for want of a stencil, or to skip uniform patches."""
-        return self._skips_patches if self._has_stencil else self._has_loop_form
+        return self._skips_patches if self._has_stencil else self._has_built_in_rule
 
     @property
     def _skips_patches(self) -> bool:

@@ -14,6 +14,8 @@ from tests import textbook
 from tests.differential.compare_auto import symmetric_game
 from tests.models import matrix_map
 
+pytestmark = pytest.mark.slow
+
 CYCLIC = np.array([[0, -2, 1], [1, 0, -2], [-2, 1, 0]])
 
 
@@ -56,7 +58,6 @@ def test_a_side_branch_crosses_the_centre_of_a_coordination_game(n):
     assert branch.states[-1, 0] < 0.05  # it goes straight on, and not along the central branch
 
 
-@pytest.mark.slow
 def test_the_tip_of_a_symmetric_side_branch_is_no_fold():
     population = matrix_map(circulant([1, 0.3, 0, 0.3]), nu=0.01)
     [centre, *_] = rx.continuation(population, "nu", (0.4, 0.01)).bifurcations
@@ -73,7 +74,6 @@ def test_switching_at_a_crossing_of_many_branches_gives_one_smooth_branch():
     assert side.parameters["nu"][[0, -1]] == pytest.approx(0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("payoffs", [np.eye(4), circulant([1, 0.4, 0, 0, 0.4])])
 def test_a_scan_of_a_symmetric_game_has_each_branch_once(payoffs):
     population = matrix_map(payoffs, nu=0.02)
@@ -83,13 +83,11 @@ def test_a_scan_of_a_symmetric_game_has_each_branch_once(payoffs):
         assert passes == len(rx.equilibria(population.replace(nu=value)))
 
 
-@pytest.mark.slow
 def test_a_scan_does_not_wander_in_the_simplex_that_rests_without_selection():
     scan = rx.bifurcation_scan(matrix_map(np.eye(3), nu=0), "beta", (0, 1), resolution=5)
     assert len(scan.branches) == 7  # the vertices, the middles of the edges, and the centre
 
 
-@pytest.mark.slow
 def test_a_side_branch_of_cycles_has_its_branch_point():
     """AUTO-07p has it at this value on the symmetric cycle, and calls it a fold on this one."""
     flow = rx.ContinuousReplicator(Matrix(symmetric_game(np.random.default_rng(23), 5)))
@@ -128,7 +126,6 @@ class Roots(rx.Game):
         return [counts[1] * (1 + jnp.sqrt(self.a)), counts[0] * (2 + jnp.sqrt(1 - self.a))]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("span", [(0, 1), (1, 0)])
 def test_a_span_may_begin_and_end_at_a_root(span):
     branch = rx.continuation(rx.ContinuousReplicator(Roots()), "a", span)
@@ -148,7 +145,6 @@ class RootedCycle(rx.Game):
         return jnp.roll(counts, 1) - (1.9 + jnp.sqrt(self.a)) * jnp.roll(counts, -1)
 
 
-@pytest.mark.slow
 def test_the_root_of_a_parameter_that_stays_at_zero_spoils_no_cycle():
     flow = rx.ContinuousReplicator(RootedCycle())
     [hopf] = rx.continuation(flow, "nu", (0.2, 0.05)).bifurcations
@@ -166,7 +162,6 @@ class VanDerPol(rx.FlowPopulation):
         return textbook.gathered([v - u**3 / 3 + u, 0.02 * (self.p - u)], 0.04)
 
 
-@pytest.mark.slow
 def test_a_canard_is_followed_through_its_explosion():
     flow = VanDerPol(textbook.blank(3))
     start = 1 / 3 + 0.04 * np.array([1.2, -0.624, -0.576])

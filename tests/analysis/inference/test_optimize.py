@@ -7,6 +7,8 @@ import replijax as rx
 from tests import oracle
 from tests.models import Snowdrift, mixed
 
+pytestmark = pytest.mark.slow
+
 TRUTH = {"r": 5.5, "rho": 2.5, "alpha": 0.35}
 
 
@@ -31,7 +33,6 @@ def test_the_optimal_alpha():
     assert 0.34 <= best.parameters["alpha"] <= 0.36
 
 
-@pytest.mark.slow
 def test_an_objective_of_the_fixed_point_against_a_closed_form():
     # Half shovel when exp(b - c/2) + exp(b - c) = exp(b) + 1.
     population = rx.Replicator(Snowdrift(b=3, c=2), nu=0)

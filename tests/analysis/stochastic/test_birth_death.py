@@ -17,6 +17,7 @@ def dense_stationary(matrix):
     return np.linalg.lstsq(equations, np.eye(len(matrix) + 1)[-1])[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "group_size", "size"), [(2, 9, 30), (3, 2, 24), (4, 5, 11), (5, 3, 7)]
 )

@@ -9,6 +9,8 @@ from replijax.analysis.stochastic import _graph_chain
 from tests import graph_oracle as oracle
 from tests.populations.structured.test_rules import CASES, SCORINGS, WEIGHTS, both, own_fermi
 
+pytestmark = pytest.mark.slow
+
 SMOOTH = [it for it in CASES if it[0] not in ("best", "linear")]
 
 
@@ -52,9 +54,7 @@ def test_a_frozen_mixture_never_fixes():
         rx.fixation_probabilities(coexisting)
 
 
-@pytest.mark.parametrize(
-    "rule", ["death_birth", pytest.param("birth_death", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("rule", ["death_birth", "birth_death"])
 def test_simulation_finds_the_exact_chance_and_time(rule):
     network, model = both(WEIGHTS, SCORINGS[2], rule=rule, schedule="sequential", nu=0.0, beta=1)
     found = rx.fixation_probabilities(network, samples=12_000)[0, 1]

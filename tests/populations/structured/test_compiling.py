@@ -12,6 +12,8 @@ import pytest
 import replijax
 from replijax.populations.structured._kernels import compiling
 
+pytestmark = pytest.mark.slow
+
 LOOP = """
 from replijax.populations.structured._kernels.compiling import compiled
 from {imported} import ANSWER
@@ -81,7 +83,6 @@ def choices_in(folder, *files):
     return answer_in(folder, "\n".join(lines)).split()
 
 
-@pytest.mark.slow
 def test_the_cache_keeps_rules_apart_and_notices_an_edit_of_any(install):
     one, two, outside = RULES / "one.py", RULES / "two.py", Path("outside.py")
     for number, file in enumerate([one, two, outside], 1):
@@ -106,7 +107,6 @@ print("numba" in sys.modules)
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
 
 
-@pytest.mark.slow
 def test_an_unchanged_loop_is_read_from_the_cache_and_a_damaged_one_is_not(install):
     answer_in(install)
     files = {file: file.stat().st_mtime_ns for file in (install / KERNELS).glob("__pycache__/*")}
@@ -122,7 +122,6 @@ def test_a_loop_runs_where_no_folder_can_be_written(install):
     assert answer_in(install) == "1"
 
 
-@pytest.mark.slow
 def test_the_default_lattice_runs_where_no_folder_can_be_written(tmp_path):
     source = Path(replijax.__file__).parent
     shutil.copytree(source, tmp_path / "replijax", ignore=shutil.ignore_patterns("__pycache__"))

@@ -21,6 +21,8 @@ from tests import graph_oracle as oracle
 from tests.fit import ACCEPT, REJECT, p_value
 from tests.populations.structured.test_rules import MATRIX, START, WEIGHTS, by_loops, fit
 
+pytestmark = pytest.mark.slow
+
 
 @dataclass(frozen=True)
 class Restless(Rule):
@@ -92,7 +94,6 @@ def restless(structure, schedule):
     return lattice, model, np.array([[0, 1, 0], [0, 0, 0], [0, 1, 0]])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize("structure", ["lattice", "network"])
 def test_a_rule_with_only_odds_follows_its_chain_in_a_sweep_and_a_run(structure, schedule):
@@ -129,7 +130,6 @@ def test_a_rule_with_only_odds_has_the_oracles_chance_of_fixation(structure, sch
         assert abs(found - expected) < 3.5 * found.standard_error
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_a_rule_with_a_loop_of_its_own_follows_its_chain(schedule):
     options = {"rule": "contrary", "schedule": schedule, "interaction": "pairs", "nu": 0.0}

@@ -12,6 +12,8 @@ import replijax as rx
 from replijax.populations.structured import lattice as module
 from tests.models import Rooted, mixed, random_table
 
+pytestmark = pytest.mark.slow
+
 
 def both_ways(monkeypatch, lattice, call):
     assert lattice._has_loops
@@ -54,7 +56,6 @@ def test_a_payoff_that_is_not_finite_fails_its_cell_alone(monkeypatch):
     np.testing.assert_allclose(skipping.frequency, plain.frequency, rtol=1e-14)
 
 
-@pytest.mark.slow
 def test_so_has_a_run_on_registers_of_the_other_width(tmp_path):
     program = f"""
 import pytest

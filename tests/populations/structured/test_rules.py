@@ -85,6 +85,7 @@ def test_a_rule_is_documented_and_its_name_says_all_about_it(rule):
     assert not fields(RULES[rule]), "a result saves only the name, so a field would be lost"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scoring", SCORINGS, ids=lambda it: "-".join(map(str, it.values())))
 @pytest.mark.parametrize(("rule", "schedule"), CASES)
 def test_the_loops_follow_the_chain_and_not_the_neighbouring_one(rule, schedule, scoring):
@@ -98,6 +99,7 @@ def test_the_loops_follow_the_chain_and_not_the_neighbouring_one(rule, schedule,
         assert fit(model._replace(schedule=other), START, 2, sample) < REJECT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scoring", SCORINGS, ids=lambda it: "-".join(map(str, it.values())))
 @pytest.mark.parametrize("rule", RULES)
 def test_the_definitions_chances_are_the_oracles_in_every_state(x64, rule, scoring):
@@ -124,6 +126,7 @@ def test_the_pure_step_follows_the_chain(rule, schedule, scoring, weights):
     assert fit(model._replace(rule=NEIGHBOURING[rule]), START, 1, sample) < REJECT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scoring", SCORINGS, ids=lambda it: "-".join(map(str, it.values())))
 def test_fermis_own_loop_on_a_regular_graph(scoring):
     weights, start = nx.to_numpy_array(nx.circulant_graph(6, [1, 2])), [0, 1, 1, 0, 0, 0]
@@ -133,6 +136,7 @@ def test_fermis_own_loop_on_a_regular_graph(scoring):
     assert fit(model._replace(beta=0.2), start, 2, sample) < REJECT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "neighborhood", "scoring"),
     [
