@@ -61,7 +61,7 @@ def test_so_has_a_run_on_registers_of_the_other_width(tmp_path):
 import pytest
 from replijax.populations.structured._kernels import simd
 simd.REGISTER_BYTES = 32 if simd.REGISTER_BYTES == 64 else 64
-raise SystemExit(pytest.main([{__file__!r}, "-q", "-k", "stencils_bits"]))
+raise SystemExit(pytest.main([{__file__!r}, "-q", "-m", "", "-k", "stencils_bits"]))
 """
     own_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert subprocess.call([sys.executable, "-c", program], env=own_cache) == 0
