@@ -11,8 +11,8 @@ from replijax._solvers.stepping.extrapolation import FEWEST_DOUBLINGS
 from replijax.spaces import logs as lg
 from replijax.spaces.partition import Values, namespace_of
 
-# A *comeback* is the return of a strategy whose logarithm has been below minus this, to a tenth
-# of its lowest logarithm.
+# A strategy makes a *comeback* if its log-frequency falls below -COMEBACK_DEPTH, and then rises
+# to a tenth of its lowest value: from -50 to -5, say.
 COMEBACK_DEPTH = 20
 # An orbit is heteroclinic after this many comebacks that were each twice as deep as the last. A
 # passage along a few saddles has fewer, and a cycle that is merely deep stops getting deeper.

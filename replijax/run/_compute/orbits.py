@@ -30,7 +30,8 @@ from replijax.spaces import logs as lg
 
 Record = TypeVar("Record", Summary, Outline)
 
-# The error of a stiff step. The orbit stays on its attractor, so these errors do not add up.
+# The error allowed in one step of the implicit integrator. An attractor draws the orbit back after
+# each step, so these errors do not add up.
 STIFF_TOLERANCE = 1e-7
 WARM_UP_SHARE = 4  # the warm-up is this many times shorter than a window
 MOST_ATTEMPTS = 4  # a flow's window is cut short after this many times the steps that were expected

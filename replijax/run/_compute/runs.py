@@ -28,7 +28,8 @@ LONGEST_SEGMENT = (
     4096  # the most steps that a kernel sums, before the host adds that sum in float64
 )
 
-# On a CPU, a call has enough runs for one step of all to take this long, up to a limit.
+# A CPU steps several runs in one call: as many as take this long for one step together, but no more
+# than `MOST_CPU_RUNS`.
 NANOSECONDS_A_CPU_STEP = 10**6
 MOST_CPU_RUNS = 64
 
