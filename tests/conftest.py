@@ -23,6 +23,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
+        os.environ["REPLIJAX_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         # It is also a third as long without LLVM's optimiser. The tuned kernels ask for that
         # themselves, and the long differential run has it throughout.

@@ -23,6 +23,7 @@ from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.roots import fixed_points as roots
 from replijax.populations._dynamics.stand_ins import measured_noise
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run._compute import tabulation
 from replijax.run._compute.batches import Batch, joined, rows_of
 from replijax.run._compute.long_run import find_long_run
 from replijax.spaces import logs as lg
@@ -158,7 +159,7 @@ def run_on_rows(
     width = int(np.clip(TABLE_ENTRIES_A_CALL // population._dynamics.table_size, 1, width))
     with backend.exact_arithmetic():
         parts = [
-            kernel(batch.population, call.columns, rows_of(states, call.rows))
+            kernel(*tabulation.of_rows(batch.population, call.columns), rows_of(states, call.rows))
             for call in batch.calls(width)
         ]
     return rows_of(joined(parts), np.arange(batch.size))

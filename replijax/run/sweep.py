@@ -12,6 +12,7 @@ The work goes through these steps:
 import collections
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -23,7 +24,7 @@ from replijax._core.aliases import Axes, Precision, Start
 from replijax._core.devices import backend
 from replijax._core.devices.threads import run_on_threads, thread_count
 from replijax._core.errors import InputError
-from replijax._core.progress import progress_bar
+from replijax._core.progress import Bar, progress_bar
 from replijax._core.status import tally, warn_of_failures
 from replijax.populations import Population
 from replijax.populations.base import require
@@ -182,10 +183,10 @@ def sweep(
             gaps = collections.Counter()
             # Slow cells lie together, so the processes take the chunks in turn.
             share = pending[team.index :: team.size]
-            finished = stack.enter_context(
-                contextlib.closing(_finish(team, sink, share, client, threads))
-            )
             bar = stack.enter_context(progress_bar(cells.size, "cell", progress, statuses.total()))
+            finished = stack.enter_context(
+                contextlib.closing(_finish(team, sink, share, client, threads, bar))
+            )
             for kept in finished:
                 statuses.update(kept.statuses)
                 gaps.update(kept.gaps)
@@ -243,7 +244,12 @@ def _open_sink(
 
 
 def _finish(
-    team: Team, sink: "Memory | Store", share: Sequence[int], client: "Client | None", threads: int
+    team: Team,
+    sink: "Memory | Store",
+    share: Sequence[int],
+    client: "Client | None",
+    threads: int,
+    bar: Bar,
 ) -> Generator[_Kept, None, None]:
     """Compute and keep this process's chunks. Yields a report on every process's chunks."""
     # Without a store, each process keeps a copy of the whole result.
@@ -255,7 +261,8 @@ def _finish(
         return _Kept(team.index, tally(outputs["code"]), gaps, outputs if is_copied else None)
 
     def compute(chunk: int, cancelled: threading.Event) -> _Kept:
-        return keep(chunk, sink.plan.compute(chunk, cancelled))
+        with bar.piece(math.prod(it.stop - it.start for it in sink.plan.chunks.region(chunk))):
+            return keep(chunk, sink.plan.compute(chunk, cancelled))
 
     if client is not None:
         with contextlib.closing(run_on_cluster(sink.plan, share, client)) as arrivals:

@@ -19,9 +19,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from replijax._core import checks, user_code
+from replijax._core import checks, progress, user_code
 from replijax._core.aliases import Numbers
-from replijax._core.devices import interrupts, lapack, platforms, programs
+from replijax._core.devices import disk_cache, fingerprints, interrupts, lapack, platforms, programs
 from replijax._core.devices.jax_settings import with_present_settings
 from replijax._core.devices.profile import ASSUMED_MEMORY, HOST, OLD_XLA, DeviceProfile
 from replijax._core.errors import InputError
@@ -159,40 +159,74 @@ class Kernel(Generic[Result]):
             compiler_options=compiler_options(platform, self._optimization) or None,
         )
 
-    def compiled_for(self, *arguments: object, **static: object) -> jax.stages.Wrapped:
-        """The jitted function for arguments like these, on this thread's device."""
+    def compiled_for(self, *arguments: object, **static: object) -> Callable[..., Result]:
+        """The compiled function for arguments like these, on this thread's device.
+
+        It is bound to the `static` ones, and takes the others.
+        """
         platform = current_platform()
         leaves, structure = jax.tree.flatten(arguments)
-        types = tuple((getattr(it, "shape", ()), getattr(it, "dtype", type(it))) for it in leaves)
+        types = tuple(map(_type_of, leaves))
         is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        key: Any = (self, platform, is_double, structure, types, *sorted(static.items()))
-        program = programs.program_for(
-            key, structure, functools.partial(self.for_platform, platform)
-        )
-        if not program.is_compiled:
-            compile_ahead(program.jitted, *arguments, **static)
-        program.is_compiled = True
-        return program.jitted
+        # A kernel from the disk runs on one device only, whereas a jitted one runs on any.
+        may_keep = platform == "cpu" and _is_on_first_cpu()
+        signature = (platform, may_keep, is_double, structure, types, *sorted(static.items()))
+        program = programs.program_for((self, *signature), structure)
+        if program.run is None:
+            with progress.waiting_for_compiler(), interrupts.holding(program.lock):
+                parts = (self._function, self._optimization, signature)
+                name = fingerprints.of_kernel(*parts) if may_keep else None
+                program.run = program.run or self._compile(platform, name, arguments, static)
+        return program.run
 
-    def __call__(self, *arguments: object, **static: object) -> Any:
-        """Run on this thread's device. The result holds NumPy arrays in place of JAX's."""
+    def _compile(
+        self, platform: str, name: str | None, arguments: tuple, static: dict[str, object]
+    ) -> Callable[..., Result]:
+        """If the kernel has a `name`, it is looked for on the disk, and else left there."""
+        if name and (kept := disk_cache.load(name)):
+            return kept
+        jitted = self.for_platform(platform)
+        compiled = compile_ahead(jitted, *arguments, **static)
+        if name:
+            disk_cache.save(name, compiled)
+        return functools.partial(jitted, **static)
+
+    def on_device(self, *arguments: object, **static: object) -> Any:
+        """Run on this thread's device, and leave the result there, for another kernel to read."""
         # Compiling and running are marked apart, so a job cancelled while compiling never runs.
         with interrupts.waiting_for_xla():
             compiled = self.compiled_for(*arguments, **static)
         with interrupts.waiting_for_xla():
             # Ctrl-C can end this wait, but not the one within `np.asarray`.
-            return jax.tree.map(np.asarray, jax.block_until_ready(compiled(*arguments, **static)))
+            return jax.block_until_ready(compiled(*arguments))
+
+    def __call__(self, *arguments: object, **static: object) -> Any:
+        """Run on this thread's device. The result holds NumPy arrays in place of JAX's."""
+        return jax.tree.map(np.asarray, self.on_device(*arguments, **static))
 
 
-def compile_ahead(jitted: jax.stages.Wrapped, *arguments: object, **static: object) -> None:
+def _type_of(leaf: object) -> tuple:
+    """All that a compiled kernel depends on in one of its arrays or numbers."""
+    dtype = getattr(leaf, "dtype", type(leaf))
+    return getattr(leaf, "shape", ()), dtype, getattr(leaf, "weak_type", False)
+
+
+def _is_on_first_cpu() -> bool:
+    """Whether this thread computes on the first CPU device of a process that works alone."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "id", 0) == 0 and not jax.distributed.is_initialized()
+
+
+def compile_ahead(
+    jitted: jax.stages.Wrapped, *arguments: object, **static: object
+) -> jax.stages.Compiled:
     """Compile for a first call, in a way that leaves the main thread free to answer Ctrl-C."""
     if not interrupts.receives_interrupts():
-        jitted.lower(*arguments, **static).compile()
-        return
+        return jitted.lower(*arguments, **static).compile()
     with interrupts.never_lost():
         lowered = jitted.lower(*arguments, **static)
         # JAX's settings are thread-local, and part of the key under which it caches a program.
-        interrupts.on_another_thread(with_present_settings(lowered.compile))
+        return interrupts.on_another_thread(with_present_settings(lowered.compile))
 
 
 def traceable(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -209,7 +243,7 @@ def traceable(function: Callable[..., Result]) -> Callable[..., Result]:
         # Inside another function's `jit` the arguments may be constants, but a new array is traced.
         if checks.is_traced((arguments, jnp.zeros(()))):
             return inner(*arguments, **static)
-        return outermost.compiled_for(*arguments, **static)(*arguments, **static)
+        return outermost.compiled_for(*arguments, **static)(*arguments)
 
     return call
 

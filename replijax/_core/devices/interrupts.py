@@ -172,6 +172,17 @@ def stop_if_interrupted() -> None:
         raise CancelledError
 
 
+@contextlib.contextmanager
+def holding(lock: threading.Lock) -> Iterator[None]:
+    """Hold a lock, after a wait that Ctrl-C can end on every system."""
+    while not lock.acquire(timeout=PATIENCE):
+        pass
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 def result_of(future: Future[Result]) -> Result:
     """Wait for another thread's result, in a way that Ctrl-C can end on every system."""
     while not future.done():

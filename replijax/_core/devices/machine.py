@@ -1,4 +1,4 @@
-"""The cores, the memory and the memory mappings that this process may use.
+"""The processor, and the cores, the memory and the memory mappings that this process may use.
 
 SLURM, containers and systemd grant a part of a machine through Linux's control groups (cgroups).
 A limit on any group above this process's own binds it too.
@@ -7,6 +7,7 @@ A limit on any group above this process's own binds it too.
 import functools
 import math
 import os
+import platform
 import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -25,6 +26,19 @@ def core_count() -> int:
     """The cores that this process may run on, or as many as its quota of time keeps busy."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(cores or 1, _core_limit(ROOT)))
+
+
+@functools.cache
+def processor() -> str:
+    """Text that differs between two processors if one cannot run the other's machine code."""
+    first_core = _text(ROOT / "proc/cpuinfo").partition("\n\n")[0]
+    lines = re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*$", first_core, re.M)
+    return "\n".join(lines) or f"{platform.processor()} of {platform.node()}"
+
+
+def vector_bytes() -> int:
+    """The width of this processor's widest registers, where that is known; else that of AVX2."""
+    return 64 if "avx512f" in processor().split() else 32
 
 
 def share_of_mappings() -> float:

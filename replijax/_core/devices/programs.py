@@ -9,8 +9,8 @@ import collections
 import dataclasses
 import threading
 from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
-import jax
 from jax.tree_util import PyTreeDef
 
 from replijax._core.devices import machine
@@ -30,25 +30,24 @@ Model = tuple[tuple[type, tuple], ...]
 class Program:
     """A kernel for one kind of argument."""
 
-    jitted: jax.stages.Wrapped
     model: Model
-    is_compiled: bool = False
+    run: Callable[..., Any] | None = None  # once it is compiled; it takes no static arguments
+    # Held while it is compiled, so that a second thread waits and does not do the same.
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
 
 _kept: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()  # the latest last
 _lock = threading.Lock()
 
 
-def program_for(
-    key: Hashable, arguments: PyTreeDef, make: Callable[[], jax.stages.Wrapped]
-) -> Program:
+def program_for(key: Hashable, arguments: PyTreeDef) -> Program:
     """The program that is kept under `key`; or a new one, for which others may be released."""
     with _lock:
         program = _kept.get(key)
         if program is not None:
             _kept.move_to_end(key)
             return program
-        program = Program(make(), tuple(_models_in(arguments)))
+        program = Program(tuple(_models_in(arguments)))
         _kept[key] = program
         _release_models_that_are_gone()
         _release_the_oldest()

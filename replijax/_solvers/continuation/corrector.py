@@ -82,7 +82,7 @@ def corrector_of(
         data[1] = direction
         data[2, : len(constants)] = constants
         compiled = compiled or kernel.compiled_for(model, data, **static)
-        rows = np.asarray(compiled(model, data, **static))
+        rows = np.asarray(compiled(model, data))
         return Point(rows[0], rows[1], rows[3:], found=bool(rows[2, 0]), unit=rows[2, 1])
 
     return run

@@ -199,6 +199,39 @@ def classify(
     )
 
 
+@np.errstate(all="ignore")
+def classify_turn(summary: Summary) -> Orbit:
+    """Name each orbit of a flow in a plane that closes in its one summarised turn.
+
+    Only one direction leads across such a cycle, so a tangent needs no warm-up, and its growth in
+    one turn is the logarithm of the Floquet multiplier. A cycle that repels is left undecided.
+    """
+    returns = summary.returns
+    sums = returns.over_periods
+    growth = sums.growth[:, 0]
+    closes = (returns.period > 0) & (returns.worst <= AGREEMENT * returns.reach)
+    is_cycle = closes & (returns.reach > SMALLEST_REACH) & (growth < FLOW_CLOSE)
+    offset, spread = _mean_and_spread(sums)
+    no = np.zeros(len(growth), bool)
+    return Orbit(
+        code=np.where(is_cycle, Code.CYCLE, UNDECIDED).astype(np.int32),
+        logs=summary.logs,
+        counted=summary.counted,
+        mean=np.exp(summary.anchor) + offset,
+        readings=sums.readings,
+        spread=spread,
+        period=np.zeros_like(returns.period),
+        neutral=growth > -FLOW_CLOSE,
+        exponent=growth / sums.time,
+        exponent_steps=np.full(len(growth), np.inf),
+        near_period=np.zeros_like(returns.period),
+        oscillates=~no,
+        has_stopped=no,
+        returns=returns.count,
+        is_spent_spiral=no,
+    )
+
+
 def _closure(
     summary: Summary, is_flow: bool, is_steady: np.ndarray, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:

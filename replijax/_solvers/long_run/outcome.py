@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from replijax._core.progress import advance
 from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.long_run.classifier import Orbit
 from replijax._solvers.stepping.loop import Progress
@@ -37,10 +38,20 @@ class LongRun(NamedTuple):
             exponent_steps=np.zeros(count),
         )
 
+    @staticmethod
+    def undecided(logs: np.ndarray, dtype: np.dtype) -> "LongRun":
+        """That of runs which stand at these logarithms, and have taken no step."""
+        count = len(logs)
+        codes = np.full(count, UNDECIDED, np.int32)
+        frequency = np.exp(logs).astype(dtype)
+        progress = Progress(frequency, codes, np.zeros(count, np.int32), np.zeros(count, dtype))
+        return LongRun.of(progress, np.array(logs, float))
+
     def note(self, rows: np.ndarray, orbits: Orbit) -> np.ndarray:
         """Take over those of the `orbits` of these rows that have been named, and tell which."""
         is_named = orbits.code != UNDECIDED
         named = rows[is_named]
+        advance(len(named))
         self.frequency[named] = orbits.mean[is_named]
         for field in ("code", "logs", "period", "spread", "neutral", "exponent", "exponent_steps"):
             getattr(self, field)[named] = getattr(orbits, field)[is_named]

@@ -37,6 +37,10 @@ class PlainMap(PlainStepper):
 
     is_flow = False
 
+    def log_velocity(self, state: Array) -> Array:
+        """The change of each logarithm in one step."""
+        return jnp.log1p(self.log_change(state, self.next_state(state) - state))
+
     def step(self, position: Position) -> Step:
         """One step of the map, in every lane."""
         before = position.state

@@ -89,7 +89,7 @@ class Stepper(abc.ABC):
         return 1
 
     def log_velocity(self, state: Array) -> Array:
-        """For a flow: how fast each logarithm grows at a state."""
+        """How fast each logarithm grows at a state."""
         raise NotImplementedError
 
     @abc.abstractmethod

@@ -120,7 +120,7 @@ def sample_orbits(
         batch = Batch.of(
             population, {name: along[rows // len(points)]}, len(rows), float, cancelled
         )
-        with backend.exact_arithmetic():
+        with backend.exact_arithmetic(), bar.piece(len(rows)):
             return find_attractors(batch, logs[rows], steps, tolerance, max_steps)
 
     done = {}

@@ -16,7 +16,7 @@ from replijax._core.aliases import Axes, Numbers
 from replijax._core.devices import backend
 from replijax._core.devices.threads import run_on_threads, thread_count
 from replijax._core.errors import ConvergenceWarning, InputError
-from replijax._core.progress import progress_bar
+from replijax._core.progress import Bar, progress_bar
 from replijax._core.status import STATUS_NAMES, tally, warn_of_failures
 from replijax._solvers.long_run import attractors
 from replijax._solvers.long_run.convergence import checked_limits
@@ -156,12 +156,13 @@ class _Search:
         """Search the whole grid, a chunk of cells at a time on each thread."""
         cells_a_chunk = min(STARTS_A_CHUNK // len(self.starts), self.grid.size // FEWEST_CHUNKS)
         chunks = Chunks.of(self.grid, max(cells_a_chunk, 1))
-        work = functools.partial(self._in_chunk, chunks)
+        bar = progress_bar(self.grid.size, "cell", progress)
+        work = functools.partial(self._in_chunk, chunks, bar)
         finished = run_on_threads(work, range(len(chunks)), self.threads)
         parts: list[attractors.Found] = []
         statuses = collections.Counter[str]()
         steps = 0
-        with contextlib.closing(finished), progress_bar(self.grid.size, "cell", progress) as bar:
+        with contextlib.closing(finished), bar:
             for _, (outcome, cell_count) in finished:
                 if not parts:
                     destination = outcome.destination
@@ -172,7 +173,7 @@ class _Search:
         return _Outcome(attractors.concatenate(parts), destination, statuses, steps)
 
     def _in_chunk(
-        self, chunks: Chunks, number: int, cancelled: threading.Event
+        self, chunks: Chunks, bar: Bar, number: int, cancelled: threading.Event
     ) -> tuple[_Outcome, int]:
         """The outcome in one chunk, and the number of its cells."""
         cells = self.grid.cells(chunks.index(number), self.dtype, cancelled)
@@ -185,7 +186,8 @@ class _Search:
         if self.grid.size == 1:  # there is no other chunk for the threads to work on
             long_run = find_long_run_on_threads(batch, logs, *limits, self.threads)
         else:
-            long_run = find_long_run(batch, logs, *limits)
+            with bar.piece(count, batch.size):
+                long_run = find_long_run(batch, logs, *limits)
         found, destinations = attractors.group(long_run, count, self._radius)
         found = found._replace(cell=cells.position[found.cell])
         statuses = collections.Counter(tally(long_run.code))

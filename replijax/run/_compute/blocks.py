@@ -4,20 +4,22 @@ On the host, every array has one row a point. A kernel gets them as (block, ...,
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
 from replijax._core.devices.profile import DeviceProfile
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run._compute import tabulation
 from replijax.run._compute.batches import Batch, joined
+from replijax.run._compute.packing import block_by_block, by_block, by_point
 
 POINTS_A_CALL = 4096
 LOG_POINTS_A_CALL = 256
@@ -47,6 +49,7 @@ class Task(NamedTuple):
     # Whether it takes a whole block, on plain frequencies. Otherwise it takes one point's logs.
     takes_block: bool = False
     options: tuple[tuple[str, object], ...] = ()
+    needs_game: bool = False  # as an observable may; for any other task, its tables will do
 
     def __call__(self, *arguments: object) -> tuple:
         """Run the function, with its options."""
@@ -73,20 +76,28 @@ def run_task(
     lanes = profile.lanes(dynamics.table_size, batch.dtype, in_step)
     if profile.on_cpu:
         capacity = max(POINTS_A_CALL, 128 * lanes)
+        if _takes_tables(batch, task):
+            capacity = max(
+                math.prod(tabulation.call_shape(dynamics.table_size, batch.dtype)), lanes
+            )
         if not task.takes_block:
             lanes = log_lanes(dynamics)
             capacity = LOG_POINTS_A_CALL
         work = (steps + 1) * terms_a_step(dynamics, task.takes_block)
         return run_in_layout(batch, states, task, settings, cpu_layout(lanes, capacity, work))
 
-    # Idle lanes cost as much as busy ones, so a few points get narrower blocks, or the CPU.
-    capacity = lanes
-    if batch.size < lanes // 2:
-        lanes = max(lanes // NARROWING, 1)
-    if batch.size < lanes // 8:
-        with backend.on_host():
-            return run_task(batch, states, task, settings, steps, in_step)
-    return run_in_layout(batch, states, task, settings, Layout(lanes, capacity, capacity))
+    if layout := accelerator_layout(batch, in_step):
+        return run_in_layout(batch, states, task, settings, layout)
+    with backend.on_host():
+        return run_task(batch, states, task, settings, steps, in_step)
+
+
+def accelerator_layout(batch: Points, in_step: bool = False) -> Layout | None:
+    """Idle lanes cost as much as busy ones, so a few points get narrower blocks, or else None."""
+    table_size = batch.population._dynamics.table_size
+    capacity = backend.current_profile().lanes(table_size, batch.dtype, in_step)
+    lanes = capacity if batch.size >= capacity // 2 else max(capacity // NARROWING, 1)
+    return Layout(lanes, capacity, capacity) if batch.size >= lanes // 8 else None
 
 
 def log_lanes(dynamics: Deterministic) -> int:
@@ -109,14 +120,19 @@ def run_in_layout(
     profile = backend.current_profile()
     parts = []
     for rows, used, columns in batch.calls(layout.width, shape):
-        blocks = jax.tree.map(functools.partial(_by_block, rows=rows), states)
+        blocks = jax.tree.map(functools.partial(by_block, rows=rows), states)
         filled = np.int32(-(-used // layout.lanes))
         with backend.precision(batch.dtype):
-            outputs = kernel(
-                batch.population, columns, blocks, filled, settings, task=task, profile=profile
-            )
-        parts.append(jax.tree.map(functools.partial(_by_point, used=used), outputs))
+            model = tabulation.Model(batch.population, columns)
+            if _takes_tables(batch, task):
+                model = tabulation.of_blocks(*model, used)
+            outputs = kernel(*model, blocks, filled, settings, task=task, profile=profile)
+        parts.append(jax.tree.map(functools.partial(by_point, used=used), outputs))
     return joined(parts)
+
+
+def _takes_tables(batch: Points, task: Task) -> bool:
+    return not task.needs_game and tabulation.applies(batch.population)
 
 
 def pieces(batch: Points, first: int, last: int, tuned: bool) -> list[tuple[int, int]]:
@@ -149,20 +165,6 @@ def as_one_kernel(
     return profile.single_kernel(function) if is_allowed else function
 
 
-def _by_block(field: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """From the axes (point, ...) to (block, ..., lane), for `rows` of the shape (block, lane)."""
-    if field.strides[0] == 0:  # every point has the same
-        return np.broadcast_to(field[:1, ..., None], (len(rows), *field.shape[1:], rows.shape[1]))
-    return np.moveaxis(field.take(rows, axis=0), 1, -1)
-
-
-def _by_point(field: np.ndarray, used: int) -> np.ndarray:
-    """From the axes (block, ..., lane) to (point, ...), for the first `used` points."""
-    lanes = field.shape[-1]
-    filled = np.moveaxis(field[: -(-used // lanes)], -1, 1)
-    return filled.reshape(len(filled) * lanes, *field.shape[1:-1])[:used]
-
-
 @Kernel.tuned
 def block_kernel(
     population: DeterministicPopulation,
@@ -185,7 +187,7 @@ def block_kernel(
 
     lanes = jax.tree.leaves(states)[0].shape[-1]
     is_tiled = not profile.on_cpu and not population._dynamics.is_flow and lanes % TILE == 0
-    return _block_by_block(solve_in_tiles if is_tiled else solve, (columns, states), filled)
+    return block_by_block(solve_in_tiles if is_tiled else solve, (columns, states), filled)
 
 
 @Kernel
@@ -204,22 +206,4 @@ def point_kernel(
     def solve(values: dict[str, Array], state: object) -> tuple:
         return task(population._unchecked(**values)._dynamics, profile, state, *settings)
 
-    return _block_by_block(jax.vmap(solve, (0, -1), -1), (columns, states), filled)
-
-
-def _block_by_block(solve_block: Callable[..., tuple], inputs: tuple, filled: Array) -> tuple:
-    """The blocks past `filled` are padding, so that one compiled shape serves any number."""
-
-    @jax.jit  # traced once, for its shapes and for the loop
-    def solve(index: Array) -> tuple:
-        return solve_block(*jax.tree.map(lambda field: field[index], inputs))
-
-    blocks = len(jax.tree.leaves(inputs)[0])
-    blank = jax.tree.map(
-        lambda field: jnp.zeros((blocks, *field.shape), field.dtype), jax.eval_shape(solve, filled)
-    )
-
-    def store(index: Array, outputs: tuple) -> tuple:
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part), outputs, solve(index))
-
-    return lax.fori_loop(np.int32(0), filled, store, blank)
+    return block_by_block(jax.vmap(solve, -1, -1), (columns, states), filled)

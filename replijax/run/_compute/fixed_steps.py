@@ -55,11 +55,11 @@ def iterate(
 
 
 def _tuned_task(observers: Observers) -> Task:
-    return Task(_tuned_steps, takes_block=True, options=(("observers", observers),))
+    return Task(_tuned_steps, True, (("observers", observers),), needs_game=bool(observers))
 
 
 def _log_task(observers: Observers) -> Task:
-    return Task(_steps_in_logs, options=(("observers", observers),))
+    return Task(_steps_in_logs, False, (("observers", observers),), needs_game=bool(observers))
 
 
 def _tuned_steps(

@@ -22,6 +22,7 @@ from jax import Array
 from replijax._core.devices import backend
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.devices.threads import run_on_threads
+from replijax._core.progress import advance
 from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.long_run import convergence, run_state
 from replijax._solvers.long_run.classifier import Stretch
@@ -31,7 +32,7 @@ from replijax._solvers.stepping.loop import Progress
 from replijax._solvers.stepping.plain import plain_floor, with_floor
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax.populations._dynamics.deterministic import Deterministic
-from replijax.run._compute import oscillations
+from replijax.run._compute import explicit, oscillations
 from replijax.run._compute.batches import joined, overwrite, rows_of
 from replijax.run._compute.blocks import Points, Task, as_one_kernel, pieces, run_task
 from replijax.spaces import logs as lg
@@ -60,14 +61,18 @@ def find_long_run(batch: Points, logs: np.ndarray, tolerance: float, max_steps: 
     """The long run from each row of `logs`, which are float64 logarithms of frequencies."""
     if batch.dtype == np.float32:
         return _from_float32(batch, logs, tolerance, max_steps)
-    if not batch.population._dynamics.settles_tuned:
+    dynamics = batch.population._dynamics
+    if dynamics.is_flow:
+        ends, oscillates = explicit.run(batch, logs, max_steps)
+    elif dynamics.settles_tuned:
+        ends, oscillates = _run_tuned(batch, logs, tolerance, max_steps)
+    else:
         return _run_in_logs(batch, logs, tolerance, max_steps)
 
-    ends, oscillates = _run_tuned(batch, logs, tolerance, max_steps)
     oscillations.follow(batch, ends, np.flatnonzero(oscillates), max_steps)
     # An oscillation that is still undecided is usually damped, so it is tested for convergence.
     rows = np.flatnonzero(oscillates & (ends.code == UNDECIDED))
-    if len(rows):
+    if len(rows) and dynamics.settles_tuned:
         again, _ = _run_tuned(batch.select(rows), ends.logs[rows], tolerance, max_steps)
         again.steps[:] += ends.steps[rows]
         overwrite(ends, rows, again)
@@ -75,6 +80,8 @@ def find_long_run(batch: Points, logs: np.ndarray, tolerance: float, max_steps: 
     if len(rows):
         rest = batch.select(rows)
         in_logs = _run_in_logs(rest, ends.logs[rows], tolerance, max_steps, tried=oscillates[rows])
+        if dynamics.is_flow:
+            in_logs.steps[:] = np.minimum(in_logs.steps + ends.steps[rows], max_steps)
         overwrite(ends, rows, in_logs)
     return ends
 
@@ -165,9 +172,8 @@ def _run_in_logs(
     """
     was_tried = np.full(batch.size, tried)
     run = run_state.begin(lg.cast_on_host(logs, batch.dtype))
-    zeros = np.zeros(batch.size, np.int32)
-    progress = Progress(np.exp(run.logs), zeros.copy(), zeros.copy(), zeros.astype(batch.dtype))
-    ends = LongRun.of(progress, np.array(logs, float))
+    ends = LongRun.undecided(logs, batch.dtype)
+    progress = Progress(ends.frequency, ends.code, ends.steps, ends.residual)
     moving = np.arange(batch.size)
     last_try = SETTLING_STEPS
     for done, limit in _rounds(batch, max_steps, LONGEST_ROUND):
@@ -248,6 +254,7 @@ def _one_round(
         overwrite(
             (run, progress), rows, settle(batch.select(rows), rows_of(run, rows), first, last)
         )
+    advance(np.count_nonzero(progress.code == Code.CONVERGED))
     return run, progress
 
 

@@ -1,19 +1,15 @@
-"""Following the orbits of many points with a stepper, to classify or outline them.
+"""Following the orbits of many points with a stepper, to classify or outline them."""
 
-This is long, branching work that needs every digit, so it runs in float64 on the CPU.
-"""
-
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from replijax._core.aliases import Map
 from replijax._core.devices import backend
-from replijax._core.devices.profile import HOST, DeviceProfile
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.long_run import classifier, samples, summary
 from replijax._solvers.long_run.classifier import Orbit, Stretch
@@ -24,11 +20,10 @@ from replijax._solvers.stepping.plain import log_above_floor
 from replijax._solvers.stepping.stepper import Stepper
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.run._compute import blocks
-from replijax.run._compute.batches import overwrite, rows_of
+from replijax.run._compute.batches import overwrite
 from replijax.run._compute.blocks import Points, Task
+from replijax.run._compute.runner import Runner
 from replijax.spaces import logs as lg
-
-Record = TypeVar("Record", Summary, Outline)
 
 # The error allowed in one step of the implicit integrator. An attractor draws the orbit back after
 # each step, so these errors do not add up.
@@ -38,10 +33,8 @@ MOST_ATTEMPTS = 4  # a flow's window is cut short after this many times the step
 # A flow whose explicit steps made fewer turns than these is probably stiff, or dwells long near the
 # boundary. The same number of implicit steps in logarithms then gets much further.
 FEWEST_TURNS = 32
-PLAIN_POINTS_A_CALL = 1024
-# A step with its tangents and its summary is this many times the work of a bare one in logarithms.
-# On plain frequencies it is less than that bare one.
-LOG_SUMMARY_COST = 3
+STEPS_A_TURN, LONGEST_TURN = 256, 8192  # a guess for the first step's size, and the most allowed
+OVERRUN = 1.01  # of a period, so that a window is sure to hold the return
 STEPS_OF_EXTRAPOLATION = 10**5  # about as much work as `towards_cycle` may take
 
 
@@ -62,10 +55,9 @@ def classify(
     """
     dynamics = batch.population._dynamics
     space = dynamics.space
-    runner = _Runner(batch, Task(_extend_summary, plain, (("plain", plain), ("reader", reader))))
+    runner = _summariser(batch, plain, reader)
     lowest_counted = log_above_floor(float) if plain else summary.LOWEST_LOG
-    # The second tangent only tells a family of tori from one torus, so it needs room for a torus.
-    tangents = int(np.clip(space.dimension - dynamics.is_flow, 1, 2))
+    tangents = _tangent_count(dynamics)
 
     def anchored(logs: np.ndarray, step_size: np.ndarray, counted: np.ndarray) -> Summary:
         counted = counted & (logs > lowest_counted)
@@ -96,6 +88,20 @@ def classify(
     return classifier.classify(space, dynamics.is_flow, stretch, early.window, late)
 
 
+def classify_planar_cycles(batch: Points, logs: np.ndarray, periods: np.ndarray) -> Orbit:
+    """As `classify`, for flows in a plane that have come back to these `logs` after these times."""
+    tangents = _tangent_count(batch.population._dynamics)
+    runner = _summariser(batch, plain=True)
+    cold = summary.begin(logs, periods / STEPS_A_TURN, lg.is_present_on_host(logs), tangents, 0)
+    # One step turns the tangents into unit vectors across the orbit.
+    warm = _through_window(runner, cold, np.inf, 1)
+    anchor = summary.begin(warm.logs, warm.step_size, warm.counted, tangents, 0)
+    anchor = anchor._replace(tangents=warm.tangents)
+    return classifier.classify_turn(
+        _through_window(runner, anchor, OVERRUN * periods, LONGEST_TURN)
+    )
+
+
 def classify_with_fallback(batch: Points, logs: np.ndarray, stretch: Stretch) -> Orbit:
     """As `classify`, on plain frequencies wherever those serve, and elsewhere in logarithms."""
     seen = classify(batch, logs, stretch, plain=True)
@@ -114,7 +120,7 @@ def outline(batch: Points, logs: np.ndarray, most_steps: int) -> np.ndarray:
         return (so_far.count < samples.SAMPLES).all(axis=1) & is_finite
 
     def follow(batch: Points, logs: np.ndarray, plain: bool) -> Outline:
-        runner = _Runner(batch, Task(_extend_outline, plain, (("plain", plain),)))
+        runner = Runner(batch, Task(_extend_outline, plain, (("plain", plain),)))
         return runner.until_closed(samples.begin(logs), most_steps, is_open)
 
     found = follow(batch, logs, plain=True)
@@ -131,58 +137,18 @@ def towards_cycles(batch: Points, logs: np.ndarray, periods: np.ndarray) -> np.n
         return blocks.run_task(batch, (logs, periods), task, (), STEPS_OF_EXTRAPOLATION)[0]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Runner:
-    """Calls a task that extends a record, in pieces that are short enough for Ctrl-C."""
+def _summariser(batch: Points, plain: bool, reader: Reader | None = None) -> Runner:
+    options = (("plain", plain), ("reader", reader))
+    return Runner(batch, Task(_extend_summary, plain, options, needs_game=bool(reader)))
 
-    batch: Points
-    task: Task
 
-    def select(self, rows: np.ndarray) -> "_Runner":
-        return dataclasses.replace(self, batch=self.batch.select(rows))
-
-    def pieces(self, steps: int) -> list[int]:
-        """These steps, as the numbers that take a block about a second each."""
-        length = blocks.piece_length(self._lanes * self._terms_a_step)
-        return [min(length, steps - done) for done in range(0, steps, length)]
-
-    def until_closed(
-        self, records: Record, most_steps: int, is_open: Callable[[Record], np.ndarray]
-    ) -> Record:
-        """Follow each orbit for `most_steps` steps, or until its record is no longer open."""
-        first, *later = self.pieces(most_steps)
-        records = self.call(records, skipped=0, followed=first)
-        for steps in later:
-            rows = np.flatnonzero(is_open(records))
-            if not len(rows):
-                break
-            overwrite(records, rows, self.select(rows).call(rows_of(records, rows), 0, steps))
-        return records
-
-    def call(self, records: Record, skipped: int, followed: int) -> Record:
-        """Take `skipped` steps of a map as a lead-in, and then note `followed` steps."""
-        capacity = PLAIN_POINTS_A_CALL if self.task.takes_block else blocks.LOG_POINTS_A_CALL
-        work = (skipped + followed + 1) * self._terms_a_step
-        layout = blocks.cpu_layout(self._lanes, capacity, work)
-        settings = (np.int32(skipped), np.int32(followed))
-        with backend.exact_arithmetic():
-            return blocks.run_in_layout(self.batch, records, self.task, settings, layout)
-
-    @property
-    def _lanes(self) -> int:
-        dynamics = self.batch.population._dynamics
-        if not self.task.takes_block:
-            return blocks.log_lanes(dynamics)
-        return HOST.lanes(dynamics.table_size, float)
-
-    @property
-    def _terms_a_step(self) -> int:
-        in_logs = blocks.terms_a_step(self.batch.population._dynamics, tuned=False)
-        return in_logs // LOG_SUMMARY_COST if self.task.takes_block else in_logs * LOG_SUMMARY_COST
+def _tangent_count(dynamics: Deterministic) -> int:
+    """A second one only tells a family of tori from one torus, so it needs room for a torus."""
+    return int(np.clip(dynamics.space.dimension - dynamics.is_flow, 1, 2))
 
 
 def _through_window(
-    runner: _Runner, so_far: Summary, duration: np.ndarray | float, most_steps: int
+    runner: Runner, so_far: Summary, duration: np.ndarray | float, most_steps: int
 ) -> Summary:
     so_far = summary.with_new_window(so_far, duration, most_steps)
     return runner.until_closed(so_far, most_steps, lambda it: summary.is_open(it.window))

@@ -3,29 +3,20 @@
 import functools
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from replijax._core.devices import backend
-from replijax._core.devices.profile import DeviceProfile
 from replijax._core.status import UNDECIDED, Code
-from replijax._solvers.long_run import convergence_test
 from replijax._solvers.long_run.classifier import (
     NEUTRAL_WINDOW,
-    SPENT_RANGE,
     STEPS_FOR_CHAOS,
     Orbit,
     Stretch,
 )
 from replijax._solvers.long_run.outcome import LongRun
-from replijax._solvers.roots import fixed_points
-from replijax._solvers.stepping.log_model import linearised
 from replijax._solvers.stepping.plain import log_above_floor
-from replijax.populations._dynamics.deterministic import Deterministic
-from replijax.run._compute import orbits
+from replijax.run._compute import orbits, sinks
 from replijax.run._compute.batches import overwrite
-from replijax.run._compute.blocks import Points, Task, run_task
+from replijax.run._compute.blocks import Points
 from replijax.spaces import logs as lg
 
 Classify = Callable[[Points, np.ndarray, Stretch], Orbit]
@@ -57,8 +48,11 @@ def follow(batch: Points, ends: LongRun, rows: np.ndarray, max_steps: int) -> No
         is_exact = ~is_named & (np.isfinite(seen.logs) & ~is_floored).all(axis=1)
         ends.logs[rows[is_exact]] = seen.logs[is_exact]
         goes_on = ~is_named & seen.oscillates
-        if is_flow:  # a map's spiral is left to extrapolation
-            goes_on &= ~_skip_spent_spirals(batch, ends, rows, is_exact & seen.is_spent_spiral)
+        spent = np.flatnonzero(is_exact & seen.is_spent_spiral)
+        if len(spent):
+            found = sinks.solve(batch.select(rows[spent]), ends.logs[rows[spent]])
+            ends.logs[rows[spent]] = found.logs
+            goes_on[spent] &= ~found.is_reached
         rows = rows[goes_on]
 
 
@@ -78,34 +72,3 @@ def classify(
         again = classify_once(slow, later, Stretch(NEUTRAL_WINDOW))
         overwrite(seen, rows, again)
     return seen
-
-
-def _skip_spent_spirals(
-    batch: Points, ends: LongRun, rows: np.ndarray, is_spent: np.ndarray
-) -> np.ndarray:
-    """Move each spiral that has died down to its centre, and tell which have been moved.
-
-    What is left of such a spiral would take long to follow, but can lead nowhere else.
-    """
-    has_arrived = np.zeros(len(rows), bool)
-    if is_spent.any():
-        spent = rows[is_spent]
-        with backend.exact_arithmetic():
-            task = Task(_attracting_centre)
-            steps = fixed_points.NEWTON_STEPS
-            [centres] = run_task(batch.select(spent), ends.logs[spent], task, (), steps)
-        is_near = (np.abs(centres - ends.logs[spent]) < 2 * SPENT_RANGE).all(axis=1)
-        ends.logs[spent[is_near]] = centres[is_near]
-        has_arrived[is_spent] = is_near
-    return has_arrived
-
-
-def _attracting_centre(
-    dynamics: Deterministic, profile: DeviceProfile, logs: Array
-) -> tuple[Array]:
-    """The fixed point beside these logarithms, or NaN if it repels."""
-    model = dynamics.log_model(logs.dtype)
-    yes = jnp.array(True)
-    centre = fixed_points.search(model, logs, in_logs=yes)
-    ahead = convergence_test.forecast(model, centre, linearised(model, centre), wanted=yes)
-    return (jnp.where(ahead.repels, jnp.nan, centre),)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax._core import powers_of_two
+from replijax._core import powers_of_two, progress
 from replijax._core.aliases import Columns, Field
 from replijax._core.devices import backend
 from replijax._core.devices.profile import NANOSECONDS_A_CALL, DeviceProfile
@@ -17,7 +17,7 @@ from replijax._solvers.stepping.loop import march
 from replijax.populations import Population
 from replijax.populations._dynamics.base import Dynamics, State
 from replijax.populations.structured._base import Structured
-from replijax.run._compute import loops
+from replijax.run._compute import loops, tabulation
 from replijax.run._compute.batches import Batch, Call, rows_of
 from replijax.run._compute.graph_kernels import GraphKernel
 from replijax.run._compute.observables import NONE, Observers, readings_kernel
@@ -244,9 +244,9 @@ def advance(
         return Outcome(
             *loops.advance(population, call.columns, keys, states, call.used, segments, observers)
         )
+    model = (population, call.columns)
     return runs_kernel(
-        population,
-        call.columns,
+        *(model if observers else tabulation.of_rows(*model)),
         keys,
         states,
         np.int32(call.used),
@@ -347,5 +347,6 @@ def mean_readings(
                     batch, call, keys[rows], states, segment, observers, pace, absorbed
                 )
                 totals[rows[:used]] += sums[:used, 0]
+                progress.advance(used * (until - max(now, 0)) / max(steps, 1))
                 now = until
     return (totals / average_last).astype(batch.dtype)

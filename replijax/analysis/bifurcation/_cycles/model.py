@@ -137,7 +137,7 @@ class RatioModel:
         padded = np.resize(logs, (calls, width, logs.shape[1]))
         names = tuple(self._values)
         kernel = rates_kernel.compiled_for(self._hosted, padded[0], settings, names=names)
-        parts = [kernel(self._hosted, rows, settings, names=names) for rows in padded]
+        parts = [kernel(self._hosted, rows, settings) for rows in padded]
         return np.concatenate([np.asarray(it) for it in parts])[: len(logs)]
 
 

@@ -22,8 +22,10 @@ from replijax._core.devices.profile import DeviceProfile
 from replijax._solvers.stepping.loop import LastStep, TunedKernel, march
 from replijax._solvers.stepping.plain import plain_floor
 from replijax.games.base import checked_payoffs, focal_payoff, tabulate
+from replijax.populations._dynamics.flows import DEFAULT_RTOL
 from replijax.populations._mutating import Mutating
 from replijax.populations.infinite._kernels import polynomials
+from replijax.populations.infinite._kernels.tables import Tabulated
 
 Result = TypeVar("Result")
 Rows = Array | list[Array]  # one a strategy; an accelerator would spend a pass on stacking them
@@ -34,7 +36,7 @@ NEGLIGIBLE_SHARE = 1e-8
 ABSENT_LOG = -1e4  # low enough to underflow, whereas minus infinity times 0 would be NaN
 
 
-def tuned_map(block: Mutating, dtype: DTypeLike, profile: DeviceProfile) -> TunedKernel:
+def tuned_map(block: Mutating | Tabulated, dtype: DTypeLike, profile: DeviceProfile) -> TunedKernel:
     """The map of a block, on plain frequencies. A lane that could lose digits gets NaN.
 
     If every mutation is common enough, no frequency can be tiny. Otherwise one is held at a
@@ -43,8 +45,11 @@ def tuned_map(block: Mutating, dtype: DTypeLike, profile: DeviceProfile) -> Tune
     """
     mates = block._mates()
     exponentiate = profile.single_kernel(functools.partial(_table, profile=profile))
-    table, least, most = exponentiate(_log_table(block, dtype))
-    mutation = _in_lanes(block, lambda it: it.mutation_matrix(dtype))()
+    tables = vars(block) if isinstance(block, Tabulated) else block_tables(block, dtype)
+    # The first payoff is an offset that all share.
+    exponents = tables["beta"][None, None] * (tables["payoffs"] - tables["payoffs"][:1, :1])
+    table, least, most = exponentiate(_log_arrangements(block, dtype)[None] + exponents)
+    mutation = tables["mutation"]
     limits = jnp.finfo(dtype)
     floor = plain_floor(dtype)
     # No term that matters can underflow if every mutation or every coefficient is large enough, and
@@ -70,7 +75,7 @@ def tuned_map(block: Mutating, dtype: DTypeLike, profile: DeviceProfile) -> Tune
         return jnp.where((state == floor) & (after > floor), jnp.nan, after)
 
     def births(state: Array) -> Rows:
-        if profile.on_cpu or len(state) > MOST_WITHOUT_TABLE:
+        if profile.on_cpu or isinstance(block, Tabulated) or len(state) > MOST_WITHOUT_TABLE:
             return state * polynomials.fastest(mates, profile)(table, mates, state)
         return list(map(jnp.multiply, state, _fitness_without_table(block, state)))
 
@@ -134,22 +139,32 @@ def _exponents(block: Mutating, payoffs: Array, dtype: DTypeLike) -> Array:
     return jnp.asarray(block.beta)[None] * (payoffs - offset[None])
 
 
-def _by_composition(values: np.ndarray, block: Mutating, dtype: DTypeLike) -> np.ndarray:
+def _by_composition(
+    values: np.ndarray, block: Mutating | Tabulated, dtype: DTypeLike
+) -> np.ndarray:
     return values.astype(dtype).reshape(-1, *[1] * jnp.ndim(block.beta))
 
 
-def _log_arrangements(block: Mutating, dtype: DTypeLike) -> np.ndarray:
+def _log_arrangements(block: Mutating | Tabulated, dtype: DTypeLike) -> np.ndarray:
     arrangements = compositions.log_multinomial(block._mates())
     return _by_composition(arrangements - arrangements.max(), block, dtype)
 
 
-def _log_table(block: Mutating, dtype: DTypeLike) -> Array:
-    """The logarithms of the polynomials' coefficients: (strategy, composition, lanes)."""
+def block_tables(block: Mutating, dtype: DTypeLike) -> dict[str, Array]:
+    """The arrays of the `Tabulated` that stands for a block."""
+
+    def in_each_lane(value: object) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, dtype), jnp.shape(block.beta))
+
     # The lanes are mapped innermost, which makes them the contiguous axis.
     payoff = _in_lanes(block, lambda it, *group: focal_payoff(it.game, *group))
-    payoffs = tabulate(lambda _, *group: payoff(*group), block.game, dtype)
-    exponents = jax.vmap(lambda row: _exponents(block, row, dtype))(payoffs)
-    return _log_arrangements(block, dtype)[None] + exponents
+    return {
+        "payoffs": tabulate(lambda _, *group: payoff(*group), block.game, dtype),
+        "mutation": _in_lanes(block, lambda it: it.mutation_matrix(dtype))(),
+        "beta": in_each_lane(block.beta),
+        "dt": in_each_lane(getattr(block, "_step_duration", 1)),
+        "rtol": in_each_lane(getattr(block, "rtol", DEFAULT_RTOL)),
+    }
 
 
 def _fitness_without_table(block: Mutating, state: Array) -> list[Array]:

@@ -1,0 +1,83 @@
+"""Extending a record of each point's orbit, in calls that are short enough for Ctrl-C.
+
+This needs every digit, so it runs in float64. A task on plain frequencies stays on an accelerator
+that has those, and any other goes to the CPU.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from replijax._core.devices import backend
+from replijax._core.devices.profile import HOST
+from replijax.run._compute import blocks
+from replijax.run._compute.batches import overwrite, rows_of
+from replijax.run._compute.blocks import Points, Task
+
+Record = TypeVar("Record", bound=tuple)
+
+PLAIN_POINTS_A_CALL = 1024
+# A step with its tangents and its summary is this many times the work of a bare one in logarithms.
+# On plain frequencies it is less than that bare one.
+LOG_SUMMARY_COST = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Runner:
+    """Calls a task whose settings are two numbers of steps: those to skip, and those to note."""
+
+    batch: Points
+    task: Task
+
+    def select(self, rows: np.ndarray) -> "Runner":
+        """The same for some of the points."""
+        return dataclasses.replace(self, batch=self.batch.select(rows))
+
+    def pieces(self, steps: int, longest: int | None = None) -> list[int]:
+        """These steps, as the numbers that take a block about a second each, or are `longest`."""
+        length = min(blocks.piece_length(self._lanes * self._terms_a_step), longest or steps or 1)
+        return [min(length, steps - done) for done in range(0, steps, length)]
+
+    def until_closed(
+        self,
+        records: Record,
+        most_steps: int,
+        is_open: Callable[[Record], np.ndarray],
+        longest: int | None = None,
+    ) -> Record:
+        """Follow each orbit for `most_steps` steps, or until its record is no longer open."""
+        first, *later = self.pieces(most_steps, longest)
+        records = self.call(records, skipped=0, followed=first)
+        for steps in later:
+            rows = np.flatnonzero(is_open(records))
+            if not len(rows):
+                break
+            overwrite(records, rows, self.select(rows).call(rows_of(records, rows), 0, steps))
+        return records
+
+    def call(self, records: Record, skipped: int, followed: int) -> Record:
+        """Take `skipped` steps of a map as a lead-in, and then note `followed` steps."""
+        settings = (np.int32(skipped), np.int32(followed))
+        if self.task.takes_block and not backend.current_profile().on_cpu:
+            layout = blocks.accelerator_layout(self.batch)
+            if layout and backend.driver_dtype() == np.float64:
+                return blocks.run_in_layout(self.batch, records, self.task, settings, layout)
+        capacity = PLAIN_POINTS_A_CALL if self.task.takes_block else blocks.LOG_POINTS_A_CALL
+        work = (skipped + followed + 1) * self._terms_a_step
+        layout = blocks.cpu_layout(self._lanes, capacity, work)
+        with backend.exact_arithmetic():
+            return blocks.run_in_layout(self.batch, records, self.task, settings, layout)
+
+    @property
+    def _lanes(self) -> int:
+        dynamics = self.batch.population._dynamics
+        if not self.task.takes_block:
+            return blocks.log_lanes(dynamics)
+        return HOST.lanes(dynamics.table_size, float)
+
+    @property
+    def _terms_a_step(self) -> int:
+        in_logs = blocks.terms_a_step(self.batch.population._dynamics, tuned=False)
+        return in_logs // LOG_SUMMARY_COST if self.task.takes_block else in_logs * LOG_SUMMARY_COST
