@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.interpreters import partial_eval
 from jax.typing import DTypeLike
 
 from replijax._core import powers_of_two
+from replijax._core.devices import fusing, machine
 
 Result = TypeVar("Result")
 
@@ -22,7 +21,6 @@ STRIDE = 8  # the iterations of an accelerator's inner loop; see `while_loop`
 NANOSECONDS_A_CALL = 10**9  # a call of a kernel cannot be stopped, so Ctrl-C may wait this long
 
 CPU_CACHE_BYTES = 24 * 1024  # what a block's tables may take of the level 1 data cache
-CPU_VECTOR_BYTES = 32  # an AVX2 register
 WIDEST_CPU_BLOCK = 32
 WIDEST_CPU_BLOCK_IN_STEP = 256
 
@@ -59,7 +57,7 @@ class DeviceProfile:
             # are, it has enough lanes to fill a register.
             itemsize = np.dtype(dtype).itemsize
             fitting = CPU_CACHE_BYTES // (table_entries * itemsize)
-            narrowest = CPU_VECTOR_BYTES // itemsize
+            narrowest = machine.vector_bytes() // itemsize
             widest = WIDEST_CPU_BLOCK_IN_STEP if in_step else WIDEST_CPU_BLOCK
         else:
             fitting = self.room // (BYTES_A_TABLE_ENTRY * table_entries)
@@ -106,32 +104,10 @@ class DeviceProfile:
         return lax.fori_loop(0, most, masked_body, state, unroll=unroll)
 
     def single_kernel(self, function: Callable[..., Result]) -> Callable[..., Result]:
-        """Have the CPU compile `function`, loops and all, into one piece of machine code.
-
-        JAX 0.10 otherwise dispatches each operation of each iteration, which costs more than a
-        small loop body does; later releases need no hint. No sort or scatter may be inside, so
-        neither may a user's code or a `vmap`.
-        """
+        """`function` as one piece of machine code, where `fusing` is needed and possible."""
         if not (self.on_cpu and self.in_driver and OLD_XLA):
             return function
-        from jax.experimental.xla_metadata import set_xla_metadata  # later releases may drop it
-
-        def call(*arguments: object) -> Result:
-            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-            # XLA aborts on an argument that is unused, or that it has folded away as a constant.
-            # So the unused ones are removed, and the rest are hidden behind a barrier.
-            all_outputs = [True] * len(traced.out_avals)
-            jaxpr, used_consts, used_leaves = partial_eval.dce_jaxpr_consts(
-                traced.jaxpr, all_outputs
-            )
-            consts = list(itertools.compress(traced.consts, used_consts))
-            leaves = list(itertools.compress(jax.tree.leaves(arguments), used_leaves))
-            inputs = lax.optimization_barrier([consts, leaves])
-            body = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves))
-            outputs = set_xla_metadata(body(*inputs), xla_cpu_small_call="true", inlineable="false")
-            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-        return call
+        return functools.partial(fusing.fused, function)
 
 
 HOST = DeviceProfile(on_cpu=True)

@@ -51,8 +51,9 @@ STEPS_FOR_CHAOS = 8192
 SAME_ATTRACTOR = 0.15
 
 NEAR_RETURN = 0.05  # of the reach: a map that comes back this near may be nearing a cycle
+STEADY_SHRINKAGE = 0.5  # the least ratio of what a tangent loses in the two windows
 SAME_EXPONENT = 1e-4  # a cycle's exponent is exact if two ways to average it agree this well
-SPENT_RANGE = 1e-4  # of the logarithms; a spiral this small is linear to eight digits
+SMALL_RANGE = 0.02  # of the logarithms; the centre of a spiral this small is worth solving for
 
 
 class Stretch(NamedTuple):
@@ -86,7 +87,7 @@ class Orbit(NamedTuple):
     oscillates: np.ndarray  # whether it keeps turning back, rather than drifting or resting
     has_stopped: np.ndarray  # whether the counted strategies have stayed at the anchor
     returns: np.ndarray  # how many steps of a map, or turns of a flow, were seen
-    is_spent_spiral: np.ndarray  # whether it has shrunk to next to nothing, and is shrinking on
+    is_spent_spiral: np.ndarray  # whether it is small, and is shrinking on
 
 
 class _Averages(NamedTuple):
@@ -177,8 +178,11 @@ def classify(
 
     # If the nearest return is the very next step, the orbit is merely slow.
     nears_cycle = (returns.near_period > 1) & (returns.nearest < NEAR_RETURN * returns.reach)
+    # A torus comes back as near. But its tangent does not shrink, or not at a steady rate.
+    nears_cycle &= ~has_room | (both.max(axis=0) < STEADY_SHRINKAGE * both.min(axis=0))
     swing = np.where(counted, late.highest - late.lowest, 0)
-    is_spent_spiral = (swing.max(axis=1) < SPENT_RANGE) & (growth < -NEUTRAL_GROWTH)
+    is_shrinking = (growth < 0) & (second.spread < first.spread)
+    is_spent_spiral = (swing.max(axis=1) < SMALL_RANGE) & is_shrinking
     is_family = np.abs(second.growth[:, 1:]).min(axis=1, initial=np.inf) < NEUTRAL_GROWTH
     return Orbit(
         code=code,
@@ -201,15 +205,16 @@ def classify(
 
 @np.errstate(all="ignore")
 def classify_turn(summary: Summary) -> Orbit:
-    """Name each orbit of a flow in a plane that closes in its one summarised turn.
+    """Name each orbit of a flow in a plane that is known to close, from a summary of one turn.
 
     Only one direction leads across such a cycle, so a tangent needs no warm-up, and its growth in
     one turn is the logarithm of the Floquet multiplier. A cycle that repels is left undecided.
     """
     returns = summary.returns
-    sums = returns.over_periods
+    sums = returns.total
     growth = sums.growth[:, 0]
-    closes = (returns.period > 0) & (returns.worst <= AGREEMENT * returns.reach)
+    misses = np.abs(summary.logs - summary.anchor) / (1 + np.abs(summary.anchor))
+    closes = misses.max(axis=1) <= FLOW_CLOSE * returns.reach
     is_cycle = closes & (returns.reach > SMALLEST_REACH) & (growth < FLOW_CLOSE)
     offset, spread = _mean_and_spread(sums)
     no = np.zeros(len(growth), bool)

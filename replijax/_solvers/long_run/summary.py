@@ -22,7 +22,7 @@ from replijax._core.aliases import Field, Map
 from replijax._core.devices.backend import unrolled_sum
 from replijax._solvers.long_run.tangents import orthonormalised, seeds
 from replijax._solvers.stepping.loop import where_in_lanes
-from replijax._solvers.stepping.stepper import Interpolant, Position, Step, Stepper
+from replijax._solvers.stepping.stepper import Interpolant, Position, Step, Stepper, within
 
 LOWEST_LOG = -1e9  # any lower logarithm counts as this, so that its square is finite
 # A return this near may mark a period. A map's distance is absolute. A flow's is a share of the
@@ -171,9 +171,11 @@ def extend(stepper: Stepper, summary: Summary, most_steps: Array, read: Map | No
 
     def body(carry: tuple[Position, Window, Returns, Array]) -> tuple:
         position, window, returns, done = carry
+        if stepper.is_flow:
+            position = within(position, window.duration - window.time)
         after = recorder.take_step(position, window, returns)
         if stepper.is_flow:  # the lanes of a map all end at the same step
-            after = where_in_lanes(is_open(window), after, (position, window, returns))
+            after = where_in_lanes(is_open(window), after, carry[:3])
         return *after, done + 1
 
     position = stepper.init(summary.logs, summary.step_size, summary.tangents)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from replijax._core.devices.backend import unrolled_sum
+from replijax._core.quick_log import quick_log
 from replijax._solvers.stepping.stepper import Step, Stepper
 
 
@@ -46,4 +47,4 @@ def orthonormalised(stepper: Stepper, step: Step, counted: Array) -> tuple[Array
     # A tangent that has shrunk to rounding starts afresh.
     fresh = seeds(*tangents.shape[:2]).reshape(*tangents.shape[:2], *[1] * (tangents.ndim - 2))
     units = jnp.where((lengths > shortest)[:, None], jnp.stack(basis[-len(tangents) :]), fresh)
-    return units, jnp.log(jnp.maximum(lengths, shortest))
+    return units, quick_log(jnp.maximum(lengths, shortest))

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from replijax._core.aliases import Map
 from replijax._core.devices.backend import unrolled_sum
+from replijax._core.quick_log import quick_log
 from replijax._solvers.stepping.plain import PlainStepper, with_tangents
 from replijax._solvers.stepping.stepper import Interpolant, Position, Step
 
@@ -55,6 +56,7 @@ RAREST = 1e-200
 FIRST_STEP_SIZE = 1e-6  # short for most flows; the controller mends it within a few attempts
 # The next step is this share of the longest that is expected to pass, within these factors.
 SAFETY, MOST_SHRINKAGE, MOST_GROWTH = 0.9, 0.2, 4
+EXCESS_RANGE = (1e-9, 1e9)  # beyond it, an error changes the next step by no more
 LONGEST_STEP = 1e100  # at a fixed point the steps would otherwise grow until they overflow
 
 
@@ -87,7 +89,8 @@ class ExplicitFlow(PlainStepper):
         state = jnp.where(is_taken, self.space.rescaled(after), before)
         changes += size[None] * _combined(TABLEAU[-1], tangent_slopes)
         tangents = self.log_change(after[None], changes)
-        factor = jnp.clip(SAFETY * jnp.exp(-jnp.log(excess) / 5), MOST_SHRINKAGE, MOST_GROWTH)
+        log_excess = quick_log(jnp.clip(excess, *EXCESS_RANGE))
+        factor = jnp.clip(SAFETY * jnp.exp(-log_excess / 5), MOST_SHRINKAGE, MOST_GROWTH)
         following = Position(
             jnp.where(has_failed, jnp.nan, state),
             jnp.minimum(position.step_size * factor, LONGEST_STEP),

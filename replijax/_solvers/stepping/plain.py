@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from replijax._core.quick_log import quick_log
 from replijax._solvers.stepping.stepper import Stepper
 from replijax.spaces import Space
 from replijax.spaces import logs as lg
@@ -41,7 +42,7 @@ class PlainStepper(Stepper):
 
     def logs(self, state: Array) -> Array:
         """The logarithms of the state."""
-        return lg.log_of(state)
+        return jnp.where(state <= 0, lg.absent(state.dtype), quick_log(state))
 
     def frequencies(self, state: Array) -> Array:
         """The state."""

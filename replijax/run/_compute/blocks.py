@@ -157,11 +157,9 @@ def terms_a_step(dynamics: Deterministic, tuned: bool) -> int:
 def as_one_kernel(
     dynamics: Deterministic, profile: DeviceProfile, function: Callable[..., tuple]
 ) -> Callable[..., tuple]:
-    """`function` as a single piece of machine code, where the dynamics allow that.
-
-    Such a piece can hold neither a user's code, nor the matrix products of many strategies.
-    """
-    is_allowed = dynamics.is_built_in and dynamics.space.size <= backend.FEW_TERMS
+    """`function` as a single piece of machine code, unless its arrays are too large to gain."""
+    is_small = dynamics.is_built_in or dynamics.table_size <= LARGE_TABLE
+    is_allowed = is_small and dynamics.space.size <= backend.FEW_TERMS
     return profile.single_kernel(function) if is_allowed else function
 
 

@@ -70,7 +70,7 @@ def run(batch: Points, logs: np.ndarray, max_steps: int) -> tuple[LongRun, np.nd
 
     # The others start again, unless they oscillate. Only the logarithms can tell whether a start is
     # balanced on its way to a saddle.
-    winds = ~is_kept & (done.returns >= FEWEST_RETURNS)
+    winds = ~is_kept & ((done.returns >= FEWEST_RETURNS) | (done.turn.phase == Phase.CLOSED))
     oscillates[rows] = winds
     ends.logs[rows[winds]] = lg.log_on_host(done.unjumped[winds], float)
     ends.steps[rows] = np.where(is_kept | winds, done.steps + done.turn.steps, 0)

@@ -64,7 +64,9 @@ class IterationJob:
         if not profile.on_cpu:
             return max(min(16 * cells, _share(grid, 2 * devices)), 1)
         # Slow cells lie together, so a large grid is cut finer, lest one thread finish alone.
-        share = max(min(grid.size // 16, 16_384), grid.size // 64, 256)
+        # A small one is not, since each chunk ends with its slowest cells in half-empty blocks.
+        fewest = int(np.clip(grid.size // 4, 256, 1024))
+        share = max(min(grid.size // 16, 16_384), grid.size // 64, fewest)
         return min(int(np.clip(min(cells, share), 8, 65_536)), _share(grid, devices))
 
     def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """Following the orbits of many points with a stepper, to classify or outline them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -34,7 +35,6 @@ MOST_ATTEMPTS = 4  # a flow's window is cut short after this many times the step
 # boundary. The same number of implicit steps in logarithms then gets much further.
 FEWEST_TURNS = 32
 STEPS_A_TURN, LONGEST_TURN = 256, 8192  # a guess for the first step's size, and the most allowed
-OVERRUN = 1.01  # of a period, so that a window is sure to hold the return
 STEPS_OF_EXTRAPOLATION = 10**5  # about as much work as `towards_cycle` may take
 
 
@@ -56,6 +56,7 @@ def classify(
     dynamics = batch.population._dynamics
     space = dynamics.space
     runner = _summariser(batch, plain, reader)
+    runner = dataclasses.replace(runner, for_few=stretch.window >= classifier.LONG_WINDOW)
     lowest_counted = log_above_floor(float) if plain else summary.LOWEST_LOG
     tangents = _tangent_count(dynamics)
 
@@ -98,7 +99,7 @@ def classify_planar_cycles(batch: Points, logs: np.ndarray, periods: np.ndarray)
     anchor = summary.begin(warm.logs, warm.step_size, warm.counted, tangents, 0)
     anchor = anchor._replace(tangents=warm.tangents)
     return classifier.classify_turn(
-        _through_window(runner, anchor, OVERRUN * periods, LONGEST_TURN)
+        _through_window(runner, anchor, periods, LONGEST_TURN)
     )
 
 

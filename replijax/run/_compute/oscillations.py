@@ -22,9 +22,11 @@ from replijax.spaces import logs as lg
 Classify = Callable[[Points, np.ndarray, Stretch], Orbit]
 
 LONG_STRETCHES = (Stretch(2**12), Stretch(2**14), Stretch(2**16))
-# Most maps show a short cycle at once. The others first take a long lead-in, which is cheap, so
-# that a chaotic transient has time to end.
-MAP_STRETCHES = (Stretch(64), Stretch(NEUTRAL_WINDOW, lead_in=14_336), *LONG_STRETCHES)
+# Most maps show a short cycle at once, and most others a torus after a short lead-in. The rest take
+# a long one, which is cheap, so that a chaotic transient has time to end.
+FOR_TORI = Stretch(NEUTRAL_WINDOW, lead_in=2048)
+MAP_STRETCHES = (Stretch(64), FOR_TORI, Stretch(NEUTRAL_WINDOW, lead_in=14_336), *LONG_STRETCHES)
+STEEP_EXPONENT = 0.05  # over the first stretch; an orbit with a larger one is hardly a torus
 FLOW_STRETCHES = (Stretch(NEUTRAL_WINDOW), *LONG_STRETCHES)
 
 
@@ -35,25 +37,39 @@ def follow(batch: Points, ends: LongRun, rows: np.ndarray, max_steps: int) -> No
     moved on as far as plain frequencies were exact.
     """
     is_flow = batch.population._dynamics.is_flow
-    on_plain = functools.partial(orbits.classify, plain=True)
+    is_open = np.isin(np.arange(batch.size), rows)
+    is_steep = np.zeros(batch.size, bool)
     for stretch in FLOW_STRETCHES if is_flow else MAP_STRETCHES:
-        if not len(rows) or stretch.steps > max_steps:
+        if stretch.steps > max_steps:
             return
-        seen = classify(batch.select(rows), ends.logs[rows], stretch, on_plain)
-        seen.code[seen.code == Code.INVALID] = UNDECIDED  # only logarithms can tell
-        is_named = ends.note(rows, seen)
-        ends.steps[rows[is_named]] += stretch.lead_in
-        # A strategy that is held at the floor is in truth rarer, by an amount that is not known.
-        is_floored = lg.is_present_on_host(seen.logs) & (seen.logs < log_above_floor(float))
-        is_exact = ~is_named & (np.isfinite(seen.logs) & ~is_floored).all(axis=1)
-        ends.logs[rows[is_exact]] = seen.logs[is_exact]
-        goes_on = ~is_named & seen.oscillates
-        spent = np.flatnonzero(is_exact & seen.is_spent_spiral)
-        if len(spent):
-            found = sinks.solve(batch.select(rows[spent]), ends.logs[rows[spent]])
-            ends.logs[rows[spent]] = found.logs
-            goes_on[spent] &= ~found.is_reached
-        rows = rows[goes_on]
+        rows = np.flatnonzero(is_open & ~(is_steep & (stretch == FOR_TORI)))
+        if len(rows):
+            seen = classify(batch.select(rows), ends.logs[rows], stretch, _on_plain)
+            is_open[rows] = _take_over(batch, ends, rows, seen, stretch)
+            is_steep[rows] = seen.exponent > STEEP_EXPONENT
+
+
+_on_plain = functools.partial(orbits.classify, plain=True)
+
+
+def _take_over(
+    batch: Points, ends: LongRun, rows: np.ndarray, seen: Orbit, stretch: Stretch
+) -> np.ndarray:
+    """Put what was `seen` of these rows into `ends`, and tell which are worth a longer look."""
+    seen.code[seen.code == Code.INVALID] = UNDECIDED  # only logarithms can tell
+    is_named = ends.note(rows, seen)
+    ends.steps[rows[is_named]] += stretch.lead_in
+    # A strategy that is held at the floor is in truth rarer, by an amount that is not known.
+    is_floored = lg.is_present_on_host(seen.logs) & (seen.logs < log_above_floor(float))
+    is_exact = ~is_named & (np.isfinite(seen.logs) & ~is_floored).all(axis=1)
+    ends.logs[rows[is_exact]] = seen.logs[is_exact]
+    goes_on = ~is_named & seen.oscillates
+    spent = np.flatnonzero(is_exact & seen.is_spent_spiral)
+    if len(spent):
+        found = sinks.solve(batch.select(rows[spent]), ends.logs[rows[spent]])
+        ends.logs[rows[spent]] = found.logs
+        goes_on[spent] &= ~found.is_reached
+    return goes_on
 
 
 def classify(

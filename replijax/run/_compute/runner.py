@@ -18,7 +18,8 @@ from replijax.run._compute.blocks import Points, Task
 
 Record = TypeVar("Record", bound=tuple)
 
-PLAIN_POINTS_A_CALL = 1024
+PLAIN_BLOCKS_A_CALL = 16
+FEW_LANES = 8  # a CPU takes as long for a narrower block
 # A step with its tangents and its summary is this many times the work of a bare one in logarithms.
 # On plain frequencies it is less than that bare one.
 LOG_SUMMARY_COST = 3
@@ -30,6 +31,7 @@ class Runner:
 
     batch: Points
     task: Task
+    for_few: bool = False  # whether few points ever need this work, so that blocks are narrow
 
     def select(self, rows: np.ndarray) -> "Runner":
         """The same for some of the points."""
@@ -64,7 +66,9 @@ class Runner:
             layout = blocks.accelerator_layout(self.batch)
             if layout and backend.driver_dtype() == np.float64:
                 return blocks.run_in_layout(self.batch, records, self.task, settings, layout)
-        capacity = PLAIN_POINTS_A_CALL if self.task.takes_block else blocks.LOG_POINTS_A_CALL
+        capacity = blocks.LOG_POINTS_A_CALL
+        if self.task.takes_block:
+            capacity = PLAIN_BLOCKS_A_CALL * self._lanes
         work = (skipped + followed + 1) * self._terms_a_step
         layout = blocks.cpu_layout(self._lanes, capacity, work)
         with backend.exact_arithmetic():
@@ -75,7 +79,8 @@ class Runner:
         dynamics = self.batch.population._dynamics
         if not self.task.takes_block:
             return blocks.log_lanes(dynamics)
-        return HOST.lanes(dynamics.table_size, float)
+        lanes = HOST.lanes(dynamics.table_size, float)
+        return min(lanes, FEW_LANES) if self.for_few else lanes
 
     @property
     def _terms_a_step(self) -> int:

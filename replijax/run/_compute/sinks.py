@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from replijax._core.devices.profile import DeviceProfile
-from replijax._solvers.long_run.classifier import SPENT_RANGE
 from replijax._solvers.long_run.turns import VANISHED
 from replijax._solvers.stepping.plain import with_tangents
 from replijax.populations._dynamics.deterministic import Deterministic
@@ -19,6 +18,7 @@ from replijax.spaces import Space
 from replijax.spaces import logs as lg
 
 FARTHEST = 0.01  # the most that a logarithm is moved
+SPENT_RANGE = 1e-4  # a spiral this small is linear to eight digits
 NEWTON_STEPS = 3  # from that near, each doubles the digits
 # The dynamics are linear on the way if Newton's later steps add less than this share of its first.
 # Beyond `SPENT_RANGE` they must add less still, in proportion to the damping, since a spiral that is
