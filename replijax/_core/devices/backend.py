@@ -296,6 +296,13 @@ def unrolled_sum(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def largest(values: Array) -> Array:
+    """The largest size along a short first axis, written out for the same reason."""
+    if len(values) > FEW_TERMS:
+        return jnp.abs(values).max(axis=0)
+    return functools.reduce(jnp.maximum, jnp.abs(values))
+
+
 def as_float(values: ArrayLike | Numbers) -> Array:
     """`values` as a JAX array that keeps a float dtype and otherwise takes the default one."""
     array = jnp.asarray(values)

@@ -30,7 +30,7 @@ _SAFE = """
     abs add add_any and argmax argmin broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1
     floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape scan select_n sign
+    or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape round scan select_n sign
     sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
     bitcast_convert_type shift_right_logical shift_right_arithmetic shift_left
 """

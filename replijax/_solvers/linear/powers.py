@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
+from replijax._core.devices.backend import FEW_TERMS, largest, unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
 
 # A flow is sampled this many times in the time of its fastest rate.
@@ -49,7 +49,7 @@ def squared(change: Array, pushes: Array, doublings: Array | int, profile: Devic
     identity = identity_like(change)
 
     def is_above_rounding(change: Array) -> Array:
-        return jnp.abs(change + identity).max(axis=(0, 1)) > 8 * jnp.finfo(change.dtype).eps
+        return largest(largest(change + identity)) > 8 * jnp.finfo(change.dtype).eps
 
     def unfinished(carry: tuple[Array, Powers]) -> Array:
         done, so_far = carry

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import checks
+from replijax._core.devices.backend import largest
 from replijax._core.devices.profile import STRIDE, DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.status import UNDECIDED, Code
@@ -161,7 +162,7 @@ def settle_tuned(
 
     def burst(state: Array, done: Array, length: Array) -> tuple[Array, Progress]:
         last = kernel.advance(state, length)
-        residual = jnp.abs(last.after - last.before).max(axis=0)
+        residual = largest(last.after - last.before)
         is_slow = residual <= tolerance
         moving = Verdict(last.after, jnp.full(residual.shape, UNDECIDED.value, jnp.int32))
         judged = lax.cond(

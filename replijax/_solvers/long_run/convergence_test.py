@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from replijax._core.devices.backend import largest
 from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.linear import powers
 from replijax._solvers.stepping.log_model import Linearised, LogModel, denoised
@@ -174,8 +175,8 @@ def judge_sinks(space: Space, kernel: TunedKernel, last: LastStep, tolerance: Ar
     gain = ahead.total[:, 0]
     limit = jnp.where(counted, jnp.maximum(before * (1 + gain), 0), 0)
 
-    is_near = ~ahead.repels & (jnp.abs(limit - before).max(axis=0) <= tolerance)
-    attracts = jnp.abs(ahead.change + identity).max(axis=(0, 1)) < CLEARLY_SHRUNK
+    is_near = ~ahead.repels & (largest(limit - before) <= tolerance)
+    attracts = largest(largest(ahead.change + identity)) < CLEARLY_SHRUNK
     # A strategy that vanishes must already be too rare to affect the others.
     is_negligible = before < jnp.asarray(kernel.negligible)[None]
     is_harmless = ((jnp.abs(gain) < VANISHING) | is_negligible).all(axis=0)

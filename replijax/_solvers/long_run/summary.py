@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core.aliases import Field, Map
-from replijax._core.devices.backend import unrolled_sum
+from replijax._core.devices.backend import largest, unrolled_sum
 from replijax._solvers.long_run.tangents import orthonormalised, seeds
 from replijax._solvers.stepping.loop import where_in_lanes
 from replijax._solvers.stepping.stepper import Interpolant, Position, Step, Stepper, within
@@ -281,7 +281,7 @@ class _Recorder:
     def _distance(self, logs: Array) -> Array:
         """From the anchor, in the logarithm that is farthest from it."""
         offsets = (jnp.maximum(logs, LOWEST_LOG) - self.anchor_logs) * self.importance
-        return functools.reduce(jnp.maximum, jnp.abs(offsets))
+        return largest(offsets)
 
     def _with_any_crossing(
         self, returns: Returns, step: Step, path: Interpolant, growth: Array

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from replijax._core.devices.backend import unrolled_sum
-from replijax._core.quick_log import quick_log
+from replijax._core.quick_math import quick_log
 from replijax._solvers.stepping.stepper import Step, Stepper
 
 

@@ -11,7 +11,6 @@ make it do. The last ones are steps of the secant method.
 """
 
 import enum
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core.aliases import Field
-from replijax._core.devices.backend import unrolled_sum
+from replijax._core.devices.backend import largest, unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
 from replijax._solvers.stepping.dormand_prince import FIRST_STEP_SIZE, MOST_GROWTH, ExplicitFlow
 from replijax._solvers.stepping.loop import where_in_lanes
@@ -162,10 +161,6 @@ def _offsets(state: Array, anchor: Array) -> Array:
     return (state - anchor) / jnp.maximum(state + anchor, jnp.finfo(state.dtype).tiny)
 
 
-def _largest(values: Array) -> Array:
-    return functools.reduce(jnp.maximum, jnp.abs(values))
-
-
 def _dot(first: Array, second: Array) -> Array:
     return unrolled_sum(first * second)
 
@@ -173,7 +168,7 @@ def _dot(first: Array, second: Array) -> Array:
 def _after_step(stepper: ExplicitFlow, run: Run, turn: Turn) -> Turn:
     """One step. Beside the section it is Newton's step in time, which may go backwards."""
     offsets = _offsets(turn.state, run.anchor)
-    distance = _largest(offsets)
+    distance = largest(offsets)
     reach = jnp.maximum(turn.reach, distance)
     height = _dot(run.normal, offsets)
     climb = _dot(run.normal, (1 - offsets**2) * turn.velocity) / 2
@@ -189,7 +184,7 @@ def _after_step(stepper: ExplicitFlow, run: Run, turn: Turn) -> Turn:
 
     moving = jnp.where((state < VANISHED) & (step.velocity < 0), 0, step.velocity)
     is_full_step = is_taken & ~is_landing & (proposed < MOST_GROWTH * size)
-    is_at_rest = is_full_step & (_largest(moving) * size < RESTING_MOTION)
+    is_at_rest = is_full_step & (largest(moving) * size < RESTING_MOTION)
     phase = jnp.where(turn.steps >= run.patience, Phase.OVERDUE.value, Phase.MOVING.value)
     phase = jnp.where(is_at_rest, Phase.AT_REST.value, phase)
     phase = jnp.where(has_landed, Phase.ON_SECTION.value, phase)
@@ -225,7 +220,7 @@ def _after_turn(stepper: ExplicitFlow, run: Run) -> Run:
     growth = _dot(miss, outwards) / _dot(outwards, outwards)
     is_radial = has_returned & (growth * _dot(miss, outwards) > RADIAL * _dot(miss, miss))
     is_radial &= _dot(outwards, outwards) > LEAST_ANGLE**2 * _dot(radius, radius)
-    is_closed = has_returned & (_largest(miss) <= CLOSED * turn.reach)
+    is_closed = has_returned & (largest(miss) <= CLOSED * turn.reach)
 
     jump = jnp.where(is_radial & ~is_closed, _jump(run, growth), 0)
     jumped = space.rescaled(turn.state * jnp.exp(jnp.expm1(jump)[None] * radius))

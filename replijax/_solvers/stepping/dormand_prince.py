@@ -8,15 +8,14 @@ another, as it would in Diffrax.
 """
 
 import dataclasses
-import functools
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from replijax._core.aliases import Map
-from replijax._core.devices.backend import unrolled_sum
-from replijax._core.quick_log import quick_log
+from replijax._core.devices.backend import largest, unrolled_sum
+from replijax._core.quick_math import quick_log
 from replijax._solvers.stepping.plain import PlainStepper, with_tangents
 from replijax._solvers.stepping.stepper import Interpolant, Position, Step
 
@@ -148,8 +147,8 @@ def _combined(weights: Array | np.ndarray | tuple[float, ...], stages: Array) ->
 def _excess(before: Array, after: Array, error: Array) -> Array:
     """For each lane, the error of a step as a multiple of what is allowed. NaN counts as huge."""
     scale = jnp.maximum(jnp.maximum(before, after), RAREST)
-    motion = functools.reduce(jnp.maximum, jnp.abs(after - before) / scale)
+    motion = largest((after - before) / scale)
     allowed = jnp.minimum(TOLERANCE, MOTION_TOLERANCE * motion) + ROUNDING_TOLERANCE
     errors = jnp.where(after >= 0, jnp.abs(error) / scale, jnp.inf)
-    excess = functools.reduce(jnp.maximum, errors) / allowed
+    excess = largest(errors) / allowed
     return jnp.where(excess >= 0, excess, jnp.inf)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from replijax._core.quick_log import quick_log
+from replijax._core.quick_math import quick_log
 from replijax._solvers.stepping.stepper import Stepper
 from replijax.spaces import Space
 from replijax.spaces import logs as lg

@@ -50,6 +50,7 @@ class Task(NamedTuple):
     takes_block: bool = False
     options: tuple[tuple[str, object], ...] = ()
     needs_game: bool = False  # as an observable may; for any other task, its tables will do
+    may_be_brief: bool = False  # whether a point may take only a few steps, each of them cheap
 
     def __call__(self, *arguments: object) -> tuple:
         """Run the function, with its options."""
@@ -132,7 +133,13 @@ def run_in_layout(
 
 
 def _takes_tables(batch: Points, task: Task) -> bool:
-    return not task.needs_game and tabulation.applies(batch.population)
+    population = batch.population
+    if task.needs_game or not tabulation.applies(population):
+        return False
+    # Where points settle in a few steps, passing a large table through memory costs a third of the
+    # time. A built-in game is never edited, so its code stays in that kernel.
+    is_large = population._dynamics.table_size >= LARGE_TABLE
+    return not (task.may_be_brief and is_large and not population._digest)
 
 
 def pieces(batch: Points, first: int, last: int, tuned: bool) -> list[tuple[int, int]]:

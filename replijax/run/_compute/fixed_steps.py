@@ -55,7 +55,8 @@ def iterate(
 
 
 def _tuned_task(observers: Observers) -> Task:
-    return Task(_tuned_steps, True, (("observers", observers),), needs_game=bool(observers))
+    options = (("observers", observers),)
+    return Task(_tuned_steps, True, options, needs_game=bool(observers), may_be_brief=True)
 
 
 def _log_task(observers: Observers) -> Task:

@@ -276,5 +276,5 @@ def _settle_in_logs(
     )
 
 
-_TUNED = Task(_settle_tuned, takes_block=True)
+_TUNED = Task(_settle_tuned, takes_block=True, may_be_brief=True)
 _IN_LOGS = Task(_settle_in_logs)

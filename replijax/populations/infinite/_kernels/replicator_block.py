@@ -19,6 +19,7 @@ from jax.typing import DTypeLike
 from replijax._core import compositions
 from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
+from replijax._core.quick_math import quick_exp
 from replijax._solvers.stepping.loop import LastStep, TunedKernel, march
 from replijax._solvers.stepping.plain import plain_floor
 from replijax.games.base import checked_payoffs, focal_payoff, tabulate
@@ -103,9 +104,10 @@ def tuned_map(block: Mutating | Tabulated, dtype: DTypeLike, profile: DeviceProf
 
 def _table(log_table: Array, profile: DeviceProfile) -> tuple[Array, Array, Array]:
     """The coefficients, and the least and the greatest of them in each lane."""
-    table = jnp.exp(log_table)
     if not profile.on_cpu:
+        table = jnp.exp(log_table)
         return table, table.min(axis=(0, 1)), table.max(axis=(0, 1))
+    table = quick_exp(log_table)
 
     # On a CPU, `min` and `max` would go one lane at a time, and pay for passing NaN on. That is not
     # needed, since a NaN in the table reaches the fitness anyway.
