@@ -11,6 +11,8 @@ import numpy as np
 
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
+from replijax._solvers.long_run import turns
+from replijax._solvers.long_run.summary import Summary
 from replijax._solvers.stepping.loop import Progress
 
 
@@ -59,13 +61,22 @@ def counting_lane_steps(profile):
     counts, lock = collections.Counter(), threading.Lock()
 
     def count(call, outputs):
-        progress = outputs if isinstance(outputs, Progress) else outputs[-1]
-        if isinstance(progress, Progress):
-            filled, (done, *_) = call.arguments[3:]
-            slowest = progress.steps[:filled].max(axis=1).astype(np.int64)
-            with lock:
-                where = "host" if call.static["profile"].on_cpu else "device"
-                counts[where] += int((slowest - done).sum()) * progress.steps.shape[1]
+        task = call.static.get("task")
+        if task is None:
+            return
+        before, filled, settings = call.arguments[2:]
+        if isinstance(outputs, Summary):
+            steps = outputs.window.steps - before.window.steps + settings[0]
+        elif isinstance(outputs, turns.Run):
+            steps = (outputs.steps + outputs.turn.steps) - (before.steps + before.turn.steps)
+        else:
+            progress = outputs if isinstance(outputs, Progress) else outputs[-1]
+            if not isinstance(progress, Progress):
+                return
+            steps = progress.steps - settings[0]
+        where = "host" if call.static["profile"].on_cpu else "device"
+        with lock:
+            counts[where] += int(steps[:filled].max(axis=1).sum(dtype=np.int64)) * steps.shape[1]
 
     with watching(profile, after=count):
         yield counts

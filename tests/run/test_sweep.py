@@ -135,7 +135,7 @@ def test_new_values_grids_and_step_counts_do_not_recompile(caplog):
     jax.config.update("jax_log_compiles", True)  # its context manager would miss the workers
     try:
         run_everything(rx.Replicator(Counted()), {"b": [3, 4]}, 5)
-        assert "XLA compilation of jit(block_kernel)" in caplog.text
+        assert "XLA compilation of jit(tables_kernel)" in caplog.text
         caplog.clear()
         grid = {"c": np.linspace(1, 2, 999), "beta": [1, 2]}
         run_everything(rx.Replicator(Counted(b=5), nu=0.01), grid, 9)

@@ -162,34 +162,36 @@ class Kernel(Generic[Result]):
     def compiled_for(self, *arguments: object, **static: object) -> Callable[..., Result]:
         """The compiled function for arguments like these, on this thread's device.
 
-        It is bound to the `static` ones, and takes the others.
+        It takes all of them but the `static` ones.
         """
         platform = current_platform()
         leaves, structure = jax.tree.flatten(arguments)
         types = tuple(map(_type_of, leaves))
         is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        # A kernel from the disk runs on one device only, whereas a jitted one runs on any.
-        may_keep = platform == "cpu" and _is_on_first_cpu()
-        signature = (platform, may_keep, is_double, structure, types, *sorted(static.items()))
+        is_bound = platform == "cpu" and _has_one_way_to_run()
+        signature = (platform, is_bound, is_double, structure, types, *sorted(static.items()))
         program = programs.program_for((self, *signature), structure)
         if program.run is None:
             with progress.waiting_for_compiler(), interrupts.holding(program.lock):
-                parts = (self._function, self._optimization, signature)
-                name = fingerprints.of_kernel(*parts) if may_keep else None
-                program.run = program.run or self._compile(platform, name, arguments, static)
+                if program.run is None and is_bound:
+                    program.run = self._loaded_or_compiled(signature, arguments, static)
+                elif program.run is None:
+                    jitted = self.for_platform(platform)
+                    compile_ahead(jitted, *arguments, **static)
+                    program.run = functools.partial(jitted, **static)
         return program.run
 
-    def _compile(
-        self, platform: str, name: str | None, arguments: tuple, static: dict[str, object]
+    def _loaded_or_compiled(
+        self, signature: tuple, arguments: tuple, static: dict[str, object]
     ) -> Callable[..., Result]:
-        """If the kernel has a `name`, it is looked for on the disk, and else left there."""
+        """The CPU's machine code, from the disk if it is there, and otherwise left there."""
+        name = fingerprints.of_kernel(self._function, self._optimization, signature)
         if name and (kept := disk_cache.load(name)):
             return kept
-        jitted = self.for_platform(platform)
-        compiled = compile_ahead(jitted, *arguments, **static)
+        compiled = compile_ahead(self.for_platform("cpu"), *arguments, **static)
         if name:
             disk_cache.save(name, compiled)
-        return functools.partial(jitted, **static)
+        return compiled
 
     def on_device(self, *arguments: object, **static: object) -> Any:
         """Run on this thread's device, and leave the result there, for another kernel to read."""
@@ -211,10 +213,10 @@ def _type_of(leaf: object) -> tuple:
     return getattr(leaf, "shape", ()), dtype, getattr(leaf, "weak_type", False)
 
 
-def _is_on_first_cpu() -> bool:
-    """Whether this thread computes on the first CPU device of a process that works alone."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "id", 0) == 0 and not jax.distributed.is_initialized()
+def _has_one_way_to_run() -> bool:
+    """Whether one piece of machine code serves every call on the CPU. Otherwise JAX must choose."""
+    is_alone = jax.local_device_count("cpu") == 1 and not jax.distributed.is_initialized()
+    return is_alone and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 def compile_ahead(

@@ -27,12 +27,12 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _SAFE = """
-    abs add add_any and argmax argmin broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1
-    floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape round scan select_n sign
-    sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
-    bitcast_convert_type shift_right_logical shift_right_arithmetic shift_left
+    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp concatenate
+    cond convert_element_type copy cos custom_jvp_call div dynamic_slice dynamic_update_slice eq
+    exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min
+    mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape
+    round scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split
+    sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
 """
 SAFE = frozenset(_SAFE.split())
 LONGEST_PRODUCT = 64  # a matrix product that sums no more terms is written out, and so is safe

@@ -11,6 +11,7 @@ from replijax._solvers.stepping.loop import where_in_lanes
 from replijax._solvers.stepping.stepper import Position, Stepper
 
 SAMPLES = 64
+SAME_EXTREMUM = 1e-5  # as a share of its value; that is how well one is interpolated
 
 
 class Outline(NamedTuple):
@@ -59,6 +60,24 @@ def extend(stepper: Stepper, outline: Outline, most_steps: Array) -> Outline:
     first = (stepper.init(outline.logs, outline.step_size), outline.samples, outline.count)
     (position, samples, count), _ = lax.while_loop(unfinished, body, (first, jnp.int32(0)))
     return Outline(stepper.logs(position.state), position.step_size, samples, count)
+
+
+def repeat_lengths(outline: Outline) -> np.ndarray:
+    """For a flow: after how many extrema each strategy's repeat, or 0 if they have not done so."""
+    lengths = np.zeros_like(outline.count)
+    # Peaks and troughs alternate, so a repetition has an even length.
+    for length in reversed(range(2, outline.count.max(initial=0) // 2 + 1, 2)):
+        first, later = outline.samples[:, :-length], outline.samples[:, length:]
+        is_noted = np.arange(length, SAMPLES)[None, :, None] < outline.count[:, None]
+        agrees = (np.abs(later - first) <= SAME_EXTREMUM * first) | ~is_noted
+        lengths[agrees.all(axis=1) & (outline.count >= 2 * length)] = length
+    return lengths
+
+
+def has_repeated(outline: Outline) -> np.ndarray:
+    """Which flows have twice shown all their extrema, so that more steps would add none."""
+    repeats = repeat_lengths(outline) > 0
+    return repeats.any(axis=1) & (repeats | (outline.count == 0)).all(axis=1)
 
 
 def filled(outline: Outline) -> np.ndarray:

@@ -20,8 +20,9 @@ from jax import Array, lax
 
 from replijax._core.aliases import Field, Map
 from replijax._core.devices.backend import largest, unrolled_sum
+from replijax._core.devices.profile import DeviceProfile
 from replijax._solvers.long_run.tangents import orthonormalised, seeds
-from replijax._solvers.stepping.loop import where_in_lanes
+from replijax._solvers.stepping.loop import march, where_in_lanes
 from replijax._solvers.stepping.stepper import Interpolant, Position, Step, Stepper, within
 
 LOWEST_LOG = -1e9  # any lower logarithm counts as this, so that its square is finite
@@ -144,7 +145,7 @@ def is_open(window: Window) -> Field:
     return (window.time < window.duration) & (window.steps < window.most_steps)
 
 
-def lead_in(stepper: Stepper, summary: Summary, steps: Array) -> Summary:
+def lead_in(stepper: Stepper, profile: DeviceProfile, summary: Summary, steps: Array) -> Summary:
     """Take steps of a map and only sum its frequencies, which is much faster. Pure JAX."""
 
     def take_step(_: Array, carry: tuple[Position, Array]) -> tuple[Position, Array]:
@@ -152,18 +153,20 @@ def lead_in(stepper: Stepper, summary: Summary, steps: Array) -> Summary:
         after = stepper.step(position).position
         return after, total + stepper.frequencies(after.state)
 
-    end, total = lax.fori_loop(0, steps, take_step, (stepper.init(summary.logs), summary.lead_in))
+    end, total = march(take_step, (stepper.init(summary.logs), summary.lead_in), 0, steps, profile)
     return summary._replace(
         logs=jnp.where(steps > 0, stepper.logs(end.state), summary.logs), lead_in=total
     )
 
 
-def extend(stepper: Stepper, summary: Summary, most_steps: Array, read: Map | None) -> Summary:
+def extend(
+    stepper: Stepper, profile: DeviceProfile, summary: Summary, most_steps: Array, read: Map | None
+) -> Summary:
     """Follow the orbit to the end of its window, or for `most_steps` steps. Pure JAX.
 
     `read(logs)` gives any further readings that are to be averaged.
     """
-    recorder = _Recorder.of(stepper, summary, read)
+    recorder = _Recorder.of(stepper, profile, summary, read)
 
     def unfinished(carry: tuple[Position, Window, Returns, Array]) -> Array:
         _, window, _, done = carry
@@ -180,7 +183,7 @@ def extend(stepper: Stepper, summary: Summary, most_steps: Array, read: Map | No
 
     position = stepper.init(summary.logs, summary.step_size, summary.tangents)
     first = (position, summary.window, summary.returns, jnp.int32(0))
-    position, window, returns, _ = lax.while_loop(unfinished, body, first)
+    position, window, returns, _ = profile.while_loop(unfinished, body, first)
     return summary._replace(
         logs=stepper.logs(position.state),
         step_size=position.step_size,
@@ -195,6 +198,7 @@ class _Recorder:
     """Notes each step in a summary. It holds what stays the same during a window."""
 
     stepper: Stepper
+    profile: DeviceProfile
     read: Map | None
     counted: Array
     anchor_state: Array  # in the stepper's coordinates
@@ -205,7 +209,9 @@ class _Recorder:
     normal: Array  # of a flow's Poincaré section, in the stepper's coordinates
 
     @classmethod
-    def of(cls, stepper: Stepper, summary: Summary, read: Map | None) -> "_Recorder":
+    def of(
+        cls, stepper: Stepper, profile: DeviceProfile, summary: Summary, read: Map | None
+    ) -> "_Recorder":
         at_anchor = stepper.init(summary.anchor)
         state = at_anchor.state
         logs = jnp.maximum(stepper.logs(state), LOWEST_LOG)
@@ -215,7 +221,7 @@ class _Recorder:
             heading = jnp.where(summary.counted, stepper.log_velocity(state), 0)
             normal = stepper.log_change(state, heading * importance**2)
         shares = stepper.frequencies(state)
-        return cls(stepper, read, summary.counted, state, logs, shares, importance, normal)
+        return cls(stepper, profile, read, summary.counted, state, logs, shares, importance, normal)
 
     def take_step(
         self, position: Position, window: Window, returns: Returns
@@ -234,7 +240,7 @@ class _Recorder:
             window = self._with_node(window, state, sums, bump)
 
         if step.interpolant is None:
-            returns = _with_return_of_map(returns, distance, gained)
+            returns = _with_return_of_map(self.profile, returns, distance, gained)
         else:
             returns = self._with_any_crossing(returns, step, step.interpolant, growth)
         returns = returns._replace(
@@ -314,24 +320,28 @@ class _Recorder:
             noted = _with_return(returns, distance, gained, FLOW_CLOSE * returns.reach)
             return where_in_lanes(crosses, noted._replace(count=returns.count + 1), returns)
 
-        return _only_if(crosses.any(), note, returns)
+        return _only_if(self.profile, crosses.any(), note, returns)
 
 
-def _with_return_of_map(returns: Returns, distance: Array, gained: Sums) -> Returns:
+def _with_return_of_map(
+    profile: DeviceProfile, returns: Returns, distance: Array, gained: Sums
+) -> Returns:
     """Every step of a map is a return, but most of them need only be counted."""
     count = returns.count + 1
     may_matter = (count <= LONGEST_NEAR_PERIOD) | (count == returns.due) | (distance <= MAP_CLOSE)
     note = functools.partial(_with_return, distance=distance, gained=gained, close=MAP_CLOSE)
-    return _only_if(may_matter.any(), note, returns)._replace(count=count)
+    return _only_if(profile, may_matter.any(), note, returns)._replace(count=count)
 
 
-def _only_if(condition: Array, change: Callable[[Returns], Returns], returns: Returns) -> Returns:
+def _only_if(
+    profile: DeviceProfile, condition: Array, change: Callable[[Returns], Returns], returns: Returns
+) -> Returns:
     """A loop of one turn or none, since under `vmap` a conditional would run at every step."""
 
     def once(carry: tuple[Array, Returns]) -> tuple[Array, Returns]:
         return jnp.array(False), change(carry[1])
 
-    return lax.while_loop(lambda carry: carry[0], once, (condition, returns))[1]
+    return profile.bounded_loop(lambda carry: carry[0], once, (condition, returns), most=1)[1]
 
 
 def _with_return(returns: Returns, distance: Array, gained: Sums, close: Array | float) -> Returns:

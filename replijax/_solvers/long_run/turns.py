@@ -1,7 +1,7 @@
 """Taking a flow near to its end with explicit steps, one turn at a time. It names no status.
 
-A turn begins at an *anchor*, and ends when the orbit next comes back to the Poincaré section through
-that. The run stops once it has all but come to rest, or once a turn closes.
+A turn begins at an *anchor*, and ends when the orbit next comes back to the Poincaré section
+through that. The run stops once it has all but come to rest, or once a turn closes.
 
 An orbit may need thousands of turns to wind onto a focus or a cycle. Its *growth*, the share by
 which one turn widens it, is then a smooth function of its radius: this is the amplitude equation of
@@ -157,7 +157,7 @@ def extend(stepper: ExplicitFlow, profile: DeviceProfile, run: Run, most_steps: 
 
 
 def _offsets(state: Array, anchor: Array) -> Array:
-    """Half the change of each logarithm, if that is small. It is bounded, and needs no logarithm."""
+    """Half the change of each logarithm, if that is small. It is bounded, and quick to take."""
     return (state - anchor) / jnp.maximum(state + anchor, jnp.finfo(state.dtype).tiny)
 
 

@@ -23,6 +23,7 @@ import replijax as rx
 from replijax._core import checks
 from replijax._core.devices import backend, machine
 from replijax._core.devices.threads import local_devices
+from replijax._core.status import OSCILLATIONS
 from replijax.cli.options.parser import Parser
 from replijax.populations import Population
 from replijax.results import provenance
@@ -37,6 +38,7 @@ AGREEING = 0.99  # of the cells, since rounding may tip one that lies on a phase
 # The most that a frequency may differ between a device and the CPU, by the device's precision.
 FLOAT64_TOLERANCE = 1e-8
 FLOAT32_TOLERANCE = 1e-4
+OSCILLATION_TOLERANCE = 1e-5  # a time average has about six digits on any device
 STANDARD_ERRORS = 5  # by which the means of random runs may differ
 ROUNDING = 1e-6  # of a frequency in float32; it also keeps a standard error from being 0
 
@@ -68,6 +70,16 @@ class OwnGame(rx.Game):
         return (self.r * table) @ counts
 
 
+@dataclasses.dataclass(frozen=True)
+class Cycling(OwnGame):
+    """Rock-paper-scissors, in which a loss costs more than a win earns."""
+
+    def payoffs(self, counts: Array) -> Array:
+        """The first strategy's loss grows with `r`, so that the centre is no fixed point."""
+        a, b, c = counts
+        return jnp.stack([c - (2 + self.r / 8) * b, a - 2 * c, b - 2 * a])
+
+
 def all_checks() -> dict[str, Check]:
     """One for each kernel."""
     game = rx.games.PunishingInstitutions(rho=2)
@@ -78,6 +90,11 @@ def all_checks() -> dict[str, Check]:
         "own-game": Check(rx.Replicator(OwnGame(), beta=0.3), 20, 4096),
         "flow": Check(flow, 10, 256),
         "flow-converged": Check(flow, None, 256),
+        "map-torus": Check(rx.Replicator(rx.games.OptionalPublicGoods(sigma=0.3)), None, 16),
+        "flow-spiral": Check(
+            rx.ContinuousReplicator(rx.games.OptionalPublicGoods(sigma=0.3), nu=1e-3), None, 64
+        ),
+        "flow-cycle": Check(rx.ContinuousReplicator(Cycling(), nu=0.02), None, 64),
         "lattice": Check(rx.Lattice(game, side=32), 50, 16),
         "network": Check(rx.Network(game, "random-regular:20:3", "fermi", "sequential"), 5, 16),
         "wright-fisher": Check(rx.WrightFisher(game, size=1000, beta=0.05), 10, 16),
@@ -157,6 +174,8 @@ def _timed(check: Check, values: np.ndarray, dtype: str) -> tuple["xr.Dataset", 
 def _same_cells(found: "xr.Dataset", expected: "xr.Dataset") -> tuple[bool, str]:
     tolerance = FLOAT64_TOLERANCE if found.frequency.dtype == np.float64 else FLOAT32_TOLERANCE
     gaps = np.abs(found.frequency.values - expected.frequency.values).max(axis=1)
+    if expected.status.isin(OSCILLATIONS).any():
+        tolerance = max(tolerance, OSCILLATION_TOLERANCE)
     share = np.mean((gaps <= tolerance) & (found.status.values == expected.status.values))
     return bool(share >= AGREEING), f"{share:.1%} of the cells within {tolerance:g}"
 

@@ -91,6 +91,10 @@ class Deterministic(Dynamics):
         """If `has_tuned_kernel`: the quickest way to take whole steps of a block."""
         raise NotImplementedError
 
+    def tuned_log_step(self, dtype: DTypeLike, profile: DeviceProfile) -> Map:
+        """If `settles_tuned`: a quick step of a block in logarithms, or NaN where it has none."""
+        raise NotImplementedError
+
     def linearisation(self, dtype: DTypeLike) -> Linearisation | None:
         """For a map: what one step does to small changes."""
         return None

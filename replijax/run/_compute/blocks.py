@@ -187,8 +187,8 @@ def block_kernel(
         return task(population._unchecked(**values)._dynamics, profile, states, *settings)
 
     def solve_in_tiles(*inputs: object) -> tuple:
-        tiles = jax.tree.map(lambda it: it.reshape(*it.shape[:-1], -1, TILE), inputs)
-        return jax.tree.map(lambda it: it.reshape(*it.shape[:-2], -1), solve(*tiles))
+        tiles = jax.tree.map(lambda it: it.reshape(*it.shape[:-1], lanes // TILE, TILE), inputs)
+        return jax.tree.map(lambda it: it.reshape(*it.shape[:-2], lanes), solve(*tiles))
 
     lanes = jax.tree.leaves(states)[0].shape[-1]
     is_tiled = not profile.on_cpu and not population._dynamics.is_flow and lanes % TILE == 0

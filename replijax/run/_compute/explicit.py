@@ -1,6 +1,7 @@
 """The first stage of a flow's long run: explicit steps on plain frequencies, a block at a time.
 
-It brings most points to a fixed point or a cycle for a small part of what the implicit method costs.
+It brings most points to a fixed point or a cycle for a small part of what the implicit method
+costs.
 """
 
 import functools
@@ -44,8 +45,8 @@ def run(batch: Points, logs: np.ndarray, max_steps: int) -> tuple[LongRun, np.nd
     done = runner.until_closed(begun, MOST_BLOCK_STEPS, turns.is_open, STEPS_A_ROUND)
     reached = lg.log_on_host(done.turn.state, float)
 
-    # A jump is trusted only if it has led to an attractor. In a family of neutral ones it could have
-    # gone from one to another.
+    # A jump is trusted only if it has led to an attractor. In a family of neutral ones it could
+    # have gone from one to another.
     is_kept = np.zeros(len(rows), bool)
     resting = np.flatnonzero(done.turn.phase == Phase.AT_REST)
     if len(resting):

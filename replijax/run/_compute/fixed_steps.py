@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -24,43 +25,41 @@ def iterate(
 ) -> Progress:
     """Take exactly `steps` steps from the same `start` at each point, and give its mean readings.
 
-    A tuned kernel goes first, if there is one. The points that it declines are done in logarithms.
+    Each point takes the quickest way that does not decline it: the tuned kernel, its form in
+    logarithms, or the logarithms of one point at a time.
     """
     dynamics = batch.population._dynamics
 
-    def run(points: Points, state: np.ndarray, tuned: bool) -> Progress:
+    def run(points: Points, state: np.ndarray, task: Task) -> Progress:
         states = np.broadcast_to(state, (points.size, len(state)))
-        in_step = tuned and dynamics.settles_tuned
+        in_step = task.takes_block and dynamics.settles_tuned
         # Only the last piece is averaged over, so each of the others just hands its state on.
-        *lead_in, (done, _) = pieces(points, 0, max(steps - average_last, 1), tuned)
-        advance = _tuned_task(NONE) if tuned else Task(_steps_in_logs)
+        *lead_in, (done, _) = pieces(points, 0, max(steps - average_last, 1), task.takes_block)
+        advance = _reading(task, NONE if task is _TUNED else None)
         for first, last in lead_in:
             settings = (np.int32(last - first), np.int32(1))
             states = run_task(points, states, advance, settings, last - first, in_step).state
-        finish = _tuned_task(observers) if tuned else _log_task(observers)
+        finish = _reading(task, observers)
         settings = (np.int32(steps - done), np.int32(average_last))
         outcome = run_task(points, states, finish, settings, steps - done, in_step)
         return outcome._replace(steps=outcome.steps + done)
 
     logs = lg.log_on_host(start, batch.dtype)
     if not dynamics.has_tuned_kernel:
-        return run(batch, logs, tuned=False)
-    outcome = run(batch, with_floor(start, start > 0, batch.dtype), tuned=True)
+        return run(batch, logs, _IN_LOGS)
+    outcome = run(batch, with_floor(start, start > 0, batch.dtype), _TUNED)
     frequency = outcome.state[:, : len(start)]
     frequency[frequency <= plain_floor(batch.dtype)] = 0
-    declined = np.flatnonzero(outcome.code == Code.INVALID)
-    if len(declined):
-        overwrite(outcome, declined, run(batch.select(declined), logs, tuned=False))
+    for task in (_TUNED_IN_LOGS, _IN_LOGS) if dynamics.settles_tuned else (_IN_LOGS,):
+        declined = np.flatnonzero(outcome.code == Code.INVALID)
+        if len(declined):
+            overwrite(outcome, declined, run(batch.select(declined), logs, task))
     return outcome
 
 
-def _tuned_task(observers: Observers) -> Task:
-    options = (("observers", observers),)
-    return Task(_tuned_steps, True, options, needs_game=bool(observers), may_be_brief=True)
-
-
-def _log_task(observers: Observers) -> Task:
-    return Task(_steps_in_logs, False, (("observers", observers),), needs_game=bool(observers))
+def _reading(task: Task, observers: Observers | None) -> Task:
+    """With `observers`, even if there are none, a task gives readings. Without, it gives states."""
+    return task._replace(options=(("observers", observers),), needs_game=bool(observers))
 
 
 def _tuned_steps(
@@ -79,15 +78,32 @@ def _tuned_steps(
     return whole(state, steps, average_last)
 
 
+def _tuned_steps_in_logs(
+    dynamics: Deterministic,
+    profile: DeviceProfile,
+    logs: Array,
+    steps: Array,
+    average_last: Array,
+    observers: Observers | None,
+) -> tuple:
+    def read(logs: Array) -> Array:
+        if observers:
+            return _block_reader(dynamics.population, observers)(jnp.exp(logs))
+        return logs if observers is None else jnp.exp(logs)
+
+    kernel = TunedKernel.of(dynamics.tuned_log_step(logs.dtype, profile), profile)
+    run = functools.partial(run_steps, kernel, read=read)
+    return as_one_kernel(dynamics, profile, run)(logs, steps, average_last)
+
+
 def _steps_in_logs(
     dynamics: Deterministic,
     profile: DeviceProfile,
     logs: Array,
     steps: Array,
     average_last: Array,
-    observers: Observers | None = None,
+    observers: Observers | None,
 ) -> Progress:
-    """With `observers`, even if there are none, it gives readings. Without, it gives logarithms."""
     kernel = TunedKernel.of(dynamics.log_step_function(logs.dtype), profile)
     if observers is None:
         return run_steps(kernel, logs, steps, average_last)
@@ -107,3 +123,8 @@ def _block_reader(block: Population, observers: Observers) -> Map:
         return in_all(block, state)
 
     return read
+
+
+_TUNED = Task(_tuned_steps, takes_block=True, may_be_brief=True)
+_TUNED_IN_LOGS = Task(_tuned_steps_in_logs, takes_block=True)
+_IN_LOGS = Task(_steps_in_logs)

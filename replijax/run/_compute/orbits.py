@@ -35,6 +35,7 @@ MOST_ATTEMPTS = 4  # a flow's window is cut short after this many times the step
 # boundary. The same number of implicit steps in logarithms then gets much further.
 FEWEST_TURNS = 32
 STEPS_A_TURN, LONGEST_TURN = 256, 8192  # a guess for the first step's size, and the most allowed
+OUTLINE_ROUND = 192  # the steps between two looks at whether an outline is complete
 STEPS_OF_EXTRAPOLATION = 10**5  # about as much work as `towards_cycle` may take
 
 
@@ -113,14 +114,16 @@ def classify_with_fallback(batch: Points, logs: np.ndarray, stretch: Stretch) ->
 
 def outline(batch: Points, logs: np.ndarray, most_steps: int) -> np.ndarray:
     """Samples (point, sample, strategy) of the orbit from each row of `logs`."""
+    is_flow = batch.population._dynamics.is_flow
 
     def is_open(so_far: Outline) -> np.ndarray:
         is_finite = np.isfinite(so_far.logs).all(axis=1)
-        return (so_far.count < samples.SAMPLES).all(axis=1) & is_finite
+        is_complete = (so_far.count >= samples.SAMPLES).any(axis=1)
+        return is_finite & ~is_complete & ~(is_flow & samples.has_repeated(so_far))
 
     def follow(batch: Points, logs: np.ndarray, plain: bool) -> Outline:
         runner = Runner(batch, Task(_extend_outline, plain, (("plain", plain),)))
-        return runner.until_closed(samples.begin(logs), most_steps, is_open)
+        return runner.until_closed(samples.begin(logs), most_steps, is_open, OUTLINE_ROUND)
 
     found = follow(batch, logs, plain=True)
     rows = np.flatnonzero(~np.isfinite(found.logs).all(axis=1))
@@ -172,8 +175,8 @@ def _extend_summary(
 
     def extend(so_far: Summary, skipped: Array, followed: Array) -> Summary:
         if not stepper.is_flow:
-            so_far = summary.lead_in(stepper, so_far, skipped)
-        return summary.extend(stepper, so_far, followed, read)
+            so_far = summary.lead_in(stepper, profile, so_far, skipped)
+        return summary.extend(stepper, profile, so_far, followed, read)
 
     return (blocks.as_one_kernel(dynamics, profile, extend) if plain else extend)(so_far, *counts)
 

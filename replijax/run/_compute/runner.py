@@ -1,7 +1,7 @@
 """Extending a record of each point's orbit, in calls that are short enough for Ctrl-C.
 
-This needs every digit, so it runs in float64. A task on plain frequencies stays on an accelerator
-that has those, and any other goes to the CPU.
+This needs every digit, so it runs in float64. A task on plain frequencies stays on an accelerator,
+unless it has too few points left. Any other goes to the CPU.
 """
 
 import dataclasses
@@ -62,10 +62,9 @@ class Runner:
     def call(self, records: Record, skipped: int, followed: int) -> Record:
         """Take `skipped` steps of a map as a lead-in, and then note `followed` steps."""
         settings = (np.int32(skipped), np.int32(followed))
-        if self.task.takes_block and not backend.current_profile().on_cpu:
-            layout = blocks.accelerator_layout(self.batch)
-            if layout and backend.driver_dtype() == np.float64:
-                return blocks.run_in_layout(self.batch, records, self.task, settings, layout)
+        may_stay = self.task.takes_block and not backend.current_profile().on_cpu
+        if may_stay and (layout := blocks.accelerator_layout(self.batch)):
+            return blocks.run_in_layout(self.batch, records, self.task, settings, layout)
         capacity = blocks.LOG_POINTS_A_CALL
         if self.task.takes_block:
             capacity = PLAIN_BLOCKS_A_CALL * self._lanes

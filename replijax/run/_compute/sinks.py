@@ -21,8 +21,8 @@ FARTHEST = 0.01  # the most that a logarithm is moved
 SPENT_RANGE = 1e-4  # a spiral this small is linear to eight digits
 NEWTON_STEPS = 3  # from that near, each doubles the digits
 # The dynamics are linear on the way if Newton's later steps add less than this share of its first.
-# Beyond `SPENT_RANGE` they must add less still, in proportion to the damping, since a spiral that is
-# hardly damped can be held on a cycle by a term that is hardly there.
+# Beyond `SPENT_RANGE` they must add less still, in proportion to the damping, since a spiral that
+# is hardly damped can be held on a cycle by a term that is hardly there.
 LINEAR = 0.1
 # A direction clearly attracts if it does so at this share of the fastest rate. A slower one may be
 # neutral, and then the limit depends on the whole orbit.

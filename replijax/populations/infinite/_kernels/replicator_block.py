@@ -17,9 +17,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import compositions
+from replijax._core.aliases import Map
 from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
-from replijax._core.quick_math import quick_exp
+from replijax._core.quick_math import quick_exp, quick_log
+from replijax._solvers.linear import powers
 from replijax._solvers.stepping.loop import LastStep, TunedKernel, march
 from replijax._solvers.stepping.plain import plain_floor
 from replijax.games.base import checked_payoffs, focal_payoff, tabulate
@@ -34,6 +36,7 @@ Rows = Array | list[Array]  # one a strategy; an accelerator would spend a pass 
 MOST_WITHOUT_TABLE = 8  # strategies, since that form traces the game once for each
 # A strategy is negligible if its terms are below this share of the smallest coefficient.
 NEGLIGIBLE_SHARE = 1e-8
+SAFE_RANGE = 0.4  # the share of the exponent's range, either way, that coefficients may take
 ABSENT_LOG = -1e4  # low enough to underflow, whereas minus infinity times 0 would be NaN
 
 
@@ -45,12 +48,7 @@ def tuned_map(block: Mutating | Tabulated, dtype: DTypeLike, profile: DeviceProf
     strategy would grow again, and then the lane gets NaN.
     """
     mates = block._mates()
-    exponentiate = profile.single_kernel(functools.partial(_table, profile=profile))
-    tables = vars(block) if isinstance(block, Tabulated) else block_tables(block, dtype)
-    # The first payoff is an offset that all share.
-    exponents = tables["beta"][None, None] * (tables["payoffs"] - tables["payoffs"][:1, :1])
-    table, least, most = exponentiate(_log_arrangements(block, dtype)[None] + exponents)
-    mutation = tables["mutation"]
+    table, least, most, mutation = _coefficients(block, dtype, profile)
     limits = jnp.finfo(dtype)
     floor = plain_floor(dtype)
     # No term that matters can underflow if every mutation or every coefficient is large enough, and
@@ -100,6 +98,39 @@ def tuned_map(block: Mutating | Tabulated, dtype: DTypeLike, profile: DeviceProf
     # This is 1, but XLA cannot tell. If it could, it would drop the loop, and the carry with it.
     one = (smallest_safe_total[0] > 0).astype(jnp.int32)
     return TunedKernel(lambda state: advance(state, one).after, advance, profile, negligible)
+
+
+def tuned_log_map(block: Mutating | Tabulated, dtype: DTypeLike, profile: DeviceProfile) -> Map:
+    """The map of a block without mutation, in logarithms. Any other lane gets NaN.
+
+    A strategy that is too rare for a plain number adds nothing to any fitness, unless the
+    coefficients span nearly the whole range of those. So the same polynomials serve.
+    """
+    mates = block._mates()
+    table, least, most, mutation = _coefficients(block, dtype, profile)
+    bound = float(jnp.finfo(dtype).max) ** SAFE_RANGE
+    is_safe = (mutation == powers.identity_like(mutation)).all(axis=(0, 1))
+    is_safe &= (least > 1 / bound) & (most < bound)
+
+    @jax.jit  # traced once, however often a task calls it
+    def step(logs: Array) -> Array:
+        state = quick_exp(logs)
+        fitness = polynomials.fastest(mates, profile)(table, mates, state)
+        gain = fitness / jnp.where(is_safe, unrolled_sum(state * fitness), jnp.nan)[None]
+        return logs + quick_log(gain)
+
+    return step
+
+
+def _coefficients(
+    block: Mutating | Tabulated, dtype: DTypeLike, profile: DeviceProfile
+) -> tuple[Array, Array, Array, Array]:
+    """Those of the polynomials, with the least and the greatest; and the mutation matrix."""
+    tables = vars(block) if isinstance(block, Tabulated) else block_tables(block, dtype)
+    # The first payoff is an offset that all share.
+    exponents = tables["beta"][None, None] * (tables["payoffs"] - tables["payoffs"][:1, :1])
+    exponentiate = profile.single_kernel(functools.partial(_table, profile=profile))
+    return *exponentiate(_log_arrangements(block, dtype)[None] + exponents), tables["mutation"]
 
 
 def _table(log_table: Array, profile: DeviceProfile) -> tuple[Array, Array, Array]:

@@ -25,7 +25,7 @@ from replijax.populations.infinite._kernels import (
     replicator_logs,
     replicator_tangents,
 )
-from replijax.populations.infinite._kernels.replicator_block import tuned_map
+from replijax.populations.infinite._kernels.replicator_block import tuned_log_map, tuned_map
 from replijax.populations.infinite._kernels.tables import Tables
 
 
@@ -101,6 +101,10 @@ class ReplicatorMap(MapDynamics):
     def tuned_kernel(self, dtype: DTypeLike, profile: DeviceProfile) -> TunedKernel:
         """The map of a block, on plain frequencies."""
         return tuned_map(self.population, dtype, profile)
+
+    def tuned_log_step(self, dtype: DTypeLike, profile: DeviceProfile) -> Map:
+        """The map of a block without mutation, in logarithms."""
+        return tuned_log_map(self.population, dtype, profile)
 
 
 def log_fitness_table(tables: Tables) -> Array:
