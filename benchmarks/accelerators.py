@@ -13,6 +13,7 @@ import harness
 import jax
 import numpy as np
 from harness import report
+from planes import PLANES
 
 import replijax as rx
 from replijax._core.devices import backend
@@ -22,6 +23,7 @@ from tests.models import Shifted
 GAME = rx.games.PunishingInstitutions()
 PLANE = {"r": np.linspace(1, 11, 500), "rho": np.linspace(1, 8, 500)}
 V5E, A100 = (backend.DeviceProfile(on_cpu=False, memory=size * 2**30) for size in (16, 30))
+SMALL_A100 = backend.DeviceProfile(on_cpu=False, memory=2**24)  # a CPU copes with its blocks
 DEVICES = {"tpu": (V5E, "float32"), "cuda": (A100, "float64")}
 
 
@@ -93,6 +95,29 @@ def lane_steps(platform):
     return counts["device"], counts["host"], int(result.steps.sum())
 
 
+def oscillating(name):
+    """The kernels that a plane calls on an A100, and the steps that it leaves to the host."""
+    calls = {}
+
+    def note(call):
+        if call.static.get("profile") == SMALL_A100:
+            calls.setdefault(call.static["task"], call)
+
+    with imitation.counting_lane_steps(SMALL_A100) as counts, imitation.watching(SMALL_A100, note):
+        PLANES[name].sweep(64, threads=2)
+    for task, call in calls.items():
+        with backend.precision("float64"):
+            traced = call.kernel.for_platform("cuda").trace(*call.arguments, **call.static)
+            began = time.perf_counter()
+            compilers.compiled("cuda", *call)
+        report(
+            f"A100, {name}: compiling {task.function.__name__}", time.perf_counter() - began, "s"
+        )
+        loops = imitation.innermost_loops(traced.jaxpr)
+        report("  innermost loops of no fixed length", loops.count("while"), at_most=0)
+    report(f"{name}, 64 x 64: lane-steps on the host", 100 * counts["host"] / counts.total(), "%")
+
+
 def wright_fisher_rates():
     def sweep(size):
         population = rx.WrightFisher(GAME, size, beta=1e-4)
@@ -111,6 +136,8 @@ def main():
         title = f"Fig. 1, 500 x 500, {dtype}: lane-steps against the useful ones"
         report(title, (device + host) / useful, "times", at_most=3)
         report("  of which on the host", 100 * host / (device + host), "%")
+    for name in list(PLANES)[:3]:
+        oscillating(name)
     rates = wright_fisher_rates()
     for size, rate in rates.items():
         report(f"Wright-Fisher's accelerator form on this CPU, N = {size:,}", 1e3 / rate, "ms")

@@ -1,6 +1,8 @@
-"""Scans against one continuation, and an orbit diagram against batched NumPy."""
+"""Scans against one continuation and against AUTO-07p, and an orbit diagram against batched NumPy."""
 
 import math
+import shutil
+import tempfile
 import warnings
 
 import harness
@@ -8,6 +10,7 @@ import numpy as np
 from harness import report
 
 import replijax as rx
+from tests.differential import auto
 
 MIXED = rx.Replicator(rx.games.PunishingInstitutions(rho=1.8))
 CROWDED = rx.Replicator(rx.games.Matrix([[0, 1], [3, 0]], group_size=20))
@@ -72,11 +75,15 @@ def scans():
     def scan(population, name, span):
         return lambda: rx.bifurcation_scan(population, name, span, progress=False)
 
+    span = (0.01, 0.2)
+    [hopf] = rx.continuation(CYCLIC, "nu", span[::-1]).bifurcations
     rivals = {
+        "one continue_cycle": lambda: rx.continue_cycle(CYCLIC, "nu", span, hopf),
         "one continuation": lambda: rx.continuation(MIXED, "r", (8.9, 9.1), "D"),
         "the paper's game": scan(MIXED, "r", (1, 11)),
         "the cascade": scan(CROWDED, "beta", (2, 5)),
-        "rock-paper-scissors": scan(CYCLIC, "nu", (0.01, 0.2)),
+        "rock-paper-scissors": scan(CYCLIC, "nu", span),
+        "the same as a map, with a torus": scan(rx.Replicator(CYCLIC.game), "nu", span),
     }
     cold = {name: harness.seconds(it) for name, it in rivals.items()}
     rates = harness.race({name: (it, 1) for name, it in rivals.items()}, rounds=2)
@@ -84,6 +91,21 @@ def scans():
         report(f"{name}, warm (first call {cold[name]:.0f} s)", 1 / rate, "s")
         if name in ("the paper's game", "the cascade"):
             report("  against one continuation", rates["one continuation"] / rate, at_most=100)
+        if name == "rock-paper-scissors":
+            report("  against one continue_cycle", rates["one continue_cycle"] / rate, at_most=8)
+            if shutil.which("gfortran") and auto.LIBRARY.exists():
+                report("  against AUTO-07p's branches alone, compiled", auto_rate(span) / rate)
+
+
+def auto_rate(span):
+    with tempfile.TemporaryDirectory() as folder:
+        program = auto.Auto(folder)
+
+        def branches():
+            [hopf] = program.branch(CYCLIC.game.matrix, False, np.full(3, 1 / 3), span)
+            program.cycles(2, hopf, span, [0.05])
+
+        return harness.race({"AUTO": (branches, 1)}, rounds=2)["AUTO"]
 
 
 def orbit_diagram():

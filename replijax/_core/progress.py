@@ -35,6 +35,8 @@ _compiling: list[object] = []  # one entry for each thread that waits for the co
 class Bar(tqdm):
     """A bar that also moves while a piece of work is under way, and says when that compiles."""
 
+    last_print_t: float
+
     def __init__(self, **settings: Any) -> None:
         self._pieces: list[_Piece] = []
         self._closed = threading.Event()

@@ -6,6 +6,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import replijax as rx
 from replijax._core.devices import backend
@@ -128,6 +129,43 @@ def test_a_random_matrix_game_with_and_without_a_table(strategies):
         )
     swept = on_device(matrix_map(payoffs), {"nu": nu}, steps=9)
     np.testing.assert_allclose(swept.frequency, expected.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [rx.ContinuousReplicator, rx.Replicator])
+def test_oscillating_cells_stay_on_the_device_in_loops_of_fixed_length(kind):
+    payoffs = np.array([[0, -2, 1], [1, 0, -1.5], [-2.5, 1.2, 0]])
+    nu = np.linspace(0.01, 0.03, 128)
+    start = np.array([0.5, 0.3, 0.2])
+    profile = DeviceProfile(on_cpu=False, memory=2**19)
+    calls = {}
+    with (
+        imitation.counting_lane_steps(profile) as counts,
+        imitation.watching(profile, lambda call: calls.setdefault(call.static.get("task"), call)),
+    ):
+        swept = rx.sweep(kind(rx.games.Matrix(payoffs)), {"nu": nu}, start=start, chunk_size=128)
+    assert swept.status.isin(["cycle", "quasiperiodic"]).all()
+    assert counts["device"] > 3 * counts["host"]
+    for call in (it for it in calls.values() if it.static.get("profile") == profile):
+        with backend.precision(float):
+            traced = call.kernel.for_platform("cuda").trace(*call.arguments, **call.static)
+            traced.lower(lowering_platforms=("cuda",))
+        assert "while" not in imitation.innermost_loops(traced.jaxpr)
+
+    def velocity(_, x, nu):
+        return x * (payoffs @ x - x @ payoffs @ x / x.sum()) + nu * (x.sum() - 3 * x) / 2
+
+    phase = (np.arange(8000) + 0.5) / 8000
+    for cell in (0, 127):
+        if kind is rx.Replicator:
+            orbit = [start]
+            for _ in range(8999):
+                orbit.append(plain_matrix_step(payoffs, nu[cell], orbit[-1]))
+        else:
+            times = np.arange(9000) / 8
+            settings = {"args": (nu[cell],), "rtol": 1e-9, "atol": 1e-12}
+            orbit = solve_ivp(velocity, times[[0, -1]], start, "DOP853", times, **settings).y.T
+        mean = np.average(orbit[1000:], axis=0, weights=np.exp(-1 / (phase * (1 - phase))))
+        np.testing.assert_allclose(swept.frequency[cell], mean, atol=1e-5)
 
 
 def test_a_payoff_that_is_not_finite_is_reported():

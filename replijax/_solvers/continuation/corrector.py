@@ -72,10 +72,16 @@ def corrector_of(
     The kernel takes the `model` and an array of three rows: the guess, the direction, and the
     `constants` padded with zeros.
     """
-    model = jax.device_put(model)
+    return functools.partial(corrector_on(kernel, constants, **static), jax.device_put(model))
+
+
+def corrector_on(
+    kernel: Kernel, constants: np.ndarray, **static: object
+) -> Callable[[object, np.ndarray, np.ndarray], Point]:
+    """The same, for a caller that gives the model at each call."""
     compiled = None  # looking it up for each of so many short calls would slow them
 
-    def run(guess: np.ndarray, direction: np.ndarray) -> Point:
+    def run(model: object, guess: np.ndarray, direction: np.ndarray) -> Point:
         nonlocal compiled
         data = np.zeros((3, len(guess)))
         data[0] = guess

@@ -254,7 +254,7 @@ def _one_round(
         overwrite(
             (run, progress), rows, settle(batch.select(rows), rows_of(run, rows), first, last)
         )
-    advance(np.count_nonzero(progress.code == Code.CONVERGED))
+    advance(int(np.count_nonzero(progress.code == Code.CONVERGED)))
     return run, progress
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import cast
 
 import numpy as np
 from jax import Array
@@ -29,11 +30,14 @@ from replijax.analysis.bifurcation._fixed_points.branches import (
     follow_curve,
 )
 from replijax.analysis.bifurcation._fixed_points.detection import Detector
+from replijax.analysis.bifurcation._fixed_points.tabulated import tabulated_corrector
 from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.analysis.deterministic._root_search import search_from
+from replijax.populations._mutating import Mutating
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
 from replijax.results.solutions import Equilibrium
+from replijax.run._compute import tabulation
 from replijax.spaces import Space
 
 RESOLUTION = 1e-7  # two bifurcations are told apart if their parameters differ by this share
@@ -92,7 +96,7 @@ class FixedPointCurves:
         packed = self.scaling.packed(rate_unit(population.replace(**{name: value})))
         space = population._space
         with backend.exact_arithmetic():
-            correct = corrector_of(correction_kernel, population._on_host(float), packed, name=name)
+            correct = _corrector(population._on_host(float), self.scaling, packed)
             low = _differentiable_end(correct, space, self._ends[0], INSET)
             high = _differentiable_end(correct, space, self._ends[1], -INSET)
         self._detector = Detector(population._dynamics)
@@ -203,6 +207,15 @@ class FixedPointCurves:
         if not is_root or np.abs(state - at[:-1]).max() > NEAR:
             return []
         return [LabelledPoint("", dataclasses.replace(last.point, at=np.append(state, at[-1])))]
+
+
+def _corrector(
+    population: DeterministicPopulation, scaling: Scaling, packed: np.ndarray
+) -> Corrector:
+    """A built-in game is never edited, so its corrector keeps its code, and makes fewer calls."""
+    if population._digest and tabulation.applies(population):
+        return tabulated_corrector(correction_kernel, cast(Mutating, population), scaling, packed)
+    return corrector_of(correction_kernel, population, packed, name=scaling.names[0])
 
 
 def _differentiable_end(correct: Corrector, space: Space, end: float, inset: float) -> float:

@@ -1,0 +1,71 @@
+"""The long run of planes that oscillate, against C and SciPy; and what logarithms cost."""
+
+import collections
+import functools
+import warnings
+
+import harness
+import numpy as np
+from harness import report
+from planes import LOPSIDED, PLANES
+
+import replijax as rx
+
+SIDE = 40
+SIDES = {"chaos, flow": 16}  # its cells take so long that a smaller plane tells as much
+SCIPY_SIDE = 2
+
+
+def plane(name):
+    it = PLANES[name]
+    side = SIDES.get(name, SIDE)
+    in_c = it.in_c(side)
+    result = it.sweep(side, threads=2)
+    statuses = collections.Counter(result.status.values.ravel().tolist())
+    print(f"{name}, {side} x {side}: {dict(statuses)}")
+    gaps = np.abs(result.frequency.values - in_c()).max(axis=-1)
+    report("  cells whose means are the C's to 1e-4", 100 * np.mean(gaps < 1e-4), "%")
+    rivals = {
+        "C": in_c,
+        "one thread": functools.partial(it.sweep, side),
+        "two threads": functools.partial(it.sweep, side, threads=2),
+    }
+    c, one, two = harness.race({name: (run, side**2) for name, run in rivals.items()}, 2).values()
+    scipy = SCIPY_SIDE**2 / harness.seconds(functools.partial(it.in_scipy, SCIPY_SIDE))
+    report("  a cell in C", 1e3 / c, "ms")
+    report("  our time over the C's, on one thread", c / one, "times", at_most=2)
+    report("  two threads against one", two / one, "times", at_least=1.8)
+    report("  SciPy's time over ours, on one thread", one / scipy, "times")
+
+
+def logarithms():
+    """Without mutation, each strategy in turn falls far below the range of a float."""
+    grid = {"matrix[0,1]": np.linspace(-3, -2, 256)}
+
+    def slowdown(kind, **settings):
+        def sweep(nu):
+            population = kind(rx.games.Matrix(LOPSIDED), nu=nu)
+            start = [0.5, 0.3, 0.2]
+            return rx.sweep(population, grid, start=start, threads=1, progress=False, **settings)
+
+        rivals = {nu: (functools.partial(sweep, nu), 1) for nu in (1e-3, 0)}
+        plain, in_logs = harness.race(rivals, 2).values()
+        return plain / in_logs
+
+    warnings.simplefilter("ignore", rx.ConvergenceWarning)  # these cells are heteroclinic
+    for name, kind, settings in [
+        ("20,000 steps of a map", rx.Replicator, {"steps": 20_000}),
+        ("the long run of a map", rx.Replicator, {}),
+        ("the long run of a flow", rx.ContinuousReplicator, {}),
+    ]:
+        report(f"in logarithms, {name}", slowdown(kind, **settings), "times", at_most=5)
+
+
+def main():
+    for name in PLANES:
+        plane(name)
+    logarithms()
+
+
+if __name__ == "__main__":
+    harness.run(globals())
