@@ -1,4 +1,4 @@
-"""Scans against one continuation and against AUTO-07p, and an orbit diagram against batched NumPy."""
+"""Scans against one continuation and AUTO-07p, and an orbit diagram against batched NumPy."""
 
 import math
 import shutil

@@ -51,6 +51,7 @@ STEPS_FOR_CHAOS = 8192
 SAME_ATTRACTOR = 0.15
 
 NEAR_RETURN = 0.05  # of the reach: a map that comes back this near may be nearing a cycle
+ROUND = 1e-3  # of the reach: a map that comes back this near, and late, has gone round its torus
 STEADY_SHRINKAGE = 0.5  # the least ratio of what a tangent loses in the two windows
 SAME_EXPONENT = 1e-4  # a cycle's exponent is exact if two ways to average it agree this well
 SMALL_RANGE = 0.02  # of the logarithms; the centre of a spiral this small is worth solving for
@@ -61,6 +62,7 @@ class Stretch(NamedTuple):
 
     window: int  # the steps in each of its two windows
     lead_in: int = 0  # the steps of a map that go before the warm-up
+    tangents: int = 1  # a second one tells a family of tori from one torus
 
     @property
     def steps(self) -> int:
@@ -87,7 +89,7 @@ class Orbit(NamedTuple):
     oscillates: np.ndarray  # whether it keeps turning back, rather than drifting or resting
     has_stopped: np.ndarray  # whether the counted strategies have stayed at the anchor
     returns: np.ndarray  # how many steps of a map, or turns of a flow, were seen
-    is_spent_spiral: np.ndarray  # whether it is small, and is shrinking on
+    spiral_rate: np.ndarray  # if it is small and shrinking on, its tangent's exponent; or else NaN
 
 
 class _Averages(NamedTuple):
@@ -139,9 +141,19 @@ def classify(
 
     nearly_closes, closes = _closure(summary, is_flow, is_steady, steps)
     repels = growth > CLEAR_GROWTH
+    if is_flow:  # chaos in thin bands comes back nearly as well as a cycle that repels
+        closes &= ~repels | (returns.worst <= AGREEMENT * returns.reach)
     # A cycle that attracts too slowly to have closed yet still shrinks its tangent.
     attracts = growth < -(FLOW_CLOSE if is_flow else MAP_CLOSE) * returns.count / 2
-    is_neutral = ~repels & ~attracts & np.isfinite(growth)
+    # Beside a resonance, a tangent on a torus swells and shrinks so slowly that its average is
+    # mostly noise. But when the orbit has drifted all the way round, it is back at its first
+    # length.
+    has_gone_round = (returns.closest_count > steps // 8) & (
+        returns.closest < ROUND * returns.reach
+    )
+    has_gone_round &= np.abs(returns.closest_growth) < MAP_CLOSE * returns.closest_count
+    is_neutral = ~repels & np.isfinite(growth)
+    is_neutral &= ~attracts | (has_gone_round & (steps >= LONG_WINDOW))
     if steps < NEUTRAL_WINDOW:
         closes &= attracts | repels
     # A torus needs two dimensions across the orbit. A map of an interval has no such motion, and
@@ -180,6 +192,7 @@ def classify(
     nears_cycle = (returns.near_period > 1) & (returns.nearest < NEAR_RETURN * returns.reach)
     # A torus comes back as near. But its tangent does not shrink, or not at a steady rate.
     nears_cycle &= ~has_room | (both.max(axis=0) < STEADY_SHRINKAGE * both.min(axis=0))
+    nears_cycle &= ~(has_room & has_gone_round)
     swing = np.where(counted, late.highest - late.lowest, 0)
     is_shrinking = (growth < 0) & (second.spread < first.spread)
     is_spent_spiral = (swing.max(axis=1) < SMALL_RANGE) & is_shrinking
@@ -199,7 +212,7 @@ def classify(
         oscillates=((swing > LOG_ROUNDING) & (trend < first.log_scatter)).any(axis=1),
         has_stopped=(code == UNDECIDED) & (returns.reach <= SMALLEST_REACH),
         returns=returns.count,
-        is_spent_spiral=is_spent_spiral,
+        spiral_rate=np.where(is_spent_spiral, growth / late.duration, np.nan),
     )
 
 
@@ -233,7 +246,7 @@ def classify_turn(summary: Summary) -> Orbit:
         oscillates=~no,
         has_stopped=no,
         returns=returns.count,
-        is_spent_spiral=no,
+        spiral_rate=np.full(len(growth), np.nan),
     )
 
 

@@ -76,6 +76,9 @@ class Returns(NamedTuple):
     over_periods: Sums  # the same, up to the end of the last whole period
     nearest: Field  # the distance of the nearest early return
     near_period: Field  # its number
+    closest: Field  # the distance of a map's nearest return of all
+    closest_count: Field  # its number
+    closest_growth: Field  # of the first tangent, up to that return
 
 
 class Summary(NamedTuple):
@@ -124,6 +127,9 @@ def begin(
         over_periods=sums(),
         nearest=np.full(count, np.inf),
         near_period=zeros(dtype=np.int32),
+        closest=np.full(count, np.inf),
+        closest_count=zeros(dtype=np.int32),
+        closest_growth=zeros(),
     )
     directions = np.tile(seeds(tangents, size), (count, 1, 1))
     position = (logs.copy(), step_size.copy(), directions)
@@ -328,6 +334,13 @@ def _with_return_of_map(
 ) -> Returns:
     """Every step of a map is a return, but most of them need only be counted."""
     count = returns.count + 1
+    is_closest = distance < returns.closest
+    growth = returns.total.growth[0] + gained.growth[0]
+    returns = returns._replace(
+        closest=jnp.where(is_closest, distance, returns.closest),
+        closest_count=jnp.where(is_closest, count, returns.closest_count),
+        closest_growth=jnp.where(is_closest, growth, returns.closest_growth),
+    )
     may_matter = (count <= LONGEST_NEAR_PERIOD) | (count == returns.due) | (distance <= MAP_CLOSE)
     note = functools.partial(_with_return, distance=distance, gained=gained, close=MAP_CLOSE)
     return _only_if(profile, may_matter.any(), note, returns)._replace(count=count)

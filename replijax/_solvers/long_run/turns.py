@@ -31,6 +31,8 @@ FIRST_PATIENCE, LONG_PATIENCE, FAR = 128, 1024, 0.9
 # A run is at rest, or too stiff for this method, once a full step changes no frequency by more than
 # this share of itself. One that is below `VANISHED` and still falling does not count.
 RESTING_MOTION, VANISHED = 1e-5, 1e-12
+# An orbit on which a strategy comes back from below this takes fewer steps in logarithms.
+DEEP = 1e-60
 
 # As shares of the farthest that the orbit has been from its anchor:
 NEAR_RETURN = 0.5  # a crossing of the section that is farther off belongs to another loop
@@ -57,7 +59,8 @@ class Phase(enum.IntEnum):
     OVERDUE = 2
     AT_REST = 3
     CLOSED = 4
-    GIVEN_UP = 5
+    DEEP = 5
+    GIVEN_UP = 6
 
 
 class Turn(NamedTuple):
@@ -183,12 +186,14 @@ def _after_step(stepper: ExplicitFlow, run: Run, turn: Turn) -> Turn:
     proposed = jnp.abs(step.position.step_size)
 
     moving = jnp.where((state < VANISHED) & (step.velocity < 0), 0, step.velocity)
+    rising = jnp.maximum(step.velocity, 0)
     is_full_step = is_taken & ~is_landing & (proposed < MOST_GROWTH * size)
     is_at_rest = is_full_step & (largest(moving) * size < RESTING_MOTION)
     phase = jnp.where(turn.steps >= run.patience, Phase.OVERDUE.value, Phase.MOVING.value)
     phase = jnp.where(is_at_rest, Phase.AT_REST.value, phase)
     phase = jnp.where(has_landed, Phase.ON_SECTION.value, phase)
     phase = jnp.where(jnp.isnan(unrolled_sum(state)), Phase.GIVEN_UP.value, phase)
+    phase = jnp.where(largest(jnp.where(state < DEEP, rising, 0)) > 0, Phase.DEEP.value, phase)
     return Turn(
         phase=phase.astype(jnp.int32),
         state=state,

@@ -17,7 +17,9 @@ from replijax._core.aliases import Map
 from replijax._core.devices.backend import largest, unrolled_sum
 from replijax._core.quick_math import quick_log
 from replijax._solvers.stepping.plain import PlainStepper, with_tangents
+from replijax._solvers.stepping.rosenbrock import LOG_ALLOWANCE
 from replijax._solvers.stepping.stepper import Interpolant, Position, Step
+from replijax.spaces import Space
 
 # Row i gives the point of stage i from the stages before it. The last point is the new state.
 TABLEAU = np.array(
@@ -77,7 +79,7 @@ class ExplicitFlow(PlainStepper):
         before = position.state
         size = position.step_size[None]
         changes = position.tangents * before[None]
-        slopes, tangent_slopes = self._stages(before, changes, size)
+        slopes, tangent_slopes = _stages(self.velocity, before, changes, size)
         after = before + size * _combined(TABLEAU[-1], slopes)
         excess = _excess(before, after, size * _combined(ERROR_WEIGHTS, slopes))
         is_taken = (excess <= 1)[None]
@@ -88,11 +90,9 @@ class ExplicitFlow(PlainStepper):
         state = jnp.where(is_taken, self.space.rescaled(after), before)
         changes += size[None] * _combined(TABLEAU[-1], tangent_slopes)
         tangents = self.log_change(after[None], changes)
-        log_excess = quick_log(jnp.clip(excess, *EXCESS_RANGE))
-        factor = jnp.clip(SAFETY * jnp.exp(-log_excess / 5), MOST_SHRINKAGE, MOST_GROWTH)
         following = Position(
             jnp.where(has_failed, jnp.nan, state),
-            jnp.minimum(position.step_size * factor, LONGEST_STEP),
+            _next_size(position.step_size, excess),
             jnp.where(is_taken[None], tangents, position.tangents),
         )
 
@@ -111,32 +111,59 @@ class ExplicitFlow(PlainStepper):
         """The velocity as a share of each frequency."""
         return self.log_change(state, self.velocity(state))
 
-    def _stages(self, state: Array, changes: Array, size: Array) -> tuple[Array, Array]:
-        """The velocity at each stage, and its derivatives along these changes of the state.
 
-        The stages are a loop, so that the velocity is compiled once.
-        """
-        tableau = jnp.asarray(TABLEAU, state.dtype)
+def explicit_step_in_logs(space: Space, rates: Map, position: Position) -> Position:
+    """The same method for a block's logarithms, which can be as low as they like.
 
-        def add_stage(number: Array, stages: tuple[Array, Array]) -> tuple[Array, Array]:
-            slopes, tangent_slopes = stages
-            weights = lax.dynamic_index_in_dim(tableau, number, keepdims=False)
-            slope, tangent_slope = with_tangents(
-                self.velocity,
-                state + size * _combined(weights, slopes),
-                changes + size[None] * _combined(weights, tangent_slopes),
-            )
-            return (
-                lax.dynamic_update_index_in_dim(slopes, slope, number, 0),
-                lax.dynamic_update_index_in_dim(tangent_slopes, tangent_slope, number, 0),
-            )
+    It carries no tangents. A lane whose rates are not finite gets NaN.
+    """
+    before = position.state
+    size = position.step_size[None]
+    slopes, _ = _stages(rates, before, position.tangents, size)
+    error = size * _combined(ERROR_WEIGHTS, slopes)
+    # A strategy that is very rare needs fewer digits, as in the implicit method.
+    excess = largest(error / (TOLERANCE * (1 + LOG_ALLOWANCE * jnp.abs(before))))
+    excess = jnp.where(excess >= 0, excess, jnp.inf)
+    change = size * _combined(TABLEAU[-1], slopes)
+    # A logarithm may rise at most halfway to 0, or a step could skip a time when it is common.
+    excess = jnp.maximum(excess, largest(jnp.maximum(change, 0) / jnp.maximum(-before / 2, 1)) ** 5)
+    after = jnp.where((excess <= 1)[None], space.moved(before, change), before)
+    after = jnp.where(jnp.isfinite(slopes[0]), after, jnp.nan)
+    return Position(after, _next_size(position.step_size, excess), position.tangents)
 
-        count = len(TABLEAU)
-        blank = (
-            jnp.zeros((count, *state.shape), state.dtype),
-            jnp.zeros((count, *changes.shape), state.dtype),
+
+def _next_size(size: Array, excess: Array) -> Array:
+    log_excess = quick_log(jnp.clip(excess, *EXCESS_RANGE))
+    factor = jnp.clip(SAFETY * jnp.exp(-log_excess / 5), MOST_SHRINKAGE, MOST_GROWTH)
+    return jnp.minimum(size * factor, LONGEST_STEP)
+
+
+def _stages(velocity: Map, state: Array, changes: Array, size: Array) -> tuple[Array, Array]:
+    """The velocity at each stage, and its derivatives along these changes of the state.
+
+    The stages are a loop, so that the velocity is compiled once.
+    """
+    tableau = jnp.asarray(TABLEAU, state.dtype)
+
+    def add_stage(number: Array, stages: tuple[Array, Array]) -> tuple[Array, Array]:
+        slopes, tangent_slopes = stages
+        weights = lax.dynamic_index_in_dim(tableau, number, keepdims=False)
+        slope, tangent_slope = with_tangents(
+            velocity,
+            state + size * _combined(weights, slopes),
+            changes + size[None] * _combined(weights, tangent_slopes),
         )
-        return lax.fori_loop(0, count, add_stage, blank)
+        return (
+            lax.dynamic_update_index_in_dim(slopes, slope, number, 0),
+            lax.dynamic_update_index_in_dim(tangent_slopes, tangent_slope, number, 0),
+        )
+
+    count = len(TABLEAU)
+    blank = (
+        jnp.zeros((count, *state.shape), state.dtype),
+        jnp.zeros((count, *changes.shape), state.dtype),
+    )
+    return lax.fori_loop(0, count, add_stage, blank)
 
 
 def _combined(weights: Array | np.ndarray | tuple[float, ...], stages: Array) -> Array:

@@ -26,6 +26,7 @@ from replijax.results import provenance
 from replijax.results.kinds import KINDS
 from replijax.run._compute.blocks import Points
 from replijax.run._compute.long_run import find_long_run, find_long_run_on_threads
+from replijax.run._compute.oscillations import note_families
 from replijax.run._compute.probe import check_dynamics
 from replijax.run._grid.grid import Chunks, Grid
 from replijax.spaces import Space
@@ -188,6 +189,7 @@ class _Search:
         else:
             with bar.piece(count, batch.size):
                 long_run = find_long_run(batch, logs, *limits)
+        note_families(batch, long_run)
         found, destinations = attractors.group(long_run, count, self._radius)
         found = found._replace(cell=cells.position[found.cell])
         statuses = collections.Counter(tally(long_run.code))

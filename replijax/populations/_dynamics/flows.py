@@ -1,5 +1,6 @@
 """The dynamics of a population that is given by its `velocity`."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -10,6 +11,7 @@ from jax.typing import DTypeLike
 
 from replijax._core.aliases import Map
 from replijax._core.devices.profile import HOST, DeviceProfile
+from replijax._core.quick_math import quick_exp
 from replijax._solvers.linear import steepness
 from replijax._solvers.stepping.dormand_prince import ExplicitFlow
 from replijax._solvers.stepping.log_model import LogModel
@@ -21,7 +23,7 @@ from replijax.populations._dynamics import whole_steps
 from replijax.populations._dynamics.base import TimedStep
 from replijax.populations._dynamics.deterministic import Deterministic, in_words, rounding_slack
 from replijax.populations._dynamics.payoff_scales import usual_spread
-from replijax.populations._dynamics.stand_ins import measured_noise, shown_to_user
+from replijax.populations._dynamics.stand_ins import measured_noise, shown_to_user, stand_in_log
 from replijax.spaces import logs as lg
 
 DEFAULT_RTOL = 1e-9
@@ -51,6 +53,25 @@ class FlowDynamics(Deterministic):
     def velocity_of_block(self, dtype: DTypeLike, profile: DeviceProfile) -> Map:
         """The same, for a population that is a block: each lane has its own parameters."""
         return jax.jit(self.in_each_lane(FlowDynamics.definition, 1))
+
+    def log_rates_of_block(self, dtype: DTypeLike, profile: DeviceProfile) -> Map:
+        """The rates of a block's logarithms, for as long as no very rare strategy is fed.
+
+        They are the growth of a stand-in. A lane in which one gains from others gets NaN.
+        """
+        velocity = self.velocity_of_block(dtype, profile)
+        floor = stand_in_log(dtype)
+
+        def rates(logs: Array) -> Array:
+            # Within a step the logarithms may be far from centred, and must not overflow.
+            shown = jnp.where(lg.is_present(logs), quick_exp(logs.clip(floor, -floor / 2)), 0)
+            shown = self.space.rescaled(shown)
+            change = velocity(shown)
+            # Inflow does not shrink with the strategy that gets it.
+            is_fed = (logs < floor) & (change > math.exp(floor / 2))
+            return jnp.where(is_fed, jnp.nan, jnp.where(shown > 0, change / shown, 0))
+
+        return rates
 
     def step_function(self, dtype: DTypeLike, both_modes: bool = False) -> Map:
         """It has derivatives in reverse mode, and at some cost in `both_modes`."""

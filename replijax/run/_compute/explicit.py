@@ -15,9 +15,9 @@ from replijax._solvers.long_run import turns
 from replijax._solvers.long_run.classifier import NEUTRAL_WINDOW, Stretch
 from replijax._solvers.long_run.outcome import LongRun
 from replijax._solvers.long_run.turns import Phase, Run
-from replijax._solvers.stepping.dormand_prince import RAREST, ExplicitFlow
+from replijax._solvers.stepping.dormand_prince import ExplicitFlow
 from replijax.populations._dynamics.deterministic import Deterministic
-from replijax.run._compute import orbits, sinks
+from replijax.run._compute import heteroclinic, orbits, sinks
 from replijax.run._compute.blocks import Points, Task, as_one_kernel
 from replijax.run._compute.runner import Runner
 from replijax.spaces import logs as lg
@@ -32,11 +32,12 @@ FEWEST_RETURNS = 3  # of an orbit that counts as oscillating
 def run(batch: Points, logs: np.ndarray, max_steps: int) -> tuple[LongRun, np.ndarray]:
     """The ends of the runs, and which of them oscillate without a name so far.
 
-    Only a cycle gets its status here. Any other run has the logarithms to go on from.
+    Only a cycle and a heteroclinic orbit get their status here. Any other run has the logarithms to
+    go on from.
     """
     ends = LongRun.undecided(logs, batch.dtype)
     oscillates = np.zeros(batch.size, bool)
-    is_plain = (logs > np.log(RAREST)) | ~lg.is_present_on_host(logs)
+    is_plain = (logs > np.log(turns.DEEP)) | ~lg.is_present_on_host(logs)
     rows = np.flatnonzero(is_plain.all(axis=1))
     if max_steps < FEWEST_STEPS or not len(rows):
         return ends, oscillates
@@ -68,6 +69,18 @@ def run(batch: Points, logs: np.ndarray, max_steps: int) -> tuple[LongRun, np.nd
         is_cycle = (seen.code == Code.CYCLE) & ~(seen.neutral & done.has_jumped[closed])
         seen.code[~is_cycle] = UNDECIDED
         is_kept[closed] = ends.note(rows[closed], seen)
+
+    deep = np.flatnonzero(done.turn.phase == Phase.DEEP)
+    if len(deep):
+        unjumped = np.where(done.has_jumped[deep, None], done.unjumped[deep], done.turn.state[deep])
+        part = batch.select(rows[deep])
+        circles, end = heteroclinic.follow(part, lg.log_on_host(unjumped, float), max_steps)
+        named = rows[deep[circles]]
+        ends.code[named] = Code.HETEROCLINIC
+        ends.logs[named] = end.run.logs[circles]
+        ends.frequency[named] = np.exp(ends.logs[named])
+        done.steps[deep[circles]] += end.steps[circles]
+        is_kept[deep] = circles
 
     # The others start again, unless they oscillate. Only the logarithms can tell whether a start is
     # balanced on its way to a saddle.

@@ -59,11 +59,12 @@ def classify(
     runner = _summariser(batch, plain, reader)
     runner = dataclasses.replace(runner, for_few=stretch.window >= classifier.LONG_WINDOW)
     lowest_counted = log_above_floor(float) if plain else summary.LOWEST_LOG
-    tangents = _tangent_count(dynamics)
 
     def anchored(logs: np.ndarray, step_size: np.ndarray, counted: np.ndarray) -> Summary:
         counted = counted & (logs > lowest_counted)
-        return summary.begin(logs, step_size, counted, tangents, reader.size if reader else 0)
+        return summary.begin(
+            logs, step_size, counted, stretch.tangents, reader.size if reader else 0
+        )
 
     seen = anchored(logs, np.zeros(len(logs)), lg.is_present_on_host(logs))
     for steps in runner.pieces(stretch.lead_in):
@@ -92,12 +93,11 @@ def classify(
 
 def classify_planar_cycles(batch: Points, logs: np.ndarray, periods: np.ndarray) -> Orbit:
     """As `classify`, for flows in a plane that have come back to these `logs` after these times."""
-    tangents = _tangent_count(batch.population._dynamics)
     runner = _summariser(batch, plain=True)
-    cold = summary.begin(logs, periods / STEPS_A_TURN, lg.is_present_on_host(logs), tangents, 0)
+    cold = summary.begin(logs, periods / STEPS_A_TURN, lg.is_present_on_host(logs), 1, 0)
     # One step turns the tangents into unit vectors across the orbit.
     warm = _through_window(runner, cold, np.inf, 1)
-    anchor = summary.begin(warm.logs, warm.step_size, warm.counted, tangents, 0)
+    anchor = summary.begin(warm.logs, warm.step_size, warm.counted, 1, 0)
     anchor = anchor._replace(tangents=warm.tangents)
     return classifier.classify_turn(_through_window(runner, anchor, periods, LONGEST_TURN))
 
@@ -142,11 +142,6 @@ def towards_cycles(batch: Points, logs: np.ndarray, periods: np.ndarray) -> np.n
 def _summariser(batch: Points, plain: bool, reader: Reader | None = None) -> Runner:
     options = (("plain", plain), ("reader", reader))
     return Runner(batch, Task(_extend_summary, plain, options, needs_game=bool(reader)))
-
-
-def _tangent_count(dynamics: Deterministic) -> int:
-    """A second one only tells a family of tori from one torus, so it needs room for a torus."""
-    return int(np.clip(dynamics.space.dimension - dynamics.is_flow, 1, 2))
 
 
 def _through_window(

@@ -63,13 +63,31 @@ def _take_over(
     is_floored = lg.is_present_on_host(seen.logs) & (seen.logs < log_above_floor(float))
     is_exact = ~is_named & (np.isfinite(seen.logs) & ~is_floored).all(axis=1)
     ends.logs[rows[is_exact]] = seen.logs[is_exact]
-    goes_on = ~is_named & seen.oscillates
-    spent = np.flatnonzero(is_exact & seen.is_spent_spiral)
+    # A short window may hold less than one turn, which looks like a drift.
+    may_be_slow = (stretch.window < NEUTRAL_WINDOW) & is_exact & ~seen.has_stopped
+    goes_on = ~is_named & (seen.oscillates | may_be_slow)
+    spent = np.flatnonzero(is_exact & np.isfinite(seen.spiral_rate))
     if len(spent):
-        found = sinks.solve(batch.select(rows[spent]), ends.logs[rows[spent]])
+        found = sinks.solve(
+            batch.select(rows[spent]), ends.logs[rows[spent]], seen.spiral_rate[spent]
+        )
         ends.logs[rows[spent]] = found.logs
         goes_on[spent] &= ~found.is_reached
     return goes_on
+
+
+def note_families(batch: Points, ends: LongRun) -> None:
+    """Mark the tori and the chaos that are one of a family. Only that needs a second tangent."""
+    dynamics = batch.population._dynamics
+    has_room = dynamics.space.dimension - dynamics.is_flow >= 2
+    rows = np.flatnonzero(np.isin(ends.code, (Code.QUASIPERIODIC, Code.CHAOTIC)) & has_room)
+    # An attraction is measured over windows as long as those in which the orbit was named.
+    windows = 2 ** np.rint(np.log2(ends.exponent_steps[rows] / 2)).astype(int)
+    for window in np.unique(windows).tolist():
+        alike = rows[windows == window]
+        part = batch.select(alike).in_float64()
+        seen = orbits.classify_with_fallback(part, ends.logs[alike], Stretch(window, tangents=2))
+        ends.neutral[alike] = seen.neutral
 
 
 def classify(

@@ -37,27 +37,32 @@ class Sinks(NamedTuple):
     logs: np.ndarray
 
 
-def solve(batch: Points, logs: np.ndarray) -> Sinks:
-    """Move each row of `logs` onto the fixed point beside it, if that clearly attracts."""
+class _NewtonStep(NamedTuple):
+    change: np.ndarray  # of the logarithms; it is far too long if there is none
+    growth: np.ndarray  # the rate of the direction that shrinks most slowly
+    damping: np.ndarray  # the least damping ratio, or 0 unless all directions clearly attract
+
+
+def solve(batch: Points, logs: np.ndarray, seen_rates: np.ndarray | float = np.nan) -> Sinks:
+    """Move each row of `logs` onto the fixed point beside it, if that clearly attracts.
+
+    A spiral that was seen to shrink at the fixed point's own rate is linear, however weakly damped.
+    """
     dynamics = batch.population._dynamics
     space = dynamics.space
-    attracts = np.zeros(len(logs), bool)
-    rows = np.arange(len(logs))
-    moved = logs.copy()
-    for number in range(NEWTON_STEPS):
-        rates, jacobian = run_task(batch.select(rows), moved[rows], _LINEARISE, (), space.size)
-        step, damping = _newton_step(dynamics, moved[rows], rates, jacobian)
-        length = np.abs(step).max(axis=1)
-        if number == 0:
-            attracts = damping > 0
-            share = LINEAR * np.where(length < 2 * SPENT_RANGE, 1, damping)
-            allowed = np.maximum(share * length, VANISHED)
-        goes_on = (damping > 0) & (length <= (allowed[rows] if number else FARTHEST))
-        moved[rows] = _moved(space, moved[rows], step)
-        rows = rows[goes_on]
-        if not len(rows):
-            break
-    is_reached = np.isin(np.arange(len(logs)), rows)
+    moved = logs
+    steps = []
+    for _ in range(NEWTON_STEPS):
+        linearised = run_task(batch, moved, _LINEARISE, (), space.size)
+        steps.append(_newton_step(dynamics, moved, *linearised))
+        moved = _moved(space, moved, steps[-1].change.clip(-FARTHEST, FARTHEST))
+    first, *later = (np.abs(step.change).max(axis=1) for step in steps)
+    centre = steps[-1]
+    has_same_rate = np.abs(seen_rates - centre.growth) < LINEAR * -centre.growth
+    share = LINEAR * np.where(has_same_rate | (first < 2 * SPENT_RANGE), 1, centre.damping)
+    is_linear = sum(later) <= np.maximum(share * first, VANISHED)
+    is_reached = (centre.damping > 0) & (first <= FARTHEST) & is_linear
+    attracts = is_reached | (steps[0].damping > 0)
     return Sinks(attracts, is_reached, np.where(is_reached[:, None], moved, logs))
 
 
@@ -67,8 +72,7 @@ def _moved(space: Space, logs: np.ndarray, step: np.ndarray) -> np.ndarray:
 
 def _newton_step(
     dynamics: Deterministic, logs: np.ndarray, rates: np.ndarray, jacobian: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The step in the logarithms, and the least damping ratio; or zeros, unless that is clear."""
+) -> _NewtonStep:
     space = dynamics.space
     identity = np.eye(space.size)
     is_reference = space.reference_mask(logs)
@@ -90,10 +94,12 @@ def _newton_step(
     eigenvalues = np.linalg.eigvals(jacobian)
     growth = dynamics.growth_rates(eigenvalues)
     contracts = is_finite & (growth.max(axis=1) < -CLEAR_RATE * fastest)
-    damping = (-growth / np.where(contracts[:, None], np.abs(eigenvalues), np.inf)).min(axis=1)
-    solvable = np.where(contracts[:, None, None], jacobian, identity)
-    step = np.linalg.solve(solvable, -rates * (free & contracts[:, None])[..., None])
-    return step[..., 0], damping
+    sizes = np.abs(eigenvalues)
+    damping = (-growth / np.where(contracts[:, None], sizes, np.inf)).min(axis=1)
+    is_regular = is_finite & (sizes.min(axis=1) > CLEAR_RATE * fastest)
+    solvable = np.where(is_regular[:, None, None], jacobian, identity)
+    change = np.linalg.solve(solvable, -rates * free[..., None])[..., 0]
+    return _NewtonStep(np.where(is_regular[:, None], change, 1), growth.max(axis=1), damping)
 
 
 def _linearise(dynamics: Deterministic, profile: DeviceProfile, logs: Array) -> tuple[Array, Array]:

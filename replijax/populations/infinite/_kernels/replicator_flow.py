@@ -50,6 +50,12 @@ class ReplicatorFlow(FlowDynamics):
         in_each_lane = self.in_each_lane(functools.partial(type(self)._coefficients, dtype=dtype))
         return self._velocity(*in_each_lane(), profile)
 
+    def log_rates_of_block(self, dtype: DTypeLike, profile: DeviceProfile) -> Map:
+        """A lane with any mutation gets NaN, since a stand-in could hide one that is very rare."""
+        rates = super().log_rates_of_block(dtype, profile)
+        transfers = self.in_each_lane(lambda it: it._coefficients(dtype)[1])()
+        return lambda logs: jnp.where((transfers == 0).all(axis=(0, 1))[None], rates(logs), jnp.nan)
+
     def _coefficients(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """Those of the fitness polynomials; and entry (i, j), the net rate from i to j."""
         tables = Tables.of(self.population, dtype)
