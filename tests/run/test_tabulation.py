@@ -63,15 +63,17 @@ def test_a_table_that_is_too_large_to_pass_gives_the_same_answers(monkeypatch):
 
 @pytest.mark.slow
 def test_fixed_steps_past_many_comebacks_are_those_of_numpy_in_logarithms():
-    """At the largest beta the table spans too much for the polynomials, which must decline it."""
-    payoffs = np.array([[0, -2, 1], [1, 0, -1.5], [-2.5, 1.2, 0]])
-    betas = np.array([1, 5, 40, 400])
-    population = rx.Replicator(rx.games.Matrix(payoffs), nu=0)
+    """With the largest loss the table spans too much for the polynomials, which must decline it."""
+    losses = [-2, -5, -150, -800]
+    payoffs = np.array([[[0, loss, 1], [1, 0, -1.5], [-2.5, 1.2, 0]] for loss in losses])
+    population = rx.Replicator(rx.games.Matrix(payoffs[0]), nu=0)
     start = [0.5, 0.3, 0.2]
-    swept = rx.sweep(population, {"beta": betas}, start=start, steps=3000, average_last=2000)
-    logs, states = np.log([start] * len(betas)), []
+    swept = rx.sweep(
+        population, {"matrix[0,1]": losses}, start=start, steps=3000, average_last=2000
+    )
+    logs, states = np.log([start] * len(losses)), []
     for _ in range(3000):
-        fitness = logsumexp(betas[:, None, None] * payoffs + logs[:, None], axis=2)
+        fitness = logsumexp(payoffs + logs[:, None], axis=2)
         logs = log_softmax(logs + fitness, axis=1)
         states.append(logs)
     assert (np.min(states, axis=(0, 2)) < -1000).all()

@@ -26,6 +26,8 @@ PACKAGE = Path(__file__).parents[2]
 LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "diffrax", "equinox")  # whose work is traced
 # These settings of JAX say where it computes, logs or keeps its own cache, and change no program.
 IDLE_SETTINGS = ("cache", "default_device", "log_compiles", "logging", "jax_platforms")
+# Listed once, since tracing imports optional parts of JAX that add settings of their own.
+SETTINGS = sorted(it for it in jax.config.values if not any(word in it for word in IDLE_SETTINGS))
 
 
 class _UnknownCodeError(Exception):
@@ -36,11 +38,8 @@ def of_kernel(*parts: object) -> str | None:
     """The name for a kernel that these parts define here and now, or None if they cannot."""
     if _SOURCES is None:
         return None
-    settings = {
-        name: repr(value)
-        for name, value in sorted(jax.config.values.items())
-        if not any(word in name for word in IDLE_SETTINGS)
-    }
+    values = jax.config.values
+    settings = [(name, repr(values[name])) for name in SETTINGS]
     try:
         described = _described(parts)
     except _UnknownCodeError:

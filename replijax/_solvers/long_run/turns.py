@@ -24,7 +24,7 @@ from replijax._solvers.stepping.dormand_prince import FIRST_STEP_SIZE, MOST_GROW
 from replijax._solvers.stepping.loop import where_in_lanes
 from replijax._solvers.stepping.stepper import Position
 
-MOST_TURNS, MOST_STEPS = 48, 8192  # with jumps, these reach nearly any focus or cycle
+MOST_TURNS, MOST_STEPS = 64, 8192  # with jumps, these reach nearly any focus or cycle
 # An orbit that has not come back after these steps gets a new anchor, and twice as many. Past the
 # second number it must also be going far, or else it is taken to be stiff.
 FIRST_PATIENCE, LONG_PATIENCE, FAR = 128, 1024, 0.9
@@ -41,9 +41,11 @@ CLOSED = 2e-7  # a turn that ends this near to its anchor is a cycle, to the int
 
 # A smaller growth may be the integrator's error, and an orbit with a larger one needs no jumps.
 LEAST_GROWTH, MOST_GROWTH_TO_JUMP = 1e-5, 0.3
-# A turn is radial if the square of its cosine with the radius is above this. With more than two
-# dimensions, that shows that the other directions have died down.
-RADIAL = 0.999
+# With more than two dimensions, the other directions must have died down before a jump. That shows
+# in a turn whose miss lies along the radius, so that the square of their cosine is above `RADIAL`.
+# Where the spiral lies on a curved surface, it shows in a miss that is roughly radial, and that
+# repeats the one before to within the share `REPEATED`.
+RADIAL, ROUGHLY_RADIAL, REPEATED = 0.999, 0.5, 0.02
 LEAST_ANGLE = 0.1  # the sine of the angle between the orbit and its radius
 # The lengths of jumps, in e-folds of the radius. Each is at most twice the one before.
 FIRST_JUMP, LONGEST_JUMP = 0.25, 2.0
@@ -86,6 +88,7 @@ class Run(NamedTuple):
     steps: Field  # before the anchor
     returns: Field
     period: Field  # the time of the last whole turn
+    miss: Field  # by which that turn ended beside its anchor, in logarithms
 
     growth: Field  # in the last radial turn; NaN before there was one
     distance: Field  # by how many e-folds the radius has changed since that turn began
@@ -117,6 +120,7 @@ def begin(states: np.ndarray) -> Run:
         steps=each(0, np.int32),
         returns=each(0, np.int32),
         period=each(0),
+        miss=np.zeros_like(states),
         growth=each(np.nan),
         distance=each(0),
         has_jumped=each(False, bool),
@@ -223,12 +227,16 @@ def _after_turn(stepper: ExplicitFlow, run: Run) -> Run:
     radius = log_ratio(turn.state, run.anchor + turn.total / turn.time[None])
     outwards = across(radius)
     growth = _dot(miss, outwards) / _dot(outwards, outwards)
-    is_radial = has_returned & (growth * _dot(miss, outwards) > RADIAL * _dot(miss, miss))
+    repeats = largest(miss - run.miss) < (REPEATED + 2 * jnp.abs(growth)) * largest(miss)
+    least_cosine = jnp.where(repeats, ROUGHLY_RADIAL, RADIAL)
+    is_radial = has_returned & (growth * _dot(miss, outwards) > least_cosine * _dot(miss, miss))
     is_radial &= _dot(outwards, outwards) > LEAST_ANGLE**2 * _dot(radius, radius)
     is_closed = has_returned & (largest(miss) <= CLOSED * turn.reach)
 
     jump = jnp.where(is_radial & ~is_closed, _jump(run, growth), 0)
-    jumped = space.rescaled(turn.state * jnp.exp(jnp.expm1(jump)[None] * radius))
+    # Across the orbit the jump follows the miss, which in a plane is the same as the radius.
+    direction = radius - outwards + miss / growth[None]
+    jumped = space.rescaled(turn.state * jnp.exp(jnp.expm1(jump)[None] * direction))
     anchor = jnp.where((jump != 0)[None], jumped, turn.state)
     velocity = stepper.log_velocity(anchor)
     normal = space.without_shift(velocity, is_present)
@@ -250,6 +258,7 @@ def _after_turn(stepper: ExplicitFlow, run: Run) -> Run:
         steps=steps,
         returns=returns,
         period=turn.time,
+        miss=miss,
         growth=jnp.where(is_radial, growth, run.growth),
         distance=jnp.where(is_radial, growth + jump, run.distance),
         has_jumped=run.has_jumped | (jump != 0),
