@@ -23,7 +23,7 @@ from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
 from replijax.results.kinds import KINDS
-from replijax.run._compute import runs
+from replijax.run._compute import runs, tabulation
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.observables import Observe, Observers, warn_of_gaps
 from replijax.run._compute.pacing import Pace
@@ -227,6 +227,10 @@ def _record(
     """The readings at `times`, which begin with `first`, and the states at `snapshot_times`."""
     population = batch.population
     [call] = batch.calls(1)
+    model = population
+    if not observers:  # which may read the game
+        model, columns = tabulation.of_rows(population, call.columns)
+        call = call._replace(columns=columns)
     n = len(population.strategies)
     readings = np.empty((len(times), *first.shape), batch.dtype)
     readings[0] = first
@@ -267,7 +271,7 @@ def _record(
         ends[0] = now
         ends[1 : len(due) + 1] = due
         segments = runs.Segments(ends[:-1], ends[1:], ends[1:])
-        arguments = (population, call, keys, states, segments)
+        arguments = (model, call, keys, states, segments)
         states, [records], [over] = runs.advance(*arguments, profile, observers)
         if np.isnan(records[..., :n]).any() and may_fall_back and not profile.fallbacks:
             profile = dataclasses.replace(profile, fallbacks=True)

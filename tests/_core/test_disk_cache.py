@@ -57,11 +57,19 @@ def test_a_users_code_is_never_kept(folder):
     assert not list(folder.glob("*"))
 
 
+def test_nor_is_a_built_in_game_that_has_been_patched(monkeypatch):
+    compilations()
+    payoffs = rx.games.Matrix.payoffs
+    monkeypatch.setattr(rx.games.Matrix, "payoffs", lambda game, counts: payoffs(game, counts))
+    assert [compilations(), compilations()] == [1, 1]
+
+
 def test_a_name_changes_with_all_that_could_change_the_machine_code(monkeypatch):
     names = [
         fingerprints.of_kernel(linear.examine, (3,)),
         fingerprints.of_kernel(linear.examine, (4,)),
     ]
+    monkeypatch.setattr(fingerprints, "sources_are_unchanged", lambda: True)
     for change in (
         lambda: monkeypatch.setattr(fingerprints, "_SOURCES", "edited"),
         lambda: monkeypatch.setattr(fingerprints, "_installation", lambda: "upgraded"),
@@ -79,7 +87,7 @@ def test_a_name_changes_with_all_that_could_change_the_machine_code(monkeypatch)
 def test_nothing_is_saved_once_the_sources_have_changed(folder, monkeypatch):
     monkeypatch.setattr(fingerprints, "_digest_of_sources", lambda: "edited")
     compilations()
-    assert not list(folder.iterdir())
+    assert not list(folder.glob("*"))
 
 
 @pytest.mark.parametrize("trouble", ["off", "not a folder", "shared", "full"])

@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 import replijax as rx
-from replijax._core.devices import machine
+from replijax._core.devices import machine, profile
 from replijax._core.devices.threads import thread_count
 
 GB = 10**9
@@ -100,3 +100,9 @@ def test_memory_and_threads_keep_to_the_control_groups(name, tmp_path, monkeypat
     grid = {"r": range(10**5), "c": range(10**5)}
     with pytest.raises(rx.InputError, match=f"past the limit of {memory / 2 / GB:.1f} GB"):
         rx.sweep(rx.Replicator(rx.games.PublicGoods()), grid, steps=1)
+
+
+@pytest.mark.parametrize(("flags", "lanes"), [("avx2 fma", 4), ("avx2 avx512f avx512vl", 8)])
+def test_the_block_of_a_large_table_fills_one_register(monkeypatch, flags, lanes):
+    monkeypatch.setattr(machine, "processor", lambda: f"flags : {flags}")
+    assert profile.HOST.lanes(660, float) == lanes

@@ -24,6 +24,7 @@ OFF = ("off", "0", "false", "no", "")
 MOST_BYTES = 512 * 2**20  # past these, the files that were used longest ago are deleted
 SUFFIX, UNFINISHED = ".kernel", ".unfinished"
 CHECKSUM_BYTES = 32
+PYTHON_CALLBACK = b"python_cpu_callback"
 MACHINE_CODE = b"\x7fELF"  # how an object file begins on Linux
 
 
@@ -65,6 +66,8 @@ def save(name: str, compiled: jax.stages.Compiled) -> None:
         return
     with contextlib.suppress(Exception):  # the disk is full, or JAX cannot serialise this one
         pickled = pickle.dumps(serialize_executable.serialize(compiled))
+        if PYTHON_CALLBACK in pickled:  # it would point into this process's memory
+            return
         # A kernel that came from JAX's own cache is serialised without its machine code.
         if jax.config.values["jax_compilation_cache_dir"] and MACHINE_CODE not in pickled:
             return

@@ -21,6 +21,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from replijax._core.devices import machine
+from replijax._core.parameters import Parametrized
 
 PACKAGE = Path(__file__).parents[2]
 LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "diffrax", "equinox")  # whose work is traced
@@ -36,7 +37,7 @@ class _UnknownCodeError(Exception):
 
 def of_kernel(*parts: object) -> str | None:
     """The name for a kernel that these parts define here and now, or None if they cannot."""
-    if _SOURCES is None:
+    if _SOURCES is None or not sources_are_unchanged():
         return None
     values = jax.config.values
     settings = [(name, repr(values[name])) for name in SETTINGS]
@@ -65,7 +66,8 @@ def _described(part: object) -> object:
         return _name_of(type(part)), part.name
     if isinstance(part, tuple | list):
         return _name_of(type(part)), [_described(it) for it in part]
-    if dataclasses.is_dataclass(part):
+    # One that is only equal to itself may hold more than its fields show.
+    if dataclasses.is_dataclass(part) and type(part).__eq__ is not object.__eq__:
         values = [getattr(part, field.name) for field in dataclasses.fields(part)]
         return _name_of(type(part)), _described(values)
     raise _UnknownCodeError
@@ -75,9 +77,18 @@ def _name_of(code: type | types.FunctionType) -> str:
     """That of a class or a function, if it is enough to tell what that does."""
     is_ours = code.__module__.startswith("replijax.") and "<" not in code.__qualname__
     is_standard = isinstance(code, type) and code.__module__ in ("builtins", "numpy")
-    if not (is_ours or is_standard):
+    if not (is_ours or is_standard) or (isinstance(code, type) and _is_patched(code)):
         raise _UnknownCodeError
     return f"{code.__module__}.{code.__qualname__}"
+
+
+def _is_patched(cls: type) -> bool:
+    """Whether a built-in game or population has been given a method from elsewhere."""
+    if not issubclass(cls, Parametrized):
+        return False
+    members = [member for base in cls.__mro__ for member in vars(base).items()]
+    methods = [it for name, it in members if callable(it) and not name.startswith("__")]
+    return not all(getattr(it, "__module__", "").startswith("replijax.") for it in methods)
 
 
 @functools.cache

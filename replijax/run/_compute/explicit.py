@@ -1,7 +1,6 @@
 """The first stage of a flow's long run: explicit steps on plain frequencies, a block at a time.
 
-It brings most points to a fixed point or a cycle for a small part of what the implicit method
-costs.
+It brings most points to a fixed point or a cycle, far sooner than the implicit method would.
 """
 
 import functools
@@ -18,6 +17,7 @@ from replijax._solvers.long_run.turns import Phase, Run
 from replijax._solvers.stepping.dormand_prince import ExplicitFlow
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.run._compute import heteroclinic, orbits, sinks
+from replijax.run._compute.batches import rows_of
 from replijax.run._compute.blocks import Points, Task, as_one_kernel
 from replijax.run._compute.runner import Runner
 from replijax.spaces import logs as lg
@@ -44,51 +44,66 @@ def run(batch: Points, logs: np.ndarray, max_steps: int) -> tuple[LongRun, np.nd
     runner = Runner(batch.select(rows), _TURNS)
     begun = turns.begin(np.exp(logs[rows]))
     done = runner.until_closed(begun, MOST_BLOCK_STEPS, turns.is_open, STEPS_A_ROUND)
-    reached = lg.log_on_host(done.turn.state, float)
 
     # A jump is trusted only if it has led to an attractor. In a family of neutral ones it could
     # have gone from one to another.
-    is_kept = np.zeros(len(rows), bool)
-    resting = np.flatnonzero(done.turn.phase == Phase.AT_REST)
-    if len(resting):
-        found = sinks.solve(batch.select(rows[resting]), reached[resting])
-        is_kept[resting] = found.attracts
-        reached[resting] = found.logs
-    ends.logs[rows[is_kept]] = reached[is_kept]
-
     is_planar = batch.population._space.dimension_of_face(done.turn.state > 0) == 2
-    for planar in (True, False):
-        closed = np.flatnonzero((done.turn.phase == Phase.CLOSED) & (is_planar == planar))
-        if not len(closed):
-            continue
-        part = batch.select(rows[closed])
-        if planar:
-            seen = orbits.classify_planar_cycles(part, reached[closed], done.period[closed])
-        else:
-            seen = orbits.classify(part, reached[closed], Stretch(NEUTRAL_WINDOW), plain=True)
-        is_cycle = (seen.code == Code.CYCLE) & ~(seen.neutral & done.has_jumped[closed])
-        seen.code[~is_cycle] = UNDECIDED
-        is_kept[closed] = ends.note(rows[closed], seen)
-
-    deep = np.flatnonzero(done.turn.phase == Phase.DEEP)
-    if len(deep):
-        unjumped = np.where(done.has_jumped[deep, None], done.unjumped[deep], done.turn.state[deep])
-        part = batch.select(rows[deep])
-        circles, end = heteroclinic.follow(part, lg.log_on_host(unjumped, float), max_steps)
-        named = rows[deep[circles]]
-        ends.code[named] = Code.HETEROCLINIC
-        ends.logs[named] = end.run.logs[circles]
-        ends.frequency[named] = np.exp(ends.logs[named])
-        done.steps[deep[circles]] += end.steps[circles]
-        is_kept[deep] = circles
+    is_closed = done.turn.phase == Phase.CLOSED
+    is_kept = np.zeros(len(rows), bool)
+    for is_due, finish in (
+        (done.turn.phase == Phase.AT_REST, _move_onto_sinks),
+        (is_closed & is_planar, functools.partial(_name_cycles, is_planar=True)),
+        (is_closed & ~is_planar, functools.partial(_name_cycles, is_planar=False)),
+        (done.turn.phase == Phase.DEEP, functools.partial(_name_heteroclinic, max_steps=max_steps)),
+    ):
+        if is_due.any():
+            is_kept[is_due] = finish(batch, ends, rows[is_due], rows_of(done, is_due))
 
     # The others start again, unless they oscillate. Only the logarithms can tell whether a start is
     # balanced on its way to a saddle.
-    winds = ~is_kept & ((done.returns >= FEWEST_RETURNS) | (done.turn.phase == Phase.CLOSED))
+    winds = ~is_kept & ((done.returns >= FEWEST_RETURNS) | is_closed)
     oscillates[rows] = winds
     ends.logs[rows[winds]] = lg.log_on_host(done.unjumped[winds], float)
-    ends.steps[rows] = np.where(is_kept | winds, done.steps + done.turn.steps, 0)
+    ends.steps[rows] += np.where(is_kept | winds, done.steps + done.turn.steps, 0)
+    speed = np.abs(done.turn.state * done.turn.velocity).max(axis=1)
+    ends.residual[rows] = speed * done.turn.step_size
     return ends, oscillates
+
+
+# Each of the next three fills in some of these rows of `ends`, and tells which.
+
+
+def _move_onto_sinks(batch: Points, ends: LongRun, rows: np.ndarray, done: Run) -> np.ndarray:
+    found = sinks.solve(batch.select(rows), lg.log_on_host(done.turn.state, float))
+    ends.logs[rows[found.attracts]] = found.logs[found.attracts]
+    return found.attracts
+
+
+def _name_cycles(
+    batch: Points, ends: LongRun, rows: np.ndarray, done: Run, is_planar: bool
+) -> np.ndarray:
+    logs = lg.log_on_host(done.turn.state, float)
+    if is_planar:
+        seen = orbits.classify_planar_cycles(batch.select(rows), logs, done.period)
+    else:
+        seen = orbits.classify(batch.select(rows), logs, Stretch(NEUTRAL_WINDOW), plain=True)
+    is_cycle = (seen.code == Code.CYCLE) & ~(seen.neutral & done.has_jumped)
+    seen.code[~is_cycle] = UNDECIDED
+    return ends.note(rows, seen)
+
+
+def _name_heteroclinic(
+    batch: Points, ends: LongRun, rows: np.ndarray, done: Run, max_steps: int
+) -> np.ndarray:
+    unjumped = np.where(done.has_jumped[:, None], done.unjumped, done.turn.state)
+    logs = lg.log_on_host(unjumped, float)
+    circles, end = heteroclinic.follow(batch.select(rows), logs, max_steps)
+    named = rows[circles]
+    ends.code[named] = Code.HETEROCLINIC
+    ends.logs[named] = end.run.logs[circles]
+    ends.frequency[named] = np.exp(ends.logs[named])
+    ends.steps[named] = end.steps[circles]
+    return circles
 
 
 def _take_turns(

@@ -1,7 +1,7 @@
 """Where many starts end up in the long run. Every analysis gets its statuses from here.
 
 1. The replicator map's tuned kernel takes the points that plainly converge, which in most sweeps is
-   all of them.
+   all of them. A flow's `explicit` steps find its cycles, and bring other points to their ends.
 2. All other points run in log-frequencies, with a convergence test after each burst of steps.
 3. A point that is seen to oscillate in either goes to `oscillations`, which has the classifier name
    it. If it stays undecided, the run goes on in logarithms, and the classifier tries again later.

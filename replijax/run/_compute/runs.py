@@ -17,7 +17,7 @@ from replijax._solvers.stepping.loop import march
 from replijax.populations import Population
 from replijax.populations._dynamics.base import Dynamics, State
 from replijax.populations.structured._base import Structured
-from replijax.run._compute import loops, tabulation
+from replijax.run._compute import loops
 from replijax.run._compute.batches import Batch, Call, rows_of
 from replijax.run._compute.graph_kernels import GraphKernel
 from replijax.run._compute.observables import NONE, Observers, readings_kernel
@@ -244,9 +244,9 @@ def advance(
         return Outcome(
             *loops.advance(population, call.columns, keys, states, call.used, segments, observers)
         )
-    model = (population, call.columns)
     return runs_kernel(
-        *(model if observers else tabulation.of_rows(*model)),
+        population,
+        call.columns,
         keys,
         states,
         np.int32(call.used),

@@ -6,7 +6,6 @@ game is edited. An accelerator computes faster than it reads, so its kernels kee
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -49,17 +48,12 @@ def call_shape(table_size: int, dtype: np.dtype) -> tuple[int, int]:
     return min(fitting, MOST_POINTS_A_CALL) // lanes, lanes
 
 
-def of_rows(population: Any, columns: Columns, used: int | None = None) -> Model:
-    """For columns with one row a point: the same as tables, if those apply.
-
-    The rows past those that are `used` only repeat the last one.
-    """
+def of_rows(population: Any, columns: Columns) -> Model:
+    """For columns with one row a point: the same as tables, if those apply."""
     if not applies(population):
         return Model(population, columns)
-    count = len(next(iter(columns.values())))
-    tables = _rows(population, columns, used or count)
-    rows = np.minimum(np.arange(count), (used or count) - 1)
-    return _model(population, {name: it[rows] for name, it in tables.items()}, lambda it: it[0])
+    tables = _rows(population, columns, len(next(iter(columns.values()))))
+    return _model(population, tables, first=0)
 
 
 def of_blocks(population: Any, columns: Columns, used: int) -> Model:
@@ -76,7 +70,7 @@ def of_blocks(population: Any, columns: Columns, used: int) -> Model:
         for name, values in _rows(population, flat, used).items():
             tables[name] = np.empty((len(example), *values.shape[1:], lanes), values.dtype)
             tables[name][:filled] = by_block(values, rows)
-    return _model(population, tables, lambda it: np.asarray(it)[0, ..., 0])
+    return _model(population, tables, first=(0, ..., 0))
 
 
 def _rows(population: Any, columns: Columns, count: int) -> Columns:
@@ -92,15 +86,15 @@ def _rows(population: Any, columns: Columns, count: int) -> Columns:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _model(population: DeterministicPopulation, tables: Columns, first_of: Any) -> Model:
-    """The population itself gets the numbers of the first point."""
-    first = Tabulated(
-        **{name: first_of(it) for name, it in tables.items()},
+def _model(population: DeterministicPopulation, tables: Columns, first: Any) -> Model:
+    """The population itself gets the numbers at the index of the `first` point."""
+    tabulated = Tabulated(
+        **{name: np.asarray(it)[first] for name, it in tables.items()},
         kind=type(population._dynamics),
         size=len(population.strategies),
         players=population.players,
     )
-    return Model(first, tables)
+    return Model(tabulated, tables)
 
 
 @Kernel.tuned
@@ -108,6 +102,6 @@ def tables_kernel(population: Mutating, columns: dict[str, Array], filled: Array
     """The arrays of a `Tabulated`, for each of the first `filled` blocks."""
 
     def tabulate(values: dict[str, Array]) -> dict[str, Array]:
-        return block_tables(population._unchecked(**values), jax.tree.leaves(values)[0].dtype)
+        return block_tables(population._unchecked(**values), next(iter(values.values())).dtype)
 
     return block_by_block(tabulate, (columns,), filled)

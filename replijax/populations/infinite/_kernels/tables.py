@@ -38,6 +38,8 @@ class Tabulated:
     size: int = dataclasses.field(metadata={"static": True})  # the number of strategies
     players: int = dataclasses.field(metadata={"static": True})
 
+    _has_loops = False
+
     @property
     def strategies(self) -> tuple[str, ...]:
         """Numbers, since the names would set one game's kernels apart from another's."""
