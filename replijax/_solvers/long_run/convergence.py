@@ -35,6 +35,9 @@ LONGEST_BURST = 64
 # A map tries jumps after this many steps, if no frequency changes by more than this in a step.
 STEPS_BEFORE_JUMPS = 1024
 SLOW_ENOUGH_TO_JUMP = 1e-2
+# The tuned kernel tries Newton's method likewise. A run that ends sooner would gain nothing by it.
+STEPS_BEFORE_NEWTON = 32
+SLOW_ENOUGH_FOR_NEWTON = 1e-7
 
 Run = TypeVar("Run")
 
@@ -163,7 +166,10 @@ def settle_tuned(
     def burst(state: Array, done: Array, length: Array) -> tuple[Array, Progress]:
         last = kernel.advance(state, length)
         residual = largest(last.after - last.before)
-        is_slow = residual <= tolerance
+        may_converge = residual <= tolerance
+        is_slow = may_converge | (
+            (done >= STEPS_BEFORE_NEWTON) & (residual < SLOW_ENOUGH_FOR_NEWTON)
+        )
         moving = Verdict(last.after, jnp.full(residual.shape, UNDECIDED.value, jnp.int32))
         judged = lax.cond(
             (is_slow & jnp.isfinite(state[0])).any(),
@@ -171,9 +177,10 @@ def settle_tuned(
             lambda: moving,
         )
         frequency, code = where_in_lanes(is_slow, judged, moving)
+        code = jnp.where(may_converge, code, UNDECIDED.value)
         # A lane that has its status goes on as NaN, so that it asks for no more tests.
         finished = jnp.full_like(state, jnp.nan)
-        state = where_in_lanes(code == UNDECIDED.value, last.after, finished)
+        state = where_in_lanes(code == UNDECIDED.value, frequency, finished)
         return state, Progress(frequency, code, jnp.full(code.shape, done + length), residual)
 
     lengths = (SHORTEST_BURST, LONGEST_TUNED_BURST)

@@ -40,6 +40,7 @@ WHOLLY_LOST = 0.99  # a frequency that is predicted to lose this share of itself
 # that is left. Both errors are only estimated, so these are margins of safety.
 NOISE_MARGIN = 8
 MOTION_MARGIN = 2
+LINEAR_RANGE = 1e-4  # within this share of each frequency, the dynamics are linear to eight digits
 NEEDS_FULL_TEST = Code.PENDING  # the short cut's answer where only `judge` can tell
 
 
@@ -153,7 +154,8 @@ def judge_sinks(space: Space, kernel: TunedKernel, last: LastStep, tolerance: Ar
     """A short cut for `judge`, for the lanes of a tuned kernel, which steps plain frequencies.
 
     It knows only fixed points that clearly attract. Any other state that has stopped moving gets
-    the code `NEEDS_FULL_TEST`.
+    the code `NEEDS_FULL_TEST`. A state that is within `LINEAR_RANGE` of such a point, but has not
+    converged, is moved to it: this is a step of Newton's method.
     """
     before, after = last
     precision = jnp.finfo(after.dtype)
@@ -188,5 +190,7 @@ def judge_sinks(space: Space, kernel: TunedKernel, last: LastStep, tolerance: Ar
     converged = is_near & attracts & is_harmless
     code = jnp.where((is_near & ~attracts) | is_balanced, NEEDS_FULL_TEST.value, UNDECIDED.value)
     code = jnp.where(converged, Code.CONVERGED.value, code).astype(jnp.int32)
-    limit = space.rescaled(jnp.where(gain < -WHOLLY_LOST, 0, limit))
-    return Verdict(jnp.where(converged[None], limit, after), code)
+    is_linear = attracts & ~ahead.repels & (largest(gain) < LINEAR_RANGE)
+    limit = jnp.where(gain < -WHOLLY_LOST, 0, limit)
+    goes_on_from = jnp.where(is_linear[None] & counted, limit, after)
+    return Verdict(jnp.where(converged[None], space.rescaled(limit), goes_on_from), code)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from replijax._core.devices.profile import DeviceProfile
+from replijax._solvers.long_run.convergence_test import LINEAR_RANGE
 from replijax._solvers.long_run.turns import VANISHED
 from replijax._solvers.stepping.plain import with_tangents
 from replijax.populations._dynamics.deterministic import Deterministic
@@ -18,10 +19,9 @@ from replijax.spaces import Space
 from replijax.spaces import logs as lg
 
 FARTHEST = 0.01  # the most that a logarithm is moved
-SPENT_RANGE = 1e-4  # a spiral this small is linear to eight digits
 NEWTON_STEPS = 3  # from that near, each doubles the digits
 # The dynamics are linear on the way if Newton's later steps add less than this share of its first.
-# Beyond `SPENT_RANGE` they must add less still, in proportion to the damping, since a spiral that
+# Beyond `LINEAR_RANGE` they must add less still, in proportion to the damping, since a spiral that
 # is hardly damped can be held on a cycle by a term that is hardly there.
 LINEAR = 0.1
 # A direction clearly attracts if it does so at this share of the fastest rate. A slower one may be
@@ -59,7 +59,7 @@ def solve(batch: Points, logs: np.ndarray, seen_rates: np.ndarray | float = np.n
     first, *later = (np.abs(step.change).max(axis=1) for step in steps)
     centre = steps[-1]
     has_same_rate = np.abs(seen_rates - centre.growth) < LINEAR * -centre.growth
-    share = LINEAR * np.where(has_same_rate | (first < 2 * SPENT_RANGE), 1, centre.damping)
+    share = LINEAR * np.where(has_same_rate | (first < 2 * LINEAR_RANGE), 1, centre.damping)
     is_linear = sum(later) <= np.maximum(share * first, VANISHED)
     is_reached = (centre.damping > 0) & (first <= FARTHEST) & is_linear
     attracts = is_reached | (steps[0].damping > 0)
