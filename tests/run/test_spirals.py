@@ -110,3 +110,14 @@ def test_a_weakly_damped_focus_in_four_strategies_is_found_in_few_steps():
     for nu, x in zip(swept.nu.values, swept.frequency.values, strict=True):
         velocity = x * (payoffs @ x - x @ payoffs @ x) + nu * (1 - 4 * x) / 3
         np.testing.assert_allclose([*velocity, *np.diff(x[:3])], 0, atol=1e-10)
+
+
+def test_a_flow_is_heteroclinic_just_where_its_boundary_attracts_and_nothing_mutates():
+    """In rock-paper-scissors, that is where the product of the losses exceeds that of the wins."""
+    flow = rx.ContinuousReplicator(rx.games.Matrix([[0, -1, 1], [1, 0, -1], [-1, 1, 0]]))
+    grid = {"matrix[0,1]": [-0.9, -1.1, -2, -9]}
+    with pytest.warns(rx.ConvergenceWarning, match="3 heteroclinic"):
+        swept = rx.sweep(flow, grid, start=[0.5, 0.3, 0.2])
+    assert swept.status[0] == "converged"
+    deep = rx.sweep(flow, {"matrix[0,1]": [-9], "nu": [1e-80, 1e-250]}, start=[0.5, 0.3, 0.2])
+    assert (deep.status == "cycle").all()

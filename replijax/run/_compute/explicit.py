@@ -45,16 +45,16 @@ def run(batch: Points, logs: np.ndarray, max_steps: int) -> tuple[LongRun, np.nd
     begun = turns.begin(np.exp(logs[rows]))
     done = runner.until_closed(begun, MOST_BLOCK_STEPS, turns.is_open, STEPS_A_ROUND)
 
-    # A jump is trusted only if it has led to an attractor. In a family of neutral ones it could
-    # have gone from one to another.
     is_planar = batch.population._space.dimension_of_face(done.turn.state > 0) == 2
     is_closed = done.turn.phase == Phase.CLOSED
+    is_widening = (done.turn.phase == Phase.GIVEN_UP) & is_planar & (done.growth > 0)
+    nears_boundary = (done.turn.phase == Phase.DEEP) | is_widening
     is_kept = np.zeros(len(rows), bool)
     for is_due, finish in (
         (done.turn.phase == Phase.AT_REST, _move_onto_sinks),
         (is_closed & is_planar, functools.partial(_name_cycles, is_planar=True)),
         (is_closed & ~is_planar, functools.partial(_name_cycles, is_planar=False)),
-        (done.turn.phase == Phase.DEEP, functools.partial(_name_heteroclinic, max_steps=max_steps)),
+        (nears_boundary, functools.partial(_name_heteroclinic, max_steps=max_steps)),
     ):
         if is_due.any():
             is_kept[is_due] = finish(batch, ends, rows[is_due], rows_of(done, is_due))
@@ -70,7 +70,8 @@ def run(batch: Points, logs: np.ndarray, max_steps: int) -> tuple[LongRun, np.nd
     return ends, oscillates
 
 
-# Each of the next three fills in some of these rows of `ends`, and tells which.
+# Each of the next three fills in some of these rows of `ends`, and tells which. A jump is trusted
+# only if it has led to an attractor: among neutral orbits, it could have gone from one to another.
 
 
 def _move_onto_sinks(batch: Points, ends: LongRun, rows: np.ndarray, done: Run) -> np.ndarray:
@@ -95,8 +96,7 @@ def _name_cycles(
 def _name_heteroclinic(
     batch: Points, ends: LongRun, rows: np.ndarray, done: Run, max_steps: int
 ) -> np.ndarray:
-    unjumped = np.where(done.has_jumped[:, None], done.unjumped, done.turn.state)
-    logs = lg.log_on_host(unjumped, float)
+    logs = lg.log_on_host(done.unjumped, float)
     circles, end = heteroclinic.follow(batch.select(rows), logs, max_steps)
     named = rows[circles]
     ends.code[named] = Code.HETEROCLINIC

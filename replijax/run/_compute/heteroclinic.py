@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from replijax._core.aliases import Field
+from replijax._core.devices.backend import largest
 from replijax._core.devices.profile import DeviceProfile
 from replijax._solvers.long_run import run_state
 from replijax._solvers.long_run.run_state import RunState
@@ -24,7 +25,8 @@ from replijax.run._compute.blocks import Points, Task, as_one_kernel
 from replijax.run._compute.runner import Runner
 
 STEPS_A_ROUND = 512
-PATIENCE = 4096  # the steps within which each comeback must be followed by one twice as deep
+PATIENCE = 2**15  # the steps within which each comeback must be followed by one twice as deep
+SETTLED = 1e-6  # an orbit is given up once no logarithm rises at this share of the fastest fall
 
 
 class Circling(NamedTuple):
@@ -45,7 +47,7 @@ def follow(batch: Points, logs: np.ndarray, max_steps: int) -> tuple[np.ndarray,
 
 def _is_open(so_far: Circling) -> Field:
     is_deepening = so_far.steps - so_far.record_step < PATIENCE
-    # A failure makes the depth NaN.
+    # The depth is NaN for an orbit that has failed or settled.
     return (
         is_deepening & (so_far.run.record_depth > 0) & ~run_state.is_heteroclinic(so_far.run, False)
     )
@@ -67,7 +69,9 @@ def _circle(
         position = Position(before.logs, before.step_size, before.logs[:0, None])
         logs, step_size, _ = explicit_step_in_logs(dynamics.space, rates, position)
         run = jax.vmap(run_state.moved_to, -1, -1)(before, logs)
-        depth = jnp.where(jnp.isnan(logs).any(axis=0), jnp.nan, run.record_depth)
+        change = logs - before.logs
+        has_settled = largest(jnp.maximum(change, 0)) < SETTLED * largest(change)
+        depth = jnp.where(has_settled | jnp.isnan(logs).any(axis=0), jnp.nan, run.record_depth)
         after = Circling(
             run._replace(step_size=step_size, record_depth=depth),
             so_far.steps + 1,

@@ -45,16 +45,14 @@ def follow(batch: Points, ends: LongRun, rows: np.ndarray, max_steps: int) -> No
         rows = np.flatnonzero(is_open & ~(is_steep & (stretch == FOR_TORI)))
         if len(rows):
             seen = classify(batch.select(rows), ends.logs[rows], stretch, _on_plain)
-            is_open[rows] = _take_over(batch, ends, rows, seen, stretch)
+            is_open[rows] = _take_over(ends, rows, seen, stretch)
             is_steep[rows] = seen.exponent > STEEP_EXPONENT
 
 
 _on_plain = functools.partial(orbits.classify, plain=True)
 
 
-def _take_over(
-    batch: Points, ends: LongRun, rows: np.ndarray, seen: Orbit, stretch: Stretch
-) -> np.ndarray:
+def _take_over(ends: LongRun, rows: np.ndarray, seen: Orbit, stretch: Stretch) -> np.ndarray:
     """Put what was `seen` of these rows into `ends`, and tell which are worth a longer look."""
     seen.code[seen.code == Code.INVALID] = UNDECIDED  # only logarithms can tell
     is_named = ends.note(rows, seen)
@@ -65,15 +63,7 @@ def _take_over(
     ends.logs[rows[is_exact]] = seen.logs[is_exact]
     # A short window may hold less than one turn, which looks like a drift.
     may_be_slow = (stretch.window < NEUTRAL_WINDOW) & is_exact & ~seen.has_stopped
-    goes_on = ~is_named & (seen.oscillates | may_be_slow)
-    spent = np.flatnonzero(is_exact & np.isfinite(seen.spiral_rate))
-    if len(spent):
-        found = sinks.solve(
-            batch.select(rows[spent]), ends.logs[rows[spent]], seen.spiral_rate[spent]
-        )
-        ends.logs[rows[spent]] = found.logs
-        goes_on[spent] &= ~found.is_reached
-    return goes_on
+    return ~is_named & (seen.oscillates | may_be_slow)
 
 
 def note_families(batch: Points, ends: LongRun) -> None:
@@ -96,8 +86,20 @@ def classify(
     stretch: Stretch,
     classify_once: Classify = orbits.classify_with_fallback,
 ) -> Orbit:
-    """Classify each orbit. A map that is slowly nearing a cycle is extrapolated and tried again."""
+    """Classify each orbit, and take those that are slowly nearing their ends on to them.
+
+    A small spiral is moved to its centre, where it has stopped. A map that is nearing a cycle is
+    extrapolated and tried again.
+    """
     seen = classify_once(batch, logs, stretch)
+    rows = np.flatnonzero((seen.code == UNDECIDED) & np.isfinite(seen.spiral_rate))
+    if len(rows):
+        found = sinks.solve(batch.select(rows), seen.logs[rows], seen.spiral_rate[rows])
+        seen.logs[rows] = found.logs
+        arrived = rows[found.is_reached]
+        seen.has_stopped[arrived] = True
+        seen.oscillates[arrived] = False
+        seen.near_period[arrived] = 0
     is_slow = (seen.code == UNDECIDED) & (seen.near_period > 0)
     rows = np.flatnonzero(is_slow)
     if len(rows) and stretch.steps >= STEPS_FOR_CHAOS:
