@@ -72,7 +72,7 @@ def orbit_diagram(
     Example:
         >>> import replijax as rx
         >>> crowded = rx.Replicator(rx.games.Matrix([[0, 1], [3, 0]], group_size=20))
-        >>> orbits = rx.orbit_diagram(crowded, "beta", [3.7, 4.3], starts=1).squeeze()
+        >>> orbits = rx.orbit_diagram(crowded, "beta", [3.7, 4.8], starts=1).squeeze()
         >>> orbits.status.values.tolist(), orbits.exponent.values.round(1).tolist()
         (['cycle', 'chaotic'], [-0.8, 0.3])
     """
