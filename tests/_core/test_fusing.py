@@ -22,6 +22,8 @@ STEPS = {
     "products": lambda xp, _, x: xp.einsum("il,ji,jl,kj->kl", x, A, x, A),
     "a wide product": lambda xp, _, x: WIDE @ (WIDE.T @ x),
     "safe operations": smooth,
+    "a long sum": lambda xp, _, x: xp.exp(-x[:, None] * xp.linspace(0, 1, 20_000)[:, None]).mean(1),
+    "a choice": lambda xp, _, x: xp.pad(x, ((1, 0), (0, 0)))[:4] % 0.3 + x.argmax(axis=0) / 9,
     "a sort": lambda xp, _, x: xp.sort(A @ x, axis=0),
     "a solve": lambda xp, _, x: xp.linalg.solve(A, x),
 }

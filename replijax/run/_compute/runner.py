@@ -6,7 +6,7 @@ unless it has too few points left. Any other goes to the CPU.
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,7 +27,7 @@ LOG_SUMMARY_COST = 3
 
 @dataclasses.dataclass(frozen=True)
 class Runner:
-    """Calls a task whose settings are two numbers of steps: those to skip, and those to note."""
+    """Calls a task. If that extends a record, its settings are the steps to skip and to note."""
 
     batch: Points
     task: Task
@@ -61,14 +61,17 @@ class Runner:
 
     def call(self, records: Record, skipped: int, followed: int) -> Record:
         """Take `skipped` steps of a map as a lead-in, and then note `followed` steps."""
-        settings = (np.int32(skipped), np.int32(followed))
+        return self.run(records, (np.int32(skipped), np.int32(followed)), skipped + followed)
+
+    def run(self, records: object, settings: tuple, steps: int) -> Any:
+        """One call of any task, which is about as much work as these steps."""
         may_stay = self.task.takes_block and not backend.current_profile().on_cpu
         if may_stay and (layout := blocks.accelerator_layout(self.batch)):
             return blocks.run_in_layout(self.batch, records, self.task, settings, layout)
         capacity = blocks.LOG_POINTS_A_CALL
         if self.task.takes_block:
             capacity = PLAIN_BLOCKS_A_CALL * self._lanes
-        work = (skipped + followed + 1) * self._terms_a_step
+        work = (steps + 1) * self._terms_a_step
         layout = blocks.cpu_layout(self._lanes, capacity, work)
         with backend.exact_arithmetic():
             return blocks.run_in_layout(self.batch, records, self.task, settings, layout)

@@ -5,16 +5,17 @@ What is left of a slow spiral would take long to follow, but can lead nowhere el
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from replijax._core.devices.profile import DeviceProfile
+from replijax._solvers.linear import powers
 from replijax._solvers.long_run.convergence_test import LINEAR_RANGE
 from replijax._solvers.long_run.turns import VANISHED
 from replijax._solvers.stepping.plain import with_tangents
 from replijax.populations._dynamics.deterministic import Deterministic
-from replijax.run._compute.blocks import Points, Task, run_task
+from replijax.run._compute.blocks import Points, Task
+from replijax.run._compute.runner import Runner
 from replijax.spaces import Space
 from replijax.spaces import logs as lg
 
@@ -53,7 +54,7 @@ def solve(batch: Points, logs: np.ndarray, seen_rates: np.ndarray | float = np.n
     moved = logs
     steps = []
     for _ in range(NEWTON_STEPS):
-        linearised = run_task(batch, moved, _LINEARISE, (), space.size)
+        linearised = Runner(batch, _LINEARISE).run(moved, (), space.size)
         steps.append(_newton_step(dynamics, moved, *linearised))
         moved = _moved(space, moved, steps[-1].change.clip(-FARTHEST, FARTHEST))
     first, *later = (np.abs(step.change).max(axis=1) for step in steps)
@@ -106,9 +107,7 @@ def _linearise(dynamics: Deterministic, profile: DeviceProfile, logs: Array) -> 
     """The rate of each logarithm, and the Jacobian of those rates."""
     stepper = dynamics.plain_stepper(logs.dtype, profile)
     state = stepper.state_of(logs)
-    identity = jnp.eye(len(state), dtype=state.dtype).reshape(
-        len(state), -1, *[1] * (state.ndim - 1)
-    )
+    identity = powers.identity_like(state[:, None])
     rates, columns = with_tangents(
         lambda state: stepper.log_velocity(dynamics.space.rescaled(state)),
         state,
