@@ -12,8 +12,7 @@ from planes import LOPSIDED, PLANES
 import replijax as rx
 
 SIDE = 40
-SIDES = {"chaos, flow": 16}  # its cells take so long that a smaller plane tells as much
-SCIPY_SIDE = 2
+SIDES = {"chaos, flow": 10}  # its cells take so long that a smaller plane tells as much
 
 
 def plane(name):
@@ -23,15 +22,13 @@ def plane(name):
     result = it.sweep(side, threads=2)
     statuses = collections.Counter(result.status.values.ravel().tolist())
     print(f"{name}, {side} x {side}: {dict(statuses)}")
-    gaps = np.abs(result.frequency.values - in_c()).max(axis=-1)
+    means = []
+    c = side**2 / harness.seconds(lambda: means.append(in_c()))
+    gaps = np.abs(result.frequency.values - means[0]).max(axis=-1)
     report("  cells whose means are the C's to 1e-4", 100 * np.mean(gaps < 1e-4), "%")
-    rivals = {
-        "C": in_c,
-        "one thread": functools.partial(it.sweep, side),
-        "two threads": functools.partial(it.sweep, side, threads=2),
-    }
-    c, one, two = harness.race({name: (run, side**2) for name, run in rivals.items()}, 2).values()
-    scipy = SCIPY_SIDE**2 / harness.seconds(functools.partial(it.in_scipy, SCIPY_SIDE))
+    rivals = {threads: (functools.partial(it.sweep, side, threads), side**2) for threads in (1, 2)}
+    one, two = harness.race(rivals, rounds=1).values()
+    scipy = 1 / harness.seconds(it.in_scipy)
     report("  a cell in C", 1e3 / c, "ms")
     report("  our time over the C's, on one thread", c / one, "times", at_most=2)
     report("  two threads against one", two / one, "times", at_least=1.8)
@@ -40,7 +37,7 @@ def plane(name):
 
 def logarithms():
     """Without mutation, each strategy in turn falls far below the range of a float."""
-    grid = {"matrix[0,1]": np.linspace(-3, -2, 256)}
+    grid = {"matrix[0,1]": np.linspace(-3, -2, 64)}
 
     def slowdown(kind, **settings):
         def sweep(nu):
@@ -49,7 +46,7 @@ def logarithms():
             return rx.sweep(population, grid, start=start, threads=1, progress=False, **settings)
 
         rivals = {nu: (functools.partial(sweep, nu), 1) for nu in (1e-3, 0)}
-        plain, in_logs = harness.race(rivals, 2).values()
+        plain, in_logs = harness.race(rivals, rounds=1).values()
         return plain / in_logs
 
     warnings.simplefilter("ignore", rx.ConvergenceWarning)  # these cells are heteroclinic

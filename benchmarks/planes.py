@@ -1,6 +1,7 @@
 """Planes of parameters in which the dynamics oscillate, each with its rival in C and in SciPy."""
 
 import ctypes
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -104,17 +105,15 @@ class Plane(NamedTuple):
 
         return means
 
-    def in_scipy(self, side):
-        """Only the orbits, with no mean. A map is a plain loop."""
-        model = MODELS[self.model]
-        for cell in self.cells(side):
-            x = np.array(self.start)
-            if self.model.endswith("flow"):
-                span = (0, self.duration)
-                solve_ivp(lambda _, x, cell=cell: model(*cell, x), span, x, rtol=1e-7, atol=1e-100)
-            else:
-                for _ in range(int(self.duration)):
-                    x = model(*cell, x)
+    def in_scipy(self):
+        """Only the orbit of the middle cell, with no mean. A map is a plain loop."""
+        model = functools.partial(MODELS[self.model], *self.cells(3)[4])
+        x = np.array(self.start)
+        if self.model.endswith("flow"):
+            solve_ivp(lambda _, x: model(x), (0, self.duration), x, rtol=1e-7, atol=1e-100)
+        else:
+            for _ in range(int(self.duration)):
+                x = model(x)
 
 
 OPTIONAL = rx.games.OptionalPublicGoods()

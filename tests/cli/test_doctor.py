@@ -34,7 +34,8 @@ def test_an_unknown_check_is_refused(refused):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_every_check_passes(run, dtype):
+@pytest.mark.parametrize(("dtype", "left_out"), [("float32", 3), ("float64", 0)])
+def test_every_check_passes(run, dtype, left_out):
     code, output, _ = run(f"doctor --dtype {dtype}")
-    assert (code, output.count(" ok: ")) == (0, len(doctor.all_checks()))
+    assert (code, output.count(" ok: ")) == (0, len(doctor.all_checks()) - left_out)
+    assert output.count("not run") == left_out

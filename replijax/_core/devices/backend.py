@@ -215,7 +215,8 @@ def _type_of(leaf: object) -> tuple:
 
 def _has_one_way_to_run() -> bool:
     """Whether one piece of machine code serves every call on the CPU. Otherwise JAX must choose."""
-    is_alone = jax.local_device_count("cpu") == 1 and not jax.distributed.is_initialized()
+    cpus = jax.local_devices(backend=platforms.cpu_or_default().client)
+    is_alone = len(cpus) == 1 and not jax.distributed.is_initialized()
     return is_alone and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 

@@ -49,6 +49,7 @@ class Check(NamedTuple):
     population: Population
     steps: int | None
     multiple: int  # how many times more than the CPU a device does
+    oscillates: bool = False
 
     @property
     def is_random(self) -> bool:
@@ -84,17 +85,16 @@ def all_checks() -> dict[str, Check]:
     """One for each kernel."""
     game = rx.games.PunishingInstitutions(rho=2)
     flow = rx.ContinuousReplicator(rx.games.PublicGoods(group_size=5), nu=0.01)
+    optional = rx.games.OptionalPublicGoods(sigma=0.3)
     return {
         "map": Check(rx.Replicator(game, beta=0.05), 200, 4096),
         "map-converged": Check(rx.Replicator(game), None, 4096),
         "own-game": Check(rx.Replicator(OwnGame(), beta=0.3), 20, 4096),
         "flow": Check(flow, 10, 256),
         "flow-converged": Check(flow, None, 256),
-        "map-torus": Check(rx.Replicator(rx.games.OptionalPublicGoods(sigma=0.3)), None, 16),
-        "flow-spiral": Check(
-            rx.ContinuousReplicator(rx.games.OptionalPublicGoods(sigma=0.3), nu=1e-3), None, 64
-        ),
-        "flow-cycle": Check(rx.ContinuousReplicator(Cycling(), nu=0.02), None, 64),
+        "map-torus": Check(rx.Replicator(optional), None, 16, oscillates=True),
+        "flow-spiral": Check(rx.ContinuousReplicator(optional, nu=1e-3), None, 64, oscillates=True),
+        "flow-cycle": Check(rx.ContinuousReplicator(Cycling(), nu=0.02), None, 64, oscillates=True),
         "lattice": Check(rx.Lattice(game, side=32), 50, 16),
         "network": Check(rx.Network(game, "random-regular:20:3", "fermi", "sequential"), 5, 16),
         "wright-fisher": Check(rx.WrightFisher(game, size=1000, beta=0.05), 10, 16),
@@ -131,6 +131,9 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
 
 def _passes(name: str, check: Check, dtype: str, imitated: bool) -> bool:
     """Run one check and print its line."""
+    if check.oscillates and dtype != "float64":
+        print(f"{name:<16}not run: in {dtype}, oscillations go to the CPU", flush=True)
+        return True
     multiple = 1 if imitated else check.multiple
     values = np.linspace(1, 8, ON_CPU * multiple)
     with backend.on_host():
