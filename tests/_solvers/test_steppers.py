@@ -31,7 +31,10 @@ def rates(logs):
 
 def velocity(shares):
     payoffs = PAYOFFS @ shares
-    return shares * (payoffs - (shares * payoffs).sum(axis=0, keepdims=True))
+    total = shares.sum(axis=0, keepdims=True)
+    # The last term is 0 on the simplex, so no tangent may feel it.
+    selection = shares * (payoffs - (shares * payoffs).sum(axis=0, keepdims=True) / total)
+    return selection + (total - 1) * (shares - total / 3)
 
 
 def plain_step(shares):

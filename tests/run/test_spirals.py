@@ -121,3 +121,11 @@ def test_a_flow_is_heteroclinic_just_where_its_boundary_attracts_and_nothing_mut
     assert swept.status[0] == "converged"
     deep = rx.sweep(flow, {"matrix[0,1]": [-9], "nu": [1e-80, 1e-250]}, start=[0.5, 0.3, 0.2])
     assert (deep.status == "cycle").all()
+
+
+def test_a_small_cycle_beside_its_hopf_point_attracts():
+    """Its multiplier is within 3e-4 of 1, so the least bias in a tangent would make it repel."""
+    payoffs = [[0, -85 / 39, 1], [1, 0, -1.5], [-2.5, 1.2, 0]]
+    flow = rx.ContinuousReplicator(rx.games.Matrix(payoffs), nu=0.1)
+    found = rx.basins(flow, starts=[[0.5, 0.3, 0.2]])
+    assert (found.kind.item(), found.family.item()) == ("cycle", False)

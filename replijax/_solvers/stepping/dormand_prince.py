@@ -79,6 +79,9 @@ class ExplicitFlow(PlainStepper):
         before = position.state
         size = position.step_size[None]
         changes = position.tangents * before[None]
+        if len(changes):
+            # A change of the sum is no change of the state, but a velocity may respond to it.
+            changes -= before[None] * self.space.totals(changes, axis=1)
         slopes, tangent_slopes = _stages(self.velocity, before, changes, size)
         after = before + size * _combined(TABLEAU[-1], slopes)
         excess = _excess(before, after, size * _combined(ERROR_WEIGHTS, slopes))
