@@ -37,9 +37,10 @@ def plane(name):
 
 def logarithms():
     """Without mutation, each strategy in turn falls far below the range of a float."""
-    grid = {"matrix[0,1]": np.linspace(-3, -2, 64)}
 
-    def slowdown(kind, **settings):
+    def slowdown(kind, cells, **settings):
+        grid = {"matrix[0,1]": np.linspace(-3, -2, cells)}
+
         def sweep(nu):
             population = kind(rx.games.Matrix(LOPSIDED), nu=nu)
             start = [0.5, 0.3, 0.2]
@@ -51,9 +52,9 @@ def logarithms():
 
     warnings.simplefilter("ignore", rx.ConvergenceWarning)  # these cells are heteroclinic
     for name, kind, settings in [
-        ("20,000 steps of a map", rx.Replicator, {"steps": 20_000}),
-        ("the long run of a map", rx.Replicator, {}),
-        ("the long run of a flow", rx.ContinuousReplicator, {}),
+        ("20,000 steps of a map", rx.Replicator, {"cells": 1024, "steps": 20_000}),
+        ("the long run of a map", rx.Replicator, {"cells": 64}),
+        ("the long run of a flow", rx.ContinuousReplicator, {"cells": 64}),
     ]:
         report(f"in logarithms, {name}", slowdown(kind, **settings), "times", at_most=5)
 

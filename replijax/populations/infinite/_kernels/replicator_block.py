@@ -114,7 +114,7 @@ def tuned_log_map(block: Mutating | Tabulated, dtype: DTypeLike, profile: Device
 
     @jax.jit  # traced once, however often a task calls it
     def step(logs: Array) -> Array:
-        state = quick_exp(logs)
+        state = jnp.exp(logs)  # XLA would repeat `quick_exp` for each term that reads it
         fitness = polynomials.fastest(mates, profile)(table, mates, state)
         gain = fitness / jnp.where(is_safe, unrolled_sum(state * fitness), jnp.nan)[None]
         return logs + quick_log(gain)
