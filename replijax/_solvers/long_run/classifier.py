@@ -146,11 +146,9 @@ def classify(
     # A cycle that attracts too slowly to have closed yet still shrinks its tangent.
     attracts = growth < -(FLOW_CLOSE if is_flow else MAP_CLOSE) * returns.count / 2
     # Beside a resonance, a tangent on a torus swells and shrinks so slowly that its average is
-    # mostly noise. But when the orbit has drifted all the way round, it is back at its first
-    # length.
-    has_gone_round = (returns.closest_count > steps // 8) & (
-        returns.closest < ROUND * returns.reach
-    )
+    # mostly noise. But once the orbit has drifted all the way round, it has its first length again.
+    has_gone_round = returns.closest_count > steps // 8
+    has_gone_round &= returns.closest < ROUND * returns.reach
     has_gone_round &= np.abs(returns.closest_growth) < MAP_CLOSE * returns.closest_count
     is_neutral = ~repels & np.isfinite(growth)
     is_neutral &= ~attracts | (has_gone_round & (steps >= LONG_WINDOW))

@@ -78,9 +78,8 @@ def run_task(
     if profile.on_cpu:
         capacity = max(POINTS_A_CALL, 128 * lanes)
         if _takes_tables(batch, task):
-            capacity = max(
-                math.prod(tabulation.call_shape(dynamics.table_size, batch.dtype)), lanes
-            )
+            shape_of_tables = tabulation.call_shape(dynamics.table_size, batch.dtype)
+            capacity = max(math.prod(shape_of_tables), lanes)
         if not task.takes_block:
             lanes = log_lanes(dynamics)
             capacity = LOG_POINTS_A_CALL
