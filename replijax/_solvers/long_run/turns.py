@@ -234,7 +234,8 @@ def _after_turn(stepper: ExplicitFlow, run: Run) -> Run:
     is_closed = has_returned & (largest(miss) <= CLOSED * turn.reach)
 
     jump = jnp.where(is_radial & ~is_closed, _jump(run, growth), 0)
-    # Across the orbit the jump follows the miss, which in a plane is the same as the radius.
+    # Across the orbit, jump in the direction in which the last turn drifted. That keeps to the
+    # surface that the spiral lies on. In a plane, it is the direction of the radius.
     direction = radius - outwards + miss / growth[None]
     jumped = space.rescaled(turn.state * jnp.exp(jnp.expm1(jump)[None] * direction))
     anchor = jnp.where((jump != 0)[None], jumped, turn.state)

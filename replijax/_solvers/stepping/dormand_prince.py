@@ -80,7 +80,7 @@ class ExplicitFlow(PlainStepper):
         size = position.step_size[None]
         changes = position.tangents * before[None]
         if len(changes):
-            # A change of the sum is no change of the state, but a velocity may respond to it.
+            # Keep each tangent on the simplex. Off it the velocity may differ, and bias the growth.
             changes -= before[None] * self.space.totals(changes, axis=1)
         slopes, tangent_slopes = _stages(self.velocity, before, changes, size)
         after = before + size * _combined(TABLEAU[-1], slopes)

@@ -23,7 +23,8 @@ from replijax.run._compute.runner import Runner
 from replijax.spaces import logs as lg
 
 FEWEST_STEPS = 2 * NEUTRAL_WINDOW  # with a lower `max_steps`, this stage is left out
-# The lanes of a block wait for each other, so it takes more steps than any one of them.
+# Only a safeguard, since each lane has its own limit. A block takes more steps than any of its
+# lanes, because they wait for each other after every turn.
 MOST_BLOCK_STEPS = 100 * turns.MOST_STEPS
 STEPS_A_ROUND = 512  # after which the points that are still moving are packed into new blocks
 FEWEST_RETURNS = 3  # of an orbit that counts as oscillating

@@ -22,8 +22,8 @@ from replijax.spaces import logs as lg
 FARTHEST = 0.01  # the most that a logarithm is moved
 NEWTON_STEPS = 3  # from that near, each doubles the digits
 # The dynamics are linear on the way if Newton's later steps add less than this share of its first.
-# Beyond `LINEAR_RANGE` they must add less still, in proportion to the damping, since a spiral that
-# is hardly damped can be held on a cycle by a term that is hardly there.
+# Beyond `LINEAR_RANGE` that share is multiplied by the damping ratio, since a small nonlinear term
+# can hold a weakly damped spiral on a cycle.
 LINEAR = 0.1
 # A direction clearly attracts if it does so at this share of the fastest rate. A slower one may be
 # neutral, and then the limit depends on the whole orbit.
