@@ -37,19 +37,23 @@ if TYPE_CHECKING:
     from replijax.analysis.stochastic.threshold import threshold
     from replijax.games import Game
     from replijax.populations import (
+        BrownVonNeumannNash,
         ContinuousReplicator,
         FlowPopulation,
         Lattice,
+        Logit,
         MapPopulation,
         Moran,
         Network,
         PairwiseComparison,
         Replicator,
+        Smith,
         StochasticPopulation,
         View,
         WrightFisher,
     )
     from replijax.results.branches import Bifurcation, Branch, CycleBranch
+    from replijax.results.equilibria import Equilibria
     from replijax.results.optimum import Optimum
     from replijax.results.phases import label_phases
     from replijax.results.replicates import pool_replicates
@@ -57,6 +61,8 @@ if TYPE_CHECKING:
     from replijax.results.solutions import Equilibrium, FixedPoint, PeriodicOrbit
     from replijax.run.simulate import simulate
     from replijax.run.sweep import sweep
+    from replijax.spaces.blocks import Interval, Simplex
+    from replijax.spaces.space import Space
     from replijax.storage.files import load, save
 
     __version__: str
@@ -64,15 +70,19 @@ if TYPE_CHECKING:
 __all__ = [
     "Bifurcation",
     "Branch",
+    "BrownVonNeumannNash",
     "ContinuousReplicator",
     "ConvergenceWarning",
     "CycleBranch",
+    "Equilibria",
     "Equilibrium",
     "FixedPoint",
     "FlowPopulation",
     "Game",
     "InputError",
+    "Interval",
     "Lattice",
+    "Logit",
     "MapPopulation",
     "Moran",
     "Network",
@@ -81,6 +91,9 @@ __all__ = [
     "PeriodicOrbit",
     "Replicator",
     "Scan",
+    "Simplex",
+    "Smith",
+    "Space",
     "StochasticPopulation",
     "View",
     "WrightFisher",
@@ -119,15 +132,19 @@ __all__ = [
 _HOMES = {
     "Bifurcation": "results.branches",
     "Branch": "results.branches",
+    "BrownVonNeumannNash": "populations",
     "ContinuousReplicator": "populations",
     "ConvergenceWarning": "_core.errors",
     "CycleBranch": "results.branches",
+    "Equilibria": "results.equilibria",
     "Equilibrium": "results.solutions",
     "FixedPoint": "results.solutions",
     "FlowPopulation": "populations",
     "Game": "games",
     "InputError": "_core.errors",
+    "Interval": "spaces.blocks",
     "Lattice": "populations",
+    "Logit": "populations",
     "MapPopulation": "populations",
     "Moran": "populations",
     "Network": "populations",
@@ -136,6 +153,9 @@ _HOMES = {
     "PeriodicOrbit": "results.solutions",
     "Replicator": "populations",
     "Scan": "results.scan",
+    "Simplex": "spaces.blocks",
+    "Smith": "populations",
+    "Space": "spaces.space",
     "StochasticPopulation": "populations",
     "View": "populations",
     "WrightFisher": "populations",

@@ -23,8 +23,23 @@ Real: TypeAlias = float | Array
 Numbers: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | np.ndarray | Array | Labelled
 """A list or a table of numbers. The labels of a pandas or xarray object are read as names."""
 
-Start: TypeAlias = str | Mapping[str, float] | Numbers | None
-"""One frequency a strategy, one strategy's name, shares by name, or None for equal shares."""
+StateLike: TypeAlias = Numbers | Mapping[str, Real | Numbers]
+"""One frequency a strategy; or with a space, a dict with the values of each block."""
+
+States: TypeAlias = Any
+"""An array of frequencies; or with a space, a dict with an array or a number for each block."""
+
+Start: TypeAlias = str | Mapping[str, Real | str | Numbers | Mapping[str, float]] | Numbers | None
+"""One frequency a strategy, one strategy's name, shares by name, or None for equal shares.
+
+With a space it is a dict by block, with one of those for a simplex and a number for an interval.
+"""
+
+Starts: TypeAlias = Numbers | Sequence[Start] | Mapping[str, Real | Numbers]
+"""One start a row. With a space, also a list of dicts, or a dict with one row a start."""
+
+ForEachRole: TypeAlias = float | Mapping[str, float]
+"""A parameter's one value, or in a game between roles, its value for each role."""
 
 Axis: TypeAlias = float | str | Sequence[float] | Sequence[str] | np.ndarray | Array | Labelled
 """The values of one parameter in a grid. A single value sets the parameter and is no axis."""

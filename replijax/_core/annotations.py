@@ -14,7 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-STATIC_KINDS = ("int", "bool", "str", "tuple", "choice", "function", "graph")
+from replijax._core import checks
+
+STATIC_KINDS = ("int", "bool", "str", "tuple", "choice", "function", "graph", "space")
 
 
 class Kind(NamedTuple):
@@ -29,6 +31,8 @@ def kind_of(cls: type, field: dataclasses.Field) -> Kind:
     """The kind of a field. Where the annotation does not tell, the default value does."""
     if "kind" in field.metadata:
         return Kind(field.metadata["kind"])
+    if checks.is_instance(field.default, "replijax.spaces.space", "Space"):
+        return Kind("space")
     members = _alternatives(field.type, _namespace(cls, field.name))
     optional = type(None) in members or field.default is None
     kinds = [_kind_of_one(member) for member in members if member is not type(None)]
@@ -99,6 +103,8 @@ def _kind_of_one(annotation: object) -> Kind:
         return Kind("tuple")
     if not isinstance(origin, type):
         return Kind("array")
+    if origin.__module__ == "replijax.spaces.space":  # which lies in a higher layer
+        return Kind("space")
     if issubclass(origin, enum.Enum):
         return Kind("choice", choices=tuple(origin))
     for name, bases in (

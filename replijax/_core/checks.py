@@ -118,6 +118,24 @@ def choice(kind: str, value: object, options: Collection[str]) -> str:
     raise unknown_name(kind, value, options)
 
 
+def distinct_names(kind: str, names: Sequence[str]) -> None:
+    """Refuse a name that is empty or comes twice."""
+    # An accent has two spellings in Unicode, which look the same.
+    spellings = [unicodedata.normalize("NFC", name) for name in names]
+    for name in spellings:
+        if not name.strip() or spellings.count(name) > 1:
+            raise InputError(f"{kind} name {name!r} is repeated or empty; rename it")
+
+
+def variable_name(what: str, name: object, example: str = "") -> str:
+    """A name that a variable of a result can have."""
+    if not isinstance(name, str) or not name.replace(" ", "_").replace("-", "_").isidentifier():
+        raise InputError(
+            f"{what} cannot be called {name!r}; name it in letters, digits and underscores{example}"
+        )
+    return name
+
+
 def in_order(value: Given, strategies: Sequence[str]) -> Given | np.ndarray:
     """The numbers of a pandas or xarray object, with a last axis in the order of `strategies`.
 

@@ -7,7 +7,7 @@ import inspect
 import math
 import sys
 import weakref
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self, cast
 
 import jax
@@ -55,6 +55,11 @@ def parameter(
     )
 
 
+def for_each_role(field: Any) -> Any:
+    """A `parameter` that may also be a dict, with one value for each role of the game."""
+    return dataclasses.field(default=field.default, metadata={**field.metadata, "by_role": True})
+
+
 @dataclasses.dataclass(frozen=True)
 class Spec:
     """What a field's annotation and `parameter` call say about it."""
@@ -67,6 +72,7 @@ class Spec:
     choices: tuple[object, ...] = ()
     doc: str = ""
     optional: bool = False  # whether it may be None
+    by_role: bool = False  # whether it may be a dict with one number a role
 
     @property
     def static(self) -> bool:
@@ -77,7 +83,14 @@ class Spec:
         """The value in canonical form. A traced value has no number yet, so it is not checked."""
         if (value is None and self.optional) or isinstance(value, Parametrized):
             return value
-        if self.kind == "graph" or (self.kind == "function" and callable(value)):
+        if self.by_role and isinstance(value, Mapping):
+            return {
+                role: dataclasses.replace(self, name=f"{self.name}[{role}]", by_role=False).check(
+                    it
+                )
+                for role, it in value.items()
+            }
+        if self.kind in ("graph", "space") or (self.kind == "function" and callable(value)):
             return value
         if self.kind == "int":
             if self.low == -math.inf and isinstance(value, float) and not value.is_integer():
@@ -167,7 +180,9 @@ def specs_of(cls: type) -> dict[str, Spec]:
     for field in dataclasses.fields(cls):
         kind = kind_of(cls, field)
         given = {
-            key: field.metadata[key] for key in ("low", "high", "doc") if key in field.metadata
+            key: field.metadata[key]
+            for key in ("low", "high", "doc", "by_role")
+            if key in field.metadata
         }
         choices = field.metadata.get("choices") or kind.choices
         specs[field.name] = Spec(
@@ -208,6 +223,8 @@ class Parametrized:
     _digest = ""
     # The array parameters that have one array for each lane of a block.
     _in_lanes = cast(tuple[str, ...], ())  # an annotation would make it a field
+    # The attributes that are leaves too, though they are no fields.
+    _hidden_leaves = cast(tuple[str, ...], ())
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -269,7 +286,8 @@ def _static_names(cls: type) -> list[str]:
 
 @functools.cache
 def _leaf_names(cls: type) -> list[str]:
-    return [name for name, spec in specs_of(cls).items() if not spec.static]
+    fields = [name for name, spec in specs_of(cls).items() if not spec.static]
+    return [*fields, *cast(type[Parametrized], cls)._hidden_leaves]
 
 
 def _flatten(model: Parametrized) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:

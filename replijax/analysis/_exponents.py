@@ -19,12 +19,14 @@ from scipy.sparse.csgraph import connected_components
 from replijax._core.aliases import Columns
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
+from replijax._core.status import MESSAGES
 from replijax._solvers.long_run.lyapunov import FrameRun, carry_frame
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax.analysis import _linear as linear
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.spaces import Space
+from replijax.run._compute.probe import failure_after
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import UNBOUNDED, FlatSpace
 
 WARM_UP_DIVISOR = 10  # the warm-up, which is not counted, is a tenth as long as the rest
 MAX_SOLVER_STEPS = 10**8  # a flow that would need more steps of the integrator is refused
@@ -162,11 +164,14 @@ class _Orbits:
             # Only after many steps does the pace so far tell how long the whole run would take.
             if dynamics.is_flow and taken >= MOST_STEPS_A_CALL:
                 self._check_pace(taken, length, run.time_left)
+            before = run.logs
             run = linear.run_on_rows(kernel, self.population, run, self.columns, width)
             run = run._replace(logs=_without_vanished_feeders(run, dynamics.vanishing_log))
             taken += steps_a_call
+            if dynamics.space.is_beyond(run.logs, UNBOUNDED, axis=1).any():
+                raise InputError(f"the orbit has no exponents: {MESSAGES['unbounded']}")
             if not np.isfinite(run.logs).all():
-                raise InputError(f"the run failed: {dynamics.failure}")
+                raise InputError(f"the run failed: {failure_after(self.population, before)}")
         self.after_segment()
         return run
 
@@ -181,7 +186,7 @@ class _Orbits:
             )
 
 
-def _first_run(space: Space, logs: np.ndarray, groups: np.ndarray) -> FrameRun:
+def _first_run(space: FlatSpace, logs: np.ndarray, groups: np.ndarray) -> FrameRun:
     """The runs before their first step."""
     frames = np.array([_first_frame(space, lasts) for lasts in groups == 0])
     return FrameRun(
@@ -196,7 +201,7 @@ def _first_run(space: Space, logs: np.ndarray, groups: np.ndarray) -> FrameRun:
     )
 
 
-def _first_frame(space: Space, lasts: np.ndarray) -> np.ndarray:
+def _first_frame(space: FlatSpace, lasts: np.ndarray) -> np.ndarray:
     """Random orthogonal directions among the lasting strategies, and an axis for each other one.
 
     A direction that a symmetry of the game singles out might never turn towards the fastest growth.
@@ -219,6 +224,7 @@ def _lasting(population: DeterministicPopulation, columns: Columns, path: np.nda
     highest_late = path[-quarter:].max(axis=0)
     falls = (highest_late < lowest_early - LEAST_FALL) & (path[-1] < NEGLIGIBLE)
     is_gone = falls | (highest_late < population._dynamics.vanishing_log)
+    is_gone &= ~population._space.is_line
     if not is_gone.any():
         return ~is_gone
     # A strategy that the lasting ones feed falls only as far as a small share. To find those,

@@ -21,6 +21,7 @@ from replijax._solvers.linear import steepness
 from replijax._solvers.linear.stability import stability
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.roots import fixed_points as roots
+from replijax.analysis import _kinks
 from replijax.populations._dynamics.stand_ins import measured_noise
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run._compute import tabulation
@@ -37,6 +38,7 @@ LARGEST_ENTRY = 1e300  # replaces an infinite entry of a Jacobian, which NumPy's
 # One call of a kernel takes at most this many rows, and fewer if their payoff tables together
 # would have more than this many entries.
 ROWS_A_CALL = 32
+KINKS_A_CALL = 4
 TABLE_ENTRIES_A_CALL = 10**5
 
 
@@ -60,6 +62,18 @@ def fixed_point_equations(
     space = population._space
     rate_of_change = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
     return rate_of_change(space.rescaled(state)) / unit - state * space.excess(state)
+
+
+def compressed_equations(
+    population: DeterministicPopulation, changes: dict[str, Array], at: Array, unit: Array
+) -> Array:
+    """The same in the space's `compressed` coordinates, in which fixed points are continued.
+
+    A step there is relative for a large density. The eigenvalues at a fixed point stay the same.
+    """
+    space = population._space
+    equations = fixed_point_equations(population, changes, space.expanded(at), unit)
+    return equations if space.is_bounded else equations / space.expansion(at)
 
 
 def local_unit(
@@ -95,7 +109,8 @@ def rounding_of_rates(
         return jnp.zeros((), state.dtype)
     rate_of_change = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
     noise_at = measured_noise(lambda logs: rate_of_change(jnp.exp(logs)))
-    noise = noise_at(lg.log_of(jnp.abs(state)))
+    space = population._space
+    noise = noise_at(lg.log_of(jnp.abs(state))) / space.expansion(space.compressed(state))
     return jnp.nan_to_num(noise.max(), posinf=0)
 
 
@@ -120,6 +135,11 @@ def spectra(
     growth = dynamics.growth_rates(all_eigenvalues)
     points = zip(growth, np.abs(eigenvalues), examined.uncertainty, strict=True)
     labels = np.array([stability(*point) for point in points], "U13")
+    if population._has_kinks_at_ties:
+        measured = run_on_rows(
+            _kinks.growth_kernel, population, np.exp(logs), columns, KINKS_A_CALL
+        )
+        labels = _kinks.with_measured_stability(labels, measured)
     return Spectra(eigenvalues + dynamics.neutral_eigenvalue, labels, examined.uncertainty)
 
 
@@ -166,8 +186,8 @@ def run_on_rows(
 
 
 def fixed_point_from(population: DeterministicPopulation, start: Start) -> np.ndarray:
-    """The fixed point that `start` leads to, or already is. Anything else is refused."""
-    state = population._space.checked(start)[None]
+    """The entries of the fixed point that `start` leads to, or already is. Anything else is refused."""
+    state = population._chart.checked(start)[None]
     _, unit, rates = run_on_rows(_units_kernel, population, state, width=1)
     if (np.abs(rates) <= STATIONARY_RATE * unit * state).all():
         return state[0]

@@ -2,6 +2,7 @@
 
 from replijax.games.base import Game
 from replijax.games.matrix import Matrix
+from replijax.games.normal_form import NormalForm
 from replijax.games.optional import OptionalPublicGoods, PeerPunishment
 from replijax.games.public_goods import PublicGoods
 from replijax.games.punishing import PunishingInstitutions
@@ -12,6 +13,7 @@ from replijax.games.table import Table
 __all__ = [
     "Game",
     "Matrix",
+    "NormalForm",
     "OptionalPublicGoods",
     "PeerPunishment",
     "PublicGoods",

@@ -1,6 +1,5 @@
 """The base of every game, and the payoff tables that populations build from it."""
 
-import unicodedata
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -17,6 +16,7 @@ from replijax._core.devices.backend import FEW_TERMS, as_frequencies, matmul
 from replijax._core.errors import InputError
 from replijax._core.monomials import monomials
 from replijax._core.parameters import Parametrized
+from replijax.spaces.space import Space
 
 Payoffs = Array | Sequence[Array | float]
 
@@ -65,11 +65,7 @@ class Game(Parametrized):
         is_listed = isinstance(names, Sequence) and not isinstance(names, str)
         if not is_listed or len(names) < 2 or not all(isinstance(n, str) for n in names):
             raise InputError(f"strategies must be a tuple of two or more names, got {names!r}")
-        # An accent has two spellings in Unicode, which look the same.
-        spellings = [unicodedata.normalize("NFC", name) for name in names]
-        for name in spellings:
-            if not name.strip() or spellings.count(name) > 1:
-                raise InputError(f"strategy name {name!r} is repeated or empty; rename it")
+        checks.distinct_names("strategy", names)
 
     def payoffs(self, counts: Array) -> Payoffs:
         """What each strategy earns in one group. Every game writes this, in JAX.
@@ -115,12 +111,24 @@ class Game(Parametrized):
         Returns:
             A matrix whose entry (i, j) is the chance that a child of i plays j.
         """
-        n = len(self.strategies)
-        return jnp.where(np.eye(n, dtype=bool), 1 - nu, nu / (n - 1))
+        return even_mutation(nu, len(self.strategies))
 
     def _pair_payoffs(self) -> Array | np.ndarray | None:
         """The matrix of a two-player game that is given by one, as a short cut; or else None."""
         return None
+
+    @property
+    def _roles(self) -> Space | None:
+        """If it is played between several populations, their space."""
+        return None
+
+    def _arrays(self, dtype: DTypeLike) -> list[Array]:
+        """If it has roles, what each of them earns, with one axis a role."""
+        raise NotImplementedError
+
+    def _axis_names(self, shape: tuple[int, ...]) -> list[Sequence[str]]:
+        """For each axis of an array parameter, the names of its indices, if they have any."""
+        return [self.strategies if length == len(self.strategies) else () for length in shape]
 
     def check_group_size(self, size: int) -> None:
         """Raise InputError if the game is not defined for such groups. By default it is for all.
@@ -128,6 +136,11 @@ class Game(Parametrized):
         Args:
             size: The number of players in the groups that a population forms.
         """
+
+
+def even_mutation(nu: Real, strategies: int) -> Array:
+    """The mutation matrix in which a mutant is equally likely to play each other strategy."""
+    return jnp.where(np.eye(strategies, dtype=bool), 1 - nu, nu / (strategies - 1))
 
 
 def mate_chances(state: Array, mates: np.ndarray) -> Array:
@@ -209,6 +222,11 @@ def payoff_table(game: Game, dtype: DTypeLike) -> Array:
     """Entry (i, k): what a player of i earns beside the k-th composition of its group mates."""
     table = _with_forward_derivatives(lambda game: tabulate(focal_payoff, game, dtype))
     return table(game._astype(dtype))
+
+
+def all_payoffs(game: Game, dtype: DTypeLike) -> Array:
+    """Every payoff of a game, with or without roles."""
+    return jnp.stack(game._arrays(dtype)) if game._roles else payoff_table(game, dtype)
 
 
 def _with_forward_derivatives(function: Callable[[Game], Array]) -> Callable[[Game], Array]:

@@ -17,6 +17,10 @@ from replijax.games._matrix_text import read_matrix
 from replijax.games.base import Payoffs
 from replijax.games.tabulated import TabulatedGame, names_on
 
+TWO_ROLES = (
+    "For two roles with the matrices A and B, use rx.games.NormalForm({'row': A, 'column': B})"
+)
+
 
 @dataclass(frozen=True, init=False, eq=False)
 class Matrix(TabulatedGame):
@@ -26,6 +30,8 @@ class Matrix(TabulatedGame):
     n_j players of strategy j in a group of g:
 
         payoff(i) = (sum over j of matrix[i, j] * n_j - matrix[i, i]) / (g - 1)
+
+    For a game between two populations, with a matrix for each, see `NormalForm`.
 
     Args:
         payoffs: The square matrix, or the path of a CSV file that holds it. The labels of a file or
@@ -55,6 +61,8 @@ class Matrix(TabulatedGame):
         matrix: Numbers | None = None,
     ) -> None:
         payoffs = matrix if payoffs is None else payoffs
+        if checks.has_rows(strategies):
+            raise InputError(f"a Matrix is played within one population. {TWO_ROLES}")
         if isinstance(payoffs, str | os.PathLike):
             import pandas as pd  # slow to import
 
@@ -64,7 +72,9 @@ class Matrix(TabulatedGame):
             payoffs = _with_matching_labels(payoffs)
         self._store("matrix", payoffs, strategies, group_size)
         if self.matrix.shape[0] != self.matrix.shape[1]:
-            raise InputError(f"a payoff matrix must be square, got shape {np.shape(self.matrix)}")
+            raise InputError(
+                f"a payoff matrix must be square, got shape {np.shape(self.matrix)}. {TWO_ROLES}"
+            )
 
     def _pair_payoffs(self) -> Array | np.ndarray | None:
         """The matrix, unless groups are larger or a subclass has its own payoffs."""

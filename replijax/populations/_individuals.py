@@ -1,7 +1,8 @@
 """What the built-in populations of individuals have in common."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +10,17 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import checks, threefry, user_code
-from replijax._core.aliases import Numbers, Start
+from replijax._core.aliases import Numbers, Start, StateLike, States
 from replijax._core.devices import backend
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
 from replijax.populations._dynamics.base import TimedStep
+from replijax.populations._dynamics.deterministic import mean_payoff_at
 from replijax.populations._dynamics.processes import START, STEP, Process
 from replijax.populations._mutating import Mutating
 from replijax.populations.stochastic import StochasticPopulation
+from replijax.spaces.traced import checked_blocks
 
 FAILED = -1  # fills a state once a payoff is not finite, since integers have no NaN
 
@@ -30,7 +33,7 @@ class Individuals(Mutating, StochasticPopulation):
     A subclass writes the methods that raise `NotImplementedError` here.
     """
 
-    def initial_state(self, key: Array, start: Start = None) -> Array:
+    def initial_state(self, key: Array, start: Start = None) -> States:
         """Make a first state. Pure JAX.
 
         Args:
@@ -39,12 +42,12 @@ class Individuals(Mutating, StochasticPopulation):
                 at random, with equal chances.
 
         Returns:
-            An integer array, for `step`.
+            An integer array, for `step`. With roles, a dict of those.
         """
-        checked = start if checks.is_traced(start) else self._checked_start(start)
-        return self._first_state(threefry.from_jax_key(key), checked)
+        checked = self._joined(start) if checks.is_traced(start) else self._checked_start(start)
+        return self._shown(self._first_state(threefry.from_jax_key(key), checked))
 
-    def step(self, key: Array, state: Numbers) -> Array:
+    def step(self, key: Array, state: StateLike) -> States:
         """Advance by one step. Pure JAX.
 
         Args:
@@ -54,19 +57,20 @@ class Individuals(Mutating, StochasticPopulation):
         Returns:
             The next state. It is filled with -1 if a payoff was not finite.
         """
-        if not checks.is_traced(state):
-            state = self._in_order(state)
-            self._checked_state(state)
-        state = jnp.asarray(state)
-        if state.shape != self._state_shape or not jnp.issubdtype(state.dtype, jnp.integer):
+        given = self._joined(state)
+        if not checks.is_traced(given):
+            given = self._in_order(given)
+            self._checked_state(given)
+        array = jnp.asarray(given)
+        if array.shape != self._state_shape or not jnp.issubdtype(array.dtype, jnp.integer):
             raise InputError(
-                f"the state must be integers of shape {self._state_shape}, got {state.dtype} of "
-                f"shape {state.shape}; initial_state makes one"
+                f"the state must be integers of shape {self._state_shape}, got {array.dtype} of "
+                f"shape {array.shape}; initial_state makes one"
             )
         step = self.stepper(jnp.result_type(float), backend.pure_profile())
-        return step(threefry.from_jax_key(key), state).astype(state.dtype)
+        return self._shown(step(threefry.from_jax_key(key), array).astype(array.dtype))
 
-    def frequencies(self, state: Array) -> Array:
+    def frequencies(self, state: States) -> States:
         """Count the strategies. Pure JAX.
 
         Args:
@@ -75,14 +79,30 @@ class Individuals(Mutating, StochasticPopulation):
         Returns:
             The share of each strategy, or NaN if the run has failed.
         """
-        counts = self.counts(state)
+        counts = self.counts(self._joined(state))
         shares = counts.astype(float) / self.individuals
-        return jnp.where(counts.sum() == self.individuals, shares, jnp.nan)
+        everyone = self.individuals * len(self._coordinates.space)
+        return self._shown(jnp.where(counts.sum() == everyone, shares, jnp.nan))
+
+    def _joined(self, state: Any) -> Any:
+        """The inverse of `_shown`: a dict by role as one array."""
+        coordinates = self._coordinates
+        if not coordinates.by_block or not isinstance(state, Mapping):
+            return state
+        checked_blocks(coordinates, state, "the state must be")
+        return coordinates.joined(state, jnp if checks.is_traced(state) else np)
 
     @property
     def _dynamics(self) -> Process:
         """The tuned process, unless a subclass has its own `step` or `initial_state`."""
         overridden = user_code.overridden(self, Individuals) & {"step", "initial_state"}
+        if self._coordinates.by_block:
+            for name in sorted(overridden):
+                raise InputError(
+                    f"{type(self).__name__} has its own {name}, so it cannot play a game between "
+                    "roles; override transitions or log_fitness instead"
+                )
+            return _RolesProcess(self)
         return _IndividualsProcess(self) if overridden else _TunedProcess(self)
 
     def _in_order(self, state: Numbers) -> Numbers:
@@ -177,13 +197,24 @@ class _TunedProcess(_IndividualsProcess):
         population = self.population
         if population._has_own_code:
             return None  # its own rule may bring a strategy back
-        # A state is absorbing if everyone plays one strategy, and that strategy never mutates.
+        # A state is absorbing if everyone in each role plays one strategy, which never mutates.
         off_diagonal = ~np.eye(len(population.strategies), dtype=bool)
         never_mutates = ~((population.mutation_matrix(dtype) > 0) & off_diagonal).any(axis=1)
 
         def is_absorbing(state: Array) -> Array:
             has_everyone = population.counts(state) == population.individuals
-            return (never_mutates & has_everyone).any()
+            return (never_mutates & has_everyone).sum() == len(population._coordinates.space)
 
         # Counting is costly on a lattice, so it is skipped if every strategy mutates.
         return lambda state: lax.cond(never_mutates.any(), is_absorbing, lambda _: False, state)
+
+
+class _RolesProcess(_TunedProcess):
+    """The state holds the counts of one role after another."""
+
+    def frequencies(self, state: Array) -> Array:
+        population = self.population
+        return population._coordinates.joined(population.frequencies(state), jnp)
+
+    def mean_payoff(self, state: Array) -> Array:
+        return mean_payoff_at(self.population, self.frequencies(state))

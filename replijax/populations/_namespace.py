@@ -22,16 +22,27 @@ _BETWEEN_INDICES = re.compile(r",|\]\s*\[")  # as in matrix[1,0] and matrix[1][0
 _INTEGER = re.compile(r"-?\d+")
 
 
+@dataclasses.dataclass(frozen=True)
+class NoGame(Parametrized):
+    """Stands in for the game of a population that has a space and none. It has no parameter."""
+
+    _roles = None
+
+
+NO_GAME = NoGame()
+
+
 class _Entry(NamedTuple):
-    """One entry of an array parameter."""
+    """One entry of an array parameter, or one role's value of a parameter."""
 
     array: str  # the parameter's name
-    indices: tuple[int, ...]
+    indices: tuple[int, ...] = ()
+    role: str = ""
 
     @property
     def subscript(self) -> str:
-        """Such as "[1,0]"."""
-        return f"[{','.join(map(str, self.indices))}]"
+        """Such as "[1,0]" or "[firm]"."""
+        return f"[{self.role or ','.join(map(str, self.indices))}]"
 
 
 class _WithOwners(dict[str, Any]):
@@ -55,10 +66,17 @@ class SharedParameters(Parametrized):
     """A model whose own parameters and whose game's all go by their plain names.
 
     Where both have one of a name, they are `population.name` and `game.name`. One entry of an
-    array is a real parameter too: `matrix[1,0]`, or by strategy, `matrix[D,C]`.
+    array is a real parameter too: `matrix[1,0]`, or by strategy, `matrix[D,C]`. So is one
+    role's value of a parameter: `beta[firm]`.
     """
 
     game: Game
+
+    @property
+    def _game(self) -> Game:
+        """The game, or `NO_GAME`."""
+        game = getattr(self, "game", None)
+        return cast(Game, NO_GAME) if game is None else game
 
     @classmethod
     def _later_fields(cls) -> frozenset[str]:
@@ -80,13 +98,33 @@ class SharedParameters(Parametrized):
 
     def _scalar_names(self) -> list[str]:
         """The parameters that are one real number: those that can be batched and continued."""
-        directory = self._directory().items()
-        return [
-            name
-            for name, (owner, spec) in directory
-            if spec.kind == "float"
-            and getattr(self.game if owner == "game" else self, spec.name) is not None
-        ]
+        names = []
+        for name, (owner, spec) in self._directory().items():
+            value = getattr(self._game if owner == "game" else self, spec.name)
+            if spec.kind == "float" and value is not None:
+                names += (
+                    [f"{name}[{role}]" for role in value] if isinstance(value, dict) else [name]
+                )
+        return names
+
+    def _of_role(self, role: str) -> Self:
+        """A copy in which each parameter that differs by role has the value of this one."""
+        specs = specs_of(cast(type, type(self)))
+        values = {name: getattr(self, name) for name, spec in specs.items() if spec.by_role}
+        own = {name: it[role] for name, it in values.items() if isinstance(it, dict)}
+        return Parametrized._unchecked(self, **own)
+
+    def _complete_roles(self) -> None:
+        """Check each dict by role. A role that it leaves out gets the parameter's default."""
+        roles = self._game._roles
+        for name, spec in specs_of(cast(type, type(self))).items():
+            given = getattr(self, name)
+            if not spec.by_role or not isinstance(given, dict):
+                continue
+            if roles is None:
+                raise InputError(f"{name} must be one number, since this game has no roles")
+            named = {checks.choice("role", role, roles): it for role, it in given.items()}
+            object.__setattr__(self, name, {role: named.get(role, spec.default) for role in roles})
 
     def _canonical_name(self, name: str) -> str:
         """The name under which `parameters` lists a parameter: "r" for "game.r"."""
@@ -123,9 +161,12 @@ class SharedParameters(Parametrized):
     def value(self, name: str) -> Any:
         """The value of a parameter."""
         if entry := self._entry(name):
-            return self.value(entry.array)[entry.indices]
+            whole = self.value(entry.array)
+            if entry.role:
+                return whole[entry.role] if isinstance(whole, dict) else whole
+            return whole[entry.indices]
         owner, spec = self._find(name)
-        return getattr(self.game if owner == "game" else self, spec.name)
+        return getattr(self._game if owner == "game" else self, spec.name)
 
     def replace(self, **changes: object) -> Self:
         """Make a copy with some parameters of the game or the population changed.
@@ -136,7 +177,9 @@ class SharedParameters(Parametrized):
         Returns:
             A population of the same class. The new values are checked.
         """
-        game = cast(Game, changes.pop("game", self.game))
+        game = cast(Game, changes.pop("game", self._game))
+        if game is NO_GAME:
+            return super().replace(**self._split(changes)[1])
         # The names are those of the new game, if there is one.
         with_game = Parametrized._unchecked(self, game=game) if isinstance(game, Game) else self
         of_game, own = with_game._split(changes)
@@ -147,9 +190,11 @@ class SharedParameters(Parametrized):
         of_game, own = self._split(changes)
         # An array with a batch of values for one entry becomes a batch of arrays, one a lane.
         batched = [name for name, value in changes.items() if getattr(value, "ndim", 0)]
-        arrays = [entry.array for entry in map(self._entry, batched) if entry]
+        arrays = [entry.array for entry in map(self._entry, batched) if entry and not entry.role]
         in_lanes = tuple(sorted({*self._in_lanes, *arrays}))
-        return super()._unchecked(game=self.game._unchecked(**of_game), **own, _in_lanes=in_lanes)
+        if self._game is not NO_GAME:
+            own["game"] = self.game._unchecked(**of_game)
+        return super()._unchecked(**own, _in_lanes=in_lanes)
 
     def _scalar_values(self) -> dict[str, float]:
         """Every real parameter, by name."""
@@ -180,14 +225,19 @@ class SharedParameters(Parametrized):
         for name in list(named):
             if entry := self._entry(name):
                 whole = named.get(entry.array, self.value(entry.array))
-                named[entry.array] = _with_entry(name, whole, entry.indices, named.pop(name))
+                if entry.role:
+                    roles = self._game._roles or ()
+                    each = whole if isinstance(whole, dict) else dict.fromkeys(roles, whole)
+                    named[entry.array] = each | {entry.role: named.pop(name)}
+                else:
+                    named[entry.array] = _with_entry(name, whole, entry.indices, named.pop(name))
         for name, value in named.items():
             owner, spec = self._find(name)
             by_owner[owner][spec.name] = value
         return by_owner["game"], by_owner["population"]
 
     def _directory(self) -> dict[str, tuple[str, Spec]]:
-        return parameter_directory(cast(type, type(self)), cast(type, type(self.game)))
+        return parameter_directory(cast(type, type(self)), cast(type, type(self._game)))
 
     def _entry(self, name: str) -> _Entry | None:
         """The entry that a name such as "matrix[1,0]" stands for, or None for any other name."""
@@ -195,17 +245,22 @@ class SharedParameters(Parametrized):
         if match is None:
             return None
         array = self._canonical_name(match["array"].strip())
+        if self._spec(array).by_role and self._game._roles:
+            role = checks.choice("role", match["index"].strip(" '\""), self._game._roles)
+            return _Entry(array, role=role)
         shape = np.shape(self.value(array)) if self._spec(array).kind == "array" else ()
         words = [word.strip(" '\"") for word in _BETWEEN_INDICES.split(match["index"])]
         if len(words) != len(shape):
             has = f"has shape {shape}" if shape else "holds no array"
             raise InputError(f"{name} names no entry: {array} {has}; give one index for each axis")
-        strategies = list(self.game.strategies)
+        is_of_game = self._find(array)[0] == "game"
+        is_named = self._game is not NO_GAME and (is_of_game or not self._game._roles)
+        labels = self._game._axis_names(shape) if is_named else [()] * len(shape)
         indices = []
-        for word, length in zip(words, shape, strict=True):
+        for word, length, names in zip(words, shape, labels, strict=True):
             is_integer = _INTEGER.fullmatch(word)
-            if not is_integer and length == len(strategies):
-                indices.append(strategies.index(checks.choice("strategy", word, strategies)))
+            if not is_integer and names:
+                indices.append(list(names).index(checks.choice("strategy", word, names)))
             else:
                 given = int(word) if is_integer else word  # `whole` refuses a word
                 index = checks.whole(f"an index in {name}", given, -length, length - 1)
@@ -228,7 +283,8 @@ class SharedParameters(Parametrized):
                 f"both the game and the population have a parameter {name!r}; "
                 f"write 'game.{name}' or 'population.{name}'"
             )
-        refuse_unannotated(type(self.game), name)
+        refuse_unannotated(type(self._game), name)
+        refuse_unannotated(type(self), name)
         raise unknown_name("parameter", name, directory)
 
 
@@ -255,5 +311,5 @@ def parameter_directory(population: type, game: type) -> dict[str, tuple[str, Sp
         f"{owner}.{name}" if name in qualified[owner] else name: (owner, spec)
         for owner, specs in owners.items()
         for name, spec in specs.items()
-        if name not in ("game", "strategies")
+        if name not in ("game", "strategies") and spec.kind != "space"
     }

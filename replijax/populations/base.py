@@ -1,7 +1,9 @@
 """The base of every population."""
 
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar, Self
+import functools
+import math
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,10 @@ from replijax._core.errors import InputError
 from replijax.games.base import Game, checked_payoffs
 from replijax.populations._dynamics.base import Dynamics
 from replijax.populations._former_names import FORMER_NAMES
-from replijax.populations._namespace import SharedParameters
+from replijax.populations._namespace import NO_GAME, SharedParameters
+from replijax.spaces.chart import Chart
+from replijax.spaces.coordinates import Coordinates
+from replijax.spaces.space import Space
 
 
 class Population(SharedParameters):
@@ -38,17 +43,31 @@ class Population(SharedParameters):
     if not TYPE_CHECKING:  # a type checker that saw it would accept any misspelt name
         __getattr__ = former_names.answering_to(FORMER_NAMES)
 
+    _takes_roles: ClassVar[bool] = False  # whether it can play a `NormalForm`
+
     def __post_init__(self) -> None:
         name = type(self).__name__
-        if "game" not in (field.name for field in dataclasses.fields(self)):  # type: ignore[arg-type]
-            raise InputError(f"{name} has no field game; declare `game: rx.Game` first")
-        if not isinstance(self.game, Game):
+        has_field = "game" in (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
+        if self._game is not NO_GAME or self._own_space is None:
+            if not has_field:
+                raise InputError(
+                    f"{name} has no field game; declare `game: rx.Game` first, or give a map or a "
+                    "flow a `space`"
+                )
+            if not isinstance(self.game, Game):
+                raise InputError(
+                    f"game must be a Game, such as rx.games.PublicGoods(r=3); got {self.game!r}"
+                )
+        if self._coordinates.by_block and not self._takes_roles:
             raise InputError(
-                f"game must be a Game, such as rx.games.PublicGoods(r=3); got {self.game!r}"
+                f"{name} has one population and no other blocks; use a map or a flow, or for a "
+                "NormalForm also Moran or PairwiseComparison"
             )
         _refuse_taken_names(type(self))
         super().__post_init__()
-        self._check_game()
+        self._complete_roles()
+        if self._has_plain_game:
+            self._check_game()
 
     def _check_game(self) -> None:
         """Refuse a game that is not defined for the groups that this population forms."""
@@ -56,13 +75,53 @@ class Population(SharedParameters):
 
     @property
     def strategies(self) -> tuple[str, ...]:
-        """The game's strategy names."""
-        return tuple(self.game.strategies)
+        """The game's strategy names. With a space, a label such as "users.C" for each number."""
+        return self._coordinates.labels
+
+    @property
+    def _own_space(self) -> Space | None:
+        """The space that its class declares. A field of that name may well be something else."""
+        # Without asking the class first, an error inside a user's property would be swallowed.
+        space = self.space if hasattr(type(self), "space") else vars(self).get("space")  # type: ignore[attr-defined]
+        return space if isinstance(space, Space) else None
+
+    @property
+    def _coordinates(self) -> Coordinates:
+        """How its states are laid out."""
+        space = self._own_space or self._game._roles
+        return _by_block(space) if space else Coordinates.of_strategies(tuple(self.game.strategies))
+
+    @property
+    def _chart(self) -> Chart:
+        """How the values of a state become the entries that the kernels work on."""
+        return Chart(self._coordinates)
+
+    @property
+    def _has_plain_game(self) -> bool:
+        """Whether it has a game that is played within one population."""
+        return self._game is not NO_GAME and self._game._roles is None
+
+    @property
+    def _plays_its_game(self) -> bool:
+        """Whether its state is that of its game, and nothing more."""
+        return self._own_space is None or self._own_space == self._game._roles
+
+    @property
+    def _table_size(self) -> int:
+        """Roughly the number of payoffs that a step reads."""
+        if self._has_plain_game:
+            return self._mates().size
+        roles = Coordinates(self._game._roles).columns.values() if self._game._roles else ()
+        return max(len(roles) * math.prod(map(len, roles)), len(self.strategies))
+
+    def _shown(self, state: Any) -> Any:
+        """A kernel's state as this population's own methods take it."""
+        return self._chart.state(state)
 
     @property
     def players(self) -> int:
         """The size of the groups that this population forms."""
-        return self.game.group_size
+        return len(self._game._roles) if self._game._roles else self.game.group_size
 
     @property
     def _dynamics(self) -> Dynamics:
@@ -74,11 +133,13 @@ class Population(SharedParameters):
 
     def _ignores(self, name: str) -> str | None:
         """Why the parameter `name` has no effect in this population, or None if it has one."""
+        if isinstance(values := self.value(name), dict):
+            return f"each role has its own, such as {name}[{next(iter(values))}]"
         return None
 
     def _mates(self) -> np.ndarray:
         """Every composition of one player's group mates, one a row."""
-        return compositions.enumerate_all(self.players - 1, len(self.strategies))
+        return compositions.enumerate_all(self.players - 1, len(self.game.strategies))
 
     @property
     def _site_dims(self) -> tuple[str, ...]:
@@ -140,11 +201,19 @@ class Population(SharedParameters):
         return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), self._identified())
 
 
+_by_block = functools.cache(Coordinates)  # one for each space, so that its tables are made once
+
+
 def _run_users_code(population: Population) -> object:
     """Call each method that a user may have written, on inputs that stay unknown when traced."""
-    game = population.game
-    unknown = jax.lax.optimization_barrier(jnp.ones(len(game.strategies)))
-    of_game = checked_payoffs(game, unknown), game.mutation_matrix(unknown[0])
+    game = population._game
+    unknown = jax.lax.optimization_barrier(jnp.ones(population._chart.flat.size))
+    of_game: object = game._arrays(unknown.dtype) if game._roles else ()
+    if population._has_plain_game:
+        counts = unknown
+        if not population._plays_its_game:
+            counts = jax.lax.optimization_barrier(jnp.ones(len(game.strategies)))
+        of_game = checked_payoffs(game, counts), game.mutation_matrix(counts[0])
     return (of_game, population._exercise(unknown)) if population._has_own_code else of_game
 
 
@@ -169,3 +238,10 @@ def require(population: object, kinds: type | tuple[type, ...], caller: str) -> 
         raise InputError(
             f"{caller} takes {', or '.join(wanted)}, not a {type(population).__name__}{hint}"
         )
+
+
+def require_one_population(population: Population, caller: str, remedy: str) -> None:
+    """Refuse a population with several blocks."""
+    if population._coordinates.by_block:
+        blocks = ", ".join(population._coordinates.space)
+        raise InputError(f"{caller} takes one population, not the blocks {blocks}; {remedy}")

@@ -6,7 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
+from replijax._core.aliases import States
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.blocks import by_block
 from replijax.results.kinds import KINDS, Kind
 from replijax.results.provenance import attributes_of
 from replijax.results.solutions import PeriodicOrbit
@@ -20,7 +22,7 @@ class Bifurcation:
         kind: "fold", "branch_point", "flip", "hopf", "neimark_sacker" or "torus". In two
             parameters, "cusp", "bogdanov_takens" or "resonance".
         parameters: The value of every real parameter at the point, by name.
-        state: The frequency of each strategy. For a cycle, at one of its points.
+        state: The frequency of each strategy, or a dict by block. For a cycle, at one of its points.
         along: The parameter whose continuation found it.
         tangent: The direction of that branch: in each frequency, and then in `along`. It is empty
             for a cycle, and may be so in two parameters.
@@ -39,7 +41,7 @@ class Bifurcation:
 
     kind: str
     parameters: dict[str, float]
-    state: np.ndarray
+    state: States
     along: str
     tangent: np.ndarray = dataclasses.field(repr=False)
     period: float = 1
@@ -64,8 +66,8 @@ class Branch:
     Attributes:
         population: The map or flow in which it was followed.
         parameters: The values of the one or two parameters that move, by name.
-        states: The frequencies, with one column a strategy.
-        eigenvalues: Those of the Jacobian within the simplex, the fastest-growing first.
+        states: The frequencies, with one column a strategy; or a dict by block.
+        eigenvalues: Those of the Jacobian, one for each free direction, the fastest-growing first.
         stability: "stable", "saddle", "source" or "nonhyperbolic".
         bifurcations: Its special points, in their order along it.
         stopped: Why it ends: "range" (it left the parameter's range), "simplex" (it left the
@@ -85,7 +87,7 @@ class Branch:
 
     population: DeterministicPopulation
     parameters: dict[str, np.ndarray]
-    states: np.ndarray
+    states: States
     eigenvalues: np.ndarray
     stability: np.ndarray
     bifurcations: list[Bifurcation]
@@ -96,20 +98,21 @@ class Branch:
     @property
     def period(self) -> np.ndarray:
         """For each point 1, since it is fixed."""
-        return np.ones(len(self.states), int)
+        return np.ones(len(self.stability), int)
 
     def __repr__(self) -> str:
         kinds = [point.kind for point in self.bifurcations]
         return (
-            f"{type(self).__name__}({len(self.states)} points in {' and '.join(self.parameters)}, "
+            f"{type(self).__name__}({len(self.stability)} points in {' and '.join(self.parameters)}, "
             f"bifurcations={kinds}, stopped={self.stopped!r})"
         )
 
     def row_of(self, point: Bifurcation) -> int:
         """The row of the arrays in which one of its `bifurcations` lies."""
-        distance = np.abs(self.states - point.state).sum(axis=1)
-        for name, values in self.parameters.items():
-            distance = distance + np.abs(values - point.parameters[name])
+        values = self.population._coordinates.values
+        distance = np.abs(values(self.states) - values(point.state)).sum(axis=1)
+        for name, along in self.parameters.items():
+            distance = distance + np.abs(along - point.parameters[name])
         return int(distance.argmin())
 
     def to_dataset(self) -> xr.Dataset:
@@ -117,11 +120,11 @@ class Branch:
 
         A parameter that is called like another variable has its full name, as in `game.state`.
         """
-        return self._table(KINDS["branch"])
+        return by_block(self._table(KINDS["branch"]), self.population._coordinates)
 
     def _table(self, kind: Kind) -> xr.Dataset:
         """The points as a Dataset of this kind, which decides the names of the parameters."""
-        bifurcation = np.full(len(self.states), "", "U15")
+        bifurcation = np.full(len(self.stability), "", "U15")
         for point in self.bifurcations:
             bifurcation[self.row_of(point)] = point.kind
         moving = {kind.name_for(self.population, name): it for name, it in self.parameters.items()}
@@ -130,9 +133,9 @@ class Branch:
             self.population, **self.settings, stopped=self.stopped, parameters=list(moving)
         )
         return xr.Dataset(
-            {"state": (("point", "strategy"), self.states)}
+            {"state": (("point", "strategy"), self.population._coordinates.values(self.states))}
             | {name: ("point", values) for name, values in columns.items()},
-            {"point": np.arange(len(self.states)), "strategy": list(self.population.strategies)},
+            {"point": np.arange(len(self.stability)), "strategy": list(self.population.strategies)},
             attributes | kind.tag,
         )
 
@@ -170,8 +173,8 @@ class CycleBranch(Branch):
     """
 
     periods: np.ndarray
-    lowest: np.ndarray
-    highest: np.ndarray
+    lowest: States
+    highest: States
 
     @property
     def period(self) -> np.ndarray:
@@ -185,14 +188,15 @@ class CycleBranch(Branch):
 
     def to_dataset(self) -> xr.Dataset:
         """As for a `Branch`, with the `period` and the `lowest` and `highest` frequencies too."""
-        return with_cycles(self, KINDS["cycle_branch"])
+        return by_block(with_cycles(self, KINDS["cycle_branch"]), self.population._coordinates)
 
 
 def with_cycles(branch: Branch, kind: Kind) -> xr.Dataset:
     """A branch's table with the variables of cycles. A fixed point is a cycle of period 1."""
     is_cycle = isinstance(branch, CycleBranch)
+    values = branch.population._coordinates.values
     envelope = {
-        name: (("point", "strategy"), getattr(branch, name) if is_cycle else branch.states)
+        name: (("point", "strategy"), values(getattr(branch, name) if is_cycle else branch.states))
         for name in ("lowest", "highest")
     }
     return branch._table(kind).assign({"period": ("point", branch.period)} | envelope)

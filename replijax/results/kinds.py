@@ -18,6 +18,7 @@ if TYPE_CHECKING:  # slow to import, and not needed until there is a result
     import xarray as xr
 
 TAG = "replijax_kind"
+SPACE = "replijax_space"  # the attribute with the blocks of a result that has any; see `blocks.py`
 
 
 class Named(Protocol):
@@ -233,6 +234,8 @@ def kind_of(result: object) -> Kind:
         return next((BY_CLASS[name] for name in names if name in BY_CLASS), KINDS["numbers"])
     origin = origin_of(result)
     variables = _variables(result)
+    if SPACE in result.attrs and checks.is_instance(result, "xarray", "Dataset"):
+        variables |= {"frequency", "state", "lowest", "highest"} & set(origin.reserved)
     if origin.fits(variables, result.dims):
         return origin
     # Only the names that the analysis gave may count, and none of the user's.

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import json
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from replijax._core import checks
 from replijax._core.errors import InputError
+from replijax.results import blocks
+from replijax.spaces.coordinates import Coordinates
+from replijax.spaces.starts import BETWEEN_ROLES
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
     import xarray as xr
@@ -20,19 +25,25 @@ if TYPE_CHECKING:  # slow to import, and not needed until there is a result
 TIE_IN_FLOAT64 = 1e-9
 TIE_IN_FLOAT32 = 1e-4
 
+MAX_PHASES = 2**16
+NOTHING_LEFT = "none"  # the phase in which every interval is at its lower bound
+
 
 def leader(frequency: np.ndarray) -> np.ndarray:
     """The index of the most frequent strategy along the last axis.
 
     A lead that is within the error of convergence is a tie, which goes to the first strategy.
     """
-    tie = TIE_IN_FLOAT64 if frequency.dtype == np.float64 else TIE_IN_FLOAT32
     # Column by column, since NumPy is slow to reduce a short last axis.
     columns = np.moveaxis(frequency, -1, 0)
-    least = functools.reduce(np.maximum, columns) - tie
+    least = functools.reduce(np.maximum, columns) - _tie(frequency)
     # The leader's index is the number of strategies at the front that all fall short of `least`.
     behind = itertools.accumulate((column < least for column in columns[:-1]), np.logical_and)
     return np.asarray(sum(behind, np.zeros(least.shape, np.intp)))
+
+
+def _tie(values: np.ndarray) -> float:
+    return TIE_IN_FLOAT64 if values.dtype == np.float64 else TIE_IN_FLOAT32
 
 
 def phase_codes(frequency: np.ndarray, survival: Mapping[int, float] | None = None) -> np.ndarray:
@@ -46,25 +57,77 @@ def phase_codes(frequency: np.ndarray, survival: Mapping[int, float] | None = No
     return codes
 
 
-def leading(
-    frequency: np.ndarray, strategies: np.ndarray, survival: Mapping[int, float] | None = None
-) -> np.ndarray:
-    """The name of each phase, or "" where there is no result."""
-    return np.asarray(np.append(strategies, "")[phase_codes(frequency, survival)])
+@dataclasses.dataclass(frozen=True)
+class Phases:
+    """The phases that the states of some space can be in.
+
+    A phase names the leader of each population, as in "comply/check". Where there are only
+    intervals, it names those that are above their lower bound, as in "prey+predators".
+    """
+
+    coordinates: Coordinates
+    survival: Mapping[str, float] = dataclasses.field(default_factory=dict)  # by label
+
+    @functools.cached_property
+    def names(self) -> np.ndarray:
+        """That of each phase. The last block runs fastest."""
+        coordinates = self.coordinates
+        choices = [it.strategies for it in coordinates.simplices.values()]
+        between = BETWEEN_ROLES
+        if not choices:
+            intervals = coordinates.intervals.items()
+            choices = [(name, "") if it.low > -math.inf else (name,) for name, it in intervals]
+            between = "+"
+        count = math.prod(map(len, choices))
+        if count > MAX_PHASES:
+            raise InputError(
+                f"these blocks make {count:,} phases, past the limit of {MAX_PHASES:,}; use fewer"
+            )
+        words = (filter(None, it) for it in itertools.product(*choices))
+        return np.array([between.join(it) or NOTHING_LEFT for it in words])
+
+    def codes(self, values: np.ndarray) -> np.ndarray:
+        """The index of each state's phase, or one past the last if there is no result."""
+        coordinates = self.coordinates
+        codes = np.zeros(values.shape[:-1], np.intp)
+        for name, block in coordinates.split(values).items():
+            if name in coordinates.simplices:
+                own = phase_codes(block, self._thresholds_in(name))
+                if not coordinates.by_block:
+                    return own
+                codes = codes * block.shape[-1] + own
+            elif not coordinates.simplices and (low := coordinates.intervals[name].low) > -math.inf:
+                width = coordinates.intervals[name].high - low
+                codes = codes * 2 + (
+                    block - low <= (_tie(block) * width if width < math.inf else 0)
+                )
+        return np.where(np.isnan(values).any(axis=-1), len(self.names), codes)
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """The name of each state's phase, or "" where there is no result."""
+        return np.asarray(np.append(self.names, "")[self.codes(values)])
+
+    def _thresholds_in(self, simplex: str) -> dict[int, float]:
+        columns = self.coordinates.columns[simplex]
+        by_column = {
+            self.coordinates.labels.index(it): share for it, share in self.survival.items()
+        }
+        return {it - columns.start: share for it, share in by_column.items() if it in columns}
 
 
-def checked_survival(survival: Mapping[str, float], strategies: Sequence[str]) -> dict[str, float]:
-    """Survival thresholds by strategy name."""
+def checked_survival(survival: Mapping[str, float], coordinates: Coordinates) -> dict[str, float]:
+    """Survival thresholds by the label of their strategy."""
     if not isinstance(survival, Mapping):
         raise InputError(
             f"survival maps strategies to thresholds, as in {{'C': 0.05}}; got {survival!r}"
         )
-    return {
-        checks.choice("strategy", name, strategies): checks.real(
-            f"the threshold of {name}", share, 0, 1
-        )
-        for name, share in survival.items()
-    }
+    thresholds = {}
+    for name, share in survival.items():
+        label = coordinates.labels[coordinates.column(name)]
+        if label in coordinates.intervals:
+            raise InputError(f"survival takes strategies, but {label} is an interval; leave it out")
+        thresholds[label] = checks.real(f"the threshold of {name}", share, 0, 1)
+    return thresholds
 
 
 def label_phases(result: xr.Dataset, survival: Mapping[str, float] | None = None) -> xr.Dataset:
@@ -86,10 +149,9 @@ def label_phases(result: xr.Dataset, survival: Mapping[str, float] | None = None
         >>> rx.label_phases(result, survival={"C": 0.2}).phase.values.tolist()
         ['D', 'C']
     """
-    strategies = np.array(result.strategy.values.tolist())
-    thresholds = checked_survival(survival or {}, strategies.tolist())
-    frequency = result.frequency.transpose(..., "strategy")
-    by_number = {strategies.tolist().index(name): share for name, share in thresholds.items()}
-    phase = leading(frequency.values, strategies, by_number)
+    coordinates = blocks.coordinates_of(result)
+    thresholds = checked_survival(survival or {}, coordinates)
+    frequency = blocks.flattened(result).frequency.transpose(..., "strategy")
+    phase = Phases(coordinates, thresholds).of(frequency.values)
     labelled = result.assign(phase=(frequency.dims[:-1], phase))
     return labelled.assign_attrs(survival=json.dumps(thresholds))

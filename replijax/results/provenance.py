@@ -7,11 +7,15 @@ import importlib.metadata
 import json
 import sys
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from replijax.results.blocks import declared, strategy_axes
+from replijax.results.kinds import SPACE
+from replijax.spaces.coordinates import Coordinates
 
 FORMAT = "replijax_format"
 FORMAT_VERSION = 1
@@ -22,7 +26,7 @@ class Described(Protocol):
     """What a result records of its population."""
 
     @property
-    def game(self) -> object:
+    def _game(self) -> object:
         """The game, which is recorded by the name of its class."""
 
     @property
@@ -30,8 +34,8 @@ class Described(Protocol):
         """The value of every parameter."""
 
     @property
-    def strategies(self) -> Sequence[str]:
-        """The names of the strategies."""
+    def _coordinates(self) -> Coordinates:
+        """How its states are laid out."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +46,10 @@ class Recorded:
     parameters: dict[str, object]
     attributes: dict[str, Any] = dataclasses.field(repr=False)
     full_names: dict[str, str] = dataclasses.field(default_factory=dict, repr=False)
+
+    @property
+    def _coordinates(self) -> Coordinates:
+        return declared(self.attributes) or Coordinates.of_strategies(self.strategies)
 
     def _full_name(self, name: str) -> str:
         """A parameter's name with its owner's, which is the game if the file does not say."""
@@ -89,22 +97,28 @@ def describe(
 
     A result on a grid gives its `coordinates`, so that a part of it can be told from the whole.
     """
-    parts = {"population": type(population), "game": type(population.game), **population.parameters}
+    parts = {
+        "population": type(population),
+        "game": type(population._game),
+        **population.parameters,
+    }
     sources = {name: source for name, it in parts.items() if (source := source_of(it))}
     attributes: dict[str, int | str] = {
         FORMAT: FORMAT_VERSION,
         "population": type(population).__name__,
-        "game": type(population.game).__name__,
+        "game": type(population._game).__name__,
         "parameters": to_json(population.parameters),
         "settings": to_json(settings),
         "versions": to_json(versions()),
     }
     if coordinates is not None:
         axes = {name: values for name, (_, values) in coordinates.items()}
-        axes["strategy"] = np.array(population.strategies)
+        axes |= {name: np.array(it) for name, it in strategy_axes(population._coordinates).items()}
         attributes[AXES] = to_json(
             {name: AxisFingerprint.of(values) for name, values in axes.items()}
         )
+    if population._coordinates.by_block:
+        attributes[SPACE] = population._coordinates.to_json()
     if sources:
         attributes["sources"] = to_json(sources)
     return attributes

@@ -8,7 +8,7 @@ import numpy as np
 
 from replijax._core.errors import require_result
 from replijax._core.status import RESULTS
-from replijax.results import provenance
+from replijax.results import blocks, provenance
 from replijax.results.phases import label_phases
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
@@ -36,7 +36,8 @@ def pool_replicates(result: xr.Dataset) -> xr.Dataset:
     """
     import xarray as xr
 
-    require_result(result, "pool_replicates", "rx.sweep", "frequency")
+    held = blocks.state_variables(result) if hasattr(result, "attrs") else ["frequency"]
+    require_result(result, "pool_replicates", "rx.sweep", *held)
     if "replicate" not in result.dims:
         return result
     count = result.sizes["replicate"]

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.blocks import by_block, flattened
 from replijax.results.branches import Bifurcation, Branch, CycleBranch, with_cycles
 from replijax.results.kinds import KINDS
 from replijax.results.provenance import attributes_of
@@ -56,8 +57,9 @@ class Scan:
         parts = []
         for number, branch in enumerate(self.branches):
             table = with_cycles(branch, KIND).drop_vars("point")
-            parts.append(table.assign(branch=("point", np.full(len(branch.states), number))))
-        whole = xr.concat(parts, "point") if parts else self.orbits[["strategy"]]
+            parts.append(table.assign(branch=("point", np.full(len(branch.stability), number))))
+        whole = xr.concat(parts, "point") if parts else flattened(self.orbits)[["strategy"]]
         moving = [KIND.name_for(self.population, self.parameter)]
         whole.attrs = attributes_of(self.population, **self.settings, parameters=moving) | KIND.tag
-        return whole.assign_coords(point=np.arange(whole.sizes.get("point", 0)))
+        whole = whole.assign_coords(point=np.arange(whole.sizes.get("point", 0)))
+        return by_block(whole, self.population._coordinates)

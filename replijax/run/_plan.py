@@ -1,6 +1,7 @@
 """A sweep, fully decided: any thread or machine can compute any chunk from this alone."""
 
 import dataclasses
+import functools
 import math
 import threading
 from typing import NamedTuple, TypeAlias
@@ -10,12 +11,14 @@ from jax.typing import DTypeLike
 
 from replijax._core.status import STATUS_NAMES
 from replijax.results import provenance
+from replijax.results.blocks import strategy_axes
 from replijax.results.kinds import KINDS
-from replijax.results.phases import phase_codes
+from replijax.results.phases import Phases
 from replijax.run._compute.jobs import Job
 from replijax.run._compute.observables import NONE, Observers
 from replijax.run._grid.grid import Chunks, Grid
 from replijax.run._grid.refinement import Refinement
+from replijax.spaces.coordinates import Coordinates
 
 KIND = KINDS["sweep"]
 
@@ -43,43 +46,57 @@ class Plan:
     survival: dict[str, float] = dataclasses.field(default_factory=dict)
     refinement: Refinement | None = None
 
-    @property
-    def strategies(self) -> np.ndarray:
-        """The strategy names."""
-        return np.array(self.grid.population.strategies)
+    @functools.cached_property
+    def phases(self) -> Phases:
+        """Those that a cell can be in."""
+        return Phases(self._coordinates, self.survival)
 
     @property
-    def survival_by_number(self) -> dict[int, float]:
-        """The survival thresholds, by the number of their strategy."""
-        strategies = self.grid.population.strategies
-        return {strategies.index(name): share for name, share in self.survival.items()}
+    def _coordinates(self) -> Coordinates:
+        return self.grid.population._coordinates
 
     def phase_codes(self, outputs: Outputs) -> np.ndarray:
         """The number of each cell's phase."""
-        return phase_codes(outputs["frequency"], self.survival_by_number)
+        return self.phases.codes(outputs["frequency"])
 
-    def _inner_dims(self) -> dict[str, dict[str, int]]:
-        """For each variable with more than one number a cell, its dimensions and their lengths."""
-        n = len(self.strategies)
-        pairs = {"fixation": {"resident": n, "invader": n}}
-        has_pairs = "fixation" in self.job.extras(self.dtype)
-        return (
-            {"frequency": {"strategy": n}} | (pairs if has_pairs else {}) | self.observers.dims(n)
-        )
+    def by_block(self, outputs: Outputs) -> Outputs:
+        """The outputs under the names of their variables. A space has one for each block."""
+        rest = {name: it for name, it in outputs.items() if name != "frequency"}
+        return self._coordinates.split(outputs["frequency"]) | rest
+
+    def from_blocks(self, variables: Outputs) -> Outputs:
+        """The inverse of `by_block`."""
+        rest = {name: it for name, it in variables.items() if name not in self._coordinates.space}
+        return {"frequency": self._coordinates.joined(variables)} | rest
+
+    def _inner_axes(self) -> dict[str, dict[str, np.ndarray]]:
+        """For each variable with more than one number a cell, its dimensions and their labels."""
+        strategies = {name: np.array(it) for name, it in strategy_axes(self._coordinates).items()}
+        axes = {
+            block: {dim: labels}
+            for block, (dim, labels) in zip(
+                self._coordinates.simplices, strategies.items(), strict=True
+            )
+        }
+        if "fixation" in self.job.extras(self.dtype):
+            axes["fixation"] = dict.fromkeys(("resident", "invader"), self.phases.names)
+        for name, own in self.observers.dims(self._coordinates).items():
+            axes[name] = {dim: strategies.get(dim, np.arange(size)) for dim, size in own.items()}
+        return axes
 
     def variables(self) -> dict[str, Variable]:
         """The outputs, by name."""
         dtypes: dict[str, DTypeLike] = {
-            "frequency": self.dtype,
-            "phase": self.strategies.dtype,
+            **dict.fromkeys(self._coordinates.space, self.dtype),
+            "phase": self.phases.names.dtype,
             "status": STATUS_NAMES.dtype,
         }
         dtypes |= self.job.extras(self.dtype) | dict.fromkeys(self.observers.names, self.dtype)
-        inner = self._inner_dims()
+        inner = self._inner_axes()
         layout = {}
         for name, dtype in dtypes.items():
             own = inner.get(name, {})
-            shape = (*self.grid.shape, *own.values())
+            shape = (*self.grid.shape, *map(len, own.values()))
             layout[name] = Variable((*self.grid.axes, *own), shape, np.dtype(dtype))
         return layout
 
@@ -90,19 +107,18 @@ class Plan:
 
     def blank_outputs(self) -> Outputs:
         """The whole grid, with every cell pending."""
-        return {"code": np.zeros(self.grid.shape, np.int8)} | {
+        variables = {
             name: np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
             for name, (_, shape, dtype) in self.variables().items()
             if dtype.kind != "U"
         }
+        return {"code": np.zeros(self.grid.shape, np.int8)} | self.from_blocks(variables)
 
     def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
         """The dimension and the values of every coordinate."""
-        # An observable's own axes, such as `moments_axis_0`, are numbered. The rest are strategies.
+        inner = self._inner_axes().values()
         return self.grid.coordinates() | {
-            dim: (dim, np.arange(length) if dim[-1].isdigit() else self.strategies)
-            for own in self._inner_dims().values()
-            for dim, length in own.items()
+            dim: (dim, it) for own in inner for dim, it in own.items()
         }
 
     def attributes(self) -> dict[str, int | str]:

@@ -54,7 +54,7 @@ def refine(
             unsaved.discard(chunk)
 
     try:
-        while len(wanted := refinement.wanted(outputs, plan.survival_by_number)):
+        while len(wanted := refinement.wanted(outputs, plan.phases, plan.grid.population._chart)):
             bar.total = (bar.total or 0) + len(wanted)
             size = min(piece_size, -(-len(wanted) // PIECES_A_ROUND))
             share = plan.grid.pieces(wanted, size)[team.index :: team.size]

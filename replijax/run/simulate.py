@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Sequence, Sized
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 from tqdm import tqdm
 
 from replijax._core import checks, threefry
-from replijax._core.aliases import Precision, Start
+from replijax._core.aliases import Precision, Start, Starts
 from replijax._core.devices import backend
 from replijax._core.devices.interrupts import interruptibly
 from replijax._core.devices.profile import NANOSECONDS_A_CALL
@@ -21,19 +21,22 @@ from replijax.populations import Network, Population
 from replijax.populations._dynamics.base import State
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.results import provenance
+from replijax.results import blocks, provenance
 from replijax.results.kinds import KINDS
 from replijax.run._compute import runs, tabulation
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.observables import Observe, Observers, warn_of_gaps
 from replijax.run._compute.pacing import Pace
-from replijax.run._compute.probe import check_dynamics
+from replijax.run._compute.probe import check_dynamics, failure_after
+from replijax.run._compute.units import with_units
 from replijax.spaces import logs as lg
+from replijax.spaces.starts import is_several
 
 # One call of the kernel returns at most this many records, and about this many numbers in all.
 RECORDS_A_CALL = 256
 NUMBERS_A_CALL = 2**16
 KIND = KINDS["simulation"]
+RESERVED_BESIDE_BLOCKS = ("time", "start", "entry", "final_log_state")
 
 
 class _Origin(NamedTuple):
@@ -58,7 +61,7 @@ def simulate(
     steps: int,
     *,
     seed: int | None = None,
-    start: Start | xr.Dataset = None,
+    start: Start | Starts | xr.Dataset = None,
     record_every: int = 1,
     snapshots: int | Sequence[int] | np.ndarray | None = None,
     observe: Observe = None,
@@ -74,11 +77,12 @@ def simulate(
         start: Frequencies, a strategy's name, a state (counts or an array of sites), or an
             earlier result, which is continued as if it had never stopped. By default uniform.
             A deterministic population also takes one start a row, which adds a dimension `start`.
+            With a space, a start is a dict by block, and several are a list of those.
         record_every: Steps between records. The first and last states are always recorded.
         snapshots: Times at which to keep the sites of a lattice or a network.
         observe: More to record: "mean_payoff", or a `function(population, state)` in JAX that gives
             a number or an array; or a list of these, or a dict that names them. The state is as
-            `step` takes it: frequencies, counts or sites.
+            `step` takes it: frequencies, counts, sites or a dict by block.
         dtype: "float64" (the default where the device has it) or "float32".
         progress: Show a progress bar; by default only on long runs.
 
@@ -87,7 +91,7 @@ def simulate(
         `snapshot(snapshot_time, y, x)`. A network has the axis `node` there, and adds its
         `edges`. A map or a flow also gives `final_log_state`, which holds
         the logarithm of a frequency even if that is too small for a float. Each observable
-        has a variable of its name.
+        has a variable of its name. With a space, each block has one in place of `frequency`.
 
     Example:
         >>> import replijax as rx
@@ -96,6 +100,11 @@ def simulate(
         [0.5, 0.622, 0.73]
     """
     require(population, Population, "simulate")
+    coordinates = population._coordinates
+    blocks.check_names(coordinates, RESERVED_BESIDE_BLOCKS)
+    if isinstance(start, xr.Dataset):
+        start = blocks.flattened(start)
+    population = _with_units(population, start)
     graph_seed = _graph_seed(start, seed)
     given = population
     if given._is_drawn_afresh:  # identified before the draw, so that all seeds share a kernel
@@ -112,7 +121,7 @@ def simulate(
     has_starts = isinstance(population, DeterministicPopulation) and np.ndim(origin.start) == 2
     observers = Observers.of(observe, [population], {*KIND.reserved, *_state_names(population)})
     starts = len(origin.start) if has_starts else 1
-    numbers = (len(population.strategies) + observers.size) * starts
+    numbers = (dynamics.size + observers.size) * starts
     size = (steps // record_every + 2) * 8 * (2 * numbers + 4)
     checks.fits_in_memory("the recording", size, "raise record_every")
     batch = Batch.of(population, {}, 1, dtype)
@@ -132,13 +141,15 @@ def simulate(
         recording = interruptibly(lambda: run(bar)) if population._has_loops else run(bar)
 
     series = observers.split(recording.readings)
+    chart = population._chart
+    series["frequency"] = chart.values(series["frequency"]).astype(dtype, copy=False)
     outer = ("time", "start") if has_starts else ("time",)
-    inner = {"frequency": ("strategy",)} | observers.dims(len(population.strategies))
+    inner = {"frequency": ("strategy",)} | observers.dims(coordinates)
     warn_of_gaps(observers.count_gaps(series), "records")
     settings = {
         "steps": steps,
         "seed": origin.seed,
-        "start": origin.start,
+        "start": chart.values(origin.start) if coordinates.intervals else origin.start,
         "record_every": record_every,
     }
     if given._is_drawn_afresh:
@@ -165,22 +176,36 @@ def simulate(
         graph = population._topology
         result["node"] = graph.labels
         result["edges"] = (("edge", "end"), graph.edges())
-    return result
+    return blocks.by_block(result, coordinates)
 
 
-def _graph_seed(start: Start | xr.Dataset, seed: int | None) -> int:
+def _with_units(population: Population, start: Start | Starts | xr.Dataset) -> Population:
+    """A run that goes on keeps its units, so that it gives the same bits as if it had not stopped."""
+    if not isinstance(population, DeterministicPopulation) or not population._chart.unscaled:
+        return population
+    if not isinstance(start, xr.Dataset):
+        return with_units(population, start)
+    saved = provenance.entries(start.get("final_log_state", start).attrs, "units")
+    if set(saved) == set(population._chart.unscaled):
+        return population._in_units(saved)
+    return with_units(population)
+
+
+def _graph_seed(start: Start | Starts | xr.Dataset, seed: int | None) -> int:
     """A run that goes on keeps its random graph, even with other random numbers."""
     settings = provenance.entries(start.attrs, "settings") if isinstance(start, xr.Dataset) else {}
     return settings.get("graph_seed", checks.seed(seed))
 
 
-def _origin(population: Population, start: Start | xr.Dataset, seed: int | None) -> _Origin:
+def _origin(
+    population: Population, start: Start | Starts | xr.Dataset, seed: int | None
+) -> _Origin:
     dynamics = population._dynamics
     deterministic = isinstance(population, DeterministicPopulation)
     if not isinstance(start, xr.Dataset):
-        if isinstance(population, DeterministicPopulation) and checks.has_rows(start):
-            return _Origin(population._space.checked_rows(start), checks.seed(seed))
-        return _Origin(dynamics.checked_start(start), checks.seed(seed))
+        if deterministic and is_several(population._coordinates, start):
+            return _Origin(population._chart.checked_rows(start), checks.seed(seed))
+        return _Origin(dynamics.checked_start(cast(Start, start)), checks.seed(seed))
     if "final_state" not in start:
         raise InputError("this Dataset has no final_state to go on from; pass one from simulate")
     names = tuple(start.strategy.values.tolist())
@@ -192,9 +217,8 @@ def _origin(population: Population, start: Start | xr.Dataset, seed: int | None)
     seed = json.loads(start.attrs["settings"])["seed"] if seed is None else seed
     step = int(start.final_state.attrs["time"])
     lag = start.time.values[-1] - dynamics.clock(np.array(step))
-    return _Origin(
-        start.final_state.values if deterministic else state, checks.seed(seed), state, step, lag
-    )
+    first = population._chart.entries(start.final_state.values) if deterministic else state
+    return _Origin(first, checks.seed(seed), state, step, lag)
 
 
 def _begin(batch: Batch[Population], keys: np.ndarray, origin: _Origin) -> tuple[State, np.ndarray]:
@@ -231,7 +255,7 @@ def _record(
     if not observers:  # which may read the game
         model, columns = tabulation.of_rows(population, call.columns)
         call = call._replace(columns=columns)
-    n = len(population.strategies)
+    n = population._dynamics.size
     readings = np.empty((len(times), *first.shape), batch.dtype)
     readings[0] = first
     snapshots = np.empty(0)
@@ -244,6 +268,7 @@ def _record(
     steps_a_call = max(NANOSECONDS_A_CALL // (2 * population._dynamics.step_cost * starts), 1)
     records_a_call = int(np.clip(NUMBERS_A_CALL // first.size, 1, RECORDS_A_CALL))
     states = jax.tree.map(lambda leaf: leaf[None], state)
+    before = states
     records = first
     profile = backend.current_profile()
     may_fall_back = getattr(population._dynamics, "is_flow", False)
@@ -253,7 +278,7 @@ def _record(
     is_paced = not may_fall_back and not (profile.on_cpu and population._has_loops)
     pace = Pace(population, observers)
     over = False  # whether the state can no longer change, so that further steps cost nothing
-    while not np.isnan(records[..., :n]).any():
+    while np.isfinite(records[..., :n]).all():
         batch.stop_if_cancelled()
         if snapshots_taken < len(snapshot_times) and snapshot_times[snapshots_taken] == now:
             snapshots[snapshots_taken] = states[0]
@@ -271,6 +296,7 @@ def _record(
         ends[0] = now
         ends[1 : len(due) + 1] = due
         segments = runs.Segments(ends[:-1], ends[1:], ends[1:])
+        before = states
         arguments = (model, call, keys, states, segments)
         states, [records], [over] = runs.advance(*arguments, profile, observers)
         if np.isnan(records[..., :n]).any() and may_fall_back and not profile.fallbacks:
@@ -283,7 +309,8 @@ def _record(
         recorded += len(due)
         if over:
             steps_a_call = int(times[-1])
-    raise InputError(f"the run failed by step {now}: {population._dynamics.failure}")
+    cause = failure_after(batch.exact, jax.tree.map(lambda it: it[0, ...], before))
+    raise InputError(f"the run failed by step {now}: {cause}")
 
 
 def _state_names(population: Population) -> list[str]:
@@ -298,9 +325,16 @@ def _final_state(
 ) -> dict[str, xr.Variable]:
     """The variables from which a later run goes on. `dims` are those of one record."""
     leaves = population._dynamics.saved(recording.last)
-    last = recording.readings[-1, ..., : len(population.strategies)]
+    last = recording.readings[-1, ..., : population._dynamics.size]
     if isinstance(population, DeterministicPopulation):
-        leaves[0] = last  # the same but for rounding
+        chart = population._chart
+        leaves[0] = chart.values(last).astype(last.dtype)  # the same but for rounding
+        if chart.coordinates.by_block:
+            units = {"units": provenance.to_json(chart.units)}
+            return {
+                "final_state": xr.Variable(dims, leaves[0], {"time": step}),
+                "final_log_state": xr.Variable((*dims[:-1], "entry"), leaves[1], units),
+            }
     variables = {}
     for name, leaf in zip(_state_names(population), leaves, strict=False):
         own = tuple(f"{name}_axis_{axis}" for axis in range(leaf.ndim))

@@ -28,6 +28,7 @@ from replijax._core.progress import Bar, progress_bar
 from replijax._core.status import tally, warn_of_failures
 from replijax.populations import Population
 from replijax.populations.base import require
+from replijax.results.blocks import check_names
 from replijax.results.phases import checked_survival
 from replijax.run import _refined_sweep
 from replijax.run._collect.memory import Memory
@@ -89,8 +90,9 @@ def sweep(
     Args:
         population: Holds the parameters that are not swept.
         grid: The values of each axis, by the name of a parameter of the game or population.
-            "matrix[1,0]" is one entry of an array, and "start" takes a list of starts. A tuple of
-            names takes rows of values, which go together along one dimension, `point`.
+            "matrix[1,0]" is one entry of an array, and "start" takes a list of starts. "start.C" or
+            "start.resource" is one value of the start; the other strategies keep their
+            proportions. A tuple of names takes rows of values, which go together along one dimension, `point`.
         start: As for `simulate`; the same in every cell.
         steps: Run exactly this many steps. By default, run to convergence; for `Moran` and
             `PairwiseComparison`, take the rare-mutation limit and add `fixation`.
@@ -120,7 +122,7 @@ def sweep(
     Returns:
         `frequency(axes..., strategy)`, `phase` and `status`; for a deterministic population
         also `steps` and `residual`, and `period` when run to convergence. Each observable has a
-        variable of its name.
+        variable of its name. With a space, each block has one in place of `frequency`.
 
     Example:
         >>> import replijax as rx
@@ -137,10 +139,12 @@ def sweep(
             chunk_size = checks.whole("chunk_size", chunk_size, 1)
         cells = Grid.of(population, grid, replicates)
         KIND.check_axes(population, cells.parameters)
+        cells = cells.with_units(cells.starts or (cells.start if start is None else start))
         threads = thread_count(threads)
         refinement = Refinement.of(cells, refine, refine_tolerance)
-        thresholds = checked_survival(survival or {}, population.strategies)
+        thresholds = checked_survival(survival or {}, population._coordinates)
         taken = {*KIND.reserved, "code", *cells.coordinates()}  # "code" is a key of `Outputs`
+        check_names(population._coordinates, taken)
         observers = Observers.of(observe, cells.static_populations(), taken)
         job_in = functools.partial(
             choose_job,

@@ -1,76 +1,85 @@
-"""The blocks that a state is made of. Each holds a few entries, none of which is negative."""
+"""The blocks that a user builds a state from: the shares of some strategies, or one number."""
 
 import dataclasses
-from typing import ClassVar, TypeAlias
+import math
+import numbers
+from typing import TypeAlias
 
-import numpy as np
-
-from replijax._core import checks, compositions
-
-GRID_DECADES = 3  # a half-line's grid reaches this many powers of ten above and below 1
+from replijax._core import checks
+from replijax._core.errors import InputError
 
 
-@dataclasses.dataclass(frozen=True, init=False)
+@dataclasses.dataclass(frozen=True, init=False, repr=False)
 class Simplex:
-    """The shares of some strategies, which sum to 1."""
+    """A block of a `Space`: the shares of some strategies in one population, which sum to 1.
 
-    entries: tuple[str, ...]
+    Args:
+        *strategies: Two or more names.
 
-    is_normalised: ClassVar[bool] = True
+    Example:
+        >>> import replijax as rx
+        >>> rx.Simplex("C", "D").strategies
+        ('C', 'D')
+    """
+
+    strategies: tuple[str, ...]
 
     def __init__(self, *strategies: str) -> None:
-        object.__setattr__(self, "entries", strategies)
+        if len(strategies) < 2 or not all(isinstance(it, str) for it in strategies):
+            raise InputError(
+                f"a Simplex takes two or more names, as in Simplex('C', 'D'); got {strategies!r}"
+            )
+        checks.distinct_names("strategy", strategies)
+        object.__setattr__(self, "strategies", tuple(map(str, strategies)))
 
-    def faces(self) -> np.ndarray:
-        """One row for each set of strategies that can be present together, with 1 for those."""
-        n = len(self.entries)
-        return (np.arange(1, 2**n)[:, None] >> np.arange(n)) & 1
-
-    def grid(self, most: float) -> np.ndarray:
-        """The finest regular grid of at most this many points, as whole numbers of players."""
-        n = len(self.entries)
-        players = 1
-        while n > 1 and compositions.count(players + 1, n) <= most:
-            players += 1
-        return compositions.enumerate_all(players, n)
-
-    def sample(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """Points drawn uniformly."""
-        return random.dirichlet(np.ones(len(self.entries)), shape)
-
-    def checked(self, name: str, rows: np.ndarray) -> np.ndarray:
-        """Rows that a user gave, with the rounding in their sums removed."""
-        return checks.on_simplex(name, rows)
+    def __repr__(self) -> str:
+        return f"Simplex({', '.join(map(repr, self.strategies))})"
 
 
-@dataclasses.dataclass(frozen=True)
-class HalfLine:
-    """One quantity that has no upper bound, such as a density."""
+@dataclasses.dataclass(frozen=True, repr=False)
+class Interval:
+    """A block of a `Space`: one number between two bounds, such as a resource or a density.
 
-    name: str
+    Args:
+        low: The lower bound, which may be `-math.inf`.
+        high: The upper bound, which may be `math.inf`.
+        scale: If a bound is infinite, the order of magnitude of the number. By default that is
+            measured from the dynamics, so it is rarely needed.
 
-    is_normalised: ClassVar[bool] = False
+    Example:
+        >>> import math
+        >>> import replijax as rx
+        >>> rx.Interval(0, 1), rx.Interval(0, math.inf)
+        (Interval(0, 1), Interval(0, inf))
+    """
 
-    @property
-    def entries(self) -> tuple[str, ...]:
-        """Its one entry."""
-        return (self.name,)
+    low: float
+    high: float
+    scale: float | None = None
 
-    def faces(self) -> np.ndarray:
-        """The quantity is either zero or positive."""
-        return np.array([[0], [1]])
+    def __post_init__(self) -> None:
+        if checks.is_traced((self.low, self.high, self.scale)):
+            raise InputError(
+                "an Interval cannot depend on a real parameter; divide the variable by that "
+                "parameter, or make the bound infinite"
+            )
+        for name in ("low", "high"):
+            bound = getattr(self, name)
+            if not isinstance(bound, numbers.Real) or math.isnan(bound):
+                raise InputError(
+                    f"the bound {name} of an Interval must be a number or math.inf, got {bound!r}"
+                )
+            object.__setattr__(self, name, float(bound))
+        if self.low >= self.high:
+            raise InputError(f"an Interval needs low < high, got {self.low:g} and {self.high:g}")
+        if self.scale is not None:
+            if math.isfinite(self.high - self.low):
+                raise InputError("a bounded Interval has its width as its scale; leave out scale")
+            object.__setattr__(self, "scale", checks.positive("scale", self.scale))
 
-    def grid(self, most: float) -> np.ndarray:
-        """At most this many values, evenly spaced in their logarithm."""
-        return np.logspace(-GRID_DECADES, GRID_DECADES, max(int(most), 1))[:, None]
-
-    def sample(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """Log-normal values around 1."""
-        return random.lognormal(size=(*shape, 1))
-
-    def checked(self, name: str, rows: np.ndarray) -> np.ndarray:
-        """Rows that a user gave, which must not be negative."""
-        return checks.real_array(name, rows, low=0)
+    def __repr__(self) -> str:
+        scale = "" if self.scale is None else f", scale={self.scale:g}"
+        return f"Interval({self.low:.15g}, {self.high:.15g}{scale})"
 
 
-Block: TypeAlias = Simplex | HalfLine
+Block: TypeAlias = Simplex | Interval

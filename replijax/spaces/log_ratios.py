@@ -10,21 +10,21 @@ import dataclasses
 import numpy as np
 
 from replijax.spaces import logs as lg
-from replijax.spaces.space import Space
+from replijax.spaces.flat import FlatSpace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LogRatios:
     """The log-ratios of one face of a space. Its arrays hold indices of entries."""
 
-    space: Space
+    space: FlatSpace
     references: np.ndarray  # one for each simplex
     free: np.ndarray  # the other entries that are present, in the order of their log-ratios
     absent: np.ndarray
     denominators: np.ndarray  # the reference of each free entry, or -1 if it has none
 
     @classmethod
-    def of(cls, space: Space, logs: np.ndarray) -> "LogRatios":
+    def of(cls, space: FlatSpace, logs: np.ndarray) -> "LogRatios":
         """Those of the face in which these rows of logarithms lie.
 
         A simplex's reference is its entry with the highest mean logarithm, and the free entries

@@ -81,4 +81,4 @@ class Partition:
 
 def namespace_of(values: Array | np.ndarray) -> Any:
     """NumPy for an array on the host, and `jax.numpy` for any other."""
-    return np if isinstance(values, np.ndarray) else jnp
+    return np if isinstance(values, np.ndarray | np.generic) else jnp

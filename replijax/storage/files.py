@@ -17,6 +17,7 @@ from replijax._core import checks
 from replijax._core.devices import interrupts
 from replijax._core.errors import InputError
 from replijax._core.status import RESULTS, STATUS_NAMES
+from replijax.results import blocks
 from replijax.results.provenance import FORMAT, FORMAT_VERSION
 from replijax.storage import names, notes, paths, records
 from replijax.storage._backends import targets
@@ -199,7 +200,8 @@ def load_from(backend: Backend) -> xr.Dataset:
     result = open_lazily(backend)
     layout = Layout.of(backend)
     largest = max((it.size for it in result.values()), default=0)
-    if largest > LOADED_CELLS * result.sizes.get("strategy", 1):
+    widths = [size for dim, size in result.sizes.items() if str(dim).endswith("strategy")]
+    if largest > LOADED_CELLS * max(widths, default=1):
         if layout:
             Survey(layout).check_listed()
         return result
@@ -230,10 +232,12 @@ def read(part: xr.Dataset) -> xr.Dataset:
         if OWN_MARK in part.attrs:
             raise damaged(source) from error
         raise InputError(f"{source} is damaged; copy it again from where it was made") from error
-    if {"status", "frequency"} <= part.keys() and OWN_MARK in part.attrs:
-        missing = part.frequency.isel(strategy=0).isnull().values  # as a deleted chunk reads
-        if np.isin(part.status.values[missing], RESULTS).any():
-            raise damaged(source)
+    for name in blocks.state_variables(part) if OWN_MARK in part.attrs else ():
+        if {"status", name} <= part.keys():
+            first = dict.fromkeys(set(part[name].dims) - set(part.status.dims), 0)
+            missing = part[name].isel(first).isnull().values  # as a deleted chunk reads
+            if np.isin(part.status.values[missing], RESULTS).any():
+                raise damaged(source)
     return part
 
 

@@ -9,7 +9,9 @@ from typing import Any
 
 from replijax import games, populations
 from replijax._core.traced_status import Status
+from replijax.games.normal_form import TabulatedNormalForm
 from replijax.populations._namespace import parameter_directory
+from replijax.results.blocks import declared
 from replijax.results.branches import Bifurcation, Branch, CycleBranch
 from replijax.results.optimum import Optimum
 from replijax.results.provenance import Recorded
@@ -24,6 +26,8 @@ CLASSES: dict[str, Any] = {
         *(Equilibrium, FixedPoint, PeriodicOrbit, Optimum, Status),
     )
 }
+GAMES: dict[str, Any] = {name: getattr(games, name) for name in games.__all__}
+GAMES[TabulatedNormalForm.__name__] = TabulatedNormalForm
 
 
 def population_from(record: dict) -> object:
@@ -32,10 +36,10 @@ def population_from(record: dict) -> object:
     attributes = {key: it for key, it in record.items() if key not in extras}
     parameters = json.loads(record["parameters"])
     strategies = tuple(record["strategies"])
-    is_built_in = record["game"] in games.__all__ and record["population"] in populations.__all__
+    is_built_in = record["game"] in GAMES and record["population"] in populations.__all__
     if "sources" in record or not is_built_in:
         return Recorded(strategies, parameters, attributes, record.get("full_names", {}))
-    game = getattr(games, record["game"])
+    game = GAMES[record["game"]]
     population = getattr(populations, record["population"])
     directory = parameter_directory(population, game)
     fields: dict[str, dict[str, object]] = {"game": {}, "population": {}}
@@ -44,4 +48,6 @@ def population_from(record: dict) -> object:
         fields[owner][spec.name] = value
     if "strategies" in {field.name for field in dataclasses.fields(game)}:
         fields["game"]["strategies"] = strategies
+    if coordinates := declared(record):
+        fields["game"]["roles"] = coordinates.space
     return population(game(**fields["game"]), **fields["population"])

@@ -15,6 +15,8 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax.results.kinds import BY_CLASS
 from replijax.results.provenance import Recorded, attributes_of
+from replijax.spaces.coordinates import Coordinates
+from replijax.spaces.space import Space
 from replijax.storage import own_name
 
 RECORD = "replijax_record"
@@ -70,7 +72,9 @@ class _Writer:
         """`item` as plain JSON. Its large arrays become variables, named by their `path`."""
         if item is None or type(item) in (bool, int, float, str):
             return item
-        if type(item) in (list, tuple):
+        if isinstance(item, Space):
+            return {"kind": "Space", "blocks": Coordinates(item).to_json()}
+        if type(item) in (list, tuple) or type(item).__name__ == "Equilibria":
             items = [self.write(it, f"{path}.{number}") for number, it in enumerate(item)]
             return items if isinstance(item, list) else {"kind": "tuple", "items": items}
         if isinstance(item, dict):
@@ -121,7 +125,12 @@ class _Writer:
 
 def _read(record: Any, saved: xr.Dataset) -> Any:
     if isinstance(record, list):
-        return [_read(it, saved) for it in record]
+        items = [_read(it, saved) for it in record]
+        if items and all(type(it).__name__ == "Equilibrium" for it in items):
+            from replijax.results.equilibria import Equilibria  # which imports JAX
+
+            return Equilibria(items)
+        return items
     if not isinstance(record, dict):
         return record
 
@@ -139,6 +148,8 @@ def _read(record: Any, saved: xr.Dataset) -> Any:
                 for group in ("data_vars", "coords")
             )
             return xr.Dataset(data_vars, coords, each(record["attrs"]))
+        case "Space":
+            return Coordinates.from_json(record["blocks"]).space
         case "tuple":
             return tuple(_read(record["items"], saved))
         case "dict":

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from replijax._core.errors import InputError
+from replijax.results import blocks
 from replijax.results.kinds import origin_of
 from replijax.storage import notes, records
 
@@ -76,8 +77,10 @@ def _without_formulas(column: np.ndarray) -> np.ndarray:
 
 def _write(result: xr.Dataset, path: Path, encoding: str) -> None:
     """Write the table a few rows at a time, since the result may be larger than memory."""
-    main = next((it for it in origin_of(result).main if it in result.data_vars), next(iter(result)))
-    dims = [dim for dim in result[main].dims if dim != "strategy"]
+    leading = [*_blocks_in(result), *origin_of(result).main]
+    main = next((it for it in leading if it in result.data_vars), next(iter(result)))
+    own_axes = ("strategy", *_strategy_axes(result))
+    dims = [dim for dim in result[main].dims if dim not in own_axes]
     # A dimension without labels is numbered as a whole, or each piece would count from 0.
     result = result.assign_coords({dim: result[dim].values for dim in dims if dim not in result})
     titles = _titles(result, main, dims)
@@ -97,6 +100,15 @@ def _write(result: xr.Dataset, path: Path, encoding: str) -> None:
                 text, header=header if first == 0 else False, index=False, lineterminator=_ROW_END
             )
             file.write(text.getvalue().replace(_ROW_END, os.linesep))
+
+
+def _blocks_in(result: xr.Dataset) -> list[str]:
+    coordinates = blocks.declared(result.attrs)
+    return [it for it in coordinates.space if it in result.data_vars] if coordinates else []
+
+
+def _strategy_axes(result: xr.Dataset) -> list[str]:
+    return [blocks.strategy_axis(it) for it in _blocks_in(result)]
 
 
 def _titles(result: xr.Dataset, main: Hashable, dims: list[Hashable]) -> dict[Hashable, list[str]]:
@@ -119,14 +131,16 @@ def _titles(result: xr.Dataset, main: Hashable, dims: list[Hashable]) -> dict[Ha
         taken.add(title)
         return title
 
-    if "strategy" in result[main].dims:
+    if _has_an_array_a_row(result, main, dims) and "strategy" not in result[main].dims:
+        of_main = []  # a block, which gets its titles with the others below
+    elif "strategy" in result[main].dims:
         strategies = map(str, result["strategy"].values)
         of_main = [claim(f"{main}_{name}" if name in taken else name) for name in strategies]
     else:
         of_main = [claim(str(main))]
     wide = {}
     for name, variable in result.items():
-        if name != main and _has_an_array_a_row(variable, dims):
+        if (name != main or not of_main) and _has_an_array_a_row(result, name, dims):
             labels = [result[dim].values for dim in variable.dims if dim not in dims]
             entries = itertools.product([name], *labels)
             wide[name] = [claim("_".join(map(str, entry))) for entry in entries]
@@ -134,19 +148,21 @@ def _titles(result: xr.Dataset, main: Hashable, dims: list[Hashable]) -> dict[Ha
     def by_own_name(names: list[Hashable]) -> dict[Hashable, list[str]]:
         return {name: [str(name)] for name in names}
 
-    return (
-        by_own_name(dims) | {main: of_main} | by_own_name(plain) | wide | by_own_name(coordinates)
-    )
+    # A key keeps the place that it first had, so the blocks stay together at the front.
+    first: dict[Hashable, list[str]] = by_own_name([*dims, *_blocks_in(result)])
+    return first | {main: of_main} | by_own_name(plain) | wide | by_own_name(coordinates)
 
 
-def _has_an_array_a_row(variable: xr.DataArray, dims: list[Hashable]) -> bool:
+def _has_an_array_a_row(result: xr.Dataset, name: Hashable, dims: list[Hashable]) -> bool:
     """Whether each row has an array of it: by strategy, or along the axes of an observable.
 
     A run's final state is not one a row, and a lattice is too large for columns.
     """
+    variable = result[name]
+    by_strategy = (*BY_STRATEGY, *_strategy_axes(result))
     inner = [dim for dim in variable.dims if dim not in dims]
     of_the_grid = {dim for dim in dims if not _OWN_AXIS.fullmatch(str(dim))}
-    is_short = all(dim in BY_STRATEGY or _OWN_AXIS.fullmatch(str(dim)) for dim in inner)
+    is_short = all(dim in by_strategy or _OWN_AXIS.fullmatch(str(dim)) for dim in inner)
     return bool(inner) and is_short and of_the_grid <= set(variable.dims)
 
 

@@ -4,12 +4,13 @@ from scipy.integrate import solve_ivp
 
 from replijax._solvers.stepping import rosenbrock
 from replijax._solvers.stepping.log_model import LogModel
-from replijax.spaces import Simplex, Space
+from replijax.spaces.factors import Shares
+from replijax.spaces.flat import FlatSpace
 
 
 def test_the_method_is_of_fourth_order_and_its_estimate_of_third(x64):
     payoffs, logs = np.array([[0, -2, 1], [1, 0, -2], [-2, 1.5, 0]]), np.log([0.5, 0.3, 0.2])
-    space = Space(players=Simplex("R", "P", "S"))
+    space = FlatSpace(players=Shares("R", "P", "S"))
     model = LogModel(space, lambda logs: payoffs @ jnp.exp(space.centred(logs)), jnp.zeros_like)
 
     def rates(_, logs):

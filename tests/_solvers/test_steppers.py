@@ -13,10 +13,10 @@ from replijax._solvers.stepping.dormand_prince import ExplicitFlow
 from replijax._solvers.stepping.log_model import LogModel
 from replijax._solvers.stepping.maps import LogMap, PlainMap
 from replijax._solvers.stepping.rosenbrock import StiffFlow
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import FlatSpace
 
-SPACE = Space.of_strategies(("R", "P", "S"))
+SPACE = FlatSpace.of_strategies(("R", "P", "S"))
 PAYOFFS = np.array([[0, -2, 1], [1, 0, -2], [-2, 1.5, 0]])
 START = np.log([0.5, 0.3, 0.2])
 TANGENT = np.array([1.0, -2, 0.5])

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import replijax as rx
-from replijax.spaces import HalfLine, Simplex, Space
+from replijax.spaces.flat import FlatSpace
 
-SPACE = Space(
+SPACE = FlatSpace(
     users=Simplex("C", "D"), resource=Simplex("rich", "poor"), monitors=HalfLine("density")
 )
 NAMES = rx.games.Matrix(np.zeros((5, 5)), strategies=SPACE.entries)

@@ -10,11 +10,12 @@ from scipy.integrate import solve_ivp
 from scipy.special import log_softmax
 
 import replijax as rx
-from replijax.spaces import HalfLine, Simplex, Space
 from replijax.spaces import logs as lg
+from replijax.spaces.factors import HalfLine, Shares
+from replijax.spaces.flat import FlatSpace
 from tests.spaces.models import START, Commons, Seasons, commons_velocity
 
-SPACE = Space(hosts=Simplex("a", "b", "c"), food=HalfLine("food"), parasites=Simplex("x", "y"))
+SPACE = FlatSpace(hosts=Shares("a", "b", "c"), food=HalfLine("food"), parasites=Shares("x", "y"))
 STATE = np.array([0.2, 0.7, 0.1, 5.0, 0.6, 0.4])
 SIX_LOGS = st.lists(st.floats(-800, 50), min_size=6, max_size=6).map(np.array)
 
@@ -95,7 +96,7 @@ def test_a_start_outside_is_refused_by_its_block(start, message):
 
 
 def test_one_simplex_traces_to_the_plain_formulas():
-    space = Space.of_strategies(("a", "b", "c"))
+    space = FlatSpace.of_strategies(("a", "b", "c"))
 
     def centred(logs):
         below_top = logs - jax.lax.stop_gradient(logs.max(axis=0, keepdims=True))

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from replijax._core.devices.backend import matmul
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import FlatSpace
 
 ROUNDING = 1e-13  # the share of a sum's terms below which the sum has hardly a digit left
 
@@ -56,7 +56,7 @@ class Carried(NamedTuple):
     is_unresolved: Array  # whether that is only a bound, since rounding hides the true value
 
 
-def carried(space: Space, frame: Array, factor: Factor, groups: Array) -> Carried:
+def carried(space: FlatSpace, frame: Array, factor: Factor, groups: Array) -> Carried:
     """Apply a factor to a frame, whose column j lies in the group of strategy j.
 
     A simplex has one direction fewer than strategies, so the column of its first lasting strategy

@@ -1,11 +1,13 @@
 """Grouping the long runs of many starts into attractors, and matching those from cell to cell."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from replijax._core.status import ATTRACTORS, Code
 from replijax._solvers.long_run.outcome import LongRun
+from replijax.spaces.flat import FlatSpace
 
 MAX_ATTRACTORS = 64  # in one cell; more than this is a continuum
 # The time average of a chaotic orbit is only a sample. Two belong to one attractor if they differ
@@ -13,7 +15,6 @@ MAX_ATTRACTORS = 64  # in one cell; more than this is a continuum
 CHAOTIC_RADIUS = 0.35
 PRESENT = 1e-8  # a mean frequency above this is of a strategy that is not dying out
 MOST_REJOINED = 1000  # pieces of tracks; comparing all with all is quadratic
-TIE_DIGITS = 6  # two frequencies that agree to these tie for the lead
 
 
 class Found(NamedTuple):
@@ -21,24 +22,28 @@ class Found(NamedTuple):
 
     cell: np.ndarray
     members: np.ndarray
-    state: np.ndarray
+    state: np.ndarray  # in the space's `compressed` coordinates
     spread: np.ndarray
     code: np.ndarray
     period: np.ndarray
     family: np.ndarray  # whether it stands for a whole family of neutral orbits
 
 
-def group(ends: LongRun, cells: int, radius: float) -> tuple[Found, np.ndarray]:
+def group(space: FlatSpace, ends: LongRun, cells: int, radius: float) -> tuple[Found, np.ndarray]:
     """Group each cell's long runs, given start by start. Also gives each start's row, or -1.
 
     In every cell at once, the first start that has no attractor yet founds one, and all others
     that ended within `radius` of it join.
     """
 
+    # A large density counts relative to itself, and so does its swing.
+    places = space.compressed(ends.frequency, axis=1)
+    spreads = ends.spread / np.maximum(space.linear(ends.frequency, axis=1), 1).max(axis=1)
+
     def by_cell(field: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(field.reshape(-1, cells).T)
 
-    features = [by_cell(it) for it in (*ends.frequency.T, ends.spread)]
+    features = [by_cell(it) for it in (*places.T, spreads)]
     any_oscillates = bool((ends.spread > 0).any())
     chaotic = by_cell(ends.code == Code.CHAOTIC)
     neutral = by_cell(ends.neutral)
@@ -50,8 +55,8 @@ def group(ends: LongRun, cells: int, radius: float) -> tuple[Found, np.ndarray]:
         cell = np.flatnonzero(waiting.any(axis=1))
         founder = waiting[cell].argmax(axis=1)
         row = founder * cells + cell
-        state = ends.frequency[row]
-        spread = ends.spread[row]
+        state = places[row]
+        spread = spreads[row]
         reach = np.maximum(radius, CHAOTIC_RADIUS * spread * chaotic[cell, founder])
         joins = waiting[cell]
         for feature in features:
@@ -60,7 +65,7 @@ def group(ends: LongRun, cells: int, radius: float) -> tuple[Found, np.ndarray]:
             joins &= chaotic[cell] == chaotic[cell, founder][:, None]
             # All the neutral orbits on one face count as one family, however far apart they are.
             same_face = waiting[cell]
-            for shares in features[:-1]:
+            for shares in itertools.compress(features, ~space.is_line):
                 is_present = shares[cell] > PRESENT
                 same_face &= is_present == (shares[cell, founder] > PRESENT)[:, None]
             joins |= same_face & neutral[cell] & neutral[cell, founder][:, None]
@@ -85,9 +90,9 @@ def concatenate(parts: list[Found]) -> Found:
 
 
 def match(
-    found: Found, axes: list[np.ndarray], strategies: tuple[str, ...], reach: float
-) -> tuple[np.ndarray, list[str]]:
-    """A label for each attractor, and the labels' names.
+    found: Found, axes: list[np.ndarray], phases: np.ndarray, reach: float
+) -> tuple[np.ndarray, list[list[int]]]:
+    """A label for each attractor, and for each label the `phases` that its attractors are in.
 
     Attractors of neighbouring cells are linked into *tracks*, the closest first, up to the distance
     `reach`, and never so that one cell holds a track twice. Everything is ordered by the
@@ -114,18 +119,13 @@ def match(
             tracks.merge(pieces[distance.argmin()][0], pieces[i][0])
 
     def leaders(track: np.ndarray) -> list[int]:
-        return np.unique(features[track, :-1].round(TIE_DIGITS).argmax(axis=1)).tolist()
+        return np.unique(phases[order[track]]).tolist()
 
     labels = np.empty(len(order), int)
-    names = []
-    bare_names = []
-    for label, track in enumerate(sorted(tracks.members(), key=lambda it: (leaders(it), it[0]))):
+    in_order = sorted(tracks.members(), key=lambda it: (leaders(it), it[0]))
+    for label, track in enumerate(in_order):
         labels[order[track]] = label
-        name = "/".join(strategies[i] for i in leaders(track))
-        bare_names.append(name)
-        repeats = bare_names.count(name)
-        names.append(name if repeats == 1 else f"{name} {repeats}")
-    return labels, names
+    return labels, [leaders(track) for track in in_order]
 
 
 def _links(

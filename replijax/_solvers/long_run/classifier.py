@@ -17,7 +17,7 @@ import numpy as np
 
 from replijax._core.status import UNDECIDED, Code
 from replijax._solvers.long_run.summary import FLOW_CLOSE, MAP_CLOSE, Summary, Sums, Window
-from replijax.spaces import Space
+from replijax.spaces.flat import FlatSpace
 
 # A strategy that stays below this logarithm moves the others by less than a cycle's returns show.
 NEGLIGIBLE = np.log(1e-9)
@@ -112,7 +112,7 @@ def is_dying_out(first_logs: np.ndarray, warmed_up: Summary) -> np.ndarray:
 
 @np.errstate(all="ignore")  # an orbit that has failed is NaN throughout
 def classify(
-    space: Space, is_flow: bool, stretch: Stretch, early: Window, summary: Summary
+    space: FlatSpace, is_flow: bool, stretch: Stretch, early: Window, summary: Summary
 ) -> Orbit:
     """Name each orbit from its `early` window, and its `summary` at the end of the late one."""
     steps = stretch.window
@@ -176,12 +176,14 @@ def classify(
     weighted_sums = Sums(*map(np.add, early.weighted, late.weighted))
     sums = _chosen(closes, returns.over_periods, weighted_sums)
     offset, spread = _mean_and_spread(sums)
-    mean = np.exp(summary.anchor) + offset
+    mean = space.linear(np.exp(summary.anchor), axis=1) + offset
     if stretch.lead_in:
         # The mean of a chaotic orbit is a sample, and the lead-in makes that much larger.
         pooled = (summary.lead_in + 2 * steps * mean) / stretch.steps
         is_same = np.abs(pooled - mean).max(axis=1) < SAME_ATTRACTOR * spread
         mean = np.where(((code == Code.CHAOTIC) & is_same)[:, None], pooled, mean)
+    # A density that is dying out has the time average 0, however slowly it falls.
+    mean = np.where((is_dying | ~counted) & ~space.is_share & ~space.is_line, 0, mean)
     unweighted = _chosen(closes, returns.over_periods, returns.total)
     exponent = unweighted.growth[:, 0] / unweighted.time
     is_exact = closes & (np.abs(exponent - growth / late.duration) < SAME_EXPONENT)
@@ -199,7 +201,7 @@ def classify(
         code=code,
         logs=summary.logs,
         counted=counted,
-        mean=mean,
+        mean=space.from_linear(mean, axis=1),
         readings=sums.readings / sums.time[:, None],
         spread=spread,
         period=np.where((code == Code.CYCLE) & (not is_flow), returns.period, 0),
@@ -215,7 +217,7 @@ def classify(
 
 
 @np.errstate(all="ignore")
-def classify_turn(summary: Summary) -> Orbit:
+def classify_turn(space: FlatSpace, summary: Summary) -> Orbit:
     """Name each orbit of a flow in a plane that is known to close, from a summary of one turn.
 
     Only one direction leads across such a cycle, so a tangent needs no warm-up, and its growth in
@@ -233,7 +235,7 @@ def classify_turn(summary: Summary) -> Orbit:
         code=np.where(is_cycle, Code.CYCLE, UNDECIDED).astype(np.int32),
         logs=summary.logs,
         counted=summary.counted,
-        mean=np.exp(summary.anchor) + offset,
+        mean=space.from_linear(space.linear(np.exp(summary.anchor), axis=1) + offset, axis=1),
         readings=sums.readings,
         spread=spread,
         period=np.zeros_like(returns.period),

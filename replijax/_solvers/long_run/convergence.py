@@ -20,7 +20,7 @@ from replijax._solvers.stepping import extrapolation
 from replijax._solvers.stepping.log_model import LogModel, linearised
 from replijax._solvers.stepping.loop import Progress, TunedKernel, march, where_in_lanes
 from replijax._solvers.stepping.stepper import LogStepper
-from replijax.spaces import Space
+from replijax.spaces.flat import TOO_FAR_TO_REST, UNBOUNDED, FlatSpace
 
 DEFAULT_MAX_STEPS = 1_000_000
 # The default tolerances, which leave a margin of 100 roundings or more.
@@ -67,20 +67,30 @@ def settle(
 ) -> tuple[RunState, Progress]:
     """Take one point on from step `done` until it has a status, or to step `limit`."""
     model = stepper.model
+    space = model.space
 
     def take_step(_: Array, carry: tuple[Array, RunState]) -> tuple[Array, RunState]:
         run = carry[1]
         after = stepper.step(stepper.init(run.logs, run.step_size)).position
-        return run.logs, run_state.moved_to(run, after.state)._replace(step_size=after.step_size)
+        moved = run_state.moved_to(run, after.state)._replace(step_size=after.step_size)
+        if not space.is_bounded:  # a run that has escaped must stop before it overflows
+            moved = where_in_lanes(space.is_beyond(run.logs, UNBOUNDED), run, moved)
+        return run.logs, moved
 
     def burst(run: RunState, done: Array, length: Array) -> tuple[RunState, Progress]:
         before, run = march(take_step, (run.logs, run), 0, length, model.profile)
-        residual = jnp.abs(jnp.exp(run.logs) - jnp.exp(before)).max()
+        motion = space.compressed(jnp.exp(run.logs)) - space.compressed(jnp.exp(before))
+        residual = jnp.abs(motion).max()
         is_slow = (done >= STEPS_BEFORE_JUMPS) & (residual < SLOW_ENOUGH_TO_JUMP)
         may_jump = is_slow & (not model.is_flow)
         run, (frequency, code) = _test(model, run, tolerance, residual <= tolerance, may_jump)
         is_circling = (code == UNDECIDED.value) & run_state.is_heteroclinic(run, False)
         code = jnp.where(is_circling, Code.HETEROCLINIC.value, code)
+        if not space.is_bounded:
+            rests_too_far = (code != UNDECIDED.value) & space.is_beyond(run.logs, TOO_FAR_TO_REST)
+            has_escaped = rests_too_far | space.is_beyond(run.logs, UNBOUNDED)
+            code = jnp.where(has_escaped, Code.UNBOUNDED.value, code)
+            frequency = jnp.where(has_escaped, jnp.exp(run.logs), frequency)
         return run, Progress(frequency, code, done + length, residual)
 
     # The first test comes after one step, before rounding can tip a start off a repeller.
@@ -159,7 +169,7 @@ def _untested(logs: Array) -> _Testing:
 
 
 def settle_tuned(
-    space: Space, kernel: TunedKernel, state: Array, done: Array, limit: Array, tolerance: Array
+    space: FlatSpace, kernel: TunedKernel, state: Array, done: Array, limit: Array, tolerance: Array
 ) -> Progress:
     """As `settle`, for the lanes of a tuned kernel. Only the status `CONVERGED` is final."""
 

@@ -18,8 +18,8 @@ from replijax._solvers.linear import powers
 from replijax._solvers.stepping.log_model import Linearised, LogModel, denoised
 from replijax._solvers.stepping.loop import LastStep, TunedKernel
 from replijax._solvers.stepping.plain import plain_floor
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import FlatSpace
 from replijax.spaces.references import References
 
 # In a converged run, only a tiny frequency can still have this share of itself to lose. It is then
@@ -81,7 +81,7 @@ def relative_motion(
 
 def forecast(model: LogModel, logs: Array, here: Linearised, wanted: Array) -> Forecast:
     """Follow the linearised dynamics for as long as they can be trusted, if that is `wanted`."""
-    shares = jnp.exp(logs)
+    shares = model.space.weights(logs)
     references = model.space.references(logs)
     free = references.free(logs)
     motion, jacobian, noise = relative_motion(model, logs, here, references)
@@ -114,7 +114,7 @@ def forecast(model: LogModel, logs: Array, here: Linearised, wanted: Array) -> F
     )
 
 
-def _after_gain(space: Space, logs: Array, gain: Array) -> Array:
+def _after_gain(space: FlatSpace, logs: Array, gain: Array) -> Array:
     """The logarithms after these relative gains.
 
     The strategies that vanish all fall by the same large amount. That takes them out of every
@@ -150,7 +150,7 @@ def judge(
     return Verdict(jnp.exp(jnp.where(converged, first.limit, logs)), code.astype(jnp.int32))
 
 
-def judge_sinks(space: Space, kernel: TunedKernel, last: LastStep, tolerance: Array) -> Verdict:
+def judge_sinks(space: FlatSpace, kernel: TunedKernel, last: LastStep, tolerance: Array) -> Verdict:
     """A short cut for `judge`, for the lanes of a tuned kernel, which steps plain frequencies.
 
     It knows only fixed points that clearly attract. Any other state that has stopped moving gets

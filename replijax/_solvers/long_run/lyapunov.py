@@ -17,8 +17,8 @@ from replijax._core.devices.backend import matmul
 from replijax._solvers.linear.frames import Carried, Factor, Linearisation, TangentMap, carried
 from replijax._solvers.stepping.log_model import NO_FEEDING, LogModel, with_jacobian
 from replijax._solvers.stepping.stepper import LogStepper, Step, within
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import FlatSpace
 
 MOST_GROWTH = 8  # e-folds in one step of a flow; `expm` loses a direction that shrinks much faster
 # A rare strategy that grows this many times faster than any rate is fed by one that lasts.
@@ -79,7 +79,7 @@ def carry_frame(
     return lax.while_loop(unfinished, body, (run, jnp.int32(0)))[0]
 
 
-def _only_lasting(space: Space, logs: Array, groups: Array) -> Array:
+def _only_lasting(space: FlatSpace, logs: Array, groups: Array) -> Array:
     """The strategies that last, with each other one infinitely rare."""
     return lg.as_invaders(space.centred(jnp.where(groups == 0, logs, lg.absent(logs.dtype))))
 

@@ -157,7 +157,7 @@ def lead_in(stepper: Stepper, profile: DeviceProfile, summary: Summary, steps: A
     def take_step(_: Array, carry: tuple[Position, Array]) -> tuple[Position, Array]:
         position, total = carry
         after = stepper.step(position).position
-        return after, total + stepper.frequencies(after.state)
+        return after, total + _averaged(stepper, after.state)
 
     end, total = march(take_step, (stepper.init(summary.logs), summary.lead_in), 0, steps, profile)
     return summary._replace(
@@ -226,7 +226,7 @@ class _Recorder:
         if stepper.is_flow:
             heading = jnp.where(summary.counted, stepper.log_velocity(state), 0)
             normal = stepper.log_change(state, heading * importance**2)
-        shares = stepper.frequencies(state)
+        shares = _averaged(stepper, state)
         return cls(stepper, profile, read, summary.counted, state, logs, shares, importance, normal)
 
     def take_step(
@@ -275,7 +275,7 @@ class _Recorder:
 
     def _sums_at(self, state: Array, time: Array, growth: Array) -> Sums:
         """What a node that stands for this much time adds to the sums."""
-        shares = self.stepper.frequencies(state) - self.anchor_shares
+        shares = _averaged(self.stepper, state) - self.anchor_shares
         readings = self.read(self.stepper.logs(state)) if self.read else state[:0]
         weight = time[None]
         return Sums(time, weight * shares, weight * shares**2, weight * readings, growth)
@@ -380,6 +380,11 @@ def _with_return(returns: Returns, distance: Array, gained: Sums, close: Array |
         nearest=jnp.where(is_nearest, distance, returns.nearest),
         near_period=jnp.where(is_nearest, count, returns.near_period),
     )
+
+
+def _averaged(stepper: Stepper, state: Array) -> Array:
+    """A state in the coordinates in which it is averaged."""
+    return stepper.space.linear(stepper.frequencies(state))
 
 
 def _bump(phase: Array) -> Array:

@@ -21,8 +21,8 @@ from replijax._solvers.stepping.log_model import (
     total_noise,
 )
 from replijax._solvers.stepping.loop import where_in_lanes
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import FlatSpace
 
 NEWTON_STEPS = 80  # at a multiple root each step only halves the error
 ACCURACY = 1e-14  # of the logarithms; a shorter move is rounding
@@ -104,8 +104,8 @@ def _moved_in_logs(logs: Array, step: Array) -> Array:
     return logs + step / jnp.maximum(excess, 1)
 
 
-def _moved_in_shares(space: Space, logs: Array, step: Array) -> Array:
-    shares = jnp.exp(logs)
+def _moved_in_shares(space: FlatSpace, logs: Array, step: Array) -> Array:
+    shares = space.weights(logs)
     gain = space.references(logs).balanced(shares, step)
     gain *= LONGEST_MOVE / jnp.maximum(jnp.abs(shares * gain).max(), LONGEST_MOVE)
     return jnp.where(gain > -WHOLE_LOSS, logs + jnp.log1p(gain), lg.absent(logs.dtype))
@@ -143,7 +143,7 @@ def examine(model: LogModel, logs: Array) -> Examined:
 
 
 def _in_roundings(
-    space: Space, logs: Array, jacobian: Array, noise: Array
+    space: FlatSpace, logs: Array, jacobian: Array, noise: Array
 ) -> tuple[Array, Array, Array]:
     """The Jacobian with each row divided by its noise; the free strategies; and that noise.
 

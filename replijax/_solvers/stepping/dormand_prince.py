@@ -19,7 +19,7 @@ from replijax._core.quick_math import quick_log
 from replijax._solvers.stepping.plain import PlainStepper, with_tangents
 from replijax._solvers.stepping.rosenbrock import LOG_ALLOWANCE
 from replijax._solvers.stepping.stepper import Interpolant, Position, Step
-from replijax.spaces import Space
+from replijax.spaces.flat import FlatSpace
 
 # Row i gives the point of stage i from the stages before it. The last point is the new state.
 TABLEAU = np.array(
@@ -115,7 +115,7 @@ class ExplicitFlow(PlainStepper):
         return self.log_change(state, self.velocity(state))
 
 
-def explicit_step_in_logs(space: Space, rates: Map, position: Position) -> Position:
+def explicit_step_in_logs(space: FlatSpace, rates: Map, position: Position) -> Position:
     """The same method for a block's logarithms, which can be as low as they like.
 
     It carries no tangents. A lane whose rates are not finite gets NaN.

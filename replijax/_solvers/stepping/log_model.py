@@ -8,7 +8,7 @@ from jax import Array
 
 from replijax._core.aliases import Map
 from replijax._core.devices.profile import HOST, DeviceProfile
-from replijax.spaces import Space
+from replijax.spaces.flat import FlatSpace
 
 # One rare strategy *feeds* another if it gives rise to it, as by mutation. One that does not
 # changes the other's rate by far less than this.
@@ -22,7 +22,7 @@ LARGEST_ROUNDED_LOG = 1e3
 class LogModel(NamedTuple):
     """A map or a flow, as functions of the log-frequencies of one point."""
 
-    space: Space
+    space: FlatSpace
 
     rates: Map
     """How fast each logarithm grows, in a step or a unit of time. Adding a constant to all the
@@ -72,7 +72,7 @@ def with_jacobian(function: Map, point: Array) -> tuple[Array, Array]:
     return value, jacobian
 
 
-def relative_rates(space: Space, logs: Array, rates: Array) -> Array:
+def relative_rates(space: FlatSpace, logs: Array, rates: Array) -> Array:
     """The rates of the logarithms, less that of the most frequent strategy of their simplex.
 
     Adding a constant to all the logarithms of a simplex is no motion. Holding one of them still
@@ -82,7 +82,7 @@ def relative_rates(space: Space, logs: Array, rates: Array) -> Array:
     return jnp.where(references.free(logs), references.relative(rates), 0)
 
 
-def relative_jacobian(space: Space, logs: Array, jacobian: Array) -> Array:
+def relative_jacobian(space: FlatSpace, logs: Array, jacobian: Array) -> Array:
     """The Jacobian of the `relative_rates`, in the logarithms that are free to move."""
     references = space.references(logs)
     free = references.free(logs)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from replijax._core.aliases import Field, Map
 from replijax._core.devices.profile import HOST, DeviceProfile
 from replijax._core.status import Code
+from replijax.spaces.flat import FlatSpace
 
 Carry = TypeVar("Carry")
 
@@ -98,12 +99,21 @@ class _Averaging(NamedTuple):
 
 
 def run_steps(
-    kernel: TunedKernel, state: Array, steps: Array, average_last: Array, read: Map = jnp.asarray
+    kernel: TunedKernel,
+    state: Array,
+    steps: Array,
+    average_last: Array,
+    read: Map = jnp.asarray,
+    space: FlatSpace | None = None,
 ) -> Progress:
     """Take exactly `steps` steps, and give the mean readings of the last `average_last` states.
 
-    `read(state)` gives the frequencies of a state, and then any observables.
+    `read(state)` gives the frequencies of a state, and then any observables. It needs the
+    `space` only if that has no bound.
     """
+
+    def measured(readings: Array) -> Array:
+        return space.compressed(readings[: len(state)]) if space else readings[: len(state)]
 
     def take_steps(so_far: _Averaging) -> _Averaging:
         state, mean, _, lead_in, averaged = so_far
@@ -121,8 +131,9 @@ def run_steps(
         lead_in = jnp.where(is_averaging | repeats, 0, lead_in - length)
         averaged += is_averaging
         now = read(after)
-        mean = jnp.where(is_averaging, mean + (now - mean) / averaged.astype(mean.dtype), mean)
-        change = jnp.abs(now - read(before))[: len(state)]
+        gap = (space.linear(now) if space else now) - mean
+        mean = jnp.where(is_averaging, mean + gap / averaged.astype(mean.dtype), mean)
+        change = jnp.abs(measured(now) - measured(read(before)))
         return _Averaging(after, mean, change.max(axis=0), lead_in, averaged)
 
     zeros = jnp.zeros_like(jax.eval_shape(read, state))
@@ -130,4 +141,5 @@ def run_steps(
     end = kernel.profile.while_loop(lambda it: it.averaged < average_last, take_steps, first)
     is_finite = jnp.isfinite(end.mean[: len(state)]).all(axis=0)
     code = jnp.where(is_finite, Code.COMPLETED.value, Code.INVALID.value)
-    return Progress(end.mean, code.astype(jnp.int32), jnp.full(code.shape, steps), end.residual)
+    mean = space.from_linear(end.mean) if space else end.mean
+    return Progress(mean, code.astype(jnp.int32), jnp.full(code.shape, steps), end.residual)

@@ -12,8 +12,8 @@ from jax.typing import DTypeLike
 
 from replijax._core.quick_math import quick_log
 from replijax._solvers.stepping.stepper import Stepper
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import FlatSpace
 
 
 def plain_floor(dtype: DTypeLike) -> float:
@@ -33,7 +33,7 @@ def log_above_floor(dtype: DTypeLike) -> float:
 class PlainStepper(Stepper):
     """A stepper whose coordinates are the frequencies, of shape (entry, lane)."""
 
-    space: Space
+    space: FlatSpace
 
     def state_of(self, logs: Array) -> Array:
         """The frequencies. A strategy that is present is raised to the floor, if need be."""

@@ -157,7 +157,7 @@ class StiffFlow(LogStepper):
 
     def _allowed_error(self, logs: Array, change: Array, rates: Array) -> Array:
         tolerance = self.tolerance
-        motion = jnp.maximum((jnp.exp(logs) * jnp.abs(change)).sum(), jnp.abs(change))
+        motion = jnp.maximum((self.space.weights(logs) * jnp.abs(change)).sum(), jnp.abs(change))
         allowed = jnp.minimum(tolerance, MOTION_TOLERANCE * motion)
         allowed += LOG_ALLOWANCE * tolerance * (1 + jnp.abs(logs))
         forgotten = jnp.clip(tolerance * rates / self.model.fastest_rate, 0, MOST_FORGOTTEN_ERROR)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from replijax._solvers.stepping.log_model import LogModel
-from replijax.spaces import Space
+from replijax.spaces.flat import FlatSpace
 
 MAX_ATTEMPTS = 100_000  # of an integrator, in one call of `advance_by`
 # An exact tangent is a difference of numbers near 1, so one that shrinks to this has few digits.
@@ -63,7 +63,7 @@ class Step(NamedTuple):
 class Stepper(abc.ABC):
     """Takes the steps of a map or a flow, and carries tangents along on request."""
 
-    space: Space
+    space: FlatSpace
 
     is_flow: ClassVar[bool]
     # A tangent that shrinks to less than this in one step is nothing but rounding error.
@@ -116,7 +116,7 @@ class LogStepper(Stepper):
     model: LogModel
 
     @property
-    def space(self) -> Space:  # type: ignore[override]
+    def space(self) -> FlatSpace:  # type: ignore[override]
         """That of the model."""
         return self.model.space
 

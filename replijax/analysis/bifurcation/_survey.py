@@ -12,7 +12,7 @@ from replijax.analysis.bifurcation._fixed_points.branch_points import CONTINUUM
 from replijax.analysis.bifurcation._fixed_points.curves import FixedPointCurves
 from replijax.analysis.bifurcation.continue_cycle import follow_cycle
 from replijax.analysis.bifurcation.periodic_orbit import cycle_near
-from replijax.analysis.deterministic.equilibria import equilibria
+from replijax.analysis.deterministic.equilibria import find_equilibria
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch, CycleBranch
 from replijax.results.solutions import PeriodicOrbit
@@ -76,7 +76,7 @@ class Survey:
         for number, value in enumerate([*samples[1:-1], samples[0], samples[-1]]):
             here = self._population.replace(**{self._name: value})
             try:
-                found = equilibria(here, starts=starts, seed=(seed + number) % 2**32)
+                found = find_equilibria(here, starts, (seed + number) % 2**32)
             except InputError as error:
                 self.failures.append(f"no equilibria at {self._name} = {value:.6g}: {error}")
                 continue
@@ -200,12 +200,16 @@ class Survey:
     def _coordinate(self, value: float | np.ndarray) -> np.ndarray:
         return self._curves.scaling.coordinates(value).squeeze()
 
+    def _places(self, states: np.ndarray) -> np.ndarray:
+        """Rows of entries, in the coordinates in which distances are measured."""
+        return self._population._space.compressed(states, axis=1)
+
     def _is_known(self, at: np.ndarray) -> bool:
         return any(self._curves.lies_on(it, at) for it in self.branches)
 
     def _repeats_a_branch(self, branch: Branch) -> bool:
         """Whether a branch is a known one. Beside a crossing, its first point can seem new."""
-        line = np.column_stack([branch.states, self._coordinate(branch.parameters[self._name])])
+        line = self._curves.unknowns_along(branch)
         step_sizes = np.linalg.norm(np.diff(line, axis=0), axis=1)
         # The longest steps are furthest from any bifurcation.
         return all(self._is_known(line[row]) for row in np.argsort(-step_sizes)[:POINTS_COMPARED])
@@ -224,17 +228,21 @@ class Survey:
         if abs(a.period / b.period - 1) > SAME_PERIOD:
             return False
         means = [it.cycle.states.mean(axis=0) if it.cycle else it.state for it in (a, b)]
+        first, second = self._places(np.array(means))
         tolerance = SAME_STATE_AT_BRANCH_POINT if a.kind == "branch_point" else SAME_STATE
-        return bool(np.abs(means[0] - means[1]).max() < tolerance)
+        return bool(np.abs(first - second).max() < tolerance)
 
     def _signature(self, states: np.ndarray, value: float) -> np.ndarray:
         """What identifies a cycle: its lowest and highest frequencies, and its parameter."""
-        return np.hstack([states.min(axis=0), states.max(axis=0), self._coordinate(value)])
+        places = self._places(states)
+        return np.hstack([places.min(axis=0), places.max(axis=0), self._coordinate(value)])
 
     def _signatures(self, branch: CycleBranch) -> np.ndarray:
         """The same for each cycle of a branch."""
         coordinates = self._coordinate(branch.parameters[self._name])
-        return np.column_stack([branch.lowest, branch.highest, coordinates])
+        return np.column_stack(
+            [self._places(branch.lowest), self._places(branch.highest), coordinates]
+        )
 
     def _has_cycle(self, branch: CycleBranch, signature: np.ndarray) -> bool:
         """Whether an attracting cycle with this signature lies on a branch."""

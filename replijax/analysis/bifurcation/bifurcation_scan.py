@@ -5,16 +5,18 @@ import warnings
 import numpy as np
 
 from replijax._core import checks
-from replijax._core.aliases import Numbers
+from replijax._core.aliases import Starts
 from replijax._core.errors import ConvergenceWarning
 from replijax._core.status import MESSAGES, RESULTS, tally
+from replijax.analysis._by_block import shown
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.analysis.bifurcation._survey import Survey
 from replijax.analysis.bifurcation.orbit_diagram import STEPS, sample_orbits
-from replijax.analysis.deterministic.equilibria import MAX_STRATEGIES
+from replijax.analysis.deterministic.equilibria import check_faces
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.scan import Scan
 from replijax.run._compute.probe import require_deterministic
+from replijax.run._compute.units import along, with_units
 
 # Ties and continua occur at round numbers. So the inner samples are shifted by about this share of
 # their spacing.
@@ -30,7 +32,7 @@ def bifurcation_scan(
     samples: int = 9,
     max_period: int = 8,
     resolution: int = 201,
-    starts: int | Numbers | None = None,
+    starts: int | Starts | None = None,
     seed: int = 0,
     max_step: float = 0.05,
     threads: int | None = None,
@@ -43,7 +45,7 @@ def bifurcation_scan(
     at a sampled value. This is a search, not a proof: `notes` says what it may have missed.
 
     Args:
-        population: A map or a flow, of at most 12 strategies.
+        population: A map or a flow, of a size that `equilibria` takes.
         parameter: Any real parameter of it or its game.
         span: The range, in either order. One over two powers of ten is sampled in equal ratios.
         samples: At how many values to solve for all the equilibria.
@@ -68,7 +70,7 @@ def bifurcation_scan(
         [('flip', 1, 2.682871), ('flip', 2, 3.568349)]
     """
     require_deterministic(population, "bifurcation_scan")
-    checks.whole("the number of strategies", population._space.size, 2, MAX_STRATEGIES)
+    check_faces(population)
     name = real_parameter(population, parameter)
     ends = checked_span(population, parameter, span)
     samples = checks.whole("samples", samples, 2, 10**4)
@@ -77,6 +79,7 @@ def bifurcation_scan(
     max_step = checks.positive("max_step", max_step)
 
     low, high = sorted(ends)
+    population = with_units(population, None if np.isscalar(starts) else starts, along(name, ends))
     values = _values_at(low, high, np.linspace(0, 1, resolution))
     orbits, attractors = sample_orbits(
         population, name, values, starts, seed, STEPS, None, threads, progress
@@ -110,10 +113,10 @@ def bifurcation_scan(
         "max_step": max_step,
     }
     return Scan(
-        population,
+        population._in_units(None),
         name,
-        [*survey.branches, *survey.cycles],
-        sorted(survey.points, key=lambda it: it.parameters[name]),
+        [shown(it, population) for it in (*survey.branches, *survey.cycles)],
+        [shown(it, population) for it in sorted(survey.points, key=lambda it: it.parameters[name])],
         orbits,
         [f"{it[0].upper()}{it[1:]}." for it in notes],
         settings,

@@ -5,6 +5,7 @@ import dataclasses
 from replijax._core import checks
 from replijax._core.aliases import Start
 from replijax._core.errors import InputError
+from replijax.analysis._by_block import for_start, shown
 from replijax.analysis._linear import fixed_point_from
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.analysis.bifurcation._ends import warn_of_early_ends
@@ -57,6 +58,7 @@ def continuation(
     max_points = checks.whole("max_points", max_points, 2, 10**6)
     if isinstance(start, Bifurcation) and start.cycle:
         raise InputError(f"this {start.kind} is one of cycles; pass it to continue_cycle")
+    population, start = for_start(population, start, name, ends)
     if isinstance(start, Equilibrium | Bifurcation):
         population = population.replace(**start.parameters)
         checks.real(f"{name} at the start", population.value(name), *sorted(ends))
@@ -66,8 +68,8 @@ def continuation(
         population = population.replace(**{name: ends[0]})
         curves = FixedPointCurves(population, name, ends, step_size, max_points)
         branch = curves.follow([curves.point_at(fixed_point_from(population, start), ends[0])])
-        state = population._space.checked(start)
+        state = population._chart.start_values(start)
         settings = {"parameter": name, "span": ends, "start": state, "max_step": max_step}
         branch = dataclasses.replace(branch, settings=settings)
     warn_of_early_ends(branch)
-    return branch
+    return shown(branch, population)

@@ -17,6 +17,7 @@ from replijax._solvers.continuation.condensation import Condensed
 from replijax._solvers.continuation.corrector import Point
 from replijax._solvers.continuation.cycles import STEPS_FROM_ROUGH_GUESS, CycleSystem
 from replijax.analysis import _linear as linear
+from replijax.analysis._by_block import for_start, shown
 from replijax.analysis.bifurcation._cycles.births import bifurcating_cycle
 from replijax.analysis.bifurcation._cycles.branches import cycle_branch, follow_both_ways
 from replijax.analysis.bifurcation._cycles.model import RatioModel
@@ -73,6 +74,7 @@ def continue_bifurcation(
             f"continue_bifurcation follows a {', '.join(KINDS[:-1])} or {KINDS[-1]} point from "
             f"a branch's bifurcations, not a {getattr(point, 'kind', type(point).__name__)}"
         )
+    population, point = for_start(population, point)
     plane = Plane.through(population, point, parameter, span)
     max_step = checks.positive("max_step", max_step)
     max_points = checks.whole("max_points", max_points, 2, 10**6)
@@ -82,7 +84,7 @@ def continue_bifurcation(
         with backend.exact_arithmetic():
             branch = _follow(plane, point, max_step, max_points)
     warn_of_early_ends(branch)
-    return dataclasses.replace(branch, settings={"kind": point.kind})
+    return shown(dataclasses.replace(branch, settings={"kind": point.kind}), population)
 
 
 def _follow(plane: Plane, point: Bifurcation, max_step: float, max_points: int) -> Branch:

@@ -13,6 +13,7 @@ from replijax._core.errors import InputError
 from replijax._solvers.continuation.arclength import SAME_CROSSING, TOUCHING, Path, interpolate
 from replijax._solvers.continuation.corrector import Point
 from replijax._solvers.continuation.cycles import CycleSystem
+from replijax.analysis._by_block import for_start, shown
 from replijax.analysis._spans import checked_span, real_parameter
 from replijax.analysis.bifurcation._cycles.births import BIRTHS, Birth, born_at
 from replijax.analysis.bifurcation._cycles.branches import cycle_branch, follow_both_ways
@@ -88,9 +89,10 @@ def continue_cycle(
                 "flip, or what periodic_orbit returns"
             )
         start = start.cycle
+    population, start = for_start(population, start, name, ends)
     branch = follow_cycle(population, name, ends, start, max_step, max_points)
     warn_of_early_ends(branch)
-    return branch
+    return shown(branch, population)
 
 
 def follow_cycle(

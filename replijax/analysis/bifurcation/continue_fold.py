@@ -16,7 +16,8 @@ from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers.continuation.arclength import Path, sign_changes
 from replijax._solvers.continuation.corrector import Point, correct, corrector_of
-from replijax.analysis._linear import fixed_point_equations, local_unit, rate_unit
+from replijax.analysis._by_block import for_start, shown
+from replijax.analysis._linear import compressed_equations, local_unit, rate_unit
 from replijax.analysis.bifurcation._ends import warn_of_early_ends
 from replijax.analysis.bifurcation._fixed_points.branches import (
     LabelledPoint,
@@ -40,13 +41,16 @@ def fold_kernel(
     """Correct a guess. `data` is the guess, the direction and the packed scaling."""
     guess, direction, packed = data
     guessed_parameters, usual_unit = Scaling.unpacked(names, packed, guess)
-    unit = local_unit(population, guessed_parameters, guess[: population._space.size], usual_unit)
+    space = population._space
+    unit = local_unit(
+        population, guessed_parameters, space.expanded(guess[: space.size]), usual_unit
+    )
 
     def equations(at: Array) -> Array:
         parameters, _ = Scaling.unpacked(names, packed, at)
         state, null_vector = jnp.split(at[:-2], 2)
         residual, derivative = jax.jvp(
-            lambda state: fixed_point_equations(population, parameters, state, unit),
+            lambda state: compressed_equations(population, parameters, state, unit),
             (state,),
             (null_vector,),
         )
@@ -99,6 +103,7 @@ def continue_fold(
     """
     require_deterministic(population, "continue_fold")
     require_fold(fold, "continue_fold")
+    population, fold = for_start(population, fold)
     branch = follow_fold(
         Plane.through(population, fold, parameter, span),
         fold,
@@ -106,7 +111,7 @@ def continue_fold(
         checks.whole("max_points", max_points, 2, 10**6),
     )
     warn_of_early_ends(branch)
-    return branch
+    return shown(branch, population)
 
 
 def follow_fold(
@@ -155,7 +160,7 @@ def follow_fold(
         path = Path(
             corrector_of(fold_kernel, population._on_host(float), packed, names=scaling.names),
             monitor,
-            low=np.concatenate([np.zeros(n), np.full(n, -np.inf), plane.low]),
+            low=np.concatenate([population._space.lowest, np.full(n, -np.inf), plane.low]),
             high=np.concatenate([np.full(2 * n, np.inf), plane.high]),
             max_step=max_step,
             max_points=max_points,
@@ -163,7 +168,7 @@ def follow_fold(
         # At a fold, the tangent of the branch is the null vector.
         null_vector = fold.tangent[:-1] / np.linalg.norm(fold.tangent[:-1])
         coordinates = scaling.coordinates([population.value(name) for name in scaling.names])
-        at = np.concatenate([fold.state, null_vector, coordinates])
+        at = np.concatenate([population._space.compressed(fold.state), null_vector, coordinates])
         first = path.correct(at, np.eye(len(at))[-1])
         if not first.found or np.abs(first.at - at).max() > START_ERROR:
             raise InputError("this point is no fold of this population; pass the one it came from")

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from replijax._core import checks
-from replijax._core.aliases import Numbers
+from replijax._core.aliases import Numbers, Starts
 from replijax._core.devices import backend
 from replijax._core.devices.threads import run_on_threads, thread_count
 from replijax._core.errors import InputError
@@ -19,11 +19,13 @@ from replijax.analysis._spans import real_parameter
 from replijax.analysis.bifurcation._attractors import Attractors, find_attractors
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.results.blocks import by_block
 from replijax.results.kinds import KINDS
+from replijax.run._compute import units
 from replijax.run._compute.batches import Batch, joined, rows_of
 from replijax.run._compute.probe import require_deterministic
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.chart import Chart
 
 STEPS = 2048
 POINTS_A_SHARE = 1024
@@ -41,7 +43,7 @@ def orbit_diagram(
     parameter: str,
     values: Numbers,
     *,
-    starts: int | Numbers | None = None,
+    starts: int | Starts | None = None,
     seed: int = 0,
     steps: int = STEPS,
     max_steps: int | None = None,
@@ -67,7 +69,8 @@ def orbit_diagram(
         By value and start: the `status`, `period` and mean `frequency`, as from `sweep`; the
         largest Lyapunov `exponent`, which is NaN where the status is no result, and -inf where it
         is too low to measure; and 64 samples of the `state`. For a flow that oscillates, those are
-        each strategy's own peaks and troughs.
+        each strategy's own peaks and troughs. With a space, each block has its mean under its own
+        name, and its samples as `state_NAME`.
 
     Example:
         >>> import replijax as rx
@@ -88,7 +91,7 @@ def sample_orbits(
     population: DeterministicPopulation,
     parameter: str,
     values: Numbers,
-    starts: int | Numbers | None,
+    starts: int | Starts | None,
     seed: int,
     steps: int,
     max_steps: int | None,
@@ -105,7 +108,11 @@ def sample_orbits(
         max_steps = FLOW_MAX_STEPS if population._dynamics.is_flow else MAP_MAX_STEPS
     steps = checks.step_count("steps", steps, STEPS)
     tolerance, max_steps = checked_limits(None, max_steps, float)
-    points = _starts(starts, population._space, checks.seed(seed))
+    if not population._units:
+        given = None if np.isscalar(starts) else starts
+        population = units.with_units(population, given, units.along(name, along))
+    chart = population._chart
+    points = _starts(starts, chart, checks.seed(seed))
     count = len(along) * len(points)
     threads = thread_count(threads)
     size = BYTES_A_SAMPLE * SAMPLES * points.shape[1] * count
@@ -135,24 +142,31 @@ def sample_orbits(
     def shaped(rows: np.ndarray, *inner: str) -> tuple[tuple[str, ...], np.ndarray]:
         return (axis, "start", *inner), rows.reshape(len(along), len(points), *rows.shape[1:])
 
-    settings = {"parameter": name, "starts": points, "steps": steps, "max_steps": max_steps}
-    return xr.Dataset(
+    settings = {
+        "parameter": name,
+        "starts": chart.values(points),
+        "steps": steps,
+        "max_steps": max_steps,
+    }
+    result = xr.Dataset(
         {
-            "state": shaped(found.states, "sample", "strategy"),
-            "frequency": shaped(found.frequency, "strategy"),
+            "state": shaped(chart.values(found.states), "sample", "strategy"),
+            "frequency": shaped(chart.values(found.frequency), "strategy"),
             "status": shaped(STATUS_NAMES[found.code]),
             "period": shaped(found.period),
             "exponent": shaped(found.exponent),
         },
         {axis: along, "start": np.arange(len(points)), "strategy": list(population.strategies)},
         provenance.describe(population, **settings) | KIND.tag,
-    ), found
+    )
+    return by_block(result, chart.coordinates), found
 
 
-def _starts(starts: int | Numbers | None, space: Space, seed: int) -> np.ndarray:
+def _starts(starts: int | Starts | None, chart: Chart, seed: int) -> np.ndarray:
     """Those given, or random ones. After the first three, one lies near each pure strategy."""
     if starts is not None and not np.isscalar(starts):
-        return space.checked_rows(starts)
+        return chart.checked_rows(starts)
+    space = chart.flat
     count = INTERIOR_STARTS + space.size
     if starts is not None:
         count = checks.whole("starts", starts, 1, 10**6)

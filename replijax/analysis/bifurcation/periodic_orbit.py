@@ -17,6 +17,7 @@ from replijax._solvers.continuation.cycles import STEPS_FROM_ROUGH_GUESS, Cycle,
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax._solvers.stepping.stepper import Position
+from replijax.analysis._by_block import for_start, shown
 from replijax.analysis.bifurcation._cycles.model import RatioModel, without_negligible
 from replijax.analysis.bifurcation._cycles.orbits import orbit_of, significant_growth
 from replijax.populations.deterministic import DeterministicPopulation
@@ -56,7 +57,7 @@ def periodic_orbit(
 
     Returns:
         The `period`, in steps of a map or in the time of a flow; the `states` at evenly spaced
-        `times` over one period; the Floquet `multipliers` within the simplex, the largest first,
+        `times` over one period; the Floquet `multipliers` in the free directions, the largest first,
         of which a flow has one that is 1; and the `stability`, which is "nonhyperbolic" for one of
         a family of cycles. `continue_cycle` and `sensitivity` take the result.
 
@@ -68,12 +69,16 @@ def periodic_orbit(
         (4, 'stable')
     """
     require_deterministic(population, "periodic_orbit")
-    logs = lg.log_on_host(population._space.checked(start)[None], float)
+    population, _ = for_start(population, start)
+    chart = population._chart
+    logs = lg.log_on_host(chart.checked(start)[None], float)
     with backend.exact_arithmetic():
         batch = Batch.of(population, {}, 1, float)
         long_run = find_long_run(batch, logs, *checked_limits(None, max_steps, float))
     if start is None and long_run.code[0] == Code.UNSTABLE:
-        return periodic_orbit(population, population._space.off_centre(), max_steps=max_steps)
+        return periodic_orbit(
+            population, chart.values(chart.flat.off_centre()), max_steps=max_steps
+        )
     if long_run.code[0] != Code.CYCLE:
         raise InputError(
             f"this start leads to no cycle, but is {MESSAGES[STATUS_NAMES[long_run.code[0]]]}. "
@@ -85,7 +90,7 @@ def periodic_orbit(
     for near in [logs[0], long_run.logs[0]] if neutral else [long_run.logs[0]]:
         orbit = cycle_near(population, near, int(long_run.period[0]), neutral)
         if orbit:
-            return orbit
+            return shown(orbit, population)
     raise InputError(
         "this start leads to a cycle, but Newton's method fails on it, as it may where the "
         "dynamics jump; use rx.simulate"

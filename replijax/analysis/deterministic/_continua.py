@@ -17,8 +17,8 @@ from replijax.analysis.deterministic._root_search import (
     search_from,
 )
 from replijax.populations.deterministic import DeterministicPopulation
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import FlatSpace
 
 # A probe starts this far from a root, which is well outside the scatter around a multiple root.
 PROBE_DISTANCE = 0.01
@@ -69,9 +69,10 @@ def group_by_continuum(
     """
     if not len(rows):
         return []
-    rows = rows[distinct(states[rows], PROBE_DISTANCE)]
+    places = population._space.compressed(states, axis=1)
+    rows = rows[distinct(places[rows], PROBE_DISTANCE)]
     points = states[rows]
-    distance = cdist(points, points, "chebyshev")
+    distance = cdist(places[rows], places[rows], "chebyshev")
     linked = distance < LINK_DISTANCE
     count, group = connected_components(linked)
     if count > 1:
@@ -86,7 +87,7 @@ def group_by_continuum(
     return [rows[group == label] for label in range(count)]
 
 
-def _probe_targets(space: Space, points: np.ndarray) -> list[np.ndarray]:
+def _probe_targets(space: FlatSpace, points: np.ndarray) -> list[np.ndarray]:
     """States to probe towards, the most promising first. Each array has one for every point."""
     distance = cdist(points, points, "chebyshev")
     nearest_other = points[np.where(distance > NEAREST_NEIGHBOUR, distance, np.inf).argmin(axis=1)]

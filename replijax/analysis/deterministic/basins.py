@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from replijax._core import checks
-from replijax._core.aliases import Axes, Numbers
+from replijax._core.aliases import Axes, Starts
 from replijax._core.devices import backend
 from replijax._core.devices.threads import run_on_threads, thread_count
 from replijax._core.errors import ConvergenceWarning, InputError
@@ -23,14 +23,16 @@ from replijax._solvers.long_run.convergence import checked_limits
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.results.blocks import by_block, check_names
 from replijax.results.kinds import KINDS
+from replijax.results.phases import Phases
 from replijax.run._compute.blocks import Points
 from replijax.run._compute.long_run import find_long_run, find_long_run_on_threads
 from replijax.run._compute.oscillations import note_families
 from replijax.run._compute.probe import check_dynamics
 from replijax.run._grid.grid import Chunks, Grid
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.chart import Chart
 
 KIND = KINDS["basins"]
 MAX_STARTS = 10**7
@@ -51,6 +53,7 @@ TOLERANCES_A_RADIUS = 4
 LOOSEST_TOLERANCE = 1e-3  # a looser one would widen the radius until it merged distinct attractors
 # A game seldom has more isolated attractors than faces. This many more suggest a continuum.
 SPARE_ATTRACTORS = 8
+TIE_DIGITS = 6  # two frequencies that agree to these tie for the lead
 
 
 class _Outcome(NamedTuple):
@@ -68,7 +71,7 @@ def basins(
     population: DeterministicPopulation,
     grid: Axes | None = None,
     *,
-    starts: int | Numbers = 1024,
+    starts: int | Starts = 1024,
     seed: int = 0,
     tolerance: float | None = None,
     max_steps: int | None = None,
@@ -81,7 +84,8 @@ def basins(
     Args:
         population: A deterministic population.
         grid: Axes of parameters, as for `sweep`. Every cell gets the same starts.
-        starts: How many to draw uniformly on the simplex, or an array with one start a row.
+        starts: How many to draw, uniformly on a simplex or between two bounds, and log-normally
+            where there is no bound. Or the starts themselves, one a row.
         seed: Fixes the drawn starts.
         tolerance: As for `sweep`.
         max_steps: As for `sweep`.
@@ -94,7 +98,7 @@ def basins(
         `kind` ("fixed_point", "cycle", "quasiperiodic" or "chaotic"), `period`, and `family`,
         which is true where one entry stands for a whole family of neutral orbits. By cell: the
         number of `attractors` and the `unresolved` share of starts. Without a grid, also each
-        `start` and its `destination`.
+        `start` and its `destination`. With a space, each block has a variable in place of `state`.
 
     Example:
         >>> import replijax as rx
@@ -105,10 +109,13 @@ def basins(
     """
     require(population, DeterministicPopulation, "basins")
     cells = Grid.of(population, {} if grid is None else grid)
-    if cells.starts or cells.start is not None:
+    if cells.starts or cells.start is not None or cells.changes_start:
         raise InputError("the grid of basins takes no start; give them as starts=")
     KIND.check_axes(population, cells.parameters)
-    points = _starts(starts, population._space, checks.seed(seed))
+    check_names(population._coordinates, {*KIND.reserved, *cells.coordinates()})
+    cells = cells.with_units(None if np.isscalar(starts) else starts)
+    chart = cells.population._chart
+    points = _starts(starts, chart, checks.seed(seed))
     check_dynamics([cells.population_at(cell) for cell in cells.sample()], points)
     dtype = backend.driver_dtype()
     tolerance, max_steps = checked_limits(tolerance, max_steps, dtype)
@@ -123,23 +130,26 @@ def basins(
     _warn_of_continuum(found, points)
 
     axes = list(cells.axes.values())
-    labels, names = attractors.match(found, axes, population.strategies, link_distance)
-    result = _dataset(cells, found, labels, names, len(points))
+    values = chart.values(chart.flat.expanded(found.state, axis=1))
+    labels, names = _tracks(found, values, axes, Phases(chart.coordinates), link_distance)
+    result = _dataset(cells, found._replace(state=values), labels, names, len(points))
     if not cells.axes:
         # The empty name comes last, where the row -1 of a start with no attractor finds it.
         name_of_row = np.array([*names, ""])[np.append(labels, -1)]
-        result["start"] = (("sample", "strategy"), points)
+        result["start"] = (("sample", "strategy"), chart.values(points))
         result["destination"] = ("sample", name_of_row[destination])
     description = provenance.describe(
         cells.population,
         cells.coordinates(),
-        starts=starts,
+        starts=chart.values(points)
+        if chart.coordinates.by_block and not np.isscalar(starts)
+        else starts,
         seed=seed,
         tolerance=tolerance,
         max_steps=max_steps,
         link_distance=link_distance,
     )
-    return result.assign_attrs(description, steps=steps, **KIND.tag)
+    return by_block(result.assign_attrs(description, steps=steps, **KIND.tag), chart.coordinates)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -190,7 +200,9 @@ class _Search:
             with bar.piece(count, batch.size):
                 long_run = find_long_run(batch, logs, *limits)
         note_families(batch, long_run)
-        found, destinations = attractors.group(long_run, count, self._radius)
+        found, destinations = attractors.group(
+            batch.population._space, long_run, count, self._radius
+        )
         found = found._replace(cell=cells.position[found.cell])
         statuses = collections.Counter(tally(long_run.code))
         return _Outcome(found, destinations[0], statuses, int(long_run.steps.sum())), count
@@ -199,6 +211,27 @@ class _Search:
     def _radius(self) -> float:
         least = FLOAT64_RADIUS if self.dtype == np.float64 else FLOAT32_RADIUS
         return max(least, TOLERANCES_A_RADIUS * self.tolerance)
+
+
+def _tracks(
+    found: attractors.Found,
+    values: np.ndarray,
+    axes: list[np.ndarray],
+    phases: Phases,
+    link_distance: float,
+) -> tuple[np.ndarray, list[str]]:
+    """A label for each attractor, and the labels' names: the phases that each passes through."""
+    if phases.coordinates.simplices:
+        values = values.round(TIE_DIGITS).astype(float)
+    labels, passed = attractors.match(found, axes, phases.codes(values), link_distance)
+    between = " or " if phases.coordinates.by_block else "/"
+    names = []
+    seen = collections.Counter[str]()
+    for codes in passed:
+        name = between.join(phases.names[codes])
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} {seen[name]}")
+    return labels, names
 
 
 def _warn_of_continuum(found: attractors.Found, starts: np.ndarray) -> None:
@@ -214,12 +247,12 @@ def _warn_of_continuum(found: attractors.Found, starts: np.ndarray) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def _starts(starts: int | Numbers, space: Space, seed: int) -> np.ndarray:
+def _starts(starts: int | Starts, chart: Chart, seed: int) -> np.ndarray:
     """The states that the user gave, or as many random ones as were asked for."""
     if np.isscalar(starts):
         count = checks.whole("starts", starts, 1, MAX_STARTS)
-        return space.sample(np.random.default_rng(seed), count)
-    return space.checked_rows(starts)
+        return chart.flat.sample(np.random.default_rng(seed), count)
+    return chart.checked_rows(starts)
 
 
 def _dataset(

@@ -1,4 +1,6 @@
-"""All the fixed points that Newton's method finds from starts on every face of the simplex."""
+"""All the fixed points that Newton's method finds from starts on every face of the space."""
+
+import dataclasses
 
 import numpy as np
 
@@ -6,7 +8,9 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._solvers.linear.stability import SINGULAR
 from replijax.analysis import _linear as linear
+from replijax.analysis._by_block import shown
 from replijax.analysis.deterministic._continua import group_by_continuum, lie_on_continua
+from replijax.analysis.deterministic._nash import verdicts
 from replijax.analysis.deterministic._root_search import (
     MULTIPLE_ROOT_RADIUS,
     distinct,
@@ -14,11 +18,15 @@ from replijax.analysis.deterministic._root_search import (
     search_from,
 )
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.equilibria import Equilibria
 from replijax.results.solutions import Equilibrium
 from replijax.run._compute.probe import require_deterministic
+from replijax.run._compute.units import with_units
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import TOO_FAR_TO_REST
 
 MAX_STRATEGIES = 12  # every face gets a start, and their number doubles with each strategy
+MAX_FACES = 2**MAX_STRATEGIES
 MAX_STARTS = 20_000
 LOG_SEARCH_STRIDE = 8  # one in this many starts is searched from again, by steps in the logarithms
 # Two roots are the same if their log-frequencies agree to this. The comparison is relative, so that
@@ -30,21 +38,22 @@ TIE_DIGITS = 9  # frequencies that agree to these do not decide the order of the
 
 def equilibria(
     population: DeterministicPopulation, *, starts: int = 1000, seed: int = 0
-) -> list[Equilibrium]:
+) -> Equilibria:
     """Find the fixed points, stable and unstable, by Newton's method from many starts.
 
     The search is not a proof: it can miss a point that none of the starts leads to, as happens
     under very strong selection. Raise `starts` to check.
 
     Args:
-        population: A map or a flow, of at most 12 strategies.
-        starts: About how many starts to spread over the simplex and its faces.
+        population: A map or a flow, of at most 12 strategies. A space may have 4,096 faces.
+        starts: About how many starts to spread over the space and its faces.
         seed: Fixes the random ones among them.
 
     Returns:
-        A list, the stable points first. Each has its `state`, its `eigenvalues` within the
-        simplex, and a `stability`: "stable", "saddle", "source" or "nonhyperbolic". A continuum
-        of fixed points is one entry, with `degenerate` set and a sample of it in `points`.
+        A list, the stable points first; `to_dataframe()` gives it as a table. Each has its `state`,
+        its `eigenvalues` in the free directions, and a `stability`: "stable", "saddle", "source" or
+        "nonhyperbolic". In a game, `nash`, `strict` and `ess` say what the state is. A continuum of
+        fixed points is one entry, with `degenerate` set and a sample of it in `points`.
 
     Example:
         >>> import replijax as rx
@@ -53,13 +62,36 @@ def equilibria(
         [('stable', 0.667), ('source', 1.0), ('source', 0.0)]
     """
     require_deterministic(population, "equilibria")
-    population = population._identified()
-    checks.whole("the number of strategies", population._space.size, 2, MAX_STRATEGIES)
+    check_faces(population)
     count = checks.whole("starts", starts, 1, MAX_STARTS)
-    random = np.random.default_rng(checks.seed(seed))
+    population = with_units(population)._identified()
+    found = find_equilibria(population, count, checks.seed(seed))
+    in_the_game = verdicts(population, [it.state for it in found])
+    return Equilibria(
+        shown(dataclasses.replace(point, **verdict._asdict()), population)
+        for point, verdict in zip(found, in_the_game, strict=True)
+    )
+
+
+def check_faces(population: DeterministicPopulation) -> None:
+    """Refuse a space that has too many faces to search."""
+    space = population._space
+    if not population._coordinates.by_block:
+        checks.whole("the number of strategies", space.size, 2, MAX_STRATEGIES)
+    checks.whole("the number of faces of the space", space.face_count, 1, MAX_FACES)
+
+
+def find_equilibria(
+    population: DeterministicPopulation, count: int, seed: int
+) -> list[Equilibrium]:
+    """`equilibria` in entries, for checked arguments, and without regard to the game."""
+    population = population._identified()
+    random = np.random.default_rng(seed)
     _check_payoffs(population)
 
     logs = _distinct_roots(population, count, random)
+    if not len(logs):
+        return []
     states = np.exp(logs)
     spectra = linear.spectra(population, logs)
     is_singular = (spectra.uncertainty > SINGULAR) | (spectra.stability == "nonhyperbolic")
@@ -76,6 +108,10 @@ def _check_payoffs(population: DeterministicPopulation) -> None:
     """Refuse a population whose rates are not finite where every strategy is present."""
     at_centre = linear.examine(population, np.log(population._space.centre()[None]))
     if not np.isfinite(at_centre.imbalance).all():
+        if not population._plays_its_game:
+            raise InputError(
+                f"{population._dynamics.name} is not finite inside its space; check it"
+            )
         raise InputError(f"{population.game} has a payoff that is not finite; check the game")
 
 
@@ -90,7 +126,9 @@ def _distinct_roots(
     guesses = np.concatenate([centres, others, centres, others[::LOG_SEARCH_STRIDE]])
     in_logs = np.arange(len(guesses)) >= len(centres) + len(others)
     logs, is_root = search_from(population, guesses, in_logs)
-    if not is_root.any():
+    is_root &= ~population._space.is_beyond(logs, TOO_FAR_TO_REST, axis=1)
+    # Only in a bounded space must there be one.
+    if not is_root.any() and population._space.is_bounded:
         raise InputError("Newton's method found no fixed point; raise starts or lower beta")
     logs = logs[is_root]
     # Of several that count as the same root, the one with the fewest strategies present is kept.
@@ -124,7 +162,8 @@ def _entry(
 ) -> Equilibrium:
     """The entry for these `rows` of `states`, which the one nearest to their mean represents."""
     points = states[rows]
-    row = rows[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
+    places = population._space.compressed(points, axis=1)
+    row = rows[np.abs(places - places.mean(axis=0)).sum(axis=1).argmin()]
     return Equilibrium(
         state=states[row],
         eigenvalues=spectra.eigenvalues[row],

@@ -25,8 +25,11 @@ from replijax.analysis.deterministic._derivatives import NO_DERIVATIVE, limit_de
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.solutions import FixedPoint
 from replijax.run._compute.probe import require_deterministic
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.chart import Chart
+from replijax.spaces.starts import one_start
+from replijax.spaces.traced import checked_state
+from replijax.spaces.units import first_guesses
 
 
 def fixed_point(
@@ -61,24 +64,55 @@ def fixed_point(
         converged 0.787
     """
     require_deterministic(population, "fixed_point")
-    state, logs = _traceable_start(start, population._space)
+    if population._coordinates.by_block:
+        population, state = _start_by_block(population, start)
+        logs = lg.log_of(lax.stop_gradient(population._space.rescaled(state)))
+    else:
+        state, logs = _traceable_start(start, population._chart)
     tolerance, max_steps = checked_limits(tolerance, max_steps, state.dtype)
     end = _limit(population._identified()._astype(state.dtype), state, logs, tolerance, max_steps)
     status = Status(end.code)
     if not checks.is_traced(status):
         warn_of_failures({str(status): 1}, "starts")
-    return FixedPoint(end.state, status, end.steps, end.residual)
+    return FixedPoint(population._chart.state(end.state), status, end.steps, end.residual)
 
 
-def _traceable_start(start: Start, space: Space) -> tuple[Array, Array]:
+def _traceable_start(start: Start, chart: Chart) -> tuple[Array, Array]:
     """`start` and its logarithms, as JAX arrays of its own dtype."""
     if checks.is_traced(start):
-        state = as_frequencies(cast(Array, start), space.entries)
-        return state, lg.log_of(lax.stop_gradient(space.rescaled(state)))
+        state = as_frequencies(cast(Array, start), chart.flat.entries)
+        return state, lg.log_of(lax.stop_gradient(chart.flat.rescaled(state)))
     is_float32 = getattr(start, "dtype", None) == np.float32
-    shares = space.checked(start)
+    shares = chart.checked(start)
     state = jnp.asarray(shares, jnp.float32 if is_float32 else float)
     return state, jnp.asarray(lg.log_on_host(shares, state.dtype))
+
+
+def _start_by_block(
+    population: DeterministicPopulation, start: Start
+) -> tuple[DeterministicPopulation, Array]:
+    """The population with its units, and the entries of the start. Either may be traced."""
+    chart = population._chart
+    coordinates = chart.coordinates
+    is_given = np.ones(len(coordinates.labels), bool)
+    if checks.is_traced(start):
+        values = coordinates.joined(checked_state(coordinates, start), jnp)
+    else:
+        given = one_start(coordinates, start, np.full(is_given.shape, np.nan))
+        is_given = ~np.isnan(given)
+        values = jnp.asarray(np.where(is_given, given, chart.origin), float)
+    if chart.unscaled and not chart.units:
+        guesses = first_guesses(chart, lax.stop_gradient(values))
+        held = lax.stop_gradient(population._identified()._astype(values.dtype))
+        population = population._in_units(_measured_units(held, guesses))
+    entries = population._chart.entries(values)
+    centre = chart.flat.centre().astype(values.dtype)
+    return population, jnp.where(is_given[chart.column_of_entry], entries, centre)
+
+
+@traceable
+def _measured_units(population: DeterministicPopulation, guesses: dict[str, Array]) -> dict:
+    return population._dynamics.measured_units(guesses)
 
 
 @traceable

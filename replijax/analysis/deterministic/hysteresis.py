@@ -11,11 +11,13 @@ from replijax._solvers.long_run.convergence import checked_limits
 from replijax.analysis._spans import real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.results.blocks import by_block
 from replijax.results.kinds import KINDS
-from replijax.results.phases import leading
+from replijax.results.phases import Phases
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.long_run import find_long_run
 from replijax.run._compute.probe import require_deterministic
+from replijax.run._compute.units import along, with_units
 from replijax.spaces import logs as lg
 
 KIND = KINDS["hysteresis"]
@@ -59,22 +61,24 @@ def hysteresis(
     values = np.sort(population._spec(name).check_axis(values))
     dtype = backend.driver_dtype()
     tolerance, max_steps = checked_limits(tolerance, max_steps, dtype)
-    start = population._space.checked(start)
+    population = with_units(population, start, along(name, values))
+    chart = population._chart
+    start = chart.start_values(start)
 
     batch = Batch.of(population, {name: values}, len(values), dtype)
     frequency = np.empty((2, len(values), len(start)), dtype)
     codes = np.empty((2, len(values)), np.int32)
     # The state is handed on as logarithms. In those a strategy that has lost is only very rare, and
     # not absent, so it can come back.
-    logs = lg.log_on_host(start[None], float)
+    logs = lg.log_on_host(chart.entries(start)[None], float)
     upwards = range(len(values))
     with progress_bar(codes.size, "point", progress) as bar:
         for direction, order in enumerate((upwards, reversed(upwards))):
             for i in order:
                 long_run = find_long_run(batch.select(np.array([i])), logs, tolerance, max_steps)
-                frequency[direction, i] = long_run.frequency[0]
+                frequency[direction, i] = chart.values(long_run.frequency[0])
                 codes[direction, i] = long_run.code[0]
-                if long_run.code[0] != Code.INVALID:
+                if long_run.code[0] not in (Code.INVALID, Code.UNBOUNDED):
                     logs = long_run.logs
                 bar.update()
     warn_of_failures(tally(codes), "points")
@@ -83,12 +87,13 @@ def hysteresis(
     dims = ("direction", axis)
     strategies = np.array(population.strategies)
     settings = {"start": start, "tolerance": tolerance, "max_steps": max_steps}
-    return xr.Dataset(
+    result = xr.Dataset(
         {
             "frequency": ((*dims, "strategy"), frequency),
-            "phase": (dims, leading(frequency, strategies)),
+            "phase": (dims, Phases(chart.coordinates).of(frequency)),
             "status": (dims, STATUS_NAMES[codes]),
         },
         {"direction": ["up", "down"], axis: values, "strategy": strategies},
         provenance.describe(population, **settings) | KIND.tag,
     )
+    return by_block(result, chart.coordinates)

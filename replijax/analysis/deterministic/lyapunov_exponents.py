@@ -11,6 +11,7 @@ from replijax._core.progress import progress_bar
 from replijax.analysis._exponents import cut_into_segments, exponents_along
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run._compute.probe import require_deterministic
+from replijax.run._compute.units import with_units
 from replijax.spaces import logs as lg
 
 SEGMENTS = 100  # the state is recorded this many times, to see which strategies die out
@@ -45,7 +46,7 @@ def lyapunov_exponents(
         progress: Show a progress bar; by default only on long runs.
 
     Returns:
-        One exponent for each direction within the simplex, the largest first. They are rates a
+        One exponent for each free direction of the state, the largest first. They are rates a
         step for a map, and a unit of time for a flow. Strategies that are absent or die out give
         the mean rates at which they grow while rare, counting any mutation between them.
 
@@ -56,7 +57,8 @@ def lyapunov_exponents(
         [-0.781]
     """
     require_deterministic(population, "lyapunov_exponents")
-    logs = lg.log_on_host(population._space.checked(start), float)
+    population = with_units(population, start)
+    logs = lg.log_on_host(population._chart.checked(start), float)
     segments = cut_into_segments(checks.step_count("steps", steps, low=1), SEGMENTS)
     with progress_bar(segments.number, "segment", progress) as bar:
 

@@ -25,10 +25,11 @@ from replijax.analysis._spans import checked_span, real_parameter
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
 from replijax.results.kinds import KINDS
-from replijax.results.phases import leader
+from replijax.results.phases import Phases
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.long_run import find_long_run_on_threads
 from replijax.run._compute.probe import require_deterministic
+from replijax.run._compute.units import with_units
 from replijax.spaces import logs as lg
 
 KIND = KINDS["phase_boundaries"]
@@ -85,7 +86,8 @@ class _Phases:
     ) -> None:
         self._population = population
         self._mesh = mesh
-        self._logs = lg.log_on_host(start, float)
+        self._logs = lg.log_on_host(population._chart.entries(start), float)
+        self._phases = Phases(population._coordinates)
         self._dtype = backend.driver_dtype()
         self._limits = checked_limits(None, max_steps, self._dtype)
         self.at: dict[Node, int] = {}
@@ -101,7 +103,8 @@ class _Phases:
         logs = np.tile(self._logs, (len(new), 1))
         long_run = find_long_run_on_threads(batch, logs, *self._limits, thread_count(None))
         self.statuses.update(tally(long_run.code))
-        phases = np.where(long_run.code == Code.INVALID, NO_PHASE, leader(long_run.frequency))
+        codes = self._phases.codes(self._population._chart.values(long_run.frequency))
+        phases = np.where(long_run.code == Code.INVALID, NO_PHASE, codes)
         self.at.update(zip(new, phases.tolist(), strict=True))
 
     def compute_at_ends(self, edge_lists: Iterable[list[Edge]]) -> None:
@@ -119,8 +122,8 @@ class _Phases:
 
     def name(self, pair: Pair) -> str:
         """That of the boundary between two phases, as in "C-D"."""
-        strategies = self._population.strategies
-        return "-".join("invalid" if phase == NO_PHASE else strategies[phase] for phase in pair)
+        names = self._phases.names
+        return "-".join("invalid" if phase == NO_PHASE else names[phase] for phase in pair)
 
 
 def phase_boundaries(
@@ -163,8 +166,9 @@ def phase_boundaries(
     low, high = np.sort([checked_span(population, *item) for item in ranges.items()]).T
     tolerance = checks.real("tolerance", tolerance, low=FINEST_TOLERANCE * (high - low).max())
     resolution = checks.whole("resolution", resolution, 1, MAX_RESOLUTION)
-    start = population._space.checked(start)
-    population = population._identified()
+    middle = {name: np.array([it]) for name, it in zip(names, (low + high) / 2, strict=True)}
+    population = with_units(population, start, middle)._identified()
+    start = population._chart.start_values(start)
 
     mesh = _Mesh.of(names, low, high, tolerance, resolution)
     phases = _Phases(population, mesh, start, max_steps)

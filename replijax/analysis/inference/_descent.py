@@ -134,7 +134,8 @@ def minimize(
     if status != "converged":
         message = f"no optimum reached, so the best point is kept: {CAUSES[status]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return Optimum(best, min(history), status, population.replace(**best), np.array(history))
+    tuned = population.replace(**best)._in_units(None)
+    return Optimum(best, min(history), status, tuned, np.array(history))
 
 
 def _ranges(

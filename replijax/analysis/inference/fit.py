@@ -16,8 +16,10 @@ from replijax._core.errors import InputError
 from replijax._solvers.stepping.loop import march
 from replijax.analysis.inference._descent import Free, minimize
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.results.blocks import flattened
 from replijax.results.optimum import Optimum
 from replijax.run._compute.probe import require_deterministic
+from replijax.run._compute.units import with_units
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -47,6 +49,7 @@ def fit(
         population: The model, holding the first guesses and the parameters that stay fixed.
         data: A result of `simulate`; a DataFrame with a column a strategy and the time as
             a column `time` or as its index; an array `(time, strategy)`; or a list of these.
+            With a space, the columns are those of `population.strategies`, such as "users.C".
         parameters: The names to fit, or a mapping from names to `(low, high)`.
         iterations: The most updates.
         optimizer: An Optax optimizer; by default L-BFGS.
@@ -69,7 +72,12 @@ def fit(
     )
     pairs = [_transitions(series, population) for series in (data if several else [data])]
     before, after, gaps = map(np.concatenate, zip(*pairs, strict=True))
-    size = 8 * len(gaps) * (10 * population._mates().size + int(gaps.max()) * before.shape[1])
+    if population._chart.unscaled:
+        population = with_units(population, before)
+    before = population._chart.entries(before)
+    after = population._chart.entries(after)
+    is_share = population._space.is_share
+    size = 8 * len(gaps) * (10 * population._table_size + int(gaps.max()) * before.shape[1])
     checks.fits_in_memory(f"a fit to {len(gaps):,} records", size, "fit a part of the data")
 
     def loss(tuned: DeterministicPopulation) -> Array:
@@ -79,7 +87,9 @@ def fit(
             return jnp.where((done < gaps)[:, None], step(states), states)
 
         predicted = march(advance, jnp.asarray(before), 0, int(gaps.max()))
-        return (after * jnp.log((after + FLOOR) / (predicted + FLOOR))).sum(axis=1).mean()
+        divergence = after * jnp.log((after + FLOOR) / (predicted + FLOOR))
+        # Within a simplex the last terms would cancel. Without one they make it Poisson's deviance.
+        return (divergence + jnp.where(is_share[None], 0, predicted - after)).sum(axis=1).mean()
 
     return minimize(population, loss, parameters, iterations, optimizer)
 
@@ -91,7 +101,7 @@ def _transitions(
     strategies = population.strategies
     time_a_step = population._dynamics.clock(np.ones(1))
     if isinstance(series, xr.Dataset):
-        series = series.frequency
+        series = flattened(series).frequency
     if isinstance(series, xr.DataArray) and set(series.dims) == {"time", "strategy"}:
         series = series.transpose("time", "strategy").to_pandas()
     times = None
@@ -107,7 +117,13 @@ def _transitions(
             f"the data needs two or more rows of frequencies, got shape {records.shape}"
         )
     checks.one_per_strategy("each record", records.shape[1:], strategies)
-    records = checks.on_simplex("each record", records, slack=SUM_SLACK)
+    coordinates = population._coordinates
+    blocks = coordinates.split(records)
+    for name in coordinates.simplices:
+        blocks[name] = checks.on_simplex("each record", blocks[name], slack=SUM_SLACK)
+    for name, interval in coordinates.intervals.items():
+        checks.real_array(f"{name} in the data", blocks[name], interval.low, interval.high)
+    records = coordinates.joined(blocks)
     if times is None:
         gaps = np.ones(len(records) - 1)
     else:

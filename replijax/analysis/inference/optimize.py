@@ -17,6 +17,7 @@ from replijax.analysis.inference._descent import Free, minimize
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.optimum import Optimum
 from replijax.run._compute.probe import require_deterministic
+from replijax.run._compute.units import with_units
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -60,7 +61,9 @@ def optimize(
         2.0
     """
     require_deterministic(population, "optimize")
-    first = population._space.checked(start)
+    population = with_units(population, start)
+    chart = population._chart
+    first = chart.start_values(start)
     steps = None if steps is None else checks.whole("steps", steps, 1, 10**6)
     arguments = inspect.signature(objective).parameters.values()
     arity = sum(it.default is it.empty and it.kind <= it.POSITIONAL_OR_KEYWORD for it in arguments)
@@ -71,7 +74,8 @@ def optimize(
             state = fixed_point(tuned, first).state
         else:
             step = tuned._dynamics.step_function(first.dtype)
-            state = march(lambda _, state: step(state), jnp.asarray(first), 0, steps)
+            entries = jnp.asarray(chart.entries(first))
+            state = chart.state(march(lambda _, entries: step(entries), entries, 0, steps))
         value = jnp.asarray(objective(state, tuned) if arity > 1 else objective(state))
         if value.ndim:
             raise InputError(f"the objective must return one number, not shape {value.shape}")

@@ -14,6 +14,7 @@ from replijax._core.devices.backend import Kernel
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers.continuation.cycles import LOG_UNIT, CycleSystem
 from replijax._solvers.linear import implicit
+from replijax.analysis._by_block import for_start
 from replijax.analysis._linear import fixed_point_equations, fixed_point_from
 from replijax.analysis.bifurcation._cycles.orbits import cycle_of, wrong_population
 from replijax.analysis.bifurcation._scaling import Scaling
@@ -66,7 +67,8 @@ def sensitivity(
             `periodic_orbit`.
 
     Returns:
-        For a fixed point, `DataArray(parameter, strategy)`. For a fold, `DataArray(parameter)`:
+        For a fixed point, `DataArray(parameter, strategy)`; with a space, `strategy` has labels such
+        as "users.C" and "resource". For a fold, `DataArray(parameter)`:
         the derivatives of its position in the parameter along which it was found. For a cycle,
         those of its period, which for a map are 0.
 
@@ -77,6 +79,8 @@ def sensitivity(
         0.115
     """
     require_deterministic(population, "sensitivity")
+    population, start = for_start(population, start)
+    chart = population._chart
     if isinstance(start, PeriodicOrbit):
         return _of_period(population.replace(**start.parameters), start)
     if isinstance(start, Equilibrium | Bifurcation):
@@ -93,7 +97,7 @@ def sensitivity(
             names=tuple(values),
         )
     coordinates = {"parameter": list(values)}
-    attributes = provenance.describe(population, state=state) | KIND.tag
+    attributes = provenance.describe(population, state=chart.values(state)) | KIND.tag
     if isinstance(start, Bifurcation):
         require_fold(start, "sensitivity")
         # At a fold, the left null vector w of the Jacobian gives w . dF/dp dp = 0 for a change dp
@@ -110,7 +114,7 @@ def sensitivity(
             "its parameters; on a continuum, jax.grad of rx.fixed_point gives those that exist"
         )
     coordinates["strategy"] = list(population.strategies)
-    solution = (response.shift @ by_parameter).T
+    solution = chart.change_of_values(state, (response.shift @ by_parameter).T)
     return xr.DataArray(solution, coordinates, name="sensitivity", attrs=attributes)
 
 

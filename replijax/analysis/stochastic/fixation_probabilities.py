@@ -19,6 +19,7 @@ from replijax.populations.finite.birth_death import BirthDeath
 from replijax.populations.structured._base import Structured
 from replijax.results import provenance
 from replijax.results.kinds import KINDS
+from replijax.results.phases import Phases
 from replijax.run._compute.rare_mutation import log_fixation, one_limit, require_limit
 
 DEFAULT_SAMPLES = 10_000
@@ -37,7 +38,8 @@ def fixation_probabilities(
 ) -> xr.DataArray | Array:
     """Compute the chance that one invader takes over, for each resident and each invader.
 
-    On a graph, the invader starts on a node drawn at random.
+    On a graph, the invader starts on a node drawn at random. With roles, residents and invaders
+    are pure states such as "comply/check", and the chance is 0 unless they differ in one role.
 
     Args:
         population: A `Moran`, `PairwiseComparison`, `Network` or `Lattice`. Its mutation plays no
@@ -63,7 +65,7 @@ def fixation_probabilities(
         0.428
     """
     require(population, (BirthDeath, Structured), "fixation_probabilities")
-    names = list(population.strategies)
+    names = Phases(population._coordinates).names.tolist()
     coordinates: dict[str, object] = dict.fromkeys(DIMS, names)
     if isinstance(population, Structured):
         seed = checks.seed(seed)

@@ -21,7 +21,7 @@ def rare_mutation_distribution(population: BirthDeath) -> xr.DataArray | Array:
         population: A `Moran` or `PairwiseComparison`.
 
     Returns:
-        `DataArray(strategy)`. Under `jit`, `vmap` or `grad` it is a plain array, which is NaN
+        `DataArray(strategy)`; with roles, one axis a role, named after it. Under `jit`, `vmap` or `grad` it is a plain array, which is NaN
         where this would raise.
 
     Example:
@@ -31,9 +31,12 @@ def rare_mutation_distribution(population: BirthDeath) -> xr.DataArray | Array:
         0.993
     """
     require_limit(population, "rare_mutation_distribution")
+    simplices = population._coordinates.simplices
+    shape = [len(it.strategies) for it in simplices.values()]
     if checks.is_traced(population):
-        return rare_mutation_limit(population, jnp.result_type(float)).frequency
+        return rare_mutation_limit(population, jnp.result_type(float)).frequency.reshape(shape)
     shares = one_limit(population, [Code.INVALID, Code.REDUCIBLE]).frequency[0]
-    coordinates = {"strategy": list(population.strategies)}
+    dims = list(simplices) if population.game._roles else ["strategy"]
+    labels = [list(it.strategies) for it in simplices.values()]
     attributes = provenance.describe(population) | KINDS["rare_mutation_distribution"].tag
-    return xr.DataArray(shares, coordinates, name="frequency", attrs=attributes)
+    return xr.DataArray(shares.reshape(shape), labels, dims, name="frequency", attrs=attributes)

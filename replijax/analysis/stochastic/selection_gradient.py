@@ -6,7 +6,7 @@ import xarray as xr
 from replijax._core import checks
 from replijax._core.aliases import Numbers
 from replijax.analysis.stochastic._chain import all_states, by_state, transitions
-from replijax.populations.base import require
+from replijax.populations.base import require, require_one_population
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results.kinds import KINDS
 
@@ -28,6 +28,9 @@ def selection_gradient(population: BirthDeath, counts: Numbers | None = None) ->
         [[-0.135, 0.135]]
     """
     require(population, BirthDeath, "selection_gradient")
+    require_one_population(
+        population, "selection_gradient", "draw its ContinuousReplicator instead"
+    )
     population._refuse_other_rules("selection_gradient")
     if counts is None:
         states = all_states(population)

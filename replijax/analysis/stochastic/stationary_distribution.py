@@ -11,7 +11,7 @@ from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
 from replijax._solvers.linear import dissection
 from replijax.analysis.stochastic._chain import all_states, by_state, transitions
-from replijax.populations.base import require
+from replijax.populations.base import require, require_one_population
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results.kinds import KINDS
 
@@ -37,6 +37,9 @@ def stationary_distribution(population: BirthDeath) -> xr.Dataset:
         [0.25, 0.5, 0.25]
     """
     require(population, BirthDeath, "stationary_distribution")
+    require_one_population(
+        population, "stationary_distribution", "use rare_mutation_distribution, or simulate"
+    )
     population._refuse_other_rules("stationary_distribution")
     counts = all_states(population)
     cut = np.count_nonzero(dissection.best_cut(counts) == 0)

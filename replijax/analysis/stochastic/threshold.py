@@ -16,7 +16,7 @@ from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.progress import progress_bar
 from replijax._solvers.roots.crossing import FIRST_TRIALS, FIRST_VALUES, Search
 from replijax.analysis._spans import checked_span, real_parameter
-from replijax.populations.base import require
+from replijax.populations.base import require, require_one_population
 from replijax.populations.stochastic import StochasticPopulation
 from replijax.results import provenance
 from replijax.results.kinds import KINDS
@@ -90,6 +90,7 @@ def threshold(
         (True, 'above')
     """
     require(population, StochasticPopulation, "threshold")
+    require_one_population(population, "threshold", "use sweep with replicates")
     cells = Grid.of(population, {} if grid is None else grid)
     name = real_parameter(cells.population, parameter)
     ends = sorted(checked_span(cells.population, parameter, span))
@@ -148,7 +149,8 @@ class _Trial:
         def work(rows: np.ndarray, cancelled: threading.Event) -> np.ndarray:
             columns = cell.batch.select(0 * rows).columns | {self.name: values[rows]}
             batch = Batch.of(cell.batch.exact, columns, len(rows), cell.batch.dtype, cancelled)
-            part = Cells(batch, cell.position[0 * rows], earlier + rows, cell.start)
+            start_values = {column: it[0 * rows] for column, it in cell.start_values.items()}
+            part = Cells(batch, cell.position[0 * rows], earlier + rows, cell.start, start_values)
             return self.job.compute(part, NONE)["frequency"][:, self.strategy]
 
         frequency = np.empty(len(values))

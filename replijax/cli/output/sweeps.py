@@ -16,6 +16,7 @@ from replijax.cli.options.parser import Group, number
 from replijax.cli.output.files import Outputs
 from replijax.cli.output.summary import MASKED, print_summary
 from replijax.results.phases import checked_survival
+from replijax.spaces.coordinates import Coordinates
 from replijax.storage._backends.targets import locate
 from replijax.storage._store.layout import Layout
 from replijax.storage._store.tallies import Tally, census
@@ -41,7 +42,7 @@ def add_survival(group: Group) -> None:
     )
 
 
-def survival_from(words: Sequence[str] | None, strategies: Sequence[str]) -> dict[str, float]:
+def survival_from(words: Sequence[str] | None, coordinates: Coordinates) -> dict[str, float]:
     """The value of `--survival`, checked."""
     thresholds = {}
     for word in words or []:
@@ -49,7 +50,7 @@ def survival_from(words: Sequence[str] | None, strategies: Sequence[str]) -> dic
         if not equals:
             raise InputError(f"--survival takes NAME=SHARE, as in C=0.05; got {word!r}")
         thresholds[name] = number("--survival", share)
-    return checked_survival(thresholds, strategies)
+    return checked_survival(thresholds, coordinates)
 
 
 def has_phases(result: xr.Dataset) -> bool:

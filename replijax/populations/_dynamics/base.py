@@ -23,6 +23,11 @@ class Dynamics(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def size(self) -> int:
+        """How many numbers `frequencies` gives."""
+
+    @property
+    @abc.abstractmethod
     def step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
 
@@ -60,7 +65,7 @@ class Dynamics(abc.ABC):
         """The mean over all individuals of what they earn, in a state as `shown` returns it."""
 
     def shown(self, state: State) -> State:
-        """A run's state as the population's own methods take it."""
+        """A run's state as one array, or as a user's stochastic population holds it."""
         return state
 
     def final_test(self, dtype: DTypeLike) -> Callable[[State], Array] | None:

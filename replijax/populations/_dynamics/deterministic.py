@@ -22,8 +22,11 @@ from replijax._solvers.stepping.stepper import LogStepper, Stepper
 from replijax.populations._dynamics.base import Dynamics, TimedStep
 from replijax.populations._dynamics.stand_ins import stand_in_log
 from replijax.populations.base import Population
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces import units
+from replijax.spaces.flat import FlatSpace
+from replijax.spaces.pullback import step_of_entries, velocity_of_entries
+from replijax.spaces.traced import checked_blocks
 
 Result = TypeVar("Result")
 
@@ -40,7 +43,7 @@ class Deterministic(Dynamics):
 
     population: Population
     method: str
-    space: Space
+    space: FlatSpace
     step_duration: float  # the time that one step takes
 
     is_flow: ClassVar[bool]
@@ -87,6 +90,24 @@ class Deterministic(Dynamics):
     def complaint(self, state: np.ndarray, outcome: np.ndarray) -> str | None:
         """What is wrong with the `outcome` of the user's method at `state`, if anything."""
 
+    @property
+    def space_in_words(self) -> str:
+        """For an error message."""
+        return "its space" if self.population._coordinates.by_block else "the simplex"
+
+    def leaving(self, entry: int) -> str:
+        """The opening of a complaint about the block that an entry belongs to."""
+        chart = self.population._chart
+        if not chart.coordinates.by_block:
+            return f"{self.name} leaves the simplex"
+        block = chart.coordinates.block_of(chart.column_of_entry[entry])
+        return f"{self.name} leaves its space in the block {block}, which is {chart.coordinates.space[block]}"
+
+    def in_words(self, state: np.ndarray) -> str:
+        """A state, for an error message."""
+        chart = self.population._chart
+        return chart.coordinates.in_words(chart.values(state))
+
     def tuned_kernel(self, dtype: DTypeLike, profile: DeviceProfile) -> TunedKernel:
         """If `has_tuned_kernel`: the quickest way to take whole steps of a block."""
         raise NotImplementedError
@@ -107,6 +128,9 @@ class Deterministic(Dynamics):
     def definition(self, state: Array) -> Array:
         """What the user's method returns at `state`, which must be one number a strategy."""
         population = self.population
+        if population._coordinates.by_block:
+            of_entries = velocity_of_entries if self.is_flow else step_of_entries
+            return of_entries(population._chart, self._rule, self.space.rescaled(state))
         with user_code.explained(population, self.method):
             # Rescaling spares a user's formula from having to hold outside the space.
             given = getattr(population, self.method)(self.space.rescaled(state))
@@ -118,6 +142,18 @@ class Deterministic(Dynamics):
                 + ("nothing" if outcome is None else f"shape {outcome.shape}")
             )
         return outcome
+
+    def measured_units(self, guesses: dict[str, Array]) -> dict[str, Array]:
+        """The unit of each unbounded interval, from first guesses. Pure JAX."""
+        return units.measured(self.population._chart, self._rule, self.is_flow, guesses)
+
+    def _rule(self, state: dict[str, Array]) -> dict[str, Array]:
+        """What the user's method returns for a state by block, checked."""
+        population = self.population
+        dtype = next(iter(state.values())).dtype
+        with user_code.explained(population, self.method):
+            outcome = getattr(population, self.method)(dict(state))
+        return checked_blocks(population._coordinates, outcome, f"{self.name} must return", dtype)
 
     def in_each_lane(
         self, function: Callable[..., Result], *axes: int | None
@@ -143,7 +179,12 @@ class Deterministic(Dynamics):
     @property
     def table_size(self) -> int:
         """The number of payoffs that a step reads."""
-        return self.population._mates().size
+        return self.population._table_size
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return self.space.size
 
     @property
     def step_cost(self) -> int:
@@ -151,17 +192,18 @@ class Deterministic(Dynamics):
         return 1000 + 5 * self.table_size
 
     def checked_start(self, start: Start) -> np.ndarray:
-        """A point of the space."""
-        return self.space.checked(start)
+        """The entries of a point of the space."""
+        return self.population._chart.checked(start)
 
     def restored(self, leaves: list[np.ndarray]) -> np.ndarray:
-        """The logarithms, in float64, from the frequencies and perhaps the saved logarithms."""
-        frequencies, *logs = leaves
-        self.space.checked_rows(np.atleast_2d(frequencies))
+        """The logarithms, in float64, from the values and perhaps the saved logarithms."""
+        values, *logs = leaves
+        chart = self.population._chart
+        chart.checked_rows(np.atleast_2d(values))
         # A result of an earlier release has no logarithms, and an edited one has stale ones.
-        if logs and np.allclose(np.exp(logs[0]), frequencies, rtol=SAVED_RTOL, atol=SAVED_ATOL):
+        if logs and np.allclose(chart.values(np.exp(logs[0])), values, SAVED_RTOL, SAVED_ATOL):
             return lg.cast_on_host(logs[0], float)
-        return lg.log_on_host(frequencies, float)
+        return lg.log_on_host(chart.entries(values), float)
 
     def saved(self, state: np.ndarray) -> list[np.ndarray]:
         """The frequencies, then their logarithms, in which minus infinity means absent."""
@@ -186,7 +228,7 @@ class Deterministic(Dynamics):
 
     def mean_payoff(self, state: Array) -> Array:
         """That of an infinite, well-mixed population with these frequencies."""
-        return (state * self.population.game.expected_payoffs(state)).sum()
+        return mean_payoff_at(self.population, state)
 
     def exercise(self, frequencies: Array) -> Array:
         """The defining method alone."""
@@ -202,11 +244,20 @@ class Deterministic(Dynamics):
         return jnp.where(is_inside[None], self.space.projected(state), jnp.nan)
 
 
+def mean_payoff_at(population: Population, frequencies: Array) -> Array:
+    """The mean payoff at these frequencies. A game between roles has one for each role."""
+    if not population._plays_its_game:
+        raise InputError(
+            f"the state of {type(population).__name__} is not that of a game, so it has no "
+            "mean_payoff; observe a function(population, state) of your own"
+        )
+    state = population._shown(frequencies)
+    payoffs = population.game.expected_payoffs(state)
+    if not population._coordinates.by_block:
+        return (state * payoffs).sum()
+    return jnp.stack([(state[role] * payoffs[role]).sum() for role in state])
+
+
 def rounding_slack(dtype: DTypeLike) -> float:
     """How far outside its space a user's arithmetic may land by rounding alone."""
     return max(checks.SIMPLEX_SLACK, 1000 * float(jnp.finfo(dtype).eps))
-
-
-def in_words(numbers: np.ndarray) -> str:
-    """A short vector, for an error message."""
-    return f"[{', '.join(f'{it:.6g}' for it in numbers)}]"

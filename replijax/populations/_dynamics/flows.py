@@ -18,10 +18,10 @@ from replijax._solvers.stepping.log_model import LogModel
 from replijax._solvers.stepping.loop import LastStep, TunedKernel, repeated
 from replijax._solvers.stepping.rosenbrock import StiffFlow
 from replijax._solvers.stepping.stepper import advance_by
-from replijax.games.base import payoff_table
+from replijax.games.base import all_payoffs
 from replijax.populations._dynamics import whole_steps
 from replijax.populations._dynamics.base import TimedStep
-from replijax.populations._dynamics.deterministic import Deterministic, in_words, rounding_slack
+from replijax.populations._dynamics.deterministic import Deterministic, rounding_slack
 from replijax.populations._dynamics.payoff_scales import usual_spread
 from replijax.populations._dynamics.stand_ins import measured_noise, shown_to_user, stand_in_log
 from replijax.spaces import logs as lg
@@ -166,7 +166,9 @@ class FlowDynamics(Deterministic):
 
     def rate_unit(self, dtype: DTypeLike) -> Array:
         """The fastest rate, less the part of it that is due to a few extreme payoffs."""
-        payoffs = lax.stop_gradient(payoff_table(self.population.game, dtype))
+        if not self.population._plays_its_game:
+            return self.fastest_rate(dtype)
+        payoffs = lax.stop_gradient(all_payoffs(self.population.game, dtype))
         usual = usual_spread(payoffs)
         return self.fastest_rate(dtype) * jnp.where(usual > 0, usual / jnp.ptp(payoffs), 1)
 
@@ -186,21 +188,27 @@ class FlowDynamics(Deterministic):
         return eigenvalues.real
 
     def complaint(self, state: np.ndarray, outcome: np.ndarray) -> str | None:
-        """A velocity must keep the sum of the frequencies."""
+        """A velocity must keep the sum of each simplex, and lead no entry below 0."""
         allowed = rounding_slack(outcome.dtype) * max(np.abs(outcome).max(), SMALLEST_SCALE)
-        if not (np.abs(self.space.totals(outcome)) > allowed).any():
-            return None
-        return (
-            f"{self.name} leaves the simplex: at {in_words(state)} it gives "
-            f"{in_words(outcome)} (sum {outcome.sum():.9g}). It must return rates of change "
-            "that sum to 0"
-        )
+        totals = self.space.totals(outcome) + np.zeros_like(outcome)
+        chart = self.population._chart
+        at = f"at {self.in_words(state)} it gives"
+        rates = chart.coordinates.in_words(chart.change_of_values(state, outcome))
+        for entry in np.flatnonzero(np.abs(totals) > allowed):
+            return (
+                f"{self.leaving(entry)}: {at} {rates} (sum {totals[entry]:.9g}). It must return "
+                "rates of change that sum to 0"
+            )
+        is_leaving = (state < np.finfo(float).eps ** 0.75) & (outcome < -allowed)
+        for entry in np.flatnonzero(is_leaving & chart.coordinates.by_block):
+            return f"{self.leaving(entry)}: {at} {rates}. At a bound it must not point outwards"
+        return None
 
     @property
     def failure(self) -> str:
         """What it means when a run stops giving frequencies, and the remedy."""
         return (
-            f"{self.name} left the simplex, or is not finite; it must sum to 0, and never take a "
+            f"{self.name} left {self.space_in_words}, or is not finite; it must sum to 0, and never take a "
             "frequency below 0. Otherwise dt may be too long for rates this large, so lower it"
         )
 

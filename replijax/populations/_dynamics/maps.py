@@ -18,7 +18,7 @@ from replijax._solvers.stepping.log_model import (
     with_jacobian,
 )
 from replijax._solvers.stepping.maps import LogMap, PlainMap
-from replijax.populations._dynamics.deterministic import Deterministic, in_words, rounding_slack
+from replijax.populations._dynamics.deterministic import Deterministic, rounding_slack
 from replijax.populations._dynamics.stand_ins import measured_noise, shown_to_user, stand_in_log
 from replijax.spaces import logs as lg
 
@@ -149,16 +149,21 @@ class MapDynamics(Deterministic):
         slack = rounding_slack(outcome.dtype)
         if np.isnan(outcome).any() or self.space.contains(outcome, slack):
             return None
+        excess = self.space.excess(outcome) + np.zeros_like(outcome)
+        entry = int(np.maximum(-outcome, np.abs(excess)).argmax())
+        chart = self.population._chart
+        step = f"from {self.in_words(state)} it gives {self.in_words(outcome)}"
+        if chart.coordinates.block_of(chart.column_of_entry[entry]) in chart.coordinates.intervals:
+            return f"{self.leaving(entry)}: {step}. It must stay between the bounds"
         return (
-            f"{self.name} leaves the simplex: from {in_words(state)} it gives "
-            f"{in_words(outcome)} (sum {outcome.sum():.9g}). It must return frequencies that "
-            "are not negative and sum to 1"
+            f"{self.leaving(entry)}: {step} (sum {1 + excess[entry]:.9g}). It must return "
+            "frequencies that are not negative and sum to 1"
         )
 
     @property
     def failure(self) -> str:
         """What it means when a run stops giving frequencies, and the remedy."""
         return (
-            f"{self.name} left the simplex, or a number in it underflowed or is not finite; "
+            f"{self.name} left {self.space_in_words}, or a number in it underflowed or is not finite; "
             "it must return frequencies that are not negative and sum to 1"
         )

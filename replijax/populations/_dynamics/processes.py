@@ -59,6 +59,11 @@ class Process(Dynamics):
     population: StochasticModel
 
     @property
+    def size(self) -> int:
+        """The number of strategies."""
+        return len(self.population.strategies)
+
+    @property
     def step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes, guessed from the size of the state."""
         entries = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self._layout()))

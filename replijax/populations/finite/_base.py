@@ -36,6 +36,8 @@ class FinitePopulation(Individuals):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not self._has_plain_game:
+            return
         if self.size < self.game.group_size:
             raise InputError(
                 f"size {self.size} is below the group size {self.game.group_size}; "
@@ -57,7 +59,8 @@ class FinitePopulation(Individuals):
         """Whole, non-negative counts that sum to `size`."""
         counts = checks.real_array("the state", checks.in_order(state, self.strategies), low=0)
         checks.one_per_strategy("the state", counts.shape, self.strategies)
-        if (counts % 1).any() or counts.sum() != self.size:
+        totals = [it.sum() for it in self._coordinates.split(counts).values()]
+        if (counts % 1).any() or any(total != self.size for total in totals):
             raise InputError(
                 f"counts must be whole numbers that sum to size ({self.size}), got "
                 f"{counts.tolist()}"
@@ -68,14 +71,14 @@ class FinitePopulation(Individuals):
         """Counts as they are, and frequencies rounded to counts by the largest remainders."""
         if start is None:
             return None
-        has_names = isinstance(start, str | Mapping)
-        if not has_names and is_more_than_frequencies(checks.real_array("start", start)):
-            return self._checked_state(start)
-        exact = checks.frequencies(start, self.strategies) * self.size
+        if self._is_counts(start):
+            return self._checked_state(self._joined(start))
+        exact = self._chart.checked(start) * self.size
         counts = np.floor(exact).astype(np.int32)
-        by_remainder = np.argsort(counts - exact, kind="stable")
-        unassigned = self.size - counts.sum()
-        counts[by_remainder[:unassigned]] += 1
+        for columns in map(np.array, self._coordinates.columns.values()):
+            by_remainder = np.argsort((counts - exact)[columns], kind="stable")
+            unassigned = self.size - counts[columns].sum()
+            counts[columns[by_remainder[:unassigned]]] += 1
         for lost in np.flatnonzero((exact > SMALLEST_SHARE) & (counts == 0)):
             warnings.warn(
                 f"the start's share of {self.strategies[lost]} rounds to none of {self.size:,} "
@@ -84,10 +87,28 @@ class FinitePopulation(Individuals):
             )
         return counts
 
+    def _is_counts(self, start: Start) -> bool:
+        """Whether a start is meant as counts, and not as frequencies."""
+        by_role = self._coordinates.by_block and isinstance(start, Mapping)
+        parts = list(start.values()) if by_role else [start]  # type: ignore[union-attr]
+        if not parts or any(isinstance(it, str | Mapping | None) for it in parts):
+            return False
+        total = sum(checks.real_array("start", it).sum() for it in parts)
+        return is_more_than_frequencies(np.asarray(total / len(self._coordinates.space)))
+
     def _draw_state(self, key: Array, frequencies: Array) -> Array:
         """Give each individual a strategy at random, which makes the counts multinomial."""
         uniforms = threefry.uniform(key, len(frequencies) - 1, frequencies.dtype)
-        return multinomial.draw(uniforms, self.size, frequencies, backend.pure_profile())
+        if not self._coordinates.by_block:
+            return multinomial.draw(uniforms, self.size, frequencies, backend.pure_profile())
+        counts = []
+        for role in self._coordinates.columns.values():
+            shares = frequencies[role.start : role.stop]
+            own = uniforms[role.start : role.stop - 1]
+            counts.append(
+                multinomial.draw(own, self.size, shares / shares.sum(), backend.pure_profile())
+            )
+        return jnp.concatenate(counts)
 
     def counts(self, state: Array) -> Array:
         """The number of players of each strategy, which is the state itself."""

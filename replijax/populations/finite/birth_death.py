@@ -3,10 +3,13 @@
 A player's payoff is its exact mean over groups drawn without replacement from the others.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 from jax.typing import DTypeLike
 
 from replijax._core import threefry, user_code
@@ -22,6 +25,7 @@ class BirthDeath(FinitePopulation):
     """A step changes the strategy of at most one individual."""
 
     _in_words = "a Moran or PairwiseComparison"
+    _takes_roles = True
 
     def _refuse_other_rules(self, caller: str, *methods: str) -> None:
         """Refuse a subclass that overrides the step or `methods`, which `caller` would ignore."""
@@ -52,6 +56,8 @@ class BirthDeath(FinitePopulation):
 
     def _transition_function(self, dtype: DTypeLike, mutating: bool = True) -> Map:
         """`transitions` as a function of the counts alone, with a zero diagonal."""
+        if self.game._roles:
+            return functools.partial(self._transitions_of_roles, dtype, mutating)
         table = payoff_table(self.game, dtype)
         mates = self._mates()
         identity = np.eye(len(self.strategies))
@@ -68,6 +74,20 @@ class BirthDeath(FinitePopulation):
             return jnp.where(identity, 0, self.transitions(counts, payoffs, mutation))
 
         return chances
+
+    def _transitions_of_roles(self, dtype: DTypeLike, mutating: bool, counts: Array) -> Array:
+        """A step picks one role at random, whose players meet all those of the others."""
+        by_role = self._coordinates.split(counts.astype(dtype))
+        payoffs = self.game.expected_payoffs({role: it / self.size for role, it in by_role.items()})
+        blocks = []
+        for role, own in by_role.items():
+            identity = np.eye(len(own), dtype=own.dtype)
+            mutation = self._mutation_of(role, dtype) if mutating else jnp.asarray(identity)
+            earned = jnp.where(own > 0, payoffs[role], 0)
+            blocks.append(
+                jnp.where(identity, 0, self._of_role(role).transitions(own, earned, mutation))
+            )
+        return block_diag(*blocks) / len(blocks)
 
     def stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> Stepper:
         """`step(key, state)`: draw one of the possible changes, or none."""
@@ -88,4 +108,4 @@ class BirthDeath(FinitePopulation):
     @property
     def _step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes: one `exp` for each entry of the table."""
-        return 3000 + 10 * self._mates().size
+        return 3000 + 10 * self._table_size

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from replijax._core.aliases import Numbers
+from replijax._core.aliases import ForEachRole, Numbers
 from replijax._core.devices.backend import matmul
 from replijax._core.parameters import parameter
 from replijax.games.base import Game
@@ -31,8 +31,9 @@ class Moran(BirthDeath):
     "Emergence of cooperation and evolutionary stability in finite populations".
 
     Args:
-        game: The game that it plays.
-        size: The number of individuals.
+        game: The game that it plays. In a `NormalForm`, each role is a population of its own, and
+            `nu` and `beta` may be dicts by role.
+        size: The number of individuals; with roles, in each role. A step then picks one at random.
         beta: The strength of selection.
         nu: The mutation probability, from which the game makes its mutation matrix.
         fitness: "exponential", or "linear" for `w_i = 1 - beta + beta * payoff_i`.
@@ -47,8 +48,8 @@ class Moran(BirthDeath):
 
     game: Game
     size: int = population_size(100)
-    beta: float = selection_strength()
-    nu: float = mutation_rate()
+    beta: ForEachRole = selection_strength()
+    nu: ForEachRole = mutation_rate()
     fitness: str = parameter("exponential", choices=("exponential", "linear"), doc="of the payoff")
     mutation: Numbers | None = own_mutation()
 

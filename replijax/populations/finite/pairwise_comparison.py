@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from replijax._core.aliases import Numbers
+from replijax._core.aliases import ForEachRole, Numbers
 from replijax.games.base import Game
 from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
 from replijax.populations.finite._base import population_size
@@ -25,8 +25,9 @@ class PairwiseComparison(BirthDeath):
     See Traulsen, Nowak and Pacheco (2006), "Stochastic dynamics of invasion and fixation".
 
     Args:
-        game: The game that it plays.
-        size: The number of individuals.
+        game: The game that it plays. In a `NormalForm`, each role is a population of its own, and
+            `nu` and `beta` may be dicts by role.
+        size: The number of individuals; with roles, in each role. A step then picks one at random.
         beta: The strength of selection.
         nu: The mutation probability, from which the game makes its mutation matrix.
         mutation: The mutation matrix itself, one row a parent, in place of `nu`.
@@ -40,8 +41,8 @@ class PairwiseComparison(BirthDeath):
 
     game: Game
     size: int = population_size(100)
-    beta: float = selection_strength()
-    nu: float = mutation_rate()
+    beta: ForEachRole = selection_strength()
+    nu: ForEachRole = mutation_rate()
     mutation: Numbers | None = own_mutation()
 
     def transitions(self, counts: Array, payoffs: Array, mutation: Array) -> Array:

@@ -6,8 +6,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from replijax._core import user_code
-from replijax._core.aliases import Map, Numbers
-from replijax._core.devices.backend import as_frequencies
+from replijax._core.aliases import ForEachRole, Map, Numbers, StateLike, States
 from replijax.games.base import Game
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations._mutating import (
@@ -17,7 +16,7 @@ from replijax.populations._mutating import (
     selection_strength,
 )
 from replijax.populations.deterministic import MapPopulation
-from replijax.populations.infinite._kernels import replicator_map
+from replijax.populations.infinite._kernels import replicator_map, replicator_roles
 from replijax.populations.infinite._kernels.tables import Tables
 
 
@@ -31,7 +30,8 @@ class Replicator(Mutating, MapPopulation):
         x_j' = sum_i x_i w_i M_ij / sum_i x_i w_i
 
     Args:
-        game: The game that it plays.
+        game: The game that it plays. In a `NormalForm`, each role is a population of its own, and
+            `nu` and `beta` may be dicts by role.
         nu: The mutation probability, from which the game makes `M`.
         beta: The strength of selection.
         mutation: `M` itself, one row a parent, in place of `nu`.
@@ -44,20 +44,22 @@ class Replicator(Mutating, MapPopulation):
     """
 
     game: Game
-    nu: float = mutation_rate()
-    beta: float = selection_strength()
+    nu: ForEachRole = mutation_rate()
+    beta: ForEachRole = selection_strength()
     mutation: Numbers | None = own_mutation()
 
-    def step(self, frequencies: Numbers) -> Array:
+    def step(self, frequencies: StateLike) -> States:
         """Advance by one generation. Pure JAX, and exact at any strength of selection.
 
         Args:
-            frequencies: The share of each strategy.
+            frequencies: The share of each strategy; for a `NormalForm`, a dict of those by role.
 
         Returns:
             The shares in the next generation, in the same dtype.
         """
-        state = as_frequencies(frequencies, self.strategies)
+        state = self._as_state(frequencies)
+        if self.game._roles:
+            return replicator_roles.next_shares(self, state)
         return self.stepper(state.dtype)(state)
 
     def stepper(self, dtype: DTypeLike) -> Map:
@@ -74,4 +76,6 @@ class Replicator(Mutating, MapPopulation):
         """The tuned map, unless a subclass has changed what a step does."""
         if user_code.overridden(self, Replicator) & {"step", "stepper", "log_fitness_table"}:
             return super()._dynamics
+        if self.game._roles:
+            return self._as_dynamics(replicator_roles.RolesMap, "step")
         return self._as_dynamics(replicator_map.ReplicatorMap, "step")

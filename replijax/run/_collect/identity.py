@@ -13,11 +13,13 @@ from jax import Array
 from replijax._core import compositions, user_code
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
-from replijax.games.base import focal_payoff
+from replijax.games.base import all_payoffs, focal_payoff
 from replijax.populations import Population
 from replijax.populations._mutating import Mutating
+from replijax.populations._namespace import NO_GAME
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.results.kinds import SPACE
 from replijax.run._grid.grid import spread
 from replijax.run._plan import Plan
 
@@ -28,12 +30,17 @@ SAMPLED_GROUPS = 2000  # where there are too many compositions of a group to lis
 
 @Kernel
 def _payoffs_kernel(population: Population, mates: Array) -> Array:
-    focal = jnp.arange(len(population.strategies), dtype=jnp.int32)
+    focal = jnp.arange(len(population.game.strategies), dtype=jnp.int32)
     over_mates = jax.vmap(focal_payoff, (None, None, 0))
     payoffs = jax.vmap(over_mates, (None, 0, None))(population.game, focal, mates)
     if not isinstance(population, Mutating):
         return payoffs.ravel()
     return jnp.append(payoffs, population.mutation_matrix(mates.dtype))
+
+
+@Kernel.brief
+def _roles_kernel(population: Population) -> Array:
+    return all_payoffs(population.game, np.float64).ravel()
 
 
 @Kernel.brief
@@ -63,12 +70,13 @@ def _checksums(plan: Plan) -> list[float]:
     """
     sample = [plan.grid.population_at(cell) for cell in plan.grid.sample()]
     with backend.exact_arithmetic():
-        tables = [_payoffs_kernel(population, _groups(population)) for population in sample]
+        tables = [_payoffs_kernel(it, _groups(it)) for it in sample if it._has_plain_game]
+        tables += [_roles_kernel(it) for it in sample if it._game._roles]
         for population in sample:
             own_rule = not user_code.is_built_in(type(population))
             if own_rule and isinstance(population, DeterministicPopulation):
-                weights = spread(np.arange(1, 9), len(population.strategies))
-                tables.append(_rule_kernel(population, weights / weights.sum(axis=1)[:, None]))
+                weights = spread(np.arange(1, 9), population._space.size)
+                tables.append(_rule_kernel(population, population._space.rescaled(weights, axis=1)))
     # An axis holds only the labels of its rules and graphs, and the sample may have missed some.
     runs = (getattr(plan.job, "seed", 0), plan.grid.replicates or 1)
     text = "".join(it._fingerprint(*runs) for it in plan.grid.static_populations())
@@ -84,7 +92,7 @@ def _checksums(plan: Plan) -> list[float]:
 
 def _groups(population: Population) -> np.ndarray:
     """Every composition of mates, or a spread of them for a lattice with very many strategies."""
-    n = len(population.strategies)
+    n = len(population.game.strategies)
     mates = population.players - 1
     if compositions.count(mates, n) * n <= compositions.MAX_TABLE_ENTRIES:
         return population._mates().astype(float)
@@ -101,6 +109,7 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
             {name: ours[name] for name in ("game", "population")},
         )
     )
+    found += _changes({"the space": stored.attrs.get(SPACE)}, {"the space": ours.get(SPACE)})
     if found:
         return found
     found += _changes({"the axes": stored.status.dims}, {"the axes": tuple(plan.grid.axes)})
@@ -126,6 +135,8 @@ def differences(stored: xr.Dataset, plan: Plan) -> list[str]:
         rule = f"the rule of {ours['population']} or " if has_rule else ""
         rule += "the graph or " if "node" in population._site_dims else ""
         rule += "an observable or " if plan.observers.has_own_code else ""
+        if population._game is NO_GAME:
+            return [f"{rule.removesuffix(' or ')} has been edited"]
         found.append(f"{rule}{what} have been edited")
     return found
 

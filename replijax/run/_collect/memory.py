@@ -34,15 +34,16 @@ class Memory:
         # With the Ellipsis, even a single cell is indexed as an array.
         region: tuple[slice | EllipsisType, ...] = (*self.plan.chunks.region(chunk), ...)
         categorical = {
-            "phase": (np.append(self.plan.strategies, ""), self.plan.phase_codes(outputs)),
+            "phase": (np.append(self.plan.phases.names, ""), self.plan.phase_codes(outputs)),
             "status": (STATUS_NAMES, outputs["code"]),
         }
+        numbers = self.plan.by_block(outputs)
         for name, (_, array) in self._variables.items():
             if name in categorical:
                 # Strings are most of the bytes. In this mode NumPy writes them with no copy.
                 np.take(*categorical[name], out=array[region], mode="clip")
             else:
-                array[region] = outputs[name]
+                array[region] = numbers[name]
 
     def result(self) -> "xr.Dataset":
         """The arrays as a Dataset."""

@@ -86,8 +86,12 @@ class Store:
         coords = self.plan.chunks.coords(chunk)
         arrays = self._layout.arrays
         status = Categorical(STATUS_NAMES.tolist(), outputs["code"])
-        phase = Categorical([*self.plan.strategies.tolist(), ""], self.plan.phase_codes(outputs))
-        values: dict[str, Values] = {**outputs, "status": status, "phase": phase}
+        phase = Categorical([*self.plan.phases.names.tolist(), ""], self.plan.phase_codes(outputs))
+        values: dict[str, Values] = {
+            **self.plan.by_block(outputs),
+            "status": status,
+            "phase": phase,
+        }
         packed = {name: array.pack(values[name]) for name, array in arrays.items()}
         tally = Tally.of(status, phase).as_file(coords, packed)
         last = {arrays["status"].key(coords): packed.pop("status")}
@@ -107,7 +111,7 @@ class Store:
             values: dict = {name: arrays[name].unpack(it, coords) for name, it in stored.items()}
             status = values.pop("status")
             codes = np.array([Code[it.upper()] for it in status.categories])
-            found[chunk] = values | {"code": codes[status.codes]}
+            found[chunk] = self.plan.from_blocks(values) | {"code": codes[status.codes]}
         return found
 
     def result(self) -> xr.Dataset:

@@ -33,7 +33,8 @@ STATES_A_CALL = 256
 def of_long_run(batch: Points, ends: LongRun, observers: Observers) -> np.ndarray:
     """The readings of each point. An oscillation's are their time average, or else NaN."""
     readings = _at_states(batch, ends.frequency, ends.frequency, observers)
-    n = ends.frequency.shape[1]
+    space = batch.population._space
+    n = space.size
     reader = Reader(_Observing(observers), n + observers.size)
     waiting = np.isin(ends.code, ATTRACTORS) & (ends.code != Code.CONVERGED)
     readings[waiting, n:] = np.nan
@@ -49,7 +50,9 @@ def of_long_run(batch: Points, ends: LongRun, observers: Observers) -> np.ndarra
         part = batch.select(rows).in_float64()
         means = classify(part, ends.logs[rows], Stretch(window), False, reader).readings
         allowed = np.where(is_chaotic[rows], CHAOTIC_AGREEMENT, AGREEMENT)
-        agrees = np.abs(means[:, :n] - ends.frequency[rows]).max(axis=1) < allowed
+        gaps = means[:, :n] - space.linear(ends.frequency[rows], axis=1)
+        sizes = np.maximum(np.maximum(np.abs(means[:, :n]), ends.spread[rows, None]), 1)
+        agrees = np.abs(gaps / sizes).max(axis=1) < allowed
         readings[rows[agrees], n:] = means[agrees, n:]
         waiting[rows[agrees]] = False
     return readings
@@ -62,16 +65,17 @@ class _Observing:
     observers: Observers
 
     def __call__(self, dynamics: Deterministic) -> Map:
-        return self.observers.reader(dynamics.population)
+        read = self.observers.reader(dynamics.population)
+        return lambda logs: dynamics.space.linear(read(logs))
 
 
 def of_rare_mutation(
-    batch: Batch[BirthDeath], frequency: np.ndarray, observers: Observers
+    batch: Batch[BirthDeath], pure_states: np.ndarray, shares: np.ndarray, observers: Observers
 ) -> np.ndarray:
     """The readings of each pure state, weighted by the share of time that is spent there."""
     readings = np.zeros(())
     size = batch.population.size
-    for pure, share in zip(np.eye(frequency.shape[1], dtype=np.int32), frequency.T, strict=True):
+    for pure, share in zip(pure_states, shares.T, strict=True):
         states = np.tile(pure, (batch.size, 1))
         pure_readings = _at_states(batch, states.astype(batch.dtype), size * states, observers)
         readings = readings + share[:, None] * pure_readings

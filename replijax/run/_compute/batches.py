@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 from replijax._core.aliases import Columns
 from replijax._core.devices import backend, interrupts
 from replijax.populations import Population
+from replijax.populations.deterministic import UNIT_OF
 
 Kind = TypeVar("Kind", bound=Population, covariant=True)
 Rows = TypeVar("Rows")
@@ -51,7 +52,8 @@ class Batch(Generic[Kind]):
     ) -> "Batch[Kind]":
         """A batch whose parameters are those of `population`, except for the `columns`."""
         # An optional parameter that is None is no leaf of the pytree, so a swept one needs a value.
-        unset = [name for name in columns if population.value(name) is None]
+        parameters = [name for name in columns if not name.startswith(UNIT_OF)]
+        unset = [name for name in parameters if population.value(name) is None]
         if unset:
             population = population.replace(**{name: columns[name][0] for name in unset})
         exact = population._on_host(float)

@@ -21,17 +21,20 @@ from replijax.spaces import logs as lg
 
 
 def iterate(
-    batch: Points, start: np.ndarray, steps: int, average_last: int = 1, observers: Observers = NONE
+    batch: Points,
+    starts: np.ndarray,
+    steps: int,
+    average_last: int = 1,
+    observers: Observers = NONE,
 ) -> Progress:
-    """Take exactly `steps` steps from the same `start` at each point, and give its mean readings.
+    """Take exactly `steps` steps from each row of `starts`, and give the mean readings.
 
     Each point takes the quickest way that does not decline it: the tuned kernel, its form in
     logarithms, or the logarithms of one point at a time.
     """
     dynamics = batch.population._dynamics
 
-    def run(points: Points, state: np.ndarray, task: Task) -> Progress:
-        states = np.broadcast_to(state, (points.size, len(state)))
+    def run(points: Points, states: np.ndarray, task: Task) -> Progress:
         in_step = task.takes_block and dynamics.settles_tuned
         # Only the last piece is averaged over, so each of the others just hands its state on.
         *lead_in, (done, _) = pieces(points, 0, max(steps - average_last, 1), task.takes_block)
@@ -44,15 +47,15 @@ def iterate(
         outcome = run_task(points, states, finish, settings, steps - done, in_step)
         return outcome._replace(steps=outcome.steps + done)
 
-    logs = lg.log_on_host(start, batch.dtype)
     if not dynamics.has_tuned_kernel:
-        return run(batch, logs, _IN_LOGS)
-    outcome = run(batch, with_floor(start, start > 0, batch.dtype), _TUNED)
-    frequency = outcome.state[:, : len(start)]
+        return run(batch, lg.log_on_host(starts, batch.dtype), _IN_LOGS)
+    outcome = run(batch, with_floor(starts, starts > 0, batch.dtype), _TUNED)
+    frequency = outcome.state[:, : dynamics.size]
     frequency[frequency <= plain_floor(batch.dtype)] = 0
     for task in (_TUNED_IN_LOGS, _IN_LOGS) if dynamics.settles_tuned else (_IN_LOGS,):
         declined = np.flatnonzero(outcome.code == Code.INVALID)
         if len(declined):
+            logs = lg.log_on_host(starts[declined], batch.dtype)
             overwrite(outcome, declined, run(batch.select(declined), logs, task))
     return outcome
 
@@ -70,7 +73,8 @@ def _tuned_steps(
     average_last: Array,
     observers: Observers,
 ) -> tuple:
-    run = functools.partial(run_steps, dynamics.tuned_kernel(state.dtype, profile))
+    kernel = dynamics.tuned_kernel(state.dtype, profile)
+    run = functools.partial(run_steps, kernel, space=dynamics.space)
     if observers:
         return run(state, steps, average_last, read=_block_reader(dynamics.population, observers))
     # A single piece of machine code cannot hold Diffrax's loops.
@@ -107,7 +111,8 @@ def _steps_in_logs(
     kernel = TunedKernel.of(dynamics.log_step_function(logs.dtype), profile)
     if observers is None:
         return run_steps(kernel, logs, steps, average_last)
-    return run_steps(kernel, logs, steps, average_last, observers.reader(dynamics.population))
+    read = observers.reader(dynamics.population)
+    return run_steps(kernel, logs, steps, average_last, read, dynamics.space)
 
 
 def _block_reader(block: Population, observers: Observers) -> Map:

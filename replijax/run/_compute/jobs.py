@@ -15,10 +15,9 @@ from replijax._core.status import Code
 from replijax._solvers.long_run.convergence import checked_limits
 from replijax._solvers.long_run.outcome import LongRun
 from replijax._solvers.stepping.loop import Progress
-from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.populations.stochastic import StochasticPopulation
-from replijax.run._compute import averages, blocks, fixed_steps, rare_mutation
+from replijax.run._compute import averages, blocks, fixed_steps, rare_mutation, units
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.long_run import find_long_run
 from replijax.run._compute.observables import Observers
@@ -59,7 +58,7 @@ class IterationJob:
 
     def chunk_cells(self, grid: Grid, profile: DeviceProfile, devices: int) -> int:
         """Large enough to hide the cost of a call, and to share a small grid among threads."""
-        terms = max(population._mates().size for population in grid.static_populations())
+        terms = max(population._table_size for population in grid.static_populations())
         cells = 5 * 10**9 // ((terms + 100) * max(self.steps or 0, 100))
         if not profile.on_cpu:
             return max(min(16 * cells, _share(grid, 2 * devices)), 1)
@@ -70,20 +69,28 @@ class IterationJob:
         return min(int(np.clip(min(cells, share), 8, 65_536)), _share(grid, devices))
 
     def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:
-        """Iterate from the same start in every cell."""
-        batch = cast(blocks.Points, cells.batch)
+        """Iterate from each cell's start."""
+        batch, chart = units.for_each_point(cast(blocks.Points, cells.batch))
         start = self.start[cells.start] if isinstance(self.start, list) else self.start
+        starts = chart.entries(cells.starts_from(start))
         end: LongRun | Progress
         if self.steps is None:
             limits = checked_limits(self.tolerance, self.max_steps, batch.dtype)
-            logs = np.broadcast_to(lg.log_on_host(start, float), (batch.size, len(start)))
-            end = find_long_run(batch, logs, *limits)
+            end = find_long_run(batch, _logs_of(starts), *limits)
             readings = averages.of_long_run(batch, end, observers) if observers else end.frequency
         else:
-            end = fixed_steps.iterate(batch, start, self.steps, self.average_last or 1, observers)
+            end = fixed_steps.iterate(batch, starts, self.steps, self.average_last or 1, observers)
             readings = end.state
         extras = {name: getattr(end, name) for name in self.extras(batch.dtype)}
-        return {**observers.split(readings), "code": end.code, **extras}
+        outputs = observers.split(readings)
+        outputs["frequency"] = chart.values(outputs["frequency"]).astype(batch.dtype, copy=False)
+        return {**outputs, "code": end.code, **extras}
+
+
+def _logs_of(starts: np.ndarray) -> np.ndarray:
+    """The logarithms of each row. Usually all are views of one row, which is then enough."""
+    distinct = starts if starts.strides[0] else starts[:1]
+    return np.broadcast_to(lg.log_on_host(distinct, float), starts.shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,12 +123,16 @@ class RunJob:
         given = self.start[cells.start] if isinstance(self.start, list) else self.start
         width = len(batch.population.strategies) + observers.size
         readings = np.empty((batch.size, width), batch.dtype)
-        kinds = cells.replicate * batch.population._is_drawn_afresh
-        for replicate in np.unique(kinds):
-            rows = np.flatnonzero(kinds == replicate)
-            population = batch.population.for_run(self.seed, int(replicate))
+        # The runs that share their graph and their start go together.
+        graphs = cells.replicate * batch.population._is_drawn_afresh
+        features = np.column_stack([graphs, *cells.start_values.values()])
+        _, firsts, kinds = np.unique(features, axis=0, return_index=True, return_inverse=True)
+        starts = cells.starts_from(cast(np.ndarray, given)) if cells.start_values else None
+        for kind, first in enumerate(firsts):
+            rows = np.flatnonzero(kinds.ravel() == kind)
+            population = batch.population.for_run(self.seed, int(graphs[first]))
             part = dataclasses.replace(batch.select(rows), population=population)
-            start = population._dynamics.checked_start(given)
+            start = population._dynamics.checked_start(given if starts is None else starts[first])
             readings[rows] = mean_readings(
                 part, keys[rows], start, self.steps, self.average_last or 1, observers
             )
@@ -146,13 +157,14 @@ class RareMutationJob:
         """Solve each cell's chain of pure states."""
         batch = cast(Batch[BirthDeath], cells.batch)
         limit = rare_mutation.limits(batch)
+        pure = rare_mutation.pure_states(batch.population)
         seen = (
-            observers.split(averages.of_rare_mutation(batch, limit.frequency, observers))
+            observers.split(averages.of_rare_mutation(batch, pure, limit.frequency, observers))
             if observers
             else {}
         )
         return seen | {
-            "frequency": limit.frequency,
+            "frequency": limit.frequency @ pure.astype(batch.dtype),
             "code": limit.code,
             "fixation": np.exp(limit.log_fixation),
         }
@@ -196,6 +208,7 @@ def choose_job(
     if isinstance(population, BirthDeath) and steps is None:
         unused = {"start": grid.starts or start, "tolerance": tolerance, "max_steps": max_steps}
         unused |= {
+            "a value of the start": grid.changes_start or None,
             "replicates": grid.axes.get(REPLICATE),
             "an axis nu": grid.sweeps("population.nu") or None,
         }
@@ -208,21 +221,29 @@ def choose_job(
     if isinstance(population, StochasticPopulation):
         if steps is None:
             raise InputError(f"a {type(population).__name__} never converges; give steps")
-        starts = [_shared_start(grid, it) for it in grid.starts or [start]]
+        checked = _changed_start if grid.changes_start else _shared_start
+        starts = [checked(grid, it) for it in grid.starts or [start]]
         return RunJob(starts if grid.starts else starts[0], steps, average_last, seed)
     if REPLICATE in grid.axes:
         raise InputError(f"a {type(population).__name__} is deterministic; leave out replicates")
-    space = cast(DeterministicPopulation, population)._space
-    points = [space.checked(it) for it in grid.starts or [start]]
-    check_dynamics([grid.population_at(cell) for cell in grid.sample()], points[0])
+    points = [_changed_start(grid, it) for it in grid.starts or [start]]
+    sample = [grid.population_at(cell) for cell in grid.sample()]
+    check_dynamics(sample, population._chart.entries(points[0]))
     first = points if grid.starts else points[0]
     if steps is not None:
         return IterationJob(first, steps, average_last)
     return IterationJob(first, None, None, *checked_limits(tolerance, max_steps, dtype))
 
 
+def _changed_start(grid: Grid, start: Start) -> np.ndarray:
+    """The values of a start, some of which the grid may change."""
+    values = grid.population._chart.start_values(start)
+    grid.check_start(values)
+    return values
+
+
 def _shared_start(grid: Grid, start: Start) -> np.ndarray | None:
     """A start for all the cells: as frequencies, if they round to other counts at each size."""
     each = [it._dynamics.checked_start(start) for it in grid.static_populations()]
     shared = all(np.array_equal(other, each[0]) for other in each)  # type: ignore[arg-type]
-    return each[0] if shared else checks.frequencies(start, grid.population.strategies)
+    return each[0] if shared else grid.population._chart.start_values(start)

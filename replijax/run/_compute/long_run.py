@@ -32,10 +32,11 @@ from replijax._solvers.stepping.loop import Progress
 from replijax._solvers.stepping.plain import plain_floor, with_floor
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax.populations._dynamics.deterministic import Deterministic
-from replijax.run._compute import explicit, oscillations
+from replijax.run._compute import explicit, oscillations, units
 from replijax.run._compute.batches import joined, overwrite, rows_of
 from replijax.run._compute.blocks import Points, Task, as_one_kernel, pieces, run_task
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import TOO_FAR_TO_REST
 
 # The first round's steps, and their growth. A flow's implicit steps are costly, so it is checked
 # for oscillation more often. A wide block waits for its slowest lane, so it is repacked more often.
@@ -59,6 +60,12 @@ Run = TypeVar("Run", np.ndarray, RunState)
 
 def find_long_run(batch: Points, logs: np.ndarray, tolerance: float, max_steps: int) -> LongRun:
     """The long run from each row of `logs`, which are float64 logarithms of frequencies."""
+    own, chart = units.for_each_point(batch)
+    if own is not batch:
+        shared = batch.exact._chart
+        ends = find_long_run(own, shared.logs_in(chart, logs), tolerance, max_steps)
+        frequency = chart.entries_in(shared, ends.frequency)
+        return ends._replace(frequency=frequency, logs=chart.logs_in(shared, ends.logs))
     if batch.dtype == np.float32:
         return _from_float32(batch, logs, tolerance, max_steps)
     dynamics = batch.population._dynamics
@@ -200,6 +207,8 @@ def _run_in_logs(
         if not len(moving):
             break
     ends.code[moving[run_state.is_heteroclinic(rows_of(run, moving), True)]] = Code.HETEROCLINIC
+    is_far = batch.population._space.is_beyond(ends.logs[moving], TOO_FAR_TO_REST, axis=1)
+    ends.code[moving[is_far]] = Code.UNBOUNDED
     ends.period[ends.code == Code.CONVERGED] = 1
     return ends
 

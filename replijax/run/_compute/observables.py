@@ -24,7 +24,9 @@ from replijax._core.parameters import label_of
 from replijax.populations import Population
 from replijax.populations._dynamics.base import State
 from replijax.results import provenance
+from replijax.results.blocks import strategy_axes
 from replijax.run._compute.graph_kernels import GraphKernel
+from replijax.spaces.coordinates import Coordinates
 
 Observable: TypeAlias = str | Callable[..., Real | Numbers]
 Observe: TypeAlias = Observable | Sequence[Observable] | Mapping[str, Observable] | None
@@ -55,6 +57,8 @@ class Observers:
         cls, observe: Observe, variants: Sequence[Population], taken: Collection[str]
     ) -> "Observers":
         """Check the functions on each population. No name may be one that is `taken`."""
+        coordinates = variants[0]._coordinates
+        taken = {*taken, *coordinates.space, *strategy_axes(coordinates)}
         named = _by_name(observe, taken)
         if not named:
             return cls()
@@ -79,7 +83,7 @@ class Observers:
             user_code.digest(on_unknown_state, it) for it in hosted if draft.has_own_code
         )
         observers = dataclasses.replace(draft, shapes=found.pop(), digest=digest)
-        for name, dims in observers.dims(len(variants[0].strategies)).items():
+        for name, dims in observers.dims(coordinates).items():
             for dim in dims:
                 if dim != "strategy" and (dim in taken or dim in named):
                     raise InputError(
@@ -108,7 +112,7 @@ class Observers:
         return {"observers": provenance.to_json(own)} if own else {}
 
     def read(self, population: Population, frequencies: Array, shown: State) -> Array:
-        """The readings of one state, which is as a user sees it. Pure JAX."""
+        """The readings of one state, as its dynamics have `shown` it. Pure JAX."""
         values = (it.ravel().astype(frequencies.dtype) for it in self._values(population, shown))
         return jnp.concatenate([frequencies, *values])
 
@@ -134,11 +138,12 @@ class Observers:
             for name, shape, part in zip(self.names, self.shapes, parts, strict=True)
         }
 
-    def dims(self, strategies: int) -> dict[str, dict[str, int]]:
+    def dims(self, coordinates: Coordinates) -> dict[str, dict[str, int]]:
         """Each observable's own dimensions, with their lengths."""
+        strategies = len(coordinates.labels)
         return {
             name: {"strategy": strategies}
-            if shape == (strategies,)
+            if shape == (strategies,) and not coordinates.by_block
             else {f"{name}_axis_{axis}": length for axis, length in enumerate(shape)}
             for name, shape in zip(self.names, self.shapes, strict=True)
         }
@@ -157,7 +162,8 @@ class Observers:
         values = []
         for name, function in zip(self.names, self.functions, strict=True):
             with user_code.explained(population, label_of(function), f"the observable {name}"):
-                value = function(population, shown)
+                is_own = function is not mean_payoff
+                value = function(population, population._shown(shown) if is_own else shown)
                 if value is None:
                     raise InputError(f"the observable {name} returned nothing; return a number")
                 values.append(jnp.asarray(value, float))
@@ -178,11 +184,7 @@ def _by_name(observe: Any, taken: Collection[str]) -> dict[str, Callable]:
     for name, it in given:
         function = it if callable(it) else BUILT_IN[checks.choice("observable", it, BUILT_IN)]
         name = label_of(function) if name is None else name
-        if not isinstance(name, str) or not name.replace(" ", "_").replace("-", "_").isidentifier():
-            raise InputError(
-                f"an observable cannot be called {name!r}; name it in letters, digits and "
-                "underscores, as in observe={'welfare': function}"
-            )
+        checks.variable_name("an observable", name, ", as in observe={'welfare': function}")
         if name in taken or name in named:
             raise InputError(f"the result has a {name!r} already; give the observable another name")
         try:

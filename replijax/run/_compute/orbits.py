@@ -99,7 +99,8 @@ def classify_planar_cycles(batch: Points, logs: np.ndarray, periods: np.ndarray)
     warm = _through_window(runner, cold, np.inf, 1)
     anchor = summary.begin(warm.logs, warm.step_size, warm.counted, 1, 0)
     anchor = anchor._replace(tangents=warm.tangents)
-    return classifier.classify_turn(_through_window(runner, anchor, periods, LONGEST_TURN))
+    turn = _through_window(runner, anchor, periods, LONGEST_TURN)
+    return classifier.classify_turn(batch.population._space, turn)
 
 
 def classify_with_fallback(batch: Points, logs: np.ndarray, stretch: Stretch) -> Orbit:

@@ -11,6 +11,7 @@ Between two strategies the dynamics is a birth-death chain, in which one invader
 where w(m) is a fitness among m invaders: see Nowak (2006), "Evolutionary Dynamics", chapter 6.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -29,6 +30,7 @@ from replijax.games.base import payoff_table
 from replijax.populations.base import require
 from replijax.populations.finite._base import group_chances
 from replijax.populations.finite.birth_death import BirthDeath
+from replijax.run._compute import role_fixation
 from replijax.run._compute.batches import Batch, joined
 
 MAX_ENTRIES = 50_000_000  # for one population, which is 400 MB in float64
@@ -40,13 +42,15 @@ NEGLIGIBLE_LOG_RATE = 1000  # a rate this far below another, in its logarithm, u
 class Limit(NamedTuple):
     """The rare-mutation limit of one population, or of one a row."""
 
-    frequency: Field
+    frequency: Field  # the share of time in each of the `pure_states`
     log_fixation: Field
     code: Field
 
 
 def entries(population: BirthDeath) -> int:
     """The size of the arrays behind the fixation probabilities, which is limited."""
+    if population.game._roles:
+        return len(population.game._roles) * math.prod(role_fixation.shape(population)) ** 2
     count = population.size * (len(population.strategies) ** 2 + 2 * population.game.group_size)
     if count > MAX_ENTRIES:
         raise InputError(
@@ -56,8 +60,17 @@ def entries(population: BirthDeath) -> int:
     return count
 
 
+def pure_states(population: BirthDeath) -> np.ndarray:
+    """The frequencies in each state of the chain, one a row."""
+    if population.game._roles:
+        return role_fixation.pure_states(population)
+    return np.eye(len(population.strategies), dtype=np.int32)
+
+
 def log_fixation(population: BirthDeath, dtype: DTypeLike) -> Array:
     """Entry (resident, invader): the log of the chance that one invader takes over."""
+    if population.game._roles:
+        return role_fixation.log_fixation(population, dtype)
     n = len(population.strategies)
     size = population.size
     # Row m: the mates of a player, as so many of its own strategy and m of one other.
@@ -107,15 +120,8 @@ def _log_fixation_with_zeros(resident: Array, invader: Array) -> Array:
 def rare_mutation_limit(population: BirthDeath, dtype: DTypeLike) -> Limit:
     """The share of time in each pure state, if each mutant fixes or dies out before the next."""
     logs = log_fixation(population, dtype)
-    n = len(population.strategies)
-    # The mutation rates are the derivative of the mutation matrix at nu = 0. A mutation of higher
-    # order in nu, such as two traits that flip at once, vanishes in the limit.
-    _, first_order = jax.jvp(
-        lambda nu: population._unchecked(**{"population.nu": nu}).mutation_matrix(dtype),
-        (jnp.zeros((), dtype),),
-        (jnp.ones((), dtype),),
-    )
-    mutation = first_order if population.mutation is None else population.mutation_matrix(dtype)
+    n = len(logs)
+    mutation = _mutation_rates(population, dtype)
     # The barrier keeps XLA from working out all that follows while it compiles, which is slow.
     appears = (lax.optimization_barrier(mutation) > 0) & ~np.eye(n, dtype=bool)
     can_fix = appears & ~jnp.isneginf(logs)
@@ -133,6 +139,22 @@ def rare_mutation_limit(population: BirthDeath, dtype: DTypeLike) -> Limit:
     code = jnp.where(jnp.isnan(logs).any(), Code.INVALID.value, code).astype(jnp.int32)
     frequency = jnp.where(code == Code.COMPLETED.value, _stationary(log_rates), jnp.nan)
     return Limit(frequency, logs, code)
+
+
+def _mutation_rates(population: BirthDeath, dtype: DTypeLike) -> Array:
+    """Entry (resident, invader): how often such a mutant arises, but for a common factor."""
+    if population.game._roles:
+        return role_fixation.mutation_rates(population, dtype)
+    if population.mutation is not None:
+        return population.mutation_matrix(dtype)
+    # The derivative of the mutation matrix at nu = 0. A mutation of higher order in nu, such as two
+    # traits that flip at once, vanishes in the limit.
+    _, first_order = jax.jvp(
+        lambda nu: population._unchecked(**{"population.nu": nu}).mutation_matrix(dtype),
+        (jnp.zeros((), dtype),),
+        (jnp.ones((), dtype),),
+    )
+    return first_order
 
 
 def _reachable(moves: Array) -> Array:
@@ -185,7 +207,7 @@ def limits(batch: Batch[BirthDeath]) -> Limit:
     population = batch.population
     profile = backend.current_profile()
     entries_a_call = CPU_ENTRIES_A_CALL if profile.on_cpu else profile.room // BYTES_AN_ENTRY
-    width = max(entries_a_call // (entries(population) + population._mates().size), 1)
+    width = max(entries_a_call // (entries(population) + population._table_size), 1)
     if not profile.on_cpu:
         width = min(width, powers_of_two.round_up(batch.size))
     with backend.precision(batch.dtype):

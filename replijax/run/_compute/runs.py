@@ -128,7 +128,7 @@ def runs_kernel(
     def in_turn(i: Array, outputs: Outcome) -> Outcome:
         return jax.tree.map(lambda rows, row: rows.at[i].set(row), outputs, run_number(i))
 
-    readings_a_state = len(population.strategies) + observers.size
+    readings_a_state = population._dynamics.size + observers.size
     sums = jnp.zeros((len(keys), len(segments.begin), readings_a_state), float)
     # The runs past `used` are padding. They keep these values, and so count as absorbed.
     unstarted = Outcome(states, sums, jnp.ones(len(keys), bool))
@@ -274,7 +274,7 @@ def _advance_in_pieces(
     profile = backend.current_profile()
     if _uses_loops(population, profile):  # these can be stopped within a call
         return advance(population, call, keys, states, segment, profile, observers)
-    sums = np.zeros((len(keys), 1, len(population.strategies) + observers.size), batch.dtype)
+    sums = np.zeros((len(keys), 1, population._dynamics.size + observers.size), batch.dtype)
     now = int(segment.begin[0])
     end = int(segment.end[0])
     while True:
@@ -323,7 +323,7 @@ def mean_readings(
         width = min(width, batch.size)
     elif not profile.on_cpu:  # an accelerator computes the padding too, which a CPU skips
         width = min(width, powers_of_two.round_up(batch.size))
-    totals = np.zeros((batch.size, len(population.strategies) + observers.size))
+    totals = np.zeros((batch.size, population._dynamics.size + observers.size))
     pace = Pace(population, observers)
     with backend.precision(batch.dtype):
         for call in batch.calls(width):

@@ -16,8 +16,8 @@ from replijax._solvers.stepping.plain import with_tangents
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.run._compute.blocks import Points, Task
 from replijax.run._compute.runner import Runner
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import FlatSpace
 
 FARTHEST = 0.01  # the most that a logarithm is moved
 NEWTON_STEPS = 3  # from that near, each doubles the digits
@@ -67,7 +67,7 @@ def solve(batch: Points, logs: np.ndarray, seen_rates: np.ndarray | float = np.n
     return Sinks(attracts, is_reached, np.where(is_reached[:, None], moved, logs))
 
 
-def _moved(space: Space, logs: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _moved(space: FlatSpace, logs: np.ndarray, step: np.ndarray) -> np.ndarray:
     return np.where(lg.is_present_on_host(logs), space.centred(logs + step, axis=1), logs)
 
 

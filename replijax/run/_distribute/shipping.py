@@ -21,7 +21,7 @@ _received: set[str] = set()  # the modules that came to this process with a plan
 
 def pack(plan: Plan) -> bytes:
     """The plan, with what its game and population use of the user's own modules."""
-    models = (plan.grid.population, plan.grid.population.game)
+    models = (plan.grid.population, plan.grid.population._game)
     # The user's modules that define the classes of the game and the population, or their bases.
     defining = {cls.__module__ for model in models for cls in type(model).__mro__[:-1]}
     defining = {name for name in defining if name in sys.modules and _top(name) != "replijax"}

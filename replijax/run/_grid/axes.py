@@ -12,6 +12,7 @@ from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.parameters import Spec, label_of
 from replijax.populations import Population
+from replijax.spaces.starts import is_several
 
 START = "start"
 POINT = "point"  # the dimension along which several parameters move together
@@ -25,6 +26,8 @@ class Dimension:
     labels: dict[str, np.ndarray]  # of each parameter, or the start, as a result shows them
     static: dict[str, list[object]]  # the values of the parameters that need compiling
     starts: list[object] | None = None
+    # For each name such as "start.resource", the column of the start that it sets.
+    start_columns: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.labels.values())))
@@ -32,7 +35,8 @@ class Dimension:
     @property
     def parameters(self) -> list[str]:
         """The names of its parameters."""
-        return [name for name in self.labels if name != START or self.starts is None]
+        of_start = {*self.start_columns, *([] if self.starts is None else [START])}
+        return [name for name in self.labels if name not in of_start]
 
     @property
     def reals(self) -> dict[str, np.ndarray]:
@@ -47,7 +51,7 @@ class Dimension:
     @property
     def is_ordered(self) -> bool:
         """Whether its values only rise or only fall, so that neighbours have the nearest values."""
-        steps = (np.diff(values) for values in self.reals.values())
+        steps = (np.diff(values) for values in self.labels.values() if self.is_batched)
         return self.is_batched and all((it >= 0).all() or (it <= 0).all() for it in steps)
 
 
@@ -56,14 +60,25 @@ def means_start(population: Population, name: object) -> bool:
     return name == START and not population._has_parameter(START)
 
 
+def start_column(population: Population, name: object) -> int | None:
+    """The value of the start that a name such as "start.resource" means; None for any other."""
+    if isinstance(name, str) and name.startswith(f"{START}."):
+        return population._coordinates.column(name.removeprefix(f"{START}."))
+    return None
+
+
 def is_single(population: Population, name: str, value: Any) -> bool:
     """Whether `value` merely sets a parameter or the start, and is no axis."""
     if means_start(population, name):
+        if population._coordinates.by_block:
+            if isinstance(value, Mapping):  # a block is no label of a start
+                return set(value) <= set(population._coordinates.space)
+            return not is_several(population._coordinates, value)
         several = value.values() if isinstance(value, Mapping) else value
         if value is None or isinstance(value, str) or getattr(value, "ndim", 1) == 0:
             return True
         return not checks.has_rows(value) and all(_is_number(it) for it in several)
-    if population._spec(name).holds_objects:
+    if start_column(population, name) is None and population._spec(name).holds_objects:
         if isinstance(value, np.ndarray):
             return value.ndim != 1 and value.ndim != 3
         if isinstance(value, list | tuple) and value:  # a list of rows is one graph
@@ -88,6 +103,10 @@ def along(population: Population, name: str, given: Any) -> Dimension:
         starts = _labelled_starts(population, given)
         labels = np.array([label for label, _ in starts])
         return Dimension({START: labels}, {}, [start for _, start in starts])
+    if (column := start_column(population, name)) is not None:
+        low, high = population._coordinates.bounds(column)
+        values = Spec(name, "float", None, low, high).check_axis(given)
+        return Dimension({name: values}, {}, start_columns={name: column})
     spec = population._spec(name)
     if spec.holds_objects:
         objects = _labelled(spec, given)
@@ -123,6 +142,7 @@ def together(population: Population, names: tuple[str, ...], rows: Any) -> Dimen
         {name: it for part in parts for name, it in part.labels.items()},
         {name: it for part in parts for name, it in part.static.items()},
         next((part.starts for part in parts if part.starts), None),
+        {name: it for part in parts for name, it in part.start_columns.items()},
     )
 
 
@@ -150,6 +170,8 @@ def _labelled_starts(population: Population, given: Any) -> list[tuple[str, obje
     """Starts with their labels: a mapping's keys, a strategy's name, or the shares."""
     if isinstance(given, Mapping):
         return [(str(label), start) for label, start in given.items()]
+    if population._coordinates.by_block:
+        return [(it if isinstance(it, str) else f"start {k}", it) for k, it in enumerate(given)]
     starts = list(checks.in_order(given, population.strategies))
     return [
         (_in_words(start, population.strategies) or f"start {number}", start)

@@ -13,7 +13,9 @@ from replijax._core import checks
 from replijax._core.aliases import Axes
 from replijax._core.errors import InputError
 from replijax.populations import Population
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run._compute.batches import Batch
+from replijax.run._compute.units import with_units
 from replijax.run._grid.axes import (
     POINT,
     REPLICATE,
@@ -22,6 +24,7 @@ from replijax.run._grid.axes import (
     along,
     is_single,
     means_start,
+    start_column,
     together,
 )
 
@@ -40,6 +43,7 @@ class Grid:
     dimensions: dict[str, Dimension]
     replicates: int | None = None
     start: Any = None  # if the grid gives a single one
+    start_values: dict[int, float] = dataclasses.field(default_factory=dict)  # or single columns
     _variants: dict[tuple, Population] = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
@@ -50,6 +54,10 @@ class Grid:
                 f"the grid must map names to values, as in {{'r': [1, 2, 3]}}; got {axes!r}"
             )
         names = [name for key in axes for name in (key if isinstance(key, tuple) else [key])]
+        columns = [it for name in names if (it := start_column(population, name)) is not None]
+        if len(set(columns)) < len(columns):
+            raise InputError("the grid names one value of the start twice; give it only once")
+        names = [name for name in names if start_column(population, name) is None]
         parameters = [name for name in names if not means_start(population, name)]
         if len(population._canonical_names(parameters)) < len(names) - 1:
             raise InputError("the grid names the start twice; give it only once")
@@ -57,7 +65,7 @@ class Grid:
         dimensions: dict[str, Dimension] = {}
         for key, given in axes.items():
             if isinstance(key, tuple):
-                spare = (POINT, *(f"{POINT}_{it}" for it in range(2, len(names) + 3)))
+                spare = (POINT, *(f"{POINT}_{it}" for it in range(2, len(axes) + 3)))
                 name = next(it for it in spare if it not in {*dimensions, *names})
                 dimensions[name] = together(population, key, given)
             elif is_single(population, key, given):
@@ -65,6 +73,11 @@ class Grid:
             else:
                 dimensions[key] = along(population, key, given)
         start = single.pop(START, None) if means_start(population, START) else None
+        start_values = {
+            column: checks.real(name, single.pop(name), *population._coordinates.bounds(column))
+            for name in list(single)
+            if (column := start_column(population, name)) is not None
+        }
         # Some values make sense only with those of an axis, so all are set at once.
         firsts = {
             name: values[0]
@@ -74,7 +87,9 @@ class Grid:
         }
         if replicates is not None:
             replicates = checks.whole("replicates", replicates, 1, 10**7)
-        grid = cls(population.replace(**single, **firsts), dimensions, replicates, start)
+        grid = cls(
+            population.replace(**single, **firsts), dimensions, replicates, start, start_values
+        )
         grid._check()
         return grid
 
@@ -85,6 +100,8 @@ class Grid:
                 "use fewer values"
             )
         variants = self.static_populations()
+        if len({it._coordinates for it in variants if it._coordinates.by_block}) > 1:
+            raise InputError("the space differs from cell to cell; sweep each space by itself")
         for name in self.parameters:
             reasons = [variant._ignores(name) for variant in variants]
             if all(reasons):
@@ -136,6 +153,39 @@ class Grid:
     def starts(self) -> list[Any] | None:
         """The starts along an axis, if there is one."""
         return next((it.starts for it in self.dimensions.values() if it.starts), None)
+
+    @property
+    def changes_start(self) -> bool:
+        """Whether it sets single values of the start."""
+        return bool(self.start_values) or any(it.start_columns for it in self.dimensions.values())
+
+    def check_start(self, start: np.ndarray) -> None:
+        """Refuse values of the start that some cell could not have together."""
+        coordinates = self.population._coordinates
+        for simplex in coordinates.simplices:
+            own = coordinates.columns[simplex]
+            # The cell with the highest sum has the highest that each dimension gives.
+            highest = {it: value for it, value in self.start_values.items() if it in own}
+            for dimension in self.dimensions.values():
+                columns = dimension.start_columns.items()
+                shares = {it: dimension.labels[name] for name, it in columns if it in own}
+                index = np.argmax(sum(shares.values()))
+                highest |= {it: values[index] for it, values in shares.items()}
+            coordinates.with_columns(start[None], {it: np.array([highest[it]]) for it in highest})
+
+    def with_units(self, start: object) -> "Grid":
+        """The same grid, for a population that has the units which suit a sample of its cells."""
+        population = self.population
+        if not isinstance(population, DeterministicPopulation) or not population._chart.unscaled:
+            return self
+        sample = np.array(self.sample(), int).T
+        columns = {
+            population._canonical_name(name): values[indices]
+            for dimension, indices in zip(self.dimensions.values(), sample, strict=False)
+            for name, values in dimension.reals.items()
+        }
+        population = with_units(population, start, columns)
+        return dataclasses.replace(self, population=population, _variants={})
 
     def sweeps(self, full_name: str) -> bool:
         """Whether a parameter is an axis, under any spelling."""
@@ -198,17 +248,24 @@ class Grid:
         static = []
         columns = {}
         start = 0
+        start_values = {it: each_cell(np.array(value)) for it, value in self.start_values.items()}
         for it, indices in zip(self.dimensions.values(), index, strict=False):
             position = position * len(it) + indices
             if it.static:
                 static.append(int(indices.flat[0]))
             if it.starts:
                 start = int(indices.flat[0])
+            for name, column in it.start_columns.items():
+                start_values[column] = each_cell(it.labels[name][indices])
             for name, values in it.reals.items():
                 columns[self.population._canonical_name(name)] = each_cell(values[indices])
         batch = Batch.of(self._variant(tuple(static)), columns, math.prod(shape), dtype, cancelled)
         return Cells(
-            batch, each_cell(position), each_cell(index[-1] if self.replicates else 0), start
+            batch,
+            each_cell(position),
+            each_cell(index[-1] if self.replicates else 0),
+            start,
+            start_values,
         )
 
     def pieces(self, cells: np.ndarray, size: int) -> list[np.ndarray]:
@@ -231,6 +288,15 @@ class Cells:
     position: np.ndarray  # in the flattened grid, replicates apart
     replicate: np.ndarray
     start: int = 0  # the index along the axis of starts, if there is one
+    # Each cell's own value in some columns of the start.
+    start_values: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def starts_from(self, shared: np.ndarray) -> np.ndarray:
+        """The values of each cell's start, from those that it has apart from the grid."""
+        rows = np.broadcast_to(shared, (self.batch.size, len(shared)))
+        if not self.start_values:
+            return rows
+        return self.batch.population._coordinates.with_columns(rows, self.start_values)
 
 
 @dataclasses.dataclass(frozen=True)

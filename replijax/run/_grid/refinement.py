@@ -16,9 +16,10 @@ import numpy as np
 from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.status import Code
-from replijax.results.phases import phase_codes
+from replijax.results.phases import Phases
 from replijax.run._grid.axes import REPLICATE
 from replijax.run._grid.grid import Grid
+from replijax.spaces.chart import Chart
 
 MAX_LEVELS = 20
 DEFAULT_TOLERANCE = 0.1
@@ -52,15 +53,13 @@ class Refinement:
         checked = checks.real("refine_tolerance", tolerance, 0, 1)
         return cls(int(levels), checked, axes, REPLICATE in grid.axes)
 
-    def wanted(
-        self, outputs: Mapping[str, np.ndarray], survival: Mapping[int, float]
-    ) -> np.ndarray:
+    def wanted(self, outputs: Mapping[str, np.ndarray], phases: Phases, chart: Chart) -> np.ndarray:
         """The cells, by their flat numbers, that are not computed yet but should be."""
         code = outputs["code"]
         shape = code.shape[: code.ndim - self.has_replicates]
         needed = np.zeros(shape, bool)
         needed[self._points_of(shape, self.levels)] = True
-        by_criterion = [list(self._differing(*it)) for it in self._criteria(outputs, survival)]
+        by_criterion = [list(self._differing(*it)) for it in self._criteria(outputs, phases, chart)]
         for level, masks in enumerate(zip(*by_criterion, strict=True)):
             needed[self._points_of(shape, level)] |= np.any(masks, axis=0)
         needed = needed.reshape(shape + (1,) * self.has_replicates)
@@ -84,7 +83,7 @@ class Refinement:
             outputs["residual"][left] = np.nan
 
     def _criteria(
-        self, outputs: Mapping[str, np.ndarray], survival: Mapping[int, float]
+        self, outputs: Mapping[str, np.ndarray], phases: Phases, chart: Chart
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The least and the greatest value of each criterion at each point, or NaN if not computed.
 
@@ -99,7 +98,8 @@ class Refinement:
         known = _is_computed(code).all(axis=-1)
         code = code[known]
         frequency = frequency[known]
-        phase = PHASE_SPACING * phase_codes(frequency, survival)
+        phase = PHASE_SPACING * phases.codes(frequency)
+        frequency = chart.flat.compressed(chart.entries(frequency), axis=-1)  # which has no unit
         # A cell that oscillates or failed gets a least phase below every real one. So it always
         # counts as different, and its neighbourhood is always refined.
         least_phase = np.where(np.isin(code, _SETTLED), phase, -PHASE_SPACING)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from replijax._core.errors import InputError
 from replijax._core.status import RESULTS
-from replijax.results import provenance
+from replijax.results import blocks, provenance
 from replijax.storage import records
 from replijax.storage._backends.base import Backend
 from replijax.storage._store.inventory import Gap
@@ -85,6 +85,8 @@ def _is_lost_field(saved: xr.Dataset, gap: Gap) -> bool:
 
 
 def _statuses_that_fill(saved: xr.Dataset, name: str) -> tuple[str, ...]:
+    if name in blocks.state_variables(saved):
+        return RESULTS
     if name == "status":
         return ("",)  # which no cell has, and a lost chunk reads as
     if name == "steps" and provenance.entries(saved.attrs, "settings").get("steps"):

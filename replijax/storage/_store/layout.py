@@ -9,6 +9,7 @@ import numpy as np
 
 from replijax._core.errors import InputError
 from replijax._core.status import STATUS_NAMES
+from replijax.results.kinds import SPACE
 from replijax.results.provenance import FORMAT, FORMAT_VERSION
 from replijax.storage import names
 from replijax.storage._backends.base import METADATA, Backend
@@ -45,9 +46,10 @@ class Layout:
             root = json.loads(text or b"")
             attributes = root["attributes"]
             nodes = root["consolidated_metadata"]["metadata"]
-            packed = all(
-                PackedArray.is_packed(nodes[it]) for it in ("status", "phase", "frequency")
+            needed = (
+                ["status", "phase"] if SPACE in attributes else ["status", "phase", "frequency"]
             )
+            packed = all(PackedArray.is_packed(nodes[it]) for it in needed)
         except (ValueError, KeyError, TypeError):
             return None
         if not packed or OWN_MARK not in attributes:

@@ -80,7 +80,7 @@ def orbit_of(model: RatioModel, cycle: Cycle, multipliers: np.ndarray) -> Period
         states=model.states(cycle.at(shares)),
         times=shares * cycle.period if cycle.mesh else np.arange(count),
         parameters=model.parameters(cycle.coordinates),
-        strategies=model.population._space.entries,
+        strategies=model.population.strategies,
         node_logs=model.face.to_logs(cycle.ratios),
         mesh=cycle.mesh.edges if cycle.mesh else None,
     )
@@ -91,7 +91,7 @@ def cycle_of(
 ) -> tuple[RatioModel, Cycle]:
     """The inverse of `orbit_of`, for a population that has the orbit's parameters."""
     is_of_flow = orbit.mesh is not None
-    if population._dynamics.is_flow != is_of_flow or population._space.entries != orbit.strategies:
+    if population._dynamics.is_flow != is_of_flow or population.strategies != orbit.strategies:
         raise wrong_population("cycle")
     model = RatioModel.of(population, orbit.node_logs, scaling)
     mesh = None if orbit.mesh is None else Mesh(orbit.mesh)

@@ -250,7 +250,7 @@ def _loop_near(model: RatioModel, cycle: Cycle) -> tuple[str, float]:
     """
     if cycle.mesh is None:
         return "", 0
-    states = model.states(cycle.ratios)
+    states = model.population._space.compressed(model.states(cycle.ratios), axis=1)
     moves = np.abs(states - np.roll(states, 1, axis=0)).max(axis=1)
     speeds = moves / np.diff(cycle.mesh.times, prepend=0)
     size = np.ptp(states, axis=0).max()

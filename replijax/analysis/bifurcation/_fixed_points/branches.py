@@ -58,18 +58,19 @@ def branch_of(
     ends: tuple[str, str],
 ) -> Branch:
     """The result for the points of a curve."""
-    n = population._space.size
+    space = population._space
+    n = space.size
 
     def bifurcation(kind: str, point: Point, period: float) -> Bifurcation:
         parameters = population._scalar_values() | scaling.within_limits(population, point.at)
         in_parameters = point.tangent[-len(scaling.names) :] * scaling.derivatives(point.at)
         tangent = np.append(point.tangent[:n], in_parameters[0])
-        state = np.maximum(point.at[:n], 0)
+        state = np.maximum(space.expanded(point.at[:n]), 0)
         return Bifurcation(kind, parameters, state, scaling.names[0], tangent, period)
 
     values = [scaling.within_limits(population, it.point.at) for it in curve]
     parameters = {name: np.array([row[name] for row in values]) for name in scaling.names}
-    states = np.array([it.point.at[:n] for it in curve]).clip(0)
+    states = space.expanded(np.array([it.point.at[:n] for it in curve]), axis=1).clip(0)
     spectra = linear.spectra(population, _logs_along(population, states, parameters), parameters)
     # Every point of a curve in two parameters is a bifurcation.
     is_bifurcation = np.array([bool(it.kind) or len(parameters) > 1 for it in curve])

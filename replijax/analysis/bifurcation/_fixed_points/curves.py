@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from typing import cast
 
 import numpy as np
@@ -9,12 +10,12 @@ from jax import Array
 
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
-from replijax._core.errors import InputError
+from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._solvers.continuation import corrector
 from replijax._solvers.continuation.arclength import EVENT_STEP, NOISE, Path, nearest_on_segments
 from replijax._solvers.continuation.corrector import Corrector, Point, corrector_of
 from replijax.analysis._linear import (
-    fixed_point_equations,
+    compressed_equations,
     local_unit,
     rate_unit,
     rounding_of_rates,
@@ -38,7 +39,7 @@ from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.branches import Bifurcation, Branch
 from replijax.results.solutions import Equilibrium
 from replijax.run._compute import tabulation
-from replijax.spaces import Space
+from replijax.spaces.flat import FlatSpace
 
 RESOLUTION = 1e-7  # two bifurcations are told apart if their parameters differ by this share
 MAX_POINTS = 10_000
@@ -57,26 +58,32 @@ INSET = 1e-8
 # share of the inset outside it.
 OUTSIDE = 1e-5
 
+KINKED_HOPF = (
+    "this flow has no Jacobian at a mixed equilibrium, so its Hopf points are those of the mean of "
+    "its linear pieces, and only near where the stability changes; the branch's stability is measured"
+)
+
 
 @Kernel
 def correction_kernel(population: DeterministicPopulation, data: Array, *, name: str) -> Array:
     """Correct a guess. `data` is the guess, the direction and the packed scaling."""
     guess, direction, packed = data
     guessed_parameters, usual_unit = Scaling.unpacked((name,), packed, guess)
-    unit = local_unit(population, guessed_parameters, guess[:-1], usual_unit)
+    state = population._space.expanded(guess[:-1])
+    unit = local_unit(population, guessed_parameters, state, usual_unit)
 
     def equations(at: Array) -> Array:
         parameters, _ = Scaling.unpacked((name,), packed, at)
-        return fixed_point_equations(population, parameters, at[:-1], unit)
+        return compressed_equations(population, parameters, at[:-1], unit)
 
-    rounding = rounding_of_rates(population, guessed_parameters, guess[:-1]) / unit
+    rounding = rounding_of_rates(population, guessed_parameters, state) / unit
     return corrector.correct(equations, guess, direction, unit, rounding)
 
 
 class FixedPointCurves:
     """Follows any of the curves over one span. Its arguments must have been checked.
 
-    The unknowns are the entries of the state, and then the coordinate of the parameter.
+    The unknowns are the state, in its `compressed` coordinates, and then the coordinate of the parameter.
     """
 
     def __init__(
@@ -103,7 +110,7 @@ class FixedPointCurves:
         self._path = Path(
             correct,
             self._detector.monitor,
-            low=np.append(np.zeros(space.size), low),
+            low=np.append(space.lowest, low),
             high=np.append(np.full(space.size, np.inf), high),
             max_step=max_step,
             max_points=max_points,
@@ -114,7 +121,14 @@ class FixedPointCurves:
 
     def unknowns(self, state: np.ndarray, value: float) -> np.ndarray:
         """Those of a state at a value of the parameter."""
-        return np.append(state, self.scaling.coordinates([value]))
+        return np.append(
+            self._population._space.compressed(state), self.scaling.coordinates([value])
+        )
+
+    def unknowns_along(self, branch: Branch) -> np.ndarray:
+        """Those of each point of a branch."""
+        coordinates = self.scaling.coordinates(branch.parameters[self._name])
+        return np.column_stack([self._population._space.compressed(branch.states, 1), coordinates])
 
     def point_at(
         self, state: np.ndarray, value: float, direction: np.ndarray | None = None
@@ -169,13 +183,13 @@ class FixedPointCurves:
             curve = [*self._end_past_inset(curve[0]), *curve, *self._end_past_inset(curve[-1])]
             branch = branch_of(population, self.scaling, curve, ends)
             points = [with_criticality(population, it, self.scaling) for it in branch.bifurcations]
+        if population._has_kinks_at_ties and any(it.kind == "hopf" for it in points):
+            warnings.warn(KINKED_HOPF, ConvergenceWarning, stacklevel=3)
         return dataclasses.replace(branch, bifurcations=points)
 
     def lies_on(self, branch: Branch, at: np.ndarray) -> bool:
         """Whether the fixed point with these unknowns lies on a branch."""
-        coordinates = self.scaling.coordinates(branch.parameters[self._name])
-        line = np.column_stack([branch.states, coordinates])
-        distances, nearest, directions = nearest_on_segments(line, at)
+        distances, nearest, directions = nearest_on_segments(self.unknowns_along(branch), at)
         for segment in np.argsort(distances)[:SEGMENTS_TRIED]:
             if not SAME < distances[segment] < NEAR:
                 return bool(distances[segment] <= SAME)
@@ -202,8 +216,9 @@ class FixedPointCurves:
         while not min(self._span) <= self.scaling.values(at)[self._name] <= max(self._span):
             at[-1] = np.nextafter(at[-1], inset_end)  # rounding has taken the value outside
         there = self._population.replace(**self.scaling.within_limits(self._population, at))
-        [logs], [is_root] = search_from(there, at[None, :-1].clip(0), np.zeros(1, bool))
-        state = np.exp(logs)
+        guess = there._space.expanded(at[:-1]).clip(0)
+        [logs], [is_root] = search_from(there, guess[None], np.zeros(1, bool))
+        state = there._space.compressed(np.exp(logs))
         if not is_root or np.abs(state - at[:-1]).max() > NEAR:
             return []
         return [LabelledPoint("", dataclasses.replace(last.point, at=np.append(state, at[-1])))]
@@ -218,11 +233,12 @@ def _corrector(
     return corrector_of(correction_kernel, population, packed, name=scaling.names[0])
 
 
-def _differentiable_end(correct: Corrector, space: Space, end: float, inset: float) -> float:
+def _differentiable_end(correct: Corrector, space: FlatSpace, end: float, inset: float) -> float:
     """An end of the span, or else a coordinate just inside it where the Jacobian is finite."""
 
     def is_differentiable(coordinate: float) -> bool:
-        point = correct(np.append(space.centre(), coordinate), np.eye(space.size + 1)[-1])
+        centre = space.compressed(space.centre())
+        point = correct(np.append(centre, coordinate), np.eye(space.size + 1)[-1])
         return bool(np.isfinite(point.linearised).all())
 
     needs_inset = not is_differentiable(end - inset * OUTSIDE) and is_differentiable(end + inset)

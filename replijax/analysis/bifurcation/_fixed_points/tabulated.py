@@ -24,7 +24,7 @@ from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations._mutating import Mutating
 from replijax.populations.infinite._kernels.tables import Tables, Tabulated
-from replijax.spaces import Space
+from replijax.spaces.flat import FlatSpace
 
 ROUNDINGS = 8  # by which an entry may differ from its linear prediction
 
@@ -55,7 +55,7 @@ class LinearTables:
         return self._unchecked(self.numbers[0, 0])._dynamics
 
     @property
-    def _space(self) -> Space:
+    def _space(self) -> FlatSpace:
         return self._dynamics.space
 
 

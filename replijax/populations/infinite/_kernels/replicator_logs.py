@@ -9,14 +9,14 @@ from jax import Array
 from replijax._solvers.stepping.log_model import LogModel
 from replijax.populations.infinite._kernels import log_terms
 from replijax.populations.infinite._kernels.tables import Tables
-from replijax.spaces import Space
 from replijax.spaces import logs as lg
+from replijax.spaces.flat import FlatSpace
 
 LOWEST_EXCESS = -0.9  # of a mean fitness over 1; below this, `log1p` has no digits to add
 AGREEING_ROUNDINGS = 64
 
 
-def log_model(space: Space, tables: Tables) -> LogModel:
+def log_model(space: FlatSpace, tables: Tables) -> LogModel:
     """The map with these tables."""
     mates = tables.mates
     dtype = tables.payoffs.dtype
@@ -34,8 +34,8 @@ def log_model(space: Space, tables: Tables) -> LogModel:
     def selection(logs: Array) -> tuple[Array, Array, Array]:
         """Each strategy's log fitness, the same less the mean's, and whether that is precise."""
         log_chances = log_terms.log_mate_chances(logs, mates)[None]
-        fitness, is_precise = _log_mean(log_chances, exponents, excesses)
-        mean, is_mean_precise = _log_mean(logs, fitness, excess_of(fitness))
+        fitness, is_precise = log_mean(log_chances, exponents, excesses)
+        mean, is_mean_precise = log_mean(logs, fitness, excess_of(fitness))
         return fitness, fitness - mean, is_precise & is_mean_precise
 
     def rates(logs: Array) -> Array:
@@ -76,7 +76,7 @@ def excess_of(exponents: Array) -> Array:
     return jnp.expm1(jnp.minimum(exponents, largest_exponent(exponents.dtype)))
 
 
-def _log_mean(log_chances: Array, exponents: Array, excesses: Array) -> tuple[Array, Array]:
+def log_mean(log_chances: Array, exponents: Array, excesses: Array) -> tuple[Array, Array]:
     """`log(E[exp(exponents)])`, and whether it has all its digits even if it is tiny.
 
     Under weak selection only the mean of the `excesses` has those. It is used wherever it agrees,

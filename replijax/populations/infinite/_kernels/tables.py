@@ -15,7 +15,7 @@ from replijax.games.base import payoff_table
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations._dynamics.payoff_scales import without_offset
 from replijax.populations._mutating import Mutating
-from replijax.spaces import Space
+from replijax.spaces.flat import FlatSpace
 
 
 @jax.tree_util.register_dataclass
@@ -41,13 +41,17 @@ class Tabulated:
     _has_loops = False
 
     @property
+    def _table_size(self) -> int:
+        return self._mates().size
+
+    @property
     def strategies(self) -> tuple[str, ...]:
         """Numbers, since the names would set one game's kernels apart from another's."""
         return tuple(map(str, range(self.size)))
 
     @property
-    def _space(self) -> Space:
-        return Space.of_strategies(self.strategies)
+    def _space(self) -> FlatSpace:
+        return FlatSpace.of_strategies(self.strategies)
 
     @property
     def _dynamics(self) -> Deterministic:
