@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core.devices.backend import Kernel
+from replijax.games.base import all_payoffs
 from replijax.populations.deterministic import DeterministicPopulation
 
 PERTURBATION = 1e-7  # so small that curvature adds nothing, and so large that rounding does not
@@ -19,7 +20,7 @@ DIRECTIONS = 6
 STEPS = 1500  # of the classical Runge-Kutta method; the first third is left out of the mean
 STEP_SIZE = 0.3  # in the time of the fastest rate among the best replies
 NEUTRAL = 3e-3  # a growth below this share of that rate is within the error of the measurement
-TIE = 1e-7  # a best reply earns within this share of the largest payoff of the best
+TIE = 1e-7  # a best reply earns within this share of the game's range of the best
 
 
 def with_measured_stability(labels: np.ndarray, growth: np.ndarray) -> np.ndarray:
@@ -28,14 +29,14 @@ def with_measured_stability(labels: np.ndarray, growth: np.ndarray) -> np.ndarra
     measured = np.select(
         [growth > NEUTRAL, growth < -NEUTRAL], [repelling, "stable"], "nonhyperbolic"
     )
-    return np.where(np.isnan(growth), labels, measured)
+    return measured
 
 
 @Kernel
 def growth_kernel(
     population: DeterministicPopulation, columns: dict[str, Array], states: Array
 ) -> Array:
-    """At each state the fastest growth, as a share of the fastest rate. NaN if nothing ties."""
+    """At each state the fastest growth, as a share of the fastest rate."""
     return jax.vmap(lambda values, it: _growth(population._unchecked(**values), it))(
         columns, states
     )
@@ -48,7 +49,7 @@ def _growth(population: DeterministicPopulation, state: Array) -> Array:
     payoffs = coordinates.joined(payoffs, jnp) if coordinates.by_block else payoffs
     # A strategy that earns less than the best dies out, whatever the others do.
     shortfall = -space.references(payoffs).relative(payoffs)
-    is_best = shortfall <= TIE * jnp.abs(payoffs).max()
+    is_best = shortfall <= TIE * jnp.ptp(all_payoffs(population.game, state.dtype))
     velocity = population._dynamics.rate_of_change(state.dtype)
     at_rest = velocity(state)
 
@@ -73,5 +74,6 @@ def _growth(population: DeterministicPopulation, state: Array) -> Array:
         return after / length, jnp.log(length)
 
     logs = jax.vmap(lambda offset: lax.scan(take_step, offset, length=STEPS)[1])(offsets)
+    # Without a tie it is a strict equilibrium, which attracts even if only as a power of time.
     has_ties = is_best.sum() > len(space.blocks)
-    return jnp.where(has_ties, logs[:, STEPS // 3 :].mean(axis=1).max() / STEP_SIZE, jnp.nan)
+    return jnp.where(has_ties, logs[:, STEPS // 3 :].mean(axis=1).max() / STEP_SIZE, -1)

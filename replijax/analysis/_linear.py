@@ -60,8 +60,10 @@ def fixed_point_equations(
     instead would lose its row of the Jacobian.
     """
     space = population._space
-    rate_of_change = population._unchecked(**changes)._dynamics.rate_of_change(state.dtype)
-    return rate_of_change(space.rescaled(state)) / unit - state * space.excess(state)
+    dynamics = population._unchecked(**changes)._dynamics_for_roots
+    return dynamics.rate_of_change(state.dtype)(
+        space.rescaled(state)
+    ) / unit - state * space.excess(state)
 
 
 def compressed_equations(

@@ -8,6 +8,7 @@ from replijax.plot.flows import gradient_of_selection, simplex, tetrahedron
 from replijax.plot.invasions import invasion_diagram
 from replijax.plot.lattices import animate, snapshots
 from replijax.plot.palettes import colors
+from replijax.plot.portraits import cube, phase_portrait
 from replijax.plot.series import distribution, trajectory
 from replijax.plot.style import save
 from replijax.plot.transitions import boundaries, hysteresis, threshold
@@ -19,6 +20,7 @@ __all__ = [
     "bifurcation_diagram",
     "boundaries",
     "colors",
+    "cube",
     "densities",
     "distribution",
     "draw",
@@ -28,6 +30,7 @@ __all__ = [
     "invasion_diagram",
     "multistability",
     "phase_diagram",
+    "phase_portrait",
     "save",
     "simplex",
     "snapshots",

@@ -15,6 +15,7 @@ from replijax.plot import attractors, bifurcations, diagrams, palettes, series, 
 from replijax.plot._parts import triangle
 from replijax.plot._parts.names import drawable
 from replijax.populations import Population
+from replijax.results import blocks
 from replijax.results.branches import Bifurcation
 from replijax.results.kinds import kind_of
 from replijax.results.optimum import Optimum
@@ -78,10 +79,11 @@ def _always(plot: Callable[..., style.Drawn], *options: str) -> Chooser:
 def _for_sweep(sweep: xr.Dataset | xr.DataArray, has_observable: bool) -> Choice:
     """Bars for one cell, lines for one axis, and maps for more."""
     result = as_table(sweep)
-    sizes = result.frequency.sizes
+    sizes = blocks.view(result).frequency.sizes
     axes = [dim for dim in sizes if sizes[dim] > 1 and dim not in ("strategy", "replicate")]
     if not axes:
-        pooled = result.frequency.mean("replicate") if "replicate" in sizes else result.frequency
+        values = blocks.flattened(result).frequency
+        pooled = values.mean("replicate") if "replicate" in sizes else values
         return functools.partial(_numbers, pooled.squeeze()), ()
     if len(axes) == 1:
         return functools.partial(series.trajectory, result), ("observable", *SCALES)
@@ -108,6 +110,14 @@ def _for_basins(result: xr.Dataset, _: bool) -> Choice:
 
 
 def _for_state(point: Bifurcation | FixedPoint, _: bool) -> Choice:
+    if isinstance(point.state, dict):
+        labels = [
+            name if np.ndim(it) == 0 else f"{name} {k}"
+            for name, it in point.state.items()
+            for k in range(np.size(it))
+        ]
+        values = xr.DataArray(np.hstack(list(point.state.values())), {"": labels}, name="state")
+        return functools.partial(_numbers, values), ()
     state = xr.DataArray(np.asarray(point.state), dims="strategy", name="frequency")
     return functools.partial(_numbers, state), ()
 
@@ -117,7 +127,8 @@ def _for_optimum(optimum: Optimum, _: bool) -> Choice:
 
 
 def _hysteresis(result: xr.Dataset, xscale: style.Scale) -> Axes:
-    """The loop of the strategy whose frequency changes most."""
+    """The loop of the strategy whose frequency changes most, in the first block."""
+    result = blocks.view(result)
     changing = np.ptp(result.frequency.values, axis=(0, 1)).argmax()
     return transitions.hysteresis(result, result.strategy.values[changing], xscale=xscale)
 
@@ -129,12 +140,17 @@ def _descent(history: np.ndarray) -> Axes:
     return ax
 
 
-def _equilibria(table: xr.Dataset) -> Axes:
-    """Equilibria, each as a bar of its frequencies."""
+def _equilibria(table: xr.Dataset, ax: Axes | None = None) -> style.Drawn:
+    """Equilibria, each as a bar of its frequencies. Each block has a panel."""
+    if coordinates := blocks.declared(table.attrs):
+        panels = style.panels(None, len(coordinates.space), (6.5, 2.4), columns=1)
+        for panel, name in zip(panels, coordinates.space, strict=True):
+            _equilibria(blocks.view(table, name), panel)
+        return panels
     shares = np.atleast_2d(table.state)
     stability = np.atleast_1d(table.stability)
     size = (min(2.5 + 0.5 * len(shares), 16), 3.5)
-    ax = style.axes(None, style.with_legend(size, shares.shape[1]))
+    ax = style.axes(ax, style.with_legend(size, shares.shape[1]))
     tops = shares.cumsum(axis=1)
     bars = [
         ax.bar(range(len(shares)), share, bottom=top - share, color=color, label=drawable(name))
@@ -143,8 +159,10 @@ def _equilibria(table: xr.Dataset) -> Axes:
         )
     ]
     ax.set_xticks(range(len(shares)), stability, rotation=45, ha="right")
-    ax.set(ylabel="frequency", ylim=(0, 1))
-    style.side_legend(ax, bars[::-1])  # type: ignore[arg-type]
+    ax.set(ylabel=drawable(blocks.quantity(table)))
+    if blocks.INTERVAL not in table.attrs:
+        ax.set(ylim=(0, 1))
+        style.side_legend(ax, bars[::-1])  # type: ignore[arg-type]
     return ax
 
 

@@ -16,7 +16,7 @@ from replijax._core.errors import InputError, require_result
 from replijax.plot import palettes, style
 from replijax.plot._parts import orbits
 from replijax.plot._parts.names import drawable
-from replijax.results import provenance
+from replijax.results import blocks, provenance
 from replijax.results.branches import Branch
 from replijax.results.kinds import kind_of
 from replijax.results.scan import Scan
@@ -59,7 +59,8 @@ def bifurcation_diagram(
         branches: What `rx.bifurcation_scan`, `rx.continuation`, `rx.continue_cycle` or
             `rx.orbit_diagram` returned, or several branches in one parameter.
         strategy: The one strategy whose frequency is drawn. By default all are; of two that
-            have attractors drawn, the first.
+            have attractors drawn, the first. With a space it may name a block, such as
+            "resource", or one value, such as "users.C". By default the first block is drawn.
         xscale: "linear" (the default) or "log".
         ax: The Matplotlib axes to draw on. By default those of a new figure.
 
@@ -75,6 +76,11 @@ def bifurcation_diagram(
         ['hare', 'stable', 'unstable', 'fold']
     """
     sampled, tables = _parts(branches)
+    asked = strategy
+    if sampled is not None:
+        sampled, strategy = blocks.view_of_value(sampled, asked)
+    for number, table in enumerate(tables):
+        tables[number], strategy = blocks.view_of_value(table, asked)
     if sampled is None:
         names = tables[0].strategy.values.tolist()
         parameter = parameters_along(tables[0])[0]
@@ -99,7 +105,10 @@ def bifurcation_diagram(
         looks["attractor"] = {"ls": "", "marker": "."}
     keys += [Line2D([], [], color="grey", label=word, **look) for word, look in looks.items()]
     style.side_legend(ax, keys + _keys(tables))
-    ax.set(xlabel=style.label(parameter), ylabel="frequency")
+    ax.set(
+        xlabel=style.label(parameter),
+        ylabel=drawable(blocks.quantity(tables[0] if sampled is None else sampled)),
+    )
     if sampled is not None:
         orbits.draw_with_exponents(ax, sampled, {name: palette[name] for name in shown}, xscale)
     if isinstance(branches, Scan):
@@ -224,7 +233,7 @@ def _tables(given: Any, plot: str, maker: str) -> list[xr.Dataset]:
     tables = []
     for curve in given if isinstance(given, list | tuple) and given else [given]:
         table = curve.to_dataset() if isinstance(curve, Branch) else curve
-        require_result(table, plot, maker, "state", "stability", "bifurcation")
+        require_result(blocks.view(table), plot, maker, "state", "stability", "bifurcation")
         tables += [it for _, it in table.groupby("branch")] if _has(table, "branch") else [table]
     return tables
 

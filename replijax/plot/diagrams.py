@@ -16,6 +16,7 @@ from replijax._core.errors import require_result
 from replijax.plot import style
 from replijax.plot._parts import outcomes
 from replijax.plot._parts.names import drawable
+from replijax.results import blocks
 from replijax.results.replicates import pool_replicates
 
 Scales = tuple[style.Scale, style.Scale]
@@ -58,10 +59,11 @@ def phase_diagram(
         >>> [text.get_text() for text in rx.plot.phase_diagram(result).texts]
         ['C', 'D']
     """
-    require_result(result, "phase_diagram", "rx.sweep", "frequency", "phase", "status")
-    shown = outcomes.pooled_phases(result)[["frequency", "phase", "status"]]
+    require_result(blocks.view(result), "phase_diagram", "rx.sweep", "frequency", "phase", "status")
+    pooled = outcomes.pooled_phases(result)
+    shown = blocks.view(pooled)[["frequency", "phase", "status"]]
     # The colours are chosen once, so that a phase has the same in every panel.
-    draw = functools.partial(_phases, colors=outcomes.phase_colors(shown), scales=(xscale, yscale))
+    draw = functools.partial(_phases, colors=outcomes.phase_colors(pooled), scales=(xscale, yscale))
     return style.in_panels(draw, style.slices(shown, 2, x, y), ax, (5.0, 4.0))
 
 
@@ -145,6 +147,7 @@ def densities(
     x: str | None = None,
     y: str | None = None,
     *,
+    block: str | None = None,
     observable: str | None = None,
     xscale: style.Scale = None,
     yscale: style.Scale = None,
@@ -152,13 +155,15 @@ def densities(
 ) -> np.ndarray:
     """Draw each strategy's frequency, or an observable, as a heat map over two parameters.
 
-    Heteroclinic cells have no long-run value, and are left blank.
+    Heteroclinic and unbounded cells have no long-run value, and are left blank.
 
     Args:
         result: What `rx.sweep` returned for a grid of two parameters. A third gives a row of maps
             for each of its values. Replicates are averaged.
         x: The parameter along the horizontal axis. By default the first that is not `y`.
         y: The parameter along the vertical axis. By default the other one.
+        block: With a space, the one block to draw. By default all are, and a population of two
+            strategies by its first. An interval has a colour scale of its own.
         observable: The name of one that the sweep recorded, to draw in place of the frequencies.
         xscale: "linear" or "log". By default log for values in near-equal ratios.
         yscale: The same for the vertical axis.
@@ -174,10 +179,13 @@ def densities(
         >>> [ax.get_title() for ax in rx.plot.densities(result)]
         ['C', 'D']
     """
-    require_result(result, "densities", "rx.sweep", "frequency")
+    require_result(blocks.view(result, block), "densities", "rx.sweep", "frequency")
     pooled = pool_replicates(result)
+    if (coordinates := blocks.declared(result.attrs)) and not block and not observable:
+        return _each_block(pooled, list(coordinates.space), (x, y), (xscale, yscale), ax)
+    pooled = blocks.view(pooled, block)
     variable = style.shown_variable(pooled, observable)
-    values = outcomes.without_heteroclinic(pooled[variable], pooled)
+    values = outcomes.with_gaps(pooled[variable], pooled)
     parts = style.slices(values, 2, x, y)
     has_names = "strategy" in values.dims
     names = values.strategy.values.tolist() if has_names else [""]
@@ -187,7 +195,7 @@ def densities(
     finite = values.values[np.isfinite(values.values)]
     scale = (
         Normalize(0, 1)
-        if observable is None or not finite.size
+        if (observable is None and blocks.INTERVAL not in pooled.attrs) or not finite.size
         else Normalize(finite.min(), finite.max())
     )
     maps = itertools.product(parts, names)
@@ -200,10 +208,29 @@ def densities(
             rasterized=True,
         )
         panel.set_title(", ".join(filter(None, [drawable(name), title])))
-    panels[0].figure.colorbar(mesh, ax=list(panels), label=drawable(variable), pad=0.015)
-    if "status" in pooled and (pooled.status == outcomes.HETEROCLINIC).any():
+    label = drawable(observable or blocks.quantity(pooled))
+    panels[0].figure.colorbar(mesh, ax=list(panels), label=label, pad=0.015)
+    if "status" in pooled and (blank_words := outcomes.without_long_run_in(pooled.status)):
         has_other_gaps = pooled[variable].isnull().any()
-        label = outcomes.HETEROCLINIC + (" or no result" if has_other_gaps else "")
+        label = " or ".join(blank_words) + (" or no result" if has_other_gaps else "")
         blank = Patch(facecolor="white", edgecolor="black", label=label)
         panels[0].legend(handles=[blank], loc="upper right", fontsize="small", framealpha=0.9)
+    return panels
+
+
+def _each_block(
+    result: xr.Dataset,
+    names: list[str],
+    axes: tuple[str | None, str | None],
+    scales: Scales,
+    ax: style.Panels | None,
+) -> np.ndarray:
+    """The heat maps of all the blocks, each block with a colour bar of its own."""
+    views = [blocks.view(result, name) for name in names]
+    views = [it.isel(strategy=[0]) if it.sizes["strategy"] == 2 else it for it in views]
+    rows = len(style.slices(views[0].frequency, 2, *axes))
+    counts = [rows * it.sizes["strategy"] for it in views]
+    panels = style.panels(ax, sum(counts), (4.0, 3.1), columns=3 if rows == 1 else rows)
+    for view, own in zip(views, np.split(panels, np.cumsum(counts)[:-1]), strict=True):
+        densities(view, *axes, xscale=scales[0], yscale=scales[1], ax=own)
     return panels

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
-from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
 
 from replijax._core.errors import InputError
@@ -16,9 +15,10 @@ from replijax.analysis.stochastic.selection_gradient import selection_gradient
 from replijax.games import Game
 from replijax.plot import palettes, style
 from replijax.plot._parts import triangle
+from replijax.plot._parts.markers import equilibrium_dot, stability_keys
 from replijax.plot._parts.names import drawable
 from replijax.populations import ContinuousReplicator
-from replijax.populations.base import require
+from replijax.populations.base import require, require_one_population
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results.solutions import Equilibrium
@@ -26,7 +26,6 @@ from replijax.results.solutions import Equilibrium
 Drawable: TypeAlias = DeterministicPopulation | BirthDeath
 """The populations whose direction of selection is known exactly."""
 
-FILLS = {"stable": "black", "saddle": "darkgrey", "source": "white", "nonhyperbolic": "gold"}
 SPEED_COLORS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.58, 256)))
 PIXELS = 70
 NEAR_A_FACE = 0.02  # an equilibrium is drawn on a face if the absent strategy is rarer than this
@@ -115,11 +114,11 @@ def gradient_of_selection(model: Game | Drawable, *, ax: Axes | None = None) -> 
     else:
         rest_points = [(it.state[0], it.stability) for it in _equilibria(population)]
     for position, stability in rest_points:
-        ax.plot(position, 0, **_dot(stability))
+        ax.plot(position, 0, **equilibrium_dot(stability))
     ax.set(
         xlabel=f"frequency of {drawable(population.strategies[0])}", ylabel="gradient of selection"
     )
-    style.side_legend(ax, _keys({stability for _, stability in rest_points}))
+    style.side_legend(ax, stability_keys({stability for _, stability in rest_points}))
     return ax
 
 
@@ -127,6 +126,7 @@ def _population(model: Game | Drawable, strategies: int, plot: str) -> Drawable:
     """The population to draw, checked for its kind and its number of strategies."""
     population = ContinuousReplicator(model) if isinstance(model, Game) else model
     require(population, (DeterministicPopulation, BirthDeath), plot)
+    require_one_population(population, plot, "use phase_portrait or cube")
     if len(population.strategies) != strategies:
         raise InputError(
             f"{plot} draws {strategies} strategies, not {len(population.strategies)}; use "
@@ -204,7 +204,11 @@ def _draw_faces(population: Drawable, faces: list[tuple[int, ...]], panels: list
         shown |= _mark_equilibria(ax, points, face)
     panels[0].figure.colorbar(shading, ax=panels, label="speed", shrink=0.7)
     panels[0].legend(
-        handles=_keys(shown), loc="upper left", frameon=False, fontsize="small", handletextpad=0.2
+        handles=stability_keys(shown),
+        loc="upper left",
+        frameon=False,
+        fontsize="small",
+        handletextpad=0.2,
     )
 
 
@@ -216,23 +220,5 @@ def _mark_equilibria(ax: Axes, points: list[Equilibrium], face: tuple[int, ...])
         if len(near):
             shown.add(point.stability)
             positions = near / near.sum(axis=1, keepdims=True) @ triangle.CORNERS
-            ax.plot(*positions.T, **_dot(point.stability, small=point.degenerate))
+            ax.plot(*positions.T, **equilibrium_dot(point.stability, small=point.degenerate))
     return shown
-
-
-def _dot(stability: str, small: bool = False) -> style.Marker:
-    """The line properties of an equilibrium's marker."""
-    look: style.Marker = {"ms": 4, "mew": 0, "zorder": 4} if small else {"ms": 8, "zorder": 5}
-    return {
-        "marker": "o",
-        "ls": "",
-        "mfc": FILLS[stability],
-        "mec": "black",
-        "clip_on": False,
-        **look,
-    }
-
-
-def _keys(shown: set[str]) -> list[Line2D]:
-    """A legend entry for each stability that was drawn."""
-    return [Line2D([], [], label=word, **_dot(word)) for word in FILLS if word in shown]

@@ -19,6 +19,7 @@ OTHER_COLORS = (
 )
 OSCILLATING_COLOR = "#3d3d3d"
 HETEROCLINIC_COLOR = "#5fe0c8"
+UNBOUNDED_COLOR = "#7a3b00"
 UNCONVERGED_COLOR = "#ffd21f"
 MISSING_COLOR = "#f6f1e3"
 FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#ff2fd0", "reducible": "#b5a27a"}

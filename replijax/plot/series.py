@@ -13,17 +13,25 @@ from replijax._core.errors import InputError, require_result
 from replijax.plot import palettes, style
 from replijax.plot._parts import outcomes
 from replijax.plot._parts.names import drawable, legend_handles
+from replijax.results import blocks
 from replijax.results.kinds import kind_of
 from replijax.results.replicates import error_name, pool_replicates
 
 MOST_MARKED = 40  # a line through more values than this gets no markers
-MARKERS = {outcomes.HETEROCLINIC: "^", "pending": "|", "invalid": "*", "reducible": "+"}
+MARKERS = {
+    outcomes.HETEROCLINIC: "^",
+    outcomes.UNBOUNDED: "d",
+    "pending": "|",
+    "invalid": "*",
+    "reducible": "+",
+}
 
 
 def trajectory(
     result: xr.Dataset,
     x: str | None = None,
     *,
+    block: str | None = None,
     observable: str | None = None,
     xscale: style.Scale = None,
     yscale: style.Scale = None,
@@ -39,6 +47,8 @@ def trajectory(
         result: What `rx.simulate` returned, or `rx.sweep` for one parameter. A second gives a panel
             for each of its values.
         x: The parameter along the horizontal axis. By default the one with more values.
+        block: With a space, the one block to draw. By default each has a panel, or if there are
+            panels for a parameter, the first is drawn.
         observable: The name of one that was recorded, to draw in place of the frequencies.
         xscale: "linear" or "log". By default log for values in near-equal ratios.
         yscale: "linear" (the default) or "log".
@@ -54,7 +64,18 @@ def trajectory(
         >>> [text.get_text() for text in ax.get_legend().texts]
         ['C', 'D']
     """
-    require_result(result, "trajectory", "rx.simulate or rx.sweep", "frequency")
+    if coordinates := blocks.declared(getattr(result, "attrs", {})):
+        pooled = pool_replicates(result)
+        look: dict[str, Any] = {"observable": observable, "xscale": xscale, "yscale": yscale}
+        names = list(coordinates.space)
+        axes = set(blocks.view(pooled, block).frequency.squeeze().dims) - {"strategy", "start"}
+        if block or observable or len(names) == 1 or len(axes) > 1:
+            return trajectory(blocks.view(pooled, block), x, ax=ax, **look)
+        panels = style.panels(ax, len(names), (6.5, 2.1), columns=1)
+        for panel, name in zip(panels, names, strict=True):
+            trajectory(blocks.view(pooled, name), x, ax=panel, **look)
+        return panels
+    require_result(blocks.view(result, block), "trajectory", "rx.simulate or rx.sweep", "frequency")
     is_run = kind_of(result).plot == "trajectory"  # a sweep may have a parameter called time
     has_starts = is_run and "start" in result.dims
     result = pool_replicates(result)
@@ -93,7 +114,7 @@ def _lines(
     palette = palettes.colors(result.strategy.values if has_names else [variable])
     for number, (name, color) in enumerate(palette.items()):
         one = (result.sel(strategy=name) if has_names else result).transpose(along, ...)
-        values = outcomes.without_heteroclinic(one[variable], one)
+        values = outcomes.with_gaps(one[variable], one)
         lines = ax.plot(positions, values, color=color, ls=palettes.dashes(number), **look)
         lines[0].set_label(drawable(name))
         keys.append(lines[0])
@@ -102,11 +123,13 @@ def _lines(
             ax.fill_between(positions, *band, color=color, alpha=0.3, linewidth=0)
     if "status" in result:
         keys += _mark_statuses(ax, positions, outcomes.words_in(result.status))
-    ax.set(ylabel=drawable(variable))
+    is_state = variable == "frequency"
+    is_interval = is_state and blocks.INTERVAL in result.attrs
+    ax.set(ylabel=drawable(blocks.quantity(result) if is_state else variable))
     style.set_scale(ax, "y", np.array(1), yscale)  # a frequency of 0 just falls off the plot
-    if variable == "frequency" and ax.get_yscale() == "linear":
+    if is_state and not is_interval and ax.get_yscale() == "linear":
         ax.set(ylim=(-0.03, 1.03))
-    if has_names or len(keys) > 1:
+    if (has_names and not is_interval) or len(keys) > 1:
         style.side_legend(ax, legend_handles(ax, keys))
 
 
@@ -114,7 +137,7 @@ def _mark_statuses(ax: Axes, positions: np.ndarray, status: np.ndarray) -> list[
     """Mark along the foot of the plot the cells that have no long-run state."""
     masks = {word: mask for word, (mask, _) in outcomes.failures(status).items()}
     del masks[outcomes.MISSING]  # the user's own mask
-    masks[outcomes.HETEROCLINIC] = status == outcomes.HETEROCLINIC
+    masks |= {word: status == word for word in outcomes.WITHOUT_LONG_RUN}
     marks = []
     for word, mask in masks.items():
         if mask.any():
@@ -139,7 +162,7 @@ def distribution(
     Args:
         result: What `rx.simulate` returned, or `rx.sweep` with replicates.
         strategy: The one strategy to draw, with a curve for each value of a swept parameter. By
-            default each strategy gets a curve.
+            default each strategy gets a curve. With a space it may name a block; by default the first.
         observable: The name of one that was recorded, to draw in place of the frequencies.
         discard: The time before which a run's records are left out, as a transient.
         bins: The number of equal bins: between 0 and 1, or over an observable's range.
@@ -155,6 +178,7 @@ def distribution(
         >>> ax.patches[0].get_data().values.tolist()
         [0.0, 1.0]
     """
+    result, strategy = blocks.view_of_value(result, strategy)
     require_result(result, "distribution", "rx.simulate or rx.sweep", "frequency")
     over = next((dim for dim in ("replicate", "time") if dim in result.dims), None)
     if over is None:
@@ -170,7 +194,8 @@ def distribution(
         strategy = checks.choice("strategy", strategy, frequency.strategy.values.tolist())
         frequency = frequency.sel(strategy=[strategy])
     frequency, [curves] = style.reduced_to(frequency.transpose(..., "strategy"), 1, keep=over)
-    seen = frequency.values[np.isfinite(frequency.values)] if observable else [0, 1]
+    is_share = not observable and blocks.INTERVAL not in result.attrs
+    seen = [0, 1] if is_share else frequency.values[np.isfinite(frequency.values)]
     edges = np.histogram_bin_edges(seen, checks.whole("bins", bins, 1))
     palette = palettes.colors(map(str, frequency[curves].values))
     are_many = len(palette) > len(palettes.OTHER_COLORS)
@@ -186,7 +211,8 @@ def distribution(
         )
         dashes = palettes.dashes(index)
         keys.append(ax.stairs(shares, edges, color=color, linewidth=1.8, ls=dashes, label=label))
-    ax.set(xlabel=drawable(variable) + (f" of {drawable(strategy)}" if strategy else ""))
+    of_strategy = f" of {drawable(strategy)}" if strategy else ""
+    ax.set(xlabel=drawable(variable if observable else blocks.quantity(result)) + of_strategy)
     ax.margins(x=0.02)
     ax.set(ylabel="share of runs" if over == "replicate" else "share of time")
     if are_many:

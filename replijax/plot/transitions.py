@@ -11,7 +11,7 @@ from replijax._core import checks
 from replijax._core.errors import require_result
 from replijax.plot import palettes, style
 from replijax.plot._parts.names import drawable
-from replijax.results import provenance
+from replijax.results import blocks, provenance
 from replijax.results.kinds import KINDS
 
 
@@ -22,7 +22,7 @@ def hysteresis(
 
     Args:
         result: What `rx.hysteresis` returned.
-        strategy: The strategy whose frequency is drawn.
+        strategy: The strategy whose frequency is drawn. With a space, it may be an interval.
         xscale: "linear" or "log". By default log for values in near-equal ratios.
         ax: The Matplotlib axes to draw on. By default those of a new figure.
 
@@ -36,8 +36,10 @@ def hysteresis(
         >>> [text.get_text() for text in ax.get_legend().texts]
         ['up', 'down']
     """
+    result, meant = blocks.view_of_value(result, strategy)
     require_result(result, "hysteresis", "rx.hysteresis", "direction", "frequency")
-    strategy = checks.choice("strategy", strategy, result.strategy.values.tolist())
+    names = result.strategy.values.tolist()
+    strategy = checks.choice("strategy", names[0] if meant is None else meant, names)
     ax = style.axes(ax, (5.0, 3.5))
     frequency = result.frequency.sel(strategy=strategy)
     x = style.positions(ax, "x", result[frequency.dims[1]], xscale)
@@ -45,7 +47,7 @@ def hysteresis(
         ax.plot(
             x, frequency.sel(direction=direction), marker=marker, ms=4, color=color, label=direction
         )
-    ax.set(ylabel=f"frequency of {drawable(strategy)}")
+    ax.set(ylabel=blocks.quantity(result, drawable(strategy)))
     ax.legend(frameon=False)
     style.plain_ticks(ax)
     return ax

@@ -51,6 +51,11 @@ class DeterministicPopulation(Population):
         """What the analyses run: this population's own methods, or a tuned short cut for them."""
         return self._as_dynamics(MapDynamics, "step")
 
+    @property
+    def _dynamics_for_roots(self) -> Deterministic:
+        """Dynamics with the same fixed points, in which those are continued. Usually its own."""
+        return self._dynamics
+
     def _as_dynamics(self, kind: type[Kind], method: str) -> Kind:
         """The dynamics of this kind that the method with this name defines."""
         return kind(self, method, self._space, self._step_duration)

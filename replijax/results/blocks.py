@@ -20,7 +20,8 @@ if TYPE_CHECKING:  # slow to import, and not needed until there is a result
     import xarray as xr
 
 OF_STATES = ("frequency", "state", "final_state", "lowest", "highest", "start")
-INTERVAL = "replijax_interval"  # marks the view of one block that is an interval, with its name
+# The `view` of one block has one of these attributes, with the name of that block.
+INTERVAL, SIMPLEX = "replijax_interval", "replijax_simplex"
 
 
 def strategy_axis(block: str) -> str:
@@ -101,6 +102,10 @@ def flattened(result: xr.Dataset, blocks: Iterable[str] | None = None) -> xr.Dat
         pieces = [_with_strategy_axis(result, coordinates, block, own[block]) for block in kept]
         variables[name] = xr.Variable.concat(pieces, "strategy")
     labels = [coordinates.labels[it] for block in kept for it in coordinates.columns[block]]
+    # The standard errors of a pooled sweep go with the block that they belong to.
+    if len(kept) == 1 and (error := f"{kept[0]}_standard_error") in result.data_vars:
+        variables["standard_error"] = _with_strategy_axis(result, coordinates, kept[0], error)
+    dropped += [f"{block}_standard_error" for block in coordinates.space]
     flat = result.drop_vars(dropped, errors="ignore").assign_coords(strategy=labels)
     flat.attrs = {key: it for key, it in result.attrs.items() if key != SPACE}
     return flat.assign(variables)
@@ -118,7 +123,28 @@ def view(result: xr.Dataset, name: str | None = None) -> xr.Dataset:
     flat = flattened(result, [block])
     if block in coordinates.intervals:
         return flat.assign_attrs({INTERVAL: block})
-    return flat.assign_coords(strategy=list(coordinates.simplices[block].strategies))
+    strategies = list(coordinates.simplices[block].strategies)
+    return flat.assign_coords(strategy=strategies).assign_attrs({SIMPLEX: block})
+
+
+def view_of_value(result: xr.Dataset, name: str | None) -> tuple[xr.Dataset, str | None]:
+    """The `view` for a name of a block or of one value, and which strategy of it was meant."""
+    coordinates = declared(getattr(result, "attrs", {}))
+    if coordinates is None or name is None:
+        return view(result), name
+    if name in coordinates.space:
+        return view(result, name), None
+    column = coordinates.column(name)
+    block = coordinates.block_of(column)
+    return view(result, block), coordinates.labels[column].removeprefix(f"{block}.")
+
+
+def quantity(result: xr.Dataset, strategy: str | None = None) -> str:
+    """What the states of a `view` are, for the label of an axis."""
+    if INTERVAL in result.attrs:
+        return result.attrs[INTERVAL]
+    words = "frequency" + (f" of {strategy}" if strategy else "")
+    return words + (f" in {result.attrs[SIMPLEX]}" if SIMPLEX in result.attrs else "")
 
 
 def _name(result: xr.Dataset, variable: str, block: str) -> str:

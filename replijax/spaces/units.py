@@ -26,7 +26,9 @@ DECADES = 24  # on each side of 1
 # The sizes that are tried, one between each two powers of ten. They are not round, since a rate
 # often vanishes exactly at a round number.
 SIZES = 3.1 * 10.0 ** np.arange(-DECADES - 1, DECADES + 1)
-ROUNDS = 3  # each variable's size depends on the guesses for the others, so they take several turns
+# Each variable's size depends on the guesses for the others, so they take several turns. A change
+# of sign can be far off while those guesses are, so the first turns go by the bends alone.
+TURNS_BY_BENDS, TURNS = 3, 6
 LEAST_BEND = 0.02  # of a rate's logarithm, over two powers of ten; less may be rounding
 MOST_BEND = 3  # an exponential bends without limit, and must not outweigh all the rest
 
@@ -53,15 +55,14 @@ def measured(chart: Chart, rule: Rule, is_flow: bool, guesses: Mapping[str, Arra
 
     def take_turns(number: Array, units: dict[str, Array]) -> dict[str, Array]:
         units = dict(units)
-        for name in guesses:
+        for name in chart.unscaled:
             crossing, bend = _landmarks(Chart(chart.coordinates, units), rule, is_flow, name)
-            # A change of sign can be far off while the other guesses are, so it counts only last.
-            decade = jnp.where((number == ROUNDS) & ~jnp.isnan(crossing), crossing, bend)
+            decade = jnp.where((number >= TURNS_BY_BENDS) & ~jnp.isnan(crossing), crossing, bend)
             units[name] = jnp.where(jnp.isnan(decade), units[name], _power_of_ten(decade))
         return units
 
     rounded = {name: _power_of_ten(jnp.log10(it)) for name, it in guesses.items()}
-    return lax.stop_gradient(lax.fori_loop(0, ROUNDS + 1, take_turns, rounded))
+    return lax.stop_gradient(lax.fori_loop(0, TURNS, take_turns, rounded))
 
 
 def _origin(interval: Interval) -> tuple[float, int]:

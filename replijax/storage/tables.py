@@ -119,6 +119,8 @@ def _titles(result: xr.Dataset, main: Hashable, dims: list[Hashable]) -> dict[Ha
     """
 
     def fits_in_a_column(name: Hashable) -> bool:
+        if _blocks_in(result) and name in [f"final_state_{it}" for it in _blocks_in(result)]:
+            return False
         return name != main and name not in dims and set(result[name].dims) <= set(dims)
 
     plain = list(filter(fits_in_a_column, result.data_vars))

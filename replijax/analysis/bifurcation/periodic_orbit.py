@@ -165,7 +165,7 @@ def _guesses(
 ) -> Iterator[tuple[RatioModel, Cycle]]:
     """The orbit from `logs` up to each of its first returns, as guesses at a cycle."""
     tried = 0
-    for orbit, times in _ever_longer_orbits(population, logs):
+    for orbit, times in ever_longer_orbits(population, logs):
         if len(orbit) < period:
             continue
         kept = without_negligible(population, orbit, DYING)
@@ -187,7 +187,7 @@ def _guesses(
             return
 
 
-def _ever_longer_orbits(
+def ever_longer_orbits(
     population: DeterministicPopulation, logs: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The logarithms and the times of the orbit from `logs`, extended by one call at a time."""

@@ -17,6 +17,7 @@ import replijax as rx
 from replijax.cli.options.model import read_model
 from replijax.cli.options.parser import Parser
 from replijax.cli.output.files import Outputs, check_drawable, state_in_words
+from replijax.results.blocks import flattened
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
@@ -40,14 +41,14 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     parser.add_output_group(
         out=f"the data, as {' or '.join(FILE_SUFFIXES)}",
         plot="the shares of the basins, or the number of attractors",
-        map="the basins on a triangle of the simplex",
+        map="the basins on a triangle of the simplex, or on a space's first two coordinates",
     )
     parser.set_defaults(starts=1024, seed=0, link_distance=0.3)
     model, options = read_model(parser, arguments)
     outputs = Outputs(options, out=FILE_SUFFIXES, plot=PICTURE_SUFFIXES, map=PICTURE_SUFFIXES)
     if options.plot:
         check_drawable([len(values) for values in model.axes.values()], "--plot", 0, 2)
-    if options.map:
+    if options.map and not model.without_axes()._coordinates.by_block:
         from replijax.plot._parts.triangle import corner_states  # which imports Matplotlib
 
         corner_states(options.corners, model.without_axes().strategies)
@@ -56,7 +57,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     outputs.write("out", lambda path: rx.save(result, path))
     outputs.draw("plot", lambda: rx.plot.draw(result))
     outputs.draw("map", lambda: rx.plot.basin_map(model.deterministic, options.corners))
-    _summarise(result)
+    _summarise(flattened(result))
     outputs.report()
 
 

@@ -116,10 +116,11 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
 
 def _summarise(branch: "Branch") -> None:
     along = " and ".join(branch.parameters)
-    print(f"{len(branch.states)} points in {along}; stopped: {branch.stopped}")
+    print(f"{len(branch.stability)} points in {along}; stopped: {branch.stopped}")
     for point in branch.bifurcations:
         where = ", ".join(f"{name} = {point.parameters[name]:.9g}" for name in branch.parameters)
-        state = state_in_words(branch.population.strategies, point.state)
+        coordinates = branch.population._coordinates
+        state = state_in_words(coordinates.labels, coordinates.values(point.state))
         print(f"{point.kind} at {where} ({state}) {point.criticality}".rstrip())
     if not branch.bifurcations:
         print("no bifurcation")

@@ -15,7 +15,9 @@ import numpy as np
 
 from replijax.cli.configs.toml_files import as_toml
 from replijax.cli.options.parser import Parser
-from replijax.cli.output.summary import print_summary
+from replijax.cli.output.summary import model_in_words, print_summary
+from replijax.results.blocks import declared
+from replijax.results.phases import Phases
 from replijax.results.provenance import FORMAT, entries
 from replijax.storage._backends.base import Backend
 from replijax.storage._backends.targets import locate
@@ -66,12 +68,13 @@ def _describe_own_store(layout: Layout) -> Mapping:
     store = layout.backend.for_zarr()
     try:
         axes = {dim: zarr.open_array(store, path=dim, mode="r", zarr_format=3) for dim in dims}
-        strategies = np.asarray(axes["strategy"][:]).tolist()
+        coordinates = declared(layout.attributes)
+        phases = Phases(coordinates).names if coordinates else np.asarray(axes["strategy"][:])
         lines = [_axis_in_words(true_names.get(dim, dim), axis) for dim, axis in axes.items()]
     except DECODING_ERRORS as error:
         raise damaged(layout.backend) from error
     sizes = {true_names.get(dim, dim): axes[dim].shape[0] for dim in layout.status.dims}
-    print_summary(layout.attributes, sizes, strategies, "fixation" in layout.arrays, tally)
+    print_summary(layout.attributes, sizes, phases.tolist(), "fixation" in layout.arrays, tally)
     print("\n".join(lines))
     return layout.attributes
 
@@ -87,10 +90,12 @@ def _describe_any(backend: Backend) -> Mapping:
     saved = load_from(backend)
     result = records.from_dataset(saved)
     attributes = {"game": "some game", "population": "some population"} | saved.attrs
-    model = f"{attributes['game']}, {attributes['population']}"
+    model = model_in_words(attributes)
     if not isinstance(result, xr.Dataset | xr.DataArray):
         print(f"{model}: {textwrap.shorten(repr(result), 200)}")
-    elif has_phases(saved) and "strategy" in saved.indexes and "strategy" in saved.dims:
+    elif has_phases(saved) and (
+        declared(saved.attrs) or "strategy" in saved.indexes.keys() & saved.dims
+    ):
         summarise(saved.assign_attrs(attributes))
     else:
         print(f"{model}: {', '.join(map(str, saved))}")

@@ -13,6 +13,7 @@ from replijax._core.errors import InputError
 from replijax.cli.options.parser import Parser
 from replijax.cli.output.files import Outputs
 from replijax.cli.output.sweeps import add_survival, draw_sweep, has_phases, survival_from
+from replijax.results.blocks import coordinates_of
 from replijax.results.kinds import kind_of
 from replijax.storage import paths
 from replijax.storage.paths import PICTURE_SUFFIXES
@@ -35,7 +36,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         options.out = source.with_suffix(".png")
     outputs = Outputs(options, out=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
     if kind_of(result).plot == "sweep" and has_phases(result):
-        survival = survival_from(options.survival, result.strategy.values.tolist())
+        survival = survival_from(options.survival, coordinates_of(result))
         draw_sweep(outputs, "out", result, survival, options)
     elif options.densities or options.survival:
         raise InputError(f"--densities and --survival need a sweep, and {options.result} is none")

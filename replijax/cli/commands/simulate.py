@@ -18,7 +18,9 @@ from replijax.cli.options.classes import ClassFinder
 from replijax.cli.options.model import add_observe, add_start, read_model, start_from
 from replijax.cli.options.parser import Parser, numbers
 from replijax.cli.output.files import Outputs, state_in_words
+from replijax.cli.output.summary import model_in_words
 from replijax.results import provenance
+from replijax.results.blocks import flattened
 from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 FRAMES = 101  # of an animation
@@ -70,7 +72,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         )
     start = start_from(options.start)
     if isinstance(start, list):
-        start = [checks.frequencies(it, population.strategies) for it in start]
+        start = [population._chart.start_values(it) for it in start]
     result = rx.simulate(
         population,
         steps,
@@ -88,9 +90,10 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     )
     outputs.draw("snapshot_plot", lambda: rx.plot.snapshots(result, np.unique(chosen)))
     outputs.write("animation", lambda path: rx.plot.animate(result, path))
-    print(f"{result.attrs['game']}, {result.attrs['population']}: {steps:,} steps")
-    for state in np.atleast_2d(result.frequency.values[-1]):
-        print(f"final frequencies: {state_in_words(population.strategies, state)}")
+    print(f"{model_in_words(result.attrs)}: {steps:,} steps")
+    what = "state" if population._coordinates.intervals else "frequencies"
+    for state in np.atleast_2d(flattened(result).frequency.values[-1]):
+        print(f"final {what}: {state_in_words(population.strategies, state)}")
     for name in provenance.observables(result.attrs):
         print(f"final {name}: {result[name].values[-1].round(6).tolist()}")
     outputs.report()

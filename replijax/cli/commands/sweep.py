@@ -80,7 +80,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
             model, options = read_model(parser, arguments, start_is_axis=True)
             _check_options(model, options)
             start = start_from(options.start)
-            survival = survival_from(options.survival, model.population.strategies)
+            survival = survival_from(options.survival, model.population._coordinates)
             is_first = jax.process_index() == 0
             outputs = Outputs(options, **(SUFFIXES if is_first else {}))
         store = options.out if options.out and is_store(options.out) else None
@@ -93,7 +93,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         with _connected(options.scheduler) as client, preloading(plots=draws):
             result = rx.sweep(
                 model.population,
-                model.axes,
+                model.axes | model.start_values,
                 start=start,
                 observe=ClassFinder().observables(options.observe),
                 # A store keeps the plain phases, unless they have decided which cells it has.

@@ -11,10 +11,12 @@ from replijax.cli.configs import alterations
 from replijax.cli.configs.reading import COMMAND, as_arguments
 from replijax.cli.options.model import GAMES, POPULATIONS, read_model
 from replijax.cli.options.parser import Parser
+from replijax.results import blocks
 from replijax.results.kinds import origin_of
-from replijax.results.provenance import entries
+from replijax.results.provenance import AXES, AxisFingerprint, entries, to_json
 from replijax.run._grid.axes import REPLICATE, START
 from replijax.storage import records
+from replijax.storage._store.layout import OWN_MARK
 from replijax.storage.tables import as_table
 
 SWEEP_SETTINGS = ("steps", "average_last", "seed", "tolerance", "max_steps", "dtype", "refine")
@@ -43,6 +45,8 @@ _CODE = re.compile(r".+\.py:[^\W\d]\w*", re.IGNORECASE)
 def options_of(saved: xr.Dataset) -> dict[str, object]:
     """The table of a config file. A result that no command can make is refused."""
     result = as_table(records.from_dataset(saved))
+    if blocks.declared(result.attrs):
+        result = _as_one_population(result)
     settings = entries(result.attrs, "settings")
     command = _command(result, settings)
     is_run = command == "simulate" and "time" in result.dims
@@ -58,6 +62,25 @@ def options_of(saved: xr.Dataset) -> dict[str, object]:
     return {COMMAND: command} | model | own | _axes_as_options(axes, command)
 
 
+def _as_one_population(result: xr.Dataset) -> xr.Dataset:
+    """A result with a space, with its values along one axis `strategy`. Those are never read."""
+    coordinates = blocks.coordinates_of(result)
+    sizes = blocks.strategy_axes(coordinates)
+    if OWN_MARK in result.attrs and set(coordinates.space) <= set(result.data_vars):
+        blanks = {
+            name: it.copy(data=np.broadcast_to(np.int8(0), it.shape))
+            for name, it in result.items()
+            if name in coordinates.space
+        }
+        result = result.assign(blanks)
+    flat = blocks.flattened(result)
+    recorded = {name: it for name, it in entries(flat.attrs, AXES).items() if name not in sizes}
+    if AXES in flat.attrs:
+        recorded["strategy"] = AxisFingerprint.of(flat.strategy.values)
+        flat.attrs[AXES] = to_json(recorded)
+    return flat
+
+
 def _model(result: xr.Dataset, command: str, axes: dict[str, Any]) -> dict[str, Any]:
     """The options for the game, the population and each parameter that is not an axis."""
     sources = entries(result.attrs, "sources")
@@ -68,9 +91,15 @@ def _model(result: xr.Dataset, command: str, axes: dict[str, Any]) -> dict[str, 
     for kind, known in (("game", GAMES), ("population", POPULATIONS)):
         names = [name for name, it in known.items() if it.__name__ == result.attrs[kind]]
         table[kind] = sources.get(kind) or next(iter(names), result.attrs[kind])
-    if table["game"] in ("matrix", "table"):
+    if table["game"] == "NoGame":
+        del table["game"]
+    elif table["game"] == "TabulatedNormalForm":
+        raise _beyond_the_command_line("a NormalForm made of arrays")
+    elif table["game"] in ("matrix", "table"):
         table["strategies"] = _strategies(result)
     parameters = entries(result.attrs, "parameters")
+    for name in [name for name, it in parameters.items() if isinstance(it, dict)]:
+        parameters |= {f"{name}[{role}]": it for role, it in parameters.pop(name).items()}
     parameters |= {name: it for name, it in sources.items() if name in parameters}
     if "graph" in parameters and "graph" not in sources and "graph" not in axes:
         raise _beyond_the_command_line("a graph that came from no file or generator")

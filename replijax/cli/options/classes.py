@@ -49,8 +49,10 @@ class ClassFinder:
             raise unknown_name(f"{kind} in {path}", class_name, found)
         chosen: type = found[class_name]
         check_dataclass(chosen)
-        if kind == "population" and "game" not in specs_of(chosen):
-            raise InputError(f"{class_name} has no game; make `game: rx.Game` its first field")
+        if kind == "population" and "game" not in specs_of(chosen) and not hasattr(chosen, "space"):
+            raise InputError(
+                f"{class_name} has no game; make `game: rx.Game` its first field, or give it a space"
+            )
         return chosen
 
     def function(self, option: str, name: str) -> object:

@@ -19,10 +19,11 @@ from replijax.cli.options.parser import Group, Parser, numbers, option_for, trut
 from replijax.cli.shared_flags import UNDECIDABLE, name_in
 from replijax.games._matrix_text import read_matrix, typed_rows
 from replijax.populations import Population
-from replijax.populations._namespace import parameter_directory
+from replijax.populations._namespace import NoGame, parameter_directory
 from replijax.populations.deterministic import DeterministicPopulation
 
 _ENTRY = re.compile(r"--([\w.-]+\[[^=]*\])(=|$)")
+_OF_THE_START = re.compile(r"--(start\.[^=]+)(=|$)")
 
 GAMES: dict[str, type] = {
     "punishing-institutions": rx.games.PunishingInstitutions,
@@ -42,6 +43,9 @@ POPULATIONS: dict[str, type] = {
     "continuous-replicator": rx.ContinuousReplicator,
     "pairwise-comparison": rx.PairwiseComparison,
     "moran": rx.Moran,
+    "logit": rx.Logit,
+    "smith": rx.Smith,
+    "brown-von-neumann-nash": rx.BrownVonNeumannNash,
 }
 
 
@@ -53,6 +57,7 @@ class Model:
     axes: dict[Any, Any]  # as `rx.sweep` takes a grid
     given: tuple[str, ...]  # the parameters that were set to anything but their default
     spans: dict[str, tuple[float, float]]  # the axes that were written as start:stop
+    start_values: dict[str, float]  # such as "start.resource", where it has only one value
 
     @property
     def deterministic(self) -> DeterministicPopulation:
@@ -92,20 +97,29 @@ def read_model(
             if isinstance(given[name][0], Path) and not is_of_matrix:
                 given[name] = [read_matrix(given[name][0]).numbers]
             first[owner][spec.name] = given[name][0]
+        elif owner == "game" and type(_own_game(population)) is game:
+            continue
         elif _is_required(game if owner == "game" else population, spec.name):
             raise InputError(f"{name} has no default; give {option_of[name]}")
     if getattr(options, "strategies", None):
         first["game"]["strategies"] = options.strategies
-    built = population(game=game(**first["game"]), **first["population"])
-    entries = {name: it[0] for name, it in given.items() if name not in directory}
+    if game is not NoGame:
+        first["population"]["game"] = _game(game, population, first["game"])
+    built = population(**first["population"])
+    of_the_start = [name for name in given if name.startswith("start.")]
+    if of_the_start and not start_is_axis:
+        raise InputError(f"--{of_the_start[0]} is an axis of a sweep; here write it in --start")
+    entries = {name: it[0] for name, it in given.items() if name not in (*directory, *of_the_start)}
     built = built.replace(**entries) if entries else built
 
     axes = {name: values for name, values in given.items() if len(values) > 1}
+    single = {name: given.pop(name)[0] for name in of_the_start if name not in axes}
     # A parameter that is given its default does not count, since a config may list them all.
     changed = [
         name
         for name, values in given.items()
-        if name in axes or not np.array_equal(built.value(name), built._spec(name).default)
+        if name not in of_the_start
+        and (name in axes or not np.array_equal(built.value(name), built._spec(name).default))
     ]
     _refuse_ignored(built, axes, {name: option_of[name] for name in changed})
     starts = start_from(getattr(options, "start", None))
@@ -113,7 +127,9 @@ def read_model(
         axes["start"] = starts
         options.start = None
     ranges = {name: tuple(given[name]) for name in getattr(options, "spans", ())}
-    return Model(built, _zipped(axes, options.together or []), tuple(changed), ranges), options
+    return Model(
+        built, _zipped(axes, options.together or []), tuple(changed), ranges, single
+    ), options
 
 
 def _chosen_classes(prog: str, arguments: Sequence[str], finder: ClassFinder) -> tuple[type, type]:
@@ -121,11 +137,29 @@ def _chosen_classes(prog: str, arguments: Sequence[str], finder: ClassFinder) ->
     chooser = Parser(prog=prog, add_help=False)
     _add_choices(chooser)
     chooser.add_argument("--graph", nargs="+")
-    chooser.set_defaults(population=None)
+    chooser.set_defaults(population=None, game=None)
     chosen = chooser.read(arguments, partly=True)
     population = chosen.population or ("network" if chosen.graph else "replicator")
-    game = finder.find("game", chosen.game, GAMES)
-    return game, finder.find("population", population, POPULATIONS)
+    game = finder.find("game", chosen.game or next(iter(GAMES)), GAMES)
+    found = finder.find("population", population, POPULATIONS)
+    if "game" not in specs_of(found):
+        if chosen.game:
+            raise InputError(f"{found.__name__} has a space and plays no game; leave out --game")
+        return NoGame, found
+    own = _own_game(found)
+    return type(own) if own and not chosen.game else game, found
+
+
+def _own_game(population: type) -> rx.Game | None:
+    """The default game of a population with a space, which was usually written for that one."""
+    spec = specs_of(population).get("game")
+    has_space = isinstance(getattr(population, "space", None), rx.Space)
+    return spec.default if spec and has_space and isinstance(spec.default, rx.Game) else None
+
+
+def _game(game: type, population: type, values: dict[str, object]) -> rx.Game:
+    own = _own_game(population)
+    return own.replace(**values) if own and type(own) is game else game(**values)
 
 
 def _add_model_options(
@@ -160,6 +194,8 @@ def _add_model_options(
         _add_parameter(
             group, option_of[name], name, Spec(name, "float", dataclasses.MISSING), spans
         )
+    for name in dict.fromkeys(it[1] for it in map(_OF_THE_START.match, arguments) if it):
+        _add_parameter(group, f"--{name}", name, Spec(name, "float", dataclasses.MISSING), spans)
     if "strategies" in specs_of(game):
         group.add_argument("--strategies", nargs="+", metavar="NAME", help="one name a strategy")
     return option_of
@@ -229,7 +265,8 @@ def add_start(group: Group) -> None:
         nargs="+",
         metavar="X",
         help="one frequency a strategy, or one strategy's name (default: uniform). Several "
-        'names, or rows as in "D; 0.5 0.5", are several starts',
+        'names, or rows as in "D; 0.5 0.5", are several starts. With a space, as in users=0.3,0.7 '
+        "resource=0.5",
     )
 
 
@@ -244,6 +281,8 @@ def start_from(words: Sequence[str] | None) -> Any:
     """The words after `--start` as a strategy's name, frequencies, or a list of such."""
     if words is None:
         return None
+    if any("=" in word for word in words):
+        return dict(map(_block_of_start, words))
     has_rows = any(";" in word or "[" in word for word in words)
     if not has_rows and all(word[:1].isalpha() for word in words):
         parts = list(words)
@@ -255,6 +294,19 @@ def start_from(words: Sequence[str] | None) -> Any:
     if len(starts) == 1:
         return starts[0]
     return [None if isinstance(it, str) and it == "uniform" else it for it in starts]
+
+
+def _block_of_start(word: str) -> tuple[str, object]:
+    """A word such as "users=0.3,0.7", "users=C" or "resource=0.5"."""
+    name, equals, text = word.partition("=")
+    if not equals:
+        raise InputError(
+            f"--start takes BLOCK=VALUES for each block, as in users=0.3,0.7; got {word!r}"
+        )
+    if text[:1].isalpha():
+        return name, text
+    values = numbers("--start", [text])
+    return name, values if len(values) > 1 else values[0]
 
 
 def _is_required(cls: type, name: str) -> bool:

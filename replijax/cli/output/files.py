@@ -69,7 +69,10 @@ def _checked(path: StrPath, suffixes: Collection[str]) -> StrPath:
 
 def state_in_words(strategies: Iterable[str], state: Iterable[float]) -> str:
     """Frequencies with their names on one line, as in "C 0.2500, D 0.7500"."""
-    return ", ".join(f"{name} {share:.4f}" for name, share in zip(strategies, state, strict=True))
+    pairs = zip(strategies, state, strict=True)
+    return ", ".join(
+        f"{name} {value:{'.4f' if 0 <= value <= 1 else '.5g'}}" for name, value in pairs
+    )
 
 
 def check_drawable(sizes: Collection[int], option: str, fewest: int, most: int) -> None:

@@ -4,15 +4,22 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 
 from replijax._core.status import OSCILLATIONS
+from replijax.results.kinds import SPACE
 from replijax.storage._store.tallies import Tally
 
 MASKED = "masked"  # counts the cells that have no status, since `where` has removed it
 
 
+def model_in_words(attributes: Mapping) -> str:
+    """The game and the population of a result. One with a space may have no game."""
+    names = (attributes["game"], attributes["population"])
+    return ", ".join(it for it in names if it != "NoGame")
+
+
 def print_summary(
     attributes: Mapping[str, object],
     sizes: Mapping[Hashable, int],
-    strategies: Sequence[str],
+    phases: Sequence[str],
     is_limit: bool,
     tally: Tally,
 ) -> None:
@@ -20,13 +27,10 @@ def print_summary(
     cells = math.prod(sizes.values())
     axes = " x ".join(f"{size} {dim}" for dim, size in sizes.items())
     limit = " in the rare-mutation limit" if is_limit else ""
-    print(
-        f"{attributes['game']}, {attributes['population']}{limit}: {cells:,} cells"
-        + (f" ({axes})" if axes else "")
-    )
-    print(
-        "phases: " + ", ".join(f"{it} {tally.phases[it] / max(cells, 1):.1%}" for it in strategies)
-    )
+    print(f"{model_in_words(attributes)}{limit}: {cells:,} cells" + (f" ({axes})" if axes else ""))
+    if SPACE in attributes:  # its phases are all the combinations, of which few occur
+        phases = [it for it in phases if tally.phases[it]]
+    print("phases: " + ", ".join(f"{it} {tally.phases[it] / max(cells, 1):.1%}" for it in phases))
     oscillating = sum(tally.statuses[word] for word in OSCILLATIONS)
     inferred = tally.statuses["inferred"]
     pending = tally.statuses["pending"]

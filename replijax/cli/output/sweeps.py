@@ -15,7 +15,8 @@ from replijax._core.status import RESULTS, count_names
 from replijax.cli.options.parser import Group, number
 from replijax.cli.output.files import Outputs
 from replijax.cli.output.summary import MASKED, print_summary
-from replijax.results.phases import checked_survival
+from replijax.results import blocks
+from replijax.results.phases import Phases, checked_survival
 from replijax.spaces.coordinates import Coordinates
 from replijax.storage._backends.targets import locate
 from replijax.storage._store.layout import Layout
@@ -29,7 +30,6 @@ if TYPE_CHECKING:  # slow to import, and not needed until there is a result
 
 CELLS_A_READ = 1_000_000
 MAX_PIXELS = 1500
-SHOWN = ["frequency", "phase", "status"]
 
 
 def add_survival(group: Group) -> None:
@@ -53,9 +53,14 @@ def survival_from(words: Sequence[str] | None, coordinates: Coordinates) -> dict
     return checked_survival(thresholds, coordinates)
 
 
+def _shown(result: xr.Dataset) -> list[str]:
+    """The variables that a summary or a phase diagram reads."""
+    return [*blocks.state_variables(result), "phase", "status"]
+
+
 def has_phases(result: xr.Dataset) -> bool:
     """Whether a result still has all that a summary or a phase diagram needs."""
-    return set(SHOWN) <= set(result.data_vars)
+    return set(_shown(result)) <= set(result.data_vars)
 
 
 def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:
@@ -73,7 +78,10 @@ def _thinned(result: xr.Dataset, observable: str | None) -> xr.Dataset:
         for dim, size in result.status.sizes.items()
         if dim != "replicate"
     }
-    shown = [*SHOWN, shown_variable(result, observable)] if observable else SHOWN
+    shown = _shown(result)
+    if observable:
+        one_cell = result.isel({dim: slice(1) for dim in strides})
+        shown.append(shown_variable(blocks.view(one_cell), observable))
     kept = result[shown].isel({dim: slice(None, None, k) for dim, k in strides.items()})
     return with_fixed_width_strings(read(kept))
 
@@ -85,7 +93,7 @@ def summarise(
     store: StrPath | None = None,
 ) -> None:
     """Print the summary of a sweep, from the tallies of its own `store` if those will do."""
-    strategies = result.strategy.values.tolist()
+    phases = Phases(blocks.coordinates_of(result)).names.tolist()
     layout = Layout.of(locate(store)) if store and not survival else None
     if layout:
         tally = census(layout, progress)
@@ -96,8 +104,8 @@ def summarise(
             phase = relabelled(part, survival or {}).phase.values
             tally.statuses.update(count_names(status))
             tally.statuses[MASKED] += int(part.status.isnull().sum())
-            tally.phases.update(count_names(phase[np.isin(status, RESULTS)], strategies))
-    print_summary(result.attrs, result.status.sizes, strategies, "fixation" in result, tally)
+            tally.phases.update(count_names(phase[np.isin(status, RESULTS)], phases))
+    print_summary(result.attrs, result.status.sizes, phases, "fixation" in result, tally)
 
 
 def _slabs(result: xr.Dataset, progress: bool | None) -> Iterator[xr.Dataset]:
@@ -111,7 +119,7 @@ def _slabs(result: xr.Dataset, progress: bool | None) -> Iterator[xr.Dataset]:
     rows = max(CELLS_A_READ * length // result.status.size, 1)
     with progress_bar(length, "row", progress) as bar:
         for first in range(0, length, rows):
-            yield read(result[SHOWN].isel({dim: slice(first, first + rows)}))
+            yield read(result[_shown(result)].isel({dim: slice(first, first + rows)}))
             bar.update(rows)
 
 

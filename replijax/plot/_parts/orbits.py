@@ -11,6 +11,7 @@ from matplotlib.typing import ColorType
 from replijax._core.status import RESULTS
 from replijax.plot import style
 from replijax.plot._parts import outcomes
+from replijax.results.blocks import INTERVAL
 
 
 def draw_with_exponents(
@@ -24,7 +25,12 @@ def draw_with_exponents(
     size = np.clip(600 / len(x), 0.6, 2.5)
     for name, color in colors.items():
         states = orbits.state.sel(strategy=name).values[is_result]
-        points = np.column_stack([x[is_result].repeat(states.shape[1]), states.ravel().round(4)])
+        # Dots that would be drawn on top of each other are drawn once.
+        size_of_states = (
+            max(np.abs(states).max(initial=0), 1e-300) if INTERVAL in orbits.attrs else 1
+        )
+        heights = (states.ravel() / size_of_states).round(4) * size_of_states
+        points = np.column_stack([x[is_result].repeat(states.shape[1]), heights])
         ax.plot(*np.unique(points, axis=0).T, **dots, ms=size, color=color, alpha=0.6, zorder=1)
     beneath = _split_off_panel(ax)
     exponents = orbits.exponent.values

@@ -9,12 +9,16 @@ import xarray as xr
 from replijax._core.errors import InputError
 from replijax._core.status import OSCILLATIONS, RESULTS
 from replijax.plot import palettes
+from replijax.results import blocks
+from replijax.results.phases import Phases
 from replijax.results.replicates import pool_replicates
 
 Layers = dict[str, tuple[np.ndarray, str]]
 """By its name in a plot, a mask of cells and their colour."""
 
 HETEROCLINIC = "heteroclinic"  # a finding, though there is no long-run state to give
+UNBOUNDED = "unbounded"  # likewise
+WITHOUT_LONG_RUN = (HETEROCLINIC, UNBOUNDED)
 MISSING = "missing"
 MOST_PHASES = 100  # beyond the strategies
 
@@ -32,16 +36,25 @@ def words_in(values: object) -> np.ndarray:
 def failures(status: np.ndarray) -> Layers:
     """The cells in which nothing was found, by the cause."""
     layers = {word: (status == word, color) for word, color in palettes.FAILURE_COLORS.items()}
-    explained = [*RESULTS, HETEROCLINIC, *layers, ""]
+    explained = [*RESULTS, *WITHOUT_LONG_RUN, *layers, ""]
     layers["not converged"] = (~np.isin(status, explained), palettes.UNCONVERGED_COLOR)
     layers[MISSING] = (status == "", palettes.MISSING_COLOR)
     return layers
 
 
+def _usual_phases(result: xr.Dataset) -> list[str]:
+    """Those that a sweep names by itself."""
+    if coordinates := blocks.declared(result.attrs):
+        return Phases(coordinates).names.tolist()
+    return [str(name) for name in result.strategy.values]
+
+
 def phase_colors(result: xr.Dataset) -> dict[str, str]:
     """A colour for each strategy, and then for each phase that is no strategy's name."""
-    strategies = [str(name) for name in result.strategy.values]
     phases = words_in(result.phase)
+    strategies = _usual_phases(result)
+    if len(strategies) > len(palettes.OTHER_COLORS) and blocks.declared(result.attrs):
+        strategies = [it for it in strategies if it in phases]  # few of so many ever occur
     others = set(phases[~np.isin(phases, [*strategies, ""])].tolist())
     if len(others) > MOST_PHASES:
         raise InputError(
@@ -59,6 +72,7 @@ def regions(phase: np.ndarray, status: np.ndarray, colors: dict[str, str]) -> tu
     motions = {
         "oscillating": (oscillates, palettes.OSCILLATING_COLOR),
         HETEROCLINIC: (status == HETEROCLINIC, palettes.HETEROCLINIC_COLOR),
+        UNBOUNDED: (status == UNBOUNDED, palettes.UNBOUNDED_COLOR),
     }
     for word, layer in motions.items():
         found[_unused(word, found)] = layer
@@ -72,9 +86,14 @@ def _unused(word: str, names: Iterable[str]) -> str:
     return f"{word} cells" if word in names else word
 
 
-def without_heteroclinic(values: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
-    """Values with gaps at heteroclinic cells, which hold only the state where the run stopped."""
-    return values.where(result.status != HETEROCLINIC) if "status" in result else values
+def with_gaps(values: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
+    """Values with gaps at the cells that hold only the state where their run was stopped."""
+    return values.where(~result.status.isin(WITHOUT_LONG_RUN)) if "status" in result else values
+
+
+def without_long_run_in(status: xr.DataArray) -> list[str]:
+    """The statuses of that kind that occur."""
+    return [word for word in WITHOUT_LONG_RUN if (status == word).any()]
 
 
 def pooled_phases(result: xr.Dataset) -> xr.Dataset:
@@ -86,7 +105,7 @@ def pooled_phases(result: xr.Dataset) -> xr.Dataset:
         return pooled.assign(phase=result.phase)
     by_run = result.phase.transpose(..., "replicate")
     phases = words_in(by_run)
-    if np.isin(phases, [*result.strategy.values.tolist(), ""]).all():
+    if np.isin(phases, [*_usual_phases(result), ""]).all():
         return pooled
     # No rule is known that gives such a phase from a mean, so each cell has its commonest.
     names = np.unique(phases[phases != ""])

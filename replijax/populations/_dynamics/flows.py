@@ -153,7 +153,9 @@ class FlowDynamics(Deterministic):
             state = jnp.exp(space.centred(logs))
             nearby = steepness.towards_each_entry(space, definition, state).max()
             size = jnp.minimum(jnp.nan_to_num(nearby), self.rate_unit(dtype))
-            return measured_noise(rates, THOROUGH_SAMPLES)(logs) + 4 * eps * size
+            # Far out on an unbounded entry a true rate may be smaller still, so it gets none of this.
+            hidden = jnp.where(space.is_share, 4 * eps * size, 0)
+            return measured_noise(rates, THOROUGH_SAMPLES)(logs) + hidden
 
         return LogModel(
             space,

@@ -1,16 +1,22 @@
 """The base of flows in which players revise their strategies by looking at the payoffs."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from replijax._core import user_code
 from replijax._core.aliases import StateLike, States
 from replijax._core.parameters import parameter
-from replijax.populations._dynamics.flows import DEFAULT_RTOL
+from replijax.games.base import all_payoffs
+from replijax.populations._dynamics.deterministic import Deterministic
+from replijax.populations._dynamics.flows import DEFAULT_RTOL, FlowDynamics
 from replijax.populations.deterministic import FlowPopulation
 
-# Two payoffs tie if they differ by less than this share of the largest.
+# Two payoffs tie if they differ by less than this share of the game's range.
 TIE = 1e-10
 
 
@@ -38,29 +44,73 @@ class RevisionFlow(FlowPopulation):
         Returns:
             The rate of change of each share, in the same form and dtype.
         """
-        state = self._as_state(frequencies)
-        payoffs = self.game.expected_payoffs(state)
-
-        def of_role(own: "RevisionFlow", shares: Array, payoffs: Array) -> Array:
-            return own._velocity_of_role(shares, jnp.asarray(own.beta, shares.dtype) * payoffs)
-
-        if not self._coordinates.by_block:
-            return of_role(self, state, payoffs)
-        return {role: of_role(self._of_role(role), state[role], payoffs[role]) for role in state}
+        return self._by_role(self._as_state(frequencies), type(self)._velocity_of_role)
 
     def _velocity_of_role(self, shares: Array, payoffs: Array) -> Array:
         """That of one population, from its payoffs times `beta`."""
         raise NotImplementedError
 
+    def _by_role(self, state: States, velocity: Callable[[Self, Array, Array], Array]) -> States:
+        payoffs = self.game.expected_payoffs(state)
 
-def positive_part(gains: Array, payoffs: Array) -> Array:
-    """`max(gains, 0)`, whose derivative at a tie is the mean of the two sides.
+        def of_role(own: Self, shares: Array, payoffs: Array) -> Array:
+            return velocity(own, shares, jnp.asarray(own.beta, shares.dtype) * payoffs)
 
-    At a mixed equilibrium all gains are ties. Rounding would otherwise pick a side for each, and
-    the eigenvalues would jump about from one point of a branch to the next.
+        if not self._coordinates.by_block:
+            return of_role(self, state, payoffs)
+        return {role: of_role(self._of_role(role), state[role], payoffs[role]) for role in state}
+
+
+class GainFlow(RevisionFlow):
+    """Players switch at a rate equal to some gain, if that is positive. A subclass writes `_gains`.
+
+    The fixed points of such a flow are the Nash equilibria. At a mixed one all the gains are zero,
+    which is just where the rates have a kink.
     """
-    exact = jnp.maximum(gains, 0)
-    is_tie = jnp.abs(gains) <= TIE * jnp.abs(payoffs).max()
-    return jnp.where(
-        is_tie, lax.stop_gradient(exact) + (gains - lax.stop_gradient(gains)) / 2, exact
-    )
+
+    _has_kinks_at_ties = True
+
+    def _gains(self, shares: Array, payoffs: Array) -> Array:
+        """Entry (i, j): the gain by which an i judges a switch to j."""
+        raise NotImplementedError
+
+    def _velocity_of_role(self, shares: Array, payoffs: Array) -> Array:
+        gains = self._gains(shares, payoffs)
+        rates = jnp.maximum(gains, 0)
+        # At a tie the derivative is the mean of its two sides. Rounding would otherwise pick a side
+        # for each gain, and the eigenvalues would differ from one call to the next.
+        at_tie = lax.stop_gradient(rates) + (gains - lax.stop_gradient(gains)) / 2
+        is_tie = jnp.abs(gains) <= TIE * self._range(shares.dtype)
+        return _net_flow(shares, jnp.where(is_tie, at_tie, rates))
+
+    def _smooth_velocity(self, frequencies: StateLike) -> States:
+        """A flow with the same fixed points, and no kink at a mixed one, for Newton's method.
+
+        Around a tie the rate is half the gain, even if that is negative, over a range that shrinks
+        with the share of the strategy that is switched to. It still has the sign of the gain.
+        """
+
+        def of_role(own: Self, shares: Array, payoffs: Array) -> Array:
+            gains = own._gains(shares, payoffs)
+            reach = own._range(shares.dtype) * shares[None]
+            rates = jnp.maximum(jnp.maximum(gains - reach / 2, gains / 2), -reach / 2)
+            return _net_flow(shares, rates)
+
+        return self._by_role(self._as_state(frequencies), of_role)
+
+    def _range(self, dtype: DTypeLike) -> Array:
+        """How far the payoffs spread, times `beta`."""
+        payoffs = lax.stop_gradient(all_payoffs(self.game, dtype))
+        return jnp.asarray(self.beta, dtype) * (payoffs.max() - payoffs.min())
+
+    @property
+    def _dynamics_for_roots(self) -> Deterministic:
+        if user_code.overridden(self, GainFlow) & {"velocity", "step"}:
+            return self._dynamics
+        return self._as_dynamics(FlowDynamics, "_smooth_velocity")
+
+
+def _net_flow(shares: Array, rates: Array) -> Array:
+    """The velocity, if entry (i, j) is the rate at which an i becomes a j."""
+    flows = jnp.where(np.eye(len(shares), dtype=bool), 0, shares[:, None] * rates)
+    return flows.sum(axis=0) - flows.sum(axis=1)

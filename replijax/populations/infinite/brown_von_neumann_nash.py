@@ -9,15 +9,14 @@ from replijax._core.aliases import ForEachRole
 from replijax.games.base import Game
 from replijax.populations._mutating import selection_strength
 from replijax.populations.infinite._revision import (
-    RevisionFlow,
+    GainFlow,
     integrator_tolerance,
-    positive_part,
     step_duration,
 )
 
 
 @dataclass(frozen=True)
-class BrownVonNeumannNash(RevisionFlow):
+class BrownVonNeumannNash(GainFlow):
     """Players switch to each strategy that earns more than the mean, at a rate equal to its excess.
 
     With `f_i = beta * E[payoff_i]`, their mean `F`, and `[a] = max(a, 0)`:
@@ -45,11 +44,7 @@ class BrownVonNeumannNash(RevisionFlow):
     dt: float = step_duration()
     rtol: float = integrator_tolerance()
 
-    _has_kinks_at_ties = True
-
-    def _velocity_of_role(self, shares: Array, payoffs: Array) -> Array:
+    def _gains(self, shares: Array, payoffs: Array) -> Array:
         # As a mean of differences, the excess of a strategy that nearly all play keeps its digits.
         excess = ((payoffs[:, None] - payoffs[None]) * shares[None]).sum(axis=1)
-        rates = positive_part(excess, payoffs)
-        flows = jnp.where(jnp.eye(len(shares), dtype=bool), 0, shares[:, None] * rates[None])
-        return flows.sum(axis=0) - flows.sum(axis=1)
+        return jnp.broadcast_to(excess[None], (len(shares), len(shares)))

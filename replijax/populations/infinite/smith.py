@@ -2,22 +2,20 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 
 from replijax._core.aliases import ForEachRole
 from replijax.games.base import Game
 from replijax.populations._mutating import selection_strength
 from replijax.populations.infinite._revision import (
-    RevisionFlow,
+    GainFlow,
     integrator_tolerance,
-    positive_part,
     step_duration,
 )
 
 
 @dataclass(frozen=True)
-class Smith(RevisionFlow):
+class Smith(GainFlow):
     """Players switch to each better strategy, at a rate equal to what they would gain.
 
     With `f_i = beta * E[payoff_i]`, and `[a] = max(a, 0)`:
@@ -45,10 +43,5 @@ class Smith(RevisionFlow):
     dt: float = step_duration()
     rtol: float = integrator_tolerance()
 
-    _has_kinks_at_ties = True
-
-    def _velocity_of_role(self, shares: Array, payoffs: Array) -> Array:
-        # Entry (i, j): the rate at which an i becomes a j.
-        rates = positive_part(payoffs[None] - payoffs[:, None], payoffs)
-        flows = jnp.where(jnp.eye(len(shares), dtype=bool), 0, shares[:, None] * rates)
-        return flows.sum(axis=0) - flows.sum(axis=1)
+    def _gains(self, shares: Array, payoffs: Array) -> Array:
+        return payoffs[None] - payoffs[:, None]

@@ -58,6 +58,8 @@ class Tabulated:
         population: Any = self
         return self.kind(population, "", self._space, population.dt)
 
+    _dynamics_for_roots = _dynamics
+
     def _mates(self) -> np.ndarray:
         return compositions.enumerate_all(self.players - 1, self.size)
 
