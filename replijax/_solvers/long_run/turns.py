@@ -33,6 +33,7 @@ FIRST_PATIENCE, LONG_PATIENCE, FAR = 128, 1024, 0.9
 RESTING_MOTION, VANISHED = 1e-5, 1e-12
 # An orbit on which a strategy comes back from below this takes fewer steps in logarithms.
 DEEP = 1e-60
+NEAR_BOUNDARY = 1e-9  # so does a widening spiral in a plane, from here on
 
 # As shares of the farthest that the orbit has been from its anchor:
 NEAR_RETURN = 0.5  # a crossing of the section that is farther off belongs to another loop
@@ -84,6 +85,7 @@ class Run(NamedTuple):
     turn: Turn
     anchor: Field
     normal: Field  # of the section, in logarithms
+    counted: Field  # the strategies that are present and not dying out
     patience: Field
     steps: Field  # before the anchor
     returns: Field
@@ -116,6 +118,7 @@ def begin(states: np.ndarray) -> Run:
         turn,
         anchor=states.copy(),
         normal=np.zeros_like(states),
+        counted=states > 0,
         patience=each(FIRST_PATIENCE // 2, np.int32),
         steps=each(0, np.int32),
         returns=each(0, np.int32),
@@ -174,7 +177,7 @@ def _dot(first: Array, second: Array) -> Array:
 
 def _after_step(stepper: ExplicitFlow, run: Run, turn: Turn) -> Turn:
     """One step. Beside the section it is Newton's step in time, which may go backwards."""
-    offsets = _offsets(turn.state, run.anchor)
+    offsets = jnp.where(run.counted, _offsets(turn.state, run.anchor), 0)
     distance = largest(offsets)
     reach = jnp.maximum(turn.reach, distance)
     height = _dot(run.normal, offsets)
@@ -214,8 +217,12 @@ def _after_turn(stepper: ExplicitFlow, run: Run) -> Run:
     """The run at its next anchor, after a jump if the turn that has just ended allows one."""
     turn = run.turn
     space = stepper.space
-    is_present = turn.state > 0
-    has_returned = turn.phase == Phase.ON_SECTION.value
+    # A strategy is dying out if it has fallen since the anchor, and was too rare to matter all along.
+    # The others may be on a cycle without it.
+    mean = run.anchor + turn.total / turn.time[None]
+    is_dying = (turn.state < run.anchor) & (jnp.maximum(mean, run.anchor) < VANISHED)
+    is_present = (turn.state > 0) & ~is_dying
+    has_returned = (turn.phase == Phase.ON_SECTION.value) & (is_present == run.counted).all(axis=0)
 
     def log_ratio(state: Array, other: Array) -> Array:
         return space.without_shift(jnp.log(state / other), is_present)
@@ -224,7 +231,7 @@ def _after_turn(stepper: ExplicitFlow, run: Run) -> Run:
         return change - _dot(change, run.normal)[None] * run.normal
 
     miss = across(log_ratio(turn.state, run.anchor))
-    radius = log_ratio(turn.state, run.anchor + turn.total / turn.time[None])
+    radius = log_ratio(turn.state, mean)
     outwards = across(radius)
     growth = _dot(miss, outwards) / _dot(outwards, outwards)
     repeats = largest(miss - run.miss) < (REPEATED + 2 * jnp.abs(growth)) * largest(miss)
@@ -233,7 +240,9 @@ def _after_turn(stepper: ExplicitFlow, run: Run) -> Run:
     is_radial &= _dot(outwards, outwards) > LEAST_ANGLE**2 * _dot(radius, radius)
     is_closed = has_returned & (largest(miss) <= CLOSED * turn.reach)
 
-    jump = jnp.where(is_radial & ~is_closed, _jump(run, growth), 0)
+    # Nothing tells how far a dying strategy would fall in the turns that a jump leaves out.
+    may_jump = is_radial & ~is_closed & ~is_dying.any(axis=0)
+    jump = jnp.where(may_jump, _jump(run, growth), 0)
     # Across the orbit, jump in the direction in which the last turn drifted. That keeps to the
     # surface that the spiral lies on. In a plane, it is the direction of the radius.
     direction = radius - outwards + miss / growth[None]
@@ -248,6 +257,10 @@ def _after_turn(stepper: ExplicitFlow, run: Run) -> Run:
     steps = run.steps + turn.steps
     gives_up = (returns >= MOST_TURNS) | (steps >= MOST_STEPS)
     gives_up |= ~has_returned & (patience > LONG_PATIENCE) & (turn.reach < FAR)
+    # Near the boundary a widening spiral misses its anchor by whole powers of ten.
+    is_planar = is_present.sum(axis=0) - (space.size - space.dimension) == 2
+    is_near_boundary = (is_present & (turn.state < NEAR_BOUNDARY)).any(axis=0)
+    gives_up |= ~has_returned & is_planar & is_near_boundary & (run.growth > 0)
     phase = jnp.where(gives_up, Phase.GIVEN_UP.value, Phase.MOVING.value)
     phase = jnp.where(is_closed, Phase.CLOSED.value, phase).astype(jnp.int32)
     zero = jnp.zeros_like(turn.time)
@@ -255,6 +268,7 @@ def _after_turn(stepper: ExplicitFlow, run: Run) -> Run:
         Turn(phase, anchor, turn.step_size, velocity, 0 * turn.steps, zero, zero, 0 * anchor),
         anchor=anchor,
         normal=jnp.where(speed[None] > 0, normal / speed[None], 0),
+        counted=is_present,
         patience=patience,
         steps=steps,
         returns=returns,

@@ -46,7 +46,7 @@ def run(batch: Points, logs: np.ndarray, max_steps: int) -> tuple[LongRun, np.nd
     begun = turns.begin(np.exp(logs[rows]))
     done = runner.until_closed(begun, MOST_BLOCK_STEPS, turns.is_open, STEPS_A_ROUND)
 
-    is_planar = batch.population._space.dimension_of_face(done.turn.state > 0) == 2
+    is_planar = batch.population._space.dimension_of_face(done.counted) == 2
     is_closed = done.turn.phase == Phase.CLOSED
     is_widening = (done.turn.phase == Phase.GIVEN_UP) & is_planar & (done.growth > 0)
     nears_boundary = (done.turn.phase == Phase.DEEP) | is_widening
@@ -86,7 +86,9 @@ def _name_cycles(
 ) -> np.ndarray:
     logs = lg.log_on_host(done.turn.state, float)
     if is_planar:
-        seen = orbits.classify_planar_cycles(batch.select(rows), logs, done.period)
+        on_face = np.where(done.counted, logs, lg.absent(float))
+        seen = orbits.classify_planar_cycles(batch.select(rows), on_face, done.period)
+        seen.logs[~done.counted] = logs[~done.counted]  # so that a later run may bring them back
     else:
         seen = orbits.classify(batch.select(rows), logs, Stretch(NEUTRAL_WINDOW), plain=True)
     is_cycle = (seen.code == Code.CYCLE) & ~(seen.neutral & done.has_jumped)
@@ -97,7 +99,7 @@ def _name_cycles(
 def _name_heteroclinic(
     batch: Points, ends: LongRun, rows: np.ndarray, done: Run, max_steps: int
 ) -> np.ndarray:
-    logs = lg.log_on_host(done.unjumped, float)
+    logs = lg.log_on_host(done.anchor, float)
     circles, end = heteroclinic.follow(batch.select(rows), logs, max_steps)
     named = rows[circles]
     ends.code[named] = Code.HETEROCLINIC
