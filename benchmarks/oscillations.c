@@ -7,7 +7,7 @@
 #include <string.h>
 
 #define INLINE static inline __attribute__((always_inline))
-#define MOST 4    /* strategies */
+#define MOST 4    /* variables */
 #define TERMS 15  /* the compositions of four group mates with three strategies */
 #define RTOL 1e-7
 
@@ -87,6 +87,26 @@ INLINE void logit_map(const double *numbers, const double *x, double *out) {
     for (int i = 0; i < 3; i++) out[i] = 0.8 * x[i] + 0.2 * out[i];
 }
 
+/* The share of cooperators and a resource. The first two numbers are what a cooperator earns where
+   the resource is gone. */
+INLINE void commons_flow(const double *numbers, const double *state, double *out) {
+    double x = state[0], n = state[1];
+    double when_poor = numbers[0] * x + numbers[1] * (1 - x) - 1, when_rich = -2 * x - (1 - x);
+    out[0] = x * (1 - x) * ((1 - n) * when_poor + n * when_rich) / 0.5 + numbers[2] * (1 - 2 * x);
+    out[1] = n * (1 - n) * (2 * x - (1 - x));
+}
+
+/* Three roles of two strategies. Each has four numbers: what its first strategy gains over its
+   second, beside each choice of the other two roles. */
+INLINE void roles_flow(const double *numbers, const double *x, double *out) {
+    for (int role = 0; role < 3; role++) {
+        double a = x[role == 0 ? 1 : 0], b = x[role == 2 ? 1 : 2];
+        const double *g = numbers + 4 * role;
+        double gain = a * (b * g[0] + (1 - b) * g[1]) + (1 - a) * (b * g[2] + (1 - b) * g[3]);
+        out[role] = x[role] * (1 - x[role]) * gain + numbers[12] * (1 - 2 * x[role]);
+    }
+}
+
 INLINE double bump(double time, double duration) {
     double phase = 2 * time / duration - 1;
     return phase > 0 && phase < 1 ? exp(-1 / (phase * (1 - phase))) : 0;
@@ -161,3 +181,5 @@ PLANE(three_flow, integrate, 3, 10)
 PLANE(four_flow, integrate, 4, 17)
 PLANE(logit_flow, integrate, 3, 10)
 PLANE(logit_map, iterate, 3, 10)
+PLANE(commons_flow, integrate, 2, 3)
+PLANE(roles_flow, integrate, 3, 13)

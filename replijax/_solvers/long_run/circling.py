@@ -111,7 +111,9 @@ def _after_step(space: FlatSpace, rates: Map, so_far: Circling) -> Circling:
     so_far = so_far._replace(
         run=run,
         steps=so_far.steps + 1,
-        progress_step=jnp.where(run.comebacks > before.comebacks, so_far.steps, so_far.progress_step),
+        progress_step=jnp.where(
+            run.comebacks > before.comebacks, so_far.steps, so_far.progress_step
+        ),
         this_turn=Extremes(jnp.minimum(seen.lowest, logs), jnp.maximum(seen.highest, logs)),
         is_given_up=has_ended,
     )
