@@ -6,6 +6,7 @@ import pydoc
 import re
 import subprocess
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 
 import pytest
@@ -113,7 +114,7 @@ def test_help_gives_each_argument_the_result_and_an_example(name):
         else inspect.signature(item.__init__ if inspect.isclass(item) else item).parameters
     )
     for argument in set(arguments) - {"self"}:
-        assert re.search(rf"^ +{argument}: ", text, re.MULTILINE), argument
+        assert re.search(rf"^ +\**{argument}: ", text, re.MULTILINE), argument
         assert not re.search(r"\bAny\b", str(arguments[argument].annotation)), argument
     if inspect.isfunction(item) and inspect.signature(item).return_annotation is not None:
         assert "\nReturns:" in text
@@ -133,6 +134,8 @@ SHOWN = {
     ),
     (rx.Moran, rx.PairwiseComparison): "log_fitness transitions",
     (rx.Lattice, rx.Network): "degrees payoffs",
+    rx.games.NormalForm: "space",
+    rx.Equilibria: "to_dataframe",
     rx.View: "tally",
     (rx.Branch, rx.Equilibrium, rx.PeriodicOrbit, rx.Scan): "to_dataset",
     rx.Bifurcation: "in_words",
@@ -145,6 +148,7 @@ SHOWN = {
 def test_a_public_class_shows_only_what_is_documented_for_users(name):
     cls = PUBLIC[name]
     of_python = {*dir(tuple), *dir(Exception)}
+    of_python |= {it for base in (list, Mapping) if issubclass(cls, base) for it in dir(base)}
     shown = {it for it in dir(cls) if not it.startswith("_")} - of_python
     fields = {*getattr(cls, "__dataclass_fields__", ()), *getattr(cls, "_fields", ())}
     if issubclass(cls, rx.Game):  # which may give these two as constants of the class

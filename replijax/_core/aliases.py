@@ -26,7 +26,11 @@ Numbers: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | np.ndarray | 
 StateLike: TypeAlias = Numbers | Mapping[str, Real | Numbers]
 """One frequency a strategy; or with a space, a dict with the values of each block."""
 
-States: TypeAlias = Any
+if TYPE_CHECKING:
+    # Only the population tells which of the two it is, and a union would make every caller check.
+    States: TypeAlias = Any
+else:
+    States = np.ndarray | Array | dict[str, np.ndarray | Array]
 """An array of frequencies; or with a space, a dict with an array or a number for each block."""
 
 Start: TypeAlias = str | Mapping[str, Real | str | Numbers | Mapping[str, float]] | Numbers | None

@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replijax._core import checks
-
 STATIC_KINDS = ("int", "bool", "str", "tuple", "choice", "function", "graph", "space")
+OWN_KIND = "_kind_of_field"  # the attribute by which a class of a higher layer names its own kind
 
 
 class Kind(NamedTuple):
@@ -31,8 +30,8 @@ def kind_of(cls: type, field: dataclasses.Field) -> Kind:
     """The kind of a field. Where the annotation does not tell, the default value does."""
     if "kind" in field.metadata:
         return Kind(field.metadata["kind"])
-    if checks.is_instance(field.default, "replijax.spaces.space", "Space"):
-        return Kind("space")
+    if hasattr(field.default, OWN_KIND):
+        return Kind(getattr(field.default, OWN_KIND))
     members = _alternatives(field.type, _namespace(cls, field.name))
     optional = type(None) in members or field.default is None
     kinds = [_kind_of_one(member) for member in members if member is not type(None)]
@@ -103,8 +102,8 @@ def _kind_of_one(annotation: object) -> Kind:
         return Kind("tuple")
     if not isinstance(origin, type):
         return Kind("array")
-    if origin.__module__ == "replijax.spaces.space":  # which lies in a higher layer
-        return Kind("space")
+    if hasattr(origin, OWN_KIND):
+        return Kind(getattr(origin, OWN_KIND))
     if issubclass(origin, enum.Enum):
         return Kind("choice", choices=tuple(origin))
     for name, bases in (

@@ -15,11 +15,7 @@ from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games._matrix_text import read_matrix
 from replijax.games.base import Payoffs
-from replijax.games.tabulated import TabulatedGame, names_on
-
-TWO_ROLES = (
-    "For two roles with the matrices A and B, use rx.games.NormalForm({'row': A, 'column': B})"
-)
+from replijax.games.tabulated import TWO_ROLES, TabulatedGame, names_on
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -61,8 +57,6 @@ class Matrix(TabulatedGame):
         matrix: Numbers | None = None,
     ) -> None:
         payoffs = matrix if payoffs is None else payoffs
-        if checks.has_rows(strategies):
-            raise InputError(f"a Matrix is played within one population. {TWO_ROLES}")
         if isinstance(payoffs, str | os.PathLike):
             import pandas as pd  # slow to import
 

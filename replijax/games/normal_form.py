@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import jax.numpy as jnp
@@ -170,7 +170,7 @@ class TabulatedNormalForm(NormalForm):
     """The game that `NormalForm` makes of arrays."""
 
     table: np.ndarray | Array = parameter(doc="the role that earns, then one axis a role")
-    roles: Space = field(metadata={"kind": "space"})
+    roles: Space
 
     def __init__(
         self,

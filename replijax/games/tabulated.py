@@ -11,6 +11,8 @@ from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax.games.base import Game
 
+TWO_ROLES = "For two roles with matrices A and B, use rx.games.NormalForm({'row': A, 'column': B})"
+
 
 class TabulatedGame(Game):
     """A game with one row of numbers a strategy, defined at its own group size only."""
@@ -63,7 +65,7 @@ def _checked_names(strategies: object, shape: tuple[int, ...]) -> list[str]:
     if _is_second_table(strategies, shape):
         raise InputError(
             "strategies got a second table of payoffs in place of names. The game is symmetric: "
-            "give the row player's payoffs alone, and names such as strategies=['C', 'D']"
+            f"give the row player's payoffs alone, and names such as strategies=['C', 'D']. {TWO_ROLES}"
         )
     if isinstance(strategies, set | frozenset):
         raise InputError(f"the set {strategies} has no order; list the strategies row by row")

@@ -34,6 +34,7 @@ class Space(Mapping[str, Block]):
     """
 
     _blocks: tuple[tuple[str, Block], ...]
+    _kind_of_field = "space"  # a field that holds one is static, and is no parameter
 
     def __init__(self, /, **blocks: Block) -> None:
         if not blocks:

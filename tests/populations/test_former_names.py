@@ -56,7 +56,7 @@ def test_a_game_lists_only_its_parameters_and_what_a_user_calls(name):
     listed = {it for it in dir(cls) if not it.startswith("_")}
     parameters = {"strategies", "group_size", *getattr(cls, "__dataclass_fields__", ())}
     methods = {"payoffs", "expected_payoffs", "mutation_matrix", "check_group_size", "replace"}
-    assert listed - parameters - {"from_egttools"} == methods
+    assert listed - parameters - {"from_egttools", "space"} == methods
 
 
 @pytest.mark.parametrize("model", [GAME, *POPULATIONS], ids=lambda it: type(it).__name__)

@@ -6,8 +6,11 @@ from hypothesis import strategies as st
 
 import replijax as rx
 from replijax._core.status import Code
+from replijax.results.phases import Phases
 from replijax.run._grid.refinement import Refinement
 from replijax.run._plan import Plan
+from replijax.spaces.chart import Chart
+from replijax.spaces.coordinates import Coordinates
 from tests.models import mixed
 from tests.own_dynamics import Logit, Sampled
 from tests.run.test_cluster import local_cluster
@@ -60,7 +63,8 @@ def refined_picture(is_second, levels):
     truth = np.stack([~is_second, is_second], axis=-1).astype(float)
     outputs = {"code": np.full(is_second.shape, Code.PENDING), "frequency": truth * np.nan}
     refinement = Refinement(levels, 0.1, tuple(range(is_second.ndim)), has_replicates=False)
-    while len(wanted := refinement.wanted(outputs, {})):
+    two = Coordinates.of_strategies(("first", "second"))
+    while len(wanted := refinement.wanted(outputs, Phases(two), Chart(two))):
         place = np.unravel_index(wanted, is_second.shape)
         outputs["code"][place], outputs["frequency"][place] = Code.CONVERGED, truth[place]
     refinement.fill(outputs, [np.arange(n, dtype=float) for n in is_second.shape])

@@ -1,57 +1,86 @@
-"""Flows and maps on several blocks. The game only lends them the names of their entries."""
+"""Maps and flows with a space, as a user writes them."""
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 
 import replijax as rx
-from replijax.spaces.flat import FlatSpace
 
-SPACE = FlatSpace(
-    users=Simplex("C", "D"), resource=Simplex("rich", "poor"), monitors=HalfLine("density")
-)
-NAMES = rx.games.Matrix(np.zeros((5, 5)), strategies=SPACE.entries)
+HALF_LINE = rx.Interval(0, math.inf)
+LINE = rx.Interval(-math.inf, math.inf)
 RICH = np.array([[3, 0], [5, 1]])
-START = [0.3, 0.7, 0.6, 0.4, 1.0]
-
-
-def commons_velocity(state, reward, nu, xp=np):
-    """The game-environment feedback of Weitz and others, with a density that it drives.
-
-    The density grows logistically towards 9 times the share of C, and acts on nothing else.
-    """
-    x, d, n, poor, density = state
-    poor_payoffs = xp.array([[reward, 1.5], [1, 1]])
-    payoffs = (poor * poor_payoffs + n * RICH) @ xp.array([x, d])
-    users = x * d * (payoffs[0] - payoffs[1]) / 0.5 + nu * (d - x)
-    resource = n * poor * (2 * x - d)
-    return xp.array([users, -users, resource, -resource, density * (9 * x - density) / 3])
+START = {"users": [0.3, 0.7], "resource": 0.7}
 
 
 @dataclass(frozen=True)
 class Commons(rx.FlowPopulation):
-    game: rx.Game = NAMES
+    """The game-environment feedback of Weitz and others."""
+
     reward: float = 1.5
     nu: float = 0.0
-
-    _space = SPACE
+    space = rx.Space(users=rx.Simplex("C", "D"), resource=rx.Interval(0, 1))
 
     def velocity(self, state):
-        return commons_velocity(state, self.reward, self.nu, jnp)
+        x = state["users"]
+        n = state["resource"]
+        payoffs = ((1 - n) * jnp.array([[self.reward, 1.5], [1, 1]]) + n * RICH) @ x
+        change = x[0] * x[1] * (payoffs[0] - payoffs[1]) / 0.5 + self.nu * (x[1] - x[0])
+        return {"users": jnp.array([change, -change]), "resource": n * (1 - n) * (2 * x[0] - x[1])}
+
+
+@dataclass(frozen=True)
+class Prey(rx.FlowPopulation):
+    """Rosenzweig and MacArthur's model, with each density counted in a unit of its own."""
+
+    K: float = 2.0
+    prey_unit: float = 1.0
+    predator_unit: float = 1.0
+    space = rx.Space(prey=HALF_LINE, predators=HALF_LINE)
+
+    def velocity(self, state):
+        n = state["prey"] / self.prey_unit
+        p = state["predators"] / self.predator_unit
+        return {
+            "prey": state["prey"] * (1 - n / self.K - p / (1 + n)),
+            "predators": state["predators"] * (n / (1 + n) - 0.5),
+        }
 
 
 @dataclass(frozen=True)
 class Seasons(rx.MapPopulation):
-    """Two shares that relax to 0.25 and 0.6 by the factors 0.5 and 0.8, beside Ricker's map."""
+    """One block of each kind, none of which acts on another.
 
-    game: rx.Game = NAMES
+    The share, the level and the debt relax to 0.25, 0.6 and -2 by the factors 0.5, 0.8 and 0.4. The
+    density follows Ricker's map, with the capacity 3. The price is multiplied by `inflation` as it
+    nears -7.
+    """
+
     growth: float = 1.5
-
-    _space = SPACE
+    inflation: float = 0.6
+    space = rx.Space(
+        users=rx.Simplex("C", "D"),
+        level=rx.Interval(-1, 2),
+        density=HALF_LINE,
+        debt=rx.Interval(-math.inf, 1),
+        price=LINE,
+    )
 
     def step(self, state):
-        x = 0.25 + 0.5 * (state[0] - 0.25)
-        n = 0.6 + 0.8 * (state[2] - 0.6)
-        density = state[4] * jnp.exp(self.growth * (1 - state[4] / (12 * state[0])))
-        return jnp.array([x, 1 - x, n, 1 - n, density])
+        x = 0.25 + 0.5 * (state["users"][0] - 0.25)
+        return {
+            "users": jnp.array([x, 1 - x]),
+            "level": 0.6 + 0.8 * (state["level"] - 0.6),
+            "density": state["density"] * jnp.exp(self.growth * (1 - state["density"] / 3)),
+            "debt": -2 + 0.4 * (state["debt"] + 2),
+            "price": -7 + self.inflation * (state["price"] + 7),
+        }
+
+
+AT_REST = [0.25, 0.75, 0.6, 3, -2, -7]  # of `Seasons`
+
+
+def row_of(state, space):
+    """A state, or one cell of a result, as a flat list."""
+    return np.hstack([np.ravel(state[name]) for name in space])

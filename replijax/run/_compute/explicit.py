@@ -49,7 +49,8 @@ def run(batch: Points, logs: np.ndarray, max_steps: int) -> tuple[LongRun, np.nd
     is_planar = batch.population._space.dimension_of_face(done.counted) == 2
     is_closed = done.turn.phase == Phase.CLOSED
     is_widening = (done.turn.phase == Phase.GIVEN_UP) & is_planar & (done.growth > 0)
-    nears_boundary = (done.turn.phase == Phase.DEEP) | is_widening
+    has_underflowed = is_planar & np.isnan(done.turn.state).any(axis=1)
+    nears_boundary = (done.turn.phase == Phase.DEEP) | is_widening | has_underflowed
     is_kept = np.zeros(len(rows), bool)
     for is_due, finish in (
         (done.turn.phase == Phase.AT_REST, _move_onto_sinks),

@@ -6,14 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.integrate import solve_ivp
 from scipy.special import log_softmax
 
-import replijax as rx
 from replijax.spaces import logs as lg
 from replijax.spaces.factors import HalfLine, Shares
 from replijax.spaces.flat import FlatSpace
-from tests.spaces.models import START, Commons, Seasons, commons_velocity
+from replijax.spaces.log_ratios import LogRatios
 
 SPACE = FlatSpace(hosts=Shares("a", "b", "c"), food=HalfLine("food"), parasites=Shares("x", "y"))
 STATE = np.array([0.2, 0.7, 0.1, 5.0, 0.6, 0.4])
@@ -82,19 +80,6 @@ def test_samples_lie_in_the_space_and_reach_every_face():
     assert len(np.unique(SPACE.face_centres() > 0, axis=0)) == 7 * 2 * 3
 
 
-@pytest.mark.parametrize(
-    ("start", "message"),
-    [
-        ([0.2, 0.7, 0.1, 5, 0.6, 0.6], r"parasites in start must be non-negative and sum to 1"),
-        ([0.2, 0.7, 0.1, -5, 0.6, 0.4], "food in start must be at least 0"),
-        ([0.5, 0.5], "needs 6 values"),
-    ],
-)
-def test_a_start_outside_is_refused_by_its_block(start, message):
-    with pytest.raises(rx.InputError, match=message):
-        SPACE.checked(start)
-
-
 def test_one_simplex_traces_to_the_plain_formulas():
     space = FlatSpace.of_strategies(("a", "b", "c"))
 
@@ -106,23 +91,15 @@ def test_one_simplex_traces_to_the_plain_formulas():
         assert str(jax.make_jaxpr(ours)(STATE[:3])) == str(jax.make_jaxpr(plain)(STATE[:3]))
 
 
-def test_a_map_has_the_long_run_and_the_exponents_of_its_parts():
-    """Ricker's map flips at growth 2, and is chaotic at 3. Its mean is its capacity, 3."""
-    orbits = rx.orbit_diagram(Seasons(), "growth", [1.9, 2.2, 3], starts=[START]).squeeze()
-    assert orbits.status.values.tolist() == ["converged", "cycle", "chaotic"]
-    assert orbits.period.values.tolist() == [1, 2, 0]
-    np.testing.assert_allclose(orbits.frequency[:2], [[0.25, 0.75, 0.6, 0.4, 3]] * 2, atol=1e-9)
-    np.testing.assert_allclose(orbits.frequency[2], [0.25, 0.75, 0.6, 0.4, 3], atol=0.01)
-    np.testing.assert_allclose(orbits.exponent[:2], np.log([0.9, 0.8]), atol=1e-3)
-
-
-@pytest.mark.slow
-def test_a_flow_follows_scipy_to_its_focus_and_onto_its_cycle():
-    flow = Commons(reward=2.5, nu=0.02)
-    exact = solve_ivp(lambda _, x: commons_velocity(x, 2.5, 0.02), (0, 5), START, rtol=1e-12)
-    np.testing.assert_allclose(rx.simulate(flow, 5, start=START).final_state, exact.y[:, -1], 1e-5)
-    swept = rx.sweep(flow, {"nu": [0.02, 0.05]}, start=START)
-    assert swept.status.values.tolist() == ["cycle", "converged"]
-    np.testing.assert_allclose(commons_velocity(swept.frequency.values[1], 2.5, 0.05), 0, atol=1e-9)
-    peaks = rx.orbit_diagram(flow, "nu", [0.02], starts=[START]).state.max("sample").squeeze()
-    np.testing.assert_allclose(peaks[[0, 2]], [0.770294, 0.732774], atol=1e-5)
+@pytest.mark.parametrize(
+    ("state", "ratios"),
+    [
+        ([0.2, 0.7, 0.1, 5, 0.6, 0.4], [5, 0.4 / 0.6, 0.2 / 0.7, 0.1 / 0.7]),
+        ([0.2, 0.8, 0, 0, 0, 1], [0.2 / 0.8]),
+    ],
+)
+def test_log_ratios_have_a_reference_in_each_simplex_and_none_on_a_half_line(state, ratios):
+    logs = lg.log_on_host(np.array([state]), float)
+    face = LogRatios.of(SPACE, logs)
+    np.testing.assert_allclose(face.from_logs(logs), np.log([ratios]))
+    np.testing.assert_allclose(np.exp(face.to_logs(np.log([ratios]))), [state])
