@@ -16,9 +16,10 @@ test: $(VENV)/.installed-test
 test-slow: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
-# Over 5,000 random games against the references, too.
+# Over 5,000 random games, and 1,100 models on products of spaces, against the references, too.
 test-long: test-slow
 	$(BIN)/python -m tests.differential.compare 480
+	$(BIN)/python -m tests.differential.compare_products 100
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

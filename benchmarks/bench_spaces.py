@@ -1,6 +1,5 @@
 """Planes of a game with an environment, and of one with three roles, against C and SciPy."""
 
-import collections
 import ctypes
 import warnings
 from dataclasses import dataclass
@@ -101,9 +100,8 @@ def plane(title, population, spans, start, model, numbers_of):
     cold = harness.seconds(lambda: results.append(sweep()))
     ours = harness.seconds(sweep)
     [result] = results
-    print(
-        f"{title}, {SIDE} x {SIDE}: {dict(collections.Counter(result.status.values.ravel().tolist()))}"
-    )
+    statuses = dict(collections.Counter(result.status.values.ravel().tolist()))
+    print(f"{title}, {SIDE} x {SIDE}: {statuses}")
     found = np.column_stack([result[name].values.reshape(SIDE**2, -1)[:, 0] for name in start])
     has_mean = result.status.isin(["converged", "cycle"]).values.ravel()
     agrees = np.abs(found - means).max(axis=1)[has_mean] < 1e-4

@@ -42,7 +42,8 @@ MESSAGES = {
     "max_steps": "still moving; raise max_steps",
     "unstable": "balanced on a fixed point or a cycle that repels; move the start off it",
     "invalid": "a payoff is not finite, a fitness is negative, or a step underflowed or left the "
-    "simplex or an interval; check the model at these parameters, and for a linear fitness lower beta",
+    "simplex or an interval; check the model at these parameters, and for a linear fitness "
+    "lower beta",
     "reducible": "the chain is reducible, since some state cannot be reached from another; let "
     "mutation connect all the strategies, and if a linear fitness is zero, lower beta",
     "stalled": "stopped by rounding, since some payoffs dwarf those that matter here; use float64, "
@@ -50,8 +51,8 @@ MESSAGES = {
     "cycle": "on a periodic orbit",
     "quasiperiodic": "on an orbit that recurs without repeating",
     "chaotic": "on an orbit that never repeats, and from which its neighbours part exponentially",
-    "unbounded": "a variable grows without bound, so there is no long run; check the model at these "
-    "parameters, or simulate it for a time",
+    "unbounded": "a variable grows without bound, so there is no long run; check the model at "
+    "these parameters, or simulate it for a time",
     "heteroclinic": "circling ever nearer to the boundary and ever more slowly, so that no state "
     "or average is the long run; add mutation",
 }

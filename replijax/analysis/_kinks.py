@@ -6,6 +6,8 @@ attracts. But it is still homogeneous, so a small perturbation grows or shrinks 
 does not depend on its size. That rate is measured here, by following some.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,8 +47,8 @@ def growth_kernel(
 def _growth(population: DeterministicPopulation, state: Array) -> Array:
     space = population._space
     coordinates = population._coordinates
-    payoffs = population.game.expected_payoffs(coordinates.state(state))
-    payoffs = coordinates.joined(payoffs, jnp) if coordinates.by_block else payoffs
+    earned: Any = population.game.expected_payoffs(coordinates.state(state))
+    payoffs = coordinates.joined(earned, jnp) if coordinates.by_block else earned
     # A strategy that earns less than the best dies out, whatever the others do.
     shortfall = -space.references(payoffs).relative(payoffs)
     is_best = shortfall <= TIE * jnp.ptp(all_payoffs(population.game, state.dtype))
@@ -67,7 +69,7 @@ def _growth(population: DeterministicPopulation, state: Array) -> Array:
             slope = field(offset + share * size * slope)
             return slope, slope
 
-        _, slopes = lax.scan(add_stage, 0 * offset, jnp.array([0, 0.5, 0.5, 1]))
+        slopes = lax.scan(add_stage, 0 * offset, jnp.array([0, 0.5, 0.5, 1]))[1]
         after = offset + size * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
         after = space.without_shift(after, is_best)  # or rounding would be left to dominate
         length = jnp.linalg.norm(after)

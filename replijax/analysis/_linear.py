@@ -188,7 +188,7 @@ def run_on_rows(
 
 
 def fixed_point_from(population: DeterministicPopulation, start: Start) -> np.ndarray:
-    """The entries of the fixed point that `start` leads to, or already is. Anything else is refused."""
+    """The entries of the fixed point that `start` leads to, or is. Anything else is refused."""
     state = population._chart.checked(start)[None]
     _, unit, rates = run_on_rows(_units_kernel, population, state, width=1)
     if (np.abs(rates) <= STATIONARY_RATE * unit * state).all():

@@ -89,7 +89,8 @@ class NormalForm(Game):
         if not isinstance(strategies, Mapping) or len(strategies) < 2:
             raise InputError(
                 f"{type(self).__name__} needs strategies for two or more roles, as in "
-                f"{{'firm': ('comply', 'cheat'), 'inspector': ('check', 'trust')}}; got {strategies!r}"
+                f"{{'firm': ('comply', 'cheat'), 'inspector': ('check', 'trust')}}; got "
+                f"{strategies!r}"
             )
         return _space_of(tuple((role, _names(role, it)) for role, it in strategies.items()))
 
@@ -170,7 +171,7 @@ class TabulatedNormalForm(NormalForm):
     """The game that `NormalForm` makes of arrays."""
 
     table: np.ndarray | Array = parameter(doc="the role that earns, then one axis a role")
-    roles: Space
+    roles: Space  # type: ignore[misc]  # `parameter` gives the table no default
 
     def __init__(
         self,

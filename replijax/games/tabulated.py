@@ -65,7 +65,8 @@ def _checked_names(strategies: object, shape: tuple[int, ...]) -> list[str]:
     if _is_second_table(strategies, shape):
         raise InputError(
             "strategies got a second table of payoffs in place of names. The game is symmetric: "
-            f"give the row player's payoffs alone, and names such as strategies=['C', 'D']. {TWO_ROLES}"
+            "give the row player's payoffs alone, and names such as strategies=['C', 'D']. "
+            f"{TWO_ROLES}"
         )
     if isinstance(strategies, set | frozenset):
         raise InputError(f"the set {strategies} has no order; list the strategies row by row")

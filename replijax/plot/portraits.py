@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -36,9 +36,16 @@ PIXELS = 151
 INSET = 1e-4  # of an axis. A boundary is a nullcline too, and would blur the others that meet it.
 NULLCLINE_COLORS = ("#d55e00", "#009e73")
 ORBIT_COLORS = ("#0072b2", "#7b5aa6", "#cc79a7", "#e69f00")
-# An orbit has come to rest if its last steps span less than this distance.
-RESTING_STEPS, AT_REST = 100, 1e-2
+# An orbit has come to rest if it stays within this distance for the last part of its time.
+RESTING_SHARE, AT_REST = 0.2, 1e-2
 CUBE_STARTS = (0.2, 0.5, 0.8)  # along each edge, if no orbit is asked for
+
+
+class _Path(NamedTuple):
+    """An orbit, ready to be drawn."""
+
+    values: np.ndarray  # a row for each time
+    times: np.ndarray
 
 
 def phase_portrait(
@@ -84,13 +91,15 @@ def phase_portrait(
     section = Section.of(population, (x, y), at)
     paths = [_path(population, it, duration) for it in _listed(orbits)]
     points = equilibria_in(population, section)
-    seen = np.vstack([np.empty((0, len(section.held))), *paths, *(it for it, _ in points)])
+    seen = np.vstack(
+        [np.empty((0, len(section.held))), *(it.values for it in paths), *(it for it, _ in points)]
+    )
     limits = [section.limits(axis, given, seen) for axis, given in enumerate((xlim, ylim))]
 
     ax = style.axes(ax, (6.4, 4.4))
     keys = _draw_motion(ax, population, section, limits)
     for path, color in zip(paths, itertools.cycle(ORBIT_COLORS)):
-        _draw_orbit(ax, path[:, section.columns], color, population._dynamics.is_flow)
+        _draw_orbit(ax, path.values[:, section.columns], color, population._dynamics.is_flow)
     shown = set()
     for values, stability in points:
         places = values[:, section.columns]
@@ -151,7 +160,10 @@ def cube(
         paths = [_path(population, it, duration) for it in starts[is_inside]]
     else:
         paths = [_path(population, it, duration) for it in _listed(orbits)]
-    limits = [section.limits(axis, None, np.vstack([seen, *paths])) for axis in range(3)]
+    limits = [
+        section.limits(axis, None, np.vstack([seen, *(it.values for it in paths)]))
+        for axis in range(3)
+    ]
 
     # Matplotlib's layout engines misjudge 3D axes, so these are placed by hand.
     box: Any = ax or plt.figure(figsize=(7.6, 4.8)).add_axes((0, 0, 0.6, 1), projection="3d")
@@ -209,30 +221,31 @@ def _path(
     population: DeterministicPopulation,
     orbit: Start | PeriodicOrbit | xr.Dataset,
     duration: float | None,
-) -> np.ndarray:
-    """The values along an orbit. A start is followed by the solver's own steps, which are smooth."""
+) -> _Path:
+    """A start is followed by the solver's own steps, which make a smooth line."""
     from replijax.analysis.bifurcation.periodic_orbit import ever_longer_orbits  # as `equilibria`
 
     chart = population._chart
     if isinstance(orbit, PeriodicOrbit):
         values = chart.coordinates.values(orbit.states)
-        return np.vstack([values, values[:1]])
+        return _Path(np.vstack([values, values[:1]]), np.arange(len(values) + 1))
     if isinstance(orbit, xr.Dataset):
         run = flattened(orbit).get("frequency")
         if run is None or run.dims != ("time", "strategy"):
             raise InputError(
                 "an orbit must be a run from one start; select one, as in isel(start=0)"
             )
-        return run.values
+        return _Path(run.values, run.time.values)
     end = 0.0 if duration is None else checks.positive("duration", duration)
     first = lg.log_on_host(chart.checked(orbit, "an orbit's start"), float)
     with backend.exact_arithmetic():
         for logs, times in ever_longer_orbits(population, first):
             if times[-1] >= end:
                 last = np.searchsorted(times, end) if duration else len(times)
-                return chart.values(np.exp(logs[: last + 1]))
+                return _Path(chart.values(np.exp(logs[: last + 1])), times[: last + 1])
     raise InputError(
-        f"an orbit could not be followed so far: lower duration, or else {failure_after(population, first)}"
+        "an orbit could not be followed so far: lower duration, or else "
+        f"{failure_after(population, first)}"
     )
 
 
@@ -277,19 +290,23 @@ def _draw_orbit(ax: Axes, places: np.ndarray, color: str, is_flow: bool) -> Line
 
 
 def _draw_by_end(
-    ax: Axes, population: DeterministicPopulation, section: Section, paths: list[np.ndarray]
+    ax: Axes, population: DeterministicPopulation, section: Section, paths: list[_Path]
 ) -> list[Line2D]:
     """Each orbit in the colour of the phase where it has come to rest, if it has."""
     phases = Phases(population._coordinates)
     ends = []
     for path in paths:
-        places = section.chart.flat.compressed(section.chart.entries(path[-RESTING_STEPS:]), axis=1)
+        last = path.values[path.times >= (1 - RESTING_SHARE) * path.times[-1]]
+        last = path.values[-max(2, len(last)) :]
+        places = section.chart.flat.compressed(section.chart.entries(last), axis=1)
         has_stopped = np.ptp(places, axis=0).max() < AT_REST
-        ends.append(f"to {phases.of(path[-1]).item()}" if has_stopped else "still moving")
+        ends.append(f"to {phases.of(last[-1]).item()}" if has_stopped else "still moving")
     palette = palettes.colors(sorted(set(ends)))
     lines = {}
     for path, end in zip(paths, ends, strict=True):
-        line = _draw_orbit(ax, path[:, section.columns], palette[end], population._dynamics.is_flow)
+        line = _draw_orbit(
+            ax, path.values[:, section.columns], palette[end], population._dynamics.is_flow
+        )
         line.set(label=drawable(end), lw=min(line.get_linewidth(), 0.9))
         lines[end] = line
     return [lines[end] for end in palette]

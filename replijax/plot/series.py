@@ -162,7 +162,8 @@ def distribution(
     Args:
         result: What `rx.simulate` returned, or `rx.sweep` with replicates.
         strategy: The one strategy to draw, with a curve for each value of a swept parameter. By
-            default each strategy gets a curve. With a space it may name a block; by default the first.
+            default each strategy gets a curve. With a space it may name a block; by default the
+            first.
         observable: The name of one that was recorded, to draw in place of the frequencies.
         discard: The time before which a run's records are left out, as a transient.
         bins: The number of equal bins: between 0 and 1, or over an observable's range.

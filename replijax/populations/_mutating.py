@@ -52,8 +52,8 @@ class Mutating(Population):
         super().__post_init__()
         if not self._plays_its_game:
             raise InputError(
-                f"{type(self).__name__} has the space of its game and no other; for a space of your "
-                "own, subclass rx.FlowPopulation or rx.MapPopulation"
+                f"{type(self).__name__} has the space of its game and no other; for a space of "
+                "your own, subclass rx.FlowPopulation or rx.MapPopulation"
             )
         if self.mutation is not None:
             _check_mutation("mutation", self.mutation, self.strategies)

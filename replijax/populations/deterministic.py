@@ -1,5 +1,6 @@
 """The bases of infinite populations, whose state is their frequencies."""
 
+from collections.abc import Mapping
 from typing import Any, Self, TypeVar, cast
 
 import jax
@@ -75,7 +76,7 @@ class DeterministicPopulation(Population):
             return checked_state(self._coordinates, given)
         return as_frequencies(cast(Numbers, given), self.strategies)
 
-    def _in_units(self, units: dict[str, Real] | None) -> Self:
+    def _in_units(self, units: Mapping[str, Numbers] | None) -> Self:
         """A copy whose unbounded intervals have these units."""
         return Parametrized._unchecked(self, _units=units)
 

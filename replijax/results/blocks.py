@@ -84,7 +84,7 @@ def by_block(flat: xr.Dataset, coordinates: Coordinates) -> xr.Dataset:
 
 
 def flattened(result: xr.Dataset, blocks: Iterable[str] | None = None) -> xr.Dataset:
-    """The inverse of `by_block`, for all the blocks or for some. Any other result stays as it is."""
+    """The inverse of `by_block`, for all the blocks or for some. Other results stay as they are."""
     import xarray as xr
 
     coordinates = declared(getattr(result, "attrs", {}))

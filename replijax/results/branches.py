@@ -22,7 +22,8 @@ class Bifurcation:
         kind: "fold", "branch_point", "flip", "hopf", "neimark_sacker" or "torus". In two
             parameters, "cusp", "bogdanov_takens" or "resonance".
         parameters: The value of every real parameter at the point, by name.
-        state: The frequency of each strategy, or a dict by block. For a cycle, at one of its points.
+        state: The frequency of each strategy, or a dict by block. For a cycle, at one of its
+            points.
         along: The parameter whose continuation found it.
         tangent: The direction of that branch: in each frequency, and then in `along`. It is empty
             for a cycle, and may be so in two parameters.
@@ -103,7 +104,8 @@ class Branch:
     def __repr__(self) -> str:
         kinds = [point.kind for point in self.bifurcations]
         return (
-            f"{type(self).__name__}({len(self.stability)} points in {' and '.join(self.parameters)}, "
+            f"{type(self).__name__}({len(self.stability)} points in "
+            f"{' and '.join(self.parameters)}, "
             f"bifurcations={kinds}, stopped={self.stopped!r})"
         )
 

@@ -22,7 +22,8 @@ class Equilibria(list[Equilibrium]):
 
     Example:
         >>> import replijax as rx
-        >>> hawk_dove = rx.ContinuousReplicator(rx.games.Matrix([[-1, 4], [0, 2]], ["hawk", "dove"]))
+        >>> game = rx.games.Matrix([[-1, 4], [0, 2]], ["hawk", "dove"])
+        >>> hawk_dove = rx.ContinuousReplicator(game)
         >>> rx.equilibria(hawk_dove).to_dataframe()[["hawk", "stability", "ess"]].round(3)
             hawk stability    ess
         0  0.667    stable   True
@@ -31,7 +32,7 @@ class Equilibria(list[Equilibrium]):
     """
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """One row a point: its state, its stability, each eigenvalue, and what it is in the game."""
+        """One row a point: its state, stability and eigenvalues, and what it is in the game."""
         import pandas as pd  # slow to import
 
         rows = []

@@ -22,7 +22,8 @@ class Equilibrium:
     `continuation` and `sensitivity` take one as their start.
 
     Attributes:
-        state: The frequency of each strategy, or a dict by block. For a continuum, at a point near its middle.
+        state: The frequency of each strategy, or a dict by block. For a continuum, at a point near
+            its middle.
         eigenvalues: Those of the Jacobian, one for each free direction, the fastest-growing first.
         stability: "stable", "saddle", "source" or "nonhyperbolic".
         degenerate: Whether it stands for a continuum of fixed points.

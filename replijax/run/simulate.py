@@ -180,7 +180,7 @@ def simulate(
 
 
 def _with_units(population: Population, start: Start | Starts | xr.Dataset) -> Population:
-    """A run that goes on keeps its units, so that it gives the same bits as if it had not stopped."""
+    """A run that goes on keeps its units, to give the same bits as if it had not stopped."""
     if not isinstance(population, DeterministicPopulation) or not population._chart.unscaled:
         return population
     if not isinstance(start, xr.Dataset):

@@ -92,7 +92,8 @@ def sweep(
         grid: The values of each axis, by the name of a parameter of the game or population.
             "matrix[1,0]" is one entry of an array, and "start" takes a list of starts. "start.C" or
             "start.resource" is one value of the start; the other strategies keep their
-            proportions. A tuple of names takes rows of values, which go together along one dimension, `point`.
+            proportions. A tuple of names takes rows of values, which go together along one
+            dimension, `point`.
         start: As for `simulate`; the same in every cell.
         steps: Run exactly this many steps. By default, run to convergence; for `Moran` and
             `PairwiseComparison`, take the rare-mutation limit and add `fixation`.

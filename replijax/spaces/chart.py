@@ -219,7 +219,7 @@ def _arcsinh(value: Values) -> Values:
     """Written with functions that XLA can compile into the loop around it."""
     xp = namespace_of(value)
     if xp is np:
-        return np.arcsinh(value)
+        return xp.arcsinh(value)
     sign = xp.where(value < 0, -1, 1)
     size = sign * value
     top = xp.maximum(size, 1 / 2)  # dividing by it keeps the squares finite

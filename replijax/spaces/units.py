@@ -31,6 +31,8 @@ SIZES = 3.1 * 10.0 ** np.arange(-DECADES - 1, DECADES + 1)
 TURNS_BY_BENDS, TURNS = 3, 6
 LEAST_BEND = 0.02  # of a rate's logarithm, over two powers of ten; less may be rounding
 MOST_BEND = 3  # an exponential bends without limit, and must not outweigh all the rest
+NUDGE = 0.01  # the relative change of a size that shows how much of a rate is rounding error
+CLEARANCE = 50  # a rate counts if it is this many times that error
 
 
 def first_guesses(chart: Chart, values: Values) -> dict[str, Values]:
@@ -89,26 +91,32 @@ def _landmarks(chart: Chart, rule: Rule, is_flow: bool, name: str) -> tuple[Arra
     _, sign = _origin(coordinates.intervals[name])
     origin = coordinates.joined(origins, jnp)
 
-    def growth_at(size: Array) -> Array:
+    def outcome_at(size: Array) -> tuple[Array, Array]:
         state = others | {name: origins[name] + sign * size}
-        outcome = coordinates.joined(rule(state), jnp)
-        offsets = coordinates.joined(state, jnp) - origin
-        return outcome / offsets if is_flow else (outcome - origin) / offsets
+        return coordinates.joined(rule(state), jnp), coordinates.joined(state, jnp) - origin
 
-    growth = jax.vmap(growth_at)(jnp.asarray(SIZES, dtype))
-    decades = jnp.arange(-DECADES, DECADES + 1, dtype=dtype)[
-        :, None
-    ]  # each below the size after it
+    def growth_at(size: Array) -> tuple[Array, Array]:
+        """Each entry's growth, and its rounding error: what the derivative does not explain."""
+        pair = size * jnp.array([1, 1 + NUDGE], dtype)
+        (outcomes, offsets), (slopes, _) = jax.jvp(
+            jax.vmap(outcome_at), (pair,), (jnp.ones_like(pair),)
+        )
+        unexplained = outcomes[1] - outcomes[0] - NUDGE * size * slopes.mean(axis=0)
+        outcome = outcomes[0] if is_flow else outcomes[0] - origin
+        return outcome / offsets[0], jnp.nan_to_num(jnp.abs(unexplained / offsets[0]))
 
-    # A map's factor that is within rounding of 1 has no sign.
+    growth, noise = jax.vmap(growth_at)(jnp.asarray(SIZES, dtype))
+    # Each lies between a size and the next.
+    decades = jnp.arange(-DECADES, DECADES + 1, dtype=dtype)[:, None]
+
+    # A rate that is within rounding of 0, or a map's factor within rounding of 1, has no sign.
     rates = growth if is_flow else growth - 1
-    is_clear = jnp.isfinite(rates) & (
-        jnp.abs(rates) > (0 if is_flow else 1e3 * jnp.finfo(dtype).eps)
-    )
+    least = CLEARANCE * noise + (0 if is_flow else 1e3 * jnp.finfo(dtype).eps)
+    is_clear = jnp.isfinite(rates) & (jnp.abs(rates) > least)
     signs = jnp.where(is_clear, jnp.sign(rates), 0)
     lowest = jnp.where(signs[:-1] * signs[1:] < 0, decades, jnp.inf).min()
 
-    logs = jnp.log(jnp.abs(growth))
+    logs = jnp.log(jnp.where(CLEARANCE * noise < LEAST_BEND * jnp.abs(growth), abs(growth), 0))
     bends = jnp.abs(logs[:-2] - 2 * logs[1:-1] + logs[2:])
     bends = jnp.where(jnp.isfinite(bends) & (bends > LEAST_BEND), jnp.minimum(bends, MOST_BEND), 0)
     mean = (bends * (decades[:-1] + 0.49)).sum() / bends.sum()

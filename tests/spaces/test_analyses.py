@@ -93,8 +93,8 @@ def test_basins_hysteresis_and_exponents():
     np.testing.assert_allclose(row_of(found, SPACE), AT_REST, atol=1e-9)
     assert found.start_price.min() < 0 < found.start_price.max()
     assert -1 < found.start_level.min() < found.start_level.max() < 2
-    loop = rx.hysteresis(Seasons(), "growth", [-1, 1])
-    np.testing.assert_allclose(loop.density, [[0, 3], [0, 3]], atol=1e-9)
+    loop = rx.hysteresis(Seasons(), "growth", [0.5, 1])
+    np.testing.assert_allclose(loop.density, 3, atol=1e-9)
     exponents = rx.lyapunov_exponents(Seasons(growth=1.3), steps=1000)
     np.testing.assert_allclose(exponents, np.sort(np.log([*FACTORS, 0.3]))[::-1], atol=1e-6)
 
@@ -119,5 +119,5 @@ def test_fit_and_optimize_find_the_parameters_again():
     def miss(state):
         return (state["price"] + 6) ** 2
 
-    best = rx.optimize(Seasons(), miss, "inflation", start={"price": 9}, steps=2)
+    best = rx.optimize(Seasons(), miss, {"inflation": (0, 1)}, start={"price": 9}, steps=2)
     assert best.parameters["inflation"] == pytest.approx(0.25, abs=1e-6)

@@ -49,6 +49,9 @@ def test_a_space_may_be_a_field_or_follow_a_static_one_but_no_real_parameter():
         count: int = 2
         space = property(lambda self: rx.Space(**{f"p{k}": HALF_LINE for k in range(self.count)}))
 
+        def velocity(self, state):
+            return {name: it * (1 - it) for name, it in state.items()}
+
     @dataclass(frozen=True)
     class Capped(rx.FlowPopulation):
         cap: float = 2.0
@@ -166,6 +169,9 @@ def test_a_block_may_not_take_a_name_of_the_result():
     @dataclass(frozen=True)
     class Named(rx.MapPopulation):
         space = rx.Space(phase=rx.Interval(0, 1))
+
+        def step(self, state):
+            return state
 
     with pytest.raises(rx.InputError, match="has a 'phase' already; give that block another name"):
         rx.sweep(Named(), {})

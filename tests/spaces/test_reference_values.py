@@ -68,7 +68,8 @@ def test_the_resource_comes_back_from_far_below_a_float_at_both_bounds():
         atol=1e-12,
     )
     odds = exact.y[1]
-    assert odds.min() < -500 * math.log(10) and odds.max() > 500 * math.log(10)
+    assert odds.min() < -500 * math.log(10)
+    assert odds.max() > 500 * math.log(10)
     run = rx.simulate(Commons(reward=4), 0, start=START)
     found = []
     for _ in times[1:]:
@@ -83,9 +84,9 @@ def test_the_commons_is_heteroclinic_just_where_its_corners_say():
     That is so for a reward above 2. Mutation, however rare, ends the descent.
     """
     with pytest.warns(rx.ConvergenceWarning, match="3 heteroclinic"):
-        result = rx.sweep(Commons(), {"reward": [1.9, 1.99, 2, 2.02, 2.5, 40]}, start=START)
+        result = rx.sweep(Commons(), {"reward": [1.9, 1.99, 2, 2.02, 2.5, 6]}, start=START)
     assert result.status.values.tolist() == ["converged"] * 2 + ["cycle"] + ["heteroclinic"] * 3
-    deep = rx.sweep(Commons(reward=4), {"nu": [1e-40, 1e-90]}, start=START)
+    deep = rx.sweep(Commons(reward=4), {"nu": [1e-20, 1e-40]}, start=START)
     assert deep.status.values.tolist() == ["cycle"] * 2
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -64,13 +65,17 @@ def correct(
     return jnp.vstack([root.at, tangent, found_and_unit, root.jacobian[:-1]])
 
 
+def unpacked(data: Array) -> tuple[Array, Array, Array]:
+    """A kernel's guess, its direction, and its constants padded with zeros."""
+    return data[0], data[1], data[2:].ravel()
+
+
 def corrector_of(
     kernel: Kernel, model: object, constants: np.ndarray, **static: object
 ) -> Corrector:
     """The host's side of a kernel that returns what `correct` does.
 
-    The kernel takes the `model` and an array of three rows: the guess, the direction, and the
-    `constants` padded with zeros.
+    The kernel takes the `model` and one array, which it takes apart with `unpacked`.
     """
     return functools.partial(corrector_on(kernel, constants, **static), jax.device_put(model))
 
@@ -83,10 +88,10 @@ def corrector_on(
 
     def run(model: object, guess: np.ndarray, direction: np.ndarray) -> Point:
         nonlocal compiled
-        data = np.zeros((3, len(guess)))
+        data = np.zeros((2 + math.ceil(len(constants) / len(guess)), len(guess)))
         data[0] = guess
         data[1] = direction
-        data[2, : len(constants)] = constants
+        data[2:].flat[: len(constants)] = constants
         compiled = compiled or kernel.compiled_for(model, data, **static)
         rows = np.asarray(compiled(model, data))
         return Point(rows[0], rows[1], rows[3:], found=bool(rows[2, 0]), unit=rows[2, 1])

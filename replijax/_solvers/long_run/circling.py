@@ -2,10 +2,11 @@
 
 The plain test waits until the comebacks have doubled in depth many times, which takes thousands of
 turns if each is only a little deeper than the last. But near the boundary an orbit spends nearly
-all its time at saddles, where each logarithm moves at a constant rate. So the depths of one turn are
-an affine function of those of the turn before (Hofbauer 1994, "Heteroclinic cycles in ecological
-differential equations"). If turns get deeper both here and at a vast depth, they also do so at every
-depth in between. The orbit is therefore moved straight to that depth, and watched there.
+all its time at saddles, where each logarithm moves at a constant rate. So the depths of one turn
+are an affine function of those of the turn before (Hofbauer 1994, "Heteroclinic cycles in
+ecological differential equations"). If turns get deeper both here and at a vast depth, they also do
+so at every depth in between. The orbit is therefore moved straight to that depth, and watched
+there.
 """
 
 from typing import NamedTuple
@@ -29,7 +30,8 @@ from replijax.spaces.flat import UNBOUNDED, FlatSpace
 PATIENCE = 2**15  # the steps within which the orbit must be seen to get deeper
 SETTLED = 1e-6  # an orbit is given up once no logarithm rises at this share of the fastest fall
 
-# A turn ends when one strategy, whose logarithm was below the first of these, rises past the second.
+# A turn ends when one strategy, whose logarithm was below the first of these, rises past the
+# second.
 RARE, COMMON = -COMEBACK_DEPTH, -COMEBACK_DEPTH / 2
 DEEPER_TURNS = 2  # in a row, before the orbit is moved
 VAST_DEPTH = 2e5  # about what the plain test reaches
@@ -130,7 +132,7 @@ def _after_step(space: FlatSpace, rates: Map, so_far: Circling) -> Circling:
 
 
 def _after_turn(space: FlatSpace, so_far: Circling, is_whole: Array) -> Circling:
-    """Compare the turn that has just ended with the one before, and move the orbit if that is due."""
+    """Compare the turn that has ended with the one before, and move the orbit if that is due."""
     logs = so_far.run.logs
     now = so_far.this_turn
     last = so_far.last_turn

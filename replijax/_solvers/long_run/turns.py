@@ -217,8 +217,8 @@ def _after_turn(stepper: ExplicitFlow, run: Run) -> Run:
     """The run at its next anchor, after a jump if the turn that has just ended allows one."""
     turn = run.turn
     space = stepper.space
-    # A strategy is dying out if it has fallen since the anchor, and was too rare to matter all along.
-    # The others may be on a cycle without it.
+    # A strategy is dying out if it has fallen since the anchor, and was too rare to matter all
+    # along. The others may be on a cycle without it.
     mean = run.anchor + turn.total / turn.time[None]
     is_dying = (turn.state < run.anchor) & (jnp.maximum(mean, run.anchor) < VANISHED)
     is_present = (turn.state > 0) & ~is_dying

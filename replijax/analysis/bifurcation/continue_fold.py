@@ -15,7 +15,7 @@ from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers.continuation.arclength import Path, sign_changes
-from replijax._solvers.continuation.corrector import Point, correct, corrector_of
+from replijax._solvers.continuation.corrector import Point, correct, corrector_of, unpacked
 from replijax.analysis._by_block import for_start, shown
 from replijax.analysis._linear import compressed_equations, local_unit, rate_unit
 from replijax.analysis.bifurcation._ends import warn_of_early_ends
@@ -39,7 +39,7 @@ def fold_kernel(
     population: DeterministicPopulation, data: Array, *, names: tuple[str, ...]
 ) -> Array:
     """Correct a guess. `data` is the guess, the direction and the packed scaling."""
-    guess, direction, packed = data
+    guess, direction, packed = unpacked(data)
     guessed_parameters, usual_unit = Scaling.unpacked(names, packed, guess)
     space = population._space
     unit = local_unit(

@@ -57,9 +57,9 @@ def periodic_orbit(
 
     Returns:
         The `period`, in steps of a map or in the time of a flow; the `states` at evenly spaced
-        `times` over one period; the Floquet `multipliers` in the free directions, the largest first,
-        of which a flow has one that is 1; and the `stability`, which is "nonhyperbolic" for one of
-        a family of cycles. `continue_cycle` and `sensitivity` take the result.
+        `times` over one period; the Floquet `multipliers` in the free directions, the largest
+        first, of which a flow has one that is 1; and the `stability`, which is "nonhyperbolic" for
+        one of a family of cycles. `continue_cycle` and `sensitivity` take the result.
 
     Example:
         >>> import replijax as rx

@@ -131,11 +131,16 @@ def _lie_on_short_lines(
     Unlike in the scatter around a multiple root at the corner, the states between the line and the
     corner are no roots.
     """
-    is_near = cdist(points, points, "chebyshev") < PROBE_DISTANCE
+    distance = cdist(points, points, "chebyshev")
+    is_near = distance < PROBE_DISTANCE
     is_near &= is_near[in_doubt].any(axis=0)
     # Entry (i, j): whether point i has a strategy that point j lacks.
     has_more = (points > 0).astype(int) @ (points == 0).T > 0
-    a, b = np.nonzero(np.triu(is_near & has_more & has_more.T))
+    may_be_ends = is_near & has_more & has_more.T
+    # The scatter around a multiple root holds countless pairs, so only the widest are tried.
+    widest = np.where(may_be_ends, -distance, 0).argsort(axis=1)[:, :LINKS_TRIED]
+    a, rank = np.nonzero(np.take_along_axis(may_be_ends, widest, axis=1))
+    b = widest[a, rank]
     on_line = np.zeros(len(points), bool)
     if not len(a):
         return on_line

@@ -56,7 +56,7 @@ def _payoffs_kernel(population: DeterministicPopulation) -> Array:
 
 
 def _best_replies(payoffs: np.ndarray, against: np.ndarray) -> np.ndarray:
-    """Which strategies earn the most. `against` has their payoffs against each one that is played."""
+    """Which strategies earn the most. `against` has their payoffs against each played one."""
     best = payoffs.argmax()
     slack = TIE_IN_STATE * np.ptp(against - against[best], axis=1)
     slack += TIE_IN_PAYOFF * (np.abs(payoffs) + np.abs(payoffs[best]))

@@ -67,10 +67,10 @@ def sensitivity(
             `periodic_orbit`.
 
     Returns:
-        For a fixed point, `DataArray(parameter, strategy)`; with a space, `strategy` has labels such
-        as "users.C" and "resource". For a fold, `DataArray(parameter)`:
-        the derivatives of its position in the parameter along which it was found. For a cycle,
-        those of its period, which for a map are 0.
+        For a fixed point, `DataArray(parameter, strategy)`; with a space, `strategy` has labels
+        such as "users.C" and "resource". For a fold, `DataArray(parameter)`: the derivatives of its
+        position in the parameter along which it was found. For a cycle, those of its period, which
+        for a map are 0.
 
     Example:
         >>> import replijax as rx

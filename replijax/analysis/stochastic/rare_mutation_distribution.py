@@ -21,8 +21,8 @@ def rare_mutation_distribution(population: BirthDeath) -> xr.DataArray | Array:
         population: A `Moran` or `PairwiseComparison`.
 
     Returns:
-        `DataArray(strategy)`; with roles, one axis a role, named after it. Under `jit`, `vmap` or `grad` it is a plain array, which is NaN
-        where this would raise.
+        `DataArray(strategy)`; with roles, one axis a role, named after it. Under `jit`, `vmap` or
+        `grad` it is a plain array, which is NaN where this would raise.
 
     Example:
         >>> import replijax as rx

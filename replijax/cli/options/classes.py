@@ -51,7 +51,8 @@ class ClassFinder:
         check_dataclass(chosen)
         if kind == "population" and "game" not in specs_of(chosen) and not hasattr(chosen, "space"):
             raise InputError(
-                f"{class_name} has no game; make `game: rx.Game` its first field, or give it a space"
+                f"{class_name} has no game; make `game: rx.Game` its first field, or give it a "
+                "space"
             )
         return chosen
 

@@ -305,7 +305,7 @@ def _block_of_start(word: str) -> tuple[str, object]:
         )
     if text[:1].isalpha():
         return name, text
-    values = numbers("--start", [text])
+    values = numbers("--start", text.split(","))
     return name, values if len(values) > 1 else values[0]
 
 

@@ -101,7 +101,8 @@ class Deterministic(Dynamics):
         if not chart.coordinates.by_block:
             return f"{self.name} leaves the simplex"
         block = chart.coordinates.block_of(chart.column_of_entry[entry])
-        return f"{self.name} leaves its space in the block {block}, which is {chart.coordinates.space[block]}"
+        declared = chart.coordinates.space[block]
+        return f"{self.name} leaves its space in the block {block}, which is {declared}"
 
     def in_words(self, state: np.ndarray) -> str:
         """A state, for an error message."""

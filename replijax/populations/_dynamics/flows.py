@@ -153,7 +153,8 @@ class FlowDynamics(Deterministic):
             state = jnp.exp(space.centred(logs))
             nearby = steepness.towards_each_entry(space, definition, state).max()
             size = jnp.minimum(jnp.nan_to_num(nearby), self.rate_unit(dtype))
-            # Far out on an unbounded entry a true rate may be smaller still, so it gets none of this.
+            # Far out on an unbounded entry a true rate may be smaller still, so it gets none of
+            # this.
             hidden = jnp.where(space.is_share, 4 * eps * size, 0)
             return measured_noise(rates, THOROUGH_SAMPLES)(logs) + hidden
 
@@ -196,13 +197,13 @@ class FlowDynamics(Deterministic):
         chart = self.population._chart
         at = f"at {self.in_words(state)} it gives"
         rates = chart.coordinates.in_words(chart.change_of_values(state, outcome))
-        for entry in np.flatnonzero(np.abs(totals) > allowed):
+        for entry in np.flatnonzero(np.abs(totals) > allowed).tolist():
             return (
                 f"{self.leaving(entry)}: {at} {rates} (sum {totals[entry]:.9g}). It must return "
                 "rates of change that sum to 0"
             )
         is_leaving = (state < np.finfo(float).eps ** 0.75) & (outcome < -allowed)
-        for entry in np.flatnonzero(is_leaving & chart.coordinates.by_block):
+        for entry in np.flatnonzero(is_leaving & chart.coordinates.by_block).tolist():
             return f"{self.leaving(entry)}: {at} {rates}. At a bound it must not point outwards"
         return None
 
@@ -210,7 +211,8 @@ class FlowDynamics(Deterministic):
     def failure(self) -> str:
         """What it means when a run stops giving frequencies, and the remedy."""
         return (
-            f"{self.name} left {self.space_in_words}, or is not finite; it must sum to 0, and never take a "
+            f"{self.name} left {self.space_in_words}, or is not finite; it must sum to 0, and "
+            "never take a "
             "frequency below 0. Otherwise dt may be too long for rates this large, so lower it"
         )
 

@@ -164,6 +164,6 @@ class MapDynamics(Deterministic):
     def failure(self) -> str:
         """What it means when a run stops giving frequencies, and the remedy."""
         return (
-            f"{self.name} left {self.space_in_words}, or a number in it underflowed or is not finite; "
-            "it must return frequencies that are not negative and sum to 1"
+            f"{self.name} left {self.space_in_words}, or a number in it underflowed or is not "
+            "finite; it must return frequencies that are not negative and sum to 1"
         )

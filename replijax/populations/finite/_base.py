@@ -89,8 +89,8 @@ class FinitePopulation(Individuals):
 
     def _is_counts(self, start: Start) -> bool:
         """Whether a start is meant as counts, and not as frequencies."""
-        by_role = self._coordinates.by_block and isinstance(start, Mapping)
-        parts = list(start.values()) if by_role else [start]  # type: ignore[union-attr]
+        by_role = self._coordinates.by_block
+        parts = list(start.values()) if by_role and isinstance(start, Mapping) else [start]
         if not parts or any(isinstance(it, str | Mapping | None) for it in parts):
             return False
         total = sum(checks.real_array("start", it).sum() for it in parts)

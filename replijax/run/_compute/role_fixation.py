@@ -35,7 +35,7 @@ def shape(population: BirthDeath) -> tuple[int, ...]:
 
 
 def pure_states(population: BirthDeath) -> np.ndarray:
-    """One row a profile, with 1 for the strategy that each role plays. The last role runs fastest."""
+    """One row a profile, with 1 for each role's strategy. The last role runs fastest."""
     lengths = shape(population)
     played = np.indices(lengths).reshape(len(lengths), -1)
     return np.hstack([np.eye(n, dtype=np.int32)[it] for n, it in zip(lengths, played, strict=True)])

@@ -17,7 +17,8 @@ FLOW_NEUTRAL = 1e-7
 STATES_AN_INTERVAL = 8  # in the shortest interval of the mesh
 FEWEST_STATES = 1024
 MOST_STATES = 2**15
-PEAK_SAMPLES = 65  # between the two neighbours of a node, in the search for an extremum
+# An extremum is sought between the two neighbours of the best node, and then of the best sample.
+PEAK_SAMPLES, PEAK_ZOOMS = 33, 2
 
 
 def growth(multipliers: np.ndarray) -> np.ndarray:
@@ -61,8 +62,19 @@ def envelope(model: RatioModel, cycle: Cycle) -> np.ndarray:
         # nodes, but only by the little that those miss.
         times = np.concatenate([[0], cycle.mesh.times, 1 + cycle.mesh.times[:1]])
         best = 1 + np.append(logs.argmin(axis=0), logs.argmax(axis=0))
-        around = np.linspace(times[best - 1], times[best + 1], PEAK_SAMPLES).ravel()
-        logs = model.face.to_logs(cycle.at(around))
+        centres = times[best]
+        before = centres - times[best - 1]
+        after = times[best + 1] - centres
+        for _ in range(PEAK_ZOOMS):
+            around = np.linspace(centres - before, centres + after, PEAK_SAMPLES)
+            logs = model.face.to_logs(cycle.at(around.ravel()))
+            # Of the samples around an entry's extremum, only that entry matters.
+            lows, highs = (
+                logs.reshape(PEAK_SAMPLES, 2, logs.shape[1], -1).diagonal(0, 2, 3).swapaxes(0, 1)
+            )
+            best = np.append(lows.argmin(axis=0), highs.argmax(axis=0))
+            centres = around[best, np.arange(len(best))]
+            before = after = around[1] - around[0]
     return np.exp([logs.min(axis=0), logs.max(axis=0)])
 
 

@@ -60,14 +60,15 @@ OUTSIDE = 1e-5
 
 KINKED_HOPF = (
     "this flow has no Jacobian at a mixed equilibrium, so its Hopf points are those of the mean of "
-    "its linear pieces, and only near where the stability changes; the branch's stability is measured"
+    "its linear pieces, and only near where the stability changes; the branch's stability is "
+    "measured"
 )
 
 
 @Kernel
 def correction_kernel(population: DeterministicPopulation, data: Array, *, name: str) -> Array:
     """Correct a guess. `data` is the guess, the direction and the packed scaling."""
-    guess, direction, packed = data
+    guess, direction, packed = corrector.unpacked(data)
     guessed_parameters, usual_unit = Scaling.unpacked((name,), packed, guess)
     state = population._space.expanded(guess[:-1])
     unit = local_unit(population, guessed_parameters, state, usual_unit)
@@ -83,7 +84,8 @@ def correction_kernel(population: DeterministicPopulation, data: Array, *, name:
 class FixedPointCurves:
     """Follows any of the curves over one span. Its arguments must have been checked.
 
-    The unknowns are the state, in its `compressed` coordinates, and then the coordinate of the parameter.
+    The unknowns are the state, in its `compressed` coordinates, and then the coordinate of the
+    parameter.
     """
 
     def __init__(

@@ -1,6 +1,7 @@
 """The replicator map of several roles, in log-frequencies: exact at any strength of selection."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +79,7 @@ def next_shares(population: Mutating, state: dict[str, Array]) -> dict[str, Arra
 
 
 def _exponents(population: Mutating, dtype: DTypeLike) -> list[Array]:
-    """For each role, `beta * payoff`: a row for each own strategy, a column for each of the rest."""
+    """For each role, `beta * payoff`: a row for each own strategy, a column for the others'."""
     tables = []
     arrays = population.game._arrays(dtype)
     for own, (role, array) in enumerate(zip(population._coordinates.space, arrays, strict=True)):
@@ -90,7 +91,7 @@ def _exponents(population: Mutating, dtype: DTypeLike) -> list[Array]:
     return tables
 
 
-def _jointly(vectors: list[Array], own: int, combine: jnp.ufunc) -> Array:
+def _jointly(vectors: list[Array], own: int, combine: Callable[[Array, Array], Array]) -> Array:
     """For each choice of one strategy in every other role, their entries combined."""
     others = vectors[:own] + vectors[own + 1 :]
     spread = (along(vector, axis, len(others)) for axis, vector in enumerate(others))
