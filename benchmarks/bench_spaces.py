@@ -1,5 +1,6 @@
 """Planes of a game with an environment, and of one with three roles, against C and SciPy."""
 
+import collections
 import ctypes
 import warnings
 from dataclasses import dataclass
