@@ -72,6 +72,10 @@ def long_run(case):
     if is_rising.any() or is_deepening.any():
         return Truth("open")
     ranges = [np.ptp(it, axis=0).max() for it in np.array_split(rows, 2)]
+    # A pause at a saddle is no rest, and a steady drift is no oscillation.
+    is_returning = (own[-1] < -15) & (own[-1] > own[-2] + 1e-6)
+    if (ranges[1] < 1e-8 and is_returning.any()) or np.diff(far).min() > 1e-6:
+        return Truth("open")
     if ranges[1] < 1e-8:
         return Truth("rest", rows[-1], 1e-6)
     turns = (np.diff(np.sign(np.diff(rows, axis=0)), axis=0) != 0).sum(axis=0).max()
