@@ -74,6 +74,7 @@ def long_run(case):
     ranges = [np.ptp(it, axis=0).max() for it in np.array_split(rows, 2)]
     # A pause at a saddle is no rest, and a steady drift is no oscillation.
     is_returning = (own[-1] < -15) & (own[-1] > own[-2] + 1e-6)
+    is_returning |= own[-1] < -1e12  # so deep that a rise would be lost in rounding
     if (ranges[1] < 1e-8 and is_returning.any()) or np.diff(far).min() > 1e-6:
         return Truth("open")
     if ranges[1] < 1e-8:

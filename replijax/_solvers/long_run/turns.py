@@ -196,6 +196,8 @@ def _after_step(stepper: ExplicitFlow, run: Run, turn: Turn) -> Turn:
     rising = jnp.maximum(step.velocity, 0)
     is_full_step = is_taken & ~is_landing & (proposed < MOST_GROWTH * size)
     is_at_rest = is_full_step & (largest(moving) * size < RESTING_MOTION)
+    if stepper.kink_step:
+        is_at_rest &= size > stepper.kink_step
     phase = jnp.where(turn.steps >= run.patience, Phase.OVERDUE.value, Phase.MOVING.value)
     phase = jnp.where(is_at_rest, Phase.AT_REST.value, phase)
     phase = jnp.where(has_landed, Phase.ON_SECTION.value, phase)

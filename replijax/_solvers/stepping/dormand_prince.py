@@ -67,6 +67,7 @@ class ExplicitFlow(PlainStepper):
 
     velocity: Map
     slack: float  # how far outside the space a step may land by rounding
+    kink_step: float = 0  # a shorter step may be due to a kink, and is no sign of rest
 
     is_flow = True
 

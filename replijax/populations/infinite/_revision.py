@@ -1,5 +1,6 @@
 """The base of flows in which players revise their strategies by looking at the payoffs."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,8 +10,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import user_code
-from replijax._core.aliases import StateLike, States
+from replijax._core.aliases import Map, StateLike, States
+from replijax._core.devices.profile import DeviceProfile
 from replijax._core.parameters import parameter
+from replijax._solvers.stepping.dormand_prince import ExplicitFlow
 from replijax.games.base import all_payoffs
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations._dynamics.flows import DEFAULT_RTOL, FlowDynamics
@@ -18,6 +21,10 @@ from replijax.populations.deterministic import FlowPopulation
 
 # Two payoffs tie if they differ by less than this share of the game's range.
 TIE = 1e-10
+# The inflow that explicit steps give every strategy, as a share of the game's range. It is about
+# the rounding error of the other rates.
+TRICKLE = 1e-15
+KINK_STEP = 1e-4  # with rates of order 1, only a kink makes the explicit steps shorter than this
 
 
 def step_duration() -> Any:
@@ -83,6 +90,15 @@ class GainFlow(RevisionFlow):
         is_tie = jnp.abs(gains) <= TIE * self._range(shares.dtype)
         return _net_flow(shares, jnp.where(is_tie, at_tie, rates))
 
+    def _fed_velocity(self, frequencies: StateLike) -> States:
+        """The velocity with a trickle into every strategy, for `FedFlow`."""
+
+        def of_role(own: Self, shares: Array, payoffs: Array) -> Array:
+            trickle = TRICKLE * own._range(shares.dtype) * (1 - len(shares) * shares)
+            return own._velocity_of_role(shares, payoffs) + trickle
+
+        return self._by_role(self._as_state(frequencies), of_role)
+
     def _smooth_velocity(self, frequencies: StateLike) -> States:
         """A flow with the same fixed points, and no kink at a mixed one, for Newton's method.
 
@@ -103,11 +119,44 @@ class GainFlow(RevisionFlow):
         payoffs = lax.stop_gradient(all_payoffs(self.game, dtype))
         return jnp.asarray(self.beta, dtype) * (payoffs.max() - payoffs.min())
 
+    def _flow(self) -> FlowDynamics:
+        if "velocity" in user_code.overridden(self, GainFlow):
+            return super()._flow()
+        return self._as_dynamics(FedFlow, "velocity")
+
     @property
     def _dynamics_for_roots(self) -> Deterministic:
         if user_code.overridden(self, GainFlow) & {"velocity", "step"}:
             return self._dynamics
         return self._as_dynamics(FlowDynamics, "_smooth_velocity")
+
+
+class FedFlow(FlowDynamics):
+    """The dynamics of a `GainFlow`, whose explicit steps let no share fall far below rounding.
+
+    A strategy that becomes a better reply gains at once, however rare it is, so its depth never
+    matters. But from a great depth that gain is a jump in its logarithm, which no step can resolve.
+    Fixed points and their stability are still those of the true velocity.
+    """
+
+    def velocity_of_states(self, dtype: DTypeLike, profile: DeviceProfile | None) -> Map:
+        """With the trickle."""
+        return self._fed().velocity_of_states(dtype, profile)
+
+    def velocity_of_block(self, dtype: DTypeLike, profile: DeviceProfile) -> Map:
+        """With the trickle."""
+        return self._fed().velocity_of_block(dtype, profile)
+
+    def plain_stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> ExplicitFlow:
+        """The explicit method, warned of the kinks."""
+        return dataclasses.replace(super().plain_stepper(dtype, profile), kink_step=KINK_STEP)
+
+    def least_inflow(self, dtype: DTypeLike) -> Array:
+        """Roughly the trickle."""
+        return TRICKLE * self.fastest_rate(dtype)
+
+    def _fed(self) -> FlowDynamics:
+        return self.population._as_dynamics(FlowDynamics, "_fed_velocity")
 
 
 def _net_flow(shares: Array, rates: Array) -> Array:

@@ -117,3 +117,20 @@ def test_of_the_two_mixed_equilibria_of_a_stag_hunt_the_upper_is_stable():
         0.617: (True, False, True),
         1: (False, False, False),
     }
+
+
+@pytest.mark.slow
+def test_a_strategy_comes_back_from_any_depth_once_it_is_a_better_reply():
+    """For a time the column's first strategy falls at the rate 100, and then it takes over."""
+    arrays = {"row": [[0, 0], [0.5, 0.5]], "column": [[-100, 0], [1, 0]]}
+    flow = rx.Smith(rx.games.NormalForm(arrays))
+    start = {"row": 0.9, "column": 0.5}
+
+    def column(time, share):
+        gain = 1 - 101 * 0.9 * np.exp(-time / 2)
+        return max(gain, 0) * (1 - share) - max(-gain, 0) * share
+
+    exact = solve_ivp(column, (0, 12), [0.5], rtol=1e-11, atol=1e-13).y[0, -1]
+    assert rx.simulate(flow, 12, start=start).column[-1, 0] == pytest.approx(exact, abs=1e-7)
+    end = rx.sweep(flow, {}, start=start)
+    assert (end.status, end.phase) == ("converged", "s1/s0")
