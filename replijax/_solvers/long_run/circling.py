@@ -30,8 +30,7 @@ from replijax.spaces.flat import UNBOUNDED, FlatSpace
 PATIENCE = 2**15  # the steps within which the orbit must be seen to get deeper
 SETTLED = 1e-6  # an orbit is given up once no logarithm rises at this share of the fastest fall
 
-# A turn ends when one strategy, whose logarithm was below the first of these, rises past the
-# second.
+# A turn ends when a logarithm that was below the first of these rises past the second.
 RARE, COMMON = -COMEBACK_DEPTH, -COMEBACK_DEPTH / 2
 DEEPER_TURNS = 2  # in a row, before the orbit is moved
 VAST_DEPTH = 2e5  # about what the plain test reaches

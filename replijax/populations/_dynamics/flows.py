@@ -153,8 +153,7 @@ class FlowDynamics(Deterministic):
             state = jnp.exp(space.centred(logs))
             nearby = steepness.towards_each_entry(space, definition, state).max()
             size = jnp.minimum(jnp.nan_to_num(nearby), self.rate_unit(dtype))
-            # Far out on an unbounded entry a true rate may be smaller still, so it gets none of
-            # this.
+            # An unbounded entry gets none of this, since far out its true rate may be smaller.
             hidden = jnp.where(space.is_share, 4 * eps * size, 0)
             return measured_noise(rates, THOROUGH_SAMPLES)(logs) + hidden
 
@@ -212,8 +211,8 @@ class FlowDynamics(Deterministic):
         """What it means when a run stops giving frequencies, and the remedy."""
         return (
             f"{self.name} left {self.space_in_words}, or is not finite; it must sum to 0, and "
-            "never take a "
-            "frequency below 0. Otherwise dt may be too long for rates this large, so lower it"
+            "never take a frequency below 0. Otherwise dt may be too long for rates this large, so "
+            "lower it"
         )
 
     @property
