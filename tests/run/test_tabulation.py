@@ -47,7 +47,8 @@ def test_after_an_edit_only_the_tables_are_compiled_and_the_answers_are_the_new_
         return {call.args[0].__name__ for call in compiler.call_args_list}
 
     compiled_for(1.0)
-    assert compiled_for(3.0) == {"tables_kernel", "_linear_tables_kernel"}
+    # The last is the plain table of payoffs, by which `equilibria` tells the Nash equilibria.
+    assert compiled_for(3.0) == {"tables_kernel", "_linear_tables_kernel", "_payoffs_kernel"}
 
 
 @pytest.mark.slow
