@@ -156,7 +156,7 @@ class FedFlow(FlowDynamics):
         return TRICKLE * self.fastest_rate(dtype)
 
     def _fed(self) -> FlowDynamics:
-        return self.population._as_dynamics(FlowDynamics, "_fed_velocity")
+        return FlowDynamics(self.population, "_fed_velocity", self.space, self.step_duration)
 
 
 def _net_flow(shares: Array, rates: Array) -> Array:
