@@ -223,7 +223,7 @@ class Parametrized:
     _digest = ""
     # The array parameters that have one array for each lane of a block.
     _in_lanes = cast(tuple[str, ...], ())  # an annotation would make it a field
-    # The attributes that are leaves too, though they are no fields.
+    # Attributes that are not dataclass fields, but that JAX must still trace as it does parameters.
     _hidden_leaves = cast(tuple[str, ...], ())
 
     def __init_subclass__(cls, **options: object) -> None:

@@ -76,6 +76,7 @@ def _growth(population: DeterministicPopulation, state: Array) -> Array:
         return after / length, jnp.log(length)
 
     logs = jax.vmap(lambda offset: lax.scan(take_step, offset, length=STEPS)[1])(offsets)
-    # Without a tie it is a strict equilibrium, which attracts even if only as a power of time.
+    # With one best reply in each role the equilibrium is strict. That always attracts, but the
+    # approach may be slower than exponential and measure as neutral, so it is given the rate -1.
     has_ties = is_best.sum() > len(space.blocks)
     return jnp.where(has_ties, logs[:, STEPS // 3 :].mean(axis=1).max() / STEP_SIZE, -1)

@@ -35,7 +35,8 @@ class DeterministicPopulation(Population):
     _takes_roles = True
     _has_kinks_at_ties = False  # whether its rule has no derivative where two payoffs are equal
 
-    # The measured unit of each unbounded interval: see `spaces/units.py`.
+    # The order of magnitude of each unbounded interval, by which the solvers divide it. It is None
+    # until `spaces/units.py` has measured it from the dynamics.
     _units = cast(dict[str, Real] | None, None)  # an annotation would make it a field
     _hidden_leaves = ("_units",)
 

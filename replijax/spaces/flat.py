@@ -26,9 +26,10 @@ from replijax.spaces.references import References
 BOUNDARY_BIAS = 0.6
 SPREAD = 4  # the standard deviation of an unbounded entry's logarithm, in a search
 
-# An entry without a bound has grown without limit once it is this many times its unit. It also has
-# if it seems to come to rest beyond the second number, since slow growth is there lost to rounding.
-UNBOUNDED, TOO_FAR_TO_REST = 1e30, 1e12
+UNBOUNDED = 1e30  # an entry counts as growing without bound once it is this many times its unit
+# Beyond this many units, rounding hides slow growth. So an entry that seems to rest there counts as
+# growing without bound too.
+TOO_FAR_TO_REST = 1e12
 
 
 @dataclasses.dataclass(frozen=True, init=False)

@@ -150,7 +150,8 @@ def _titles(result: xr.Dataset, main: Hashable, dims: list[Hashable]) -> dict[Ha
     def by_own_name(names: list[Hashable]) -> dict[Hashable, list[str]]:
         return {name: [str(name)] for name in names}
 
-    # A key keeps the place that it first had, so the blocks stay together at the front.
+    # Merging dicts does not move a key that is already there. So listing the blocks first keeps
+    # their columns together, right after the axes.
     first: dict[Hashable, list[str]] = by_own_name([*dims, *_blocks_in(result)])
     return first | {main: of_main} | by_own_name(plain) | wide | by_own_name(coordinates)
 

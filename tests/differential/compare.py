@@ -182,6 +182,18 @@ ONE_IN = {
 }
 
 
+def count_verdict(counts, check, case, truth):
+    """Run one check and count its verdict, if it has one. Gives the analysis and the verdict."""
+    name = check.__name__.removeprefix("check_")
+    try:
+        outcome = check(case, truth)
+    except rx.InputError:
+        outcome = "flagged"
+    if outcome is not None:
+        counts[name, outcome] += 1
+    return name, outcome
+
+
 def compare(shape, flow, seeds, checks=tuple(ONE_IN)):
     """The number of each (analysis, verdict), and the cases that were wrong or flagged."""
     cases = [random_case(shape, flow, seed) for seed in seeds]
@@ -197,13 +209,7 @@ def compare(shape, flow, seeds, checks=tuple(ONE_IN)):
         for case, truth in zip(cases, truths, strict=False):
             truth = truth._replace(beside=beside.get(case.seed, ()))
             for check in (it for it in checks if case.seed % ONE_IN[it] == 0):
-                name = check.__name__.removeprefix("check_")
-                try:
-                    outcome = check(case, truth)
-                except rx.InputError:
-                    outcome = "flagged"
-                if outcome is not None:
-                    counts[name, outcome] += 1
+                name, outcome = count_verdict(counts, check, case, truth)
                 if outcome in ("wrong", "flagged"):
                     notable.append(
                         f"{outcome}: {name} of {shape}, {flow}, {case.seed}: "

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 import replijax as rx
-from tests.differential.compare import OSCILLATIONS, verdict
+from tests.differential.compare import OSCILLATIONS, count_verdict, verdict
 from tests.differential.products import FAMILIES, random_case
 
 DURATION = 2000  # in time or in steps
@@ -196,13 +196,7 @@ def compare(family, seeds, checks=tuple(ONE_IN)):
             truth = long_run(case)
             counts["reference", truth.kind] += 1
             for check in (it for it in checks if seed % ONE_IN[it] == 0):
-                name = check.__name__.removeprefix("check_")
-                try:
-                    outcome = check(case, truth)
-                except rx.InputError:
-                    outcome = "flagged"
-                if outcome is not None:
-                    counts[name, outcome] += 1
+                name, outcome = count_verdict(counts, check, case, truth)
                 if outcome in ("wrong", "flagged"):
                     notable.append(f"{outcome}: {name} of {family}, {seed}, which is {truth.kind}")
     return counts, notable

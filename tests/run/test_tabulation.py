@@ -48,7 +48,7 @@ def test_after_an_edit_only_the_tables_are_compiled_and_the_answers_are_the_new_
 
     compiled_for(1.0)
     # The last is the plain table of payoffs, by which `equilibria` tells the Nash equilibria.
-    assert compiled_for(3.0) == {"tables_kernel", "_linear_tables_kernel", "_payoffs_kernel"}
+    assert compiled_for(3.0) == {"tables_kernel", "_linear_tables_kernel", "all_payoffs_kernel"}
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ from replijax.spaces.flat import UNBOUNDED, FlatSpace
 PATIENCE = 2**15  # the steps within which the orbit must be seen to get deeper
 SETTLED = 1e-6  # an orbit is given up once no logarithm rises at this share of the fastest fall
 
-# A turn ends when a logarithm that was below the first of these rises past the second.
+# A turn ends when a strategy comes back: its logarithm was below RARE, and rises past COMMON.
 RARE, COMMON = -COMEBACK_DEPTH, -COMEBACK_DEPTH / 2
 DEEPER_TURNS = 2  # in a row, before the orbit is moved
 VAST_DEPTH = 2e5  # about what the plain test reaches
@@ -143,8 +143,8 @@ def _after_turn(space: FlatSpace, so_far: Circling, is_whole: Array) -> Circling
     def is_level(new: Array, old: Array) -> Array:
         return ~has_fallen(new, old) & ~has_fallen(old, new)
 
-    # A rare strategy must be getting rarer, and must not be on its way up to a first comeback. Any
-    # other must be doing the same in every turn.
+    # A strategy that gets rare must sink lower than in the last turn, and must not be on its way up
+    # to a first comeback. One that never gets rare must repeat its lowest and highest values.
     is_rare = now.lowest < RARE
     is_common_at_times = now.highest > COMMON
     is_sinking = has_fallen(now.lowest, last.lowest)

@@ -11,15 +11,14 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 from scipy.linalg import null_space
 from scipy.special import xlogy
 
 from replijax._core import compositions
 from replijax._core.devices import backend
-from replijax._core.devices.backend import Kernel
-from replijax.games.base import Game, all_payoffs
+from replijax.games.base import Game
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.run._compute.probe import all_payoffs_kernel
 
 UNPLAYED = 1e-9  # a strategy with a smaller share counts as absent
 # Two payoffs tie if a move of the state by the first of these could make them equal, or if they
@@ -42,17 +41,12 @@ def verdicts(population: DeterministicPopulation, states: list[np.ndarray]) -> l
     if not population._plays_its_game:
         return [Verdict()] * len(states)
     with backend.exact_arithmetic():
-        table = _payoffs_kernel(population._on_host(float))
+        table = all_payoffs_kernel(population._on_host(float))
     if not np.isfinite(table).all():
         return [Verdict()] * len(states)
     if population.game._roles:
         return [_of_roles(table, list(population._space.by_name(it).values())) for it in states]
     return [_of_one_population(table, population.game, it) for it in states]
-
-
-@Kernel.brief
-def _payoffs_kernel(population: DeterministicPopulation) -> Array:
-    return all_payoffs(population.game, np.float64)
 
 
 def _best_replies(payoffs: np.ndarray, against: np.ndarray) -> np.ndarray:

@@ -13,13 +13,14 @@ from jax import Array
 from replijax._core import compositions, user_code
 from replijax._core.devices import backend
 from replijax._core.devices.backend import Kernel
-from replijax.games.base import all_payoffs, focal_payoff
+from replijax.games.base import focal_payoff
 from replijax.populations import Population
 from replijax.populations._mutating import Mutating
 from replijax.populations._namespace import NO_GAME
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
 from replijax.results.kinds import SPACE
+from replijax.run._compute.probe import all_payoffs_kernel
 from replijax.run._grid.grid import spread
 from replijax.run._plan import Plan
 
@@ -36,11 +37,6 @@ def _payoffs_kernel(population: Population, mates: Array) -> Array:
     if not isinstance(population, Mutating):
         return payoffs.ravel()
     return jnp.append(payoffs, population.mutation_matrix(mates.dtype))
-
-
-@Kernel.brief
-def _roles_kernel(population: Population) -> Array:
-    return all_payoffs(population.game, np.float64).ravel()
 
 
 @Kernel.brief
@@ -71,7 +67,7 @@ def _checksums(plan: Plan) -> list[float]:
     sample = [plan.grid.population_at(cell) for cell in plan.grid.sample()]
     with backend.exact_arithmetic():
         tables = [_payoffs_kernel(it, _groups(it)) for it in sample if it._has_plain_game]
-        tables += [_roles_kernel(it) for it in sample if it._game._roles]
+        tables += [np.ravel(all_payoffs_kernel(it)) for it in sample if it._game._roles]
         for population in sample:
             own_rule = not user_code.is_built_in(type(population))
             if own_rule and isinstance(population, DeterministicPopulation):

@@ -12,6 +12,7 @@ from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
 from replijax._solvers.stepping.rosenbrock import long_run_tolerance
 from replijax._solvers.stepping.stepper import Position
+from replijax.games.base import all_payoffs
 from replijax.populations._dynamics.base import State
 from replijax.populations._dynamics.deterministic import Deterministic
 from replijax.populations.base import Population, require
@@ -53,6 +54,12 @@ def check_dynamics(variants: Sequence[Population], start: np.ndarray | None = No
 @Kernel.brief
 def _definition_kernel(population: DeterministicPopulation, state: Array) -> Array:
     return population._dynamics.definition(state)
+
+
+@Kernel.brief
+def all_payoffs_kernel(population: Population) -> Array:
+    """Every payoff of the population's game, in float64."""
+    return all_payoffs(population.game, np.float64)
 
 
 def failure_after(population: Population, state: State) -> str:

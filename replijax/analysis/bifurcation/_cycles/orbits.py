@@ -68,11 +68,11 @@ def envelope(model: RatioModel, cycle: Cycle) -> np.ndarray:
         for _ in range(PEAK_ZOOMS):
             around = np.linspace(centres - before, centres + after, PEAK_SAMPLES)
             logs = model.face.to_logs(cycle.at(around.ravel()))
-            # Of the samples around an entry's extremum, only that entry matters.
-            lows, highs = (
-                logs.reshape(PEAK_SAMPLES, 2, logs.shape[1], -1).diagonal(0, 2, 3).swapaxes(0, 1)
-            )
-            best = np.append(lows.argmin(axis=0), highs.argmax(axis=0))
+            # Each sample is a whole state, but was taken for the trough or the peak of one entry.
+            # The diagonal picks that entry out, and leaves the axes (sample, trough or peak,
+            # entry).
+            own = logs.reshape(PEAK_SAMPLES, 2, logs.shape[1], -1).diagonal(axis1=2, axis2=3)
+            best = np.append(own[:, 0].argmin(axis=0), own[:, 1].argmax(axis=0))
             centres = around[best, np.arange(len(best))]
             before = after = around[1] - around[0]
     return np.exp([logs.min(axis=0), logs.max(axis=0)])
