@@ -8,7 +8,7 @@ import threading
 
 TYPE_CHECKING = False  # spares the import of `typing`, during which Ctrl-C is not yet handled
 if TYPE_CHECKING:
-    from replijax import games
+    from replijax import games, rules
     from replijax import plot as plot
     from replijax import populations as populations
     from replijax._core.errors import ConvergenceWarning, InputError
@@ -47,6 +47,7 @@ if TYPE_CHECKING:
         Network,
         PairwiseComparison,
         Replicator,
+        Rule,
         Smith,
         StochasticPopulation,
         View,
@@ -90,6 +91,7 @@ __all__ = [
     "PairwiseComparison",
     "PeriodicOrbit",
     "Replicator",
+    "Rule",
     "Scan",
     "Simplex",
     "Smith",
@@ -120,6 +122,7 @@ __all__ = [
     "phase_boundaries",
     "pool_replicates",
     "rare_mutation_distribution",
+    "rules",
     "save",
     "selection_gradient",
     "sensitivity",
@@ -152,6 +155,7 @@ _HOMES = {
     "PairwiseComparison": "populations",
     "PeriodicOrbit": "results.solutions",
     "Replicator": "populations",
+    "Rule": "populations",
     "Scan": "results.scan",
     "Simplex": "spaces.blocks",
     "Smith": "populations",
@@ -189,7 +193,7 @@ _HOMES = {
     "sweep": "run.sweep",
     "threshold": "analysis.stochastic.threshold",
 }
-_SUBPACKAGES = ("analysis", "games", "plot", "populations", "run", "storage")
+_SUBPACKAGES = ("analysis", "games", "plot", "populations", "rules", "run", "storage")
 # Two threads that enter one package by different modules can each wait for the other's import.
 _IMPORTING = threading.RLock()
 

@@ -28,7 +28,7 @@ def parameter(
     choices: tuple[str, ...] = (),
     doc: str = "",
 ) -> Any:
-    """Declare a parameter of a game or a population, with its allowed values and its meaning.
+    """Declare a parameter of a game, a population or a rule, with its range and its meaning.
 
     Args:
         default: Its value when none is given. Without one, the parameter is required.
@@ -170,6 +170,8 @@ def label_of(value: object) -> str:
     """The string that stands for a static value on an axis."""
     if isinstance(value, enum.Enum):
         return value.name
+    if isinstance(value, Parametrized):
+        return value._label
     return getattr(value, "__name__", type(value).__name__) if callable(value) else str(value)
 
 
@@ -212,7 +214,7 @@ _instances: "weakref.WeakValueDictionary[int, Parametrized]" = weakref.WeakValue
 
 
 class Parametrized:
-    """Base of games and populations. Subclasses are `@dataclass(frozen=True)`.
+    """Base of games, populations and rules. Subclasses are `@dataclass(frozen=True)`.
 
     Whole numbers, flags, strings, tuples and enums are static. All other fields are leaves, so they
     can be traced, batched and differentiated, and a new value never recompiles.
@@ -225,6 +227,8 @@ class Parametrized:
     _in_lanes = cast(tuple[str, ...], ())  # an annotation would make it a field
     # Attributes that are not dataclass fields, but that JAX must still trace as it does parameters.
     _hidden_leaves = cast(tuple[str, ...], ())
+    # Static fields that may hold a model in place of a word. Its parameters are then leaves too.
+    _may_hold_models = cast(tuple[str, ...], ())
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -249,6 +253,11 @@ class Parametrized:
     def replace(self, **changes: object) -> Self:
         """A copy with some parameters changed, given by name. The new values are checked."""
         return dataclasses.replace(cast(Any, self), **changes)
+
+    @property
+    def _label(self) -> str:
+        """The word by which a result names it."""
+        return type(self).__name__
 
     def _astype(self, dtype: DTypeLike) -> Self:
         """A copy whose leaves are JAX arrays of `dtype`."""
@@ -292,15 +301,23 @@ def _leaf_names(cls: type) -> list[str]:
 
 def _flatten(model: Parametrized) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
     cls: type = type(model)
-    leaves: list[tuple[Hashable, object]] = [
-        (jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in _leaf_names(cls)
+    children = {name: getattr(model, name) for name in _leaf_names(cls)}
+    static = {name: getattr(model, name) for name in _static_names(cls)}
+    for name in model._may_hold_models:
+        if isinstance(static.get(name), Parametrized):
+            children[name] = static[name]
+            static[name] = Parametrized  # which tells `_unflatten` to look among the children
+    keyed: list[tuple[Hashable, object]] = [
+        (jax.tree_util.GetAttrKey(name), child) for name, child in children.items()
     ]
-    return leaves, tuple(getattr(model, name) for name in _static_names(cls))
+    return keyed, tuple(static.values())
 
 
 def _unflatten(cls: type, static: tuple[Hashable, ...], leaves: Iterable[object]) -> Parametrized:
     # JAX rebuilds trees from tracers and placeholders, so this must bypass the checks.
     model: Parametrized = object.__new__(cls)
-    vars(model).update(zip(_static_names(cls), static, strict=True))
-    vars(model).update(zip(_leaf_names(cls), leaves, strict=True))
+    values = vars(model)
+    values.update(zip(_static_names(cls), static, strict=True))
+    models = [name for name in model._may_hold_models if values.get(name) is Parametrized]
+    values.update(zip([*_leaf_names(cls), *models], leaves, strict=True))
     return model

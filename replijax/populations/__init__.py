@@ -13,7 +13,7 @@ from replijax.populations.infinite.smith import Smith
 from replijax.populations.stochastic import StochasticPopulation
 from replijax.populations.structured.lattice import Lattice
 from replijax.populations.structured.network import Network
-from replijax.populations.structured.rules.base import View
+from replijax.populations.structured.rules.base import Rule, View
 
 __all__ = [
     "BrownVonNeumannNash",
@@ -27,6 +27,7 @@ __all__ = [
     "PairwiseComparison",
     "Population",
     "Replicator",
+    "Rule",
     "Smith",
     "StochasticPopulation",
     "View",

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,7 +16,7 @@ from replijax._core.devices import backend
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
-from replijax.populations._dynamics.base import TimedStep
+from replijax.populations._dynamics.base import State, TimedStep
 from replijax.populations._dynamics.deterministic import mean_payoff_at
 from replijax.populations._dynamics.processes import START, STEP, Process
 from replijax.populations._mutating import Mutating
@@ -24,7 +25,7 @@ from replijax.spaces.traced import checked_blocks
 
 FAILED = -1  # fills a state once a payoff is not finite, since integers have no NaN
 
-Stepper = Callable[[Array, Array], Array]
+Stepper = Callable[[Array, State], State]
 
 
 class Individuals(Mutating, StochasticPopulation):
@@ -42,21 +43,28 @@ class Individuals(Mutating, StochasticPopulation):
                 at random, with equal chances.
 
         Returns:
-            An integer array, for `step`. With roles, a dict of those.
+            An integer array, for `step`. With roles or memories, a dict of arrays.
         """
         checked = self._joined(start) if checks.is_traced(start) else self._checked_start(start)
-        return self._shown(self._first_state(threefry.from_jax_key(key), checked))
+        return self._chart.state(self._first_state(threefry.from_jax_key(key), checked))
 
     def step(self, key: Array, state: StateLike) -> States:
         """Advance by one step. Pure JAX.
 
         Args:
             key: A `jax.random` key.
-            state: An integer array, as `initial_state` makes.
+            state: An integer array or a dict of arrays, as `initial_state` makes.
 
         Returns:
             The next state. It is filled with -1 if a payoff was not finite.
         """
+        given = self._as_state(state)
+        step = self.stepper(jnp.result_type(float), backend.pure_profile())
+        after = step(threefry.from_jax_key(key), given)
+        return self._chart.state(jax.tree.map(lambda new, old: new.astype(old.dtype), after, given))
+
+    def _as_state(self, state: Any) -> State:
+        """The argument of `step`, checked as far as tracing allows."""
         given = self._joined(state)
         if not checks.is_traced(given):
             given = self._in_order(given)
@@ -67,8 +75,7 @@ class Individuals(Mutating, StochasticPopulation):
                 f"the state must be integers of shape {self._state_shape}, got {array.dtype} of "
                 f"shape {array.shape}; initial_state makes one"
             )
-        step = self.stepper(jnp.result_type(float), backend.pure_profile())
-        return self._shown(step(threefry.from_jax_key(key), array).astype(array.dtype))
+        return array
 
     def frequencies(self, state: States) -> States:
         """Count the strategies. Pure JAX.
@@ -103,13 +110,13 @@ class Individuals(Mutating, StochasticPopulation):
                     "roles; override transitions or log_fitness instead"
                 )
             return _RolesProcess(self)
-        return _IndividualsProcess(self) if overridden else _TunedProcess(self)
+        return IndividualsProcess(self) if overridden else TunedProcess(self)
 
     def _in_order(self, state: Numbers) -> Numbers:
         """A state that has labels, in the order that `step` works in."""
         return checks.in_order(state, self.strategies)
 
-    def _first_state(self, key: Array, start: Start) -> Array:
+    def _first_state(self, key: Array, start: Start) -> State:
         """An integer start is the state already; any other holds the chances to draw one with."""
         n = len(self.strategies)
         given = jnp.full(n, 1 / n) if start is None else jnp.asarray(start)
@@ -132,7 +139,7 @@ class Individuals(Mutating, StochasticPopulation):
         """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
         raise NotImplementedError
 
-    def _checked_start(self, start: Start) -> np.ndarray | None:
+    def _checked_start(self, start: Start) -> Any:
         """An integer state, or the frequencies to draw one with, or None for equal ones."""
         raise NotImplementedError
 
@@ -158,7 +165,7 @@ class Individuals(Mutating, StochasticPopulation):
 
 
 @dataclasses.dataclass(frozen=True)
-class _IndividualsProcess(Process):
+class IndividualsProcess(Process):
     """Runs the public methods, as for any user's population, but knows what a state is."""
 
     population: Individuals
@@ -167,7 +174,11 @@ class _IndividualsProcess(Process):
     def step_cost(self) -> int:
         return self.population._step_cost
 
-    def checked_start(self, start: Start) -> np.ndarray | None:
+    @property
+    def part_names(self) -> tuple[str, ...]:
+        return ()
+
+    def checked_start(self, start: Start) -> Any:
         return self.population._checked_start(start)
 
     def mean_payoff(self, state: Array) -> Array:
@@ -177,13 +188,16 @@ class _IndividualsProcess(Process):
         return self.population._checked_state(leaves[0])
 
 
-class _TunedProcess(_IndividualsProcess):
+class TunedProcess(IndividualsProcess):
     """Builds the tables once a run, and uses its keys without going through `jax.random`."""
 
     @property
     def failure(self) -> str:
         if self.population._site_dims and self.population._has_own_code:
-            return "a payoff is not finite, or the rule's odds are negative, not finite or all 0"
+            return (
+                "a payoff is not finite, or the rule's odds are negative, not finite or all 0, or "
+                "a memory is NaN"
+            )
         return MESSAGES["invalid"]
 
     def first_state(self, key: Array, start: Array | None) -> Array:
@@ -209,7 +223,7 @@ class _TunedProcess(_IndividualsProcess):
         return lambda state: lax.cond(never_mutates.any(), is_absorbing, lambda _: False, state)
 
 
-class _RolesProcess(_TunedProcess):
+class _RolesProcess(TunedProcess):
     """The state holds the counts of one role after another."""
 
     def frequencies(self, state: Array) -> Array:

@@ -1,4 +1,4 @@
-"""One namespace for the parameters of a population and of its game."""
+"""One namespace for the parameters of a population, of its game and of its update rule."""
 
 import dataclasses
 import functools
@@ -17,6 +17,7 @@ from replijax._core.errors import InputError, unknown_name
 from replijax._core.parameters import Parametrized, Spec, refuse_unannotated, specs_of
 from replijax.games import Game
 
+OWNERS = ("game", "population", "rule")  # of parameters
 _ENTRY = re.compile(r"(?P<array>[^\[]+)\[(?P<index>.*)\]")
 _BETWEEN_INDICES = re.compile(r",|\]\s*\[")  # as in matrix[1,0] and matrix[1][0]
 _INTEGER = re.compile(r"-?\d+")
@@ -63,10 +64,10 @@ class _WithOwners(dict[str, Any]):
 
 
 class SharedParameters(Parametrized):
-    """A model whose own parameters and whose game's all go by their plain names.
+    """A model whose own parameters, its game's and its rule's all go by their plain names.
 
-    Where both have one of a name, they are `population.name` and `game.name`. One entry of an
-    array is a real parameter too: `matrix[1,0]`, or by strategy, `matrix[D,C]`. So is one
+    Where several have one of a name, it is `population.name`, `game.name` or `rule.name`. One entry
+    of an array is a real parameter too: `matrix[1,0]`, or by strategy, `matrix[D,C]`. So is one
     role's value of a parameter: `beta[firm]`.
     """
 
@@ -77,6 +78,22 @@ class SharedParameters(Parametrized):
         """The game, or `NO_GAME`."""
         game = getattr(self, "game", None)
         return cast(Game, NO_GAME) if game is None else game
+
+    @property
+    def _rule_object(self) -> Parametrized | None:
+        """Its update rule, if it holds that as an object, which may have parameters."""
+        return None
+
+    def _owner(self, owner: str) -> Any:
+        """The "game", the "rule" or the "population" itself."""
+        if owner == "rule":
+            return self._rule_object
+        return self._game if owner == "game" else self
+
+    def _with_new_parts(self, changes: dict[str, object]) -> Self:
+        """An unchecked copy with the game and the rule of `changes`, whose names then apply."""
+        game = changes.get("game")
+        return Parametrized._unchecked(self, game=game) if isinstance(game, Game) else self
 
     @classmethod
     def _later_fields(cls) -> frozenset[str]:
@@ -89,7 +106,7 @@ class SharedParameters(Parametrized):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The value of every parameter of the game and the population."""
+        """The value of every parameter of the game, the population and its rule."""
         values = {name: self.value(name) for name in self._directory()}
         listed = {name: value for name, value in values.items() if value is not None}
         shared = [name for name in self._later_fields() if f"population.{name}" in values]
@@ -100,7 +117,7 @@ class SharedParameters(Parametrized):
         """The parameters that are one real number: those that can be batched and continued."""
         names = []
         for name, (owner, spec) in self._directory().items():
-            value = getattr(self._game if owner == "game" else self, spec.name)
+            value = getattr(self._owner(owner), spec.name)
             if spec.kind == "float" and value is not None:
                 names += (
                     [f"{name}[{role}]" for role in value] if isinstance(value, dict) else [name]
@@ -151,7 +168,7 @@ class SharedParameters(Parametrized):
         return list(spellings)
 
     def _has_parameter(self, name: str) -> bool:
-        """Whether the population or its game has a parameter of this plain name."""
+        """Whether the population, its game or its rule has a parameter of this plain name."""
         return any(spec.name == name for _, spec in self._directory().values())
 
     def _spec(self, name: str) -> Spec:
@@ -166,10 +183,10 @@ class SharedParameters(Parametrized):
                 return whole[entry.role] if isinstance(whole, dict) else whole
             return whole[entry.indices]
         owner, spec = self._find(name)
-        return getattr(self._game if owner == "game" else self, spec.name)
+        return getattr(self._owner(owner), spec.name)
 
     def replace(self, **changes: object) -> Self:
-        """Make a copy with some parameters of the game or the population changed.
+        """Make a copy with some parameters of the game, the population or its rule changed.
 
         Args:
             **changes: The new values, by name. `game=` swaps the whole game.
@@ -177,23 +194,26 @@ class SharedParameters(Parametrized):
         Returns:
             A population of the same class. The new values are checked.
         """
+        new = self._with_new_parts(changes)
         game = cast(Game, changes.pop("game", self._game))
-        if game is NO_GAME:
-            return super().replace(**self._split(changes)[1])
-        # The names are those of the new game, if there is one.
-        with_game = Parametrized._unchecked(self, game=game) if isinstance(game, Game) else self
-        of_game, own = with_game._split(changes)
-        return super().replace(game=game.replace(**of_game) if of_game else game, **own)
+        of_game, of_rule, own = new._split(changes)
+        if game is not NO_GAME:
+            own["game"] = game.replace(**of_game) if of_game else game
+        if of_rule:
+            own["rule"] = new._owner("rule").replace(**of_rule)
+        return super().replace(**own)
 
     def _unchecked(self, **changes: object) -> Self:
         """Like `replace`, for values that are already checked and may be whole batches."""
-        of_game, own = self._split(changes)
+        of_game, of_rule, own = self._split(changes)
         # An array with a batch of values for one entry becomes a batch of arrays, one a lane.
         batched = [name for name, value in changes.items() if getattr(value, "ndim", 0)]
         arrays = [entry.array for entry in map(self._entry, batched) if entry and not entry.role]
         in_lanes = tuple(sorted({*self._in_lanes, *arrays}))
         if self._game is not NO_GAME:
             own["game"] = self.game._unchecked(**of_game)
+        if of_rule:
+            own["rule"] = self._owner("rule")._unchecked(**of_rule)
         return super()._unchecked(**own, _in_lanes=in_lanes)
 
     def _scalar_values(self) -> dict[str, float]:
@@ -217,9 +237,9 @@ class SharedParameters(Parametrized):
             for name in dict.fromkeys([*self._scalar_names(), *columns])
         }
 
-    def _split(self, changes: dict[str, object]) -> tuple[dict[str, object], dict[str, object]]:
-        """The changes to the game's fields, and those to the population's own."""
-        by_owner: dict[str, dict[str, object]] = {"game": {}, "population": {}}
+    def _split(self, changes: dict[str, object]) -> tuple[dict[str, object], ...]:
+        """The changes to the game's fields, to the rule's, and to the population's own."""
+        by_owner: dict[str, dict[str, object]] = {"game": {}, "rule": {}, "population": {}}
         named = dict(zip(self._canonical_names(changes), changes.values(), strict=True))
         # A change of one entry becomes a change of its whole array.
         for name in list(named):
@@ -234,10 +254,12 @@ class SharedParameters(Parametrized):
         for name, value in named.items():
             owner, spec = self._find(name)
             by_owner[owner][spec.name] = value
-        return by_owner["game"], by_owner["population"]
+        return tuple(by_owner.values())
 
     def _directory(self) -> dict[str, tuple[str, Spec]]:
-        return parameter_directory(cast(type, type(self)), cast(type, type(self._game)))
+        rule = self._rule_object
+        classes: tuple[Any, ...] = (type(self), type(self._game), rule and type(rule))
+        return parameter_directory(*classes)
 
     def _entry(self, name: str) -> _Entry | None:
         """The entry that a name such as "matrix[1,0]" stands for, or None for any other name."""
@@ -268,7 +290,7 @@ class SharedParameters(Parametrized):
         return _Entry(array, tuple(indices))
 
     def _find(self, name: str) -> tuple[str, Spec]:
-        """The owner ("game" or "population") and the spec of a parameter, however it is spelt."""
+        """The owner of a parameter, as `_owner` takes it, and its spec, however it is spelt."""
         if entry := self._entry(name):
             owner, spec = self._find(entry.array)
             return owner, dataclasses.replace(spec, name=spec.name + entry.subscript, kind="float")
@@ -278,13 +300,14 @@ class SharedParameters(Parametrized):
         for listed, (owner, spec) in directory.items():
             if name in (listed, f"{owner}.{spec.name}"):
                 return owner, spec
-        if f"game.{name}" in directory:
+        if sharing := [owner for owner in OWNERS if f"{owner}.{name}" in directory]:
+            first, second = sharing[:2]
             raise InputError(
-                f"both the game and the population have a parameter {name!r}; "
-                f"write 'game.{name}' or 'population.{name}'"
+                f"both the {first} and the {second} have a parameter {name!r}; "
+                f"write '{first}.{name}' or '{second}.{name}'"
             )
-        refuse_unannotated(type(self._game), name)
-        refuse_unannotated(type(self), name)
+        for owner in OWNERS:
+            refuse_unannotated(type(self._owner(owner)), name)
         raise unknown_name("parameter", name, directory)
 
 
@@ -301,15 +324,23 @@ def _with_entry(name: str, array: Any, index: tuple[int, ...], value: Any) -> An
 
 
 @functools.cache
-def parameter_directory(population: type, game: type) -> dict[str, tuple[str, Spec]]:
-    """Each parameter's owner ("game" or "population") and spec, by its unambiguous name."""
-    owners = {"game": specs_of(game), "population": specs_of(population)}
-    shared = owners["game"].keys() & owners["population"].keys()
+def parameter_directory(
+    population: type, game: type, rule: type | None = None
+) -> dict[str, tuple[str, Spec]]:
+    """Each parameter's owner, which is one of `OWNERS`, and its spec, by its unambiguous name."""
+    of_game = specs_of(game)
+    own = specs_of(population)
+    of_rule = specs_of(rule) if rule else {}
     later = cast(type[SharedParameters], population)._later_fields()
-    qualified = {"game": shared - later, "population": shared}
+    # For each owner: its fields, and the names that it must share with another.
+    owners = {
+        "game": (of_game, {*(own.keys() - later), *of_rule}),
+        "population": (own, {*of_game, *of_rule}),
+        "rule": (of_rule, {*of_game, *own}),
+    }
     return {
-        f"{owner}.{name}" if name in qualified[owner] else name: (owner, spec)
-        for owner, specs in owners.items()
+        f"{owner}.{name}" if name in shared else name: (owner, spec)
+        for owner, (specs, shared) in owners.items()
         for name, spec in specs.items()
         if name not in ("game", "strategies") and spec.kind != "space"
     }

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Sequence, Sized
+from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -21,8 +21,11 @@ from replijax.populations import Network, Population
 from replijax.populations._dynamics.base import State
 from replijax.populations.base import require
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.populations.structured.graphs.complete import CompleteGraph
+from replijax.populations.structured.rules._checked import STRATEGY
 from replijax.results import blocks, provenance
 from replijax.results.kinds import KINDS
+from replijax.run import _run_states
 from replijax.run._compute import runs, tabulation
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.observables import Observe, Observers, warn_of_gaps
@@ -44,7 +47,7 @@ class _Origin(NamedTuple):
 
     start: State
     seed: int
-    # The rest is set only for a run that continues an earlier one.
+    # The rest is set only for a run that continues an earlier one, whose state may be its start.
     state: State = None
     step: int = 0
     lag: float = 0  # how much longer the earlier steps took than they would with the present `dt`
@@ -52,7 +55,7 @@ class _Origin(NamedTuple):
 
 class _Recording(NamedTuple):
     readings: np.ndarray
-    snapshots: np.ndarray
+    snapshots: dict[str, np.ndarray]  # by the name of their variable
     last: State
 
 
@@ -76,13 +79,15 @@ def simulate(
         seed: Fixes the random numbers. By default 0, or that of the run being continued.
         start: Frequencies, a strategy's name, a state (counts or an array of sites), or an
             earlier result, which is continued as if it had never stopped. By default uniform.
+            A lattice or a network also takes a prepared start, such as "stripes", and memories,
+            as in `{"strategy": "C", "aspiration": 2}`.
             A deterministic population also takes one start a row, which adds a dimension `start`.
             With a space, a start is a dict by block, and several are a list of those.
         record_every: Steps between records. The first and last states are always recorded.
-        snapshots: Times at which to keep the sites of a lattice or a network.
-        observe: More to record: "mean_payoff", or a `function(population, state)` in JAX that gives
-            a number or an array; or a list of these, or a dict that names them. The state is as
-            `step` takes it: frequencies, counts, sites or a dict by block.
+        snapshots: Times at which to keep the sites and memories of a lattice or a network.
+        observe: More to record: "mean_payoff"; a memory's name, for its mean over the nodes; or a
+            `function(population, state)` in JAX that gives a number or an array. Several are a
+            list, or a dict that names them. The state is as `step` takes it.
         dtype: "float64" (the default where the device has it) or "float32".
         progress: Show a progress bar; by default only on long runs.
 
@@ -92,6 +97,7 @@ def simulate(
         `edges`. A map or a flow also gives `final_log_state`, which holds
         the logarithm of a frequency even if that is too small for a float. Each observable
         has a variable of its name. With a space, each block has one in place of `frequency`.
+        Each memory, or key of a state that is a dict, adds `final_state_NAME` and `snapshot_NAME`.
 
     Example:
         >>> import replijax as rx
@@ -117,9 +123,13 @@ def simulate(
     with backend.precision(dtype):
         origin = _origin(population, start, seed)
         end = checks.step_count("the last time", origin.step + steps)
-        snapshot_times = _snapshot_times(snapshots, population, origin, end)
+        snapshot_times = _run_states.snapshot_times(
+            snapshots, population, origin.start, origin.state, (origin.step, end)
+        )
+        recorded_start = _recorded_start(population, start, origin)
     has_starts = isinstance(population, DeterministicPopulation) and np.ndim(origin.start) == 2
-    observers = Observers.of(observe, [population], {*KIND.reserved, *_state_names(population)})
+    taken = {*KIND.reserved, *_run_states.numbered_names(population)}
+    observers = Observers.of(observe, [population], taken)
     starts = len(origin.start) if has_starts else 1
     numbers = (dynamics.size + observers.size) * starts
     size = (steps // record_every + 2) * 8 * (2 * numbers + 4)
@@ -149,7 +159,7 @@ def simulate(
     settings = {
         "steps": steps,
         "seed": origin.seed,
-        "start": chart.values(origin.start) if coordinates.intervals else origin.start,
+        "start": recorded_start,
         "record_every": record_every,
     }
     if given._is_drawn_afresh:
@@ -157,25 +167,25 @@ def simulate(
     if observers:
         settings["observe"] = observers.names
     attributes = provenance.describe(given, {}, **settings, dtype=dtype.name)
+    last = recording.readings[-1, ..., : dynamics.size]
+    final = _run_states.final_state(population, recording.last, last, (*outer[1:], "strategy"), end)
+    variables = {name: ((*outer, *inner[name]), values) for name, values in series.items()}
     result = xr.Dataset(
-        {
-            **{name: ((*outer, *inner[name]), values) for name, values in series.items()},
-            **_final_state(population, recording, (*outer[1:], "strategy"), end),
-        },
+        variables | {name: it for name, it in final.items() if name not in variables},
         {"time": dynamics.clock(times) + origin.lag, "strategy": list(population.strategies)},
         attributes | KIND.tag | observers.attributes(),
     )
     # A random graph's source is its generator, but its size and hash are those of this run.
     result.attrs["parameters"] = provenance.to_json(population.parameters)
-    if len(snapshot_times):
-        axes = ("snapshot_time", *_site_dims(population, recording.last))
-        result["snapshot"] = xr.DataArray(
-            recording.snapshots, {"snapshot_time": snapshot_times}, axes
-        )
+    for name, (axes, _) in _run_states.in_snapshot(population, recording.last).items():
+        if name in recording.snapshots and name not in variables:
+            result["snapshot_time"] = snapshot_times
+            result[name] = (("snapshot_time", *axes), recording.snapshots[name])
     if isinstance(population, Network):
         graph = population._topology
         result["node"] = graph.labels
-        result["edges"] = (("edge", "end"), graph.edges())
+        if not isinstance(graph, CompleteGraph):
+            result["edges"] = (("edge", "end"), graph.edges())
     return blocks.by_block(result, coordinates)
 
 
@@ -211,14 +221,30 @@ def _origin(
     names = tuple(start.strategy.values.tolist())
     if names != population.strategies:
         raise InputError(f"the earlier run has strategies {names}, not {population.strategies}")
-    leaves: list[Any] = [start[it] for it in _state_names(population) if it in start]
-    # A network puts a state in its own order by the names of the nodes.
-    state = dynamics.restored([it if "node" in it.dims else it.values for it in leaves])
+    saved = [start[it] for it in _run_states.numbered_names(population) if it in start]
+    state = dynamics.restored([_run_states.as_saved(it) for it in saved])
     seed = json.loads(start.attrs["settings"])["seed"] if seed is None else seed
     step = int(start.final_state.attrs["time"])
     lag = start.time.values[-1] - dynamics.clock(np.array(step))
+    parts = _run_states.saved_parts(population, start)
+    if population._site_dims and dynamics.part_names:
+        # As a start, so that the rule makes any memory that the earlier run did not have.
+        both = dynamics.checked_start({STRATEGY: state, **parts})
+        return _Origin(both, checks.seed(seed), None, step, lag)
+    if parts:  # which a user may have edited under their own names
+        state = state | dynamics.checked_start(parts)
     first = population._chart.entries(start.final_state.values) if deterministic else state
     return _Origin(first, checks.seed(seed), state, step, lag)
+
+
+def _recorded_start(population: Population, given: Any, origin: _Origin) -> Any:
+    """The start as the result's settings hold it."""
+    if isinstance(population, DeterministicPopulation):
+        chart = population._chart
+        return chart.values(origin.start) if chart.coordinates.intervals else origin.start
+    if isinstance(given, xr.Dataset):
+        return population._dynamics.sites(origin.start)
+    return population._dynamics.recorded_start(given)
 
 
 def _begin(batch: Batch[Population], keys: np.ndarray, origin: _Origin) -> tuple[State, np.ndarray]:
@@ -235,7 +261,7 @@ def _begin(batch: Batch[Population], keys: np.ndarray, origin: _Origin) -> tuple
     outputs = runs.first_states(
         population, call.columns, keys, origin.start, backend.current_profile()
     )
-    return jax.tree.map(lambda rows: rows[0, ...], outputs)
+    return _only(outputs)
 
 
 def _record(
@@ -258,9 +284,11 @@ def _record(
     n = population._dynamics.size
     readings = np.empty((len(times), *first.shape), batch.dtype)
     readings[0] = first
-    snapshots = np.empty(0)
-    if len(snapshot_times):
-        snapshots = np.empty((len(snapshot_times), *state.shape), state.dtype)
+    snapshots = {
+        name: np.empty((len(snapshot_times), *array.shape), array.dtype)
+        for name, (_, array) in _run_states.in_snapshot(population, state).items()
+        if len(snapshot_times)
+    }
     now = int(times[0])
     recorded = 1
     snapshots_taken = 0
@@ -281,10 +309,11 @@ def _record(
     while np.isfinite(records[..., :n]).all():
         batch.stop_if_cancelled()
         if snapshots_taken < len(snapshot_times) and snapshot_times[snapshots_taken] == now:
-            snapshots[snapshots_taken] = states[0]
+            for name, (_, array) in _run_states.in_snapshot(population, _only(states)).items():
+                snapshots[name][snapshots_taken] = array
             snapshots_taken += 1
         if now == times[-1]:
-            return _Recording(readings, snapshots, jax.tree.map(lambda it: it[0, ...], states))
+            return _Recording(readings, snapshots, _only(states))
         due = times[recorded : recorded + records_a_call]
         next_snapshot = snapshot_times[snapshots_taken : snapshots_taken + 1]  # if any is left
         pause = int(min(now + steps_a_call, due[-1], *next_snapshot))
@@ -309,63 +338,10 @@ def _record(
         recorded += len(due)
         if over:
             steps_a_call = int(times[-1])
-    cause = failure_after(batch.exact, jax.tree.map(lambda it: it[0, ...], before))
+    cause = failure_after(batch.exact, _only(before))
     raise InputError(f"the run failed by step {now}: {cause}")
 
 
-def _state_names(population: Population) -> list[str]:
-    """The variables that may hold the arrays of a final state."""
-    if isinstance(population, DeterministicPopulation):
-        return ["final_state", "final_log_state"]
-    return ["final_state", *(f"final_state_{number}" for number in range(1, 1000))]
-
-
-def _final_state(
-    population: Population, recording: _Recording, dims: tuple[str, ...], step: int
-) -> dict[str, xr.Variable]:
-    """The variables from which a later run goes on. `dims` are those of one record."""
-    leaves = population._dynamics.saved(recording.last)
-    last = recording.readings[-1, ..., : population._dynamics.size]
-    if isinstance(population, DeterministicPopulation):
-        chart = population._chart
-        leaves[0] = chart.values(last).astype(last.dtype)  # the same but for rounding
-        if chart.coordinates.by_block:
-            units = {"units": provenance.to_json(chart.units)}
-            return {
-                "final_state": xr.Variable(dims, leaves[0], {"time": step}),
-                "final_log_state": xr.Variable((*dims[:-1], "entry"), leaves[1], units),
-            }
-    variables = {}
-    for name, leaf in zip(_state_names(population), leaves, strict=False):
-        own = tuple(f"{name}_axis_{axis}" for axis in range(leaf.ndim))
-        axes = _site_dims(population, recording.last) or (dims if leaf.shape == last.shape else own)
-        variables[name] = xr.Variable(axes, leaf.copy(), {"time": step})
-    return variables
-
-
-def _site_dims(population: Population, state: State) -> tuple[str, ...]:
-    """The axes of a state that holds one strategy a site. A user's table of numbers is one."""
-    is_table = getattr(state, "ndim", 0) == 2 and state.dtype.kind in "biu"
-    return population._site_dims or (("y", "x") if is_table else ())
-
-
-def _snapshot_times(given: object, population: Population, origin: _Origin, end: int) -> np.ndarray:
-    if given is None:
-        return np.zeros(0, int)
-    # Only the shape, so that too many snapshots are refused before even one state is made.
-    first_state = population._dynamics.first_state
-    key = np.zeros(2, np.uint32)
-    sites = origin.state
-    if sites is None:
-        sites = jax.eval_shape(lambda key, start: first_state(key, start), key, origin.start)
-    if not _site_dims(population, sites):
-        raise InputError(
-            "snapshots show a Lattice, a Network, or another state that is a table of strategy "
-            "numbers; leave them out for this population"
-        )
-    count = len(given) if isinstance(given, Sized) else 1
-    checks.fits_in_memory(
-        f"{count:,} snapshots", count * sites.size * sites.dtype.itemsize, "take fewer"
-    )
-    snapshot_times = checks.real_array("a snapshot time", given, origin.step, end).ravel()
-    return np.unique([checks.whole("a snapshot time", time) for time in snapshot_times]).astype(int)
+def _only(runs: Any) -> Any:
+    """The arrays of the one run of a call."""
+    return jax.tree.map(lambda rows: rows[0, ...], runs)

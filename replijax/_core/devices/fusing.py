@@ -7,22 +7,17 @@ XLA aborts the process on an operation that such a piece cannot hold, such as a 
 call of a library. So a function is fused only if all its operations are known to be safe.
 """
 
-import functools
 import itertools
-import math
-import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.interpreters import partial_eval
 
 from replijax._core.devices import rewriting
-
-if TYPE_CHECKING:
-    from jax.extend.core import JaxprEqn
+from replijax._core.devices.small_operations import written_out
 
 Result = TypeVar("Result")
 
@@ -35,7 +30,6 @@ _SAFE = """
     sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
 """
 SAFE = frozenset(_SAFE.split())
-LONGEST_PRODUCT = 64  # a matrix product that sums no more terms is written out, and so is safe
 
 
 def fused(function: Callable[..., Result], *arguments: object) -> Result:
@@ -49,36 +43,20 @@ def fused(function: Callable[..., Result], *arguments: object) -> Result:
     jaxpr, used_consts, used_leaves = partial_eval.dce_jaxpr_consts(traced.jaxpr, all_outputs)
     consts = list(itertools.compress(traced.consts, used_consts))
     leaves = list(itertools.compress(jax.tree.leaves(arguments), used_leaves))
-    jaxpr = rewriting.rewritten(jaxpr, _written_out)
+    jaxpr = rewriting.rewritten(jaxpr, written_out)
     if all(it.primitive.name in SAFE for it in rewriting.equations(jaxpr)):
-        body = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves))
-        outputs = body(*lax.optimization_barrier([consts, leaves]))
-        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+        @jax.jit
+        def body(consts: list[Array], leaves: list[Array]) -> tuple[list[Array], list[Array]]:
+            # XLA may simplify away the last use of an argument, so a bit of each is returned too.
+            samples = [
+                lax.slice(it, [0] * it.ndim, np.minimum(it.shape, 1)) for it in (*consts, *leaves)
+            ]
+            return jax.core.eval_jaxpr(jaxpr, consts, *leaves), samples
+
+        results = body(*lax.optimization_barrier([consts, leaves]))
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        outputs, _ = lax.optimization_barrier(results)
     else:
         outputs = jax.core.eval_jaxpr(jaxpr, consts, *leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-
-def _written_out(equation: "JaxprEqn") -> "JaxprEqn":
-    """A small matrix product as multiplications and additions."""
-    if equation.primitive.name != "dot_general":
-        return equation
-    summed, batched = equation.params["dimension_numbers"]
-    left_type: Any = equation.invars[0].aval
-    result: Any = equation.outvars[0].aval
-    terms = math.prod(left_type.shape[axis] for axis in summed[0])
-    if not 0 < terms <= LONGEST_PRODUCT or not result.size:
-        return equation
-    batch = math.prod(result.shape[: len(batched[0])])
-
-    def by_term(operand: Array, side: int) -> Array:
-        """With the axes (term, batch, all the others)."""
-        leading = [*summed[side], *batched[side]]
-        ordered = jnp.moveaxis(operand, leading, range(len(leading)))
-        return ordered.astype(result.dtype).reshape(terms, batch, -1)
-
-    def product(left: Array, right: Array) -> Array:
-        products = by_term(left, 0)[..., None] * by_term(right, 1)[:, :, None]
-        return functools.reduce(operator.add, products).reshape(result.shape)
-
-    return rewriting.as_call(equation, product)

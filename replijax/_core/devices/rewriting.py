@@ -3,15 +3,27 @@
 This is done on the traced program, so that it reaches a user's code too.
 """
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
+import numpy as np
 
 if TYPE_CHECKING:  # importing it registers options with JAX, which `import replijax` must not do
     from jax.extend.core import Jaxpr, JaxprEqn
 
+Value = TypeVar("Value")
 Replace = Callable[["JaxprEqn"], "JaxprEqn"]
+
+# The operations whose result has at each index what their operands have there, combined.
+_ELEMENTWISE = """
+    abs add add_any and atan atan2 ceil clamp convert_element_type copy cos div eq erf exp exp2
+    expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
+    rem round rsqrt select_n sign sin sqrt square stop_gradient sub tanh xor
+"""
+ELEMENTWISE = frozenset(_ELEMENTWISE.split())
+# The operations that only call another program, with the parameter that holds it.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def rewritten(program: "Jaxpr", replace: Replace) -> "Jaxpr":
@@ -25,6 +37,45 @@ def as_call(equation: "JaxprEqn", function: Callable[..., Any]) -> "JaxprEqn":
     shapes = [jax.ShapeDtypeStruct(it.shape, it.dtype) for it in operands]
     [call] = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def interpreted(
+    program: Any,
+    operands: Sequence[Value],
+    constant: Callable[[Any], Value],
+    apply: Callable[["JaxprEqn", list[Value]], Sequence[Value]],
+) -> list[Value]:
+    """Run a closed program on values of another kind than arrays.
+
+    `constant` makes such a value of an array, and `apply` gives the results of one operation.
+    """
+    from jax.extend.core import Literal
+
+    jaxpr = program.jaxpr
+    values = dict(zip(jaxpr.invars, operands, strict=True))
+    values.update(zip(jaxpr.constvars, map(constant, program.consts), strict=True))
+
+    def read(name: Any) -> Value:
+        if isinstance(name, Literal):
+            literal: Any = name
+            return constant(np.asarray(literal.val, literal.aval.dtype))
+        return values[name]
+
+    for equation in jaxpr.eqns:
+        inputs = [read(it) for it in equation.invars]
+        if equation.primitive.name in _CALLS:
+            inner = equation.params[_CALLS[equation.primitive.name]]
+            results: Sequence[Value] = interpreted(inner, inputs, constant, apply)
+        else:
+            results = apply(equation, inputs)
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(it) for it in jaxpr.outvars]
+
+
+def applied(equation: "JaxprEqn", operands: Sequence[Any]) -> list[Any]:
+    """The results of an operation on these arrays."""
+    results = equation.primitive.bind(*operands, **equation.params)
+    return list(results) if equation.primitive.multiple_results else [results]
 
 
 def equations(program: "Jaxpr") -> Iterator["JaxprEqn"]:

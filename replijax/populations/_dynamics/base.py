@@ -37,7 +37,7 @@ class Dynamics(abc.ABC):
         """What it means when a run stops giving frequencies, and the remedy."""
 
     @abc.abstractmethod
-    def checked_start(self, start: Start) -> np.ndarray | None:
+    def checked_start(self, start: Start) -> Any:
         """A user's start, in the form that `first_state` takes."""
 
     @abc.abstractmethod
@@ -75,6 +75,27 @@ class Dynamics(abc.ABC):
     def saved(self, state: State) -> list[np.ndarray]:
         """The arrays that hold a state in a result, for `restored`."""
         return jax.tree.leaves(state)
+
+    def recorded_start(self, start: Start) -> Any:
+        """A user's start as a result records it, which `checked_start` takes again."""
+        return self.checked_start(start)
+
+    @property
+    def part_names(self) -> tuple[str, ...]:
+        """The names of a state's `parts`."""
+        return ()
+
+    def parts(self, state: State) -> dict[str, Any]:
+        """The arrays of a state that have names of their own, such as memories."""
+        return {}
+
+    def mean_of(self, part: Array) -> Array:
+        """What `observe` records of one of those."""
+        return part.astype(float).mean()
+
+    def sites(self, state: State) -> Any:
+        """The array that a snapshot shows, if a state has one."""
+        return state
 
     def clock(self, steps: np.ndarray) -> np.ndarray:
         """The time after these numbers of steps."""

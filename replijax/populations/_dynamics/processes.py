@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,8 @@ class Process(Dynamics):
 
     population: StochasticModel
 
+    _reads_dicts = False  # whether its `initial_state` takes a dict of parts as a start
+
     @property
     def size(self) -> int:
         """The number of strategies."""
@@ -78,10 +80,17 @@ class Process(Dynamics):
             "must give shares that are not negative and sum to 1"
         )
 
-    def checked_start(self, start: Start) -> np.ndarray | None:
-        """Frequencies, however they were given. Any other array is the population's to read."""
+    def checked_start(self, start: Start) -> Any:
+        """Frequencies, however they were given, or some parts of a state that is a dict.
+
+        Any other array is the population's to read.
+        """
         if start is None:
             return None
+        if isinstance(start, Mapping) and not self._names_strategies(start):
+            layout = self.parts(self._layout())
+            if layout.keys() & start.keys():
+                return {name: _checked_part(name, it, layout) for name, it in start.items()}
         if not isinstance(start, str | Mapping):
             ordered = checks.in_order(start, self.population.strategies)
             numbers = checks.real_array("start", ordered)
@@ -100,11 +109,14 @@ class Process(Dynamics):
         pairs = zip(leaves, expected, strict=True)
         return jax.tree.unflatten(structure, [leaf.astype(it.dtype) for leaf, it in pairs])
 
-    def first_state(self, key: Array, start: Array | None) -> State:
+    def first_state(self, key: Array, start: Any) -> State:
         """The user's first state, in the dtypes that its steps give."""
         jax_key = threefry.to_jax_key(threefry.derive(key, 0, START))
+        given = start if isinstance(start, dict) and not self._reads_dicts else {}
         with user_code.explained(self.population, "initial_state"):
-            state = _as_arrays(self.population.initial_state(jax_key, start))
+            state = _as_arrays(self.population.initial_state(jax_key, None if given else start))
+        for name, values in given.items():
+            state[name] = jnp.broadcast_to(values, state[name].shape)
         # A loop's state keeps one dtype, and whole counts often come back from a draw as floats.
         later = jax.eval_shape(lambda: self._step(jax_key, state))
         return jax.tree.map(
@@ -150,6 +162,28 @@ class Process(Dynamics):
             given = None  # it takes another kind of start, or none
         return after, given, self.frequencies(after)
 
+    @property
+    def part_names(self) -> tuple[str, ...]:
+        """The keys of a state that is a dict."""
+        return tuple(self.parts(self._layout()))
+
+    def parts(self, state: State) -> dict[str, Any]:
+        """The arrays of a state that is a dict, by those keys that can name a variable."""
+        items = state.items() if isinstance(state, Mapping) else ()
+        return {
+            key: it
+            for key, it in items
+            if isinstance(key, str) and key.isidentifier() and hasattr(it, "shape")
+        }
+
+    def _names_strategies(self, start: Mapping) -> bool:
+        """Whether a dict is one of shares. A strategy keeps its name against a part of a state."""
+        try:
+            checks.frequencies(start, self.population.strategies)
+        except InputError:
+            return False
+        return True
+
     def _step(self, key: Array, state: State) -> State:
         with user_code.explained(self.population, "step"):
             after = _as_arrays(self.population.step(key, state))
@@ -165,6 +199,20 @@ class Process(Dynamics):
     def _layout(self) -> State:
         """The shapes and dtypes of a state."""
         return jax.eval_shape(lambda: self.first_state(jnp.zeros(2, jnp.uint32), None))
+
+
+def _checked_part(name: str, given: object, layout: dict[str, Any]) -> np.ndarray:
+    """A start for one array of a state: all of it, or one value for all its entries."""
+    own = layout[checks.choice("part of the state", name, layout)]
+    values = checks.real_array(name, given)
+    if values.shape not in ((), own.shape):
+        raise InputError(f"{name} has shape {values.shape}; give one number, or shape {own.shape}")
+    stored = values.astype(own.dtype)
+    if stored.dtype.kind != "f" and (stored != values).any():
+        raise InputError(
+            f"{name} holds {stored.dtype}, so it cannot be {values[stored != values].flat[0]}"
+        )
+    return stored
 
 
 def _as_arrays(state: State) -> State:

@@ -8,14 +8,13 @@ from replijax._core import user_code
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter, specs_of
 from replijax.populations.structured.rules.base import Rule
-from replijax.populations.structured.rules.function import OddsFunction
-from replijax.populations.structured.rules.names import DEFAULT_RULE, RULES, as_rule
+from replijax.populations.structured.rules.names import DEFAULT_RULE, RULES, RuleLike, as_rule
 
 
 class Options(NamedTuple):
     """How individuals play and update."""
 
-    rule: str | OddsFunction = DEFAULT_RULE
+    rule: RuleLike = DEFAULT_RULE
     schedule: str = "synchronous"
     interaction: str | None = None
     accounting: str = "sum"
@@ -23,7 +22,7 @@ class Options(NamedTuple):
 
     @property
     def update_rule(self) -> Rule:
-        """The object that `rule` names or is the function of."""
+        """The object that `rule` is, names, or is the function of."""
         return as_rule(self.rule)
 
 

@@ -1,6 +1,7 @@
 """What a node earns: the games that it plays, and how they are added up."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,8 +49,36 @@ class Scoring:
         if self.in_pairs:
             matrix = against_one_kind(game, [2], dtype)[0]
             return jnp.where((strategies == own)[None], matrix, 0).sum(axis=1)
-        counts = (neighbours[None] == strategies[:, None]).sum(axis=1) + (strategies == own)
+        counts = group_counts(strategies, own, neighbours)
         return jnp.stack(checked_payoffs(game, counts.astype(dtype)))
+
+    def alternatives(self, game: Game, own: Array, players: Array, weights: Any) -> Array:
+        """What a node that plays `own` would earn with each strategy, if nobody else changed.
+
+        In pairs, `players` holds its neighbours' strategies. In groups, it holds the counts in the
+        group around each neighbour, and then those in its own. A weight of 0 marks padding.
+        """
+        dtype = weights.dtype
+        strategies = jnp.arange(len(game.strategies), dtype=jnp.int32)
+        if self.in_pairs:
+            matrix = against_one_kind(game, [2], dtype)[0]
+            opponents = jnp.where(players[None] == strategies[:, None], weights[None], 0).sum(1)
+            opponents = opponents[None] + self.self_interaction * np.eye(len(matrix), dtype=dtype)
+            totals = jnp.where(opponents > 0, matrix * opponents, 0).sum(axis=1)
+            games = weights.sum() + self.self_interaction
+        else:
+            mates = players.astype(dtype) - (strategies == own)[None]
+            over_strategies = jax.vmap(focal_payoff, (None, 0, None))
+            payoffs = jax.vmap(over_strategies, (None, None, 0))(game, strategies, mates)
+            is_played = jnp.append(weights > 0, True)
+            totals = jnp.where(is_played[:, None], payoffs, 0).sum(axis=0)
+            games = is_played.sum(dtype=dtype)
+        return totals / games if self.averaged else totals
+
+
+def group_counts(strategies: Array, own: Array, neighbours: Array) -> Array:
+    """The players of each strategy among a node and its neighbours, which are padded with -1."""
+    return (neighbours[None] == strategies[:, None]).sum(axis=1) + (strategies == own)
 
 
 def against_one_kind(game: Game, sizes: list[int] | Array, dtype: DTypeLike) -> Array:

@@ -65,7 +65,7 @@ class Rows:
             return self._at(nodes, function, self._widest)
         return self.at_all(function)[nodes]
 
-    def at_all(self, function: Callable[[Row], Array]) -> Array:
+    def at_all(self, function: Callable[[Row], Any]) -> Any:
         """`function` at every node. Those of like degree go together, to keep padding small."""
         if isinstance(self._graph, PaddedGraph):
             return self._at_all_of_padded(self._graph, function)
@@ -76,27 +76,28 @@ class Rows:
         if len(parts) == 1:
             return parts[0]
         in_graphs_order = np.argsort(np.concatenate(members)).astype(np.int32)
-        return jnp.concatenate(parts)[in_graphs_order]
+        return jax.tree.map(lambda *each: jnp.concatenate(each)[in_graphs_order], *parts)
 
-    def _at_all_of_padded(self, graph: PaddedGraph, function: Callable[[Row], Array]) -> Array:
+    def _at_all_of_padded(self, graph: PaddedGraph, function: Callable[[Row], Any]) -> Any:
         """The size of a class is unknown while tracing, so a loop takes a few nodes at a time."""
         everyone = jnp.arange(graph.size, dtype=jnp.int32)
         if len(graph.widths) == 1:
             return self._at(everyone, function, graph.widths[0])
 
-        def fill_class(values: Array, width: int, first: Array, end: Array) -> Array:
+        def fill_class(values: Any, width: int, first: Array, end: Array) -> Any:
             rows = max(min(len(graph.padded_neighbours) // (PASSES * width), graph.size), 1)
 
-            def fill_piece(piece: Array, values: Array) -> Array:
+            def fill_piece(piece: Array, values: Any) -> Any:
                 ranks = first + piece * rows + jnp.arange(rows, dtype=jnp.int32)
                 nodes = graph.by_degree[jnp.minimum(ranks, end - 1)]
-                return values.at[nodes].set(self._at(nodes, function, width))
+                found = self._at(nodes, function, width)
+                return jax.tree.map(lambda old, new: old.at[nodes].set(new), values, found)
 
             pieces = (end - first + rows - 1) // rows
             return lax.fori_loop(np.int32(0), pieces, fill_piece, values)
 
         shape = jax.eval_shape(lambda: self._at(everyone, function, graph.widths[0]))
-        values = jnp.zeros_like(shape)
+        values = jax.tree.map(jnp.zeros_like, shape)
         for number, width in enumerate(graph.widths):
             values = fill_class(values, width, *graph.class_bounds[number : number + 2])
         return values

@@ -61,3 +61,18 @@ def drawn_sites(key: Array, frequencies: Array, *, shape: tuple[int, ...]) -> Ar
 def first_sites_kernel(key: Array, frequencies: Array, *, shape: tuple[int, ...]) -> Array:
     """The state at time 0 of the run with this key."""
     return drawn_sites(threefry.derive(key, 0, START), frequencies, shape=shape)
+
+
+def prepared_sites(key: Array, regions: Array, chances: Array) -> Array:
+    """Give each site a strategy at random, with the chances of its region."""
+    cumulative = jnp.cumsum(chances, axis=1)
+    draws = threefry.uniform(key, regions.size, cumulative.dtype).reshape(regions.shape)
+    draws *= cumulative[regions, -1]
+    passed = ((draws > bounds[regions]).astype(jnp.int8) for bounds in cumulative.T[:-1])
+    return sum(passed, jnp.zeros(regions.shape, jnp.int8))
+
+
+@Kernel
+def first_prepared_kernel(key: Array, regions: Array, chances: Array) -> Array:
+    """The state at time 0 of the run with this key, from a prepared start."""
+    return prepared_sites(threefry.derive(key, 0, START), regions, chances)

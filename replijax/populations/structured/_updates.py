@@ -1,108 +1,133 @@
 """A step on any graph in pure JAX. This is the definition, and what an accelerator runs."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from replijax.games.base import Game
 from replijax.populations._individuals import FAILED
-from replijax.populations.structured._payoffs import Scoring, scales
+from replijax.populations.structured._draws import Draws
+from replijax.populations.structured._model import GraphModel, whole_or_failed
+from replijax.populations.structured._payoffs import group_counts
 from replijax.populations.structured._rows import Edges, Row, Rows
-from replijax.populations.structured.graphs.graph import Graph
-from replijax.populations.structured.graphs.padded import PaddedGraph
-from replijax.populations.structured.rules.base import GlobalRule, GlobalView, Rule, View
+from replijax.populations.structured._views import Nodes
+from replijax.populations.structured.rules._checked import has_nan
+from replijax.populations.structured.rules.base import GlobalRule, GlobalView, View
 
 
-@dataclasses.dataclass
 class Updates:
-    """One model's parameters, in the dtype of its payoffs. A state is one strategy a node."""
+    """Both schedules for one model."""
 
-    game: Game
-    beta: Array
-    mutation: Array
-    graph: Graph | PaddedGraph
-    scoring: Scoring
-    rule: Rule
-    own_payoffs: Callable[[Array], Array] | None  # a subclass's, in place of `earnings`
-
-    def __post_init__(self) -> None:
+    def __init__(self, model: GraphModel) -> None:
         """Make the constants here, so that they are made once, outside any loop that reads them."""
-        graph = self.graph
-        dtype = self.beta.dtype
-        games = self.scoring.games(graph)
-        edges = Edges.of(graph, dtype)
+        dtype = model.beta.dtype
+        games = model.scoring.games(model.graph)
+        edges = Edges.of(model.graph, dtype)
         # The barrier keeps XLA from working through a large graph as it compiles.
         edges, self._games = lax.optimization_barrier((edges, games.astype(dtype)))
-        self._rows = Rows(graph, edges)
-        if isinstance(graph, PaddedGraph) and not self.scoring.in_pairs:
-            self._scales = scales(self.game, graph.group_sizes, dtype, is_padded=True)
-        else:
-            self._scales = scales(self.game, self.scoring.group_sizes(graph.degrees), dtype)
+        self.model = model
+        self._rule = model.rule
+        self._scoring = model.scoring
+        self._rows = Rows(model.graph, edges)
+        self._viewer = model.viewer(self._games)
 
     def earnings(self, sites: Array) -> Array:
         """What each node earns."""
         return self._rows.at_all(functools.partial(self._payoff, sites, self._table(sites)))
 
-    def chances(self, sites: Array) -> Array:
-        """Entry (i, s): the chance that node i copies strategy s in its update; or NaN.
+    def chances(self, sites: Array, memory: dict[str, Array] | None = None) -> Array:
+        """Entry (i, s): the chance that node i takes strategy s in its update; or NaN.
 
         For a `GlobalRule`, it is the chance that one update is of node i, and gives it s.
         """
-        payoffs = (self.own_payoffs or self.earnings)(sites)
-        if not isinstance(self.rule, GlobalRule):
-            return self._rows.at_all(
-                lambda row: self._choice(sites, row, payoffs[row.node], payoffs[row.neighbours])
-            )
-        view = GlobalView(
-            sites, payoffs, self.graph.strengths, self.beta, len(self.mutation), self._rows.at_all
-        )
-        return self.rule.replacements(view)
+        nodes = Nodes(sites, memory or {})
+        return self._chances(nodes, self._payoffs(nodes))
 
-    def synchronous(self, key: Array, sites: Array) -> Array:
+    def synchronous(self, draws: Draws, nodes: Nodes) -> Nodes:
         """Every node updates at once."""
-        keys = jax.random.split(key, self.graph.size)
-        after = jax.vmap(self._child)(keys, self.chances(sites))
-        return _whole_or_failed(sites, after)
+        each_node = draws.synchronous(len(nodes.sites))
+        payoffs = self._payoffs(nodes)
+        children = jax.vmap(draws.child)(each_node, self._chances(nodes, payoffs))
+        if not nodes.memory:
+            return Nodes(whole_or_failed(nodes.sites, children), {})
 
-    def sequential(self, key: Array, sites: Array) -> Array:
-        """As many updates as there are nodes, each on the payoffs of that moment."""
+        def remember(row: Row) -> dict[str, Array]:
+            view = self._view(nodes, row, payoffs[row.node], payoffs[row.neighbours])
+            return self._rule.remember(view, jnp.maximum(children[row.node], 0))
 
-        def update(carry: tuple[Array, Array, Array], key: Array) -> tuple[tuple, None]:
-            sites, table, is_valid = carry
-            for_node, for_child = jax.random.split(key)
-            row, odds = self._next_update(for_node, sites, table)
-            child = self._child(for_child, odds)
+        memory = self._rows.at_all(remember)
+        children = jnp.where(has_nan(memory), FAILED, children)
+        return Nodes(whole_or_failed(nodes.sites, children), memory)
+
+    def sequential(self, draws: Draws, nodes: Nodes) -> Nodes:
+        """As many updates as there are nodes, each on the payoffs and memories of that moment."""
+
+        def update(carry: tuple[Nodes, Array, Array], item: Any) -> tuple[tuple, None]:
+            now, table, is_valid = carry
+            row, child, remembered = self._next_update(draws, item, now, table)
             centres = jnp.append(row.neighbours, row.node)  # of the games that the node is in
-            sites = sites.at[row.node].set(jnp.maximum(child, 0).astype(sites.dtype))
+            sites = now.sites.at[row.node].set(jnp.maximum(child, 0).astype(now.sites.dtype))
+            memory = {
+                name: now.memory[name].at[row.node].set(it) for name, it in remembered.items()
+            }
             renewed = self._rows.at(centres, functools.partial(self._game_payoffs, sites))
-            return (sites, table.at[centres].set(renewed), is_valid & (child != FAILED)), None
+            table = table.at[centres].set(renewed)
+            return (Nodes(sites, memory), table, is_valid & (child != FAILED)), None
 
-        first = (sites, self._table(sites), jnp.array(True))
-        (after, _, is_valid), _ = lax.scan(update, first, jax.random.split(key, self.graph.size))
-        return _whole_or_failed(sites, jnp.where(is_valid, after, FAILED))
+        first = (nodes, self._table(nodes.sites), jnp.array(True))
+        (last, _, is_valid), _ = lax.scan(update, first, draws.sequential(len(nodes.sites)))
+        sites = whole_or_failed(nodes.sites, jnp.where(is_valid, last.sites, FAILED))
+        return Nodes(sites, last.memory)
 
-    def _next_update(self, key: Array, sites: Array, table: Array) -> tuple[Row, Array]:
-        """The node that updates next, and the odds of each strategy that it may take."""
-        if isinstance(self.rule, GlobalRule):
-            chances = self.chances(sites)
-            node = jax.random.categorical(key, jnp.log(chances.sum(axis=1)), mode="high")
-            return self._rows.of(node), chances[node]
-        row = self._rows.of(jax.random.randint(key, (), 0, self.graph.size, jnp.int32))
+    def _next_update(
+        self, draws: Draws, item: Any, nodes: Nodes, table: Array
+    ) -> tuple[Row, Array, dict[str, Array]]:
+        """The node that updates next, its new strategy or FAILED, and its new memory."""
+        if isinstance(self._rule.rule, GlobalRule):
+            for_node, draw = jax.random.split(item)
+            chances = self.chances(nodes.sites)
+            node = jax.random.categorical(for_node, jnp.log(chances.sum(axis=1)), mode="high")
+            return self._rows.of(node), draws.child(draw, chances[node]), {}
+        node, draw = draws.split(item, len(nodes.sites))
+        row = self._rows.of(node)
         seen = jnp.append(row.neighbours, row.node)
-        if self.own_payoffs is None:
-            payoffs = self._rows.at(seen, functools.partial(self._payoff, sites, table))
+        if self.model.own_payoffs is None:
+            payoffs = self._rows.at(seen, functools.partial(self._payoff, nodes.sites, table))
         else:
-            payoffs = self.own_payoffs(sites)[seen]
-        return row, self._choice(sites, row, payoffs[-1], payoffs[:-1])
+            payoffs = self.model.own_payoffs(nodes)[seen]
+        view = self._view(nodes, row, payoffs[-1], payoffs[:-1])
+        child = draws.child(draw, self._choice(view))
+        if not nodes.memory:
+            return row, child, {}
+        memory = self._rule.remember(view, jnp.maximum(child, 0))
+        return row, jnp.where(has_nan(memory), FAILED, child), memory
+
+    def _payoffs(self, nodes: Nodes) -> Array:
+        own_payoffs = self.model.own_payoffs
+        return own_payoffs(nodes) if own_payoffs else self.earnings(nodes.sites)
+
+    def _chances(self, nodes: Nodes, payoffs: Array) -> Array:
+        model = self.model
+        if isinstance(self._rule.rule, GlobalRule):
+            of_graph = (model.graph.strengths, model.beta, len(model.mutation), self._rows.at_all)
+            return self._rule.rule.replacements(GlobalView(nodes.sites, payoffs, *of_graph))
+
+        def of_one(row: Row) -> Array:
+            return self._choice(self._view(nodes, row, payoffs[row.node], payoffs[row.neighbours]))
+
+        return self._rows.at_all(of_one)
+
+    def _neighbours(self, sites: Array, row: Row) -> Array:
+        """The strategies of a node's neighbours, padded with -1."""
+        return jnp.where(row.weights > 0, sites[row.neighbours], -1)
 
     def _game_payoffs(self, sites: Array, row: Row) -> Array:
         """What each strategy earns in the game that is centred on one node."""
-        neighbours = jnp.where(row.weights > 0, sites[row.neighbours], -1)
-        return self.scoring.game_payoffs(self.game, sites[row.node], neighbours, self.beta.dtype)
+        neighbours = self._neighbours(sites, row)
+        model = self.model
+        return self._scoring.game_payoffs(model.game, sites[row.node], neighbours, model.beta.dtype)
 
     def _table(self, sites: Array) -> Array:
         """Entry (i, s): what strategy s earns in the game that is centred on node i."""
@@ -110,47 +135,32 @@ class Updates:
 
     def _payoff(self, sites: Array, table: Array, row: Row) -> Array:
         own = sites[row.node]
-        weights = row.weights if self.scoring.in_pairs else row.weights > 0
+        weights = row.weights if self._scoring.in_pairs else row.weights > 0
         total = (weights * table[row.neighbours, own]).sum()
-        if self.scoring.plays_own_game:
+        if self._scoring.plays_own_game:
             total += table[row.node, own]
-        return total / self._games[row.node] if self.scoring.averaged else total
+        return total / self._games[row.node] if self._scoring.averaged else total
 
-    def _choice(self, sites: Array, row: Row, payoff: Array, payoffs: Array) -> Array:
-        """The chance of each strategy being copied by one node, or NaN."""
-        payoff_range, rounding = self._scales
-        # For each neighbour, how many games are added up by the busier of the two nodes.
-        games = jnp.maximum(self._games[row.node], self._games[row.neighbours])
-        if self.scoring.averaged:
-            games = jnp.ones_like(games)
-        strategy = sites[row.node].astype(jnp.int32)
-        view = View(
-            strategy=strategy,
-            payoff=payoff,
-            strategies=sites[row.neighbours].astype(jnp.int32),
-            payoffs=payoffs,
-            weights=row.weights,
-            beta=self.beta,
-            own=jax.nn.one_hot(strategy, len(self.mutation), dtype=payoff.dtype),
-            spans=payoff_range * games,
-            rounding=rounding * games.max(),
-        )
-        odds = self.rule.odds(view)
-        is_valid = jnp.isfinite(payoff) & jnp.isfinite(payoffs).all() & (odds >= 0).all()
+    def _alternatives(self, sites: Array, row: Row) -> Array:
+        """What the node would earn with each strategy."""
+        strategies = jnp.arange(len(self.model.mutation), dtype=sites.dtype)
+
+        def counts_around(centre: Row) -> Array:
+            return group_counts(strategies, sites[centre.node], self._neighbours(sites, centre))
+
+        if self._scoring.in_pairs:
+            players = sites[row.neighbours]
+        else:
+            players = self._rows.at_all(counts_around)[jnp.append(row.neighbours, row.node)]
+        return self._scoring.alternatives(self.model.game, sites[row.node], players, row.weights)
+
+    def _view(self, nodes: Nodes, row: Row, payoff: Array, payoffs: Array) -> View:
+        is_read = "alternatives" in self._rule.reads
+        alternatives = self._alternatives(nodes.sites, row) if is_read else None
+        return self._viewer.view(nodes, row, payoff, payoffs, alternatives)
+
+    def _choice(self, view: View) -> Array:
+        """The chance of each strategy being taken by one node, or NaN."""
+        odds = self._rule.odds(view)
+        is_valid = jnp.isfinite(view.payoff) & jnp.isfinite(view.payoffs).all() & (odds >= 0).all()
         return jnp.where(is_valid, odds / odds.sum(), jnp.nan)
-
-    def _child(self, key: Array, odds: Array) -> Array:
-        """A strategy drawn by `odds`, after mutation; or FAILED."""
-        for_parent, for_mutation, for_mutant = jax.random.split(key, 3)
-        parent = jax.random.categorical(for_parent, jnp.log(odds), mode="high")
-        changes = jnp.where(jnp.arange(len(odds)) == parent, 0, self.mutation[parent])
-        # The high mode honours a rate that is below the resolution of one uniform number.
-        mutates = jax.random.bernoulli(for_mutation, changes.sum(), mode="high")
-        child = jnp.where(mutates, jax.random.categorical(for_mutant, jnp.log(changes)), parent)
-        return jnp.where(jnp.isfinite(odds).all(), child, FAILED)
-
-
-def _whole_or_failed(before: Array, after: Array) -> Array:
-    """The new state; or FAILED at every node, if any has failed in this step or before."""
-    failed = (before == FAILED).any() | (after == FAILED).any()
-    return jnp.where(failed, FAILED, after).astype(before.dtype)

@@ -1,5 +1,6 @@
 """Individuals on a periodic lattice."""
 
+import functools
 from dataclasses import dataclass
 from typing import cast
 
@@ -16,20 +17,25 @@ from replijax._core.devices.profile import HOST, DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.parameters import parameter
 from replijax.games.base import Game
+from replijax.populations._dynamics.base import State
 from replijax.populations._individuals import Stepper
 from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
 from replijax.populations.structured import _options as options
+from replijax.populations.structured import _states as states
 from replijax.populations.structured._base import STEP_COST, Structured
+from replijax.populations.structured._kernels import rule_stencil
 from replijax.populations.structured._kernels.runs import Runs
 from replijax.populations.structured._kernels.stencils import HALO, Stencil, Tables
+from replijax.populations.structured._views import Nodes
 from replijax.populations.structured.graphs.graph import MAX_ENDS, Graph
 from replijax.populations.structured.graphs.lattices import GEOMETRIES, lattice_graph
-from replijax.populations.structured.rules.function import OddsFunction
+from replijax.populations.structured.rules.names import RuleLike
 
 MAX_SITES = 20_000**2
 MOST_PACKED = 4  # the strategies that a row of `patch_loop` holds
 FEWEST_FOR_PATCHES = 64  # a smaller side would not repay the cost of a call for each run
 BYTES_A_SITE, BYTES_A_NEIGHBOUR = 80, 8  # where it runs as a graph
+MOST_PLANES = 32  # the numbers in a site's memories, or the strategies, for `rule_stencil`
 STENCIL_SITE_COST = 5  # roughly, in nanoseconds
 
 
@@ -44,7 +50,7 @@ class Lattice(Structured):
         P(j) = exp(beta * payoff_j) / sum over k in the group of exp(beta * payoff_k)
 
     The state is an array that holds each site's strategy number. `Network` explains the other
-    rules.
+    rules, and the state of a rule that has a memory.
 
     Args:
         game: The game that it plays. The lattice sets the size of a group.
@@ -55,7 +61,7 @@ class Lattice(Structured):
         beta: The strength of selection.
         precision: The dtype of the payoffs, at least: "float32" or "float64".
         mutation: The mutation matrix itself, one row a parent, in place of `nu`.
-        rule: The name of an update rule, as `Network` lists them, or a function.
+        rule: The name of an update rule, as `Network` lists them; an `rx.Rule`; or a function.
         schedule: "synchronous" or "sequential".
         interaction: "groups" or "pairs". By default groups, unless the game is only for two.
         accounting: The "sum" or the "mean" of a site's games.
@@ -75,7 +81,7 @@ class Lattice(Structured):
     beta: float = selection_strength()
     precision: str = parameter("float32", choices=("float32", "float64"), doc="dtype of payoffs")
     mutation: Numbers | None = own_mutation()
-    rule: str | OddsFunction = options.update_rule()
+    rule: RuleLike = options.update_rule()
     schedule: str = options.update_schedule()
     interaction: str | None = options.interaction_kind()
     accounting: str = options.payoff_accounting()
@@ -170,38 +176,58 @@ class Lattice(Structured):
             return STEP_COST + STENCIL_SITE_COST * self.individuals
         return super()._step_cost
 
-    def payoffs(self, state: Numbers) -> Array:
-        """Compute what each site earns in all its games together. Pure JAX.
-
-        Args:
-            state: An array of strategy numbers or names, shaped like a state.
-
-        Returns:
-            An array of the same shape.
-        """
-        sites = self._as_sites(state)
+    def _earnings(self, sites: Array) -> Array:
+        """What each site earns in its games."""
         if not GEOMETRIES[self.neighborhood].is_stencil:
-            return self._updates(self._dtype()).earnings(sites.ravel()).reshape(sites.shape)
+            return super()._earnings(sites)
         stencil = self._stencil(DeviceProfile(on_cpu=False))
         flat = stencil.payoffs(jnp.pad(sites, HALO, mode="wrap").ravel())
         # One ring of the halo is left, and the flat array starts at its corner.
         return stencil.to_rows(stencil.shifted(flat), self.side)
 
-    def counts(self, state: Array) -> Array:
+    def counts(self, state: State) -> Array:
         """The number of sites of each strategy."""
-        if state.ndim != 2:
-            return super().counts(state)
+        sites = states.sites_of(state)
+        if sites.ndim != 2:
+            return super().counts(sites)
         numbers = range(len(self.strategies))
         # As a product, the column sums run several times faster than as a reduction.
         ones = jnp.ones(self.side, jnp.float32)
-        columns = [matmul(ones, (state == number).astype(jnp.float32)) for number in numbers]
+        columns = [matmul(ones, (sites == number).astype(jnp.float32)) for number in numbers]
         return jnp.stack(columns).astype(jnp.int32).sum(axis=1, dtype=jnp.int32)
 
     def stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> Stepper:
         """`step(key, state)`. Payoffs are in the lattice's own `precision`, not in `dtype`."""
         if self._has_stencil:
             return self._stencil(profile).step
+        if self._has_rule_stencil:
+            self._check_alternatives()
+            return functools.partial(self._by_rule_stencil, profile)
         return super().stepper(self._dtype(), profile)
+
+    @property
+    def _has_rule_stencil(self) -> bool:
+        """Whether `rule_stencil` runs it, which writes out each number that a site keeps."""
+        numbers = sum(it.size for it in self._memories.values())
+        return (
+            self._options.schedule == "synchronous"
+            and not self._options.update_rule._draws_by_key
+            and GEOMETRIES[self.neighborhood].is_stencil
+            and max(numbers, len(self.strategies)) <= MOST_PLANES
+        )
+
+    def _by_rule_stencil(self, profile: DeviceProfile, key: Array, state: State) -> State:
+        sites = states.sites_of(state)
+        memory = states.memory_of(state)
+        own_payoffs = None
+        if "payoffs" in self._own_methods:
+            stencil = self._stencil(profile)
+            earnings = stencil.by_strips(lambda it, _: stencil.shifted(stencil.payoffs(it)), sites)
+            flat = states.reshaped((sites, memory), sites.shape, (self.individuals,))
+            own_payoffs = self._own_payoffs(self._dtype(), Nodes(*flat), earnings)
+            own_payoffs = own_payoffs.reshape(sites.shape)
+        arguments = (self._stencil(profile), self._checked_rule(), key, sites, memory, own_payoffs)
+        return states.joined(*rule_stencil.step(*arguments))
 
     def _dtype(self) -> str:
         if jnp.result_type(float) == np.float32 and self.precision == "float64":

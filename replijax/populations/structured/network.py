@@ -15,10 +15,13 @@ from replijax.games.base import Game
 from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
 from replijax.populations.structured import _options as options
 from replijax.populations.structured._base import Structured
-from replijax.populations.structured.graphs import generators, node_names, sources
+from replijax.populations.structured.graphs import node_names, sources
+from replijax.populations.structured.graphs.complete import CompleteGraph
 from replijax.populations.structured.graphs.graph import Graph
+from replijax.populations.structured.graphs.padded import NARROWEST_ROW, PaddedGraph
 from replijax.populations.structured.graphs.sources import GraphLike
-from replijax.populations.structured.rules.function import OddsFunction
+from replijax.populations.structured.rules.base import GlobalRule
+from replijax.populations.structured.rules.names import RuleLike
 
 SAMPLED_GRAPHS = 4  # a store knows a random graph by those of this many replicates
 
@@ -38,14 +41,18 @@ class Network(Structured):
     and then mutates. In "birth_death", a parent drawn from all nodes by f replaces a neighbour
     drawn by w. The state holds each node's strategy number, in the graph's order.
 
+    The rules "aspiration", "logit", "q_learning" and "reputation" are the classes in `rx.rules`.
+    Under a rule that has a memory, the state is a dict of "strategy" and each memory.
+
     Args:
         game: The game that it plays. The graph sets the size of each group.
         graph: A NetworkX graph, a SciPy sparse matrix, a square array, or the path of a file: an
             edge list, an adjacency table, Matrix Market, GraphML, GEXF, GML or Pajek, which may be
             compressed. For a fresh random graph in each replicate, give a function of a seed, or
             "scale-free:NODES:LINKS", "small-world:NODES:DEGREE:REWIRING" or
-            "random-regular:NODES:DEGREE".
-        rule: One of the names above, or a function from an `rx.View` to each strategy's odds.
+            "random-regular:NODES:DEGREE". "complete:NODES" links all nodes, and stores no edge.
+        rule: One of the names above, an `rx.Rule`, or a function from an `rx.View` to each
+            strategy's odds.
         schedule: In a "synchronous" step all nodes update at once. A "sequential" one is as many
             updates as there are nodes, each of a node drawn at random.
         interaction: In "groups", each node plays in the group around itself and in those around its
@@ -73,10 +80,10 @@ class Network(Structured):
     graph: GraphLike = dataclasses.field(
         metadata={
             "kind": "graph",
-            "doc": f"a file (edge list, GraphML, GML, ...), or {generators.USAGE}",
+            "doc": f"a file (edge list, GraphML, GML, ...), or {sources.USAGE}",
         }
     )
-    rule: str | OddsFunction = options.update_rule()
+    rule: RuleLike = options.update_rule()
     schedule: str = options.update_schedule()
     interaction: str | None = options.interaction_kind()
     accounting: str = options.payoff_accounting()
@@ -98,6 +105,22 @@ class Network(Structured):
     @property
     def _has_generated_graph(self) -> bool:
         return self._topology.maker is not None
+
+    @property
+    def _has_implicit_edges(self) -> bool:
+        is_local = not isinstance(self._options.update_rule, GlobalRule)
+        return is_local and isinstance(self.graph, CompleteGraph)
+
+    @property
+    def _usual_degree(self) -> int:
+        graph = self._topology
+        if isinstance(graph, PaddedGraph):
+            return graph.widths[0] if graph.is_regular else NARROWEST_ROW
+        return NARROWEST_ROW if np.ptp(graph.degrees) else int(graph.degrees[0])
+
+    @property
+    def _arrangement(self) -> Graph:
+        return self._topology
 
     @property
     def degrees(self) -> np.ndarray:
@@ -123,10 +146,20 @@ class Network(Structured):
         ordered = self._by_node(state)
         return super()._checked_state(state if ordered is None else ordered)
 
-    def _checked_start(self, start: Any) -> np.ndarray | None:
-        """One strategy a node, or frequencies with which each is drawn independently."""
+    def _checked_strategies(self, start: Any) -> Any:
+        """One strategy a node, frequencies with which each is drawn independently, or regions."""
         ordered = self._by_node(start)
-        return super()._checked_start(start) if ordered is None else self._checked_state(ordered)
+        if ordered is None:
+            return super()._checked_strategies(start)
+        return self._checked_state(ordered)
+
+    def _by_site(self, values: Any) -> Any:
+        if checks.is_instance(values, "xarray", "DataArray") and "node" in values.indexes:
+            values = dict(
+                zip(values.node.values.tolist(), values.transpose("node", ...).values, strict=True)
+            )
+        ordered = self._by_node(values)
+        return values if ordered is None else ordered
 
     def _in_order(self, state: Any) -> Numbers:
         ordered = self._by_node(state)

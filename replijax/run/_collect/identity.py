@@ -76,6 +76,9 @@ def _checksums(plan: Plan) -> list[float]:
     # An axis holds only the labels of its rules and graphs, and the sample may have missed some.
     runs = (getattr(plan.job, "seed", 0), plan.grid.replicates or 1)
     text = "".join(it._fingerprint(*runs) for it in plan.grid.static_populations())
+    if plan.grid.sweeps("population.rule"):  # a label may hide the values of a rule's parameters
+        rules = (it._rule_object for it in plan.grid.static_populations())
+        text += "".join(provenance.to_json(vars(it)) for it in rules if it)
     if text:
         tables.append(np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint8) / 64)
     # arcsinh keeps one huge payoff from hiding a change in the others.

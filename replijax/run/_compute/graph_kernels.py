@@ -1,6 +1,6 @@
-"""Kernels that all the random graphs of a network share.
+"""Kernels that the graphs of a network share.
 
-A graph is a static part of a network, so a plain `Kernel` would compile anew for each replicate.
+A graph is a static part of a network, so a plain `Kernel` would compile anew for each graph.
 """
 
 import functools
@@ -15,14 +15,15 @@ import numpy as np
 from jax import Array
 
 from replijax._core import powers_of_two
-from replijax._core.devices.backend import Kernel
-from replijax.populations import Population
+from replijax._core.devices.backend import Kernel, current_profile
+from replijax.populations import Network, Population
 from replijax.populations.structured._base import Structured
+from replijax.populations.structured.graphs.complete import CompleteGraph
 from replijax.populations.structured.graphs.graph import Graph
 from replijax.populations.structured.graphs.padded import PaddedGraph
 
-# For each graph that is in use, its padded copies by their number of spare nodes.
-_padded_graphs = weakref.WeakKeyDictionary[Graph, dict[int, PaddedGraph]]()
+# For each graph that is in use, its padded copies by the arguments that made them.
+_padded_graphs = weakref.WeakKeyDictionary[Graph, dict[tuple, PaddedGraph]]()
 
 
 class _Detached(NamedTuple):
@@ -33,7 +34,7 @@ class _Detached(NamedTuple):
 
 
 class GraphKernel(Kernel):
-    """A `Kernel` whose first argument is a population. A random graph reaches it as arrays."""
+    """A `Kernel` whose first argument is a population. A graph reaches it as arrays."""
 
     def __init__(self, function: Callable, optimization: int | None = None) -> None:
         @functools.wraps(function)
@@ -54,8 +55,8 @@ class GraphKernel(Kernel):
     def __call__(self, *arguments: object, **static: object) -> Any:
         """Run on this thread's device, as a `Kernel` does."""
         population, *others = arguments
-        if isinstance(population, Structured) and population._has_generated_graph:
-            detached = _detached(population)
+        if isinstance(population, Structured) and _is_worth_detaching(population):
+            detached = _detached(population, 0, population._keeps_ledger(current_profile()))
             failures = self._unshareable.setdefault(population._topology, set())
             attempt = (jax.tree.structure(detached), *static.values())
             if attempt not in failures:
@@ -80,11 +81,19 @@ def _payoffs_kernel(detached: _Detached, sites: Array) -> Array:
     return _attached(detached)._updates(jnp.result_type(float)).earnings(sites)
 
 
-def _detached(network: Structured, spare_nodes: int = 0) -> _Detached:
+def _is_worth_detaching(population: Structured) -> bool:
+    """Whether its graph is one of many, or its steps are compiled with the graph in them."""
+    if not isinstance(population, Network) or isinstance(population.graph, CompleteGraph):
+        return False
+    return population._has_generated_graph or population._options.update_rule._loop_form() is None
+
+
+def _detached(network: Structured, *padding: Any) -> _Detached:
+    """`padding` holds the further arguments of `PaddedGraph.of`."""
     copies = _padded_graphs.setdefault(network._topology, {})
-    if spare_nodes not in copies:
-        copies[spare_nodes] = PaddedGraph.of(network._topology, spare_nodes)
-    return _Detached(network._unchecked(**{"population.graph": None}), copies[spare_nodes])
+    if padding not in copies:
+        copies[padding] = PaddedGraph.of(network._topology, *padding)
+    return _Detached(network._unchecked(**{"population.graph": None}), copies[padding])
 
 
 def _attached(detached: _Detached) -> Structured:

@@ -1,7 +1,7 @@
 """What a sweep does in each cell, for each kind of population."""
 
 import dataclasses
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -97,7 +97,7 @@ def _logs_of(starts: np.ndarray) -> np.ndarray:
 class RunJob:
     """Runs a stochastic population. A cell's random numbers depend on its place alone."""
 
-    start: np.ndarray | list[np.ndarray | None] | None
+    start: Any  # as `Dynamics.recorded_start` gives it; a list goes along the axis of starts
     steps: int
     average_last: int | None
     seed: int
@@ -242,8 +242,8 @@ def _changed_start(grid: Grid, start: Start) -> np.ndarray:
     return values
 
 
-def _shared_start(grid: Grid, start: Start) -> np.ndarray | None:
+def _shared_start(grid: Grid, start: Start) -> Any:
     """A start for all the cells: as frequencies, if they round to other counts at each size."""
-    each = [it._dynamics.checked_start(start) for it in grid.static_populations()]
-    shared = all(np.array_equal(other, each[0]) for other in each)  # type: ignore[arg-type]
+    each = [it._dynamics.recorded_start(start) for it in grid.static_populations()]
+    shared = isinstance(each[0], dict) or all(np.array_equal(other, each[0]) for other in each)
     return each[0] if shared else grid.population._chart.start_values(start)

@@ -30,7 +30,7 @@ from replijax.spaces.coordinates import Coordinates
 
 Observable: TypeAlias = str | Callable[..., Real | Numbers]
 Observe: TypeAlias = Observable | Sequence[Observable] | Mapping[str, Observable] | None
-"""The name "mean_payoff" or a `function(population, state)`; or a list or a dict of these."""
+"""The word "mean_payoff", a memory's name or a `function(population, state)`; or several."""
 
 MAX_NUMBERS = 4096  # of one observable
 
@@ -41,6 +41,20 @@ def mean_payoff(population: Population, state: State) -> Array:
 
 
 BUILT_IN = {"mean_payoff": mean_payoff}
+
+
+@dataclasses.dataclass(frozen=True)
+class _MeanOf:
+    """The observable that a memory's name stands for."""
+
+    recipe: str  # that name, under which `provenance` looks for it
+
+    def __call__(self, population: Population, state: State) -> Array:
+        dynamics = population._dynamics
+        parts = dynamics.parts(state)
+        if self.recipe not in parts:
+            raise InputError(f"not every rule here has the memory {self.recipe}; sweep them apart")
+        return dynamics.mean_of(parts[self.recipe])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +73,7 @@ class Observers:
         """Check the functions on each population. No name may be one that is `taken`."""
         coordinates = variants[0]._coordinates
         taken = {*taken, *coordinates.space, *strategy_axes(coordinates)}
-        named = _by_name(observe, taken)
+        named = _by_name(observe, taken, variants)
         if not named:
             return cls()
         draft = cls(tuple(named), functions=tuple(named.values()))
@@ -173,7 +187,9 @@ class Observers:
 NONE = Observers()
 
 
-def _by_name(observe: Any, taken: Collection[str]) -> dict[str, Callable]:
+def _by_name(
+    observe: Any, taken: Collection[str], variants: Sequence[Population]
+) -> dict[str, Callable]:
     if isinstance(observe, Mapping):
         given = list(observe.items())
     elif isinstance(observe, list | tuple):
@@ -182,8 +198,8 @@ def _by_name(observe: Any, taken: Collection[str]) -> dict[str, Callable]:
         given = [] if observe is None else [(None, observe)]
     named: dict[str, Callable] = {}
     for name, it in given:
-        function = it if callable(it) else BUILT_IN[checks.choice("observable", it, BUILT_IN)]
-        name = label_of(function) if name is None else name
+        function = it if callable(it) else _named(it, variants)
+        name = getattr(function, "recipe", label_of(function)) if name is None else name
         checks.variable_name("an observable", name, ", as in observe={'welfare': function}")
         if name in taken or name in named:
             raise InputError(f"the result has a {name!r} already; give the observable another name")
@@ -193,6 +209,13 @@ def _by_name(observe: Any, taken: Collection[str]) -> dict[str, Callable]:
             raise InputError(f"the observable {name} must take (population, state)") from None
         named[name] = function
     return named
+
+
+def _named(word: object, variants: Sequence[Population]) -> Callable:
+    known: dict[str, Callable] = dict(BUILT_IN)
+    if word != "mean_payoff":
+        known |= {name: _MeanOf(name) for it in variants for name in it._dynamics.part_names}
+    return known[checks.choice("observable", word, known)]
 
 
 def warn_of_gaps(gaps: Mapping[str, int], unit: str) -> None:

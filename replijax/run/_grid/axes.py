@@ -4,14 +4,15 @@ import dataclasses
 import enum
 import os
 from collections.abc import Iterator, Mapping, Sequence, ValuesView
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from replijax._core import checks
 from replijax._core.errors import InputError
-from replijax._core.parameters import Spec, label_of
+from replijax._core.parameters import Parametrized, Spec, label_of, specs_of
 from replijax.populations import Population
+from replijax.populations.structured._prepared import is_prepared
 from replijax.spaces.starts import is_several
 
 START = "start"
@@ -74,6 +75,8 @@ def is_single(population: Population, name: str, value: Any) -> bool:
             if isinstance(value, Mapping):  # a block is no label of a start
                 return set(value) <= set(population._coordinates.space)
             return not is_several(population._coordinates, value)
+        if isinstance(value, Mapping) and value.keys() & {*population._dynamics.part_names}:
+            return True  # a memory is no label of a start either
         several = value.values() if isinstance(value, Mapping) else value
         if value is None or isinstance(value, str) or getattr(value, "ndim", 1) == 0:
             return True
@@ -95,6 +98,19 @@ def is_single(population: Population, name: str, value: Any) -> bool:
 
 def _is_number(value: object) -> bool:
     return isinstance(value, int | float | np.number) or getattr(value, "shape", None) == ()
+
+
+def with_first_rule(population: Population, axes: Mapping[Any, Any]) -> Population:
+    """The population with the grid's rule, or its first, so that it knows that rule's parameters."""
+    for name in axes.keys() & {"rule", "population.rule"} if population._site_dims else ():
+        given = axes[name]
+        if isinstance(given, Iterator):
+            continue  # it can be read only once
+        if population._full_name(name) == "population.rule":
+            if not is_single(population, name, given):
+                given = next(iter(_labelled(population._spec(name), given).values()))
+            return population._with_new_parts({name: given})
+    return population
 
 
 def along(population: Population, name: str, given: Any) -> Dimension:
@@ -154,16 +170,22 @@ def _labelled(spec: Spec, given: Any) -> dict[str, object]:
     if isinstance(given, Mapping):
         return {str(label): spec.check(it) for label, it in given.items()}
     values = [spec.check(it) for it in given]
-    names = [
-        label_of(it)
-        if isinstance(it, str | os.PathLike) or callable(it)
-        else getattr(it, "name", "")
-        for it in values
-    ]
+    names = [_name_of(it) for it in values]
     return {
         name if name and names.count(name) == 1 else f"{spec.name} {number}": value
         for number, (name, value) in enumerate(zip(names, values, strict=True))
     }
+
+
+def _name_of(value: object) -> str:
+    """A rule's has those of its parameters that differ from their defaults."""
+    if isinstance(value, Parametrized):
+        specs = specs_of(cast(type, type(value))).values()
+        own = [(it.name, getattr(value, it.name), it.default) for it in specs]
+        changed = [f"{name}={it}" for name, it, usual in own if not np.array_equal(it, usual)]
+        return label_of(value) + (f"({', '.join(changed)})" if changed else "")
+    is_named = isinstance(value, str | os.PathLike) or callable(value)
+    return label_of(value) if is_named else getattr(value, "name", "")
 
 
 def _labelled_starts(population: Population, given: Any) -> list[tuple[str, object]]:
@@ -180,6 +202,8 @@ def _labelled_starts(population: Population, given: Any) -> list[tuple[str, obje
 
 
 def _in_words(start: Any, strategies: Sequence[str]) -> str:
+    if is_prepared(start, tuple(strategies)):
+        return start
     if start is None or isinstance(start, str):
         return "uniform" if start is None else checks.choice("strategy", start, strategies)
     try:

@@ -12,6 +12,7 @@ import numpy as np
 from replijax._core import checks
 from replijax._core.aliases import Axes
 from replijax._core.errors import InputError
+from replijax._core.parameters import label_of
 from replijax.populations import Population
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.run._compute.batches import Batch
@@ -26,6 +27,7 @@ from replijax.run._grid.axes import (
     means_start,
     start_column,
     together,
+    with_first_rule,
 )
 
 MAX_CELLS = 10**11
@@ -44,6 +46,7 @@ class Grid:
     replicates: int | None = None
     start: Any = None  # if the grid gives a single one
     start_values: dict[int, float] = dataclasses.field(default_factory=dict)  # or single columns
+    single: dict[str, Any] = dataclasses.field(default_factory=dict)  # a rule's, for all on an axis
     _variants: dict[tuple, Population] = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
@@ -53,6 +56,7 @@ class Grid:
             raise InputError(
                 f"the grid must map names to values, as in {{'r': [1, 2, 3]}}; got {axes!r}"
             )
+        population = with_first_rule(population, axes)
         names = [name for key in axes for name in (key if isinstance(key, tuple) else [key])]
         columns = [it for name in names if (it := start_column(population, name)) is not None]
         if len(set(columns)) < len(columns):
@@ -87,9 +91,9 @@ class Grid:
         }
         if replicates is not None:
             replicates = checks.whole("replicates", replicates, 1, 10**7)
-        grid = cls(
-            population.replace(**single, **firsts), dimensions, replicates, start, start_values
-        )
+        population = population.replace(**single, **firsts)
+        of_rule = {name: it for name, it in single.items() if population._find(name)[0] == "rule"}
+        grid = cls(population, dimensions, replicates, start, start_values, of_rule)
         grid._check()
         return grid
 
@@ -103,6 +107,8 @@ class Grid:
         if len({it._coordinates for it in variants if it._coordinates.by_block}) > 1:
             raise InputError("the space differs from cell to cell; sweep each space by itself")
         for name in self.parameters:
+            for variant in variants if self.population._find(name)[0] == "rule" else ():
+                _require_of_rule(variant, name)
             reasons = [variant._ignores(name) for variant in variants]
             if all(reasons):
                 raise InputError(f"{name} cannot be an axis: {reasons[0]}")
@@ -215,7 +221,7 @@ class Grid:
                 for dimension, index in zip(static, indices, strict=True)
                 for name, choices in dimension.items()
             }
-            self._variants[indices] = self.population.replace(**values)._identified()
+            self._variants[indices] = self.population.replace(**values, **self.single)._identified()
         return self._variants[indices]
 
     def sample(self) -> list[list[int]]:
@@ -278,6 +284,14 @@ class Grid:
         order = np.argsort(group, kind="stable")
         alike = np.split(cells[order], np.flatnonzero(np.diff(group[order])) + 1)
         return [piece for it in alike for piece in np.array_split(it, -(-len(it) // size))]
+
+
+def _require_of_rule(population: Population, name: str) -> None:
+    try:
+        population._find(name)
+    except InputError:
+        rule = label_of(population.value("population.rule"))
+        raise InputError(f"the rule {rule} has no parameter {name}; sweep it by itself") from None
 
 
 @dataclasses.dataclass(frozen=True)

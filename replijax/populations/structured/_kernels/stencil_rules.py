@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from replijax._core import threefry
+
+MAX_SELECTED = 8  # for more strategies, a gather beats a chain of selects
 MANTISSA_BITS = 23  # of a float32
 EXPONENT_PERIOD = 512  # the nine bits above the mantissa wrap round at this
 # A site with less than 2 ** -32 of the top fitness is never a parent. A uniform float32 could not
@@ -120,6 +123,37 @@ def select(index: Array | np.ndarray, options: Sequence[Array]) -> Array:
     for number, option in enumerate(options[1:], start=1):
         chosen = jnp.where(index == number, option, chosen)
     return chosen
+
+
+def looked_up(values: Array, strategies: Array) -> Array:
+    """`values[strategies]`."""
+    return select(strategies, list(values)) if len(values) <= MAX_SELECTED else values[strategies]
+
+
+def mutation_tails(mutation: Array) -> Array:
+    """Entry (i, d): 2**31 times the chance that a child of i plays i + k mod n, with k > d."""
+    n = len(mutation)
+    parents = np.arange(n)[:, None]
+    shifts = np.arange(1, n)[None]
+    by_shift = mutation[parents, (parents + shifts) % n]
+    return lax.cumsum(by_shift, axis=1, reverse=True) * 2.0**31
+
+
+def mutation_thresholds(key: Array, mutation: Array) -> Array:
+    """The same as whole numbers for the step with this key, to compare with 31 random bits."""
+    # Rounding at random keeps even a rate below 2**-31 right on average.
+    dither = threefry.to_unit(threefry.threefry(key, np.uint32(0), np.uint32(1))[0])
+    tails = mutation_tails(mutation)
+    return jnp.floor(tails).astype(jnp.uint32) + (dither < tails - jnp.floor(tails))
+
+
+def mutated(parent: Array, draw: Array, thresholds: Array) -> Array:
+    """Move each child on by one strategy for each of its parent's thresholds above its draw."""
+    n = len(thresholds)
+    child = parent
+    for column in thresholds.T:
+        child += draw < looked_up(column, parent)
+    return jnp.where(child >= n, child - n, child)
 
 
 def _exponent_bits(whole: Array) -> Array:

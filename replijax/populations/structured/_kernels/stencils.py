@@ -32,7 +32,6 @@ HALO = 3  # a child's parent, that parent's groups and their members each lie on
 STRIP_SITES, MIN_STRIP_ROWS = 14_000, 16  # a strip's stages stay in the CPU's second cache
 # A group's counts share one word, so that one sum over the neighbours counts every strategy.
 BITS_A_COUNT, COUNTS_A_WORD = 4, 8
-MAX_SELECTED = 8  # for more strategies, a gather beats a chain of selects
 
 
 class Tables(NamedTuple):
@@ -40,7 +39,7 @@ class Tables(NamedTuple):
 
     payoffs: Any  # (group, strategy)
     scale: Any  # from a site's summed payoffs to the logarithm of its fitness to base 2
-    mutation: Any  # as `Stencil.mutation_tails` gives
+    mutation: Any  # as `stencil_rules.mutation_tails` gives
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,48 +76,70 @@ class Stencil:
         return jnp.pad(flat, (0, 2 * HALO)).reshape(rows, self.width)[:, : self.side]
 
     def step(self, key: Array, sites: Array) -> Array:
-        """The next generation, computed a strip of rows at a time to stay in the cache."""
+        """The next generation, under a rule that has a `StencilForm`."""
+        thresholds = stencil_rules.mutation_thresholds(key, self.mutation)
+
+        def reproduce(flat: Array, first_site: Array) -> Array:
+            return self._reproduce(flat, key, first_site, thresholds)
+
+        return self.by_strips(reproduce, sites, sites.dtype)
+
+    def by_strips(
+        self, compute: Callable[[Any, Array], Any], planes: Any, dtype: DTypeLike | None = None
+    ) -> Any:
+        """`compute(flats, first_site)`, a strip of rows at a time so as to stay in the cache.
+
+        `planes` is a pytree of arrays with one number a site, the strategies first. `compute` gets a strip of each, flat
+        and with its halo, and gives arrays that have lost all their rings.
+        """
         most = max(STRIP_SITES // self.width, MIN_STRIP_ROWS) if self.profile.on_cpu else self.side
         strips = math.ceil(self.side / most)
         rows = math.ceil(self.side / strips)
-        thresholds = self._mutation_thresholds(key)
-        below = HALO + strips * rows - self.side
-        padded = self._stage(lambda: jnp.pad(sites, ((HALO, below), (HALO, HALO)), mode="wrap"))
+        halo = ((HALO, HALO + strips * rows - self.side), (HALO, HALO))
+        padded = self.stage(lambda: jax.tree.map(lambda it: jnp.pad(it, halo, "wrap"), planes))
 
-        def strip(top: Array) -> Array:
-            window = functools.partial(lax.dynamic_slice_in_dim, padded, top, rows + 2 * HALO)
-            flat = self._stage(lambda: window().ravel().astype(jnp.int32))
-            first_site = top.astype(jnp.uint32) * np.uint32(self.width)
-            children = self._reproduce(flat, key, first_site, thresholds)
-            return self.to_rows(children, rows).astype(sites.dtype)
+        def strip(top: Array) -> Any:
+            def flattened(plane: Array) -> Array:
+                flat = lax.dynamic_slice_in_dim(plane, top, rows + 2 * HALO).ravel()
+                # Strategies take 32 bits, like the payoffs that they are combined with.
+                return flat.astype(jnp.int32) if plane is jax.tree.leaves(padded)[0] else flat
+
+            flats = self.stage(lambda: jax.tree.map(flattened, padded))
+            results = compute(flats, top.astype(jnp.uint32) * np.uint32(self.width))
+            return jax.tree.map(
+                lambda it: self.to_rows(it, rows).astype(dtype or it.dtype), results
+            )
 
         tops = jnp.arange(strips, dtype=jnp.int32) * rows
-        return lax.map(strip, tops).reshape(-1, self.side)[: self.side]
+        return jax.tree.map(lambda it: it.reshape(-1, self.side)[: self.side], lax.map(strip, tops))
 
     def payoffs(self, flat: Array, scale: Array | float = 1) -> Array:
         """`scale` times each site's payoff in all its games. Two rings smaller than `flat`."""
         in_games = self._in_pairs(flat) if self.scoring.in_pairs else self._in_groups(flat)
-        totals = self._sums(in_games, self.scoring.plays_own_game)
+        totals = self.sums(in_games, self.scoring.plays_own_game)
         if self.scoring.averaged:
             scale /= self._games
 
         def own_total() -> Array:
-            own = self._inner(flat)
+            own = self.inner(flat).astype(jnp.int32)
             return jnp.where(own == FAILED, jnp.nan, select(own, totals) * scale)
 
-        return self._stage(own_total)
+        return self.stage(own_total)
 
     @property
     def _games(self) -> int:
         return len(self.offsets) + self.scoring.plays_own_game
 
-    def _sums(self, arrays: list[Array], with_own: bool) -> list[Array]:
-        return self._stage(lambda: [unrolled_sum(self.around(it, with_own)) for it in arrays])
+    def sums(self, arrays: list[Array], with_own: bool) -> list[Array]:
+        """The sum of each array over each site's neighbours. They are one ring smaller."""
+        return self.stage(lambda: [unrolled_sum(self.around(it, with_own)) for it in arrays])
 
     def _in_pairs(self, flat: Array) -> list[Array]:
         """What each strategy earns against each site."""
         matrix = against_one_kind(self.game, [2], self.beta.dtype)[0]
-        return self._stage(lambda: [_looked_up(row, self.shifted(flat)) for row in matrix])
+        return self.stage(
+            lambda: [stencil_rules.looked_up(row, self.shifted(flat)) for row in matrix]
+        )
 
     def _in_groups(self, flat: Array) -> list[Array]:
         """What each strategy earns in the group around each site."""
@@ -140,13 +161,13 @@ class Stencil:
             return jax.vmap(payoffs, in_axes=1)(counts.astype(jnp.int32).astype(dtype))
 
         word_count = math.ceil(n / COUNTS_A_WORD)
-        encoded = self._stage(lambda: [one_hot(word) for word in range(word_count)])
-        words = self._sums(encoded, with_own=True)
-        return self._stage(in_each_group)
+        encoded = self.stage(lambda: [one_hot(word) for word in range(word_count)])
+        words = self.sums(encoded, with_own=True)
+        return self.stage(in_each_group)
 
-    def _inner(self, flat: Array) -> Array:
-        """The strategies of the sites that have a payoff, in 32 bits like the payoffs."""
-        return self.shifted(self.shifted(flat)).astype(jnp.int32)
+    def inner(self, flat: Array) -> Array:
+        """The entries of the sites that have a payoff."""
+        return self.shifted(self.shifted(flat))
 
     def _reproduce(self, flat: Array, key: Array, first_site: Array, thresholds: Array) -> Array:
         """Pick each site's parent with one random word, and mutate with another."""
@@ -155,13 +176,13 @@ class Stencil:
         payoffs = self.payoffs(flat, self.beta * math.log2(math.e) if rule.reads_fitness else 1)
         bits = None
         if rule.reads_fitness:
-            bits = self._stage(lambda: stencil_rules.wrapped_bits(payoffs))
-        payoff_range, rounding = self._scales(payoffs.dtype) if rule.reads_scales else (None, None)
+            bits = self.stage(lambda: stencil_rules.wrapped_bits(payoffs))
+        payoff_range, rounding = self.scales(payoffs.dtype) if rule.reads_scales else (None, None)
         around = functools.partial(self.around, with_own=rule.includes_self)
 
         def choose() -> Array:
             own_payoff = self.shifted(payoffs)
-            strategies = self._inner(flat)
+            strategies = self.inner(flat)
             counter = first_site + lax.iota(jnp.uint32, own_payoff.size)
             for_parent, for_mutation = threefry.threefry(key, counter, np.uint32(0))
             view = StencilView(
@@ -177,11 +198,12 @@ class Stencil:
             )
             parent = rule.choose(view)
             is_valid = jnp.isfinite(own_payoff)
-            return jnp.where(is_valid, _mutate(parent, for_mutation >> 1, thresholds), FAILED)
+            child = stencil_rules.mutated(parent, for_mutation >> 1, thresholds)
+            return jnp.where(is_valid, child, FAILED)
 
-        return self._stage(choose)
+        return self.stage(choose)
 
-    def _scales(self, dtype: DTypeLike) -> tuple[Array, Array]:
+    def scales(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """The range of a site's payoff in all its games, and how much rounding can put into it."""
         sizes = self.scoring.group_sizes(np.array([len(self.offsets)]))
         games = 1 if self.scoring.averaged else self._games
@@ -193,24 +215,11 @@ class Stencil:
         payoffs = jax.vmap(functools.partial(checked_payoffs, self.game), in_axes=1)(groups)
         scale = self.beta * math.log2(math.e)
         scale /= self._games if self.scoring.averaged else 1
-        return Tables(jnp.stack(payoffs, axis=1), scale, self.mutation_tails())
+        return Tables(
+            jnp.stack(payoffs, axis=1), scale, stencil_rules.mutation_tails(self.mutation)
+        )
 
-    def mutation_tails(self) -> Array:
-        """Entry (i, d): 2**31 times the chance that a child of i plays i + k mod n, with k > d."""
-        n = len(self.mutation)
-        parents = np.arange(n)[:, None]
-        shifts = np.arange(1, n)[None]
-        by_shift = self.mutation[parents, (parents + shifts) % n]
-        return lax.cumsum(by_shift, axis=1, reverse=True) * 2.0**31
-
-    def _mutation_thresholds(self, key: Array) -> Array:
-        """The same as whole numbers, to compare with 31 random bits."""
-        # Rounding at random keeps even a rate below 2**-31 right on average.
-        dither = threefry.to_unit(threefry.threefry(key, np.uint32(0), np.uint32(1))[0])
-        tails = self.mutation_tails()
-        return jnp.floor(tails).astype(jnp.uint32) + (dither < tails - jnp.floor(tails))
-
-    def _stage(self, compute: Callable[[], Result]) -> Result:
+    def stage(self, compute: Callable[[], Result]) -> Result:
         """Store a result before its readers run.
 
         On the CPU, XLA would fuse a stencil into the next and so recompute it for each neighbour.
@@ -225,17 +234,3 @@ class Stencil:
             compute,
             lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), blank),
         )
-
-
-def _looked_up(values: Array, strategies: Array) -> Array:
-    """`values[strategies]`."""
-    return select(strategies, list(values)) if len(values) <= MAX_SELECTED else values[strategies]
-
-
-def _mutate(parent: Array, draw: Array, thresholds: Array) -> Array:
-    """Move each child on by one strategy for each of its parent's thresholds above its draw."""
-    n = len(thresholds)
-    child = parent
-    for column in thresholds.T:
-        child += draw < _looked_up(column, parent)
-    return jnp.where(child >= n, child - n, child)

@@ -13,7 +13,7 @@ from replijax._core import checks, threefry
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax._core.parameters import label_of
-from replijax.populations.structured.graphs import generators
+from replijax.populations.structured.graphs import complete, generators
 from replijax.populations.structured.graphs.files import formats
 from replijax.populations.structured.graphs.graph import Graph, from_matrix, from_networkx
 
@@ -35,6 +35,7 @@ class SparseMatrix(Protocol):
 Fixed: TypeAlias = Graph | NetworkXGraph | SparseMatrix | Numbers
 GraphLike: TypeAlias = Fixed | str | os.PathLike[str] | Callable[[int], Fixed]
 
+USAGE = f"{generators.USAGE}, {complete.USAGE}"
 
 # A random graph's seed is the key of a run in the cell at this position, which no grid has.
 GRAPH_CELL = 2**62
@@ -48,6 +49,8 @@ def as_graph(given: GraphLike, weight: str | None = None) -> Graph:
         if given.maker is not None and given.seed is not None:
             return _for_seed(given.maker, given.seed, weight)
         given = cast(GraphLike, given.maker or given.source or given)
+    if isinstance(given, str) and complete.is_recipe(given):
+        return _read(complete.CompleteGraph(given), weight)
     if isinstance(given, str) and generators.is_recipe(given):
         given = generators.Recipe.of(given)
     if callable(given):
@@ -62,6 +65,8 @@ def size_unbuilt(given: GraphLike) -> int | None:
     """The number of a graph's nodes, if that is known without making or reading it."""
     if isinstance(given, str) and generators.is_recipe(given):
         return generators.Recipe.of(given).nodes
+    if isinstance(given, str) and complete.is_recipe(given):
+        return complete.CompleteGraph(given).size
     if checks.is_instance(given, "networkx", "Graph"):
         return len(given)
     shape: tuple[int, ...] = getattr(given, "shape", ())
@@ -110,7 +115,7 @@ def _read(given: object, weight: str | None) -> Graph:
 
 def _read_file(path: Path, weight: str | None) -> Graph:
     if not os.path.isfile(path):  # noqa: PTH113  (a Path raises for a name that is too long)
-        raise InputError(f"there is no file {path}; name one, or one of {generators.USAGE}")
+        raise InputError(f"there is no file {path}; name one, or one of {USAGE}")
     try:
         return formats.read(path, weight)
     except InputError as error:

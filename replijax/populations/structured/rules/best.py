@@ -21,7 +21,9 @@ class Best(Rule):
     """A node copies the best earner among itself and its neighbours."""
 
     _uses_beta = False
+    _name = "best"
     _only_imitates = True
+    _draws_by_key = True
 
     def odds(self, view: View) -> Array:
         """A node that ties keeps its own strategy, and tied neighbours are equally likely."""

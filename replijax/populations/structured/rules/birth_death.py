@@ -34,7 +34,9 @@ from replijax.populations.structured.rules.base import GlobalRule, GlobalView
 class BirthDeath(GlobalRule):
     """A parent is drawn from all nodes by fitness, and replaces a neighbour drawn by weight."""
 
+    _name = "birth_death"
     _only_imitates = True
+    _draws_by_key = True
 
     def replacements(self, view: GlobalView) -> Array:
         """For each node, add up the chances that each neighbour is the parent and picks it."""

@@ -18,7 +18,10 @@ from replijax.populations.structured.rules.base import Rule, View
 class DeathBirth(Rule):
     """A node copies a neighbour, in proportion to weight times fitness."""
 
+    _name = "death_birth"
     _only_imitates = True
+    _adds_by_weight = True
+    _draws_by_key = True
 
     def odds(self, view: View) -> Array:
         """The node's own payoff plays no part."""

@@ -20,7 +20,10 @@ from replijax.populations.structured.rules.base import Rule, View
 class Fermi(Rule):
     """A node looks at one neighbour, and is the likelier to copy it the more that one leads."""
 
+    _name = "fermi"
     _only_imitates = True
+    _adds_by_weight = True
+    _draws_by_key = True
 
     def odds(self, view: View) -> Array:
         """The chance to copy is `1 / (1 + exp(-beta * lead))`."""

@@ -21,7 +21,10 @@ class Linear(Rule):
     """A node looks at one neighbour, and copies it with a chance in proportion to its lead."""
 
     _uses_beta = False
+    _name = "linear"
     _only_imitates = True
+    _adds_by_weight = True
+    _draws_by_key = True
 
     def odds(self, view: View) -> Array:
         """The chance to copy is the lead over the widest gap expected, kept within 0 and 1."""

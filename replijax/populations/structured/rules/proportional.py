@@ -19,7 +19,10 @@ from replijax.populations.structured.rules.base import Rule, View
 class Proportional(Rule):
     """A node copies itself or a neighbour, in proportion to weight times fitness."""
 
+    _name = "proportional"
     _only_imitates = True
+    _adds_by_weight = True
+    _draws_by_key = True
 
     def odds(self, view: View) -> Array:
         """The node's own weight is 1."""
