@@ -14,7 +14,7 @@ from harness import report
 
 import replijax as rx
 
-SIDE, STEPS = 200, 100
+SIDE, STEPS = 200, 400
 NODES = 10_000
 RULES_IN_C = ("fermi", "death_birth", "best")  # in the order of graph.c
 
@@ -102,7 +102,7 @@ def synchronous_rates(structure, in_pairs):
     rules = {"fermi": "fermi", "a user's rule with a memory": Hopeful()}
     rules |= {it: it for it in ("aspiration", "logit", "q_learning", "reputation")}
     return harness.race(
-        {name: contender(fermi.replace(rule=it), 200) for name, it in rules.items()}, 3
+        {name: contender(fermi.replace(rule=it), 1000) for name, it in rules.items()}, 3
     )
 
 
@@ -114,17 +114,18 @@ def among_hubs(rule, in_pairs):
     start = rx.simulate(network, 200, progress=False).final_state.values
     matrix = network.graph.matrix()
 
-    def in_c():
+    def in_c(keeps_counts):
         arrays = start.copy(), matrix.indptr, matrix.indices
         addresses = (ctypes.c_void_p(it.ctypes.data) for it in arrays)
         numbers = map(ctypes.c_double, (value, network.beta, network.nu))
-        settings = (NODES, 500, RULES_IN_C.index(rule), in_pairs)
+        settings = (NODES, 1500, RULES_IN_C.index(rule), in_pairs, keeps_counts)
         harness.c_library("graph.c").run(*addresses, *settings, *numbers)
         return 1 - arrays[0].mean()
 
-    ours, work = contender(network, 500, start)
-    np.testing.assert_allclose(ours().frequency[-1, 0], in_c(), atol=0.1)
-    return harness.race({"ours": (ours, work), "C": (in_c, work)}, 3)
+    ours, work = contender(network, 1500, start)
+    np.testing.assert_allclose(ours().frequency[-1, 0], [in_c(0), in_c(1)], atol=0.1)
+    rivals = {"textbook C": (lambda: in_c(0), work), "C that keeps counts": (lambda: in_c(1), work)}
+    return harness.race({"ours": (ours, work), **rivals}, 2)
 
 
 def on_stars(rule, in_pairs):
@@ -157,7 +158,8 @@ def main():
         for rule in RULES_IN_C:
             rates = measure(among_hubs, rule, in_pairs)[0]
             report(f"scale-free, {played}, sequential {rule}", rates["ours"] / 1e6, "M updates/s")
-            report("  against C", rates["ours"] / rates["C"], "times", at_least=1)
+            for rival in list(rates)[1:]:
+                report(f"  against {rival}", rates["ours"] / rates[rival], "times", at_least=1)
         for rule in (*RULES_IN_C, "reputation", "birth_death"):
             small, large = measure(on_stars, rule, in_pairs)[0].values()
             what = f"{played}, {rule}: a step on 10 times the star"

@@ -13,8 +13,8 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "replijax"
 LAYERS = [
-    *("_core", "spaces", "_solvers", "games", "populations", "results", "storage", "run"),
-    *("analysis", "plot", "paper", "cli", "__main__"),
+    *("_core", "spaces", "_solvers", "games", "populations", "rules", "results", "storage"),
+    *("run", "analysis", "plot", "paper", "cli", "__main__"),
 ]
 # The package's own `__init__` gathers the public names, so it lies above all that it exports.
 LEVELS = {layer: level for level, layer in enumerate(LAYERS)} | {"": LAYERS.index("plot") + 0.5}

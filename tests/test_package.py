@@ -62,7 +62,7 @@ def test_type_checkers_and_help_see_the_names_that_are_imported_on_first_use():
     tree = ast.parse(Path(rx.__file__).read_text())
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
     homes = {alias.name: node.module for node in imports for alias in node.names}
-    assert set(homes) - {"plot", "populations"} == set(rx.__all__) == {*rx._HOMES, "games"}
+    assert set(homes) - {"plot", "populations"} == set(rx.__all__) == {*rx._HOMES, "games", "rules"}
     for name, home in homes.items():
         assert getattr(rx, name) is getattr(sys.modules[home], name)
     assert set(homes) <= set(dir(rx))
@@ -83,7 +83,7 @@ def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monk
 
 def test_the_api_page_names_every_export():
     page = (ROOT / "docs" / "api.md").read_text()
-    for name in [*rx.__all__, *rx.games.__all__, *rx.plot.__all__]:
+    for name in [*rx.__all__, *rx.games.__all__, *rx.rules.__all__, *rx.plot.__all__]:
         assert re.search(rf"[`.]{name}\b", page), name
 
 
@@ -96,7 +96,7 @@ def test_a_notebook_holds_its_pictures_and_no_path(path):
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (rx, rx.games, rx.plot)
+    for module in (rx, rx.games, rx.rules, rx.plot)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
@@ -137,6 +137,7 @@ SHOWN = {
     rx.games.NormalForm: "space",
     rx.Equilibria: "to_dataframe",
     rx.View: "tally",
+    rx.Rule: "initial_memory odds remember replace",
     (rx.Branch, rx.Equilibrium, rx.PeriodicOrbit, rx.Scan): "to_dataset",
     rx.Bifurcation: "in_words",
     rx.Branch: "period row_of",

@@ -36,7 +36,8 @@ def phase_diagram(
 ) -> style.Drawn:
     """Colour each point of a plane of two parameters by its phase: the strategy that prevails.
 
-    A phase may also be any word that you assign. Cells that oscillate, or that approach a
+    Sets of survivors, such as "C+D", get blends of their members' colours, which also differ in
+    grey. A phase may be any word that you assign, too. Cells that oscillate, or that approach a
     heteroclinic cycle, get colours of their own. So do those without a result, which the legend
     counts. Replicates are averaged first; of phases that you assigned, the commonest is drawn.
 

@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib import animation
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
@@ -35,6 +35,7 @@ def snapshots(
     ax: style.Panels | None = None,
     legend: bool = True,
     positions: graphs.Positions = None,
+    memory: str | None = None,
 ) -> np.ndarray:
     """Draw a lattice or a network at several times, with each site in its strategy's colour.
 
@@ -46,6 +47,7 @@ def snapshots(
         ax: One Matplotlib axes a snapshot. By default those of a new figure.
         legend: Whether to name the colours below the figure.
         positions: A network's x and y, by node or one node a row. By default a spring layout.
+        memory: The name of a memory, to draw on a colour scale in place of the strategies.
 
     Returns:
         A flat array of axes, one a snapshot.
@@ -57,7 +59,7 @@ def snapshots(
         >>> [ax.get_title() for ax in rx.plot.snapshots(run)]
         ['t = 0', 't = 2']
     """
-    frames = _frames(result)
+    frames = _frames(result, memory)
     if times is not None:
         missing = np.setdiff1d(times, frames.snapshot_time)
         if len(missing):
@@ -65,12 +67,14 @@ def snapshots(
         frames = frames.sel(snapshot_time=np.atleast_1d(times))
     if len(frames) > MAX_SNAPSHOTS:
         raise InputError(f"{len(frames)} snapshots are too many to draw; pick some with times=")
-    panels = _panels(ax, len(frames), (2.8, 3.1), result.sizes["strategy"] if legend else 0)
+    keys = result.sizes["strategy"] if legend and not memory else 0
+    panels = _panels(ax, len(frames), (2.8, 3.1), keys)
     where = _node_positions(result, positions)
+    scale = _scale([frames]) if memory else None
     for panel, frame in zip(panels, frames, strict=True):
-        _show(panel, frame, result, where)
+        shown = _show(panel, frame, result, where, scale)
     if legend:
-        _add_legend(panels[0], result)
+        _add_legend(panels, result, shown, memory)
     return panels
 
 
@@ -99,6 +103,7 @@ def animate(
     fps: float = 12,
     title: str = "",
     positions: graphs.Positions = None,
+    memory: str | None = None,
 ) -> Animation:
     """Play a run's snapshots as an animation, and write it to a file if asked.
 
@@ -109,6 +114,7 @@ def animate(
         fps: The frames a second.
         title: A heading above the whole figure.
         positions: As for `snapshots`.
+        memory: As for `snapshots`.
 
     Returns:
         A Matplotlib animation, which plays inline in a notebook.
@@ -126,21 +132,22 @@ def animate(
     """
     is_several = isinstance(result, Mapping) and not isinstance(result, xr.Dataset)
     runs: Any = result if is_several else {"": result}
-    reels = [_frames(run) for run in runs.values()]
+    reels = [_frames(run, memory) for run in runs.values()]
     fps = checks.positive("fps", fps)
     times = reels[0].snapshot_time.values
     if len(times) < 2:
         raise InputError("an animation needs snapshots; pass snapshots=range(...) to simulate")
     if not all(np.array_equal(reel.snapshot_time, times) for reel in reels):
         raise InputError("runs that play side by side need the same snapshot times")
-    strategies = max(run.sizes["strategy"] for run in runs.values())
-    panels = _panels(None, len(runs), (4.0, 5.0), strategies)
+    keys = 0 if memory else max(run.sizes["strategy"] for run in runs.values())
+    panels = _panels(None, len(runs), (4.0, 5.0), keys)
+    scale = _scale(reels) if memory else None
     figure = panels[0].figure
     images = []
     for ax, reel, (name, run) in zip(panels, reels, runs.items(), strict=True):
-        images.append(_show(ax, reel[0], run, _node_positions(run, positions)))
+        images.append(_show(ax, reel[0], run, _node_positions(run, positions), scale))
         ax.set_xlabel(drawable(name))
-    _add_legend(panels[0], run)
+    _add_legend(panels, run, images[-1], memory)
     if title:
         figure.suptitle(drawable(title), fontsize="medium")
     figure.draw_without_rendering()
@@ -162,10 +169,12 @@ def animate(
     return movie
 
 
-def _frames(result: xr.Dataset) -> xr.DataArray:
+def _frames(result: xr.Dataset, memory: str | None) -> xr.DataArray:
     """A run's snapshots, or else its final lattice as the only one."""
     require_result(result, "snapshots", "rx.simulate", "strategy")
-    if "snapshot" in result:
+    if memory is not None:
+        frames = _frames_of_memory(result, memory)
+    elif "snapshot" in result:
         frames = result.snapshot
     elif "final_state" in result and (
         result.final_state.ndim == 2 or {"x", "node"} & {*result.dims}
@@ -178,8 +187,33 @@ def _frames(result: xr.Dataset) -> xr.DataArray:
     return frames.expand_dims("y", 1) if frames.dims[1:] == ("x",) else frames
 
 
+def _frames_of_memory(result: xr.Dataset, memory: str) -> xr.DataArray:
+    variables = (str(name).removeprefix("final_state_") for name in result.data_vars)
+    names = [it for it in variables if f"final_state_{it}" in result and not it.isdigit()]
+    if not names:
+        raise InputError(f"this run has no memory, so none called {memory!r}; leave out memory")
+    memory = checks.choice("memory", memory, names)
+    if f"snapshot_{memory}" in result:
+        frames = result[f"snapshot_{memory}"]
+    else:
+        frames = result[f"final_state_{memory}"].expand_dims(snapshot_time=result.time.values[-1:])
+    if own := [str(dim) for dim in frames.dims[1:] if dim not in ("x", "y", "z", "node")]:
+        choice = ", ".join(f"{dim}=0" for dim in own)
+        remedy = (
+            f"pick one, as in run.isel({choice})" if frames.ndim > len(own) + 1 else "draw another"
+        )
+        raise InputError(f"{memory} is not one number a site; {remedy}")
+    return frames.astype(float)
+
+
+def _scale(reels: list[xr.DataArray]) -> Normalize:
+    """One colour scale for all the frames."""
+    values = np.concatenate([it.values[np.isfinite(it.values)] for it in reels])
+    return Normalize(values.min(), values.max()) if values.size else Normalize(0, 1)
+
+
 def _node_positions(result: xr.Dataset, positions: graphs.Positions) -> np.ndarray | None:
-    if "edges" in result:
+    if "node" in result.dims:
         return graphs.layout(result, positions)
     if positions is not None:
         raise InputError("positions places a network's nodes; leave it out for a lattice")
@@ -187,17 +221,24 @@ def _node_positions(result: xr.Dataset, positions: graphs.Positions) -> np.ndarr
 
 
 def _show(
-    ax: Axes, frame: xr.DataArray, result: xr.Dataset, where: np.ndarray | None
+    ax: Axes,
+    frame: xr.DataArray,
+    result: xr.Dataset,
+    where: np.ndarray | None,
+    scale: Normalize | None,
 ) -> AxesImage | PathCollection:
-    """Draw one snapshot in the strategies' colours, titled with its time."""
-    palette = ListedColormap(list(palettes.colors(result.strategy.values).values()))
+    """Draw one snapshot in the strategies' colours or on a `scale`, titled with its time."""
     ax.set(title=f"t = {int(frame.snapshot_time):,}", xticks=[], yticks=[])
     shown: AxesImage | PathCollection
     if where is None:
         aspect = frame.shape[1] / 8 if len(frame) == 1 else None
         shown = ax.imshow(frame.values, interpolation="nearest", aspect=aspect)
     else:
-        shown = graphs.draw_graph(ax, result.edges.values, where)
+        shown = graphs.draw_graph(ax, graphs.edges_of(result), where)
+    if scale is not None:
+        shown.set(array=frame.values, cmap="viridis", norm=scale)
+        return shown
+    palette = ListedColormap(list(palettes.colors(result.strategy.values).values()))
     shown.set(array=frame.values, cmap=palette, clim=(-0.5, palette.N - 0.5))
     return shown
 
@@ -219,7 +260,15 @@ def _key_columns(keys: int, inches: float) -> int:
     return min(keys, max(round(inches / KEY_WIDTH), 1))
 
 
-def _add_legend(ax: Axes, result: xr.Dataset) -> None:
+def _add_legend(
+    panels: np.ndarray, result: xr.Dataset, shown: AxesImage | PathCollection, memory: str | None
+) -> None:
+    """Name the strategies' colours, or show a memory's scale."""
+    ax = panels[0]
+    if memory:
+        look = {"location": "bottom", "aspect": 20 + 10 * min(len(panels), 4), "pad": 0.03}
+        ax.figure.colorbar(shown, ax=list(panels), label=drawable(memory), **look)
+        return
     keys = [
         Patch(color=color, label=drawable(name))
         for name, color in palettes.colors(result.strategy.values).items()

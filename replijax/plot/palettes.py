@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 from matplotlib.colors import to_hex, to_rgba_array
+from scipy.optimize import isotonic_regression
 
 PAPER_COLORS = {"PC": "#12408f", "C": "#9ecae8", "PD": "#96121b", "D": "#f7a8a0"}
 OTHER_COLORS = (
@@ -24,6 +25,12 @@ UNCONVERGED_COLOR = "#ffd21f"
 MISSING_COLOR = "#f6f1e3"
 FAILURE_COLORS = {"pending": "#e4e4e4", "invalid": "#ff2fd0", "reducible": "#b5a27a"}
 DASHES = ("-", "--", ":", "-.")
+
+LUMA = np.array([0.299, 0.587, 0.114])  # of ITU-R BT.601: the grey that a colour prints as
+GREYS = (0.33, 0.93)  # of a blend, which so stays apart from oscillating cells and from the page
+GREY_GAP = 0.14  # between blends, if there is room for it
+MOST_BOOST = 2  # of a blend's saturation
+NOBODY_COLOR = "#d9d9d9"
 
 LEVELS = 16  # of red, green and blue, among whose mixtures further colours are found
 LIGHTNESS = (0.35, 0.82)  # what is darker looks black, and a thin line that is lighter is lost
@@ -52,6 +59,34 @@ def colors(strategies: Iterable[str]) -> dict[str, str]:
     """
     others = itertools.chain(OTHER_COLORS, _further_colors())
     return {str(name): PAPER_COLORS.get(name) or next(others) for name in strategies}
+
+
+def blends(members: list[list[str]]) -> list[str]:
+    """A colour for each list of colours, with their mean hue. No two are alike in grey.
+
+    Each is made lighter or darker, by no more than is needed to keep it apart from the others.
+    """
+    means = np.array([_blend(it or [NOBODY_COLOR]) for it in members]).reshape(-1, 3)
+    greys = means @ LUMA
+    order = np.argsort(greys, kind="stable")
+    gap = min(GREY_GAP, (GREYS[1] - GREYS[0]) / max(len(greys) - 1, 1))
+    steps = gap * np.arange(len(greys))
+    # Less these steps, the greys need only rise, and isotonic regression moves them least.
+    rising = isotonic_regression(greys[order] - steps).x if len(greys) else greys
+    wanted = np.empty_like(greys)
+    wanted[order] = rising.clip(GREYS[0], GREYS[1] - steps.max(initial=0)) + steps
+    darker = means * (wanted / greys)[:, None]
+    lighter = 1 - (1 - means) * ((1 - wanted) / (1 - greys))[:, None]
+    return [to_hex(it) for it in np.where((wanted < greys)[:, None], darker, lighter)]
+
+
+def _blend(colors: list[str]) -> np.ndarray:
+    """Their mean. A mean of opposite hues is dull, so it gets some of their saturation back."""
+    rgb = to_rgba_array(colors)[:, :3]
+    mean = rgb.mean(axis=0)
+    grey = mean @ LUMA
+    boost = min(np.ptp(rgb, axis=1).mean() / max(np.ptp(mean), 1e-9), MOST_BOOST)
+    return (grey + boost * (mean - grey)).clip(0, 1)
 
 
 def dashes(number: int) -> str:

@@ -55,8 +55,7 @@ _SYMBOLS = {"r": "$r$", **{name: rf"$\{name}$" for name in ("rho", "alpha", "bet
 
 def ink_on(background: ColorType) -> str:
     """The text colour, black or white, that reads better on this background."""
-    # The weights are those of luma in ITU-R BT.601: the brightness that the eye sees.
-    return "black" if np.dot(to_rgb(background), (0.3, 0.59, 0.11)) > 0.5 else "white"
+    return "black" if np.dot(to_rgb(background), palettes.LUMA) > 0.5 else "white"
 
 
 def label(name: Hashable) -> str:

@@ -8,7 +8,7 @@ import itertools
 import json
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,8 +25,10 @@ if TYPE_CHECKING:  # slow to import, and not needed until there is a result
 TIE_IN_FLOAT64 = 1e-9
 TIE_IN_FLOAT32 = 1e-4
 
+COEXISTENCE = "replijax_coexistence"  # the attribute that holds that share
 MAX_PHASES = 2**16
-NOTHING_LEFT = "none"  # the phase in which every interval is at its lower bound
+NOTHING_LEFT = "none"  # the phase in which nobody survives
+TOGETHER = "+"  # between the names of survivors
 
 
 def leader(frequency: np.ndarray) -> np.ndarray:
@@ -62,22 +64,54 @@ class Phases:
     """The phases that the states of some space can be in.
 
     A phase names the leader of each population, as in "comply/check". Where there are only
-    intervals, it names those that are above their lower bound, as in "prey+predators".
+    intervals, it names those that are above their lower bound, as in "prey+predators". With a
+    share for `coexistence`, it names all in each population that are above that, as in "C+D".
     """
 
     coordinates: Coordinates
     survival: Mapping[str, float] = dataclasses.field(default_factory=dict)  # by label
+    coexistence: float | None = None
+
+    @classmethod
+    def checked(
+        cls, coordinates: Coordinates, survival: Mapping[str, float] | None, coexistence: object
+    ) -> Phases:
+        """Those that a user has asked for."""
+        thresholds = _checked_survival(survival or {}, coordinates)
+        if coexistence is None:
+            return cls(coordinates, thresholds)
+        if thresholds:
+            raise InputError("survival and coexistence each name the phases; give only one")
+        if isinstance(coexistence, bool) or checks.real("coexistence", coexistence, 0, 1) == 1:
+            raise InputError(f"coexistence is a share below 1, such as 0.01; got {coexistence}")
+        return cls(coordinates, {}, checks.real("coexistence", coexistence))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `label_phases` that give these, where they are not the defaults."""
+        if self.coexistence is not None:
+            return {"coexistence": self.coexistence}
+        return {"survival": dict(self.survival)} if self.survival else {}
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of an array which can hold any of their names."""
+        if self.coexistence is None:
+            return self.names.dtype
+        everyone = self._of_survivors(np.ones(len(self.coordinates.labels), bool))
+        nobody = self._of_survivors(np.zeros(len(self.coordinates.labels), bool))
+        return np.dtype(f"U{len(everyone) + len(nobody)}")
 
     @functools.cached_property
     def names(self) -> np.ndarray:
-        """That of each phase. The last block runs fastest."""
+        """That of each phase without `coexistence`. The last block runs fastest."""
         coordinates = self.coordinates
         choices = [it.strategies for it in coordinates.simplices.values()]
         between = BETWEEN_ROLES
         if not choices:
             intervals = coordinates.intervals.items()
             choices = [(name, "") if it.low > -math.inf else (name,) for name, it in intervals]
-            between = "+"
+            between = TOGETHER
         count = math.prod(map(len, choices))
         if count > MAX_PHASES:
             raise InputError(
@@ -103,9 +137,45 @@ class Phases:
                 )
         return np.where(np.isnan(values).any(axis=-1), len(self.names), codes)
 
+    def categories(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Names of phases, and each state's index among them. The last name is "", for no result.
+
+        The sets of survivors are too many to list, so only those that occur are named.
+        """
+        if self.coexistence is None:
+            return np.append(self.names, ""), self.codes(values)
+        survives = values.reshape(-1, values.shape[-1]) > self._least_to_survive(self.coexistence)
+        packed = np.ascontiguousarray(np.packbits(survives, axis=1))
+        rows = packed.view(f"V{packed.shape[1]}" if packed.shape[1] > 1 else np.uint8).ravel()
+        _, examples, codes = np.unique(rows, return_index=True, return_inverse=True)
+        names = np.array([*map(self._of_survivors, survives[examples]), ""], self.dtype)
+        has_no_result = np.isnan(values).any(axis=-1)
+        return names, np.where(has_no_result, len(examples), codes.reshape(values.shape[:-1]))
+
     def of(self, values: np.ndarray) -> np.ndarray:
         """The name of each state's phase, or "" where there is no result."""
-        return np.asarray(np.append(self.names, "")[self.codes(values)])
+        names, codes = self.categories(values)
+        return np.asarray(names[codes])
+
+    def _least_to_survive(self, share: float) -> np.ndarray:
+        """For each value of a state. An interval's share is of its width, if that is finite."""
+        least = np.full(len(self.coordinates.labels), share)
+        for name, it in self.coordinates.intervals.items():
+            width = it.high - it.low
+            least[self.coordinates.column(name)] = it.low + share * (
+                width if width < math.inf else 1
+            )
+        return least
+
+    def _of_survivors(self, survives: np.ndarray) -> str:
+        """The name of the phase in which these values of a state are above the share."""
+        coordinates = self.coordinates
+        groups = [
+            zip(simplex.strategies, survives[coordinates.columns[name]], strict=True)
+            for name, simplex in coordinates.simplices.items()
+        ] or [zip(coordinates.labels, survives, strict=True)]
+        words = (TOGETHER.join(name for name, is_there in it if is_there) for it in groups)
+        return BETWEEN_ROLES.join(it or NOTHING_LEFT for it in words)
 
     def _thresholds_in(self, simplex: str) -> dict[int, float]:
         columns = self.coordinates.columns[simplex]
@@ -115,7 +185,7 @@ class Phases:
         return {it - columns.start: share for it, share in by_column.items() if it in columns}
 
 
-def checked_survival(survival: Mapping[str, float], coordinates: Coordinates) -> dict[str, float]:
+def _checked_survival(survival: Mapping[str, float], coordinates: Coordinates) -> dict[str, float]:
     """Survival thresholds by the label of their strategy."""
     if not isinstance(survival, Mapping):
         raise InputError(
@@ -130,7 +200,12 @@ def checked_survival(survival: Mapping[str, float], coordinates: Coordinates) ->
     return thresholds
 
 
-def label_phases(result: xr.Dataset, survival: Mapping[str, float] | None = None) -> xr.Dataset:
+def label_phases(
+    result: xr.Dataset,
+    survival: Mapping[str, float] | None = None,
+    *,
+    coexistence: float | None = None,
+) -> xr.Dataset:
     """Name the phase of each cell of a sweep afresh, by who survives and not only by who leads.
 
     Args:
@@ -138,6 +213,8 @@ def label_phases(result: xr.Dataset, survival: Mapping[str, float] | None = None
         survival: Thresholds by strategy. With `{"C": 0.05}`, a cell is C wherever the frequency
             of C is above 0.05, even as a minority. Where several survive, the first one listed
             wins. Where none does, the phase is the most frequent strategy.
+        coexistence: In place of that, a share such as 0.01. A phase is then all the strategies
+            above it, in the game's order, as in "C+D"; or "none".
 
     Returns:
         A copy of `result` with the new `phase`.
@@ -148,10 +225,26 @@ def label_phases(result: xr.Dataset, survival: Mapping[str, float] | None = None
         >>> result = rx.sweep(population, {"r": [0, 1.8]})
         >>> rx.label_phases(result, survival={"C": 0.2}).phase.values.tolist()
         ['D', 'C']
+        >>> rx.label_phases(result, coexistence=0.2).phase.values.tolist()
+        ['D', 'C+D']
     """
-    coordinates = blocks.coordinates_of(result)
-    thresholds = checked_survival(survival or {}, coordinates)
+    phases = Phases.checked(blocks.coordinates_of(result), survival, coexistence)
     frequency = blocks.flattened(result).frequency.transpose(..., "strategy")
-    phase = Phases(coordinates, thresholds).of(frequency.values)
-    labelled = result.assign(phase=(frequency.dims[:-1], phase))
-    return labelled.assign_attrs(survival=json.dumps(thresholds))
+    labelled = result.assign(phase=(frequency.dims[:-1], phases.of(frequency.values)))
+    labelled.attrs = {name: it for name, it in result.attrs.items() if name != COEXISTENCE}
+    own = {} if coexistence is None else {COEXISTENCE: json.dumps(phases.coexistence)}
+    return labelled.assign_attrs(survival=json.dumps(phases.survival), **own)
+
+
+def coexistence_of(attributes: Mapping) -> float | None:
+    """The share by which a result's phases are sets of survivors, if they are."""
+    return float(attributes[COEXISTENCE]) if COEXISTENCE in attributes else None
+
+
+def commonest(phases: np.ndarray) -> np.ndarray:
+    """The commonest name along the last axis, other than "". A tie goes by the alphabet."""
+    names = np.unique(phases[phases != ""])
+    if not len(names):
+        return phases[..., 0]
+    votes = np.stack([(phases == name).sum(axis=-1) for name in names])
+    return np.where(votes.any(axis=0), names[votes.argmax(axis=0)], "")

@@ -9,7 +9,7 @@ import numpy as np
 from replijax._core.errors import require_result
 from replijax._core.status import RESULTS
 from replijax.results import blocks, provenance
-from replijax.results.phases import label_phases
+from replijax.results.phases import coexistence_of, commonest, label_phases
 
 if TYPE_CHECKING:  # slow to import, and not needed until there is a result
     import xarray as xr
@@ -24,7 +24,8 @@ def pool_replicates(result: xr.Dataset) -> xr.Dataset:
     Returns:
         The mean `frequency` with its `standard_error`, and the mean of each observable with its
         `NAME_standard_error`. With one replicate the errors are NaN. `phase` is that of the mean,
-        by the same survival thresholds, and one failed replicate gives the cell its `status`.
+        by the same survival thresholds; a set of survivors is the commonest among the replicates.
+        One failed replicate gives the cell its `status`.
         If an axis or an observable has the name of an error, the error's ends in an underscore.
 
     Example:
@@ -52,8 +53,16 @@ def pool_replicates(result: xr.Dataset) -> xr.Dataset:
     first_failed = (~result.status.isin(RESULTS)).argmax("replicate")
     status = result.status.compute().isel(replicate=first_failed)
     pooled["status"] = status.drop_vars("replicate", errors="ignore")
-    survival = provenance.entries(result.attrs, "survival")
-    return label_phases(xr.Dataset(pooled, attrs=result.attrs), survival)
+    means = xr.Dataset(pooled, attrs=result.attrs)
+    share = coexistence_of(result.attrs)
+    if share is None:
+        return label_phases(means, provenance.entries(result.attrs, "survival"))
+    # Where C wins some runs and D the others, their mean would pass for a coexistence.
+    by_run = label_phases(result, coexistence=share).phase.transpose(..., "replicate")
+    has_failed = (by_run.values == "").any(axis=-1)
+    return means.assign(
+        phase=(by_run.dims[:-1], np.where(has_failed, "", commonest(by_run.values)))
+    )
 
 
 def error_name(result: xr.Dataset, variable: str) -> str:

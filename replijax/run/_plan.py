@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import threading
+from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ from replijax._core.status import STATUS_NAMES
 from replijax.results import provenance
 from replijax.results.blocks import strategy_axes
 from replijax.results.kinds import KINDS
-from replijax.results.phases import Phases
+from replijax.results.phases import COEXISTENCE, Phases
 from replijax.run._compute.jobs import Job
 from replijax.run._compute.observables import NONE, Observers
 from replijax.run._grid.grid import Chunks, Grid
@@ -43,21 +44,22 @@ class Plan:
     dtype: np.dtype
     chunks: Chunks
     observers: Observers = NONE
-    survival: dict[str, float] = dataclasses.field(default_factory=dict)
+    survival: Mapping[str, float] = dataclasses.field(default_factory=dict)
     refinement: Refinement | None = None
+    coexistence: float | None = None
 
     @functools.cached_property
     def phases(self) -> Phases:
         """Those that a cell can be in."""
-        return Phases(self._coordinates, self.survival)
+        return Phases(self._coordinates, self.survival, self.coexistence)
 
     @property
     def _coordinates(self) -> Coordinates:
         return self.grid.population._coordinates
 
-    def phase_codes(self, outputs: Outputs) -> np.ndarray:
-        """The number of each cell's phase."""
-        return self.phases.codes(outputs["frequency"])
+    def phases_of(self, outputs: Outputs) -> tuple[np.ndarray, np.ndarray]:
+        """Names of phases, and each cell's index among them."""
+        return self.phases.categories(outputs["frequency"])
 
     def by_block(self, outputs: Outputs) -> Outputs:
         """The outputs under the names of their variables. A space has one for each block."""
@@ -88,7 +90,7 @@ class Plan:
         """The outputs, by name."""
         dtypes: dict[str, DTypeLike] = {
             **dict.fromkeys(self._coordinates.space, self.dtype),
-            "phase": self.phases.names.dtype,
+            "phase": self.phases.dtype,
             "status": STATUS_NAMES.dtype,
         }
         dtypes |= self.job.extras(self.dtype) | dict.fromkeys(self.observers.names, self.dtype)
@@ -125,13 +127,14 @@ class Plan:
         """What is needed to run this sweep again."""
         population = self.grid.population
         settings = vars(self.job) | {"dtype": self.dtype.name}
-        extras: dict[str, object] = {"observe": self.observers.names, "survival": self.survival}
+        extras: dict[str, object] = {"observe": self.observers.names}
         if self.refinement:
             extras |= {
                 "refine": self.refinement.levels,
                 "refine_tolerance": self.refinement.tolerance,
             }
         settings |= {name: value for name, value in extras.items() if value}
+        settings |= self.phases.settings
         # What the population held for a swept parameter had no effect, so it is left out.
         swept = population._canonical_names(self.grid.parameters)
         if self.grid.sweeps("population.rule"):  # each rule's label on the axis has its own
@@ -145,6 +148,11 @@ class Plan:
             | KIND.tag
             | self.observers.attributes()
             | ({"survival": provenance.to_json(self.survival)} if self.survival else {})
+            | (
+                {}
+                if self.coexistence is None
+                else {COEXISTENCE: provenance.to_json(self.coexistence)}
+            )
         )
 
     def compute(self, work: int | np.ndarray, cancelled: threading.Event) -> Outputs:

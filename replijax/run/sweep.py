@@ -29,7 +29,7 @@ from replijax._core.status import tally, warn_of_failures
 from replijax.populations import Population
 from replijax.populations.base import require
 from replijax.results.blocks import check_names
-from replijax.results.phases import checked_survival
+from replijax.results.phases import Phases
 from replijax.run import _refined_sweep
 from replijax.run._collect.memory import Memory
 from replijax.run._compute.jobs import choose_job
@@ -73,6 +73,7 @@ def sweep(
     seed: int | None = None,
     observe: Observe = None,
     survival: Mapping[str, float] | None = None,
+    coexistence: float | None = None,
     refine: int | None = None,
     refine_tolerance: float | None = None,
     tolerance: float | None = None,
@@ -102,6 +103,7 @@ def sweep(
         seed: With a cell's place in the grid, fixes its random numbers. By default 0.
         observe: More to record, as for `simulate`. It is averaged as the frequencies are.
         survival: Name the phases by these thresholds, as `label_phases` does.
+        coexistence: Name each phase by all the strategies above this share, as in "C+D".
         refine: Start from every `2**refine`-th value of each real axis, and halve the spacing only
             where neighbours differ. The other cells are interpolated, with the status "inferred".
             An island that touches no computed cell is missed.
@@ -143,7 +145,7 @@ def sweep(
         cells = cells.with_units(cells.starts or (cells.start if start is None else start))
         threads = thread_count(threads)
         refinement = Refinement.of(cells, refine, refine_tolerance)
-        thresholds = checked_survival(survival or {}, population._coordinates)
+        phases = Phases.checked(population._coordinates, survival, coexistence)
         taken = {*KIND.reserved, "code", *cells.coordinates()}  # "code" is a key of `Outputs`
         check_names(population._coordinates, taken)
         observers = Observers.of(observe, cells.static_populations(), taken)
@@ -171,7 +173,9 @@ def sweep(
         # A refined sweep computes scattered cells and not whole chunks, so its chunks can have a
         # size that suits files.
         chunks = Chunks.of(cells, REFINED_CHUNK if refinement else chunk_size)
-        plan = Plan(cells, job, dtype, chunks, observers, thresholds, refinement)
+        plan = Plan(
+            cells, job, dtype, chunks, observers, phases.survival, refinement, phases.coexistence
+        )
         if refinement:
             _refined_sweep.check_fits(plan)
         check_same_call(team, plan, store)

@@ -108,7 +108,7 @@ def _elementwise(equation: "JaxprEqn", operands: list[_Value]) -> list[np.ndarra
 
 def _reduced(equation: "JaxprEqn", operands: list[_Value]) -> list[np.ndarray]:
     axes = equation.params["axes"]
-    terms = np.moveaxis(operands[0].entries, axes, range(-len(axes), 0))
+    terms: Any = np.moveaxis(operands[0].entries, axes, range(-len(axes), 0))
     name = equation.primitive.name
 
     def entry(index: tuple[int, ...]) -> Array:
@@ -162,7 +162,7 @@ def _rearranged(equation: "JaxprEqn", operands: list[_Value]) -> list[np.ndarray
     name = equation.primitive.name
     given = equation.params
     arrays = [it.entries for it in operands]
-    array = arrays[0]
+    array: Any = arrays[0]
     shape = _shape_of(equation)
     if name == "unstack":
         parts = np.split(array, array.shape[given["axis"]], given["axis"])

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters import partial_eval
 
@@ -50,7 +50,8 @@ def fused(function: Callable[..., Result], *arguments: object) -> Result:
         def body(consts: list[Array], leaves: list[Array]) -> tuple[list[Array], list[Array]]:
             # XLA may simplify away the last use of an argument, so a bit of each is returned too.
             samples = [
-                lax.slice(it, [0] * it.ndim, np.minimum(it.shape, 1)) for it in (*consts, *leaves)
+                lax.slice(it, [0] * it.ndim, [min(n, 1) for n in it.shape])
+                for it in (*consts, *leaves)
             ]
             return jax.core.eval_jaxpr(jaxpr, consts, *leaves), samples
 
@@ -60,3 +61,16 @@ def fused(function: Callable[..., Result], *arguments: object) -> Result:
     else:
         outputs = jax.core.eval_jaxpr(jaxpr, consts, *leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def apart(always: Array, compute: Callable[[], Result]) -> Result:
+    """`compute()`, stored before its readers run. `always` is true, but XLA must not know that.
+
+    On the CPU, XLA would fuse a computation into each of its readers, and so repeat it. It cannot
+    fuse across a conditional.
+    """
+    compute = jax.jit(compute)
+    blank = jax.eval_shape(compute)
+    return lax.cond(
+        always, compute, lambda: jax.tree.map(lambda it: jnp.zeros(it.shape, it.dtype), blank)
+    )

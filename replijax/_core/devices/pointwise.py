@@ -2,7 +2,7 @@
 
 A subclass's `payoffs` works on the whole lattice, but one update needs only a few of its entries.
 Most such functions combine each site's numbers with that site's alone. Then the same operations on
-the wanted sites give the answer. Any other operation is done in full, so the result is always right.
+the wanted sites give the answer. Any other operation is done in full, which is slow but as right.
 """
 
 import math

@@ -36,7 +36,17 @@ NOTHING_FIXES = "this rule brings in a strategy that nobody plays, so nothing ev
 
 @Kernel.brief
 def _chances_kernel(population: Structured, states: Array) -> Array:
-    return jax.vmap(population._updates(float).chances)(states)
+    """Entry (state, node, strategy), where each node has the memory that it starts with."""
+    population._check_alternatives()
+    updates = population._updates(float)
+    rule = population._checked_rule(float)
+
+    def chances(sites: Array) -> Array:
+        has_memory = rule.rule._has_memory
+        memory = rule.first_memory(np.zeros(2, np.uint32), sites) if has_memory else {}
+        return updates.chances(sites, memory)
+
+    return jax.vmap(chances)(states)
 
 
 def exact_fixation(population: Structured, first: int, second: int) -> tuple[float, float]:

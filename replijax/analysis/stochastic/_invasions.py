@@ -12,6 +12,7 @@ from replijax._core.devices.profile import NANOSECONDS_A_CALL
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
 from replijax.analysis.stochastic._graph_chain import NOTHING_FIXES, check_fixation_is_final
+from replijax.populations._dynamics.base import State
 from replijax.populations.structured._base import Structured
 from replijax.run._compute.graph_kernels import GraphKernel
 from replijax.run._compute.observables import NONE
@@ -60,21 +61,26 @@ def invasions(
 
 @GraphKernel
 def _until_final_kernel(
-    population: Structured, key: Array, sites: Array, now: Array, until: Array
-) -> tuple[Array, Array, Array]:
+    population: Structured, key: Array, state: State, now: Array, until: Array
+) -> tuple[Array, State, Array]:
     dynamics = population._dynamics
     step = dynamics.timed_stepper(key, jnp.result_type(float), backend.HOST)
 
-    def goes_on(carry: tuple[Array, Array]) -> Array:
+    def goes_on(carry: tuple[Array, State]) -> Array:
         time, state = carry
         return (time < until) & (dynamics.frequencies(state).max() < 1)
 
-    def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
         time, state = carry
         return time + 1, step(time, state)
 
-    now, sites = lax.while_loop(goes_on, advance, (now, sites))
-    return now, sites, dynamics.frequencies(sites)
+    now, state = lax.while_loop(goes_on, advance, (now, state))
+    return now, state, dynamics.frequencies(state)
+
+
+@GraphKernel
+def _first_state_kernel(population: Structured, key: Array, sites: Array) -> State:
+    return population._first_state(key, sites)
 
 
 class _PureRuns:
@@ -86,7 +92,10 @@ class _PureRuns:
 
     def begin(self, key: np.ndarray, sites: np.ndarray) -> None:
         self._key = key
-        self._sites = sites
+        self._state = sites
+        if self._population._options.update_rule._has_memory:
+            with backend.exact_arithmetic():
+                self._state = _first_state_kernel(self._population, key, sites)
         self.is_final = False
 
     def advance(self, now: int, until: int) -> float:
@@ -95,8 +104,8 @@ class _PureRuns:
             interrupts.stop_if_interrupted()
             segment = np.array([reached, min(reached + self._pace.begin_call(), until)], np.int32)
             with backend.exact_arithmetic():
-                end, self._sites, self.frequencies = _until_final_kernel(
-                    self._population, self._key, self._sites, *segment
+                end, self._state, self.frequencies = _until_final_kernel(
+                    self._population, self._key, self._state, *segment
                 )
             self._pace.end_call(int(end) - reached)
             self.is_final = not self.frequencies.max() < 1

@@ -109,6 +109,8 @@ def _unmutating(population: Structured) -> Structured:
 
 
 def _exact(population: Structured) -> np.ndarray:
+    if population._options.update_rule._has_memory:
+        raise InputError("an exact answer cannot follow a rule's memory; give samples to simulate")
     if population._own_methods:
         raise InputError(
             f"{type(population).__name__} has methods of its own, which an exact answer would not "

@@ -12,7 +12,13 @@ import replijax as rx
 from replijax._core.errors import InputError
 from replijax.cli.options.parser import Parser
 from replijax.cli.output.files import Outputs
-from replijax.cli.output.sweeps import add_survival, draw_sweep, has_phases, survival_from
+from replijax.cli.output.sweeps import (
+    add_coexistence,
+    add_survival,
+    draw_sweep,
+    has_phases,
+    phases_from,
+)
 from replijax.results.blocks import coordinates_of
 from replijax.results.kinds import kind_of
 from replijax.storage import paths
@@ -26,6 +32,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     parser.add_argument("--densities", metavar="FILE", help="one frequency map a strategy")
     parser.add_argument("--observable", metavar="NAME", help="draw this, and not the frequencies")
     add_survival(parser)
+    add_coexistence(parser, parser)
     parser.add_scales()
     options = parser.read(arguments)
     result = rx.load(options.result)
@@ -36,10 +43,12 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         options.out = source.with_suffix(".png")
     outputs = Outputs(options, out=PICTURE_SUFFIXES, densities=PICTURE_SUFFIXES)
     if kind_of(result).plot == "sweep" and has_phases(result):
-        survival = survival_from(options.survival, coordinates_of(result))
-        draw_sweep(outputs, "out", result, survival, options)
-    elif options.densities or options.survival:
-        raise InputError(f"--densities and --survival need a sweep, and {options.result} is none")
+        naming = phases_from(options, coordinates_of(result)).settings
+        draw_sweep(outputs, "out", result, naming, options)
+    elif options.densities or options.survival or options.coexistence:
+        raise InputError(
+            f"--densities, --survival and --coexistence need a sweep, and {options.result} is none"
+        )
     else:
         look = {name: getattr(options, name) for name in ("observable", "xscale", "yscale")}
         outputs.draw("out", lambda: rx.plot.draw(result, **look))

@@ -48,10 +48,18 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
         animation="the lattice or network in motion, as .gif or .mp4",
     )
     parser.add_scales()
-    model, options = read_model(parser, arguments)
+
+    def add_memory() -> None:
+        if not parser.has_option("--memory"):  # a user's parameter keeps its flag
+            running.add_argument("--memory", metavar="NAME", help="draw it, and not the strategies")
+
+    model, options = read_model(parser, arguments, add_last=add_memory)
     population = model.without_axes()
     steps = checks.step_count("steps", options.steps)
 
+    memory = getattr(options, "memory", None)
+    if memory is not None:
+        checks.choice("memory", memory, population._dynamics.part_names)
     outputs = Outputs(
         options,
         out=FILE_SUFFIXES,
@@ -88,8 +96,10 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     outputs.draw(
         "plot", lambda: rx.plot.trajectory(result, xscale=options.xscale, yscale=options.yscale)
     )
-    outputs.draw("snapshot_plot", lambda: rx.plot.snapshots(result, np.unique(chosen)))
-    outputs.write("animation", lambda path: rx.plot.animate(result, path))
+    outputs.draw(
+        "snapshot_plot", lambda: rx.plot.snapshots(result, np.unique(chosen), memory=memory)
+    )
+    outputs.write("animation", lambda path: rx.plot.animate(result, path, memory=memory))
     print(f"{model_in_words(result.attrs)}: {steps:,} steps")
     what = "state" if population._coordinates.intervals else "frequencies"
     for state in np.atleast_2d(flattened(result).frequency.values[-1]):

@@ -8,6 +8,8 @@ examples:
   replijax sweep --r 1:11:200 --alpha 0:1:200 --rho 3 5 --no-wasteful --plot panels.pdf
   replijax sweep --population lattice --side 64 --r 1:7:20 --rho 1:7:20 --steps 500 \\
       --average-last 100 --survival C=0.05 --plot lattice.png
+  replijax sweep --population lattice --side 64 --rule aspiration --level 0:20:11 --r 1:7:13 \\
+      --start stripes --steps 200 --coexistence 0.1 --plot survivors.png
   replijax sweep --r 1:11:2049 --rho 1:8:2049 --refine 5 --plot sharp.png
   replijax sweep --game matrix --matrix payoffs.csv "--matrix[1,0]" 0:5:50 --nu 1e-5:1e-1:50:log
   replijax sweep --r 2 6 --rho 5 5 --together r rho --start D PC --out four.csv
@@ -29,11 +31,12 @@ from replijax.cli.options.model import Model, add_observe, add_start, read_model
 from replijax.cli.options.parser import Parser
 from replijax.cli.output.files import Outputs, check_drawable
 from replijax.cli.output.sweeps import (
+    add_coexistence,
     add_survival,
     draw_sweep,
+    phases_from,
     relabelled,
     summarise,
-    survival_from,
 )
 from replijax.cli.preloading import preloading
 from replijax.populations.finite.birth_death import BirthDeath
@@ -77,10 +80,15 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     add_joining(parser)
     with joined(parser.prog, arguments):
         with Team(alone=not jax.distributed.is_initialized()):  # a refusal in one stops them all
-            model, options = read_model(parser, arguments, start_is_axis=True)
+            model, options = read_model(
+                parser,
+                arguments,
+                start_is_axis=True,
+                add_last=lambda: add_coexistence(parser, running),
+            )
             _check_options(model, options)
             start = start_from(options.start)
-            survival = survival_from(options.survival, model.population._coordinates)
+            phases = phases_from(options, model.population._coordinates)
             is_first = jax.process_index() == 0
             outputs = Outputs(options, **(SUFFIXES if is_first else {}))
         store = options.out if options.out and is_store(options.out) else None
@@ -96,8 +104,9 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
                 model.axes | model.start_values,
                 start=start,
                 observe=ClassFinder().observables(options.observe),
-                # A store keeps the plain phases, unless they have decided which cells it has.
-                survival=survival if options.refine else None,
+                # A store leaves out the thresholds, unless they have decided which cells it has.
+                survival=phases.survival if options.refine else None,
+                coexistence=phases.coexistence,
                 dtype=options.dtype,
                 store=store,
                 client=client,
@@ -106,11 +115,10 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
             )
     if not is_first:
         return
-    outputs.write(
-        "out", lambda path: None if store else rx.save(relabelled(result, survival), path)
-    )
-    draw_sweep(outputs, "plot", result, survival, options)
-    summarise(result, survival, options.progress, store)
+    naming = phases.settings if phases.survival else {}
+    outputs.write("out", lambda path: None if store else rx.save(relabelled(result, naming), path))
+    draw_sweep(outputs, "plot", result, naming, options)
+    summarise(result, naming, options.progress, store)
     outputs.report()
 
 

@@ -13,6 +13,7 @@ from replijax.cli.options.model import GAMES, POPULATIONS, read_model
 from replijax.cli.options.parser import Parser
 from replijax.results import blocks
 from replijax.results.kinds import origin_of
+from replijax.results.phases import coexistence_of
 from replijax.results.provenance import AXES, AxisFingerprint, entries, to_json
 from replijax.run._grid.axes import REPLICATE, START
 from replijax.storage import records
@@ -140,12 +141,16 @@ def _settings(result: xr.Dataset, command: str, settings: dict, axes: dict) -> d
     lists_starts = not isinstance(own.get("starts", 0), int)
     if lists_starts or _is_state(own.get("start"), result, command, axes):
         raise _beyond_the_command_line("a start that is a whole array")
+    if isinstance(own.get("start"), dict):
+        given = {name: it for name, it in own["start"].items() if it is not None}
+        own["start"] = [f"{name}={','.join(map(str, np.ravel(it)))}" for name, it in given.items()]
     if settings.get("graph_seed", settings.get("seed")) != settings.get("seed"):
         raise _beyond_the_command_line("the graph of an earlier run")
     if "observe" in own:
         functions = entries(result.attrs, "observers")
         for source in functions.values():
-            _check_is_in_a_file(source)
+            if not source.isidentifier():  # which is the name of a memory
+                _check_is_in_a_file(source)
         if not set(own["observe"]) <= {*functions, "mean_payoff"}:
             raise _beyond_the_command_line("a built-in observable under another name")
         own["observe"] = [
@@ -156,6 +161,11 @@ def _settings(result: xr.Dataset, command: str, settings: dict, axes: dict) -> d
         first = own.pop("survival", {})
         if "refine" in own and survival not in (None, first):
             raise alterations.altered("it was refined by other phases than it has")
+        share = coexistence_of(result.attrs)
+        if "refine" in own and share != settings.get("coexistence"):
+            raise alterations.altered("it was refined by other phases than it has")
+        if share is not None:
+            own["coexistence"] = share
         thresholds = first if survival is None else survival
         if thresholds:
             own["survival"] = [f"{name}={share}" for name, share in thresholds.items()]
@@ -220,6 +230,11 @@ def _is_state(start: Any, result: xr.Dataset, command: str, axes: dict) -> bool:
     """Whether a recorded start is the state of each site, and not just frequencies."""
     if start is None or START in axes:
         return False
+    if isinstance(start, dict):  # of memories, and perhaps of strategies
+        ranks = (np.ndim(it) - (name == "strategy") for name, it in start.items())
+        return max(ranks) > 0 or _is_state(start.get("strategy"), result, command, axes)
+    if isinstance(start, str):
+        return False
     is_run = command == "simulate"
     has_starts = is_run and START in result.dims
     # A network's state is a list too, but of strategy numbers, whose sum is seldom 1.
@@ -246,9 +261,9 @@ def _axes(grid: list[dict[str, np.ndarray]], result: xr.Dataset, settings: dict)
 def _starts(starts: list, strategies: list[str]) -> str:
     """Each by a word if it has one, and otherwise by its numbers."""
 
-    def spelt(start: list | None) -> str:
-        if start is None:
-            return "uniform"
+    def spelt(start: Any) -> str:
+        if start is None or isinstance(start, str):
+            return start or "uniform"
         if np.shape(start) != (len(strategies),):
             raise _beyond_the_command_line("a start that is a whole array")
         name = strategies[np.argmax(start)]

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,12 +14,13 @@ import replijax as rx
 from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax._core.parameters import Spec, label_of, specs_of
+from replijax.cli.options import rules
 from replijax.cli.options.classes import ClassFinder
 from replijax.cli.options.parser import Group, Parser, numbers, option_for, truth
 from replijax.cli.shared_flags import UNDECIDABLE, name_in
 from replijax.games._matrix_text import read_matrix, typed_rows
 from replijax.populations import Population
-from replijax.populations._namespace import NoGame, parameter_directory
+from replijax.populations._namespace import OWNERS, NoGame, parameter_directory
 from replijax.populations.deterministic import DeterministicPopulation
 
 _ENTRY = re.compile(r"--([\w.-]+\[[^=]*\])(=|$)")
@@ -75,23 +76,34 @@ class Model:
 
 
 def read_model(
-    parser: Parser, arguments: Sequence[str], spans: bool = False, start_is_axis: bool = False
+    parser: Parser,
+    arguments: Sequence[str],
+    spans: bool = False,
+    start_is_axis: bool = False,
+    add_last: Callable[[], None] | None = None,
 ) -> tuple[Model, argparse.Namespace]:
-    """Add the chosen model's parameters to a command's options, and parse them all."""
+    """Add the chosen model's parameters to a command's options, and parse them all.
+
+    `add_last` adds the options that give way to a parameter of the same name.
+    """
     finder = ClassFinder()
     game, population = _chosen_classes(parser.prog, arguments, finder)
-    directory = _as_spelt(parameter_directory(population, game), population, arguments)
+    rule = rules.chosen_class(parser.prog, arguments, population, game, finder)
+    directory = _as_spelt(parameter_directory(population, game, rule), population, arguments)
     _warn_of_shared_flags(parser, game, arguments)
     option_of = _add_model_options(parser, game, directory, arguments, spans)
+    if add_last:
+        add_last()
     options = parser.read(arguments)
     given = getattr(options, "parameters", {})
 
-    # The population is built with the first value of each parameter.
-    first: dict[str, dict[str, object]] = {"game": {}, "population": {}}
-    for name, (owner, spec) in directory.items():
+    # The population is built with the first value of each parameter, and its rule before it.
+    first: dict[str, dict[str, object]] = {owner: {} for owner in OWNERS}
+    for name, (owner, spec) in sorted(directory.items(), key=lambda it: it[1][0] != "rule"):
         if name in given:
             if spec.holds_objects:
-                given[name] = [finder.function(option_of[name], it) for it in given[name]]
+                found = (finder.function(option_of[name], it) for it in given[name])
+                given[name] = [rules.built(it, first["rule"]) for it in found]
             # A Matrix reads a file itself, with the names in it.
             is_of_matrix = game is rx.games.Matrix and name == "matrix"
             if isinstance(given[name][0], Path) and not is_of_matrix:
@@ -99,13 +111,15 @@ def read_model(
             first[owner][spec.name] = given[name][0]
         elif owner == "game" and type(_own_game(population)) is game:
             continue
-        elif _is_required(game if owner == "game" else population, spec.name):
+        elif _is_required({"game": game, "rule": rule}.get(owner) or population, spec.name):
             raise InputError(f"{name} has no default; give {option_of[name]}")
     if getattr(options, "strategies", None):
         first["game"]["strategies"] = options.strategies
     if game is not NoGame:
         first["population"]["game"] = _game(game, population, first["game"])
     built = population(**first["population"])
+    if first["rule"]:
+        built = built.replace(**{f"rule.{name}": it for name, it in first["rule"].items()})
     of_the_start = [name for name in given if name.startswith("start.")]
     if of_the_start and not start_is_axis:
         raise InputError(f"--{of_the_start[0]} is an axis of a sweep; here write it in --start")
@@ -113,6 +127,15 @@ def read_model(
     built = built.replace(**entries) if entries else built
 
     axes = {name: values for name, values in given.items() if len(values) > 1}
+    if any(
+        name not in of_the_start and built._full_name(name) == "population.rule" for name in axes
+    ):
+        # Each rule on the axis is to have these values.
+        axes |= {
+            name: it[0]
+            for name, it in given.items()
+            if len(it) == 1 and directory.get(name, "?")[0] == "rule"
+        }
     single = {name: given.pop(name)[0] for name in of_the_start if name not in axes}
     # A parameter that is given its default does not count, since a config may list them all.
     changed = [
@@ -206,7 +229,9 @@ def _refuse_ignored(population: Population, axes: dict[str, Any], options: dict[
     by_rule = [
         population._unchecked(**{name: rule})
         for name in axes
-        if population._site_dims and population._full_name(name) == "population.rule"
+        if population._site_dims
+        and not name.startswith("start.")
+        and population._full_name(name) == "population.rule"
         for rule in axes[name]
     ]
     for name, option in options.items():
@@ -265,15 +290,19 @@ def add_start(group: Group) -> None:
         nargs="+",
         metavar="X",
         help="one frequency a strategy, or one strategy's name (default: uniform). Several "
-        'names, or rows as in "D; 0.5 0.5", are several starts. With a space, as in users=0.3,0.7 '
-        "resource=0.5",
+        'names, or rows as in "D; 0.5 0.5", are several starts. On a lattice or a network, also '
+        "stripes, patch:C:D or halves:C+D:D; and memories, as in strategy=C aspiration=2. With a "
+        "space, as in users=0.3,0.7 resource=0.5",
     )
 
 
 def add_observe(group: Group) -> None:
     """The option `--observe`."""
     group.add_argument(
-        "--observe", nargs="+", metavar="NAME", help="also record mean_payoff, or file.py:function"
+        "--observe",
+        nargs="+",
+        metavar="NAME",
+        help="also record mean_payoff, a memory, or file.py:function",
     )
 
 

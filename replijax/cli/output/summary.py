@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 
 from replijax._core.status import OSCILLATIONS
 from replijax.results.kinds import SPACE
+from replijax.results.phases import COEXISTENCE
 from replijax.storage._store.tallies import Tally
 
 MASKED = "masked"  # counts the cells that have no status, since `where` has removed it
@@ -28,7 +29,9 @@ def print_summary(
     axes = " x ".join(f"{size} {dim}" for dim, size in sizes.items())
     limit = " in the rare-mutation limit" if is_limit else ""
     print(f"{model_in_words(attributes)}{limit}: {cells:,} cells" + (f" ({axes})" if axes else ""))
-    if SPACE in attributes:  # its phases are all the combinations, of which few occur
+    if COEXISTENCE in attributes:
+        phases = sorted(+tally.phases, key=lambda name: (len(name), name))
+    elif SPACE in attributes:  # its phases are all the combinations, of which few occur
         phases = [it for it in phases if tally.phases[it]]
     print("phases: " + ", ".join(f"{it} {tally.phases[it] / max(cells, 1):.1%}" for it in phases))
     oscillating = sum(tally.statuses[word] for word in OSCILLATIONS)

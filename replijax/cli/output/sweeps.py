@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,11 +12,11 @@ import replijax as rx
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import RESULTS, count_names
-from replijax.cli.options.parser import Group, number
+from replijax.cli.options.parser import Group, Parser, number
 from replijax.cli.output.files import Outputs
 from replijax.cli.output.summary import MASKED, print_summary
 from replijax.results import blocks
-from replijax.results.phases import Phases, checked_survival
+from replijax.results.phases import Phases, coexistence_of
 from replijax.spaces.coordinates import Coordinates
 from replijax.storage._backends.targets import locate
 from replijax.storage._store.layout import Layout
@@ -27,6 +27,9 @@ if TYPE_CHECKING:  # slow to import, and not needed until there is a result
     import xarray as xr
 
     from replijax.plot.style import Panels
+
+Naming = dict[str, Any]
+"""The arguments of `rx.label_phases`."""
 
 CELLS_A_READ = 1_000_000
 MAX_PIXELS = 1500
@@ -42,15 +45,23 @@ def add_survival(group: Group) -> None:
     )
 
 
-def survival_from(words: Sequence[str] | None, coordinates: Coordinates) -> dict[str, float]:
-    """The value of `--survival`, checked."""
+def add_coexistence(parser: Parser, group: Group) -> None:
+    """The option `--coexistence`, unless a user's model has a parameter with that flag."""
+    if not parser.has_option("--coexistence"):
+        help = "name a phase by all who are above SHARE, such as C+D (as in 0.01)"
+        group.add_argument("--coexistence", metavar="SHARE", help=help)
+
+
+def phases_from(options: argparse.Namespace, coordinates: Coordinates) -> Phases:
+    """Those that `--survival` or `--coexistence` asks for."""
     thresholds = {}
-    for word in words or []:
+    for word in options.survival or []:
         name, equals, share = word.partition("=")
         if not equals:
             raise InputError(f"--survival takes NAME=SHARE, as in C=0.05; got {word!r}")
         thresholds[name] = number("--survival", share)
-    return checked_survival(thresholds, coordinates)
+    given = getattr(options, "coexistence", None)
+    return Phases.checked(coordinates, thresholds, given and number("--coexistence", given))
 
 
 def _shown(result: xr.Dataset) -> list[str]:
@@ -63,9 +74,9 @@ def has_phases(result: xr.Dataset) -> bool:
     return set(_shown(result)) <= set(result.data_vars)
 
 
-def relabelled(result: xr.Dataset, survival: dict[str, float]) -> xr.Dataset:
-    """The result with its phases named by the thresholds of `--survival`, if there are any."""
-    return rx.label_phases(result, survival) if survival else result
+def relabelled(result: xr.Dataset, naming: Naming) -> xr.Dataset:
+    """The result with its phases named anew, if an option has asked for that."""
+    return rx.label_phases(result, **naming) if naming else result
 
 
 def _thinned(result: xr.Dataset, observable: str | None) -> xr.Dataset:
@@ -88,23 +99,25 @@ def _thinned(result: xr.Dataset, observable: str | None) -> xr.Dataset:
 
 def summarise(
     result: xr.Dataset,
-    survival: dict[str, float] | None = None,
+    naming: Naming | None = None,
     progress: bool | None = None,
     store: StrPath | None = None,
 ) -> None:
     """Print the summary of a sweep, from the tallies of its own `store` if those will do."""
     phases = Phases(blocks.coordinates_of(result)).names.tolist()
-    layout = Layout.of(locate(store)) if store and not survival else None
+    layout = Layout.of(locate(store)) if store and not naming else None
     if layout:
         tally = census(layout, progress)
     else:
         tally = Tally()
         for part in _slabs(result, progress):
             status = part.status.values
-            phase = relabelled(part, survival or {}).phase.values
+            phase = relabelled(part, naming or {}).phase.values
             tally.statuses.update(count_names(status))
             tally.statuses[MASKED] += int(part.status.isnull().sum())
-            tally.phases.update(count_names(phase[np.isin(status, RESULTS)], phases))
+            found = phase[np.isin(status, RESULTS)]
+            are_survivors = coexistence_of(result.attrs) is not None
+            tally.phases.update(found.tolist() if are_survivors else count_names(found, phases))
     print_summary(result.attrs, result.status.sizes, phases, "fixation" in result, tally)
 
 
@@ -127,14 +140,14 @@ def draw_sweep(
     outputs: Outputs,
     option: str,
     result: xr.Dataset,
-    survival: dict[str, float],
+    naming: Naming,
     options: argparse.Namespace,
 ) -> None:
     """Write the phases to the path of `option`, and the densities, if they were asked for."""
     if not {option, "densities"} & outputs.paths.keys():
         return
     look = {name: getattr(options, name, None) for name in ("observable", "xscale", "yscale")}
-    shown = relabelled(_thinned(result, look["observable"]), survival)
+    shown = relabelled(_thinned(result, look["observable"]), naming)
 
     def titled(axes: Panels) -> Panels:
         if shown.status.size < result.status.size:

@@ -20,6 +20,8 @@ Positions = Mapping[Hashable, Numbers] | Numbers | None
 def layout(result: xr.Dataset, positions: Positions) -> np.ndarray:
     """Where each node of a run's graph is drawn, one node a row."""
     count = result.sizes["node"]
+    if positions is None and "edges" not in result:
+        return _sunflower(count)
     if positions is None:
         if count > MOST_LAID_OUT:
             raise InputError(
@@ -50,6 +52,18 @@ def layout(result: xr.Dataset, positions: Positions) -> np.ndarray:
     return given
 
 
+def _sunflower(count: int) -> np.ndarray:
+    """Places that fill a disc evenly (Vogel 1979), for a complete graph's nodes."""
+    numbers = np.arange(count) + 0.5
+    angles = numbers * np.pi * (3 - np.sqrt(5))
+    return np.sqrt(numbers)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def edges_of(result: xr.Dataset) -> np.ndarray:
+    """The two nodes of each edge to draw. A run on a complete graph keeps none."""
+    return result.edges.values if "edges" in result else np.zeros((0, 2), int)
+
+
 def draw_graph(ax: Axes, edges: np.ndarray, where: np.ndarray) -> PathCollection:
     """Draw the edges, and the nodes as dots that grow with their degree. Gives the dots."""
     crowding = max(len(where) / 40, 1)
@@ -57,7 +71,7 @@ def draw_graph(ax: Axes, edges: np.ndarray, where: np.ndarray) -> PathCollection
         list(where[edges]), colors="0.7", linewidths=0.7 / crowding**0.3, zorder=1
     )
     ax.add_collection(lines)
-    degrees = np.bincount(edges.ravel())
+    degrees = np.bincount(edges.ravel()) if len(edges) else np.ones(len(where))
     areas = 70 * np.sqrt(degrees / degrees.mean()) / crowding**0.75
     ax.set_box_aspect(1)
     return ax.scatter(

@@ -10,8 +10,9 @@ from replijax._core.errors import InputError
 from replijax._core.status import OSCILLATIONS, RESULTS
 from replijax.plot import palettes
 from replijax.results import blocks
-from replijax.results.phases import Phases
+from replijax.results.phases import TOGETHER, Phases, coexistence_of, commonest
 from replijax.results.replicates import pool_replicates
+from replijax.spaces.starts import BETWEEN_ROLES
 
 Layers = dict[str, tuple[np.ndarray, str]]
 """By its name in a plot, a mask of cells and their colour."""
@@ -61,7 +62,24 @@ def phase_colors(result: xr.Dataset) -> dict[str, str]:
             f"there are {len(others):,} phases, past the {MOST_PHASES} that a diagram can name; "
             "merge some, or draw a number with densities"
         )
+    if coexistence_of(result.attrs) is not None:
+        return _survivor_colors(result, sorted({*np.unique(phases).tolist()} - {""}))
     return palettes.colors([*strategies, *sorted(others)])
+
+
+def _survivor_colors(result: xr.Dataset, phases: list[str]) -> dict[str, str]:
+    """Each phase in a blend of the colours of those who survive in it."""
+    coordinates = blocks.coordinates_of(result)
+    groups = [it.strategies for it in coordinates.simplices.values()] or [coordinates.labels]
+    own = palettes.colors(dict.fromkeys(name for group in groups for name in group))
+
+    def members(phase: str) -> list[str]:
+        # A strategy's own name may hold either sign, so the phase is searched and not split.
+        padded = TOGETHER + phase.replace(BETWEEN_ROLES, TOGETHER) + TOGETHER
+        names = {name: name.replace(BETWEEN_ROLES, TOGETHER) for name in own}
+        return [own[name] for name, it in names.items() if TOGETHER + it + TOGETHER in padded]
+
+    return dict(zip(phases, palettes.blends([members(it) for it in phases]), strict=True))
 
 
 def regions(phase: np.ndarray, status: np.ndarray, colors: dict[str, str]) -> tuple[Layers, Layers]:
@@ -105,10 +123,7 @@ def pooled_phases(result: xr.Dataset) -> xr.Dataset:
         return pooled.assign(phase=result.phase)
     by_run = result.phase.transpose(..., "replicate")
     phases = words_in(by_run)
-    if np.isin(phases, [*_usual_phases(result), ""]).all():
+    if coexistence_of(result.attrs) is None and np.isin(phases, [*_usual_phases(result), ""]).all():
         return pooled
     # No rule is known that gives such a phase from a mean, so each cell has its commonest.
-    names = np.unique(phases[phases != ""])
-    votes = np.stack([(phases == name).sum(axis=-1) for name in names])
-    commonest = np.where(votes.any(axis=0), names[votes.argmax(axis=0)], "")
-    return pooled.assign(phase=(by_run.dims[:-1], commonest))
+    return pooled.assign(phase=(by_run.dims[:-1], commonest(phases)))

@@ -1,5 +1,7 @@
 """A state that holds each individual's strategy number: reading a user's, and drawing one."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -63,7 +65,7 @@ def first_sites_kernel(key: Array, frequencies: Array, *, shape: tuple[int, ...]
     return drawn_sites(threefry.derive(key, 0, START), frequencies, shape=shape)
 
 
-def prepared_sites(key: Array, regions: Array, chances: Array) -> Array:
+def prepared_sites(key: Array, regions: Any, chances: Any) -> Array:
     """Give each site a strategy at random, with the chances of its region."""
     cumulative = jnp.cumsum(chances, axis=1)
     draws = threefry.uniform(key, regions.size, cumulative.dtype).reshape(regions.shape)

@@ -10,6 +10,9 @@ from jax import Array
 from replijax.populations.structured._rows import Row
 from replijax.populations.structured.rules.base import Memory, View
 
+PayoffsOf = Callable[[Array], Array]
+"""Gives the payoffs of some nodes."""
+
 
 class Nodes(NamedTuple):
     """A state with one axis for its nodes."""

@@ -34,7 +34,7 @@ class Memory:
         # With the Ellipsis, even a single cell is indexed as an array.
         region: tuple[slice | EllipsisType, ...] = (*self.plan.chunks.region(chunk), ...)
         categorical = {
-            "phase": (np.append(self.plan.phases.names, ""), self.plan.phase_codes(outputs)),
+            "phase": self.plan.phases_of(outputs),
             "status": (STATUS_NAMES, outputs["code"]),
         }
         numbers = self.plan.by_block(outputs)

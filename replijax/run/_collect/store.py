@@ -86,7 +86,8 @@ class Store:
         coords = self.plan.chunks.coords(chunk)
         arrays = self._layout.arrays
         status = Categorical(STATUS_NAMES.tolist(), outputs["code"])
-        phase = Categorical([*self.plan.phases.names.tolist(), ""], self.plan.phase_codes(outputs))
+        names, codes = self.plan.phases_of(outputs)
+        phase = Categorical(names.tolist(), codes)
         values: dict[str, Values] = {
             **self.plan.by_block(outputs),
             "status": status,

@@ -101,7 +101,7 @@ def _is_number(value: object) -> bool:
 
 
 def with_first_rule(population: Population, axes: Mapping[Any, Any]) -> Population:
-    """The population with the grid's rule, or its first, so that it knows that rule's parameters."""
+    """The population with the grid's rule, or its first, so that it knows that one's parameters."""
     for name in axes.keys() & {"rule", "population.rule"} if population._site_dims else ():
         given = axes[name]
         if isinstance(given, Iterator):
@@ -181,7 +181,7 @@ def _name_of(value: object) -> str:
     """A rule's has those of its parameters that differ from their defaults."""
     if isinstance(value, Parametrized):
         specs = specs_of(cast(type, type(value))).values()
-        own = [(it.name, getattr(value, it.name), it.default) for it in specs]
+        own: list[Any] = [(it.name, getattr(value, it.name), it.default) for it in specs]
         changed = [f"{name}={it}" for name, it, usual in own if not np.array_equal(it, usual)]
         return label_of(value) + (f"({', '.join(changed)})" if changed else "")
     is_named = isinstance(value, str | os.PathLike) or callable(value)

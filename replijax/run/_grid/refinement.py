@@ -98,7 +98,7 @@ class Refinement:
         known = _is_computed(code).all(axis=-1)
         code = code[known]
         frequency = frequency[known]
-        phase = PHASE_SPACING * phases.codes(frequency)
+        phase = PHASE_SPACING * phases.categories(frequency)[1]
         frequency = chart.flat.compressed(chart.entries(frequency), axis=-1)  # which has no unit
         # A cell that oscillates or failed gets a least phase below every real one. So it always
         # counts as different, and its neighbourhood is always refined.

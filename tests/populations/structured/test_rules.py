@@ -1,6 +1,6 @@
 """Every rule and schedule against an exact Markov chain, in each of the forms that run it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
 import jax
@@ -79,10 +79,9 @@ def fit(model, start, steps, sample):
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_a_rule_is_documented_and_its_name_says_all_about_it(rule):
+def test_a_rule_is_documented_under_its_name(rule):
     assert f'"{rule}"' in rx.Network.__doc__
     assert f'`"{rule}"`' in (Path(__file__).parents[3] / "docs/networks.md").read_text("utf-8")
-    assert not fields(RULES[rule]), "a result saves only the name, so a field would be lost"
 
 
 @pytest.mark.slow
@@ -101,7 +100,7 @@ def test_the_loops_follow_the_chain_and_not_the_neighbouring_one(rule, schedule,
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scoring", SCORINGS, ids=lambda it: "-".join(map(str, it.values())))
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", NEIGHBOURING)
 def test_the_definitions_chances_are_the_oracles_in_every_state(x64, rule, scoring):
     network, model = both(WEIGHTS, scoring, rule=rule, schedule="sequential", beta=1.3)
     chances = jax.jit(lambda it, states: jax.vmap(it._updates(float).chances)(states))

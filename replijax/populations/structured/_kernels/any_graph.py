@@ -13,7 +13,7 @@ import numpy as np
 
 from replijax._core import compositions
 from replijax._core.devices import interrupts
-from replijax.populations.structured._kernels.graph_state import Model, State
+from replijax.populations.structured._kernels.graph_state import BATCH, Model, State
 from replijax.populations.structured._kernels.graph_tables import (
     ROWS_A_CALL,
     GameOnGraph,
@@ -21,9 +21,11 @@ from replijax.populations.structured._kernels.graph_tables import (
 )
 from replijax.populations.structured._ties import TIE_EPSILONS
 from replijax.populations.structured.graphs.graph import Graph
+from replijax.populations.structured.graphs.ranked import ranked_edges, unranked_edges
 
 TABLE_ROWS = 200_000  # for the small groups together; the centre of any larger one is a hub
 WINDOW_ROWS = ROWS_A_CALL  # at most, so that one call of the game refills a window
+MOST_COUNTED = 8  # strategies; with more, a sum over them is slower than one over neighbours
 _REFILL = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
 
@@ -31,8 +33,13 @@ class AnyGraph:
     """One of `graph_loops`, with its model and its state."""
 
     def __init__(
-        self, given: GameOnGraph, loop: Callable[..., float], scratch: tuple[int, int]
+        self,
+        given: GameOnGraph,
+        loop: Callable[..., float],
+        scratch: tuple[int, int],
+        is_pairwise: bool,
     ) -> None:
+        """A rule that `is_pairwise` reads too few payoffs for it to pay to keep them all."""
         game = given.game
         graph = given.graph
         scoring = given.scoring
@@ -46,11 +53,24 @@ class AnyGraph:
             first_rows, hubs, table = _group_table(graph, game, len(_window(radius, n)))
         games = scoring.games(graph)
         highest_tabulated_degree = int(np.flatnonzero(first_rows >= 0).max(initial=0))
+        # A synchronous step adds up each payoff just once, so it needs no running sums.
+        is_countable = graph.weights is None and n <= MOST_COUNTED and np.isfinite(table).all()
+        counts_in_pairs = scoring.in_pairs and given.is_sequential and is_countable
+        has_counts = bool(counts_in_pairs or not scoring.in_pairs)
+        needs_reports = given.is_sequential and not counts_in_pairs
+        ranked = ranked_edges(graph) if needs_reports else unranked_edges(graph)
+        has_reports = ranked.neighbours is not graph.neighbours
+        has_weights = scoring.in_pairs and ranked.weights is not None
+        # Numba tests a signed index for being negative, so all indices are unsigned.
         self._model = Model(
-            starts=graph.starts,
-            neighbours=graph.neighbours,
+            starts=graph.starts.view(np.uint32),
+            neighbours=graph.neighbours.view(np.uint32),
             weights=np.zeros(0) if graph.weights is None else graph.weights,
             strengths=graph.strengths,
+            ranked=ranked.neighbours.view(np.uint32),
+            ranked_weights=ranked.weights if has_weights else np.zeros(0),
+            hubs_end=ranked.hubs_end.view(np.uint32),
+            reporters_start=ranked.reporters_start.view(np.uint32),
             games=games,
             first_rows=first_rows,
             ranks=compositions.rank_offsets(highest_tabulated_degree + 1, n),
@@ -60,6 +80,9 @@ class AnyGraph:
             in_pairs=scoring.in_pairs,
             plays_own_game=scoring.plays_own_game,
             averaged=scoring.averaged,
+            has_counts=has_counts,
+            keeps_payoffs=bool(counts_in_pairs and not is_pairwise),
+            has_reports=has_reports,
             radius=radius,
             beta=given.beta,
             payoff_range=float(game.payoff_range),
@@ -70,12 +93,16 @@ class AnyGraph:
         self.state = State(
             sites=np.zeros(graph.size, np.int8),
             totals=np.zeros(n, np.int64),
-            counts=np.zeros((0 if scoring.in_pairs else graph.size, n), np.int32),
-            rows=np.zeros(graph.size, np.int32),
+            counts=np.zeros((graph.size if has_counts else 0, n), np.int32),
+            rows=np.zeros(graph.size, np.uint32),
             table=table,
             # No count lies within a window there, so each is filled when it is first needed.
             midpoints=np.full((len(hubs), n), -1 - radius, np.int32),
             payoffs=np.zeros(graph.size),
+            reported=np.zeros((graph.size if has_reports else 0, 2)),
+            former_row=np.zeros(n),
+            batch=np.zeros((3, BATCH), np.uint32),
+            is_listed=np.zeros(graph.size, bool),
             children=np.zeros(graph.size, np.int8),
             scratch=np.zeros((rows_a_node * graph.size, columns)),
             stop=interrupts.stop_flag(),

@@ -1,7 +1,7 @@
 """The `Ledger` of a complete graph, whose books are the number of players of each strategy."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from replijax.populations.structured._kernels.indexing import at
 from replijax.populations.structured._model import GraphModel
 from replijax.populations.structured._payoffs import against_one_kind
 from replijax.populations.structured._rows import Row
-from replijax.populations.structured._views import Nodes
+from replijax.populations.structured._views import Nodes, PayoffsOf
 from replijax.populations.structured.rules._checked import OF_NEIGHBOURS
 from replijax.populations.structured.rules.base import View
 
@@ -51,7 +51,7 @@ class CompleteLedger:
         books: Array,
         state: Nodes,
         node: Array,
-        payoffs: Callable[[Array], Array],
+        payoffs: PayoffsOf,
         use: Callable[..., Result],
     ) -> Result:
         """`use(view)`. The compiler drops the arrays of neighbours that the rule does not read."""
@@ -67,13 +67,25 @@ class CompleteLedger:
             return use(self._pooled(view, books, mates, self._viewer.payoff_range * games))
         return use(view)
 
-    def for_all(self, function: Callable[..., Result], *each_node: Any) -> Result:
-        """`function(node, *entries)` for every node, stacked."""
-        everyone = lax.iota(jnp.int32, self._size)
+    def with_all_views(
+        self,
+        books: Array,
+        state: Nodes,
+        payoffs: PayoffsOf,
+        use: Callable[..., Result],
+        each_node: tuple,
+    ) -> Result:
+        """`use(view, *entries)` for every node, stacked."""
+
+        def of_one(given: tuple[Array, tuple]) -> Result:
+            node, entries = given
+            return self.with_view(books, state, node, payoffs, lambda view: use(view, *entries))
+
+        everyone = (lax.iota(jnp.int32, self._size), each_node)
         if self._pools or not self._model.rule.reads & OF_NEIGHBOURS:
-            return jax.vmap(function)(everyone, *each_node)
+            return jax.vmap(of_one)(everyone)
         batch = int(np.clip(NEIGHBOURS_AT_ONCE // self._size, 1, self._size))
-        return lax.map(lambda given: function(*given), (everyone, *each_node), batch_size=batch)
+        return lax.map(of_one, everyone, batch_size=batch)
 
     def _pooled(self, view: View, books: Array, mates: Array, span: Array) -> View:
         """The view with one neighbour for each strategy, whose weight is how many play it."""

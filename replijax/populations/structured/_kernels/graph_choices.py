@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from replijax.populations.structured._kernels.compiling import inner
 from replijax.populations.structured._kernels.graph_state import Model, State, payoff_of, weight
 
@@ -21,10 +23,10 @@ do. The game has `len(state.totals)` strategies.
 @inner
 def random_neighbour(model: Model, node: int, uniform: float) -> int:
     """A neighbour drawn by weight."""
-    slot = model.starts[node]
+    slot = np.int64(model.starts[node])
     last = model.starts[node + 1] - 1
     if not len(model.weights):
-        return model.neighbours[slot + int(uniform * (last + 1 - slot))]
+        return model.neighbours[np.uint64(slot + int(uniform * (last + 1 - slot)))]
     draw = uniform * model.strengths[node]
     while slot < last and draw >= model.weights[slot]:
         draw -= model.weights[slot]
@@ -57,6 +59,10 @@ def is_ahead(model: Model, payoff: float, other: float) -> bool:
 def all_agree(model: Model, state: State, node: int) -> bool:
     """Whether all of a node's neighbours play what it plays."""
     own = state.sites[node]
+    if model.has_counts:
+        return state.counts[node, np.uint8(own)] > model.starts[node + 1] - np.int64(
+            model.starts[node]
+        )
     agree = True
     for slot in range(model.starts[node], model.starts[node + 1]):
         agree &= state.sites[model.neighbours[slot]] == own
@@ -109,10 +115,10 @@ def drawn_by_odds(
         odds = odds_of(model, slot, state.payoffs[other], top)
         if odds > 0:
             draw = uniform * (total + odds)
-            if draw < odds:
-                chosen = state.sites[other]
-                uniform = draw / odds
-            else:
-                uniform = min((draw - odds) / total, LARGEST_UNIFORM)
+            # These are selections and not branches, which the CPU would often mispredict.
+            is_taken = draw < odds
+            chosen += (state.sites[other] - chosen) * is_taken
+            part = odds * is_taken + total * (1 - is_taken)
+            uniform = min((draw - odds * (1 - is_taken)) / part, LARGEST_UNIFORM)
             total += odds
     return chosen

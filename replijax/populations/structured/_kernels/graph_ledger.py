@@ -13,15 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from replijax._core.devices import entrywise, fusing
 from replijax.games.base import checked_payoffs
 from replijax.populations.structured._kernels.indexing import MOST_UNROLLED, at, entry, put
 from replijax.populations.structured._model import GraphModel
 from replijax.populations.structured._payoffs import against_one_kind
 from replijax.populations.structured._rows import Row
-from replijax.populations.structured._views import Nodes
+from replijax.populations.structured._views import Nodes, PayoffsOf
 from replijax.populations.structured.graphs.padded import PaddedGraph
+from replijax.populations.structured.rules.base import View
 
 Result = TypeVar("Result")
+
+WIDEST_APART = 8  # the neighbours in a view that is taken apart into single numbers
+BATCH = 64  # the nodes whose synchronous updates are worked out together
 
 
 class Books(NamedTuple):
@@ -45,11 +50,14 @@ class GraphLedger:
         self._size = graph.size
         self._widths = graph.widths
         self._is_regular = graph.is_regular
-        self._is_unrolled = graph.is_regular and graph.widths[0] <= MOST_UNROLLED
+        self.is_unrolled = graph.is_regular and graph.widths[0] <= MOST_UNROLLED
         arrays = (graph.starts, graph.padded_neighbours, graph.padded_weights, graph.ranked)
         games = self._scoring.games(graph).astype(self._dtype)
         # The barrier keeps XLA from working through a large graph as it compiles.
-        arrays, self._games = lax.optimization_barrier((arrays, games))
+        by_degree = (graph.by_degree, graph.class_bounds)
+        arrays, (self._order, self._class_bounds), self._games = lax.optimization_barrier(
+            (arrays, by_degree, games)
+        )
         self._starts, self._neighbours, self._weights, self._ranked = arrays
         self._viewer = model.viewer(self._games)
         if self._scoring.in_pairs:
@@ -58,13 +66,15 @@ class GraphLedger:
     def opened(self, sites: Array) -> Books:
         """The books of a state."""
         if self._scoring.in_pairs:
-            books = Books(self.for_all(lambda _, own: at(self._against, own), sites), None, None)
+            books = Books(at(self._against, sites), None, None)
         else:
-            counts = self.for_all(functools.partial(self._counts_around, sites))
-            books = Books(self.for_all(lambda _, it: self._in_group(it), counts), counts, None)
+            counts = self._for_all(functools.partial(self._counts_around, sites))
+            books = Books(jax.vmap(self._in_group)(counts), counts, None)
         if self._is_regular:
             return books
-        return books._replace(reported=self.for_all(functools.partial(self._reports, books, sites)))
+        return books._replace(
+            reported=self._for_all(functools.partial(self._reports, books, sites))
+        )
 
     def after_switch(self, books: Books, sites: Array, node: Array, old: Array) -> Books:
         """The books once `node` has gone from the strategy `old` to that in `sites`, if it has."""
@@ -100,8 +110,8 @@ class GraphLedger:
         """What these nodes, or all, earn in their games."""
         of_one = functools.partial(self._payoff, books, sites)
         if nodes is None:
-            return self.for_all(of_one)
-        if self._is_unrolled or len(nodes) == 1:
+            return self._for_all(of_one)
+        if self.is_unrolled or len(nodes) == 1:
             return jnp.stack([of_one(node) for node in nodes])
         return lax.map(of_one, nodes)
 
@@ -110,19 +120,15 @@ class GraphLedger:
         books: Books,
         state: Nodes,
         node: Array,
-        payoffs: Callable[[Array], Array],
+        payoffs: PayoffsOf,
         use: Callable[..., Result],
     ) -> Result:
         """`use(view)`, for a view of the narrowest width that holds the node's neighbours."""
-        reads = self._model.rule.reads
-        [payoff] = payoffs(node[None])
+        own_payoff = payoffs(node[None])[0]
 
         def in_width(width: int) -> Result:
-            row = self._row(node, width)
-            # What the rule does not read is not worked out, which spares a hub's neighbours.
-            theirs = payoffs(row.neighbours) if "payoffs" in reads else jnp.zeros_like(row.weights)
-            others = self._alternatives(books, state, row) if "alternatives" in reads else None
-            return use(self._viewer.view(state, row, payoff, theirs, others, at))
+            view = self._view(books, state, node, payoffs, width, own_payoff)
+            return entrywise.call(use, view) if width <= WIDEST_APART else use(view)
 
         if len(self._widths) == 1:
             return in_width(self._widths[0])
@@ -130,10 +136,125 @@ class GraphLedger:
         number = sum((end - first > width).astype(jnp.int32) for width in self._widths[:-1])
         return lax.switch(number, [functools.partial(in_width, it) for it in self._widths])
 
-    def for_all(self, function: Callable[..., Result], *each_node: Any) -> Result:
-        """`function(node, *entries)` for every node, stacked."""
-        everyone = lax.iota(jnp.int32, self._size)
-        return lax.map(lambda given: function(*given), (everyone, *each_node))
+    def with_views(
+        self,
+        books: Books,
+        state: Nodes,
+        nodes: Array,
+        payoffs: PayoffsOf,
+        use: Callable[..., Result],
+        each_node: tuple,
+        width: int | None = None,
+    ) -> Result:
+        """`use(view, *entries)` for some nodes with few neighbours, in vector instructions."""
+
+        def view_of(node: Array) -> View:
+            own_payoff = payoffs(node[None])[0]
+            return self._view(books, state, node, payoffs, width or self._widths[0], own_payoff)
+
+        # Between the two stages, each number of a view is one vector along the batch.
+        def look(node: Array) -> Any:
+            return jax.tree.map(lambda it: list(jnp.unstack(it.ravel())), view_of(node))
+
+        def decide(numbers: Any, *entries: Any) -> Result:
+            view = jax.tree.map(lambda it, own: jnp.stack(own).reshape(it.shape), shapes, numbers)
+            return use(view, *entries)
+
+        def in_vectors(function: Callable[..., Any], *each: Any) -> Any:
+            on_all = jax.vmap(functools.partial(entrywise.call, function))
+            return fusing.apart(nodes[0] >= 0, lambda: on_all(*each))
+
+        shapes = jax.eval_shape(view_of, nodes[0])
+        return in_vectors(decide, in_vectors(look, nodes), *each_node)
+
+    def with_all_views(
+        self,
+        books: Books,
+        state: Nodes,
+        payoffs: PayoffsOf,
+        use: Callable[..., Result],
+        each_node: tuple,
+    ) -> Result:
+        """`use(view, *entries)` for every node, stacked. Those of one width go together."""
+
+        def of_one(width: int, node: Array) -> Result:
+            view = self._view(books, state, node, payoffs, width, payoffs(node[None])[0])
+            return use(view, *jax.tree.map(lambda it: at(it, node), each_node))
+
+        def fill_one(width: int, rank: Array, results: Result) -> Result:
+            node = self._by_degree(rank)
+            return _stored(results, node, of_one(width, node))
+
+        def fill_batch(
+            width: int, first: Array, end: Array, number: Array, results: Result
+        ) -> Result:
+            ranks = first + number * BATCH + lax.iota(jnp.int32, BATCH)
+            nodes = self._by_degree(jnp.minimum(ranks, end - 1))
+            entries = jax.tree.map(lambda it: at(it, nodes), each_node)
+            found = self.with_views(books, state, nodes, payoffs, use, entries, width)
+
+            def store(place: Array, results: Result) -> Result:
+                return _stored(
+                    results, at(nodes, place), jax.tree.map(lambda it: at(it, place), found)
+                )
+
+            return lax.fori_loop(np.int32(0), np.int32(BATCH), store, results)
+
+        results = self._blanks(functools.partial(of_one, self._widths[0]))
+        for number, width in enumerate(self._widths):
+            first, end = self._class_bounds[number : number + 2]
+            if width > WIDEST_APART:
+                results = lax.fori_loop(first, end, functools.partial(fill_one, width), results)
+            else:
+                fill = functools.partial(fill_batch, width, first, end)
+                results = lax.fori_loop(
+                    np.int32(0), (end - first + BATCH - 1) // BATCH, fill, results
+                )
+        return results
+
+    def _for_all(self, function: Callable[[Array], Array]) -> Array:
+        """`function(node)` for every node. In order of degree, the CPU foresees each loop's end."""
+
+        def fill(rank: Array, results: Array) -> Array:
+            node = self._by_degree(rank)
+            return put(results, node, function(node))
+
+        return lax.fori_loop(np.int32(0), np.int32(self._size), fill, self._blanks(function))
+
+    def _blanks(self, function: Callable[[Array], Any]) -> Any:
+        """Arrays to hold what a function gives for every node."""
+        shapes = jax.eval_shape(function, np.int32(0))
+        return jax.tree.map(lambda it: jnp.zeros((self._size, *it.shape), it.dtype), shapes)
+
+    def _by_degree(self, ranks: Array) -> Array:
+        """The nodes that have these places in the order of degree."""
+        return ranks if self._is_regular else at(self._order, ranks)
+
+    def _view(
+        self, books: Books, state: Nodes, node: Array, payoffs: PayoffsOf, width: int, payoff: Array
+    ) -> View:
+        reads = self._model.rule.reads
+        row = self._row(node, width)
+        # What the rule does not read is not worked out, which spares a hub's neighbours.
+        theirs = payoffs(row.neighbours) if "payoffs" in reads else jnp.zeros_like(row.weights)
+        alternatives = self._alternatives(books, state, row) if "alternatives" in reads else None
+        return self._viewer.view(state, row, payoff, theirs, alternatives, at)
+
+    def neighbours_of(self, nodes: Array) -> list[Array]:
+        """The first neighbour of each of some nodes, the second, and so on, on a regular graph."""
+        first, _ = self._slots(nodes)
+        return [at(self._neighbours, first + offset) for offset in range(self._widths[0])]
+
+    def over_neighbours(
+        self, node: Array, change: Callable[[Array, Result], Result], value: Result
+    ) -> Result:
+        """`value = change(neighbour, value)` for each neighbour of a node, on a regular graph."""
+        first, _ = self._slots(node)
+
+        def turn(offset: Array, value: Result) -> Result:
+            return change(at(self._neighbours, first + offset), value)
+
+        return lax.fori_loop(np.int32(0), np.int32(self._widths[0]), turn, value)
 
     def _slots(self, node: Array) -> tuple[Array, Array]:
         """Where a node's neighbours begin and end."""
@@ -151,15 +272,15 @@ class GraphLedger:
             return Row(node, neighbours, weights.astype(self._dtype))
         slots = first + np.arange(width, dtype=np.int32)
         within = jnp.minimum(slots, end - 1)
-        weights = 1 if self._weights is None else at(self._weights, within)
-        weights = jnp.where(slots < end, weights, 0).astype(self._dtype)
+        given = 1 if self._weights is None else at(self._weights, within)
+        weights = jnp.where(slots < end, given, 0).astype(self._dtype)
         return Row(node, at(self._neighbours, within), weights)
 
     def _over_slots(
         self, first: Array, end: Array, add: Callable[[Array, Result], Result], total: Result
     ) -> Result:
         """`total = add(slot, total)` for each slot from `first` to `end`."""
-        if not self._is_unrolled:
+        if not self.is_unrolled:
             return lax.fori_loop(first, end, add, total)
         for offset in range(self._widths[0]):
             total = add(first + offset, total)
@@ -237,6 +358,10 @@ class GraphLedger:
             players = at(books.counts, jnp.append(row.neighbours, row.node))
         own = at(state.sites, row.node)
         return self._scoring.alternatives(self._model.game, own, players, row.weights)
+
+
+def _stored(results: Result, node: Array, own: Result) -> Result:
+    return jax.tree.map(lambda old, new: put(old, node, new), results, own)
 
 
 def _added(running: Array, amount: Array) -> Array:

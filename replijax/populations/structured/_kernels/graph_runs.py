@@ -29,12 +29,14 @@ class LoopForm(NamedTuple):
         step: In place of that, a whole step, for a rule that picks the nodes to update itself.
         scratch: The shape of `State.scratch`, as its rows for each node and its columns.
         tuned: Gives a faster loop for the models that have one, and None for the others.
+        is_pairwise: Whether a node keeps its strategy or copies `random_neighbour(..., first)`.
     """
 
     choose: Choice | None = None
     step: graph_loops.Step | None = None
     scratch: tuple[int, int] = (0, 0)
     tuned: Callable[[GameOnGraph], Loop | None] | None = None
+    is_pairwise: bool = False
 
 
 class GraphRuns:
@@ -90,7 +92,8 @@ def _quickest_loop(model: GameOnGraph, rule: LoopForm) -> Loop:
     tuned = rule.tuned(model) if rule.tuned else None
     if tuned is not None:
         return tuned
-    schedule = graph_loops.sequential if model.is_sequential else graph_loops.synchronous
+    in_turn = graph_loops.pairwise if rule.is_pairwise else graph_loops.sequential
+    schedule = in_turn if model.is_sequential else graph_loops.synchronous
     loop = graph_loops.loop_of(rule.step or schedule, rule.choose)
-    general = AnyGraph(model, loop, rule.scratch)
+    general = AnyGraph(model, loop, rule.scratch, rule.is_pairwise)
     return Loop(general.state, general.advance)

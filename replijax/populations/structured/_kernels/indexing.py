@@ -13,6 +13,7 @@ MOST_UNROLLED = 12  # neighbours, which are then read one by one with no loop
 
 def at(array: Any, places: Any) -> Array:
     """`array[places]`, for one place or a list of them. None is negative."""
+    places = jnp.asarray(places).astype(jnp.uint32)
     if not jnp.ndim(places):
         return lax.dynamic_index_in_dim(array, places, keepdims=False, allow_negative_indices=False)
     if len(places) <= MOST_UNROLLED:
@@ -22,12 +23,12 @@ def at(array: Any, places: Any) -> Array:
 
 def entry(table: Array, row: Array, column: Array) -> Array:
     """`table[row, column]`."""
-    start = (row, column.astype(row.dtype))
+    start = (row.astype(jnp.uint32), column.astype(jnp.uint32))
     return lax.dynamic_slice(table, start, (1, 1), allow_negative_indices=False).reshape(())
 
 
 def put(array: Array, place: Array, value: Array) -> Array:
     """`array` with `value` at one place."""
     return lax.dynamic_update_index_in_dim(
-        array, value.astype(array.dtype), place, 0, allow_negative_indices=False
+        array, value.astype(array.dtype), place.astype(jnp.uint32), 0, allow_negative_indices=False
     )

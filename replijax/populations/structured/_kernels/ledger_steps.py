@@ -13,20 +13,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from replijax._core.devices import entrywise
 from replijax._core.devices.pointwise import Entries, wanted_entries
 from replijax._core.devices.profile import DeviceProfile
 from replijax.populations._individuals import FAILED
 from replijax.populations.structured._draws import Draws
+from replijax.populations.structured._kernels import batched_updates
 from replijax.populations.structured._kernels.indexing import at, put
 from replijax.populations.structured._model import GraphModel, whole_or_failed
-from replijax.populations.structured._views import Nodes
+from replijax.populations.structured._views import Nodes, PayoffsOf
 from replijax.populations.structured.rules.base import Memory, View
 
 Result = TypeVar("Result")
-
-PayoffsOf = Callable[[Array], Array]
-"""Gives the payoffs of some nodes."""
 
 
 class Ledger(Protocol):
@@ -46,8 +43,15 @@ class Ledger(Protocol):
     ) -> Result:
         """`use(view)`, for the view of one node."""
 
-    def for_all(self, function: Callable[..., Result], *each_node: Any) -> Result:
-        """`function(node, *entries)` for every node, stacked."""
+    def with_all_views(
+        self,
+        books: Any,
+        state: Nodes,
+        payoffs: PayoffsOf,
+        use: Callable[..., Result],
+        each_node: tuple,
+    ) -> Result:
+        """`use(view, *entries)` for every node, with its entries of the arrays in `each_node`."""
 
 
 class _Change(NamedTuple):
@@ -79,44 +83,36 @@ class LedgerSteps:
             is_valid = jnp.isfinite(view.payoff) & (odds >= 0).all()
             return jnp.where(is_valid, odds / odds.sum(), jnp.nan)
 
-        return self._at_once(Nodes(sites, memory or {}), normalised)
+        return self._at_once(normalised, Nodes(sites, memory or {}))
 
     def synchronous(self, draws: Draws, nodes: Nodes) -> Nodes:
         """Every node updates at once."""
-        step = functools.partial(self._at_once, use=functools.partial(self._update, draws))
-        each_node = draws.synchronous(len(nodes.sites))
-        children, memory = self._profile.single_kernel(
-            lambda nodes, each_node: step(nodes, each_node=(each_node,))
-        )(nodes, each_node)
+
+        def update(view: View, draw: Any) -> tuple[Array, Memory]:
+            return self.model.rule.update(view, draws, draw)
+
+        at_once = self._profile.single_kernel(functools.partial(self._at_once, update))
+        children, memory = at_once(nodes, draws.synchronous(len(nodes.sites)))
         return Nodes(whole_or_failed(nodes.sites, children), memory)
 
     def sequential(self, draws: Draws, nodes: Nodes) -> Nodes:
         """As many updates as there are nodes, each on the payoffs and memories of that moment."""
         draws = draws.in_advance()
-        in_turn = self._profile.single_kernel(functools.partial(self._in_turn, draws))
-        last, is_valid = in_turn(nodes, draws.sequential(len(nodes.sites)))
+        run: Callable = functools.partial(self._in_turn, draws)
+        if batched_updates.can_run(self._ledger, self.model):
+            run = batched_updates.BatchedUpdates(self.model, self._ledger, draws).run
+        last, is_valid = self._profile.single_kernel(run)(nodes, draws.sequential(len(nodes.sites)))
         sites = whole_or_failed(nodes.sites, jnp.where(is_valid, last.sites, FAILED))
         return Nodes(sites, last.memory)
 
-    def _update(self, draws: Draws, view: View, draw: Any) -> tuple[Array, Memory]:
-        def update(view: View, draw: Any) -> tuple[Array, Memory]:
-            return self.model.rule.update(view, draws, draw)
-
-        return entrywise.call(update, view, draw)
-
-    def _at_once(self, state: Nodes, use: Callable[..., Result], each_node: tuple = ()) -> Result:
+    def _at_once(self, use: Callable[..., Result], state: Nodes, *each_node: Any) -> Result:
         """`use(view, *entries)` for every node, with its entries of the arrays in `each_node`."""
         ledger = self._ledger
         books = ledger.opened(state.sites)
         payoffs = ledger.earnings(books, state.sites)
         if self.model.own_payoffs:
             payoffs = self.model.own_payoffs(state, payoffs)
-
-        def of_one(node: Array, *entries: Any) -> Result:
-            payoffs_of = functools.partial(at, payoffs)
-            return ledger.with_view(books, state, node, payoffs_of, lambda it: use(it, *entries))
-
-        return ledger.for_all(of_one, *each_node)
+        return ledger.with_all_views(books, state, functools.partial(at, payoffs), use, each_node)
 
     def _in_turn(self, draws: Draws, first: Nodes, items: Any) -> tuple[Nodes, Array]:
         """The state after all the updates, and whether none of them has failed."""
@@ -132,7 +128,7 @@ class LedgerSteps:
             node, draw = draws.split(jax.tree.map(lambda it: at(it, time), items), size)
 
             def decide(view: View) -> tuple[Array, Array, Memory]:
-                return view.strategy, *self._update(draws, view, draw)
+                return view.strategy, *self.model.rule.update(view, draws, draw)
 
             payoffs_of = functools.partial(self._payoffs_of, books, state)
             old, new, memory = ledger.with_view(books, state, node, payoffs_of, decide)

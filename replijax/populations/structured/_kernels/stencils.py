@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from replijax._core import threefry
+from replijax._core.devices import fusing
 from replijax._core.devices.backend import unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
 from replijax.games.base import Game, checked_payoffs
@@ -89,8 +90,8 @@ class Stencil:
     ) -> Any:
         """`compute(flats, first_site)`, a strip of rows at a time so as to stay in the cache.
 
-        `planes` is a pytree of arrays with one number a site, the strategies first. `compute` gets a strip of each, flat
-        and with its halo, and gives arrays that have lost all their rings.
+        `planes` is a pytree of arrays with one number a site, the strategies first. `compute` gets
+        a strip of each, flat and with its halo, and gives arrays that have lost all their rings.
         """
         most = max(STRIP_SITES // self.width, MIN_STRIP_ROWS) if self.profile.on_cpu else self.side
         strips = math.ceil(self.side / most)
@@ -220,17 +221,5 @@ class Stencil:
         )
 
     def stage(self, compute: Callable[[], Result]) -> Result:
-        """Store a result before its readers run.
-
-        On the CPU, XLA would fuse a stencil into the next and so recompute it for each neighbour.
-        It cannot fuse across a conditional, and cannot know that this one is always taken.
-        """
-        if not self.profile.on_cpu:
-            return compute()
-        compute = jax.jit(compute)
-        blank = jax.eval_shape(compute)
-        return lax.cond(
-            self.beta != -1,
-            compute,
-            lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), blank),
-        )
+        """Store a result before its readers run, lest a CPU recompute it for each neighbour."""
+        return fusing.apart(self.beta != -1, compute) if self.profile.on_cpu else compute()

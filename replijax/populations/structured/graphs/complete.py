@@ -52,13 +52,13 @@ class CompleteGraph(Graph):
         return self.recipe
 
     @functools.cached_property
-    def starts(self) -> Any:  # type: ignore[override]
+    def starts(self) -> Any:
         """Where each node's neighbours begin."""
         self._check_edges_fit()
         return np.arange(self.nodes + 1, dtype=np.int32) * np.int32(self.nodes - 1)
 
     @functools.cached_property
-    def neighbours(self) -> Any:  # type: ignore[override]
+    def neighbours(self) -> Any:
         """All the other nodes, for one node after another."""
         self._check_edges_fit()
         nodes = np.arange(self.nodes, dtype=np.int32)

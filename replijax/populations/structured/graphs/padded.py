@@ -98,5 +98,6 @@ def _widths_for_size(nodes: int) -> tuple[int, ...]:
     """Classes that serve any graph with this many nodes."""
     widths = [NARROWEST_ROW]
     while widths[-1] < nodes - 1:
-        widths.append(min(4 * widths[-1], nodes - 1))
+        # Most nodes have few neighbours, so the narrow classes lie closer together.
+        widths.append(min((2 if len(widths) < 3 else 4) * widths[-1], nodes - 1))
     return tuple(widths)

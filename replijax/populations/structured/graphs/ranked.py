@@ -39,11 +39,16 @@ def ranked_edges(graph: Graph) -> RankedEdges:
     return _known[graph]
 
 
+def unranked_edges(graph: Graph) -> RankedEdges:
+    """Those of a graph in which no node is to count as a hub."""
+    return RankedEdges(graph.neighbours, graph.weights, graph.starts[:-1], graph.starts[1:])
+
+
 def _ranked(graph: Graph) -> RankedEdges:
     degrees = graph.degrees
     starts = graph.starts[:-1]
     if degrees.max() < max(SMALLEST_HUB, HUB_RATIO * degrees.min()):
-        return RankedEdges(graph.neighbours, graph.weights, starts, graph.starts[1:])
+        return unranked_edges(graph)
     own = np.repeat(degrees, degrees)
     theirs = degrees[graph.neighbours]
     is_to_hub = (theirs >= SMALLEST_HUB) & (theirs // HUB_RATIO >= own)

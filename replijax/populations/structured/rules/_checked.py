@@ -67,9 +67,11 @@ class CheckedRule:
             is_valid &= jnp.isfinite(getattr(view, name)).all()
         return jnp.where(is_valid, child, FAILED), memory
 
-    def first_memory(self, key: Array, sites: Array) -> Memory:
+    def first_memory(self, key: Any, sites: Array) -> Memory:
         """Each node's memory at time 0, from a key of two words and the first strategies."""
-        words = threefry.threefry(key, jnp.arange(sites.size, dtype=jnp.uint32), np.uint32(0))
+        words = threefry.threefry(
+            jnp.asarray(key), jnp.arange(sites.size, dtype=jnp.uint32), np.uint32(0)
+        )
         keys = threefry.to_jax_key(jnp.stack(words, axis=1))
         memory = jax.vmap(self._initial)(keys, sites.ravel())
         return {

@@ -125,7 +125,7 @@ def _renew_fitness(model: Model, state: State, centre: int) -> None:
     """Bring the tree up to date for a node and its neighbours."""
     tree = state.scratch
     # The slot before the first stands for the node itself.
-    for slot in range(model.starts[centre] - 1, model.starts[centre + 1]):
+    for slot in range(model.starts[centre] - 1, np.int64(model.starts[centre + 1])):
         node = model.neighbours[slot] if slot >= model.starts[centre] else centre
         branch = len(state.sites) + node
         payoff = payoff_of(model, state, node)

@@ -34,7 +34,7 @@ class Fermi(Rule):
         return StencilForm(_on_stencil)
 
     def _loop_form(self) -> LoopForm:
-        return LoopForm(_in_loop, tuned=fermi_tables.on_regular_graph)
+        return LoopForm(_in_loop, tuned=fermi_tables.on_regular_graph, is_pairwise=True)
 
 
 def _on_stencil(view: StencilView) -> Array:

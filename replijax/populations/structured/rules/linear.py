@@ -37,7 +37,7 @@ class Linear(Rule):
         return StencilForm(_on_stencil, reads_scales=True)
 
     def _loop_form(self) -> LoopForm:
-        return LoopForm(_in_loop)
+        return LoopForm(_in_loop, is_pairwise=True)
 
 
 def _on_stencil(view: StencilView) -> Array:

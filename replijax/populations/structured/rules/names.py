@@ -1,7 +1,7 @@
 """The list of the built-in rules, by the names that `rule=` and `--rule` take."""
 
 import dataclasses
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 from replijax._core import checks
 from replijax._core.errors import InputError
@@ -32,7 +32,9 @@ def as_rule(given: RuleLike) -> Rule:
         return given
     if isinstance(given, type) and issubclass(given, Rule):
         raise InputError(f"rule takes an instance, not a class; write {given.__name__}()")
-    return FunctionRule(given) if callable(given) else RULES[checks.choice("rule", given, RULES)]
+    if callable(given):
+        return FunctionRule(cast(OddsFunction, given))
+    return RULES[checks.choice("rule", given, RULES)]
 
 
 def as_field(given: RuleLike) -> RuleLike:
