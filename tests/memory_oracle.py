@@ -1,6 +1,6 @@
 """Rules with a memory, written out literally with NumPy and plain loops.
 
-Each is a pair of functions, as in its docstring. `run` is given the very uniform numbers that
+Each follows the formulas of its docstring. `run` is given the very uniform numbers that
 replijax draws, so the two must pass through the same states.
 """
 
@@ -80,13 +80,14 @@ class Reputation:
 
 
 def run(model, rule, sites, steps, mistake=None, bonus=None):
-    """The last strategies and memories. A step is a list of (node, uniform, uniform for mutation).
+    """The strategies at each time, and the last memories.
 
-    A `mistake` is an order of updates that the manual does not describe. `bonus(memories)` is added
-    to the payoffs.
+    A step is a list of (node, uniform, uniform for mutation). A `mistake` is an order of updates
+    that the manual does not describe. `bonus(memories)` is added to the payoffs.
     """
     sites = list(sites)
     memories = [rule.first(model, it) for it in sites]
+    history = [list(sites)]
     is_at_once = (model.schedule == "synchronous") != (mistake == "other schedule")
 
     def payoffs_of(sites, memories):
@@ -108,4 +109,5 @@ def run(model, rule, sites, steps, mistake=None, bonus=None):
             choice = parent if mistake == "before mutation" else sites[i]
             payoff = payoffs_of(sites, memories)[i] if mistake == "new payoff" else payoffs[i]
             memories[i] = rule.remember(seen[2][i], old[i], payoff, choice)
-    return sites, {name: np.array([it[name] for it in memories]) for name in memories[0]}
+        history.append(list(sites))
+    return history, {name: np.array([it[name] for it in memories]) for name in memories[0]}

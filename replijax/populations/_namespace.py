@@ -84,6 +84,11 @@ class SharedParameters(Parametrized):
         """Its update rule, if it holds that as an object, which may have parameters."""
         return None
 
+    @property
+    def _rule_parameters(self) -> list[str]:
+        """The names of that rule's parameters."""
+        return [name for name, (owner, _) in self._directory().items() if owner == "rule"]
+
     def _owner(self, owner: str) -> Any:
         """The "game", the "rule" or the "population" itself."""
         if owner == "rule":

@@ -20,6 +20,7 @@ from replijax.spaces.coordinates import Coordinates
 FORMAT = "replijax_format"
 FORMAT_VERSION = 1
 AXES = "replijax_axes"
+OF_RULE = "replijax_rule"  # which of the parameters are those of an update rule
 
 
 class Described(Protocol):
@@ -32,6 +33,10 @@ class Described(Protocol):
     @property
     def parameters(self) -> Mapping[str, object]:
         """The value of every parameter."""
+
+    @property
+    def _rule_parameters(self) -> list[str]:
+        """The names of those that belong to its update rule."""
 
     @property
     def _coordinates(self) -> Coordinates:
@@ -119,6 +124,8 @@ def describe(
         )
     if population._coordinates.by_block:
         attributes[SPACE] = population._coordinates.to_json()
+    if of_rule := population._rule_parameters:
+        attributes[OF_RULE] = to_json({"names": of_rule})
     if sources:
         attributes["sources"] = to_json(sources)
     return attributes

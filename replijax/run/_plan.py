@@ -139,8 +139,7 @@ class Plan:
         swept = population._canonical_names(self.grid.parameters)
         if self.grid.sweeps("population.rule"):  # each rule's label on the axis has its own
             given = population._canonical_names(self.grid.single)
-            of_rule = (it for it in population.parameters if population._find(it)[0] == "rule")
-            swept += [name for name in of_rule if name not in given]
+            swept += [name for name in population._rule_parameters if name not in given]
         fixed = {name: value for name, value in population.parameters.items() if name not in swept}
         return (
             provenance.describe(population, self.grid.coordinates(), **settings)

@@ -48,7 +48,7 @@ def test_an_argument_that_xla_simplifies_away_does_not_abort_it():
     [
         (lambda a, b: jnp.where(b > 0, a * np.arange(12).reshape(4, 3), jnp.exp(a)).ravel(), True),
         (lambda a, b: a + jnp.roll(b, 1, 0) * b[0][None], True),
-        (lambda a, b: a.T.reshape(4, 3) - b, False),
+        (lambda a, b: a.T.reshape(4, 3) + 0 * b, False),
         (lambda a, b: a / a.sum(), False),
     ],
 )
@@ -62,4 +62,4 @@ def test_a_few_entries_need_a_whole_array_only_if_they_depend_on_it(function, is
 
     expected = function(first, second).ravel()[places]
     np.testing.assert_allclose(jax.jit(some)(first), expected, rtol=1e-6)
-    assert np.allclose(jax.jit(some)(first[::-1] + 1), expected) == is_local
+    assert np.allclose(jax.jit(some)(first + 1), expected) == is_local

@@ -68,7 +68,12 @@ def _described(part: object) -> object:
         return _name_of(type(part)), [_described(it) for it in part]
     # One that is only equal to itself may hold more than its fields show.
     if dataclasses.is_dataclass(part) and type(part).__eq__ is not object.__eq__:
-        values = [getattr(part, field.name) for field in dataclasses.fields(part)]
+        names = [field.name for field in dataclasses.fields(part)]
+        if any(
+            isinstance(getattr(type(part), it, None), functools.cached_property) for it in names
+        ):
+            raise _UnknownCodeError  # reading such a field may be much work
+        values = [getattr(part, name) for name in names]
         return _name_of(type(part)), _described(values)
     raise _UnknownCodeError
 

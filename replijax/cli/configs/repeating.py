@@ -14,7 +14,7 @@ from replijax.cli.options.parser import Parser
 from replijax.results import blocks
 from replijax.results.kinds import origin_of
 from replijax.results.phases import coexistence_of
-from replijax.results.provenance import AXES, AxisFingerprint, entries, to_json
+from replijax.results.provenance import AXES, OF_RULE, AxisFingerprint, entries, to_json
 from replijax.run._grid.axes import REPLICATE, START
 from replijax.storage import records
 from replijax.storage._store.layout import OWN_MARK
@@ -60,7 +60,7 @@ def options_of(saved: xr.Dataset) -> dict[str, object]:
     own = _settings(result, command, settings, axes)
     model = _model(result, command, axes)
     _check_is_read_back(result, model, axes)
-    return {COMMAND: command} | model | own | _axes_as_options(axes, command)
+    return {COMMAND: command} | model | own | _axes_as_options(axes, command, result)
 
 
 def _as_one_population(result: xr.Dataset) -> xr.Dataset:
@@ -108,20 +108,23 @@ def _model(result: xr.Dataset, command: str, axes: dict[str, Any]) -> dict[str, 
         parameters.pop("nu", None)  # which the limit of rare mutation refuses
     swept = {name.removeprefix("game.").removeprefix("population.") for name in axes} | set(axes)
     return table | {
-        _option_for(name, command): value for name, value in parameters.items() if name not in swept
+        _option_for(name, command, result): value
+        for name, value in parameters.items()
+        if name not in swept
     }
 
 
-def _option_for(parameter: str, command: str) -> str:
+def _option_for(parameter: str, command: str, result: xr.Dataset) -> str:
     """A parameter that shares its name with an option of the command goes by its owner's too."""
-    return f"game.{parameter}" if parameter in SETTINGS[command] else parameter
+    owner = "rule" if parameter in entries(result.attrs, OF_RULE).get("names", ()) else "game"
+    return f"{owner}.{parameter}" if parameter in SETTINGS[command] else parameter
 
 
-def _axes_as_options(axes: dict[str, Any], command: str) -> dict[str, Any]:
+def _axes_as_options(axes: dict[str, Any], command: str, result: xr.Dataset) -> dict[str, Any]:
     """The axes under the names that the command reads as parameters, and not as its own options."""
 
     def option(axis: str) -> str:
-        return axis if axis == START else _option_for(axis, command)
+        return axis if axis == START else _option_for(axis, command, result)
 
     options = {option(name): values for name, values in axes.items()}
     if "together" in axes:

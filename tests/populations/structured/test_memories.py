@@ -1,4 +1,4 @@
-"""Rules with parameters and memories: against a literal loop, and each fast form against the rest."""
+"""Rules with parameters and memories: against a literal loop, in each form that runs them."""
 
 from dataclasses import dataclass
 
@@ -63,8 +63,8 @@ def numbers_of(size, steps, schedule):
 
 
 def agrees(run, expected):
-    sites, memories = expected
-    return np.array_equal(run.final_state.values.ravel(), sites) and all(
+    history, memories = expected
+    return np.array_equal(run.snapshot.values, history) and all(
         np.allclose(run[f"final_state_{name}"].values.reshape(it.shape), it, rtol=0, atol=1e-9)
         for name, it in memories.items()
     )
@@ -112,7 +112,7 @@ def with_hub():
 )
 def test_a_built_in_rule_is_the_literal_loop_and_no_other_order(name, graph, scoring, schedule):
     network, model, literal = with_oracle(graph, name, scoring, schedule)
-    run = rx.simulate(network, 8, snapshots=0)
+    run = rx.simulate(network, 8, snapshots=range(9))
     start = run.snapshot.values[0].tolist()
     steps = numbers_of(len(start), 8, schedule)
     assert agrees(run, memory_oracle.run(model, literal, start, steps))
@@ -128,7 +128,7 @@ def test_a_built_in_rule_is_the_literal_loop_and_no_other_order(name, graph, sco
 def test_so_is_the_definition_that_an_accelerator_runs(name, schedule):
     network, model, literal = with_oracle(WEIGHTS, name, SCORINGS[0], schedule)
     with backend.imitating(DeviceProfile(on_cpu=False)):
-        run = rx.simulate(network, 8, start=START)
+        run = rx.simulate(network, 8, start=START, snapshots=range(9))
     assert agrees(run, memory_oracle.run(model, literal, START, numbers_of(5, 8, schedule)))
 
 
@@ -158,7 +158,7 @@ class Ranked(rx.Network):
 def test_a_subclasss_payoffs_read_the_memories_of_that_moment(cls, schedule, bonus):
     ring = nx.cycle_graph(9)
     network, model, literal = with_oracle(ring, "reputation", SCORINGS[2], schedule, cls)
-    run = rx.simulate(network, 12, snapshots=0)
+    run = rx.simulate(network, 12, snapshots=range(13))
     given = (model, literal, run.snapshot.values[0].tolist(), numbers_of(9, 12, schedule))
 
     def of_memories(memories):

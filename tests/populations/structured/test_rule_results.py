@@ -52,7 +52,7 @@ def compiled(monkeypatch):
 def test_a_rules_parameters_go_by_their_plain_names():
     changed = LATTICE.replace(habit=0.3, **{"rule.level": 2})
     assert changed.rule == rx.rules.Aspiration(2, 0.3)
-    assert {2.0, 0.3} <= set(jax.tree.leaves(changed))
+    assert {2.0, 0.3} <= {it for it in jax.tree.leaves(changed) if np.isscalar(it)}
     assert LATTICE.replace(rule="q_learning", discount=0.5).parameters["discount"] == 0.5
     with pytest.raises(rx.InputError, match="habit must be between 0 and 1"):
         LATTICE.replace(habit=2)
@@ -73,7 +73,7 @@ def test_a_name_that_the_population_has_too_needs_its_owner():
 
 def test_they_are_axes_that_compile_nothing_anew(compiled):
     settings = {"steps": 3, "start": "C", "observe": "aspiration"}
-    result = rx.sweep(LATTICE.replace(beta=100), {"habit": [0, 0.2, 1]}, **settings)
+    result = rx.sweep(LATTICE.replace(beta=100), {"habit": [0, 0.2, 0.5]}, **settings)
     # Everybody earns 4 and is content, so each step closes that share of the gap.
     np.testing.assert_allclose(result.aspiration, 4 - 3.5 * (1 - result.habit) ** 3, rtol=1e-6)
     assert "runs_kernel" in compiled

@@ -87,11 +87,11 @@ class GraphLedger:
             """The game around a neighbour; or in the slot after the last, that around the node."""
             centre = jnp.where(slot < end, at(self._neighbours, slot), node)
             if self._scoring.in_pairs:
-                return self._with_row(books, sites, centre, at(self._against, new))
+                return self._with_row(books, sites, node, centre, at(self._against, new))
             change = self._one_hot(new) - self._one_hot(old)
             counts = put(books.counts, centre, at(books.counts, centre) + change)
             payoffs = self._in_group(at(counts, centre))
-            return self._with_row(books._replace(counts=counts), sites, centre, payoffs)
+            return self._with_row(books._replace(counts=counts), sites, node, centre, payoffs)
 
         # XLA would copy the books for a conditional, but not for a loop that may take no turn.
         has_switched = (new != old).astype(jnp.int32)
@@ -333,14 +333,18 @@ class GraphLedger:
         total = self._sum_of_games(books, at(sites, node), *slots)
         return jnp.stack([total, jnp.zeros_like(total)])
 
-    def _with_row(self, books: Books, sites: Array, centre: Array, payoffs: Array) -> Books:
-        """The books with new payoffs in one game, which its centre reports to its hubs."""
+    def _with_row(
+        self, books: Books, sites: Array, node: Array, centre: Array, payoffs: Array
+    ) -> Books:
+        """The books with new payoffs in one game after a switch of `node`, reported to the hubs."""
         if self._is_regular:
             return books._replace(table=put(books.table, centre, payoffs))
 
         def report(table: Array, sign: int, slot: Array, reported: Array) -> Array:
             hub = at(self._ranked.neighbours, slot)
             amount = self._weighted(slot, entry(table, centre, at(sites, hub)))
+            # The node's own sum starts again, and its new strategy may have had no payoff before.
+            amount = jnp.where(hub == node, 0, amount)
             return put(reported, hub, _added(at(reported, hub), sign * amount))
 
         slots = at(self._starts, centre), at(self._ranked.hubs_end, centre)
