@@ -7,6 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from replijax._core.devices.profile import OLD_XLA
 from replijax.cli import main
 
 # Tracing makes millions of small objects, and notes a traceback for each operation.
@@ -27,7 +28,10 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         # It is also a third as long without LLVM's optimiser. The tuned kernels ask for that
         # themselves, and the long differential run has it throughout.
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+        flags = "--xla_backend_optimization_level=0"
+        if OLD_XLA:  # both cores are busy, so splitting a compilation only adds work
+            flags += " --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
         # JAX 0.10 logs a false alarm about CPU features for each kernel that it loads.
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 

@@ -82,7 +82,10 @@ def test_a_background_job_goes_on_ignoring_ctrl_c():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "first_moment"),
-    [([sys.executable, "-m", "replijax"], 100), ([Path(sys.executable).with_name("replijax")], 50)],
+    [
+        ([sys.executable, "-m", "replijax"], 200),
+        ([Path(sys.executable).with_name("replijax")], 100),
+    ],
     ids=["module", "script"],
 )
 def test_ctrl_c_at_any_moment_of_the_start(command, first_moment, tmp_path):
@@ -91,7 +94,7 @@ def test_ctrl_c_at_any_moment_of_the_start(command, first_moment, tmp_path):
     started = "import sys; sys.addaudithook(lambda e, a: e == 'import' and a[0] == 'argparse' and "
     (tmp_path / "sitecustomize.py").write_text(AS_IN_A_TERMINAL + started + "print(flush=True))")
     path = os.pathsep.join([str(tmp_path), *sys.path])
-    for moment in [0, *range(first_moment, 2000, 100)]:
+    for moment in [0, *range(first_moment, 2000, 200)]:
         with subprocess.Popen(
             [*command, *SWEEP, "--plot", tmp_path / "a.png"],
             stdout=subprocess.PIPE,

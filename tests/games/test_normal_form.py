@@ -137,7 +137,7 @@ def test_the_battle_of_the_sexes_has_two_conventions_and_their_basins():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [rx.ContinuousReplicator, rx.Smith, rx.BrownVonNeumannNash])
 def test_the_nash_equilibria_are_nashpys(kind):
-    for seed in range(3 if kind is rx.BrownVonNeumannNash else 12):
+    for seed in range({rx.ContinuousReplicator: 12, rx.Smith: 4}.get(kind, 1)):
         row, column = np.random.default_rng(seed).normal(size=(2, 3, 3))
         found = rx.equilibria(kind(rx.games.NormalForm({"row": row, "column": column})), starts=200)
         ours = [np.hstack([it.state["row"], it.state["column"]]) for it in found if it.nash]

@@ -6,7 +6,6 @@ ten times as fast.
 """
 
 import dataclasses
-import itertools
 from typing import Any, Protocol
 
 import jax
@@ -15,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core import threefry
-from replijax._core.devices.backend import FEW_TERMS
 from replijax.populations._individuals import FAILED
 from replijax.populations.structured._kernels import stencil_rules
 
@@ -77,15 +75,14 @@ class WordDraws:
     def child(self, draw: tuple[Array, Array], odds: Array) -> Array:
         """A strategy drawn by `odds`, after mutation; or FAILED if they are not finite."""
         uniform, for_mutation = draw
-        if len(odds) > FEW_TERMS:
-            cumulative = jnp.cumsum(odds)
-        else:
-            cumulative = jnp.stack(list(itertools.accumulate(odds)))
+        cumulative = jnp.cumsum(odds)
         total = cumulative[-1]
         # The second test keeps rounding from reaching a last strategy whose odds are 0.
         is_passed = (cumulative <= uniform * total) & (cumulative < total)
         parent = is_passed.sum(dtype=jnp.int32)
-        child = stencil_rules.mutated(parent, for_mutation, self._thresholds)
+        # As in a stencil, each threshold above the draw moves the child on by one strategy.
+        child = parent + (for_mutation < self._thresholds[parent]).sum(dtype=jnp.int32)
+        child = jnp.where(child < len(odds), child, child - len(odds))
         return jnp.where(jnp.isfinite(total) & (total > 0), child, FAILED)
 
     def in_advance(self) -> "WordDraws":

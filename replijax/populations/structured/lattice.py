@@ -35,7 +35,6 @@ MAX_SITES = 20_000**2
 MOST_PACKED = 4  # the strategies that a row of `patch_loop` holds
 FEWEST_FOR_PATCHES = 64  # a smaller side would not repay the cost of a call for each run
 BYTES_A_SITE, BYTES_A_NEIGHBOUR = 80, 8  # where it runs as a graph
-MOST_PLANES = 32  # the numbers in a site's memories, or the strategies, for `rule_stencil`
 STENCIL_SITE_COST = 5  # roughly, in nanoseconds
 
 
@@ -208,12 +207,11 @@ class Lattice(Structured):
     @property
     def _has_rule_stencil(self) -> bool:
         """Whether `rule_stencil` runs it, which writes out each number that a site keeps."""
-        numbers = sum(it.size for it in self._memories.values())
         return (
             self._options.schedule == "synchronous"
             and not self._options.update_rule._draws_by_key
             and GEOMETRIES[self.neighborhood].is_stencil
-            and max(numbers, len(self.strategies)) <= MOST_PLANES
+            and self._checked_rule().is_small
         )
 
     def _by_rule_stencil(self, profile: DeviceProfile, key: Array, state: State) -> State:

@@ -33,7 +33,7 @@ def search(population=MORAN, span=(-3, 3), **settings):
 def test_the_interval_covers_the_exact_threshold():
     count = 200
     temptations = np.linspace(1, 1.4, count)
-    found = search(grid={"T": temptations}, runs=200)
+    found = search(grid={"T": temptations}, runs=200, threads=1)
     exact = np.array([exact_threshold(it) for it in temptations])
     spread = 3 * np.sqrt(0.05 * 0.95 / count)
     assert abs(((found.low < exact) & (exact < found.high)).mean() - 0.95) < spread

@@ -55,7 +55,8 @@ class _Batch(NamedTuple):
 def can_run(ledger: object, model: GraphModel) -> TypeGuard[GraphLedger]:
     """Whether a model suits batches. A subclass's payoffs may depend on any node, however far."""
     is_regular = isinstance(ledger, GraphLedger) and ledger.is_unrolled
-    return is_regular and model.graph.size >= FEWEST_NODES and model.own_payoffs is None
+    is_large = model.graph.size >= FEWEST_NODES
+    return is_regular and is_large and model.rule.is_small and model.own_payoffs is None
 
 
 class BatchedUpdates:

@@ -49,6 +49,7 @@ class GraphLedger:
         self._dtype = model.beta.dtype
         self._size = graph.size
         self._widths = graph.widths
+        self._widest_apart = WIDEST_APART if model.rule.is_small else 0
         self._is_regular = graph.is_regular
         self.is_unrolled = graph.is_regular and graph.widths[0] <= MOST_UNROLLED
         arrays = (graph.starts, graph.padded_neighbours, graph.padded_weights, graph.ranked)
@@ -128,7 +129,7 @@ class GraphLedger:
 
         def in_width(width: int) -> Result:
             view = self._view(books, state, node, payoffs, width, own_payoff)
-            return entrywise.call(use, view) if width <= WIDEST_APART else use(view)
+            return entrywise.call(use, view) if width <= self._widest_apart else use(view)
 
         if len(self._widths) == 1:
             return in_width(self._widths[0])
@@ -203,7 +204,7 @@ class GraphLedger:
         results = self._blanks(functools.partial(of_one, self._widths[0]))
         for number, width in enumerate(self._widths):
             first, end = self._class_bounds[number : number + 2]
-            if width > WIDEST_APART:
+            if width > self._widest_apart:
                 results = lax.fori_loop(first, end, functools.partial(fill_one, width), results)
             else:
                 fill = functools.partial(fill_batch, width, first, end)

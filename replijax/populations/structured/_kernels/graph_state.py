@@ -208,19 +208,17 @@ def switch(model: Model, state: State, node: int, new: int, refill: Refill) -> N
     state.sites[node] = new
     state.totals[old] -= 1
     state.totals[new] += 1
-    if model.has_counts:
-        # The slot after the last stands for the node itself.
-        end = np.int64(model.starts[node + 1])
-        for slot in range(model.starts[node], end + 1):
-            centre: Any = model.neighbours[slot] if slot < end else np.uint32(node)
+    # The slot after the last stands for the node itself. Without counts, only its game changes.
+    end = np.int64(model.starts[node + 1])
+    for slot in range(np.int64(model.starts[node]) if model.has_counts else end, end + 1):
+        centre: Any = model.neighbours[slot] if slot < end else np.uint32(node)
+        if model.has_counts:
             state.counts[centre, old] -= 1
             state.counts[centre, np.uint8(new)] += 1
-            if model.keeps_payoffs:
-                state.payoffs[centre] = payoff_of(model, state, centre)
-            elif not model.in_pairs:
-                _renew_game(model, state, centre, refill)
-    else:
-        _renew_game(model, state, node, refill)
+        if model.keeps_payoffs:
+            state.payoffs[centre] = payoff_of(model, state, centre)
+        elif not (model.in_pairs and model.has_counts):
+            _renew_game(model, state, centre, refill)
     if model.has_reports:
         _add_up_reports(model, state, node)
 

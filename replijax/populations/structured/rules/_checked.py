@@ -20,6 +20,8 @@ from replijax.populations.structured.rules.base import GlobalRule, Memory, Rule,
 
 STRATEGY = "strategy"  # the key of the strategies in a state, which no memory may have
 OF_NEIGHBOURS = frozenset({"strategies", "payoffs", "weights", "spans", "memories"})
+FEW_STRATEGIES = 8
+FEW_NUMBERS = 40  # in all the memories of one node
 MOST_NUMBERS = 2**16  # in one memory of one node
 
 Layout = dict[str, jax.ShapeDtypeStruct]
@@ -91,6 +93,12 @@ class CheckedRule:
             later = jax.eval_shape(self._remembered, *self._blank_arguments(layout))
             layout = {name: self._stored(it, later[name]) for name, it in layout.items()}
         return layout
+
+    @property
+    def is_small(self) -> bool:
+        """Whether to take it apart into single numbers, which runs fast and compiles slowly."""
+        numbers = sum(it.size for it in self.layout.values())
+        return self.strategy_count <= FEW_STRATEGIES and numbers <= FEW_NUMBERS
 
     @functools.cached_property
     def reads(self) -> frozenset[str]:
