@@ -170,8 +170,8 @@ def label_of(value: object) -> str:
     """The string that stands for a static value on an axis."""
     if isinstance(value, enum.Enum):
         return value.name
-    if isinstance(value, Parametrized):
-        return value._label
+    if isinstance(name := getattr(value, "_rule_name", None), str):
+        return name
     return getattr(value, "__name__", type(value).__name__) if callable(value) else str(value)
 
 
@@ -253,11 +253,6 @@ class Parametrized:
     def replace(self, **changes: object) -> Self:
         """A copy with some parameters changed, given by name. The new values are checked."""
         return dataclasses.replace(cast(Any, self), **changes)
-
-    @property
-    def _label(self) -> str:
-        """The word by which a result names it."""
-        return type(self).__name__
 
     def _astype(self, dtype: DTypeLike) -> Self:
         """A copy whose leaves are JAX arrays of `dtype`."""

@@ -89,7 +89,7 @@ class SharedParameters(Parametrized):
         """The names of that rule's parameters."""
         return [name for name, (owner, _) in self._directory().items() if owner == "rule"]
 
-    def _owner(self, owner: str) -> Any:
+    def _owner_named(self, owner: str) -> Any:
         """The "game", the "rule" or the "population" itself."""
         if owner == "rule":
             return self._rule_object
@@ -122,7 +122,7 @@ class SharedParameters(Parametrized):
         """The parameters that are one real number: those that can be batched and continued."""
         names = []
         for name, (owner, spec) in self._directory().items():
-            value = getattr(self._owner(owner), spec.name)
+            value = getattr(self._owner_named(owner), spec.name)
             if spec.kind == "float" and value is not None:
                 names += (
                     [f"{name}[{role}]" for role in value] if isinstance(value, dict) else [name]
@@ -188,7 +188,7 @@ class SharedParameters(Parametrized):
                 return whole[entry.role] if isinstance(whole, dict) else whole
             return whole[entry.indices]
         owner, spec = self._find(name)
-        return getattr(self._owner(owner), spec.name)
+        return getattr(self._owner_named(owner), spec.name)
 
     def replace(self, **changes: object) -> Self:
         """Make a copy with some parameters of the game, the population or its rule changed.
@@ -205,7 +205,7 @@ class SharedParameters(Parametrized):
         if game is not NO_GAME:
             own["game"] = game.replace(**of_game) if of_game else game
         if of_rule:
-            own["rule"] = new._owner("rule").replace(**of_rule)
+            own["rule"] = new._owner_named("rule").replace(**of_rule)
         return super().replace(**own)
 
     def _unchecked(self, **changes: object) -> Self:
@@ -218,7 +218,7 @@ class SharedParameters(Parametrized):
         if self._game is not NO_GAME:
             own["game"] = self.game._unchecked(**of_game)
         if of_rule:
-            own["rule"] = self._owner("rule")._unchecked(**of_rule)
+            own["rule"] = self._owner_named("rule")._unchecked(**of_rule)
         return super()._unchecked(**own, _in_lanes=in_lanes)
 
     def _scalar_values(self) -> dict[str, float]:
@@ -295,7 +295,7 @@ class SharedParameters(Parametrized):
         return _Entry(array, tuple(indices))
 
     def _find(self, name: str) -> tuple[str, Spec]:
-        """The owner of a parameter, as `_owner` takes it, and its spec, however it is spelt."""
+        """A parameter's owner, which is one of `OWNERS`, and its spec, however it is spelt."""
         if entry := self._entry(name):
             owner, spec = self._find(entry.array)
             return owner, dataclasses.replace(spec, name=spec.name + entry.subscript, kind="float")
@@ -312,7 +312,7 @@ class SharedParameters(Parametrized):
                 f"write '{first}.{name}' or '{second}.{name}'"
             )
         for owner in OWNERS:
-            refuse_unannotated(type(self._owner(owner)), name)
+            refuse_unannotated(type(self._owner_named(owner)), name)
         raise unknown_name("parameter", name, directory)
 
 

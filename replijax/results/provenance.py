@@ -156,8 +156,8 @@ def source_of(part: object) -> str | None:
     """How the command line names a user's class, function or graph."""
     if hasattr(part, "recipe"):
         return part.recipe
-    if hasattr(part, "_label"):  # an update rule, which goes by its class
-        part = part if isinstance(part, type) else type(part)
+    if hasattr(part, "_rule_name"):  # an update rule, which goes by its class
+        part = type(part)
     home = getattr(part, "__module__", "")
     if not callable(part) or home.startswith("replijax."):
         return None
@@ -171,7 +171,7 @@ def to_json(value: object) -> str:
     def plain(item: object) -> object:
         if isinstance(item, enum.Enum):
             return item.name
-        if isinstance(label := getattr(item, "_label", None), str):  # an update rule
+        if isinstance(label := getattr(item, "_rule_name", None), str):  # an update rule
             return label
         if callable(item):
             return getattr(item, "__name__", type(item).__name__)

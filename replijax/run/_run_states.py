@@ -4,6 +4,7 @@ An array of a state that has a name of its own, such as a memory, is `final_stat
 `snapshot_NAME`.
 """
 
+import zlib
 from collections.abc import Sized
 from typing import Any
 
@@ -39,6 +40,19 @@ def saved_parts(population: Population, result: xr.Dataset) -> dict[str, Any]:
     }
 
 
+def edited_parts(population: Population, result: xr.Dataset) -> dict[str, Any]:
+    """Those of them that a user has changed. The others are read from their numbered copies."""
+    return {
+        name: values
+        for name, values in saved_parts(population, result).items()
+        if result[f"{FINAL}_{name}"].attrs.get("crc32") != _checksum(values)
+    }
+
+
+def _checksum(values: Any) -> int:
+    return zlib.crc32(np.asarray(values, float).tobytes())
+
+
 def as_saved(variable: xr.DataArray) -> Any:
     """Its numbers. A network keeps the labels, to put them in the order of its own nodes."""
     return variable if "node" in variable.dims else variable.values
@@ -66,7 +80,8 @@ def final_state(
             _site_dims(population, state) or own, leaf.copy(), {"time": step}
         )
     for name, (axes, values) in _named(population, state, FINAL).items():
-        variables[name] = xr.Variable(axes, values.copy(), {"time": step})
+        of_copy = {} if population._site_dims else {"crc32": _checksum(values)}
+        variables[name] = xr.Variable(axes, values.copy(), {"time": step, **of_copy})
     return variables
 
 

@@ -226,13 +226,14 @@ def _origin(
     seed = json.loads(start.attrs["settings"])["seed"] if seed is None else seed
     step = int(start.final_state.attrs["time"])
     lag = start.time.values[-1] - dynamics.clock(np.array(step))
-    parts = _run_states.saved_parts(population, start)
     if population._site_dims and dynamics.part_names:
         # As a start, so that the rule makes any memory that the earlier run did not have.
-        both = dynamics.checked_start({STRATEGY: state, **parts})
+        both = dynamics.checked_start(
+            {STRATEGY: state, **_run_states.saved_parts(population, start)}
+        )
         return _Origin(both, checks.seed(seed), None, step, lag)
-    if parts:  # which a user may have edited under their own names
-        state = state | dynamics.checked_start(parts)
+    if edited := _run_states.edited_parts(population, start):
+        state = dynamics.with_parts(state, edited)
     first = population._chart.entries(start.final_state.values) if deterministic else state
     return _Origin(first, checks.seed(seed), state, step, lag)
 

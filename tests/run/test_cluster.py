@@ -206,8 +206,15 @@ def test_random_graphs_and_a_users_rule_travel_to_the_workers():
     def voter(view):
         return view.tally(view.weights)
 
+    class Ageing(rx.rules.Aspiration):
+        def remember(self, view, choice):
+            return {"aspiration": view.memory["aspiration"] + self.habit}
+
     network = rx.Network(POPULATION.game, lambda seed: nx.random_regular_graph(3, 8, seed))
-    grid, settings = {"rule": ["fermi", voter]}, {"steps": 4, "replicates": 2, "chunk_size": 1}
+    grid, settings = (
+        {"rule": ["fermi", voter, Ageing(habit=1)]},
+        {"steps": 4, "replicates": 2, "chunk_size": 1},
+    )
     with local_cluster(1, processes=True) as client:
         result = rx.sweep(network, grid, client=client, **settings)
     crashes.assert_same_bits(result, rx.sweep(network, grid, **settings))

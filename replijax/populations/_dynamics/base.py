@@ -89,6 +89,10 @@ class Dynamics(abc.ABC):
         """The arrays of a state that have names of their own, such as memories."""
         return {}
 
+    def with_parts(self, state: State, parts: dict[str, Any]) -> State:
+        """A restored state in which a user has given some of those new values."""
+        return state
+
     def mean_of(self, part: Array) -> Array:
         """What `observe` records of one of those."""
         return part.astype(float).mean()

@@ -90,7 +90,7 @@ class Process(Dynamics):
         if isinstance(start, Mapping) and not self._names_strategies(start):
             layout = self.parts(self._layout())
             if layout.keys() & start.keys():
-                return {name: _checked_part(name, it, layout) for name, it in start.items()}
+                return _checked_parts(start, layout)
         if not isinstance(start, str | Mapping):
             ordered = checks.in_order(start, self.population.strategies)
             numbers = checks.real_array("start", ordered)
@@ -115,13 +115,19 @@ class Process(Dynamics):
         given = start if isinstance(start, dict) and not self._reads_dicts else {}
         with user_code.explained(self.population, "initial_state"):
             state = _as_arrays(self.population.initial_state(jax_key, None if given else start))
-        for name, values in given.items():
-            state[name] = jnp.broadcast_to(values, state[name].shape)
         # A loop's state keeps one dtype, and whole counts often come back from a draw as floats.
         later = jax.eval_shape(lambda: self._step(jax_key, state))
-        return jax.tree.map(
+        state = jax.tree.map(
             lambda a, b: a.astype(jnp.promote_types(a.dtype, b.dtype)), state, later
         )
+        for name, values in given.items():
+            state[name] = jnp.broadcast_to(values, state[name].shape).astype(state[name].dtype)
+        return state
+
+    def with_parts(self, state: State, parts: dict[str, Any]) -> State:
+        """A restored state in which a user has given some of the `parts` new values."""
+        checked = _checked_parts(parts, self.parts(state))
+        return state | {name: np.full_like(state[name], it) for name, it in checked.items()}
 
     def timed_stepper(self, key: Array, dtype: DTypeLike, profile: DeviceProfile) -> TimedStep:
         """The user's step, with a fresh `jax.random` key at each time."""
@@ -201,16 +207,32 @@ class Process(Dynamics):
         return jax.eval_shape(lambda: self.first_state(jnp.zeros(2, jnp.uint32), None))
 
 
-def _checked_part(name: str, given: object, layout: dict[str, Any]) -> np.ndarray:
-    """A start for one array of a state: all of it, or one value for all its entries."""
-    own = layout[checks.choice("part of the state", name, layout)]
-    values = checks.real_array(name, given)
-    if values.shape not in ((), own.shape):
-        raise InputError(f"{name} has shape {values.shape}; give one number, or shape {own.shape}")
-    stored = values.astype(own.dtype)
-    if stored.dtype.kind != "f" and (stored != values).any():
+def _checked_parts(given: Mapping, layout: dict[str, Any]) -> dict[str, np.ndarray]:
+    named = {checks.choice("part of the state", name, layout): it for name, it in given.items()}
+    return {name: checked_part(name, it, layout[name]) for name, it in named.items()}
+
+
+def checked_part(name: str, given: Any, own: Any, sites: tuple[int, ...] = ()) -> np.ndarray:
+    """A user's values for a named array of a state: the same at all `sites`, or for each.
+
+    `own` has the shape and dtype of one site's. Real numbers keep all their digits.
+    """
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf" or np.isnan(values).any():
+        values = checks.real_array(name, given)  # which names the fault
+    shapes = list(dict.fromkeys([(), own.shape, (*sites, *own.shape)]))
+    if values.shape not in shapes:
         raise InputError(
-            f"{name} holds {stored.dtype}, so it cannot be {values[stored != values].flat[0]}"
+            f"{name} has shape {values.shape}; give shape {' or '.join(map(str, shapes))}"
+        )
+    if own.dtype.kind == "f":
+        return values.astype(float)
+    with np.errstate(all="ignore"):
+        stored = values.astype(own.dtype)
+    if (stored != values).any():
+        raise InputError(
+            f"{name} holds {stored.dtype}, so it cannot be {values[stored != values].flat[0]}; "
+            "make it a real number where it is first made"
         )
     return stored
 

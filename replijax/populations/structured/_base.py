@@ -33,7 +33,8 @@ from replijax.populations.structured.rules.function import FunctionRule
 # Rough costs in nanoseconds: of any step, of one node's update, and of each neighbour that it has.
 STEP_COST = 10_000
 UPDATE_COST = 50
-SLOW_UPDATE_COST = 5000  # a sequential one that has no fast form, or that looks at the whole graph
+LEDGER_UPDATE_COST = 200  # a sequential one of a rule that has no loop in Numba
+GLOBAL_UPDATE_COST = 5000  # one that looks at the whole graph
 NEIGHBOUR_COST = 5
 
 PURE = DeviceProfile(on_cpu=False, in_driver=False)
@@ -46,10 +47,15 @@ class Structured(WithStarts):
     def _step_cost(self) -> int:
         """Roughly the nanoseconds that a step takes, for cutting work into pieces."""
         rule = self._options.update_rule
-        is_slow = rule._loop_form() is None or isinstance(rule, GlobalRule)
-        is_sequential = self._options.schedule == "sequential"
-        update = SLOW_UPDATE_COST if is_slow and is_sequential else UPDATE_COST
-        return STEP_COST + int(self.individuals * (update + NEIGHBOUR_COST * self.degrees.mean()))
+        update = UPDATE_COST
+        if self._options.schedule == "sequential":
+            if isinstance(rule, GlobalRule):
+                update = GLOBAL_UPDATE_COST
+            elif rule._loop_form() is None:
+                update = LEDGER_UPDATE_COST
+        is_pooled = self._has_implicit_edges and rule._adds_by_weight
+        neighbours = len(self.strategies) if is_pooled else self.degrees.mean()
+        return STEP_COST + int(self.individuals * (update + NEIGHBOUR_COST * neighbours))
 
     def payoffs(self, state: StateLike) -> Array:
         """Compute what each individual earns in all its games together. Pure JAX.
@@ -64,9 +70,9 @@ class Structured(WithStarts):
         sites = states.sites_of(state)
         # A step that has the earnings of these very sites at hand lends them; see `_own_payoffs`.
         known_sites, earnings = vars(self).get("_at_hand", (None, None))
-        return earnings if sites is known_sites else self._earnings(self._as_sites(sites))
+        return earnings if sites is known_sites else self._game_earnings(self._as_sites(sites))
 
-    def _earnings(self, sites: Array) -> Array:
+    def _game_earnings(self, sites: Array) -> Array:
         """What each site earns in its games."""
         return self._updates(self._dtype()).earnings(sites.ravel()).reshape(sites.shape)
 
@@ -91,7 +97,7 @@ class Structured(WithStarts):
         """The mean of `payoffs`."""
         return self.payoffs(self._shown(state)).astype(float).mean()
 
-    def _model(self, dtype: DTypeLike) -> GraphModel:
+    def _graph_model(self, dtype: DTypeLike) -> GraphModel:
         """What a step in JAX needs, with payoffs in `dtype`."""
         game = self._astype(dtype).game
         mutation = self.mutation_matrix(dtype)
@@ -108,7 +114,7 @@ class Structured(WithStarts):
 
     def _updates(self, dtype: DTypeLike, profile: DeviceProfile = PURE) -> Updates | LedgerSteps:
         """The definition of a step; or for a driver on a CPU, a short cut to the same states."""
-        model = self._model(dtype)
+        model = self._graph_model(dtype)
         if self._has_implicit_edges:
             return LedgerSteps(model, CompleteLedger(model), profile)
         if self._keeps_ledger(profile):

@@ -70,13 +70,13 @@ class Described(Individuals):
         return CheckedRule(rule, len(self.strategies), self._usual_degree, dtype)
 
     @property
-    def _memories(self) -> Layout:
-        """The shape and dtype of each memory of a node."""
+    def _memory_layout(self) -> Layout:
+        """The shape of each memory of a node, and its dtype but for the precision."""
         if not self._options.update_rule._has_memory:
             return {}
         found = []
         # Inside `eval_shape`, nothing is computed on a device.
-        jax.eval_shape(lambda: found.append(self._checked_rule().layout))
+        jax.eval_shape(lambda: found.append(self._checked_rule(jnp.result_type(float)).layout))
         return found[0]
 
     def _dtype(self) -> DTypeLike:

@@ -29,7 +29,7 @@ class SitesProcess(IndividualsProcess):
     @property
     def part_names(self) -> tuple[str, ...]:
         """Those of its memories."""
-        return tuple(cast(Any, self.population)._memories)
+        return tuple(cast(Any, self.population)._memory_layout)
 
     def mean_of(self, part: Array) -> Array:
         """A memory's mean over the nodes."""

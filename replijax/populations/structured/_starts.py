@@ -11,7 +11,7 @@ from replijax._core import checks, powers_of_two, threefry
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError, unknown_name
 from replijax.populations._dynamics.base import State
-from replijax.populations._dynamics.processes import START
+from replijax.populations._dynamics.processes import START, checked_part
 from replijax.populations.structured import _prepared as prepared
 from replijax.populations.structured import _sites
 from replijax.populations.structured import _states as states
@@ -37,9 +37,9 @@ class WithStarts(Described):
 
     def _as_state(self, state: Any) -> State:
         """The argument of `step`, checked as far as tracing allows."""
-        layout = self._memories
-        if not layout:
+        if not self._options.update_rule._has_memory:
             return super()._as_state(state)
+        layout = self._checked_rule().layout
         memory = states.memory_of(state)
         shapes = {name: (*self._state_shape, *it.shape) for name, it in layout.items()}
         if {name: np.shape(it) for name, it in memory.items()} != shapes:
@@ -58,13 +58,15 @@ class WithStarts(Described):
         """The strategies at time 0, as `_checked_strategies` gives them, with any memories."""
         if not self._names_parts(start):
             return self._checked_strategies(start)
-        layout = self._memories
+        layout = self._memory_layout
         others = {name: it for name, it in start.items() if name not in layout}
         if STRATEGY in others and len(others) > 1:
             raise unknown_name("memory", next(it for it in others if it != STRATEGY), layout)
         strategies = self._checked_strategies(others.get(STRATEGY, others or None))
         memory = {
-            name: states.checked_memory(name, self._by_site(it), layout[name], self._state_shape)
+            name: checked_part(
+                f"the memory {name}", self._by_site(it), layout[name], self._state_shape
+            )
             for name, it in start.items()
             if name in layout
         }
@@ -74,7 +76,7 @@ class WithStarts(Described):
         """Whether a start is a dict of "strategy" or memories, and not of shares or nodes alone."""
         if not isinstance(start, Mapping):
             return False
-        names = {*self._memories, STRATEGY} - set(self.strategies)
+        names = {*self._memory_layout, STRATEGY} - set(self.strategies)
         # Without a memory, a node may well be called "strategy".
         return bool(names & start.keys()) and (len(names) > 1 or len(start) == 1)
 

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from replijax._core import checks
 from replijax._core.errors import InputError
 from replijax.populations.structured.rules._checked import STRATEGY
 from replijax.populations.structured.rules.base import Memory
@@ -63,25 +62,3 @@ jax.tree_util.register_pytree_node(
     lambda state: (tuple(state.values()), tuple(state)),
     lambda names, parts: ShownState(zip(names, parts, strict=True)),
 )
-
-
-def checked_memory(name: str, given: Any, own: Any, sites: tuple[int, ...]) -> np.ndarray:
-    """A user's values of one memory: for all nodes alike, or for each. `own` is its layout."""
-    values = np.asarray(given)
-    if values.dtype.kind not in "biuf" or np.isnan(values).any():
-        checks.real_array(f"the memory {name}", given)  # which names the fault
-        values = values.astype(float)
-    whole = (*sites, *own.shape)
-    if values.shape not in ((), own.shape, whole):
-        raise InputError(
-            f"the memory {name} has shape {values.shape}; give shape {own.shape} for all nodes "
-            f"alike, or {whole} for each"
-        )
-    with np.errstate(all="ignore"):
-        stored = values.astype(own.dtype)
-    if stored.dtype.kind != "f" and (stored != values).any():
-        raise InputError(
-            f"the memory {name} holds {stored.dtype}, so it cannot be "
-            f"{values[stored != values].flat[0]}; have initial_memory give it as a real number"
-        )
-    return stored

@@ -175,10 +175,10 @@ class Lattice(Structured):
             return STEP_COST + STENCIL_SITE_COST * self.individuals
         return super()._step_cost
 
-    def _earnings(self, sites: Array) -> Array:
+    def _game_earnings(self, sites: Array) -> Array:
         """What each site earns in its games."""
         if not GEOMETRIES[self.neighborhood].is_stencil:
-            return super()._earnings(sites)
+            return super()._game_earnings(sites)
         stencil = self._stencil(DeviceProfile(on_cpu=False))
         flat = stencil.payoffs(jnp.pad(sites, HALO, mode="wrap").ravel())
         # One ring of the halo is left, and the flat array starts at its corner.

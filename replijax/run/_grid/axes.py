@@ -109,7 +109,8 @@ def with_first_rule(population: Population, axes: Mapping[Any, Any]) -> Populati
         if population._full_name(name) == "population.rule":
             if not is_single(population, name, given):
                 given = next(iter(_labelled(population._spec(name), given).values()))
-            return population._with_new_parts({name: given})
+            with_rule = population._with_new_parts({name: given})
+            return with_rule if with_rule._rule_parameters else population
     return population
 
 

@@ -146,9 +146,10 @@ def test_a_start_may_give_some_memories_and_leave_the_others_to_the_rule():
     later = rx.simulate(LATTICE, 0, start=earlier)
     xr.testing.assert_identical(later.final_state, earlier.final_state)
     assert (later.final_state_aspiration == 0.5).all()
-    starts = {"low": {"aspiration": 1}, "high": {"strategy": "stripes", "aspiration": 3}}
-    swept = rx.sweep(LATTICE, {"start": starts}, steps=0, observe="aspiration")
-    assert swept.aspiration.values.tolist() == [1, 3]
+    starts = {"low": {"aspiration": 0.1}, "high": {"strategy": "stripes", "aspiration": 3}}
+    lattice = LATTICE.replace(precision="float64")
+    swept = rx.sweep(lattice, {"start": starts}, steps=0, observe="aspiration")
+    np.testing.assert_allclose(swept.aspiration, [0.1, 3], rtol=1e-14)
 
 
 def test_a_networks_memories_follow_the_names_of_its_nodes():
@@ -161,7 +162,7 @@ def test_a_networks_memories_follow_the_names_of_its_nodes():
 @pytest.mark.parametrize(
     ("start", "message"),
     [
-        ({"aspiration": [1, 2]}, r"give shape \(\) for all nodes alike, or \(6, 6\)"),
+        ({"aspiration": [1, 2]}, r"give shape \(\) or \(6, 6\)"),
         ({"aspiration": np.nan}, "the memory aspiration"),
         ({"strategy": "C", "aspiraton": 1}, "unknown memory 'aspiraton'"),
     ],
@@ -215,6 +216,8 @@ def test_a_state_that_is_a_dict_keeps_its_keys_beside_the_numbered_names():
     assert run.final_state_plays.values.tolist() == run.final_state.values.tolist()
     assert run.snapshot_wealth.values.tolist() == [[1, 2, 2, 2]]
     assert run.wealth.values.tolist() == [1, 1.75, 2.5]
+    by_number = run.assign(final_state_1=run.final_state_1 * 0)
+    assert rx.simulate(Saving(GAME), 1, start=by_number).final_state_wealth.sum() == 3
     run["final_state_wealth"] *= 10
     assert rx.simulate(Saving(GAME), 1, start=run).final_state_wealth.values.tolist() == [
         10,

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import replijax as rx
 from replijax._core import threefry
-from replijax.populations.structured._kernels import any_graph
+from replijax.populations.structured._kernels import any_graph, graph_state
 from replijax.populations.structured.rules.names import RULES
 from tests import graph_oracle as oracle
 from tests.fit import ACCEPT, REJECT, p_value
@@ -267,3 +267,22 @@ def test_a_users_rule_follows_its_chain():
 def test_a_mistake_in_a_users_rule_is_explained(rule, message):
     with pytest.raises(rx.InputError, match=message):
         rx.simulate(rx.Network(rx.games.PublicGoods(), WEIGHTS, rule), 1)
+
+
+@pytest.mark.parametrize("scoring", SCORINGS[:3], ids=lambda it: "-".join(map(str, it.values())))
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_hubs_running_sum_stays_the_oracles_payoff(scoring, weighted):
+    """The hub's own strategy changes too, and an absent strategy has no payoff."""
+    weights = nx.to_numpy_array(nx.barabasi_albert_graph(120, 1, seed=3))
+    assert weights.sum(axis=1).max() >= 16
+    if weighted:
+        weights *= np.add.outer(np.arange(120), np.arange(120)) % 7 / 10 + 0.1
+    in_pairs = scoring["interaction"] == "pairs"
+    game, earn, n = (*game_and_oracle(scoring), 2) if in_pairs else (Crowding(), crowding, 3)
+    runs = rx.Network(game, weights, "death_birth", "sequential", nu=0.4, **scoring)._loops()
+    runs.begin(np.zeros(2, np.uint32), np.arange(120) % n)
+    runs.advance(0, 30)
+    ours = runs._advance.__self__
+    payoffs = [graph_state.payoff_of(ours._model, ours.state, node) for node in range(120)]
+    expected = oracle.Model(weights, earn, n, **scoring).payoffs(runs.sites.tolist())
+    np.testing.assert_allclose(payoffs, expected, atol=1e-12)

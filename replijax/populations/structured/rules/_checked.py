@@ -22,6 +22,7 @@ STRATEGY = "strategy"  # the key of the strategies in a state, which no memory m
 OF_NEIGHBOURS = frozenset({"strategies", "payoffs", "weights", "spans", "memories"})
 FEW_STRATEGIES = 8
 FEW_NUMBERS = 40  # in all the memories of one node
+COPIES = 4  # of the memories, that a run may hold at once
 MOST_NUMBERS = 2**16  # in one memory of one node
 
 Layout = dict[str, jax.ShapeDtypeStruct]
@@ -71,6 +72,8 @@ class CheckedRule:
 
     def first_memory(self, key: Any, sites: Array) -> Memory:
         """Each node's memory at time 0, from a key of two words and the first strategies."""
+        size = sites.size * sum(it.size * it.dtype.itemsize for it in self.layout.values())
+        checks.fits_in_memory("the memories", COPIES * size, "use fewer nodes, or smaller memories")
         words = threefry.threefry(
             jnp.asarray(key), jnp.arange(sites.size, dtype=jnp.uint32), np.uint32(0)
         )

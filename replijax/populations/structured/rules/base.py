@@ -187,7 +187,8 @@ class Rule(Parametrized):
         return type(self).initial_memory is not Rule.initial_memory
 
     @property
-    def _label(self) -> str:
+    def _rule_name(self) -> str:
+        """The word by which a result names it."""
         return self._name if user_code.is_built_in(type(self)) else type(self).__name__
 
     def _function_name(self, method: str) -> str:
