@@ -14,7 +14,7 @@ from replijax._core.errors import InputError
 from replijax._core.parameters import Parametrized, label_of
 from replijax.populations._dynamics.base import State
 from replijax.populations._dynamics.processes import Process
-from replijax.populations._individuals import Individuals, Stepper
+from replijax.populations._individuals import Stepper
 from replijax.populations.structured import _states as states
 from replijax.populations.structured._kernels.complete_ledger import CompleteLedger
 from replijax.populations.structured._kernels.graph_ledger import GraphLedger
@@ -125,8 +125,13 @@ class Structured(WithStarts):
         rule = self._options.update_rule
         # The keys of a synchronous step take most of its time, and a ledger would not save that.
         is_worthwhile = self._options.schedule == "sequential" or not rule._draws_by_key
-        is_local = not isinstance(rule, GlobalRule)
-        return profile.on_cpu and profile.in_driver and is_worthwhile and is_local
+        is_possible = not isinstance(rule, GlobalRule) and not self._runs_public_step
+        return profile.on_cpu and profile.in_driver and is_worthwhile and is_possible
+
+    @property
+    def _runs_public_step(self) -> bool:
+        """Whether the drivers must call its public methods, since a subclass has changed them."""
+        return bool(self._own_methods & {"step", "initial_state"})
 
     def _check_alternatives(self) -> None:
         if "payoffs" in self._own_methods and "alternatives" in self._checked_rule().reads:
@@ -159,8 +164,7 @@ class Structured(WithStarts):
 
     @property
     def _dynamics(self) -> Process:
-        overridden = user_code.overridden(self, Individuals) & {"step", "initial_state"}
-        return (SitesProcess if overridden else TunedSitesProcess)(self)
+        return (SitesProcess if self._runs_public_step else TunedSitesProcess)(self)
 
     @property
     def _has_built_in_rule(self) -> bool:

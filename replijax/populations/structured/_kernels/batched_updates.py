@@ -16,7 +16,8 @@ from jax import Array, lax
 from replijax._core import powers_of_two
 from replijax.populations._individuals import FAILED
 from replijax.populations.structured._draws import Draws
-from replijax.populations.structured._kernels.graph_ledger import Books, GraphLedger
+from replijax.populations.structured._kernels.graph_books import Books
+from replijax.populations.structured._kernels.graph_ledger import GraphLedger
 from replijax.populations.structured._kernels.indexing import at, put
 from replijax.populations.structured._model import GraphModel
 from replijax.populations.structured._views import Nodes
