@@ -19,6 +19,8 @@ from replijax._core import checks
 from replijax._core.annotations import STATIC_KINDS, kind_of
 from replijax._core.errors import InputError, unknown_name
 
+GIVEN_SPECS = "_given_specs"  # the attribute of a class that takes its fields from another
+
 
 def parameter(
     default: object = dataclasses.MISSING,
@@ -178,6 +180,8 @@ def label_of(value: object) -> str:
 @functools.cache
 def specs_of(cls: type) -> dict[str, Spec]:
     """The fields of a game or population class, by name."""
+    if GIVEN_SPECS in vars(cls):
+        return vars(cls)[GIVEN_SPECS]
     specs = {}
     for field in dataclasses.fields(cls):
         kind = kind_of(cls, field)

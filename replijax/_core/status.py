@@ -28,6 +28,8 @@ class Code(enum.IntEnum):
     UNBOUNDED = 13
 
 
+FAILED = -1  # fills a state of integers once a payoff is not finite, since they have no NaN
+
 # A run holds this for as long as it is undecided, and so keeps it if the steps run out.
 UNDECIDED = Code.MAX_STEPS
 STATUS_NAMES = np.array([code.name.lower() for code in Code])

@@ -21,6 +21,8 @@ Words = TypeVar("Words", Array, np.ndarray)
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 PARITY = np.uint32(0x1BD11BDA)
 
+START, STEP = 0, 1  # what a run's key is derived for
+
 
 def threefry(
     key: Words | tuple[Words, Words], first: Words | np.uint32, second: Words | np.uint32

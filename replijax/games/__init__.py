@@ -6,8 +6,10 @@ from replijax.games.normal_form import NormalForm
 from replijax.games.optional import OptionalPublicGoods, PeerPunishment
 from replijax.games.public_goods import PublicGoods
 from replijax.games.punishing import PunishingInstitutions
+from replijax.games.repeated import Repeated
 from replijax.games.social_dilemma import SocialDilemma
 from replijax.games.stag_hunt import StagHunt
+from replijax.games.subgame import Subgame
 from replijax.games.table import Table
 
 __all__ = [
@@ -18,7 +20,9 @@ __all__ = [
     "PeerPunishment",
     "PublicGoods",
     "PunishingInstitutions",
+    "Repeated",
     "SocialDilemma",
     "StagHunt",
+    "Subgame",
     "Table",
 ]

@@ -16,14 +16,13 @@ from replijax._core.devices import backend
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
+from replijax._core.threefry import START, STEP
 from replijax.populations._dynamics.base import State, TimedStep
 from replijax.populations._dynamics.deterministic import mean_payoff_at
-from replijax.populations._dynamics.processes import START, STEP, Process
+from replijax.populations._dynamics.processes import Process
 from replijax.populations._mutating import Mutating
 from replijax.populations.stochastic import StochasticPopulation
 from replijax.spaces.traced import checked_blocks
-
-FAILED = -1  # fills a state once a payoff is not finite, since integers have no NaN
 
 Stepper = Callable[[Array, State], State]
 

@@ -26,7 +26,7 @@ from replijax.populations.structured.rules._checked import STRATEGY
 from replijax.results import blocks, provenance
 from replijax.results.kinds import KINDS
 from replijax.run import _run_states
-from replijax.run._compute import runs, tabulation
+from replijax.run._compute import birth_death_runs, runs, tabulation
 from replijax.run._compute.batches import Batch
 from replijax.run._compute.observables import Observe, Observers, warn_of_gaps
 from replijax.run._compute.pacing import Pace
@@ -305,6 +305,11 @@ def _record(
     # such cuts, since they can be stopped within a call. A flow gets none, since its rounding
     # may depend on where a call ends.
     is_paced = not may_fall_back and not (profile.on_cpu and population._has_loops)
+    if birth_death_runs.applies(population, profile, observers):
+        # This loop is not compiled for one shape, and is so quick that only long calls pay.
+        steps_a_call = birth_death_runs.steps_a_call(population)
+        records_a_call = int(np.clip(NUMBERS_A_CALL // first.size, 1, len(times)))
+        is_paced = False
     pace = Pace(population, observers)
     over = False  # whether the state can no longer change, so that further steps cost nothing
     while np.isfinite(records[..., :n]).all():

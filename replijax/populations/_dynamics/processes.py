@@ -15,11 +15,10 @@ from replijax._core import checks, threefry, user_code
 from replijax._core.aliases import Start
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
+from replijax._core.threefry import START, STEP
 from replijax.games.base import Game
 from replijax.populations._dynamics.base import Dynamics, State, TimedStep
 from replijax.populations._dynamics.deterministic import rounding_slack
-
-START, STEP = 0, 1  # what a key is derived for
 
 
 class StochasticModel(Protocol):

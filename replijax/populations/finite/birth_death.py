@@ -16,8 +16,9 @@ from replijax._core import threefry, user_code
 from replijax._core.aliases import Map
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.errors import InputError
+from replijax._core.status import FAILED
 from replijax.games.base import payoff_table
-from replijax.populations._individuals import FAILED, Stepper
+from replijax.populations._individuals import Stepper
 from replijax.populations.finite._base import FinitePopulation, group_chances
 
 

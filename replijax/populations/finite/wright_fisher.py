@@ -12,8 +12,9 @@ from replijax._core import compositions, threefry
 from replijax._core.aliases import Numbers
 from replijax._core.devices.backend import matmul
 from replijax._core.devices.profile import DeviceProfile
+from replijax._core.status import FAILED
 from replijax.games.base import Game, payoff_table
-from replijax.populations._individuals import FAILED, Stepper
+from replijax.populations._individuals import Stepper
 from replijax.populations._mutating import mutation_rate, own_mutation, selection_strength
 from replijax.populations.finite._base import FinitePopulation, population_size
 from replijax.populations.finite._kernels import multinomial

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core import threefry
-from replijax.populations._individuals import FAILED
+from replijax._core.status import FAILED
 from replijax.populations.structured._kernels import stencil_rules
 
 FOR_CHILDREN, FOR_DITHER, FOR_NODES = map(np.uint32, range(3))  # the second word of a counter

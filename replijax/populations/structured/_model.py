@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from replijax._core import threefry
+from replijax._core.status import FAILED
 from replijax.games.base import Game
-from replijax.populations._individuals import FAILED
 from replijax.populations.structured._draws import Draws, KeyDraws, WordDraws
 from replijax.populations.structured._payoffs import Scoring, scales
 from replijax.populations.structured._views import Nodes, Viewer

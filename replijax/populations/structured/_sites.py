@@ -10,7 +10,7 @@ from replijax._core import threefry
 from replijax._core.aliases import Numbers
 from replijax._core.devices.backend import Kernel
 from replijax._core.errors import InputError
-from replijax.populations._dynamics.processes import START
+from replijax._core.threefry import START
 
 MAX_STRATEGIES = 127  # a site is one signed byte
 

@@ -10,8 +10,9 @@ from jax import Array
 from replijax._core import checks, powers_of_two, threefry
 from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError, unknown_name
+from replijax._core.threefry import START
 from replijax.populations._dynamics.base import State
-from replijax.populations._dynamics.processes import START, checked_part
+from replijax.populations._dynamics.processes import checked_part
 from replijax.populations.structured import _prepared as prepared
 from replijax.populations.structured import _sites
 from replijax.populations.structured import _states as states

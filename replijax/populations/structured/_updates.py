@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from replijax.populations._individuals import FAILED
+from replijax._core.status import FAILED
 from replijax.populations.structured._draws import Draws
 from replijax.populations.structured._model import GraphModel, whole_or_failed
 from replijax.populations.structured._payoffs import group_counts

@@ -17,7 +17,7 @@ from replijax._solvers.stepping.loop import march
 from replijax.populations import Population
 from replijax.populations._dynamics.base import Dynamics, State
 from replijax.populations.structured._base import Structured
-from replijax.run._compute import loops
+from replijax.run._compute import birth_death_runs, loops
 from replijax.run._compute.batches import Batch, Call, rows_of
 from replijax.run._compute.graph_kernels import GraphKernel
 from replijax.run._compute.observables import NONE, Observers, readings_kernel
@@ -240,6 +240,10 @@ def advance(
     observers: Observers = NONE,
 ) -> Outcome:
     """Take the runs of one call through all the segments, in the JAX kernel or Numba's loops."""
+    if birth_death_runs.applies(population, profile, observers):
+        return Outcome(
+            *birth_death_runs.advance(population, call.columns, keys, states, call.used, segments)
+        )
     if _uses_loops(population, profile):
         return Outcome(
             *loops.advance(population, call.columns, keys, states, call.used, segments, observers)
@@ -272,7 +276,8 @@ def _advance_in_pieces(
     """
     population = batch.population
     profile = backend.current_profile()
-    if _uses_loops(population, profile):  # these can be stopped within a call
+    # A graph's loops can be stopped within a call, and the calls of the other loop are short.
+    if _uses_loops(population, profile) or birth_death_runs.applies(population, profile, observers):
         return advance(population, call, keys, states, segment, profile, observers)
     sums = np.zeros((len(keys), 1, population._dynamics.size + observers.size), batch.dtype)
     now = int(segment.begin[0])
@@ -326,6 +331,10 @@ def mean_readings(
     totals = np.zeros((batch.size, population._dynamics.size + observers.size))
     pace = Pace(population, observers)
     with backend.precision(batch.dtype):
+        segments_a_call = 1
+        if birth_death_runs.applies(population, profile, observers):
+            steps_a_call = birth_death_runs.steps_a_call(population) // min(width, batch.size)
+            segments_a_call = max(steps_a_call // segment_length, 1)
         for call in batch.calls(width):
             rows, used, columns = call
             states, first = first_states(population, columns, keys[rows], start, profile)
@@ -341,12 +350,17 @@ def mean_readings(
                 batch.stop_if_cancelled()
                 if absorbed.all():  # skip the whole segments that end before the averaging begins
                     now += max(since - 1 - now, 0) // segment_length * segment_length
-                until = min(now + segment_length, steps)
-                segment = Segments(*np.array([[max(now, 0)], [until], [since]], np.int32))
+                until = min(now + segments_a_call * segment_length, steps)
+                begins = np.arange(now, until, segment_length)
+                ends = np.append(begins[1:], until)
+                times = [np.maximum(begins, 0), ends, np.full_like(ends, since)]
+                segment = Segments(*np.array(times, np.int32))
                 states, sums, absorbed = _advance_in_pieces(
                     batch, call, keys[rows], states, segment, observers, pace, absorbed
                 )
-                totals[rows[:used]] += sums[:used, 0]
+                # A running sum adds the segments in turn, as it would if each had its own call.
+                terms = np.concatenate([totals[rows[:used], None], sums[:used]], axis=1)
+                totals[rows[:used]] = terms.cumsum(axis=1)[:, -1]
                 progress.advance(used * (until - max(now, 0)) / max(steps, 1))
                 now = until
     return (totals / average_last).astype(batch.dtype)

@@ -11,8 +11,8 @@ import pytest
 
 import replijax as rx
 from replijax._core.parameters import specs_of
+from replijax.populations._compiling import inner
 from replijax.populations.structured._kernels import graph_choices
-from replijax.populations.structured._kernels.compiling import inner
 from replijax.populations.structured._kernels.graph_runs import LoopForm
 from replijax.populations.structured.rules import names
 from replijax.populations.structured.rules.base import Rule

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from replijax._core import powers_of_two
-from replijax.populations._individuals import FAILED
+from replijax._core.status import FAILED
 from replijax.populations.structured._draws import Draws
 from replijax.populations.structured._kernels.graph_books import Books
 from replijax.populations.structured._kernels.graph_ledger import GraphLedger

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replijax.populations.structured._kernels.compiling import compiled, inner
+from replijax.populations._compiling import compiled, inner
 from replijax.populations.structured._kernels.loop_parts import (
     FOR_ADOPTION,
     FOR_MUTATION,

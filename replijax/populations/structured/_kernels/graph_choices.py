@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from replijax.populations.structured._kernels.compiling import inner
+from replijax.populations._compiling import inner
 from replijax.populations.structured._kernels.graph_state import Model, State, payoff_of, weight
 
 NOT_FINITE = -1  # what a choice gives in place of a strategy if a payoff is not finite

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from replijax.populations.structured._kernels.compiling import compiled, inner
+from replijax.populations._compiling import compiled, inner
 from replijax.populations.structured._kernels.graph_choices import (
     NOT_FINITE,
     Choice,

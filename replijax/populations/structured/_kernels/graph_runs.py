@@ -7,7 +7,7 @@ import numpy as np
 
 from replijax._core import threefry
 from replijax._core.devices import interrupts
-from replijax.populations._individuals import FAILED
+from replijax._core.status import FAILED
 from replijax.populations.structured._kernels import graph_loops
 from replijax.populations.structured._kernels.any_graph import AnyGraph
 from replijax.populations.structured._kernels.graph_choices import Choice

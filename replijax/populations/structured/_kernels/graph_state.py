@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from replijax.populations.structured._kernels.compiling import inner
+from replijax.populations._compiling import inner
 
 BATCH = 128  # the updates that `graph_loops.pairwise` draws together
 NODE, OTHER, UPDATE = range(3)  # the rows of `State.batch`

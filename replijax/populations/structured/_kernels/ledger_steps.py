@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from replijax._core.devices.pointwise import Entries, wanted_entries
 from replijax._core.devices.profile import DeviceProfile
-from replijax.populations._individuals import FAILED
+from replijax._core.status import FAILED
 from replijax.populations.structured._draws import Draws
 from replijax.populations.structured._kernels import batched_updates
 from replijax.populations.structured._kernels.indexing import at, put

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from replijax.populations.structured._kernels.compiling import inner
+from replijax.populations._compiling import inner
 
 Integer = int | np.int64  # the same to Numba
 GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment: 2**64 over the golden ratio

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from replijax._core.threefry import PARITY, ROTATIONS
-from replijax.populations.structured._kernels.compiling import compiled, inner
+from replijax.populations._compiling import compiled, inner
 from replijax.populations.structured._kernels.simd import (
     REGISTER_BYTES,
     Vector,

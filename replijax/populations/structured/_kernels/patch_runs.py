@@ -4,7 +4,7 @@ import numpy as np
 
 from replijax._core import threefry
 from replijax._core.devices import interrupts
-from replijax.populations._individuals import FAILED
+from replijax._core.status import FAILED
 from replijax.populations.structured._kernels import patch_loop
 from replijax.populations.structured._kernels.patch_loop import (
     BLOCK,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from replijax._core.devices import entrywise
-from replijax.populations._individuals import FAILED
+from replijax._core.status import FAILED
 from replijax.populations.structured._draws import WordDraws
 from replijax.populations.structured._kernels.stencils import Stencil
 from replijax.populations.structured.rules._checked import CheckedRule

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from replijax._core import threefry
-from replijax.populations._dynamics.processes import STEP
+from replijax._core.threefry import STEP
 
 
 class Runs(Protocol):

@@ -20,8 +20,8 @@ from replijax._core import threefry
 from replijax._core.devices import fusing
 from replijax._core.devices.backend import unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
+from replijax._core.status import FAILED
 from replijax.games.base import Game, checked_payoffs
-from replijax.populations._individuals import FAILED
 from replijax.populations.structured._kernels import stencil_rules
 from replijax.populations.structured._kernels.stencil_rules import StencilForm, StencilView, select
 from replijax.populations.structured._payoffs import Scoring, against_one_kind, scales

@@ -14,7 +14,7 @@ from jax.interpreters import partial_eval
 
 from replijax._core import checks, threefry, user_code
 from replijax._core.errors import InputError
-from replijax.populations._individuals import FAILED
+from replijax._core.status import FAILED
 from replijax.populations.structured._draws import Draws
 from replijax.populations.structured.rules.base import GlobalRule, Memory, Rule, View
 

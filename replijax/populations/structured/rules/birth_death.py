@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from replijax.populations.structured._kernels.compiling import inner
+from replijax.populations._compiling import inner
 from replijax.populations.structured._kernels.graph_choices import random_neighbour
 from replijax.populations.structured._kernels.graph_loops import GAVE_UP
 from replijax.populations.structured._kernels.graph_runs import LoopForm

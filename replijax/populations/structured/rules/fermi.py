@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from replijax.populations._compiling import inner
 from replijax.populations.structured._kernels import fermi_tables, graph_choices, stencil_rules
-from replijax.populations.structured._kernels.compiling import inner
 from replijax.populations.structured._kernels.graph_runs import LoopForm
 from replijax.populations.structured._kernels.graph_state import Model, State
 from replijax.populations.structured._kernels.stencil_rules import StencilForm, StencilView

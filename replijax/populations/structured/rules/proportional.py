@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from replijax.populations._compiling import inner
 from replijax.populations.structured._kernels import graph_choices, stencil_rules
-from replijax.populations.structured._kernels.compiling import inner
 from replijax.populations.structured._kernels.graph_runs import LoopForm
 from replijax.populations.structured._kernels.graph_state import Model, State
 from replijax.populations.structured._kernels.stencil_rules import StencilForm

@@ -19,6 +19,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wra
 
 # The packages whose functions and constants a loop may use, since Numba compiles those into it.
 SOURCES = (
+    "replijax.populations.finite._kernels",
     "replijax.populations.structured._kernels",
     "replijax.populations.structured.rules",
     "replijax._core",

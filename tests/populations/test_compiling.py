@@ -10,12 +10,12 @@ from pathlib import Path
 import pytest
 
 import replijax
-from replijax.populations.structured._kernels import compiling
+from replijax.populations import _compiling as compiling
 
 pytestmark = pytest.mark.slow
 
 LOOP = """
-from replijax.populations.structured._kernels.compiling import compiled
+from replijax.populations._compiling import compiled
 from {imported} import ANSWER
 
 @compiled
@@ -24,7 +24,7 @@ def answer():
 """
 PROGRAM = "from replijax.populations.structured._kernels.loop import answer; print(answer())"
 CLOSURES = """
-from replijax.populations.structured._kernels.compiling import compiled
+from replijax.populations._compiling import compiled
 
 def loop_of(choose):
     def advance():
@@ -32,7 +32,7 @@ def loop_of(choose):
     return compiled(advance)
 """
 CHOICE = """
-from replijax.populations.structured._kernels.compiling import inner
+from replijax.populations._compiling import inner
 
 @inner
 def choose():
@@ -48,9 +48,10 @@ def install(tmp_path):
     (tmp_path / KERNELS).mkdir(parents=True)
     (tmp_path / RULES).mkdir()
     (tmp_path / "replijax" / "_core").mkdir()
+    (tmp_path / "replijax/populations/finite/_kernels").mkdir(parents=True)
     for folder in tmp_path.glob("replijax/**/"):
         (folder / "__init__.py").touch()
-    shutil.copy(compiling.__file__, tmp_path / KERNELS)
+    shutil.copy(compiling.__file__, tmp_path / "replijax" / "populations")
     (tmp_path / KERNELS / "loop.py").write_text(LOOP.format(imported="replijax._core.constants"))
     (tmp_path / "replijax/_core/constants.py").write_text("ANSWER = 1")
     return tmp_path
