@@ -27,7 +27,7 @@ class Subgame(DerivedGame):
     Args:
         game: Any game.
         strategies: The two or more names to keep, in the order that results will have. For a
-            `NormalForm`, a dict of such names by role; a role that is left out keeps all of its own.
+            `NormalForm`, a dict of such names by role; a role that is left out keeps them all.
 
     Example:
         >>> import replijax as rx

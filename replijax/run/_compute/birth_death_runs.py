@@ -21,7 +21,7 @@ from replijax.run._compute.observables import Observers
 def applies(
     population: Population, profile: DeviceProfile, observers: Observers
 ) -> TypeGuard[BirthDeath]:
-    """Whether the loop gives just what the JAX kernel would. In float32 it would round otherwise."""
+    """Whether the loop gives just what the JAX kernel would, as it does not in float32."""
     if not isinstance(population, Moran | PairwiseComparison) or not population._has_plain_game:
         return False
     is_plain = user_code.is_built_in(type(population)) and population.players <= loop.LARGEST_GROUP

@@ -273,7 +273,7 @@ def test_a_mistake_in_a_users_rule_is_explained(rule, message):
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_hubs_running_sum_stays_the_oracles_payoff(scoring, weighted):
     """The hub's own strategy changes too, and an absent strategy has no payoff."""
-    weights = nx.to_numpy_array(nx.barabasi_albert_graph(120, 1, seed=3))
+    weights = nx.to_numpy_array(nx.barabasi_albert_graph(120, 1, seed=6))
     assert weights.sum(axis=1).max() >= 16
     if weighted:
         weights *= np.add.outer(np.arange(120), np.arange(120)) % 7 / 10 + 0.1
