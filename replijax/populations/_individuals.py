@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,7 @@ class Individuals(Mutating, StochasticPopulation):
         Returns:
             An integer array, for `step`. With roles or memories, a dict of arrays.
         """
+        _refuse_gradients((self, start))
         checked = self._joined(start) if checks.is_traced(start) else self._checked_start(start)
         return self._chart.state(self._first_state(threefry.from_jax_key(key), checked))
 
@@ -57,6 +58,7 @@ class Individuals(Mutating, StochasticPopulation):
         Returns:
             The next state. It is filled with -1 if a payoff was not finite.
         """
+        _refuse_gradients(self)
         given = self._as_state(state)
         step = self.stepper(jnp.result_type(float), backend.pure_profile())
         after = step(threefry.from_jax_key(key), given)
@@ -161,6 +163,30 @@ class Individuals(Mutating, StochasticPopulation):
     def stepper(self, dtype: DTypeLike, profile: DeviceProfile) -> Stepper:
         """`step(key, state)` for a key of two words, with its tables built once."""
         raise NotImplementedError
+
+
+def _refuse_gradients(arguments: object) -> None:
+    """Raise if JAX differentiates any of these, now or once it has traced the caller."""
+    traced = [it for it in jax.tree.leaves(arguments) if checks.is_traced(it)]
+    reals = [it for it in traced if jnp.issubdtype(it.dtype, jnp.floating)]
+    if reals:
+        _without_derivative(reals)
+
+
+@jax.custom_jvp
+def _without_derivative(values: list[Array]) -> list[Array]:
+    return values
+
+
+@_without_derivative.defjvp
+def _explain(*_: object) -> NoReturn:
+    raise InputError(
+        "a random step has no gradient: its counts are whole numbers, so JAX would give 0. For a "
+        "Moran or PairwiseComparison, differentiate stationary_distribution, waiting_time, "
+        "fixation_probabilities or rare_mutation_distribution, or call sensitivity. Otherwise use "
+        "a Replicator, or compare runs with sweep. To hold a run fixed on purpose, step "
+        "jax.lax.stop_gradient(population)"
+    )
 
 
 @dataclasses.dataclass(frozen=True)

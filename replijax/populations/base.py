@@ -196,7 +196,8 @@ class Population(SharedParameters):
         if checks.is_traced(self):
             raise InputError(
                 "this analysis cannot run under jit, vmap or grad; step, fixed_point, "
-                "fixation_probabilities and rare_mutation_distribution can"
+                "fixation_probabilities, rare_mutation_distribution, stationary_distribution and "
+                "an exact waiting_time can, without a grid"
             )
         return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), self._identified())
 

@@ -196,7 +196,7 @@ _TABLE = (
     ),
     Kind(
         "stationary_distribution",
-        reserved=("state", "strategy", "counts", "probability", "frequency"),
+        reserved=("state", "strategy", "counts", "probability", "frequency", "status"),
         variables=("counts", "probability"),
         main=("counts", "frequency"),
         plot="stationary_distribution",
@@ -216,6 +216,18 @@ _TABLE = (
     Kind("bifurcation", result_class="Bifurcation", plot="state"),
     Kind("fixed_point", result_class="FixedPoint", plot="state"),
     Kind("optimum", result_class="Optimum", plot="descent"),
+    Kind("fit", result_class="Fit", plot="fit"),
+    Kind(
+        "waiting_time",
+        reserved=(
+            *(*_OF_A_GRID, "time", "standard_error", "status", "method"),
+            *("probability", "conditional_time", "lower_bound"),
+        ),
+        variables=("time", "standard_error", "status"),
+        main=("time",),
+        plot="waiting_time",
+        command="waiting-time",
+    ),
     Kind("fixation_probabilities"),
     Kind("rare_mutation_distribution"),
     Kind("sensitivity"),

@@ -71,6 +71,7 @@ def sweep(
     average_last: int | None = None,
     replicates: int | None = None,
     seed: int | None = None,
+    stationary: bool = False,
     observe: Observe = None,
     survival: Mapping[str, float] | None = None,
     coexistence: float | None = None,
@@ -101,6 +102,8 @@ def sweep(
         average_last: With `steps`, report the mean of this many last states.
         replicates: Independent runs a cell of a stochastic population, as one more dimension.
         seed: With a cell's place in the grid, fixes its random numbers. By default 0.
+        stationary: For `Moran` and `PairwiseComparison`, give the exact means of the
+            `stationary_distribution`, at the population's own `nu`, which may be an axis.
         observe: More to record, as for `simulate`. It is averaged as the frequencies are.
         survival: Name the phases by these thresholds, as `label_phases` does.
         coexistence: Name each phase by all the strategies above this share, as in "C+D".
@@ -158,6 +161,7 @@ def sweep(
             tolerance=tolerance,
             max_steps=max_steps,
             seed=seed,
+            is_stationary=checks.flag("stationary", stationary),
         )
         if client is None:
             hardware = team.gather(own_hardware())

@@ -1,4 +1,4 @@
-"""The stationary distribution of a chain on a simplex of counts, by nested dissection.
+"""The time that a chain on a simplex of counts spends in each state, by nested dissection.
 
 A step changes any sum of counts by at most one, so the states with one value of such a sum cut
 the rest in two. Each half is eliminated first, then the cut: see George (1973), "Nested dissection
@@ -7,7 +7,8 @@ the rates among its states and those that border them.
 
 Rates are only ever added, multiplied and divided, as in Grassmann, Taksar and Heyman (1985),
 "Regenerative analysis and steady state distributions for Markov chains". So a chain that lingers in
-one corner for 1e100 steps keeps its digits, where an LU factorisation would lose them all.
+one corner for 1e100 steps keeps its digits, where an LU factorisation would lose them all. The
+rates may be complex, so that their imaginary parts carry a derivative.
 """
 
 import itertools
@@ -40,9 +41,33 @@ def best_cut(counts: np.ndarray) -> np.ndarray:
 
 def stationary(rates: sparse.csr_array, counts: np.ndarray) -> np.ndarray:
     """The distribution of an irreducible chain. It holds NaN if it overflowed on the way."""
+    central = np.abs(counts - counts.mean(axis=0)).sum(axis=1).argmin(keepdims=True)
+    with np.errstate(all="ignore"):
+        weights = _weights(rates, counts, central)
+        return weights / weights.sum()
+
+
+def occupation_times(
+    rates: sparse.csr_array, counts: np.ndarray, start: np.ndarray, exits: np.ndarray
+) -> np.ndarray:
+    """The mean steps in each state before the chain leaves them all, at the rates `exits`.
+
+    It begins in each with the chance `start`, and must be able to leave from each by some path.
+    """
+    # One more state takes in all that leaves, and starts it again after one step. The time in any
+    # other state, for a unit of time in that one, is then what a single run spends there.
+    renewed = sparse.block_array([[rates, exits[:, None]], [start[None], None]], format="csr")
+    with np.errstate(all="ignore"):
+        weights = _weights(renewed, counts, np.array([len(counts)]))
+        return weights[:-1] / weights[-1]
+
+
+def _weights(rates: sparse.csr_array, counts: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+    """A multiple of the stationary distribution. The `anchor` needs no row in `counts`."""
+    size = rates.shape[0]
     inflows = rates.T.tocsr()
     neighbours = (rates + rates.T).tocsr()
-    row_of = np.full(len(counts), -1)  # each state's row in the front being assembled, or -1
+    row_of = np.full(size, -1)  # each state's row in the front being assembled, or -1
     # For each cut: its states, its border, and the time in each of them for a unit of time in each
     # state of the border.
     eliminated: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -56,7 +81,7 @@ def stationary(rates: sparse.csr_array, counts: np.ndarray) -> np.ndarray:
         nearby = np.concatenate([neighbours[cut].indices, anchor, *(edge for edge, _ in halves)])
         border = np.setdiff1d(nearby, states)
         members = np.concatenate([cut, border])
-        front = np.zeros((len(members), len(members)))
+        front = np.zeros((len(members), len(members)), rates.dtype)
         row_of[members] = np.arange(len(members))
         # The chain's own rates out of the cut and into it, then those that the halves have added.
         for source, target in ((rates, front), (inflows, front.T)):
@@ -74,18 +99,17 @@ def stationary(rates: sparse.csr_array, counts: np.ndarray) -> np.ndarray:
         eliminated.append((cut, border, visits))
         return border, along_border + visits @ outwards
 
-    with np.errstate(all="ignore"):
-        # One central state, the anchor, is never eliminated, and gets the weight 1. Going back
-        # through the cuts, the weights of each then follow from those of its border.
-        anchor = np.abs(counts - counts.mean(axis=0)).sum(axis=1).argmin(keepdims=True)
-        eliminate(np.delete(np.arange(len(counts)), anchor), anchor)
-        weights = np.zeros(len(counts))
-        weights[anchor] = 1
-        for cut, border, visits in reversed(eliminated):
-            weights[cut] = weights[border] @ visits
-            if weights[cut].max() > LARGEST_WEIGHT:
-                weights /= weights[cut].max()
-        return weights / weights.sum()
+    # The anchor is never eliminated, and gets the weight 1. Going back through the cuts, the
+    # weights of each then follow from those of its border.
+    eliminate(np.delete(np.arange(size), anchor), anchor)
+    weights = np.zeros(size, rates.dtype)
+    weights[anchor] = 1
+    for cut, border, visits in reversed(eliminated):
+        weights[cut] = weights[border] @ visits
+        largest = weights[cut].real.max(initial=0)
+        if largest > LARGEST_WEIGHT:
+            weights /= largest
+    return weights
 
 
 def _sojourn_times(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from replijax._core.devices.interrupts import interruptibly
 from replijax._core.errors import InputError
 from replijax._core.progress import progress_bar
 from replijax._core.status import Code
+from replijax.analysis.stochastic._fixation_times import fixation_times
 from replijax.analysis.stochastic._graph_chain import MAX_NODES, exact_fixation
 from replijax.analysis.stochastic._invasions import invasions
 from replijax.populations.base import require
@@ -54,9 +55,9 @@ def fixation_probabilities(
 
     Returns:
         `DataArray(resident, invader)`, whose diagonal holds the neutral chance, `1 / size`. Under
-        `jit`, `vmap` or `grad` it is a plain array. A simulated one has the coordinates
-        `standard_error` (of the chance), `fixation_time` (the mean steps of the runs that the
-        invader won) and `absorption_time` (of all runs).
+        `jit`, `vmap` or `grad` it is a plain array. If it is well mixed or simulated, it has the
+        coordinates `fixation_time` (the mean steps of the runs that the invader wins) and
+        `absorption_time` (of all runs). A simulated one also has the chance's `standard_error`.
 
     Example:
         >>> import replijax as rx
@@ -96,6 +97,7 @@ def fixation_probabilities(
             return logs if log else jnp.exp(logs)
         logs = one_limit(population, [Code.INVALID]).log_fixation[0]
         values = logs if log else np.exp(logs)
+        coordinates |= {name: (DIMS, it) for name, it in fixation_times(population, logs).items()}
         attributes = provenance.describe(population, log=log)
     attributes |= KINDS["fixation_probabilities"].tag
     return xr.DataArray(values, coordinates, DIMS, name="fixation", attrs=attributes)

@@ -5,7 +5,10 @@ import xarray as xr
 
 from replijax._core import checks
 from replijax._core.aliases import Numbers
-from replijax.analysis.stochastic._chain import all_states, by_state, transitions
+from replijax._core.errors import InputError
+from replijax._core.status import MESSAGES
+from replijax.analysis.stochastic._by_state import by_state
+from replijax.run._compute import chain
 from replijax.populations.base import require, require_one_population
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results.kinds import KINDS
@@ -33,13 +36,17 @@ def selection_gradient(population: BirthDeath, counts: Numbers | None = None) ->
     )
     population._refuse_other_rules("selection_gradient")
     if counts is None:
-        states = all_states(population)
+        every = chain.States.of(population)
+        chain.check_count(population, every.count, "use a smaller size, or give counts")
+        states = every.counts
     else:
         rows = np.atleast_2d(
             checks.real_array("counts", checks.in_order(counts, population.strategies))
         )
         states = np.array([population._checked_state(row) for row in rows])
-    moves = transitions(population, states, mutating=False)
+    moves = chain.transitions(population, states, mutating=False)
+    if not np.isfinite(moves).all():
+        raise InputError(MESSAGES["invalid"])
     gradient = moves.sum(axis=1) - moves.sum(axis=2)
     result = by_state(population, states, KINDS["selection_gradient"])
     return result.assign(gradient=(("state", "strategy"), gradient))

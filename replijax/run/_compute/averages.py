@@ -1,4 +1,4 @@
-"""Observables in the long run: at a fixed point, over an oscillation, or over pure states."""
+"""Observables in the long run: at a fixed point, over an oscillation, or over a chain."""
 
 import dataclasses
 import functools
@@ -80,6 +80,17 @@ def of_rare_mutation(
         pure_readings = _at_states(batch, states.astype(batch.dtype), size * states, observers)
         readings = readings + share[:, None] * pure_readings
     return readings
+
+
+def of_counts(
+    batch: Batch[BirthDeath], row: int, counts: np.ndarray, observers: Observers
+) -> np.ndarray:
+    """The readings of one point's population in each of many states."""
+    shares = counts / batch.population.size
+    if not observers:
+        return shares
+    alike = batch.select(np.full(len(counts), row))
+    return _at_states(alike, shares.astype(batch.dtype), counts.astype(np.int32), observers)
 
 
 def _at_states(

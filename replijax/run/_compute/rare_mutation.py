@@ -71,6 +71,17 @@ def log_fixation(population: BirthDeath, dtype: DTypeLike) -> Array:
     """Entry (resident, invader): the log of the chance that one invader takes over."""
     if population.game._roles:
         return role_fixation.log_fixation(population, dtype)
+    resident, invader = log_fitnesses(population, dtype)
+    if population._may_be_unfit:
+        logs = _log_fixation_with_zeros(resident, invader)
+    else:
+        logs = _log_fixation_from_products(jnp.cumsum(resident - invader, axis=-1))
+    neutral = -np.log(population.size).astype(dtype)
+    return jnp.where(np.eye(len(logs), dtype=int), neutral, logs)
+
+
+def log_fitnesses(population: BirthDeath, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Entries (i, j, k): those of a resident i and an invader j, when there are k + 1 invaders."""
     n = len(population.strategies)
     size = population.size
     # Row m: the mates of a player, as so many of its own strategy and m of one other.
@@ -83,15 +94,9 @@ def log_fixation(population: BirthDeath, dtype: DTypeLike) -> Array:
     invaders = jnp.arange(1, size, dtype=dtype)
     others = jnp.stack([size - 1 - invaders, invaders])
     chances = jax.vmap(group_chances, (1, None), 1)(others, two_kinds)
-    # Entry (i, j, k): the log fitness of a resident i, when there are k + 1 invaders j.
     resident = population.log_fitness(matmul(payoffs, chances))
-    # The same for one of those invaders, which is a resident j among size - k - 1 players of i.
-    invader = resident.swapaxes(0, 1)[..., ::-1]
-    if population._may_be_unfit:
-        logs = _log_fixation_with_zeros(resident, invader)
-    else:
-        logs = _log_fixation_from_products(jnp.cumsum(resident - invader, axis=-1))
-    return jnp.where(identity, -np.log(size).astype(dtype), logs)  # a neutral invader has 1 / size
+    # One of those invaders is a resident j among size - k - 1 players of i.
+    return resident, resident.swapaxes(0, 1)[..., ::-1]
 
 
 def _log_fixation_from_products(log_products: Array) -> Array:

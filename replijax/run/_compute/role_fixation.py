@@ -52,6 +52,17 @@ def log_fixation(population: BirthDeath, dtype: DTypeLike) -> Array:
     return logs.astype(dtype)
 
 
+def log_fitnesses(population: BirthDeath, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Entries (resident, invader): those of the two in the one role that differs, or else NaN."""
+    resident = invader = jnp.full((), jnp.nan, dtype)
+    arrays = population.game._arrays(dtype)
+    for (role, moves), payoffs in zip(_moves(population).items(), arrays, strict=True):
+        fitness = population._of_role(role).log_fitness(payoffs.ravel())
+        resident = jnp.where(moves, fitness[:, None], resident)
+        invader = jnp.where(moves, fitness[None], invader)
+    return resident, invader
+
+
 def mutation_rates(population: BirthDeath, dtype: DTypeLike) -> Array:
     """Entry (resident, invader): how often such a mutant arises. Only their ratios matter."""
     rates = jnp.zeros((), dtype)
