@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from replijax.analysis.stochastic.selection_gradient import selection_gradient
     from replijax.analysis.stochastic.stationary_distribution import stationary_distribution
     from replijax.analysis.stochastic.threshold import threshold
+    from replijax.analysis.stochastic.waiting_time import waiting_time
     from replijax.games import Game
     from replijax.populations import (
         BrownVonNeumannNash,
@@ -130,6 +131,7 @@ __all__ = [
     "stationary_distribution",
     "sweep",
     "threshold",
+    "waiting_time",
 ]
 
 _HOMES = {
@@ -192,6 +194,7 @@ _HOMES = {
     "stationary_distribution": "analysis.stochastic.stationary_distribution",
     "sweep": "run.sweep",
     "threshold": "analysis.stochastic.threshold",
+    "waiting_time": "analysis.stochastic.waiting_time",
 }
 _SUBPACKAGES = ("analysis", "games", "plot", "populations", "rules", "run", "storage")
 # Two threads that enter one package by different modules can each wait for the other's import.

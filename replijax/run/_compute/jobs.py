@@ -113,6 +113,11 @@ class RunJob:
             return min(runs_a_call(cost, profile), _share(grid, devices))
         return max(min(10**9 // (cost * (self.steps + 1)), grid.size // max(16, devices)), 1)
 
+    def start_in(self, cells: Cells, row: int) -> Any:
+        """The start of one of some cells."""
+        given = self.start[cells.start] if isinstance(self.start, list) else self.start
+        return cells.starts_from(given)[row] if cells.start_values else given
+
     def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:
         """Average the last states of each run."""
         return interruptibly(lambda: self._compute(cells, observers), cells.batch.cancelled)

@@ -208,6 +208,12 @@ def _uses_loops(population: Population, profile: DeviceProfile) -> TypeGuard[Str
     return profile.on_cpu and population._has_loops
 
 
+def has_compiled_loops(population: Population, profile: DeviceProfile, observers: Observers) -> bool:
+    """Whether `advance` runs in Numba's loops, which take any number of runs and segments."""
+    is_birth_death = birth_death_runs.applies(population, profile, observers)
+    return is_birth_death or _uses_loops(population, profile)
+
+
 def first_states(
     population: Population,
     columns: Columns,
@@ -277,7 +283,7 @@ def _advance_in_pieces(
     population = batch.population
     profile = backend.current_profile()
     # A graph's loops can be stopped within a call, and the calls of the other loop are short.
-    if _uses_loops(population, profile) or birth_death_runs.applies(population, profile, observers):
+    if has_compiled_loops(population, profile, observers):
         return advance(population, call, keys, states, segment, profile, observers)
     sums = np.zeros((len(keys), 1, population._dynamics.size + observers.size), batch.dtype)
     now = int(segment.begin[0])

@@ -1,0 +1,1 @@
+"""The mean time until a condition holds: exactly, by plain runs, or by splitting."""
