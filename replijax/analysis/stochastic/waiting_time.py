@@ -164,9 +164,8 @@ class _Job:
             else:
                 return passage.outcome(chain)
         position = int(cell.position[0])
-        walkers = Walkers(population, self.condition, self.runs.seed, position, self.threads)
-        budget = self.max_steps or walkers.default_budget
-        return estimate(walkers, start, self.method, self.precision, budget)
+        walkers = Walkers(population, self.condition, self.runs.seed, position, self.threads, self.max_steps)
+        return estimate(walkers, start, self.method, self.precision)
 
 
 def _warn(statuses: list[str]) -> None:

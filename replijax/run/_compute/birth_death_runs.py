@@ -1,5 +1,6 @@
 """The counterpart of `runs.runs_kernel` for a plain `Moran` or `PairwiseComparison` on a CPU."""
 
+import itertools
 from typing import TypeGuard
 
 import jax
@@ -79,12 +80,12 @@ def advance(
     keys = np.array(keys, order="C")
     sums = np.zeros((len(keys), len(times[0]), n))
     over = np.ones(len(keys), bool)
-    for i in range(used):
-        if is_new[i]:
-            beta = float(betas[i])
-            zero = float(ZERO_FITNESS_ROUNDINGS * np.finfo(float).eps * (1 + beta))
-            own = (np.array(tables[i], order="C"), np.array(mutations[i], order="C"))
-            model = loop.Model(rule, population.size, beta, zero, *own, mates)
-            work.states.fill(loop.FAILED)
-        over[i] = loop.run(model, work, keys[i], states[i], times, sums[i])
+    for first, last in itertools.pairwise([*np.flatnonzero(is_new), used]):
+        beta = float(betas[first])
+        zero = float(ZERO_FITNESS_ROUNDINGS * np.finfo(float).eps * (1 + beta))
+        own = (np.array(tables[first], order="C"), np.array(mutations[first], order="C"))
+        model = loop.Model(rule, population.size, beta, zero, *own, mates)
+        work.states.fill(loop.FAILED)
+        rows = slice(first, last)
+        loop.run_each(model, work, keys[rows], states[rows], times, sums[rows], over[rows])
     return states, sums, over

@@ -31,8 +31,9 @@ PROBES = 4  # runs from each pure state
 FARTHEST_PROBE = 5  # standard deviations from the pilot's mean
 
 
-def estimate(walkers: Walkers, start: object, method: str, precision: float, budget: int) -> Outcome:
-    """`method` is "direct", "splitting" or "auto". About `budget` steps are taken at most."""
+def estimate(walkers: Walkers, start: object, method: str, precision: float) -> Outcome:
+    """`method` is "direct", "splitting" or "auto"."""
+    budget = walkers.budget
     try:
         pilot = Runs(walkers, start, PILOT_RUNS)
         if method != "direct" and _settles(pilot, walkers, PILOT_SHARE * budget, method):

@@ -29,10 +29,14 @@ LOOPS_ROOM = 16
 NANOSECONDS_A_STEP = 4 * 10**6
 MOST_WALKERS = 512
 NANOSECONDS_A_CALL = 5 * 10**8
-COST_OF_A_TEST = 60  # nanoseconds, which count only beside the quickest of steps
+# Rough costs in nanoseconds: of testing one state, of any leg, and of stopping one walker.
+COST_OF_A_TEST = 60
+COST_OF_A_LEG = 3 * 10**6
+COST_OF_A_PAUSE = 1000
+COST_OF_A_GRAPHS_PAUSE = 100_000
 # The work that a cell gets unless the user says otherwise. It is counted in steps, by their rough
 # cost, since a result must not depend on the clock.
-DEFAULT_NANOSECONDS = 10**11
+DEFAULT_NANOSECONDS = 5 * 10**10
 FEWEST_DEFAULT_STEPS = 10_000
 
 
@@ -97,10 +101,10 @@ class Walkers:
     """
 
     def __init__(
-        self, population: Population, condition: Condition, seed: int, position: int, threads: int
+        self, population: Population, condition: Condition, seed: int, position: int, threads: int, max_steps: int | None
     ) -> None:
         self.condition = condition
-        self.steps_taken = 0
+        self.steps_taken = 0.0
         self._seed = seed
         self._position = np.array([position])
         self._keys_used = 0
@@ -113,7 +117,11 @@ class Walkers:
             self._has_loops = runs.has_compiled_loops(self.population, self._profile, NONE)
             if birth_death_runs.applies(population, self._profile, NONE):
                 cost = COST_OF_A_TEST + birth_death_runs.step_cost(population)
-        self.default_budget = max(DEFAULT_NANOSECONDS // cost, FEWEST_DEFAULT_STEPS)
+        self.budget = max_steps or max(DEFAULT_NANOSECONDS // cost, FEWEST_DEFAULT_STEPS)
+        is_graph_loop = self._has_loops and bool(population._site_dims)
+        self.pause = (COST_OF_A_GRAPHS_PAUSE if is_graph_loop else COST_OF_A_PAUSE) / cost
+        # The default stands for a length of time, so there the pauses count as steps too.
+        self._charges = (0, 0) if max_steps else (COST_OF_A_LEG / cost, self.pause)
         self._width = int(np.clip(NANOSECONDS_A_STEP // cost, 1, MOST_WALKERS))
         self._batch = Batch.of(population, {}, self._width, dtype)
         self._call = next(self._batch.calls(self._width))
@@ -160,7 +168,8 @@ class Walkers:
         else:
             with contextlib.closing(run_on_threads(work, range(len(pieces)), self._threads)) as done:
                 legs = dict(done)
-        self.steps_taken += count * steps
+        of_leg, of_each = self._charges
+        self.steps_taken += of_leg + count * (steps + of_each)
         return joined([legs[piece] for piece in range(len(pieces))])
 
     def _leg(self, keys: np.ndarray, states: State, steps: int) -> Leg:

@@ -221,8 +221,8 @@ def _move(work: Workspace, counts: np.ndarray, slot: int, uniform: float) -> Non
     counts[new] += 1
 
 
-@compiled
-def run(
+@inner
+def _run(
     model: Model,
     work: Workspace,
     key: np.ndarray,
@@ -275,3 +275,18 @@ def run(
                 for i in range(n):
                     sums[segment, i] += counts[i] * share
     return moving == 0 or counts[0] == FAILED
+
+
+@compiled
+def run_each(
+    model: Model,
+    work: Workspace,
+    keys: np.ndarray,
+    counts: np.ndarray,
+    segments: tuple[np.ndarray, np.ndarray, np.ndarray],
+    sums: np.ndarray,
+    over: np.ndarray,
+) -> None:
+    """`_run` for each row of the arrays, which also fills in `over`."""
+    for row in range(len(keys)):
+        over[row] = _run(model, work, keys[row], counts[row], segments, sums[row])
