@@ -56,7 +56,7 @@ if TYPE_CHECKING:
     )
     from replijax.results.branches import Bifurcation, Branch, CycleBranch
     from replijax.results.equilibria import Equilibria
-    from replijax.results.optimum import Optimum
+    from replijax.results.optimum import Fit, Optimum
     from replijax.results.phases import label_phases
     from replijax.results.replicates import pool_replicates
     from replijax.results.scan import Scan
@@ -78,6 +78,7 @@ __all__ = [
     "CycleBranch",
     "Equilibria",
     "Equilibrium",
+    "Fit",
     "FixedPoint",
     "FlowPopulation",
     "Game",
@@ -143,6 +144,7 @@ _HOMES = {
     "CycleBranch": "results.branches",
     "Equilibria": "results.equilibria",
     "Equilibrium": "results.solutions",
+    "Fit": "results.optimum",
     "FixedPoint": "results.solutions",
     "FlowPopulation": "populations",
     "Game": "games",

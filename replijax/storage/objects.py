@@ -13,7 +13,7 @@ from replijax.games.normal_form import TabulatedNormalForm
 from replijax.populations._namespace import parameter_directory
 from replijax.results.blocks import declared
 from replijax.results.branches import Bifurcation, Branch, CycleBranch
-from replijax.results.optimum import Optimum
+from replijax.results.optimum import Fit, Optimum
 from replijax.results.provenance import Recorded
 from replijax.results.scan import Scan
 from replijax.results.solutions import Equilibrium, FixedPoint, PeriodicOrbit
@@ -23,7 +23,7 @@ CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for cls in (
         *(Bifurcation, Branch, CycleBranch, Scan),
-        *(Equilibrium, FixedPoint, PeriodicOrbit, Optimum, Status),
+        *(Equilibrium, FixedPoint, PeriodicOrbit, Optimum, Fit, Status),
     )
 }
 GAMES: dict[str, Any] = {name: getattr(games, name) for name in games.__all__}

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from replijax._core.devices import backend
 from replijax._core.errors import ConvergenceWarning, InputError
 from replijax._core.progress import progress_bar
 from replijax.analysis._spans import checked_span, real_parameter
+from replijax.populations import Population
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results.optimum import Optimum
 
@@ -44,8 +45,8 @@ CAUSES = {
 
 
 def minimize(
-    population: DeterministicPopulation,
-    loss: Callable[[DeterministicPopulation], Array],
+    population: Population,
+    loss: Callable[[Any], Array],
     parameters: Free,
     iterations: int,
     optimizer: "GradientTransformation | None",
@@ -57,7 +58,7 @@ def minimize(
     """
     import optax  # slow to import, and needed nowhere else
 
-    ranges = _ranges(population, parameters)
+    ranges = checked_ranges(population, parameters)
     iterations = checks.whole("iterations", iterations, 1)
     patience = PATIENCE if optimizer is None else PATIENCE_OF_OTHERS
     if optimizer is None:
@@ -71,7 +72,9 @@ def minimize(
         }
 
     # For a small game, optimising the program would take longer than the whole search.
-    optimization = 0 if population._dynamics.table_size < SMALL_GAME else None
+    optimization = None
+    if isinstance(population, DeterministicPopulation):
+        optimization = 0 if population._dynamics.table_size < SMALL_GAME else None
 
     @jax.jit
     def cost(free: Array) -> Array:
@@ -131,16 +134,27 @@ def minimize(
             )
         free_at_best, _ = visited[np.argmin(history)]
         best = {name: float(x) for name, x in values(free_at_best).items()}
+    warn_unless_converged(status, stacklevel=4)
+    return Optimum(best, min(history), status, with_values(population, best), np.array(history))
+
+
+def warn_unless_converged(status: str, stacklevel: int) -> None:
+    """Say why a search has ended."""
     if status != "converged":
         message = f"no optimum reached, so the best point is kept: {CAUSES[status]}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    tuned = population.replace(**best)._in_units(None)
-    return Optimum(best, min(history), status, tuned, np.array(history))
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
-def _ranges(
-    population: DeterministicPopulation, parameters: Free
+def with_values(population: Population, values: dict[str, float]) -> Population:
+    """The tuned population, without the units that the search has given it."""
+    tuned = population.replace(**values)
+    return tuned._in_units(None) if isinstance(tuned, DeterministicPopulation) else tuned
+
+
+def checked_ranges(
+    population: Population, parameters: Free
 ) -> dict[str, tuple[float, float]]:
+    """The limits of each parameter that is to be tuned."""
     names = [parameters] if isinstance(parameters, str) else parameters
     given = parameters if isinstance(parameters, Mapping) else dict.fromkeys(names)
     if not given:

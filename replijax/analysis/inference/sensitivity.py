@@ -1,6 +1,7 @@
-"""How a fixed point, a cycle's period or the position of a fold moves with each parameter."""
+"""How a fixed point, a period, a fold or a chain's exact result moves with each parameter."""
 
 import warnings
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,10 @@ from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.analysis.bifurcation.continue_fold import require_fold
 from replijax.populations.deterministic import DeterministicPopulation
 from replijax.results import provenance
+from replijax.analysis.inference._exact_results import ExactResult, Of, refuse_for_deterministic
+from replijax.analysis.stochastic._waiting.conditions import Until
+from replijax.populations.base import require
+from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results.branches import Bifurcation
 from replijax.results.kinds import KINDS
 from replijax.results.solutions import Equilibrium, PeriodicOrbit
@@ -53,24 +58,32 @@ def jacobians_kernel(
 
 
 def sensitivity(
-    population: DeterministicPopulation,
+    population: DeterministicPopulation | BirthDeath,
     start: Start | Equilibrium | Bifurcation | PeriodicOrbit = None,
+    *,
+    of: Of = None,
+    until: Until | None = None,
 ) -> xr.DataArray:
-    """Compute how a fixed point, a period or a fold's position moves with every real parameter.
+    """Compute how a fixed point, a period, a fold or an exact result moves with each parameter.
 
     The derivatives are exact and local: they do not see a jump to another basin.
 
     Args:
-        population: A map or a flow.
+        population: A map or a flow, or a `Moran` or `PairwiseComparison`.
         start: Frequencies, which are iterated to their fixed point (by default uniform ones); or
             one of `equilibria`; or a fold from the `bifurcations` of a `continuation`; or a
-            `periodic_orbit`.
+            `periodic_orbit`. For a waiting time, its start.
+        of: For a `Moran` or `PairwiseComparison`, the exact result: `rare_mutation_distribution`
+            (the default), `stationary_distribution`, `fixation_probabilities` or `waiting_time`.
+            Give the function or its name.
+        until: The condition of a `waiting_time`, which it makes the default.
 
     Returns:
         For a fixed point, `DataArray(parameter, strategy)`; with a space, `strategy` has labels
         such as "users.C" and "resource". For a fold, `DataArray(parameter)`: the derivatives of its
         position in the parameter along which it was found. For a cycle, those of its period, which
-        for a map are 0.
+        for a map are 0. For a distribution, those of its mean frequencies; for fixation,
+        `DataArray(parameter, resident, invader)`; and for a time, `DataArray(parameter)`.
 
     Example:
         >>> import replijax as rx
@@ -78,6 +91,12 @@ def sensitivity(
         >>> round(rx.sensitivity(population).sel(parameter="r", strategy="C").item(), 3)
         0.115
     """
+    require(population, (DeterministicPopulation, BirthDeath), "sensitivity")
+    if isinstance(population, BirthDeath):
+        with backend.exact_arithmetic():
+            result = ExactResult.checked(population, of, cast(Start, start), until)
+            return _of_exact_result(population, result)
+    refuse_for_deterministic(of, until)
     require_deterministic(population, "sensitivity")
     population, start = for_start(population, start)
     chart = population._chart
@@ -116,6 +135,25 @@ def sensitivity(
     coordinates["strategy"] = list(population.strategies)
     solution = chart.change_of_values(state, (response.shift @ by_parameter).T)
     return xr.DataArray(solution, coordinates, name="sensitivity", attrs=attributes)
+
+
+def _of_exact_result(population: BirthDeath, result: ExactResult) -> xr.DataArray:
+    values = population._scalar_values()
+
+    def derivative(name: str) -> Array:
+        def at(value: Array) -> Array:
+            return result(population._unchecked(**{name: value}))
+
+        return jax.jvp(at, (jnp.array(values[name]),), (jnp.array(1.0),))[1]
+
+    derivatives = np.array(jax.jit(lambda: [derivative(name) for name in values])())
+    missing = [name for name, it in zip(values, derivatives, strict=True) if np.isnan(it).any()]
+    if missing:
+        message = f"the result jumps with {', '.join(missing)}; start with a small value, not 0"
+        warnings.warn(f"no derivative was found: {message}", ConvergenceWarning, stacklevel=3)
+    attributes = provenance.describe(population, of=result.name, until=result.until) | KIND.tag
+    coordinates = {"parameter": list(values), **result.axes(population)}
+    return xr.DataArray(derivatives, coordinates, name="sensitivity", attrs=attributes)
 
 
 def _of_period(population: DeterministicPopulation, orbit: PeriodicOrbit) -> xr.DataArray:

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from replijax._core.devices.backend import matmul
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.run._compute import chain
 
@@ -57,7 +58,7 @@ def traced_solution(population: BirthDeath, counts: np.ndarray, solve: Solver, s
         total = jnp.zeros(size, dtype)
         for index, change in enumerate(changes):
             if not isinstance(change, SymbolicZero):
-                total += (change.reshape(-1, 1) * jacobian(list(values), index)).sum(axis=0)
+                total += matmul(change.ravel(), jacobian(list(values), index))
         return solution(*values), total
 
     solution.defjvp(with_change, symbolic_zeros=True)
