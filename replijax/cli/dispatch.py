@@ -20,6 +20,7 @@ COMMANDS = {
     "sweep": "Compute a phase diagram over any parameters.",
     "simulate": "Run one population and draw or save its trajectory.",
     "threshold": "Find where a strategy survives in half of the runs.",
+    "waiting-time": "Compute the mean number of steps until a condition holds.",
     "basins": "Find the attractors and the share of starts that each one draws.",
     "bifurcate": "Follow a fixed point along a parameter and locate its bifurcations.",
     "plot": "Draw a saved or unfinished result.",
@@ -62,7 +63,7 @@ def _escaping_unprintable() -> Iterator[None]:
 
 
 def _run_command(name: str, arguments: list[str]) -> None:
-    command = importlib.import_module(f"replijax.cli.commands.{name}")
+    command = importlib.import_module(f"replijax.cli.commands.{name.replace('-', '_')}")
     with warnings.catch_warnings():
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.showwarning = _show_warning
@@ -72,7 +73,7 @@ def _run_command(name: str, arguments: list[str]) -> None:
 
 def _introduce(arguments: list[str]) -> None:
     """Print the list of commands, or the version."""
-    summaries = (f"  {name:<11}{summary}" for name, summary in COMMANDS.items())
+    summaries = (f"  {name:<14}{summary}" for name, summary in COMMANDS.items())
     parser = Parser(
         prog="replijax",
         usage="replijax COMMAND [options]",

@@ -11,8 +11,18 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 
 from replijax._core.errors import InputError
-from replijax.plot import attractors, bifurcations, diagrams, palettes, series, style, transitions
-from replijax.plot._parts import triangle
+from replijax.plot import (
+    attractors,
+    bifurcations,
+    chains,
+    diagrams,
+    fits,
+    palettes,
+    series,
+    style,
+    transitions,
+    waiting,
+)
 from replijax.plot._parts.names import drawable
 from replijax.populations import Population
 from replijax.results import blocks
@@ -30,7 +40,6 @@ Chooser: TypeAlias = Callable[[Any, bool], Choice]
 """Picks the plot, from a result and whether an observable was asked for."""
 
 SCALES = ("xscale", "yscale")
-ARROWS = 600  # a triangle is thinned to about this many
 MAX_WRITTEN = 64  # numbers in a table that still have room to be written out
 
 
@@ -109,6 +118,18 @@ def _for_basins(result: xr.Dataset, _: bool) -> Choice:
     return functools.partial(attractors.basin_fractions, result), ("xscale",)
 
 
+def _for_stationary_distribution(result: xr.Dataset, _: bool) -> Choice:
+    if result.probability.ndim > 1:  # a grid is drawn as a sweep of its means
+        means = result[["frequency", "status"]]
+        is_plane = sum(size > 1 for size in result.status.shape) > 1
+        plot = diagrams.densities if is_plane else series.trajectory
+        return functools.partial(plot, means), SCALES
+    is_triangle = result.sizes["strategy"] == 3
+    return functools.partial(
+        chains.stationary_density if is_triangle else chains.marginals, result
+    ), ()
+
+
 def _for_state(point: Bifurcation | FixedPoint, _: bool) -> Choice:
     if isinstance(point.state, dict):
         labels = [
@@ -166,43 +187,6 @@ def _equilibria(table: xr.Dataset, ax: Axes | None = None) -> style.Drawn:
     return ax
 
 
-def _stationary_distribution(result: xr.Dataset) -> Axes:
-    """The distribution of each strategy's count."""
-    ax = _axes_over_counts(result)
-    lines = []
-    for column, (name, color) in enumerate(palettes.colors(result.strategy.values).items()):
-        chances = np.bincount(result.counts.values[:, column], result.probability)
-        lines += ax.plot(chances, ls=palettes.dashes(column), color=color, label=drawable(name))
-    ax.set(xlabel="players", ylabel="probability")
-    style.side_legend(ax, lines)
-    return ax
-
-
-def _selection_gradient(result: xr.Dataset) -> Axes:
-    """Arrows in the triangle for three strategies, and otherwise each one's against its count."""
-    ax = _axes_over_counts(result)
-    counts = result.counts.values
-    gradient = result.gradient.values
-    names = result.strategy.values
-    if len(names) == 3:
-        positions = counts / counts[0].sum() @ triangle.CORNERS
-        shown = slice(None, None, max(len(counts) // ARROWS, 1))
-        ax.quiver(*positions[shown].T, *(gradient[shown] @ triangle.CORNERS).T)
-        triangle.frame(ax, [drawable(it) for it in names])
-        return ax
-    lines = []
-    for column, (name, color) in enumerate(palettes.colors(names).items()):
-        points = counts[:, column], gradient[:, column]
-        lines += ax.plot(*points, ".", ms=3, color=color, label=drawable(name))
-    ax.set(xlabel="players", ylabel="gradient of selection")
-    style.side_legend(ax, lines)
-    return ax
-
-
-def _axes_over_counts(result: xr.Dataset) -> Axes:
-    return style.axes(None, style.with_legend((5.5, 3.8), result.sizes["strategy"]))
-
-
 def _first_variable(result: xr.Dataset) -> Axes:
     return _numbers(result[next(iter(result))])
 
@@ -244,12 +228,14 @@ PLOTS: dict[str, Chooser] = {
     "branch": _for_branch,
     "descent": _for_optimum,
     "equilibria": _always(_equilibria),
+    "fit": lambda result, _: (functools.partial(fits.fit, result), ()),
     "hysteresis": _always(_hysteresis, "xscale"),
     "numbers": _always(_first_variable),
-    "selection_gradient": _always(_selection_gradient),
+    "selection_gradient": _always(chains.selection_gradient),
     "state": _for_state,
-    "stationary_distribution": _always(_stationary_distribution),
+    "stationary_distribution": _for_stationary_distribution,
     "sweep": _for_sweep,
     "threshold": _always(transitions.threshold, *SCALES),
     "trajectory": _always(series.trajectory, "observable", *SCALES),
+    "waiting_time": _always(waiting.waiting_time, *SCALES),
 }

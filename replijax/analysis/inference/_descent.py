@@ -151,9 +151,7 @@ def with_values(population: Population, values: dict[str, float]) -> Population:
     return tuned._in_units(None) if isinstance(tuned, DeterministicPopulation) else tuned
 
 
-def checked_ranges(
-    population: Population, parameters: Free
-) -> dict[str, tuple[float, float]]:
+def checked_ranges(population: Population, parameters: Free) -> dict[str, tuple[float, float]]:
     """The limits of each parameter that is to be tuned."""
     names = [parameters] if isinstance(parameters, str) else parameters
     given = parameters if isinstance(parameters, Mapping) else dict.fromkeys(names)

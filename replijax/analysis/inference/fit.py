@@ -93,7 +93,10 @@ def fit(
     problem = Problem(population._on_host(float), tuple(ranges), records)
     _check_memory(problem)
     guesses = np.array(
-        [checks.real(f"the first value of {it}", population.value(it), *ranges[it]) for it in ranges]
+        [
+            checks.real(f"the first value of {it}", population.value(it), *ranges[it])
+            for it in ranges
+        ]
     )
     search = Search(problem, guesses, np.array(list(ranges.values())).T)
     with backend.exact_arithmetic():

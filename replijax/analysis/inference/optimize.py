@@ -10,6 +10,7 @@ from jax import Array
 
 from replijax._core import checks
 from replijax._core.aliases import Start
+from replijax._core.devices import backend
 from replijax._core.errors import InputError
 from replijax._solvers.stepping.loop import march
 from replijax.analysis.deterministic.fixed_point import fixed_point
@@ -17,9 +18,8 @@ from replijax.analysis.inference._descent import Free, checked_ranges, minimize
 from replijax.analysis.inference._exact_results import ExactResult, Of, refuse_for_deterministic
 from replijax.analysis.stochastic._waiting.conditions import Until
 from replijax.populations.base import require
-from replijax.populations.finite.birth_death import BirthDeath
-from replijax._core.devices import backend
 from replijax.populations.deterministic import DeterministicPopulation
+from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results.optimum import Optimum
 from replijax.run._compute.probe import require_deterministic
 from replijax.run._compute.units import with_units

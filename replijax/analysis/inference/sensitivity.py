@@ -20,12 +20,12 @@ from replijax.analysis._linear import fixed_point_equations, fixed_point_from
 from replijax.analysis.bifurcation._cycles.orbits import cycle_of, wrong_population
 from replijax.analysis.bifurcation._scaling import Scaling
 from replijax.analysis.bifurcation.continue_fold import require_fold
-from replijax.populations.deterministic import DeterministicPopulation
-from replijax.results import provenance
 from replijax.analysis.inference._exact_results import ExactResult, Of, refuse_for_deterministic
 from replijax.analysis.stochastic._waiting.conditions import Until
 from replijax.populations.base import require
+from replijax.populations.deterministic import DeterministicPopulation
 from replijax.populations.finite.birth_death import BirthDeath
+from replijax.results import provenance
 from replijax.results.branches import Bifurcation
 from replijax.results.kinds import KINDS
 from replijax.results.solutions import Equilibrium, PeriodicOrbit

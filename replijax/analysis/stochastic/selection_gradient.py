@@ -8,10 +8,10 @@ from replijax._core.aliases import Numbers
 from replijax._core.errors import InputError
 from replijax._core.status import MESSAGES
 from replijax.analysis.stochastic._by_state import by_state
-from replijax.run._compute import chain
 from replijax.populations.base import require, require_one_population
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results.kinds import KINDS
+from replijax.run._compute import chain
 
 
 def selection_gradient(population: BirthDeath, counts: Numbers | None = None) -> xr.Dataset:

@@ -164,7 +164,9 @@ class _Job:
             else:
                 return passage.outcome(chain)
         position = int(cell.position[0])
-        walkers = Walkers(population, self.condition, self.runs.seed, position, self.threads, self.max_steps)
+        walkers = Walkers(
+            population, self.condition, self.runs.seed, position, self.threads, self.max_steps
+        )
         return estimate(walkers, start, self.method, self.precision)
 
 

@@ -28,7 +28,7 @@ from replijax.cli import interrupts
 from replijax.cli.options.classes import ClassFinder
 from replijax.cli.options.joining import add_joining, joined
 from replijax.cli.options.model import Model, add_observe, add_start, read_model, start_from
-from replijax.cli.options.parser import Parser
+from replijax.cli.options.parser import Group, Parser
 from replijax.cli.output.files import Outputs, check_drawable
 from replijax.cli.output.sweeps import (
     add_coexistence,
@@ -84,7 +84,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
                 parser,
                 arguments,
                 start_is_axis=True,
-                add_last=lambda: add_coexistence(parser, running),
+                add_last=lambda: _add_later_options(parser, running),
             )
             _check_options(model, options)
             start = start_from(options.start)
@@ -103,6 +103,7 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
                 model.population,
                 model.axes | model.start_values,
                 start=start,
+                stationary=_is_stationary(options),
                 observe=ClassFinder().observables(options.observe),
                 # A store leaves out the thresholds, unless they have decided which cells it has.
                 survival=phases.survival if options.refine else None,
@@ -122,6 +123,18 @@ def run(parser: Parser, arguments: Sequence[str]) -> None:
     outputs.report()
 
 
+def _add_later_options(parser: Parser, group: Group) -> None:
+    """The options that give way to a user's parameter of the same name."""
+    add_coexistence(parser, group)
+    if not parser.has_option("--stationary"):
+        help = "the exact stationary distribution of moran or pairwise-comparison, at its own --nu"
+        group.add_argument("--stationary", dest="is_stationary", action="store_true", help=help)
+
+
+def _is_stationary(options: argparse.Namespace) -> bool:
+    return getattr(options, "is_stationary", False)
+
+
 def _check_options(model: Model, options: argparse.Namespace) -> None:
     """Refuse, before the work, options that do not go with the model or with each other."""
     sizes = [len(values) for values in model.axes.values()]
@@ -130,8 +143,12 @@ def _check_options(model: Model, options: argparse.Namespace) -> None:
     if options.densities:
         check_drawable(sizes, "--densities", 2, 3)
     gives_nu = "population.nu" in map(model.population._full_name, model.given)
-    if isinstance(model.population, BirthDeath) and options.steps is None and gives_nu:
-        raise InputError("--nu has no effect in the rare-mutation limit; give --steps to simulate")
+    is_limit = options.steps is None and not _is_stationary(options)
+    if isinstance(model.population, BirthDeath) and is_limit and gives_nu:
+        raise InputError(
+            "--nu has no effect in the rare-mutation limit; give --steps to simulate, or "
+            "--stationary to solve the whole chain"
+        )
 
 
 @contextlib.contextmanager

@@ -19,7 +19,12 @@ from replijax.storage import notes
 from replijax.storage._store.layout import OWN_MARK
 
 # The variable of each command's result that has just the dimensions of the grid.
-CELLS = {"sweep": "status", "basins": "attractors", "threshold": "estimate"}
+CELLS = {
+    "sweep": "status",
+    "basins": "attractors",
+    "threshold": "estimate",
+    "waiting-time": "status",
+}
 
 
 def altered(how: str) -> InputError:
@@ -162,6 +167,8 @@ def _is_masked(result: xr.Dataset, command: str) -> bool:
         return False
     if command == "sweep":
         return not set(STATUS_NAMES).issuperset(result.status.values.flat)
+    if command == "waiting-time":
+        return not all(isinstance(it, str) for it in result.status.values.flat)
     if command == "simulate":
         return "frequency" not in result or bool(result.frequency.isnull().any())
     never_blank = {"basins": "attractors", "threshold": "runs", "bifurcate": "state"}[command]

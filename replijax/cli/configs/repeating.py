@@ -23,7 +23,8 @@ from replijax.storage.tables import as_table
 SWEEP_SETTINGS = ("steps", "average_last", "seed", "tolerance", "max_steps", "dtype", "refine")
 # For each word in the column `command` of the table of kinds, the settings that are its options.
 SETTINGS = {
-    "sweep": ("start", *SWEEP_SETTINGS, "refine_tolerance", "observe", "survival"),
+    "sweep": ("start", *SWEEP_SETTINGS, "refine_tolerance", "observe", "survival", "stationary"),
+    "waiting-time": ("start", "until", "method", "precision", "max_steps", "seed"),
     "simulate": ("start", "steps", "seed", "record_every", "dtype", "observe"),
     "basins": ("starts", "seed", "tolerance", "max_steps", "link_distance"),
     "threshold": ("start", "steps", "average_last", "seed", "survives", "above", "runs"),
@@ -85,6 +86,8 @@ def _as_one_population(result: xr.Dataset) -> xr.Dataset:
 def _model(result: xr.Dataset, command: str, axes: dict[str, Any]) -> dict[str, Any]:
     """The options for the game, the population and each parameter that is not an axis."""
     sources = entries(result.attrs, "sources")
+    if command == "waiting-time" and "until" in sources:
+        raise _beyond_the_command_line("a condition that is a function")
     for name, source in sources.items():
         if name != "graph" and name not in axes:
             _check_is_in_a_file(source)

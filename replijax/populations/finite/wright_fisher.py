@@ -45,6 +45,8 @@ class WrightFisher(FinitePopulation):
         [100, 0]
     """
 
+    _in_words = "a WrightFisher"
+
     game: Game
     size: int = population_size(10_000)
     nu: float = mutation_rate()

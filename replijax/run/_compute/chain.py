@@ -124,4 +124,6 @@ def transitions(population: BirthDeath, counts: np.ndarray, mutating: bool = Tru
 
 def neutral(population: BirthDeath) -> BirthDeath:
     """The population without selection, in which no move is so unlikely that it underflows."""
-    return population._unchecked(**{"population.beta": jax.tree.map(np.zeros_like, population.beta)})
+    return population._unchecked(
+        **{"population.beta": jax.tree.map(np.zeros_like, population.beta)}
+    )

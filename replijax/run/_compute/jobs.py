@@ -17,7 +17,15 @@ from replijax._solvers.long_run.outcome import LongRun
 from replijax._solvers.stepping.loop import Progress
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.populations.stochastic import StochasticPopulation
-from replijax.run._compute import averages, blocks, chain, fixed_steps, rare_mutation, stationary, units
+from replijax.run._compute import (
+    averages,
+    blocks,
+    chain,
+    fixed_steps,
+    rare_mutation,
+    stationary,
+    units,
+)
 from replijax.run._compute.batches import Batch, rows_of
 from replijax.run._compute.long_run import find_long_run
 from replijax.run._compute.observables import Observers

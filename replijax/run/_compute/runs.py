@@ -208,7 +208,9 @@ def _uses_loops(population: Population, profile: DeviceProfile) -> TypeGuard[Str
     return profile.on_cpu and population._has_loops
 
 
-def has_compiled_loops(population: Population, profile: DeviceProfile, observers: Observers) -> bool:
+def has_compiled_loops(
+    population: Population, profile: DeviceProfile, observers: Observers
+) -> bool:
     """Whether `advance` runs in Numba's loops, which take any number of runs and segments."""
     is_birth_death = birth_death_runs.applies(population, profile, observers)
     return is_birth_death or _uses_loops(population, profile)

@@ -64,7 +64,12 @@ def _means(population: Population, rows: Rows, gains: Array | None) -> Array:
 
 @Kernel.brief
 def means_kernel(
-    population: Population, values: Array, rows: Rows, gains: Array | None, *, names: tuple[str, ...]
+    population: Population,
+    values: Array,
+    rows: Rows,
+    gains: Array | None,
+    *,
+    names: tuple[str, ...],
 ) -> Array:
     """The prediction of each record. Without `gains`, each is of the whole population."""
     return _means(population._unchecked(**dict(zip(names, values, strict=True))), rows, gains)
@@ -72,7 +77,12 @@ def means_kernel(
 
 @Kernel.brief
 def jacobian_kernel(
-    population: Population, values: Array, rows: Rows, gains: Array | None, *, names: tuple[str, ...]
+    population: Population,
+    values: Array,
+    rows: Rows,
+    gains: Array | None,
+    *,
+    names: tuple[str, ...],
 ) -> Array:
     """Their derivatives in the `values`, and then with `gains` in their own series' start."""
 

@@ -46,7 +46,9 @@ class Problem:
             return 1 / sizes
         size = self.population.size
         if sizes.max() > size:
-            raise InputError(f"a record counts {sizes.max():,.0f} of {size:,} individuals; raise size")
+            raise InputError(
+                f"a record counts {sizes.max():,.0f} of {size:,} individuals; raise size"
+            )
         return (size - sizes) / (size - 1) / sizes  # they are drawn without replacement
 
     @property

@@ -75,7 +75,9 @@ def _series(
         series = series[list(strategies)]
     rows, values = _without_blanks(series)
     if values.ndim != 2 or len(values) < 2:
-        raise InputError(f"the data needs two or more rows of frequencies, got shape {values.shape}")
+        raise InputError(
+            f"the data needs two or more rows of frequencies, got shape {values.shape}"
+        )
     checks.one_per_strategy("each record", values.shape[1:], strategies)
     times = rows * time_a_step if given_times is None else np.asarray(given_times)[rows]
     times = checks.real_array("time", times)

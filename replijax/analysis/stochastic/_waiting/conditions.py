@@ -148,9 +148,7 @@ class _Function:
         self._of_row = lambda row: function(coordinates.state(row))
         self._coordinates = coordinates
         with backend.exact_arithmetic():
-            even = {
-                name: np.full(len(it), 1 / len(it)) for name, it in coordinates.columns.items()
-            }
+            even = {name: np.full(len(it), 1 / len(it)) for name, it in coordinates.columns.items()}
             answer = np.asarray(self._of_row(coordinates.joined(even)))
             if answer.shape or answer.dtype != bool:
                 raise InputError(

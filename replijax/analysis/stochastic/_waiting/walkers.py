@@ -101,7 +101,13 @@ class Walkers:
     """
 
     def __init__(
-        self, population: Population, condition: Condition, seed: int, position: int, threads: int, max_steps: int | None
+        self,
+        population: Population,
+        condition: Condition,
+        seed: int,
+        position: int,
+        threads: int,
+        max_steps: int | None,
     ) -> None:
         self.condition = condition
         self.steps_taken = 0.0
@@ -166,7 +172,9 @@ class Walkers:
         if self._threads == 1 or len(pieces) == 1:
             legs = {piece: work(piece) for piece in range(len(pieces))}
         else:
-            with contextlib.closing(run_on_threads(work, range(len(pieces)), self._threads)) as done:
+            with contextlib.closing(
+                run_on_threads(work, range(len(pieces)), self._threads)
+            ) as done:
                 legs = dict(done)
         of_leg, of_each = self._charges
         self.steps_taken += of_leg + count * (steps + of_each)
