@@ -121,8 +121,17 @@ class Problem:
 
     def means(self, unknowns: np.ndarray) -> np.ndarray:
         """The prediction of each record."""
-        means = predictions.means_kernel(*self._arguments(unknowns), names=self.names)
-        return means[: len(self.entries)]
+        key = unknowns.tobytes()
+        if key not in self._last_means:
+            means = predictions.means_kernel(*self._arguments(unknowns), names=self.names)
+            self._last_means.clear()
+            self._last_means[key] = means[: len(self.entries)]
+        return self._last_means[key]
+
+    @functools.cached_property
+    def _last_means(self) -> dict[bytes, np.ndarray]:
+        """A search asks for the residuals, the Jacobian and the loss at one point in turn."""
+        return {}
 
     def residuals(self, unknowns: np.ndarray) -> np.ndarray:
         """One row for each record that is `counted`."""

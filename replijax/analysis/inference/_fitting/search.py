@@ -8,10 +8,12 @@ from scipy.optimize import least_squares
 from replijax._core.errors import InputError
 from replijax.analysis.inference._fitting.problem import Problem
 
+# The search ends at this relative gain in the loss. Before the weights are final, less will do.
 TOLERANCE = 1e-12
+ROUGH_TOLERANCE = 1e-4
 MOST_REWEIGHTINGS = 30
 # The weights are final once new ones move the unknowns by this many standard errors, all together.
-SETTLED = 1e-3
+SETTLED = 0.01
 
 
 @dataclasses.dataclass
@@ -27,6 +29,7 @@ class Search:
     def descend(self, iterations: int) -> None:
         """Minimise the problem's sum of squares as it stands."""
         problem = self.problem
+        tolerance = ROUGH_TOLERANCE if problem.has_noise_model else TOLERANCE
 
         def jacobian(unknowns: np.ndarray) -> np.ndarray:
             slopes = problem.jacobian(unknowns).reshape(-1, len(unknowns))
@@ -46,9 +49,9 @@ class Search:
                     jacobian,
                     tuple(self.bounds),
                     x_scale="jac",
-                    ftol=TOLERANCE,
+                    ftol=tolerance,
                     xtol=TOLERANCE,
-                    gtol=TOLERANCE**2 + np.finfo(float).eps,
+                    gtol=np.finfo(float).eps,
                     max_nfev=iterations,
                 )
             self.status = "converged" if found.success else "max_steps"
@@ -77,7 +80,7 @@ class Search:
                 self.status = "invalid"
                 return
             self.descend(iterations)
-            moved = self.problem.jacobian(self.unknowns) @ (self.unknowns - before)
+            moved = self.problem.residuals(self.unknowns) - self.problem.residuals(before)
             if self.status == "invalid" or np.linalg.norm(moved) <= SETTLED:
                 return
             if round_number >= MOST_REWEIGHTINGS // 3:  # it may be going to and fro
