@@ -201,6 +201,17 @@ _TABLE = (
         main=("counts", "frequency"),
         plot="stationary_distribution",
     ),
+    Kind(
+        "waiting_time",
+        reserved=(
+            *(*_OF_A_GRID, "time", "standard_error", "status", "method"),
+            *("probability", "conditional_time", "lower_bound"),
+        ),
+        variables=("time", "standard_error", "status", "method"),
+        main=("time",),
+        plot="waiting_time",
+        command="waiting-time",
+    ),
     # This one fits anything: a plain array, or what is left of another result.
     Kind("numbers", main=("frequency", "state")),
     # Only a tag or a class says that a result is of the kinds below.
@@ -217,17 +228,6 @@ _TABLE = (
     Kind("fixed_point", result_class="FixedPoint", plot="state"),
     Kind("optimum", result_class="Optimum", plot="descent"),
     Kind("fit", result_class="Fit", plot="fit"),
-    Kind(
-        "waiting_time",
-        reserved=(
-            *(*_OF_A_GRID, "time", "standard_error", "status", "method"),
-            *("probability", "conditional_time", "lower_bound"),
-        ),
-        variables=("time", "standard_error", "status"),
-        main=("time",),
-        plot="waiting_time",
-        command="waiting-time",
-    ),
     Kind("fixation_probabilities"),
     Kind("rare_mutation_distribution"),
     Kind("sensitivity"),

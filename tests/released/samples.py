@@ -76,6 +76,8 @@ RESULTS = {
     "rare-mutation": lambda: rx.rare_mutation_distribution(MORAN),
     "stationary": lambda: rx.stationary_distribution(MORAN),
     "gradient": lambda: rx.selection_gradient(MORAN),
+    "waiting-time": lambda: rx.waiting_time(MORAN, "C", "D", R),
+    "fit": lambda: rx.fit(PAIRS, rx.simulate(PAIRS, 3), "r"),
 }
 
 

@@ -63,6 +63,7 @@ def scan(name):
 ON_A_GRID = {
     "sweep": lambda name: rx.sweep(MAP, {name: VALUES}, steps=2),
     "basins": lambda name: rx.basins(MAP, {name: VALUES}, starts=2, threads=1),
+    "waiting_time": lambda name: rx.waiting_time(MORAN, [2, 2], "C==0 or D==0", {name: VALUES}),
     "threshold": lambda name: rx.threshold(
         MORAN, "other", (-4, 4), grid={name: VALUES}, survives="C", steps=50, runs=120, threads=1
     ),

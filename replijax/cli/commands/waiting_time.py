@@ -23,7 +23,7 @@ from replijax.storage.paths import FILE_SUFFIXES, PICTURE_SUFFIXES
 
 NUMBERS = {
     "precision": "the standard error to aim for, as a share of the time (default: 0.05)",
-    "max_steps": "about the most steps to simulate in a cell (default: some tens of seconds' worth)",
+    "max_steps": "about the most steps to simulate in a cell (default: tens of seconds' worth)",
     "seed": "fixes the random numbers (default: 0)",
     "threads": "worker threads (default: one a core)",
 }
@@ -84,5 +84,6 @@ def _in_words(cell: xr.Dataset) -> str:
     if status == "not_reached":
         return f"not reached; at least {cell.lower_bound:.3g} steps"
     if status == "not_certain" and np.isfinite(cell.conditional_time):
-        return f"with probability {cell.probability:.4g}, and then in {cell.conditional_time:.4g} steps"
+        chance = f"with probability {cell.probability:.4g}"
+        return f"{chance}, and then in {cell.conditional_time:.4g} steps"
     return status.replace("_", " ")

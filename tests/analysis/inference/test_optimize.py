@@ -61,7 +61,7 @@ def test_any_optimizer_stays_in_range_and_an_early_end_is_said():
     [
         ([[0.25] * 4, [0.5, np.nan, 0.25, 0.25]], "r", r"got nan at index \[1, 1\]"),
         ([[0.25] * 4], "r", "two or more rows"),
-        ([[25] * 4] * 2, "r", "sum to 1"),
+        ([[2.5] * 4] * 2, "r", "sum to 1"),
         (pd.DataFrame({"PC": [1, 1]}), "r", "no column 'C'"),
         ([[0.25] * 4] * 2, "group_size", "static"),
         ([[0.25] * 4] * 2, {"r": (5, 6)}, "first value of r must be between 5 and 6"),
