@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: phases test test-slow test-long lint benchmark benchmark-accelerators notebooks check-notebooks
+.PHONY: phases test test-slow test-long lint docs pictures benchmark benchmark-accelerators notebooks check-notebooks
 
 # Both planes of the paper's Fig. 1.
 phases: $(VENV)/.installed
@@ -25,6 +25,14 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a website. A broken link is a failure, and `make test-slow` runs its examples.
+SITE ?= out/site
+docs: $(VENV)/.installed-docs
+	$(BIN)/python docs/_site/build.py $(SITE)
+
+pictures: $(VENV)/.installed
+	MPLBACKEND=agg $(BIN)/python docs/_site/pictures.py
 
 benchmark: $(VENV)/.installed-benchmark
 	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done

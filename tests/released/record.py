@@ -54,7 +54,7 @@ def write(name, release):
     assert Path(replijax.__file__).is_relative_to(release), replijax.__file__
     warnings.simplefilter("ignore")
     release = Path(release)
-    pages = {page.stem: page.read_text() for page in sorted(release.glob("docs/*.md"))}
+    pages = {page.stem: page.read_text() for page in sorted(release.glob("docs/**/*.md"))}
     in_code = set(re.findall(r"[`.](\w+)[`(]", "".join(pages.values())))
     folder = RECORDS / name
     folder.mkdir(parents=True, exist_ok=True)

@@ -156,7 +156,10 @@ def _respelt(population: Population, parameters: dict[str, object]) -> dict[str,
 
 def is_certain(stored: xr.Dataset, plan: Plan) -> bool:
     """Whether `differences` sees every edit, and not only one that shows in a sample of cells."""
-    same_tracer = json.loads(stored.attrs["versions"]) == provenance.versions()
+    # Every release of replijax keeps the hash of a user's code, but another JAX may change it.
+    any_release = {"replijax": None}
+    libraries = json.loads(stored.attrs["versions"]) | any_release
+    same_tracer = libraries == provenance.versions() | any_release
     return not _digest(plan) or ("code_digest" in stored.attrs and same_tracer)
 
 

@@ -1,4 +1,4 @@
-"""The Zarr store that a sweep streams into. docs/storage.md describes the format."""
+"""The Zarr store that a sweep streams into. See docs/inside/stores.md."""
 
 import collections
 import contextlib

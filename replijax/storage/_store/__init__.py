@@ -1,1 +1,1 @@
-"""The files of a sweep's Zarr store. docs/storage.md describes the format."""
+"""The files of a sweep's Zarr store. See docs/inside/stores.md."""

@@ -1,4 +1,4 @@
-"""The files of a sweep's own store, read a chunk at a time. docs/storage.md has the format."""
+"""The files of a sweep's own store, read a chunk at a time. See docs/inside/stores.md."""
 
 import itertools
 import json

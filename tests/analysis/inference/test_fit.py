@@ -44,13 +44,18 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("setting", SETTINGS)
-def test_the_intervals_hold_the_truth_as_often_as_they_say(setting):
-    model, count, data = SETTINGS[setting]
+def fits_and_truth(setting, count):
+    model, _, data = SETTINGS[setting]
     truth = {name: model.value(name) for name in (["T", "S"] if model is MORAN else ["r", "rho"])}
     guess = model.replace(**{name: 0.8 * value for name, value in truth.items()})
     with warnings.catch_warnings(action="ignore", category=rx.ConvergenceWarning):
-        fits = [rx.fit(guess, data(seed), list(truth)) for seed in range(count)]
+        return [rx.fit(guess, data(seed), list(truth)) for seed in range(count)], truth
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_the_intervals_hold_the_truth_as_often_as_they_say(setting):
+    count = SETTINGS[setting][1]
+    fits, truth = fits_and_truth(setting, count)
     assert np.mean([it.status == "converged" for it in fits]) > 0.95
     for name, value in truth.items():
         low, high = np.array([it.intervals[name] for it in fits]).T
