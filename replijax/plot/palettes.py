@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 from matplotlib.colors import to_hex, to_rgba_array
-from scipy.optimize import isotonic_regression
 
 PAPER_COLORS = {"PC": "#12408f", "C": "#9ecae8", "PD": "#96121b", "D": "#f7a8a0"}
 OTHER_COLORS = (
@@ -66,6 +65,8 @@ def blends(members: list[list[str]]) -> list[str]:
 
     Each is made lighter or darker, by no more than is needed to keep it apart from the others.
     """
+    from scipy.optimize import isotonic_regression  # slow to import, and seldom needed
+
     means = np.array([_blend(it or [NOBODY_COLOR]) for it in members]).reshape(-1, 3)
     greys = means @ LUMA
     order = np.argsort(greys, kind="stable")

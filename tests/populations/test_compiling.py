@@ -150,4 +150,5 @@ def test_the_loops_use_only_the_sources_that_name_their_cache():
                 used |= {origins[name] for name in names & origins.keys()}
                 used.add(".".join(file.relative_to(package.parent).parts))
     assert "replijax._core.threefry.PARITY" in used
-    assert [name for name in used if not name.startswith(compiling.SOURCES)] == []
+    decorators = f"{compiling.__name__}."
+    assert [name for name in used if not name.startswith((*compiling.SOURCES, decorators))] == []

@@ -144,13 +144,13 @@ def test_the_work_has_the_callers_settings_of_jax():
 
 
 def test_short_calls_of_a_kernel_change_no_bit(monkeypatch):
-    moran = rx.Moran(rx.games.PublicGoods(group_size=2), 10, nu=0.1)
+    population = rx.WrightFisher(rx.games.PublicGoods(group_size=2), 10, nu=0.1)
 
     def frequencies_and_calls(seconds):
         monkeypatch.setattr(pacing, "SECONDS_A_CALL", seconds)
         calls = []
         with imitation.watching(backend.HOST, before=calls.append):
-            swept = rx.sweep(moran, {}, steps=40, average_last=25, replicates=3)
+            swept = rx.sweep(population, {}, steps=40, average_last=25, replicates=3)
         return swept.frequency.values.tolist(), len(calls)
 
     whole, few_calls = frequencies_and_calls(1e6)

@@ -17,16 +17,8 @@ from replijax._solvers.long_run.outcome import LongRun
 from replijax._solvers.stepping.loop import Progress
 from replijax.populations.finite.birth_death import BirthDeath
 from replijax.populations.stochastic import StochasticPopulation
-from replijax.run._compute import (
-    averages,
-    blocks,
-    chain,
-    fixed_steps,
-    rare_mutation,
-    stationary,
-    units,
-)
-from replijax.run._compute.batches import Batch, rows_of
+from replijax.run._compute import averages, blocks, fixed_steps, rare_mutation, units
+from replijax.run._compute.batches import Batch
 from replijax.run._compute.long_run import find_long_run
 from replijax.run._compute.observables import Observers
 from replijax.run._compute.probe import check_dynamics
@@ -183,36 +175,6 @@ class RareMutationJob:
         }
 
 
-@dataclasses.dataclass(frozen=True)
-class StationaryJob:
-    """The exact stationary distribution of a birth-death population, as its means."""
-
-    stationary: bool = True  # the one setting, by which a result tells how it was made
-
-    def extras(self, dtype: np.dtype) -> dict[str, DTypeLike]:
-        """It has no other outputs."""
-        return {}
-
-    def chunk_cells(self, grid: Grid, profile: DeviceProfile, devices: int) -> int:
-        """How many cells take about a second, at some 30 microseconds a state."""
-        cost = max(chain.States.of(cast(BirthDeath, it)).count for it in grid.static_populations())
-        return max(min(30_000 // (cost + 100), _share(grid, 8 * devices)), 1)
-
-    def compute(self, cells: Cells, observers: Observers) -> dict[str, np.ndarray]:
-        """Solve each cell's whole chain."""
-        batch = cast(Batch[BirthDeath], cells.batch)
-        states = chain.States.of(batch.population)
-        readings = np.empty((batch.size, states.strategies + observers.size), batch.dtype)
-        codes = np.empty(batch.size, np.int32)
-        for row in range(batch.size):
-            batch.stop_if_cancelled()
-            population = batch.exact._unchecked(**rows_of(batch.columns, row))
-            probability, codes[row], _ = stationary.solve(population, states)
-            each = averages.of_counts(batch, row, states.counts, observers)
-            readings[row] = probability @ each
-        return {**observers.split(readings), "code": codes}
-
-
 def _share(grid: Grid, parts: int) -> int:
     """The most cells that a chunk may have, if there are to be this many chunks."""
     return max(grid.size // parts, 1)
@@ -259,8 +221,9 @@ def choose_job(
     }
     given = [name for name, value in of_runs.items() if value is not None]
     if is_stationary:
-        for variant in grid.static_populations():
-            stationary.checked_states(cast(BirthDeath, variant), "a stationary sweep")
+        from replijax.run._compute.stationary_job import StationaryJob  # SciPy is slow to import
+
+        StationaryJob.check(grid)
         if given:
             raise InputError(f"{given[0]} has no effect on a stationary distribution; leave it out")
         return StationaryJob()

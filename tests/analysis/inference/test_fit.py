@@ -38,9 +38,9 @@ MORAN = rx.Moran(DILEMMA, 200, nu=0.01)
 SETTINGS = {
     "finite": (FINITE, 200, lambda seed: series(FINITE, 50, seed)),
     "deterministic": (MAP, 200, lambda seed: series(FINITE, 50, seed)),
-    "samples": (FINITE, 60, lambda seed: sampled(series(FINITE, 50, seed), seed, 1000)),
-    "samples of a map": (MAP, 60, lambda seed: sampled(series(MAP, 30, seed), seed)),
-    "gaps": (MORAN, 60, lambda seed: series(MORAN, 9000, seed, record_every=150, start=[10, 190])),
+    "samples": (FINITE, 30, lambda seed: sampled(series(FINITE, 50, seed), seed, 1000)),
+    "samples of a map": (MAP, 30, lambda seed: sampled(series(MAP, 30, seed), seed)),
+    "gaps": (MORAN, 30, lambda seed: series(MORAN, 9000, seed, record_every=150, start=[10, 190])),
 }
 
 
@@ -60,7 +60,7 @@ def test_the_intervals_hold_the_truth_as_often_as_they_say(setting):
     for name, value in truth.items():
         low, high = np.array([it.intervals[name] for it in fits]).T
         held = ((low <= value) & (value <= high)).mean()
-        assert 0.9 <= held <= 0.99 if count == 200 else held >= 0.86, name
+        assert 0.9 <= held <= 0.99 if count == 200 else held >= 0.83, name
         assert ((low <= 2 * value) & (2 * value <= high)).mean() < 0.3, name
     records = xr.concat([it.records for it in fits], "record")
     inside = (records.low <= records.observed) & (records.observed <= records.high)

@@ -62,7 +62,7 @@ def _means(population: Population, rows: Rows, gains: Array | None) -> Array:
     return lax.scan(predict, jnp.asarray(rows.entries[0]), (rows, gains))[1]
 
 
-@Kernel
+@Kernel.tuned
 def means_kernel(
     population: Population,
     values: Array,
@@ -75,7 +75,7 @@ def means_kernel(
     return _means(population._unchecked(**dict(zip(names, values, strict=True))), rows, gains)
 
 
-@Kernel
+@Kernel.tuned
 def jacobian_kernel(
     population: Population,
     values: Array,
@@ -95,7 +95,7 @@ def jacobian_kernel(
     return jax.jacfwd(means)(jnp.concatenate([values, shifts]))
 
 
-@Kernel
+@Kernel.tuned
 def noise_kernel(
     population: Population, values: Array, rows: Rows, *, names: tuple[str, ...], is_sampled: bool
 ) -> tuple[Array, Array]:

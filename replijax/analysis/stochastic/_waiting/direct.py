@@ -8,7 +8,7 @@ from replijax.run._compute.batches import rows_of
 
 # A leg adds this share to the time so far. So few steps are wasted after an arrival, and the later
 # half of a run has enough records to show how quickly it forgets.
-GROWTH = 1 / 128
+GROWTH = 1 / 64
 FEWEST_STEPS = 4
 
 
@@ -30,11 +30,15 @@ class Runs:
         """How many have been absorbed where the condition does not hold."""
         return int(np.count_nonzero(~self.arrived)) - len(self.waiting)
 
-    def go_on(self, budget: float, horizon: float = np.inf) -> None:
-        """Until none waits, or the time is `horizon`, or all the work so far is `budget` steps."""
+    def go_on(self, budget: float, horizon: float = np.inf, shortest: float = 0) -> None:
+        """Until none waits, or the time is `horizon`, or all the work so far is `budget` steps.
+
+        No leg is planned to have fewer steps than `shortest`.
+        """
         while len(self.waiting):
             affordable = (budget - self._walkers.steps_taken) // len(self.waiting)
-            steps = int(min(max(GROWTH * self.now, FEWEST_STEPS), affordable, horizon - self.now))
+            planned = max(GROWTH * self.now, FEWEST_STEPS, shortest)
+            steps = int(min(planned, affordable, horizon - self.now))
             if steps < 1:
                 return
             leg = self._walkers.advance(self.states, steps)

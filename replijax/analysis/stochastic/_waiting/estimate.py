@@ -19,6 +19,7 @@ PILOT_RUNS = 64
 PILOT_SHARE = 0.2  # of the steps that may be taken
 FIRST_HORIZON = 256
 MOST_RUNS = 100_000
+LEGS_A_WAIT = 8  # once its length is roughly known, since each leg has a cost of its own
 
 # The runs have settled if their means over the later half of their time vary by less than this
 # share of the variance of a single state. They then forget within a twentieth of that half.
@@ -38,7 +39,7 @@ def estimate(walkers: Walkers, start: object, method: str, precision: float) -> 
         pilot = Runs(walkers, start, PILOT_RUNS)
         if method != "direct" and _settles(pilot, walkers, PILOT_SHARE * budget, method):
             return _by_splitting(pilot, walkers, precision, budget)
-        pilot.go_on(budget)
+        pilot.go_on(budget, shortest=pilot.now / LEGS_A_WAIT)
         return direct.outcome_of([pilot, *_more_runs(pilot, walkers, start, precision, budget)])
     except RunFailedError:
         return Outcome("invalid", "direct" if method == "auto" else method)
@@ -82,7 +83,7 @@ def _more_runs(
         return []
     walkers.check_room(walkers.first(start, 1).states, count)
     more = Runs(walkers, start, count)
-    more.go_on(2 * budget)
+    more.go_on(2 * budget, shortest=pilot.times.mean() / LEGS_A_WAIT)
     return [more]
 
 

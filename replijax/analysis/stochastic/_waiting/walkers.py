@@ -39,6 +39,8 @@ COST_OF_A_GRAPHS_PAUSE = 100_000
 DEFAULT_NANOSECONDS = 5 * 10**10
 FEWEST_DEFAULT_STEPS = 10_000
 
+NEXT_PART = np.uint32(2)  # what a key is derived for, beside a run's start and its steps
+
 
 class RunFailedError(Exception):
     """A run has stopped giving frequencies."""
@@ -118,25 +120,25 @@ class Walkers:
         self._profile = backend.current_profile()
         dtype = backend.driver_dtype()
         self.population = population._on_host(dtype)
+        self._readings = population._dynamics.size
         cost = population._dynamics.step_cost
+        most_walkers = MOST_WALKERS
         with backend.precision(dtype):
             self._has_loops = runs.has_compiled_loops(self.population, self._profile, NONE)
             if birth_death_runs.applies(population, self._profile, NONE):
                 cost = COST_OF_A_TEST + birth_death_runs.step_cost(population)
+                most_walkers *= LOOPS_ROOM
+        self._cost = cost
         self.budget = max_steps or max(DEFAULT_NANOSECONDS // cost, FEWEST_DEFAULT_STEPS)
         is_graph_loop = self._has_loops and bool(population._site_dims)
-        self.pause = (COST_OF_A_GRAPHS_PAUSE if is_graph_loop else COST_OF_A_PAUSE) / cost
+        pause = (COST_OF_A_GRAPHS_PAUSE if is_graph_loop else COST_OF_A_PAUSE) / cost
         # The default stands for a length of time, so there the pauses count as steps too.
-        self._charges = (0, 0) if max_steps else (COST_OF_A_LEG / cost, self.pause)
-        self._width = int(np.clip(NANOSECONDS_A_STEP // cost, 1, MOST_WALKERS))
+        self._charges = (0, 0) if max_steps else (COST_OF_A_LEG / cost, pause)
+        self._width = int(np.clip(NANOSECONDS_A_STEP // cost, 1, most_walkers))
         self._batch = Batch.of(population, {}, self._width, dtype)
         self._call = next(self._batch.calls(self._width))
         room = MOST_READINGS * (LOOPS_ROOM if self._has_loops else 1) // self._readings
-        self._longest = max(min(NANOSECONDS_A_CALL // cost, room) // self._width, 1)
-
-    @property
-    def _readings(self) -> int:
-        return self.population._dynamics.size
+        self._steps_a_call = min(NANOSECONDS_A_CALL // cost, room)  # of all its walkers
 
     def first(self, start: object, count: int) -> Leg:
         """New walkers at time 0. `arrival` is 1 for those in which the condition holds already."""
@@ -163,30 +165,33 @@ class Walkers:
         """Take each walker through so many steps, or until it arrives."""
         count = len(jax.tree.leaves(states)[0])
         keys = self._new_keys(count)
-        width = min(self._width, -(-count // self._threads))
+        threads = int(np.clip(count * steps * self._cost // COST_OF_A_LEG, 1, self._threads))
+        width = min(self._width, -(-count // threads))
+        # This must not depend on the threads, since each part of a leg has its own keys.
+        side_by_side = min(self._width, count) if self._has_loops else self._width
+        longest = max(self._steps_a_call // side_by_side, 1)
         pieces = [np.arange(first, min(first + width, count)) for first in range(0, count, width)]
 
         def work(piece: int, _: threading.Event | None = None) -> Leg:
-            return self._leg(keys[pieces[piece]], rows_of(states, pieces[piece]), steps)
+            return self._leg(keys[pieces[piece]], rows_of(states, pieces[piece]), steps, longest)
 
-        if self._threads == 1 or len(pieces) == 1:
+        if threads == 1:
             legs = {piece: work(piece) for piece in range(len(pieces))}
         else:
-            with contextlib.closing(
-                run_on_threads(work, range(len(pieces)), self._threads)
-            ) as done:
+            with contextlib.closing(run_on_threads(work, range(len(pieces)), threads)) as done:
                 legs = dict(done)
         of_leg, of_each = self._charges
         self.steps_taken += of_leg + count * (steps + of_each)
         return joined([legs[piece] for piece in range(len(pieces))])
 
-    def _leg(self, keys: np.ndarray, states: State, steps: int) -> Leg:
+    def _leg(self, keys: np.ndarray, states: State, steps: int, longest: int) -> Leg:
         count = len(keys)
         arrival = np.zeros(count, int)
-        for done in range(0, steps, self._longest):
+        for done in range(0, steps, longest):
             interrupts.stop_if_interrupted()
-            keys = np.stack(threefry.threefry(keys.T, np.uint32(0), np.uint32(2)), axis=-1)
-            states, paths, absorbed = self._paths(keys, states, min(self._longest, steps - done))
+            if done:
+                keys = np.stack(threefry.threefry(keys.T, np.uint32(0), NEXT_PART), axis=-1)
+            states, paths, absorbed = self._paths(keys, states, min(longest, steps - done), longest)
             holds = self.condition.holds(paths.reshape(-1, self._readings)).reshape(count, -1)
             is_new = holds.any(axis=1) & (arrival == 0)
             arrival[is_new] = done + 1 + holds[is_new].argmax(axis=1)
@@ -194,7 +199,7 @@ class Walkers:
                 raise RunFailedError
         return Leg(states, paths[:, -1], arrival, absorbed)
 
-    def _paths(self, keys: np.ndarray, states: State, steps: int) -> runs.Outcome:
+    def _paths(self, keys: np.ndarray, states: State, steps: int, longest: int) -> runs.Outcome:
         used = len(keys)
         with backend.precision(self._batch.dtype):
             if self._has_loops:
@@ -205,7 +210,7 @@ class Walkers:
             padded = np.minimum(np.arange(self._width), used - 1)
             arguments = (keys[padded], rows_of(states, padded), np.int32(used), np.int32(steps))
             states, paths, absorbed = paths_kernel(
-                self.population, *arguments, longest=self._longest, profile=self._profile
+                self.population, *arguments, longest=longest, profile=self._profile
             )
         return runs.Outcome(rows_of(states, np.arange(used)), paths[:used, :steps], absorbed[:used])
 

@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 
 from replijax._core import compositions
 from replijax._core.aliases import Map
+from replijax._core.devices import fusing
 from replijax._core.devices.backend import FEW_TERMS, unrolled_sum
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.quick_math import quick_exp, quick_log
@@ -127,8 +128,13 @@ def _coefficients(
 ) -> tuple[Array, Array, Array, Array]:
     """Those of the polynomials, with the least and the greatest; and the mutation matrix."""
     tables = vars(block) if isinstance(block, Tabulated) else block_tables(block, dtype)
+    payoffs = tables["payoffs"]
+    if profile.on_cpu and not isinstance(block, Tabulated):
+        # Otherwise the offset below is worked out again, lane by lane. On some processors that
+        # rounds differently in the first lane, so a cell's bits would depend on its chunk.
+        payoffs = fusing.apart(~(tables["beta"].ravel()[0] < 0), lambda: tables["payoffs"])
     # The first payoff is an offset that all share.
-    exponents = tables["beta"][None, None] * (tables["payoffs"] - tables["payoffs"][:1, :1])
+    exponents = tables["beta"][None, None] * (payoffs - payoffs[:1, :1])
     exponentiate = profile.single_kernel(functools.partial(_table, profile=profile))
     return *exponentiate(_log_arrangements(block, dtype)[None] + exponents), tables["mutation"]
 
