@@ -56,8 +56,7 @@ class Repeated(DerivedGame):
     ones, by their four moves: "CDCD" is tit for tat.
 
     The parameters are those of the stage game under their plain names, `error`, `discount`, and
-    each chance, as in `chances[GTFT,CD]`. In a group of more than two, as on a lattice, a player
-    earns its mean against the others.
+    each chance, as in `chances[GTFT,CD]`. On a lattice or a network, it is played in pairs.
 
     Args:
         stage: A game of two players and two strategies, the first of which is to cooperate; or its
@@ -124,10 +123,17 @@ class Repeated(DerivedGame):
         return self._chosen
 
     def payoffs(self, counts: Array) -> Payoffs:
-        """Each strategy's mean payoff against the other players of a group with these counts."""
+        """Each strategy's payoff against the other player of a pair with these counts."""
         matrix = self._astype(counts.dtype)._pair_payoffs()
         opponents = counts[None] - np.eye(len(matrix), dtype=counts.dtype)
         return (matrix * opponents).sum(axis=1) / (counts.sum() - 1)
+
+    def check_group_size(self, size: int) -> None:
+        """Refuse all but pairs."""
+        if size != 2:
+            raise InputError(
+                f"a repeated game is for two players, not {size}; use interaction='pairs'"
+            )
 
     def _pair_payoffs(self) -> Array:
         chances = jnp.asarray(self.chances)
@@ -160,7 +166,7 @@ def _shares_of_outcomes(chances: Array, error: Real, discount: Real) -> Array:
     following = (own * other).reshape(len(chances), len(chances), 5, 4)
     # Without errors, the first moves decide even an endless game. So that too begins again, at a
     # rate far below rounding, but whose cube is still a float.
-    restarts = 1 - discount + float(jnp.finfo(chances.dtype).tiny) ** 0.25
+    restarts = jnp.maximum(1 - discount, float(jnp.finfo(chances.dtype).tiny) ** 0.25)
     rates = discount * following[:, :, :4] + restarts * following[:, :, 4:]
     sources, targets = _spanning_trees()
     edges = [rates[:, :, sources[..., k], targets[..., k]] for k in range(3)]

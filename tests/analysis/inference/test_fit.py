@@ -121,7 +121,8 @@ def test_the_forms_of_data_agree_and_the_result_is_drawn_and_saved(tmp_path):
     found = rx.fit(FINITE, [table.drop([3, 4, 9]), other], names)
     counts = [np.rint(1000 * it) for it in (blanked, other.values)]
     assert rx.fit(FINITE, counts, names).parameters == pytest.approx(found.parameters, rel=1e-5)
-    assert found.standard_errors["r"] < rx.fit(FINITE, table, names).standard_errors["r"]
+    once, twice = (rx.fit(FINITE, [table] * it, names).standard_errors["r"] for it in (1, 2))
+    assert once / twice == pytest.approx(np.sqrt(2), rel=0.01)
     samples = sampled(table, 0, 1000)
     expected = rx.fit(FINITE, samples, names).parameters
     assert rx.fit(FINITE, samples / 200, names, sample_size=200).parameters == pytest.approx(

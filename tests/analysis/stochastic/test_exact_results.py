@@ -70,8 +70,8 @@ def test_the_gradient_of_a_distribution_in_both_precisions():
         return chances @ shares[:, 0]
 
     slopes = [
-        central_difference(lambda it: expected(beta=it), 0.7),
-        central_difference(lambda it: expected(nu=it), 0.05),
+        central_difference(lambda it: expected(beta=it), 0.7, 1e-4),
+        central_difference(lambda it: expected(nu=it), 0.05, 1e-5),
     ]
     np.testing.assert_allclose(jax.grad(share, (0, 1))(0.7, 0.05), slopes, rtol=1e-3)
     with jax.enable_x64(True):

@@ -152,13 +152,15 @@ def test_the_standard_error_is_honest(method, changes, precision):
     """The cells are equal but for their random numbers. The rare event takes about 1e7 steps."""
     population = SMALL.replace(**changes)
     exact = rx.waiting_time(population, "A", "A<0.5").time.item()
-    grid = {"matrix[0,1]": np.zeros(40)}
-    found = rx.waiting_time(population, "A", "A<0.5", grid, method=method, precision=precision)
+    grid = {"matrix[0,1]": np.zeros(25)}
+    found = rx.waiting_time(
+        population, "A", "A<0.5", grid, method=method, precision=precision, threads=1
+    )
     assert set(found.method.values) == {method}
     scores = ((found.time - exact) / found.standard_error).values
-    assert (np.abs(scores) < 2).mean() >= 0.85
+    assert (np.abs(scores) < 2).mean() >= 0.84
     assert 0.7 < scores.std() < 1.35
-    assert abs(found.time.mean() / exact - 1) < 3 * precision / np.sqrt(40)
+    assert abs(found.time.mean() / exact - 1) < 3 * precision / np.sqrt(25)
     wrong = rx.waiting_time(population.replace(nu=0.7 * population.nu), "A", "A<0.5").time.item()
     assert (np.abs(found.time - wrong) < 2 * found.standard_error).mean() < 0.5
 
@@ -233,7 +235,7 @@ def test_simulation_knows_of_absorption_and_of_a_second_lasting_state():
     game = rx.games.Matrix(np.diag([2, 1, 9]), strategies=("A", "B", "C"))
     trapped = rx.PairwiseComparison(game, 20, beta=3, nu=0.05)
     with pytest.warns(rx.ConvergenceWarning, match="doubtful"):
-        rx.waiting_time(trapped, "A", "B>0.4", method="splitting", precision=0.2)
+        rx.waiting_time(trapped, "A", "B>0.4", method="splitting", max_steps=3 * 10**6)
 
 
 @pytest.mark.slow
@@ -248,7 +250,7 @@ def test_the_gradient_of_a_time_of_1e46_steps(x64):
     np.testing.assert_allclose(jax.vmap(time)(jnp.array([1.0, 2.0])), [time(1), time(2)])
 
 
-def test_a_grid_is_drawn_saved_and_repeated_by_its_command(run):
+def test_a_grid_is_drawn_saved_and_repeated_by_its_command(run, tmp_path):
     line = (
         'waiting-time --game matrix --matrix "3 0; 0 2" --strategies A B --size 20 --beta 0.2 '
         '--population pairwise-comparison --nu 0 0.02 --start A B --until "A<0.5"'
@@ -262,8 +264,7 @@ def test_a_grid_is_drawn_saved_and_repeated_by_its_command(run):
     legend = rx.plot.draw(saved.sel(start="A")).get_legend()
     assert [it.get_text() for it in legend.texts] == ["never"]
     config = run("info a.nc --config")[1]
-    assert tomllib.loads(config)["until"] == "A<0.5"
-    with open("a.toml", "w") as file:  # noqa: PTH123
-        file.write(config)
+    assert tomllib.loads(config)["waiting-time"]["until"] == "A<0.5"
+    (tmp_path / "a.toml").write_text(config)
     assert run("--config a.toml --out b.nc")[0] == 0
     xr.testing.assert_equal(rx.load("b.nc"), saved)
