@@ -94,7 +94,7 @@ def write_reference(folder: Path) -> None:
         index += ["", f"## {heading}", "", "| Name | Purpose |", "| --- | --- |"]
         for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name)):
             item = getattr(module, name)
-            if inspect.ismodule(item):
+            if inspect.ismodule(item) or (module is rx.games and item is rx.Game):
                 continue
             # `fit` and `Fit` must not be one file where the case of a name does not count.
             page = f"{module.__name__}.{name}{'-class' if inspect.isclass(item) else ''}"

@@ -7,7 +7,7 @@ has the same fields, and in which the choice of strategies is a constant.
 import dataclasses
 import functools
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 from replijax._core import user_code
 from replijax._core.errors import InputError, unknown_name
@@ -28,7 +28,8 @@ class DerivedGame(Game):
     @classmethod
     def _around(cls, original: Game, strategies: Hashable, fixed: Sequence[str]) -> Any:
         """An instance that still lacks its own fields. The `fixed` fields become constants."""
-        specs = specs_of(type(original))
+        original_class: type = type(original)
+        specs = specs_of(original_class)
         for spec in cls._own_specs:
             if spec.name in specs:
                 raise InputError(
@@ -36,7 +37,7 @@ class DerivedGame(Game):
                     f"{type(original).__name__}; rename that one"
                 )
         constants = tuple((name, getattr(original, name)) for name in fixed if name in specs)
-        derived = derived_class(cls, type(original), constants, strategies)
+        derived = derived_class(cast(type, cls), original_class, constants, strategies)
         game = Game.__new__(derived)
         vars(game).update({name: getattr(original, name) for name in specs if name not in fixed})
         return game
@@ -59,7 +60,7 @@ class DerivedGame(Game):
         Returns:
             A game of the same class. The new values are checked.
         """
-        specs = specs_of(type(self))
+        specs = specs_of(cast(type, type(self)))
         for name in changes.keys() - specs.keys():
             raise unknown_name("parameter", name, specs)
         own = {it.name: changes.pop(it.name, getattr(self, it.name)) for it in self._own_specs}

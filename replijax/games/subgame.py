@@ -97,7 +97,7 @@ class Subgame(DerivedGame):
         return self._original._axis_names(shape)
 
 
-class _SubgameOfRoles(Subgame, NormalForm):  # type: ignore[misc]
+class _SubgameOfRoles(Subgame, NormalForm):
     """The same for a game between roles. `_chosen` holds pairs of a role and its names."""
 
     @property

@@ -103,7 +103,7 @@ def _density(
         norm = LogNorm(min(lowest, chances.max() / 10), chances.max())
     shapes = (counts / size @ triangle.CORNERS)[:, None] + hexagon
     cells = PolyCollection(list(shapes), norm=norm, edgecolors="face", lw=0.3, rasterized=True)
-    cells.set_array(np.maximum(chances, norm.vmin))
+    cells.set_array(np.maximum(chances, norm.vmin or 0))
     cells.set_clip_path(Polygon(triangle.CORNERS, transform=ax.transData))
     ax.add_collection(cells, autolim=False)
     ax.figure.colorbar(cells, ax=ax, label="probability", shrink=0.8)

@@ -1,6 +1,7 @@
 """Waiting times, along a parameter or over two."""
 
 import functools
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -53,7 +54,7 @@ def waiting_time(
     label = f"steps until {drawable(until)}" if is_text else "steps"
     shown = result.drop_vars("strategy", errors="ignore")
     axes = min(sum(size > 1 for size in shown.status.shape), 2) or min(shown.status.ndim, 1)
-    options = {"label": label, "scales": (xscale, yscale)}
+    options: dict[str, Any] = {"label": label, "scales": (xscale, yscale)}
     if axes < 2:
         draw = functools.partial(_along, **options)
     else:
@@ -100,7 +101,7 @@ def _over_plane(
         for which, name, scale in zip("xy", (x, y), scales, strict=True)
     ]
     status = result.status.transpose(y, x).values
-    time = np.maximum(result.time.transpose(y, x).values, norm.vmin)
+    time = np.maximum(result.time.transpose(y, x).values, norm.vmin or 0)
     found = np.where(np.isin(status, FOUND), time, np.nan)
     mesh = ax.pcolormesh(*edges, found, norm=norm, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label=label)

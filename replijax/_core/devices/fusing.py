@@ -8,7 +8,7 @@ call of a library. So a function is fused only if all its operations are known t
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TypeVar
 
 import jax
@@ -32,8 +32,13 @@ _SAFE = """
 SAFE = frozenset(_SAFE.split())
 
 
-def fused(function: Callable[..., Result], *arguments: object) -> Result:
-    """`function(*arguments)` inside a trace, as one piece of machine code if that is safe."""
+def fused(
+    function: Callable[..., Result], *arguments: object, also_safe: Collection[str] = ()
+) -> Result:
+    """`function(*arguments)` inside a trace, as one piece of machine code if that is safe.
+
+    `also_safe` names operations that are known to be so as this one function uses them.
+    """
     from jax.experimental.xla_metadata import set_xla_metadata  # later releases may drop it
 
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -44,7 +49,7 @@ def fused(function: Callable[..., Result], *arguments: object) -> Result:
     consts = list(itertools.compress(traced.consts, used_consts))
     leaves = list(itertools.compress(jax.tree.leaves(arguments), used_leaves))
     jaxpr = rewriting.rewritten(jaxpr, written_out)
-    if all(it.primitive.name in SAFE for it in rewriting.equations(jaxpr)):
+    if {it.primitive.name for it in rewriting.equations(jaxpr)} <= SAFE.union(also_safe):
 
         @jax.jit
         def body(consts: list[Array], leaves: list[Array]) -> tuple[list[Array], list[Array]]:

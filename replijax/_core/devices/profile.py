@@ -103,11 +103,13 @@ class DeviceProfile:
 
         return lax.fori_loop(0, most, masked_body, state, unroll=unroll)
 
-    def single_kernel(self, function: Callable[..., Result]) -> Callable[..., Result]:
+    def single_kernel(
+        self, function: Callable[..., Result], also_safe: tuple[str, ...] = ()
+    ) -> Callable[..., Result]:
         """`function` as one piece of machine code, where `fusing` is needed and possible."""
         if not (self.on_cpu and self.in_driver and OLD_XLA):
             return function
-        return functools.partial(fusing.fused, function)
+        return functools.partial(fusing.fused, function, also_safe=also_safe)
 
 
 HOST = DeviceProfile(on_cpu=True)

@@ -64,7 +64,7 @@ class ExactResult:
         elif self.name == FIXATION:
             found = fixation_probabilities(population)
         else:
-            shares = rare_mutation_distribution(population)
+            shares: Any = rare_mutation_distribution(population)
             found = jnp.ravel(getattr(shares, "values", shares)) @ pure_states(population)
         return jnp.asarray(getattr(found, "values", found))
 

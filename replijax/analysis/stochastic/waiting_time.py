@@ -34,6 +34,7 @@ KIND = KINDS["waiting_time"]
 METHODS = ("auto", "exact", "direct", "splitting")
 MAX_CELLS = 100_000
 FEWEST_STEPS = 1000
+PERCENT = 100  # the parts of one cell on the progress bar, since a cell may take a minute
 VARIABLES = ("time", "standard_error", "status", "method", *Outcome._fields[4:])
 # Two frequencies that differ by less than this share are equal. A user's may be float32.
 ROUNDING = 1e-12
@@ -113,16 +114,19 @@ def waiting_time(
     threads = thread_count(threads)
     job = _Job(runs, condition, method, precision, max_steps, max(threads // cells.size, 1))
 
+    bar = progress_bar(PERCENT * cells.size, "part", progress)
+
     def work(index: tuple[int, ...], cancelled: threading.Event) -> Outcome:
         cell = cells.cells(tuple(np.array([it]) for it in index), np.dtype(float))
-        return interruptibly(lambda: job.outcome(cell), cancelled)
+        with bar.piece(PERCENT, 1):
+            return interruptibly(lambda: job.outcome(cell), cancelled)
 
     outcomes = {}
     finished = run_on_threads(work, np.ndindex(cells.shape), threads)
-    with progress_bar(cells.size, "cell", progress) as bar, contextlib.closing(finished):
+    with bar, contextlib.closing(finished):
         for index, outcome in finished:
             outcomes[index] = outcome
-            bar.update()
+            bar.update(PERCENT)
     rows = [outcomes[index] for index in np.ndindex(cells.shape)]
     _warn([it.status for it in rows])
     settings = {"until": until, "method": method, "precision": precision, "max_steps": max_steps}

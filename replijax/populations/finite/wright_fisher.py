@@ -83,4 +83,5 @@ class WrightFisher(FinitePopulation):
             offspring = multinomial.draw(uniforms, self.size, weights, profile)
             return jnp.where((weights.sum() > 0) & ~failed, offspring, FAILED)
 
-        return profile.single_kernel(step)
+        # Left in pieces, the draws of the paper's game take nine times as long.
+        return profile.single_kernel(step, also_safe=("cumsum", "rev"))

@@ -102,6 +102,13 @@ def test_what_has_no_time_says_why(changes, until, status):
     assert not np.isfinite(found.time)
 
 
+def test_the_two_institutions_last_equally_long_where_cooperating_is_free():
+    """Against the others of a finite population, that is at r = g (N - 1) / (N - g)."""
+    moran = rx.Moran(rx.games.PunishingInstitutions(r=9 * 11 / 3), size=12)
+    social, antisocial = (rx.waiting_time(moran, it, f"{it}<0.5").time for it in ("PC", "PD"))
+    np.testing.assert_allclose(social, antisocial, rtol=1e-9)
+
+
 def test_a_function_and_a_condition_that_holds_at_once():
     for until in (lambda x: x[0] < 0.5, lambda x: bool(x[1] > 0.5 and x[0] < 1)):
         assert rx.waiting_time(SMALL, "A", until).time.item() == pytest.approx(3049.849, rel=2e-7)
@@ -264,7 +271,7 @@ def test_a_grid_is_drawn_saved_and_repeated_by_its_command(run, tmp_path):
     legend = rx.plot.draw(saved.sel(start="A")).get_legend()
     assert [it.get_text() for it in legend.texts] == ["never"]
     config = run("info a.nc --config")[1]
-    assert tomllib.loads(config)["waiting-time"]["until"] == "A<0.5"
+    assert tomllib.loads(config)["until"] == "A<0.5"
     (tmp_path / "a.toml").write_text(config)
     assert run("--config a.toml --out b.nc")[0] == 0
     xr.testing.assert_equal(rx.load("b.nc"), saved)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import replijax as rx
 from replijax._core import compositions, threefry
-from replijax._core.devices.profile import DeviceProfile
+from replijax._core.devices.profile import HOST, OLD_XLA, DeviceProfile
 from replijax.populations.finite._kernels import multinomial
 from replijax.populations.finite._kernels.random_groups import RandomGroups
 from tests import oracle
@@ -141,3 +141,9 @@ def test_a_payoff_that_is_not_finite_is_reported():
     with pytest.warns(rx.ConvergenceWarning, match="1 of 2"):
         swept = rx.sweep(rx.WrightFisher(Rooted(), 100), {"a": [-1, 1]}, steps=3)
     assert swept.status.values.tolist() == ["invalid", "completed"]
+
+
+def test_a_generation_is_one_piece_of_machine_code_where_xla_needs_that():
+    step = rx.WrightFisher(rx.games.PunishingInstitutions()).stepper(np.float32, HOST)
+    program = jax.jit(step).lower(np.zeros(2, np.uint32), np.full(4, 2500, np.int32)).as_text()
+    assert ("xla_cpu_small_call" in program) == OLD_XLA

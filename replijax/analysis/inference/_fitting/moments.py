@@ -67,8 +67,8 @@ def _of_wright_fisher(population: WrightFisher) -> Moments:
     identity = np.eye(n, dtype=int)
     with_member = compositions.rank(mates[None] + identity[:, None])  # by strategy and its mates
     # Entry (group, i): beta times the payoff of an i in that group.
-    exponents = jnp.zeros((len(groups), n)).at[with_member, np.arange(n)[:, None]]
-    exponents = exponents.set(population.beta * payoff_table(population.game, np.float64))
+    table = population.beta * payoff_table(population.game, np.float64)
+    exponents = jnp.zeros((len(groups), n)).at[with_member, np.arange(n)[:, None]].set(table)
     mutation = population.mutation_matrix(np.float64)
 
     def moments(shares: Array, _: Array) -> tuple[Array, Array]:

@@ -45,7 +45,7 @@ def read_records(
 ) -> Records:
     """Check the argument `data` of `fit`."""
     is_list = isinstance(data, list | tuple) and len(data) > 0
-    several = is_list and (isinstance(data[0], xr.Dataset) or np.ndim(data[0]) == 2)  # type: ignore[index]
+    several = is_list and (isinstance(data[0], xr.Dataset) or np.ndim(data[0]) == 2)
     parts = [_series(it, population, sample_size, max_gap) for it in (data if several else [data])]
     records = Records(*map(np.concatenate, zip(*parts, strict=True)))
     is_counted = np.isfinite(records.sample_sizes)

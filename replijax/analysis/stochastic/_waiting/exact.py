@@ -55,7 +55,7 @@ class Passage:
         states = _reachable_states(population, start)
         chain.check_count(population, states.count, REMEDY, MAX_LISTED)
         is_target = condition.holds(states.counts / population.size)
-        chain.check_count(population, np.count_nonzero(~is_target), REMEDY)
+        chain.check_count(population, int((~is_target).sum()), REMEDY)
         chain.check_cut(states.counts[~is_target], REMEDY)
         if start is None:  # each individual's strategy is drawn evenly
             logs = -gammaln(states.counts + 1).sum(axis=1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from replijax._core import checks, threefry
+from replijax._core import checks, progress, threefry
 from replijax._core.devices import backend, interrupts
 from replijax._core.devices.profile import DeviceProfile
 from replijax._core.devices.threads import run_on_threads
@@ -181,7 +181,9 @@ class Walkers:
             with contextlib.closing(run_on_threads(work, range(len(pieces)), threads)) as done:
                 legs = dict(done)
         of_leg, of_each = self._charges
-        self.steps_taken += of_leg + count * (steps + of_each)
+        charged = of_leg + count * (steps + of_each)
+        self.steps_taken += charged
+        progress.advance(charged / self.budget)
         return joined([legs[piece] for piece in range(len(pieces))])
 
     def _leg(self, keys: np.ndarray, states: State, steps: int, longest: int) -> Leg:
