@@ -50,8 +50,9 @@ notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/jupyter lab $(LAB) notebooks
 
 # Runs every notebook and leaves the files as they are. INPLACE=--inplace stores the new outputs.
+NOTEBOOKS_AT_ONCE ?= 2
 check-notebooks: $(VENV)/.installed-execute-notebooks
-	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/jupyter execute --timeout=300 $(INPLACE)
+	ls notebooks/*.ipynb | xargs -n 1 -P $(NOTEBOOKS_AT_ONCE) $(BIN)/jupyter execute --timeout=300 $(INPLACE)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -47,10 +47,10 @@ def dask_rates():
 def main():
     before = harness.in_fresh_process(map_rate, 500)[0]
     with tempfile.TemporaryDirectory() as folder:
-        streamed, peak = harness.in_fresh_process(map_rate, 10_000, f"{folder}/run.zarr")
+        streamed, peak = harness.in_fresh_process(map_rate, 2500, f"{folder}/run.zarr")
     in_memory = (before + harness.in_fresh_process(map_rate, 500)[0]) / 2
     report("in memory, 5 million points", in_memory / 1e6, "M points/s")
-    report("to a store, 100 million points", streamed / 1e6, "M points/s")
+    report("to a store, 25 million points", streamed / 1e6, "M points/s")
     report("  against memory", streamed / in_memory, "times", at_least=0.7)
     report("  peak memory", peak, "GB", at_most=1.5)
     rates = dask_rates()

@@ -184,6 +184,15 @@ def test_wright_fisher_against_its_chain(size, beta, nu, expected, method):
     assert is_near(found, expected)
 
 
+@pytest.mark.slow
+def test_a_start_from_which_half_of_the_runs_arrive_at_once_and_the_others_hardly_ever():
+    population = SMALL.replace(beta=2, nu=0.05)
+    exact = rx.waiting_time(population, [11, 9], "A<0.5").time.item()
+    found = rx.waiting_time(population, [11, 9], "A<0.5", precision=0.15, max_steps=10**7)
+    assert (found.status, found.method) == ("estimated", "splitting")
+    assert is_near(found, exact)
+
+
 @dataclass(frozen=True)
 class Coins(rx.StochasticPopulation):
     """Each step tosses ten coins afresh, so every wait is geometric."""

@@ -24,10 +24,10 @@ LEGS_A_WAIT = 8  # once its length is roughly known, since each leg has a cost o
 # The runs have settled if their means over the later half of their time vary by less than this
 # share of the variance of a single state. They then forget within a twentieth of that half.
 SETTLED = 0.1
-INTERVALS_A_MEMORY = 8  # of the splitting, in the time that the runs take to forget
-# Plain runs are the better method if this share of them arrives while the others settle.
-COMMON = 0.125
+FEWEST_WAITING = 8  # of the pilot's runs, by which to judge that
+FEWEST_PLAIN_RUNS = 128  # if the budget pays for these, they are preferred, since they assume less
 
+INTERVALS_A_MEMORY = 8  # of the splitting, in the time that the runs take to forget
 PROBES = 4  # runs from each pure state
 FARTHEST_PROBE = 5  # standard deviations from the pilot's mean
 
@@ -37,7 +37,7 @@ def estimate(walkers: Walkers, start: object, method: str, precision: float) -> 
     budget = walkers.budget
     try:
         pilot = Runs(walkers, start, PILOT_RUNS)
-        if method != "direct" and _settles(pilot, walkers, PILOT_SHARE * budget, method):
+        if method != "direct" and _needs_splitting(pilot, walkers, method):
             return _by_splitting(pilot, walkers, precision, budget)
         pilot.go_on(budget, shortest=pilot.now / LEGS_A_WAIT)
         return direct.outcome_of([pilot, *_more_runs(pilot, walkers, start, precision, budget)])
@@ -45,15 +45,18 @@ def estimate(walkers: Walkers, start: object, method: str, precision: float) -> 
         return Outcome("invalid", "direct" if method == "auto" else method)
 
 
-def _settles(pilot: Runs, walkers: Walkers, budget: float, method: str) -> bool:
-    """Take the pilot on until it is clear whether to split."""
+def _needs_splitting(pilot: Runs, walkers: Walkers, method: str) -> bool:
+    """Take the pilot on until its runs have settled, with too few arrivals for plain runs."""
     horizon = FIRST_HORIZON
     while True:
-        pilot.go_on(budget, horizon)
-        is_common = pilot.arrived.mean() >= (COMMON if method == "auto" else 1 - COMMON)
-        if pilot.stuck or is_common or not pilot.now:
+        pilot.go_on(PILOT_SHARE * walkers.budget, horizon)
+        if pilot.stuck or len(pilot.waiting) < FEWEST_WAITING or not pilot.now:
             return False
-        if _variance_between_runs(pilot.recent()) <= SETTLED:
+        # Early arrivals tell nothing of the others, which may have fallen into a deep basin.
+        late = np.count_nonzero(pilot.arrived & (2 * pilot.times > pilot.now))
+        wait = len(pilot.waiting) * pilot.now / 2 / late if late else np.inf
+        is_rare = method == "splitting" or FEWEST_PLAIN_RUNS * wait > walkers.budget
+        if is_rare and _variance_between_runs(pilot.recent()) <= SETTLED:
             return True
         if pilot.now < horizon:
             return False

@@ -195,6 +195,7 @@ class Walkers:
                 keys = np.stack(threefry.threefry(keys.T, np.uint32(0), NEXT_PART), axis=-1)
             states, paths, absorbed = self._paths(keys, states, min(longest, steps - done), longest)
             holds = self.condition.holds(paths.reshape(-1, self._readings)).reshape(count, -1)
+            holds = holds & ~np.isnan(paths[..., 0])  # a user's function may say anything of a NaN
             is_new = holds.any(axis=1) & (arrival == 0)
             arrival[is_new] = done + 1 + holds[is_new].argmax(axis=1)
             if np.isnan(paths[arrival == 0, -1]).any():
