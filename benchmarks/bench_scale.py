@@ -1,4 +1,4 @@
-"""Streaming 10**8 points to a store, and one Dask worker against two. Needs 5 GB of disk."""
+"""Streaming a large sweep to a store, and one Dask worker against two. Needs 2 GB of disk."""
 
 import os
 import tempfile

@@ -60,7 +60,7 @@ def by_string(tree, package):
     called = (ast.unparse(it.func) for it in ast.walk(tree) if isinstance(it, ast.Call))
     if any(name.endswith(IMPORTERS) for name in called):
         prefixes = [it for it in strings if it.startswith("replijax.") and it.endswith(".")]
-        yield from (prefix + it for prefix in prefixes for it in strings)
+        yield from (prefix + it.replace("-", "_") for prefix in prefixes for it in strings)
         for relative in (it for it in strings if re.fullmatch(r"\.+\w[\w.]*", it)):
             yield importlib.util.resolve_name(relative, package)
     for dotted in (it for it in strings if "." in it):

@@ -20,7 +20,7 @@ from replijax.populations.finite.birth_death import BirthDeath
 from replijax.results.phases import Phases
 from replijax.run._compute.rare_mutation import pure_states
 
-Of: TypeAlias = str | Callable[..., Any] | None
+Of: TypeAlias = str | Callable[..., object] | None
 """One of the four exact analyses, or its name."""
 
 RARE, STATIONARY, FIXATION, WAITING = NAMES = (

@@ -129,7 +129,13 @@ def waiting_time(
             bar.update(PERCENT)
     rows = [outcomes[index] for index in np.ndindex(cells.shape)]
     _warn([it.status for it in rows])
-    settings = {"until": until, "method": method, "precision": precision, "max_steps": max_steps}
+    settings: dict[str, object] = {
+        "until": until,
+        "method": method,
+        "precision": precision,
+        "max_steps": max_steps,
+    }
+    settings["strategies"] = population.strategies  # which no axis of the result holds
     attributes = provenance.describe(
         cells.population, cells.coordinates(), start=runs.start, seed=runs.seed, **settings
     )

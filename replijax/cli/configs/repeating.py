@@ -137,6 +137,8 @@ def _axes_as_options(axes: dict[str, Any], command: str, result: xr.Dataset) -> 
 
 def _strategies(result: xr.Dataset) -> list[str]:
     if "strategy" not in result.coords:
+        if recorded := entries(result.attrs, "settings").get("strategies"):
+            return recorded
         raise _beyond_the_command_line("no record of its strategies' names")
     return result.strategy.values.tolist()
 

@@ -188,8 +188,8 @@ def test_wright_fisher_against_its_chain(size, beta, nu, expected, method):
 def test_a_start_from_which_half_of_the_runs_arrive_at_once_and_the_others_hardly_ever():
     population = SMALL.replace(beta=2, nu=0.05)
     exact = rx.waiting_time(population, [11, 9], "A<0.5").time.item()
-    found = rx.waiting_time(population, [11, 9], "A<0.5", precision=0.15, max_steps=10**7)
-    assert (found.status, found.method) == ("estimated", "splitting")
+    found = rx.waiting_time(population, [11, 9], "A<0.5", method="splitting", precision=0.15)
+    assert (found.status.item(), found.method.item()) == ("estimated", "splitting")
     assert is_near(found, exact)
 
 
@@ -247,11 +247,13 @@ def test_simulation_knows_of_absorption_and_of_a_second_lasting_state():
         )
     assert abs(found.probability - exact.probability) < 0.05
     assert abs(found.conditional_time / exact.conditional_time - 1) < 0.1
-    # From A, the population goes far more often to C than to B, and stays there for longer.
+    # A mutant C is very rare, but the stay that it may lead to is most of the mean.
     game = rx.games.Matrix(np.diag([2, 1, 9]), strategies=("A", "B", "C"))
-    trapped = rx.PairwiseComparison(game, 20, beta=3, nu=0.05)
+    mutation = [[0.95, 0.05, 1e-9], [0.05, 0.95, 0], [1e-6, 0, 1 - 1e-6]]
+    trapped = rx.PairwiseComparison(game, 20, beta=2, mutation=mutation)
     with pytest.warns(rx.ConvergenceWarning, match="doubtful"):
-        rx.waiting_time(trapped, "A", "B>0.4", method="splitting", max_steps=3 * 10**6)
+        found = rx.waiting_time(trapped, "A", "B>=0.3", method="splitting", precision=0.2)
+    assert rx.waiting_time(trapped, "A", "B>=0.3").time > 100 * found.time
 
 
 @pytest.mark.slow

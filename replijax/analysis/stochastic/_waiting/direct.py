@@ -3,7 +3,7 @@
 import numpy as np
 
 from replijax.analysis.stochastic._waiting.outcome import Outcome
-from replijax.analysis.stochastic._waiting.walkers import Walkers
+from replijax.analysis.stochastic._waiting.walkers import Leg, Walkers
 from replijax.run._compute.batches import rows_of
 
 # A leg adds this share to the time so far. So few steps are wasted after an arrival, and the later
@@ -13,13 +13,14 @@ FEWEST_STEPS = 4
 
 
 class Runs:
-    """Independent runs from one start. Those that have neither arrived nor stuck are *waiting*."""
+    """Independent runs. Those that have neither arrived nor stuck are *waiting*."""
 
-    def __init__(self, walkers: Walkers, start: object, count: int) -> None:
-        first = walkers.first(start, count)
+    def __init__(self, walkers: Walkers, first: Leg) -> None:
         self._walkers = walkers
         self.now = 0
-        self.times = np.zeros(count)  # of each one's arrival or absorption, or else the present
+        self.times = np.zeros(
+            len(first.arrival)
+        )  # of each one's arrival or absorption, or else the present
         self.arrived = first.arrival > 0
         self.waiting = np.flatnonzero(~self.arrived)
         self.states = rows_of(first.states, self.waiting)
@@ -50,6 +51,11 @@ class Runs:
             self.states = rows_of(leg.states, still)
             self._records = [it for it in self._records if 2 * it[0] >= self.now]
             self._records.append((self.now, self.waiting, leg.frequencies[still]))
+
+    def copied(self) -> "Runs":
+        """New runs, which begin where the waiting ones are now."""
+        none = np.zeros(len(self.waiting), int)
+        return Runs(self._walkers, Leg(self.states, self.recent()[-1], none, none > 0))
 
     def recent(self) -> np.ndarray:
         """Entry (record, run, strategy): the frequencies of the waiting, since half their time."""

@@ -8,11 +8,14 @@ share `S` of them left at the pilot's last time `H`:
 
 import numpy as np
 
+from replijax._core.devices import backend
 from replijax._core.errors import InputError
 from replijax.analysis.stochastic._waiting import direct, splitting
 from replijax.analysis.stochastic._waiting.direct import Runs
 from replijax.analysis.stochastic._waiting.outcome import Outcome
 from replijax.analysis.stochastic._waiting.walkers import RunFailedError, Walkers
+from replijax.populations import Population
+from replijax.populations._mutating import Mutating
 from replijax.run._compute.rare_mutation import pure_states
 
 PILOT_RUNS = 64
@@ -36,7 +39,7 @@ def estimate(walkers: Walkers, start: object, method: str, precision: float) -> 
     """`method` is "direct", "splitting" or "auto"."""
     budget = walkers.budget
     try:
-        pilot = Runs(walkers, start, PILOT_RUNS)
+        pilot = Runs(walkers, walkers.first(start, PILOT_RUNS))
         if method != "direct" and _needs_splitting(pilot, walkers, method):
             return _by_splitting(pilot, walkers, precision, budget)
         pilot.go_on(budget, shortest=pilot.now / LEGS_A_WAIT)
@@ -85,15 +88,14 @@ def _more_runs(
     if count < 1:
         return []
     walkers.check_room(walkers.first(start, 1).states, count)
-    more = Runs(walkers, start, count)
+    more = Runs(walkers, walkers.first(start, count))
     more.go_on(2 * budget, shortest=pilot.times.mean() / LEGS_A_WAIT)
     return [more]
 
 
 def _by_splitting(pilot: Runs, walkers: Walkers, precision: float, budget: int) -> Outcome:
     recent = pilot.recent()
-    memory = _variance_between_runs(recent) * pilot.now / 4
-    interval = max(int(memory / INTERVALS_A_MEMORY), 1)
+    interval = max(int(_memory(pilot) / INTERVALS_A_MEMORY), 1)
     has_trap = _has_trap(walkers, recent, pilot.now)
     count = len(pilot.waiting)
     rate = splitting.rate_of_arrival(walkers, pilot.states, count, interval, precision, budget)
@@ -113,6 +115,23 @@ def _by_splitting(pilot: Runs, walkers: Walkers, precision: float, budget: int) 
     return found._replace(status="doubtful", probability=np.nan, lower_bound=least)
 
 
+def _memory(pilot: Runs) -> float:
+    """Roughly the steps in which a settled run forgets its state.
+
+    The pilot may have taken far longer to settle, and its records then lie too far apart to tell.
+    """
+    horizon = FIRST_HORIZON
+    runs = pilot.copied()
+    while horizon <= pilot.now // 4:
+        runs.go_on(np.inf, horizon)
+        if len(runs.waiting) < FEWEST_WAITING:
+            break
+        if (share := _variance_between_runs(runs.recent())) <= SETTLED:
+            return share * horizon / 4
+        horizon *= 2
+    return _variance_between_runs(pilot.recent()) * pilot.now / 4
+
+
 def _has_trap(walkers: Walkers, recent: np.ndarray, steps: int) -> bool:
     """Whether a run from some pure state neither arrives nor joins the pilot's in so many steps.
 
@@ -122,15 +141,26 @@ def _has_trap(walkers: Walkers, recent: np.ndarray, steps: int) -> bool:
     population = walkers.population
     middle = recent.mean(axis=(0, 1))
     widest = FARTHEST_PROBE * recent.std(axis=(0, 1)).max()
+    can_occur = (middle > 0) | _may_arise(population)
     for pure in pure_states(population).astype(float):  # type: ignore[arg-type]
-        if not middle[pure > 0].all():  # the runs lack one of these strategies
+        if not can_occur[pure > 0].all():
             continue
         try:
             start = population._dynamics.checked_start(population._coordinates.state(pure))
-            probes = Runs(walkers, start, PROBES)
+            probes = Runs(walkers, walkers.first(start, PROBES))
         except InputError:  # a user's population that takes another kind of start
             return False
         probes.go_on(np.inf, steps)
         if probes.stuck or (np.abs(probes.recent().mean(axis=0) - middle) > widest).any():
             return True
     return False
+
+
+def _may_arise(population: Population) -> np.ndarray:
+    """For each strategy, whether it might appear where nobody plays it."""
+    n = len(population.strategies)
+    if not isinstance(population, Mutating) or population._has_own_code:
+        return np.ones(n, bool)
+    with backend.exact_arithmetic():
+        mutation = np.asarray(population.mutation_matrix(np.float64))
+    return ((mutation > 0) & ~np.eye(n, dtype=bool)).any(axis=0)
