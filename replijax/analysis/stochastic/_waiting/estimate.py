@@ -163,4 +163,4 @@ def _may_arise(population: Population) -> np.ndarray:
         return np.ones(n, bool)
     with backend.exact_arithmetic():
         mutation = np.asarray(population.mutation_matrix(np.float64))
-    return ((mutation > 0) & ~np.eye(n, dtype=bool)).any(axis=0)
+    return (mutation - np.diag(mutation.diagonal())).sum(axis=0) > 0
