@@ -4,7 +4,9 @@ The pages are copied into a folder with the layout of the repository, so that th
 work in both. The navigation and the page of each public name are added to that copy alone.
 """
 
+import importlib.resources
 import inspect
+import re
 import shutil
 import sys
 import tempfile
@@ -16,6 +18,8 @@ import replijax as rx
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
+# Many systems have no font that MathML can be set in.
+MATH_FONT = importlib.resources.files("ziamath") / "fonts" / "STIXTwoMath-Regular.ttf"
 MODULES = {
     "Analyses, populations and results": rx,
     "Games": rx.games,
@@ -62,11 +66,23 @@ def copy_pages(source: Path) -> None:
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("_*", ".*"))
     for name in ("CONTRIBUTING.md", "CITATION.cff"):
         shutil.copy(ROOT / name, source)
+    # Matplotlib's player fetches its icons from the web, so manual.css has some instead.
+    for notebook in source.glob("notebooks/*.ipynb"):
+        text = re.sub(r"https://[\w./-]*font-awesome[\w./-]*", "", notebook.read_text("utf-8"))
+        notebook.write_text(text, "utf-8")
     shutil.copy(ROOT / "README.md", source / "index.md")
     for caption, pages in NAVIGATION.items():
         append(source / "index.md", toctree(pages, ":hidden:", f":caption: {caption}"))
     for folder in ("docs/examples", "notebooks"):
         append(source / folder / "README.md", toctree(["*"], ":hidden:", ":glob:"))
+
+
+def signature(cls: type) -> str:
+    """The arguments of a class. Sphinx would show those of `__new__`, which takes anything."""
+    if not inspect.isfunction(cls.__init__):
+        return ""
+    _self, *arguments = inspect.signature(cls.__init__).parameters.values()
+    return str(inspect.Signature([it.replace(annotation=it.empty) for it in arguments]))
 
 
 def reference_page(module: str, name: str, item: object) -> str:
@@ -82,7 +98,7 @@ def reference_page(module: str, name: str, item: object) -> str:
         if not method.startswith("_") and str(getattr(it, "__module__", "")).startswith("replijax")
     ]
     members = [f"   :members: {', '.join(methods)}", "   :inherited-members:"] if methods else []
-    return "\n".join([*lines, f".. autoclass:: {name}", *members, ""])
+    return "\n".join([*lines, f".. autoclass:: {name}{signature(item)}", *members, ""])
 
 
 def write_reference(folder: Path) -> None:
@@ -114,6 +130,7 @@ def main(output: str) -> int:
         options = ["--quiet", "--fail-on-warning", "--conf-dir", str(HERE)]
         site = Path(folder, "site")
         failed = build_main([*options, "--doctree-dir", f"{folder}/trees", str(source), str(site)])
+        shutil.copy(str(MATH_FONT), site / "_static")
         shutil.copytree(site, output, dirs_exist_ok=True)
     print(f"the manual is at {Path(output, 'index.html')}")
     return failed
