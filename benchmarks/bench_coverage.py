@@ -27,22 +27,22 @@ def fits():
 def waiting_times():
     small = rx.PairwiseComparison(STAG, 20, beta=2, nu=0.05)
     cases = {
-        "pairwise comparison, plain runs": (small.replace(beta=0.2), 0.1, REPEATS),
-        "pairwise comparison, splitting": (small, 0.15, REPEATS),
-        "Wright-Fisher, splitting": (rx.WrightFisher(AHEAD, 40, 0.03, 0.4), 0.15, 50),
+        "pairwise comparison, plain runs": (small.replace(beta=0.2), 0.1),
+        "pairwise comparison, splitting": (small, 0.15),
+        "Wright-Fisher, splitting": (rx.WrightFisher(AHEAD, 40, 0.03, 0.4), 0.15),
     }
-    for name, (population, precision, repeats) in cases.items():
+    for name, (population, precision) in cases.items():
         if isinstance(population, rx.WrightFisher):
             exact = chain_oracle.wright_fisher_wait(40, 0.4, 0.03)
         else:
             exact = rx.waiting_time(population, "A", "A<0.5").time.item()
         # The cells are equal but for their random numbers.
-        grid = {"matrix[1,0]": np.zeros(repeats)}
+        grid = {"matrix[1,0]": np.zeros(REPEATS)}
         method = "splitting" if "splitting" in name else "direct"
         settings = {"method": method, "precision": precision, "progress": False}
         found = rx.waiting_time(population, "A", "A<0.5", grid, **settings)
         held = (abs(found.time - exact) < 2 * found.standard_error).mean().item()
-        report(f"{name}, {exact:.2g} steps: held of {repeats}", held, at_least=0.9)
+        report(f"{name}, {exact:.2g} steps: held of {REPEATS}", held, at_least=0.9)
         report("  the mean estimate over the exact time", found.time.mean().item() / exact)
         report("  those that are estimated", (found.status == "estimated").mean().item())
 

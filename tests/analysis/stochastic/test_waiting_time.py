@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import replijax as rx
 from replijax._core.devices import backend
 from replijax._core.devices.profile import DeviceProfile
+from replijax.analysis.stochastic._waiting import splitting
 from replijax.analysis.stochastic._waiting.conditions import condition_of
 from replijax.spaces.coordinates import Coordinates
 from tests import chain_oracle
@@ -170,6 +171,16 @@ def test_the_standard_error_is_honest(method, changes, precision):
     assert abs(found.time.mean() / exact - 1) < 3 * precision / np.sqrt(25)
     wrong = rx.waiting_time(population.replace(nu=0.7 * population.nu), "A", "A<0.5").time.item()
     assert (np.abs(found.time - wrong) < 2 * found.standard_error).mean() < 0.5
+
+
+def test_splitting_does_not_stop_at_a_moment_when_its_error_looks_small(monkeypatch):
+    rates = [(1e-6, 0.2), (1e-7, 0.01), (1e-6, 0.2), (2e-6, 0.15), (1e-7, 0.01)]
+    checks = (splitting.Rate(*it, is_trusted=True) for it in rates)
+    monkeypatch.setattr(splitting, "_rate", lambda _: next(checks))
+    rare = SMALL.replace(beta=2, nu=0.05)
+    found = rx.waiting_time(rare, "A", "A<0.5", method="splitting", precision=0.1)
+    assert found.time.item() == pytest.approx(1 / 2e-6, rel=0.05)
+    assert found.standard_error.item() == pytest.approx(0.15 / 2e-6, rel=0.05)
 
 
 @pytest.mark.slow

@@ -26,6 +26,9 @@ MOST_BINS = 48  # a bin is a factor e less likely than the one before, or more i
 SMALLEST_WEIGHT = 1e-290
 FIRST_CHECK = 64  # intervals
 CHECK_GROWTH = 1.3
+# The error looks smallest after a stretch in which no heavy walker arrived, when the rate is too
+# low. So the run does not stop when it first looks precise, but so many checks later.
+LAST_CHECKS = 2
 BURN_IN = 0.25  # the share of the intervals that is not counted
 
 # An estimate is trusted only within these limits. A rate that rests on a few heavy walkers is
@@ -78,6 +81,8 @@ def rate_of_arrival(
     )
     history: list[_Interval] = []
     next_check = FIRST_CHECK
+    checks_left = LAST_CHECKS
+    nearly_precise = precision * np.sqrt(CHECK_GROWTH**LAST_CHECKS)
     while len(ensemble.weight) and walkers.steps_taken + interval * len(ensemble.weight) <= budget:
         leg = walkers.advance(ensemble.states, interval)
         has_arrived = leg.arrival > 0
@@ -96,8 +101,11 @@ def rate_of_arrival(
         if len(history) >= next_check:
             next_check = int(CHECK_GROWTH * next_check)
             rate = _rate(history)
-            if rate.is_trusted and rate.relative_error <= precision:
+            if rate.is_trusted and checks_left <= 0:
                 return rate
+            is_near_the_end = rate.is_trusted and rate.relative_error <= nearly_precise
+            if is_near_the_end or checks_left < LAST_CHECKS:
+                checks_left -= 1
     return _rate(history)
 
 
