@@ -153,14 +153,14 @@ def test_bad_input_is_refused(arguments, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "changes", "precision"),
-    [("direct", {"size": 10}, 0.1), ("splitting", {"beta": 2, "nu": 0.05}, 0.15)],
+    ("method", "changes", "precision", "cells"),
+    [("direct", {"size": 10}, 0.1, 100), ("splitting", {"beta": 2, "nu": 0.05}, 0.15, 25)],
 )
-def test_the_standard_error_is_honest(method, changes, precision):
+def test_the_standard_error_is_honest(method, changes, precision, cells):
     """The cells are equal but for their random numbers. The rare event takes about 1e7 steps."""
     population = SMALL.replace(**changes)
     exact = rx.waiting_time(population, "A", "A<0.5").time.item()
-    grid = {"matrix[0,1]": np.zeros(25)}
+    grid = {"matrix[0,1]": np.zeros(cells)}
     found = rx.waiting_time(
         population, "A", "A<0.5", grid, method=method, precision=precision, threads=1
     )
@@ -168,7 +168,7 @@ def test_the_standard_error_is_honest(method, changes, precision):
     scores = ((found.time - exact) / found.standard_error).values
     assert (np.abs(scores) < 2).mean() >= 0.84
     assert 0.7 < scores.std() < 1.35
-    assert abs(found.time.mean() / exact - 1) < 3 * precision / np.sqrt(25)
+    assert abs(found.time.mean() / exact - 1) < 3 * precision / np.sqrt(cells)
     wrong = rx.waiting_time(population.replace(nu=0.7 * population.nu), "A", "A<0.5").time.item()
     assert (np.abs(found.time - wrong) < 2 * found.standard_error).mean() < 0.5
 
