@@ -135,10 +135,9 @@ def on_stars(rule, in_pairs):
         str(leaves): rx.Network(
             game_for(in_pairs)[0], nx.star_graph(leaves), rule, "sequential", **options
         )
-        for leaves in ((200, 2000) if rule == "birth_death" else (2000, 20_000))
+        for leaves in (2000, 20_000)
     }
-    steps = 1 if rule == "birth_death" else 50
-    return harness.race({name: contender(it, steps) for name, it in stars.items()}, 2)
+    return harness.race({name: contender(it, 50) for name, it in stars.items()}, 2)
 
 
 def main():

@@ -80,7 +80,7 @@ def weight(model: Model, slot: int) -> float:
 
 
 @inner
-def _find_row(model: Model, state: State, centre: int, refill: Refill) -> None:
+def find_row(model: Model, state: State, centre: int, refill: Refill) -> None:
     """Note which row of the table holds the payoffs of the group around `centre`."""
     counts = state.counts
     n = len(state.totals)
@@ -122,7 +122,7 @@ def recount(model: Model, state: State, refill: Refill) -> bool:
         if model.in_pairs:
             state.rows[centre] = sites[centre]
         else:
-            _find_row(model, state, centre, refill)
+            find_row(model, state, centre, refill)
     are_finite = True
     for node in range(len(sites)):
         if model.has_reports:
@@ -193,7 +193,7 @@ def _renew_game(model: Model, state: State, centre: int, refill: Refill) -> None
     if model.in_pairs:
         state.rows[centre] = state.sites[centre]
     else:
-        _find_row(model, state, centre, refill)
+        find_row(model, state, centre, refill)
     for slot in range(model.starts[centre], model.hubs_end[centre]):
         hub = model.ranked[slot]
         theirs = np.uint8(state.sites[hub])

@@ -26,6 +26,7 @@ from replijax.populations.structured._kernels.loop_parts import (
     mutated,
     uniform,
 )
+from replijax.populations.structured._kernels.star_births import on_star
 from replijax.populations.structured._rows import Row
 from replijax.populations.structured.rules.base import GlobalRule, GlobalView
 
@@ -51,7 +52,7 @@ class BirthDeath(GlobalRule):
         return jnp.where(jnp.isfinite(view.payoffs).all(), view.at_every_node(arrivals), jnp.nan)
 
     def _loop_form(self) -> LoopForm:
-        return LoopForm(step=_step, scratch=(2, 2))
+        return LoopForm(step=_step, scratch=(2, 2), tuned=on_star)
 
 
 # The loop finds a parent in a binary tree of sums, which it keeps in `state.scratch`. Row 1 is the
