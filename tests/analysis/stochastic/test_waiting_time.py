@@ -174,13 +174,13 @@ def test_the_standard_error_is_honest(method, changes, precision, cells):
 
 
 def test_splitting_does_not_stop_at_a_moment_when_its_error_looks_small(monkeypatch):
-    rates = [(1e-6, 0.2), (1e-7, 0.01), (1e-6, 0.2), (2e-6, 0.15), (1e-7, 0.01)]
+    rates = [(1e-7, 0.01), (1e-6, 0.2), (2e-6, 0.1), (1e-7, 0.01)]
     checks = (splitting.Rate(*it, is_trusted=True) for it in rates)
     monkeypatch.setattr(splitting, "_rate", lambda _: next(checks))
     rare = SMALL.replace(beta=2, nu=0.05)
     found = rx.waiting_time(rare, "A", "A<0.5", method="splitting", precision=0.1)
     assert found.time.item() == pytest.approx(1 / 2e-6, rel=0.05)
-    assert found.standard_error.item() == pytest.approx(0.15 / 2e-6, rel=0.05)
+    assert found.standard_error.item() == pytest.approx(0.2 / 1.3**0.5 / 2e-6, rel=0.05)
 
 
 @pytest.mark.slow

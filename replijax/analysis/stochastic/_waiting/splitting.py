@@ -26,10 +26,13 @@ MOST_BINS = 48  # a bin is a factor e less likely than the one before, or more i
 SMALLEST_WEIGHT = 1e-290
 FIRST_CHECK = 64  # intervals
 CHECK_GROWTH = 1.3
-# The error looks smallest after a stretch in which no heavy walker arrived, when the rate is too
-# low. So the run does not stop when it first looks precise, but so many checks later.
-LAST_CHECKS = 2
 BURN_IN = 0.25  # the share of the intervals that is not counted
+
+# The error looks smallest after a stretch in which no heavy walker arrived, when the rate is too
+# low. So a run goes on for some checks after it first looks precise. And its error is the largest
+# that any of its latest checks would imply for its present length.
+LAST_CHECKS = 2
+POOLED_CHECKS = 4
 
 # An estimate is trusted only within these limits. A rate that rests on a few heavy walkers is
 # mostly too low, with an error that hides it.
@@ -80,6 +83,7 @@ def rate_of_arrival(
         np.zeros(size),
     )
     history: list[_Interval] = []
+    checks: dict[int, Rate] = {}
     next_check = FIRST_CHECK
     checks_left = LAST_CHECKS
     nearly_precise = precision * np.sqrt(CHECK_GROWTH**LAST_CHECKS)
@@ -100,13 +104,25 @@ def rate_of_arrival(
         ensemble = _resampled(ensemble, kept, distance, random)
         if len(history) >= next_check:
             next_check = int(CHECK_GROWTH * next_check)
-            rate = _rate(history)
+            checks[len(history)] = _rate(history)
+            rate = _pooled(checks)
             if rate.is_trusted and checks_left <= 0:
                 return rate
             is_near_the_end = rate.is_trusted and rate.relative_error <= nearly_precise
             if is_near_the_end or checks_left < LAST_CHECKS:
                 checks_left -= 1
-    return _rate(history)
+    checks[len(history)] = _rate(history)
+    return _pooled(checks)
+
+
+def _pooled(checks: dict[int, Rate]) -> Rate:
+    """From the rates after these numbers of intervals: the last, with a cautious error."""
+    latest = list(checks.items())[-POOLED_CHECKS:]
+    now, rate = latest[-1]
+    if np.isnan(rate.value):
+        return rate
+    error = float(np.nanmax([it.relative_error * np.sqrt(then / now) for then, it in latest]))
+    return Rate(rate.value, error, rate.is_trusted and error <= LARGEST_RELATIVE_ERROR)
 
 
 def _bins(distance: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -166,8 +182,7 @@ def _rate(history: list[_Interval]) -> Rate:
     early, early_parts = ratio(slice(len(counted) // 2))
     late, late_parts = ratio(slice(len(counted) // 2, None))
     is_trusted = (
-        relative_error(parts) <= LARGEST_RELATIVE_ERROR
-        and 1 / ((arrived / arrived.sum()) ** 2).sum() >= FEWEST_EFFECTIVE_ARRIVALS
+        1 / ((arrived / arrived.sum()) ** 2).sum() >= FEWEST_EFFECTIVE_ARRIVALS
         and trips.sum() / arrived.sum() <= LONGEST_TRIP * burn_in
         and abs(late - early) / value <= LARGEST_DRIFT * relative_error(late_parts - early_parts)
     )
