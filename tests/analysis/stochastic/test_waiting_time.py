@@ -154,7 +154,7 @@ def test_bad_input_is_refused(arguments, message):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "changes", "precision", "cells"),
-    [("direct", {"size": 10}, 0.1, 100), ("splitting", {"beta": 2, "nu": 0.05}, 0.15, 25)],
+    [("direct", {"size": 10}, 0.1, 100), ("splitting", {"beta": 2, "nu": 0.05}, 0.15, 40)],
 )
 def test_the_standard_error_is_honest(method, changes, precision, cells):
     """The cells are equal but for their random numbers. The rare event takes about 1e7 steps."""
