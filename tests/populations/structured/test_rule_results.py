@@ -172,13 +172,16 @@ def test_a_bad_memory_in_a_start_is_refused(start, message):
         rx.simulate(LATTICE, 1, start=start)
 
 
-def test_the_pure_step_takes_a_dict_and_has_gradients_in_the_memory():
+def test_the_pure_step_takes_a_dict_and_refuses_gradients_of_a_memory():
     def mean_aspiration(habit):
         lattice = LATTICE.replace(habit=habit)
         state = lattice.initial_state(jax.random.key(0), "C")
         return lattice.step(jax.random.key(1), state)["aspiration"].mean()
 
-    assert jax.jit(jax.grad(mean_aspiration))(0.2) == pytest.approx(4 - 0.5)
+    assert jax.jit(mean_aspiration)(0.2) == pytest.approx(0.5 + 0.2 * (4 - 0.5))
+    # A memory also depends on the strategies, so its gradient would lack that part.
+    with pytest.raises(rx.InputError, match="a random step has no gradient"):
+        jax.jit(jax.grad(mean_aspiration))(0.2)
     with pytest.raises(rx.InputError, match="initial_state makes one"):
         LATTICE.step(jax.random.key(0), np.zeros((6, 6), int))
 
