@@ -28,11 +28,10 @@ FIRST_CHECK = 64  # intervals
 CHECK_GROWTH = 1.3
 BURN_IN = 0.25  # the share of the intervals that is not counted
 
-# The error looks smallest after a stretch in which no heavy walker arrived, when the rate is too
-# low. So a run goes on for some checks after it first looks precise. And its error is the largest
-# that any of its latest checks would imply for its present length.
-LAST_CHECKS = 2
-POOLED_CHECKS = 4
+# Now and then a walker with a large weight arrives. After a stretch without one, both the rate and
+# its standard error come out too low. These two guard against stopping at such a moment.
+EXTRA_CHECKS = 2  # that are still made once the error is nearly small enough
+POOLED_CHECKS = 4  # the error that is reported is the largest from so many of the latest checks
 
 # An estimate is trusted only within these limits. A rate that rests on a few heavy walkers is
 # mostly too low, with an error that hides it.
@@ -85,8 +84,9 @@ def rate_of_arrival(
     history: list[_Interval] = []
     checks: dict[int, Rate] = {}
     next_check = FIRST_CHECK
-    checks_left = LAST_CHECKS
-    nearly_precise = precision * np.sqrt(CHECK_GROWTH**LAST_CHECKS)
+    checks_needed = np.inf
+    # The extra checks lengthen the run, which will bring an error of this size down to `precision`.
+    nearly_precise = precision * np.sqrt(CHECK_GROWTH**EXTRA_CHECKS)
     while len(ensemble.weight) and walkers.steps_taken + interval * len(ensemble.weight) <= budget:
         leg = walkers.advance(ensemble.states, interval)
         has_arrived = leg.arrival > 0
@@ -106,17 +106,20 @@ def rate_of_arrival(
             next_check = int(CHECK_GROWTH * next_check)
             checks[len(history)] = _rate(history)
             rate = _pooled(checks)
-            if rate.is_trusted and checks_left <= 0:
+            if rate.is_trusted and rate.relative_error <= nearly_precise:
+                checks_needed = min(checks_needed, len(checks) + EXTRA_CHECKS)
+            if rate.is_trusted and len(checks) >= checks_needed:
                 return rate
-            is_near_the_end = rate.is_trusted and rate.relative_error <= nearly_precise
-            if is_near_the_end or checks_left < LAST_CHECKS:
-                checks_left -= 1
     checks[len(history)] = _rate(history)
     return _pooled(checks)
 
 
 def _pooled(checks: dict[int, Rate]) -> Rate:
-    """From the rates after these numbers of intervals: the last, with a cautious error."""
+    """The latest rate, with the largest of the recent errors.
+
+    `checks` gives the rate that was found after each of some numbers of intervals. An error falls
+    as the square root of that number, so the earlier ones are scaled down before they are compared.
+    """
     latest = list(checks.items())[-POOLED_CHECKS:]
     now, rate = latest[-1]
     if np.isnan(rate.value):

@@ -2,8 +2,11 @@
 
 Most births there replace the hub, which changes every leaf's fitness. But all the leaves of one
 strategy earn the same. So this loop has one fitness for each *kind* of node: the leaves of each
-strategy, and last the hub. It finds a parent in the same binary tree as the loop for any graph, and
-so draws the same one. Only, a row of its tree counts the nodes of each kind that lie below it.
+strategy, and last the hub.
+
+A parent is found by going down a binary tree over the nodes. The tree has the same shape as that in
+`rules/birth_death.py`, so a seed gives the same run in both loops. But here it holds counts of each
+kind in place of summed fitnesses, so it need not change when the hub does.
 """
 
 import math
@@ -30,16 +33,19 @@ from replijax.populations.structured._kernels.loop_parts import (
     uniform,
 )
 
-# The rows of `state.scratch`. Row b of the tree has the children 2b and 2b + 1, and node i of N has
-# the row N + i. The tree has no row 0, so that holds each kind's fitness.
-FITNESS, ROOT = range(2)
+# `state.scratch` has one column for each kind. Its first row holds their fitnesses, and the other
+# rows are the tree. With N nodes, row N + i has a 1 for the kind of node i. Each row b from 1 to
+# N - 1 is the sum of the rows 2b and 2b + 1, so the root counts the whole population.
+FITNESS = 0
+ROOT = 1
 
 
 def on_star(given: GameOnGraph) -> Loop | None:
     """This loop for a model on an unweighted star, and None for any other."""
     graph = given.graph
-    has_one_hub = np.count_nonzero(graph.degrees == 1) == graph.size - 1
-    if graph.weights is not None or not has_one_hub or graph.degrees.max() < graph.size - 1:
+    leaves = np.count_nonzero(graph.degrees == 1)
+    is_star = leaves == graph.degrees.max() == graph.size - 1
+    if not is_star or graph.weights is not None:
         return None
     kinds = len(given.game.mutation) + 1
     star = AnyGraph(given, loop_of(_step, None), scratch=(2, kinds), is_pairwise=True)
@@ -88,7 +94,9 @@ def _switch(state: State, hub: int, node: int, new: int) -> None:
     state.sites[node] = new
     state.totals[old] -= 1
     state.totals[new] += 1
-    branch = 0 if node == hub else len(state.sites) + node
+    if node == hub:
+        return
+    branch = len(state.sites) + node
     while branch >= ROOT:
         state.scratch[branch, old] -= 1
         state.scratch[branch, new] += 1
@@ -98,9 +106,27 @@ def _switch(state: State, hub: int, node: int, new: int) -> None:
 @inner
 def _renew_fitness(model: Model, state: State, hub: int, refill: Refill) -> bool:
     """Work out each kind's fitness, relative to the highest. False if a payoff is not finite."""
+    players = state.scratch[ROOT]
+    values = state.scratch[FITNESS]  # each kind's payoff, until its fitness replaces that
+    _write_payoffs(model, state, hub, refill, values)
+    top = -math.inf
+    for kind in range(len(players)):
+        if players[kind]:
+            if not math.isfinite(values[kind]):
+                return False
+            top = max(top, values[kind])
+    for kind in range(len(players)):
+        values[kind] = math.exp(model.beta * (values[kind] - top)) if players[kind] else 0.0
+    return True
+
+
+@inner
+def _write_payoffs(
+    model: Model, state: State, hub: int, refill: Refill, payoffs: np.ndarray
+) -> None:
+    """Put into `payoffs` what a node earns, for each kind that is present."""
     n = len(state.totals)
     players = state.scratch[ROOT]
-    payoffs = state.scratch[FITNESS]
     leaf = int(model.neighbours[model.starts[hub]])
     of_hub = int(state.sites[hub])
     around_hub = of_hub
@@ -116,25 +142,20 @@ def _renew_fitness(model: Model, state: State, hub: int, refill: Refill) -> bool
             payoffs[n] += players[kind] * state.table[around_leaf, of_hub]
             payoffs[kind] = state.table[around_leaf, kind] if model.plays_own_game else 0.0
             payoffs[kind] += state.table[around_hub, kind]
-    top = -math.inf
-    for kind in range(n + 1):
-        if players[kind]:
-            if model.averaged:
-                payoffs[kind] /= model.games[hub if kind == n else leaf]
-            if not math.isfinite(payoffs[kind]):
-                return False
-            top = max(top, payoffs[kind])
-    for kind in range(n + 1):
-        fitness = math.exp(model.beta * (payoffs[kind] - top)) if players[kind] else 0.0
-        state.scratch[FITNESS, kind] = fitness
-    return True
+    if model.averaged:
+        for kind in range(n + 1):
+            payoffs[kind] /= model.games[hub if kind == n else leaf]
 
 
 @inner
 def _game_around(
     model: Model, state: State, leaf: int, own: int, of_hub: int, refill: Refill
 ) -> int:
-    """The row of the game around any leaf that plays `own`. One `leaf` lends it its counts."""
+    """The row of `state.table` for the game around a leaf that plays `own`.
+
+    All such leaves have the same row. To find it, the counts of the given `leaf` are overwritten,
+    and `recount` restores them when the step ends.
+    """
     if model.in_pairs:
         return int(own)
     for strategy in range(len(state.totals)):
@@ -160,7 +181,7 @@ def _drawn_parent(state: State, share: float) -> int:
     while branch < size:
         branch *= 2
         left = _fitness_below(state, branch)
-        # These are selections and not branches, which the CPU would often mispredict.
+        # Arithmetic is faster here than an `if`, whose outcome the CPU could not predict.
         goes_right = draw >= left
         branch += goes_right
         draw -= left * goes_right
